@@ -1,0 +1,41 @@
+"""Separable nonlinear inverse problems, min ½‖A(y)x − b‖² + ½λ²‖Lx‖², by Inexact-GenVarPro.
+
+The public interface is what this module and `parvarpro.analysis` list in `__all__`. Every other module is internal.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use: thousands of ranks start from one file system, and a laptop has no MPI.
+_HOMES = {
+    "BlurModel": "varpro.problem",
+    "ConvergenceWarning": "errors",
+    "DistributedModel": "varpro.problem",
+    "InputError": "errors",
+    "LogBarrierPrior": "varpro.priors",
+    "MatrixModel": "varpro.problem",
+    "Problem": "varpro.problem",
+    "QuadraticPrior": "varpro.priors",
+    "Result": "varpro.result",
+    "check_model": "varpro.checks",
+    "local_rows": "parallel.group",
+    "read_array": "files",
+    "read_matrix": "files",
+    "run_study": "study.api",
+    "solve": "varpro.api",
+}
+__all__ = [*_HOMES, "analysis"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "analysis":
+        return import_module("parvarpro.analysis")
+    if name in _HOMES:
+        return getattr(import_module(f"parvarpro.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'parvarpro' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
