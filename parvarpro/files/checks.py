@@ -1,0 +1,113 @@
+"""Checks and messages that all formats share."""
+
+import math
+import stat
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parvarpro.errors import InputError
+
+MAX_VALUES = 2**27  # 1 GiB as float64
+MAX_CHANNELS = 4
+
+Shape = tuple[int, ...]
+
+
+def read_bytes(path: Path, count: int = -1) -> bytes:
+    """The first `count` bytes of a regular file, or all of them."""
+    try:
+        # Opening a pipe would wait for ever.
+        if stat.S_ISREG(path.stat().st_mode):
+            with path.open("rb") as file:
+                return file.read(count)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the name and the folder.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{path}: cannot be read ({reason}). Check the path and its permissions.") from error
+    raise InputError(f"{path}: is {'a folder' if path.is_dir() else 'not a regular file'}. Name a file.")
+
+
+@contextmanager
+def reporting_damage(path: Path, format_name: str) -> Iterator[None]:
+    """Turn whatever a format's library raises on a damaged file into an InputError."""
+    try:
+        yield
+    except (InputError, ImportError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: cannot be read as {format_name} ({error or type(error).__name__}). "
+            "It may be damaged or cut short: copy or save it again."
+        ) from error
+
+
+def describe_shape(shape: Shape) -> str:
+    return "×".join(map(str, shape)) or "1"
+
+
+def check_size(path: Path, shape: Shape) -> None:
+    if math.prod(shape) > MAX_VALUES:
+        raise InputError(
+            f"{path}: {describe_shape(shape)} values are too many: the limit for this format is {MAX_VALUES:,}. "
+            "Crop the data, or save them as .npy, which is read in parts."
+        )
+
+
+def check_real(label: str, dtype: np.dtype) -> None:
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise InputError(f"{label}: holds complex values. Save the real part or the magnitude instead.")
+    if dtype.kind not in "biuf":
+        raise InputError(f"{label}: holds values of type {dtype}, not numbers. Save a plain numeric array.")
+
+
+def not_finite(label: str, value: float, index: Sequence[int]) -> InputError:
+    axes = ("sample",) if len(index) == 1 else ("row", "column", "channel")
+    place = ", ".join(f"{axis} {position + 1}" for axis, position in zip(axes, index, strict=False))
+    return InputError(
+        f"{label}: {'NaN (a missing value)' if np.isnan(value) else 'an infinite value'} at {place} "
+        f"(counted from 1; index {[int(position) for position in index]}). Replace it with a number, or crop the data."
+    )
+
+
+def check_finite(label: str, values: np.ndarray, first_row: int = 0) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        index = tuple(map(int, np.unravel_index(finite.argmin(), values.shape)))
+        raise not_finite(label, values[index], (index[0] + first_row, *index[1:]))
+
+
+def refuse_name(path: Path, name: str | None) -> None:
+    if name is not None:
+        raise InputError(f"{path}: holds one array, without a name. Leave out ':{name}'.")
+
+
+def abridged(items: Sequence[str], most: int = 20) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def pick(path: Path, name: str | None, shapes: Mapping[str, Shape], noun: str = "variable") -> str:
+    """The key of `shapes` that `name` means; without a name, the only one that is more than a single number."""
+    if name is None:
+        matches = [key for key, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
+    else:
+        matches = [name] if name in shapes else [key for key in shapes if key.casefold() == name.casefold()]
+    if len(matches) == 1:
+        return matches[0]
+    if not shapes:
+        raise InputError(f"{path}: holds no numeric {noun}. Save the data as a plain numeric array.")
+    problem = f"holds more than one {noun}" if name is None else f"has no numeric {noun} '{name}'"
+    choices = abridged([f"{key} ({describe_shape(shape)})" for key, shape in shapes.items()])
+    raise InputError(f"{path}: {problem}. Pick one, as in '{path.name}:{(matches or list(shapes))[0]}', of {choices}.")
+
+
+def sound_sparse(path: Path, matrix: Any) -> Any:
+    """The sparse matrix, once its indices are known to be in range: SciPy's compiled code trusts them."""
+    check_size(path, (max(matrix.shape),))
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix

@@ -1,0 +1,130 @@
+"""From `file:name` to checked float64 arrays, whatever the format."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.files import checks
+from parvarpro.files.formats import load
+from parvarpro.files.numpy_files import NpyFile
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def split_source(source: str | os.PathLike) -> tuple[Path, str | None]:
+    """The file and the name in `file.ext:name`. A file whose own name contains the colon wins."""
+    text = os.path.expanduser(os.fspath(source))
+    if os.path.exists(text):
+        return Path(text), None
+    splits = [(text[:at], text[at + 1 :]) for at in reversed(range(len(text))) if text[at] == ":"]
+    existing = [split for split in splits if os.path.isfile(split[0])]
+    # The caller may yet resolve the path against another folder, so a missing file is split too.
+    plausible = [(file, name) for file, name in splits if Path(file).suffix[1:].isalnum()]
+    file, name = (existing or plausible or [(text, "")])[0]
+    return Path(file), name.strip() or None
+
+
+class ArraySource:
+    """A signal or image in a file, to be read by rows.
+
+    `shape` is that of `read_array`'s result, and `dtype` is the type in which the file stores the values.
+    """
+
+    def __init__(self, label: str, stored: np.ndarray | NpyFile) -> None:
+        _check_numbers(label, stored)
+        self.shape = _signal_or_image_shape(label, stored.shape)
+        self.dtype: np.dtype = stored.dtype.newbyteorder("=")
+        self._label = label
+        self._stored = stored.reshape(self.shape)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        """The slice `start:stop` along the first axis, as a new array of finite float64 values."""
+        return _finite_rows(self._label, self._stored, start, stop)
+
+
+def open_array(source: str | os.PathLike) -> ArraySource:
+    """Open what `read_array` reads. Of a .npy file only the rows asked for are ever loaded."""
+    path, name = split_source(source)
+    stored = load(path, name, as_matrix=False)
+    if _is_sparse(stored):
+        checks.check_size(path, stored.shape)
+        stored = stored.toarray()
+    return ArraySource(os.fspath(source), stored)
+
+
+def read_array(source: str | os.PathLike) -> np.ndarray:
+    """Read a signal (n,), an image (rows, columns) or a colour image (rows, columns, channels) as float64.
+
+    `source` is a .npy, .npz, .mat, NetCDF, Matrix Market, PNG, JPEG, TIFF, FITS or text file. `file.mat:name` picks
+    a variable and `file.csv:name` a column. A text table of one row or at most two columns is a signal (its last
+    column). Integer images keep their stored values. Bad or ambiguous input raises `InputError`.
+    """
+    array = open_array(source)
+    return array.rows(0, array.shape[0])
+
+
+def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
+    """Read an operator as a 2-D float64 array, which is a `scipy.sparse.csr_array` if the file stores it sparse.
+
+    The formats are those of `read_array`. A text table is taken whole, and a 1-D array is one column.
+    """
+    label = os.fspath(source)
+    stored = load(*split_source(source), as_matrix=True)
+    _check_numbers(label, stored)
+    if len(stored.shape) > 2:
+        raise InputError(f"{label}: has shape {checks.describe_shape(stored.shape)}. Save the operator as a 2-D array.")
+    shape = (*stored.shape, 1, 1)[:2]
+    if _is_sparse(stored):
+        return _finite_csr(label, stored.reshape(shape))
+    return _finite_rows(label, stored.reshape(shape), 0, shape[0])
+
+
+def _is_sparse(stored: Any) -> bool:
+    return hasattr(stored, "tocsr")  # spares dense files the import of SciPy
+
+
+def _check_numbers(label: str, stored: Any) -> None:
+    checks.check_real(label, stored.dtype)
+    if math.prod(stored.shape) == 0:
+        raise InputError(f"{label}: the array is empty. Save the data again.")
+
+
+def _signal_or_image_shape(label: str, shape: checks.Shape) -> checks.Shape:
+    long_axes = tuple(length for length in shape if length > 1) or (1,)
+    for candidate in (shape, long_axes):
+        if len(candidate) == 3 and 1 < candidate[2] <= checks.MAX_CHANNELS:
+            return candidate
+    if len(long_axes) > 2:
+        raise InputError(
+            f"{label}: shape {checks.describe_shape(shape)} is neither a signal nor an image. Save one frame, "
+            f"or put the colour channels (at most {checks.MAX_CHANNELS}) on the last axis."
+        )
+    return long_axes
+
+
+def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
+    start, stop, _ = slice(start, stop).indices(stored.shape[0])
+    block = stored.rows(start, max(start, stop)) if isinstance(stored, NpyFile) else stored[start:stop]
+    with np.errstate(over="ignore", invalid="ignore"):  # reported below, with the place
+        values = block.astype(np.float64, order="C", copy=not isinstance(stored, NpyFile))
+    checks.check_finite(label, values, start)
+    return values
+
+
+def _finite_csr(label: str, stored: Any) -> csr_array:
+    from scipy.sparse import csr_array
+
+    # Cast first: repeated entries are summed, which would wrap around in a small integer type.
+    matrix = csr_array(stored.astype(np.float64))
+    matrix.sum_duplicates()
+    if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
+        row = int(np.searchsorted(matrix.indptr, bad[0], side="right")) - 1
+        raise checks.not_finite(label, matrix.data[bad[0]], (row, matrix.indices[bad[0]]))
+    return matrix
