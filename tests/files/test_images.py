@@ -66,7 +66,9 @@ def test_orientation_is_that_of_a_viewer(tmp_path, file, orientation):
     exif = Image.Exif()
     exif[274] = orientation
     Image.fromarray(COLOUR).save(tmp_path / file, exif=exif)
-    with Image.open(tmp_path / file) as image:
+    # Some versions of Pillow turn a TIFF twice, so a PNG gives the expected pixels.
+    Image.fromarray(COLOUR).save(tmp_path / "a.png", exif=exif)
+    with Image.open(tmp_path / file.replace(".tif", ".png")) as image:
         assert_reads(tmp_path / file, np.asarray(ImageOps.exif_transpose(image)))
 
 

@@ -16,6 +16,7 @@ COMMENT_START = re.compile(rf'\s*"?(?:(?!{SPREADSHEET_ERROR})#+|%+|!|//|```|~~~)
 _TRAILING_COMMENT = re.compile(rf"(?<=[\d.]) *\s(?:(?!{SPREADSHEET_ERROR})#|!|//|%(?= *[^\W\d]))[^\t;]*$")
 # A lone "" is not an empty row: it is how a missing value is written in a single column.
 _EMPTY_ROW = re.compile(r'[\s,;]*|(?:\s*""\s*[,;\t])+\s*(?:"")?\s*')
+_PLAIN_CHARACTERS = {"−": "-", "－": "-", "＋": "+", "．": ".", "\u00a0": " ", "\u200b": ""}
 _END_MARK = re.compile(r"\W*(?:end|eof)\b\D*", re.IGNORECASE)
 _SEPARATOR_LINE = re.compile(r'"?sep=([,;|\t ])"?[,;\s]*', re.IGNORECASE)
 
@@ -45,7 +46,7 @@ def read_lines(path: Path) -> Lines:
     unusual = [
         index
         for index, text in enumerate(texts)
-        if not text[-1:].isdigit() or "#" in text or "%" in text or "!" in text or "//" in text or "`" in text
+        if not text.rstrip()[-1:].isdigit() or "#" in text or "%" in text or "!" in text or "//" in text or "`" in text
     ]
     for index in unusual:
         text = texts[index]
@@ -67,5 +68,6 @@ def _plain_spelling(text: str) -> list[str]:
     if not text.isascii():
         # A no-break or thin space inside a number groups its thousands. It must not split the cell.
         text = re.sub(r"(?<=\d)[\u00a0\u2009\u202f](?=\d{3}(?!\d))", "'", text)
-        text = text.replace("\u2212", "-").replace("\u00a0", " ").replace("\u200b", "")
+        for typographic, plain in _PLAIN_CHARACTERS.items():
+            text = text.replace(typographic, plain)
     return text.split("\n")

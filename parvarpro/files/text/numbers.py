@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from parvarpro.files.text.lines import Lines
 Columns = dict[int, Sequence[str]]  # cells by the position of their column in the file
 
 _COMPLEX = re.compile(r"\(?[-+\d.eE ]*\d[ij]\)?|\([-+\d.eE ]+,[-+\d.eE ]+\)")
-_POINT_IS_DECIMAL = re.compile(r"\.(?!\d{3}(?![\deE]))|(?<!\d)0\.|\d{4}\.")
+# A mark in a place where it cannot separate thousands.
+_IS_DECIMAL = {mark: re.compile(rf"[{mark}](?!\d{{3}}(?![\deEdD]))|(?:(?<!\d)0|\d{{4}})[{mark}]") for mark in ".,"}
 _TO_PYTHON = {
     mark: str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(f"{other}'’ ")) for mark, other in (".,", ",.")
 }
@@ -29,11 +30,18 @@ def read_numbers(rows: Lines, separator: Separator) -> np.ndarray:
 def read_plain(rows: Lines, separator: Separator) -> np.ndarray | None:
     """The table if it holds only ordinary finite numbers, which NumPy reads quickly and in little memory."""
     checks.check_size(rows.path, (len(rows.texts), len(split(rows.texts[-1], separator))))
-    try:
-        values = np.loadtxt(rows.texts, delimiter=separator, comments=None, ndmin=2)
-    except ValueError:
+    texts: Iterable[str] = rows.texts
+    sample = "\n".join(rows.texts[:100])
+    if separator != "," and _IS_DECIMAL[","].search(sample):
+        # A point now marks thousands. Spoil it, so that the careful reader takes over.
+        texts = (text.replace(".", "?").replace(",", ".") for text in texts)
+    elif separator == ";" and any("." in text for text in texts) and not _IS_DECIMAL["."].search(sample):
         return None
-    if separator == ";" and not any(map(_POINT_IS_DECIMAL.search, rows.texts)):
+    if "D" in sample.upper():
+        texts = (text.upper().replace("D", "E") for text in texts)
+    try:
+        values = np.loadtxt(texts, delimiter=separator, comments=None, ndmin=2)
+    except ValueError:
         return None
     return values if np.isfinite(values).all() else None
 
@@ -129,6 +137,8 @@ def bad_cell(rows: Lines, index: int, column: int, cells: Sequence[str]) -> Inpu
     remedy = "Enter a number, or put # in front of the line if it is not data."
     if not cell:
         return rows.error(index, f"the cell is empty. {remedy}", column)
+    if len(cells) > 1 and all(kind_of(other) in (Kind.WORD, Kind.DATE) for other in cells if other):
+        remedy = f"Nor is any cell in this column. Remove it, or pick another, as in '{rows.path.name}:name'."
     if _COMPLEX.fullmatch(cell):
         return rows.error(index, f"{quoted(cell)} is complex. Save the real part or the magnitude instead.", column)
     problem = "is not a number" if kind_of(cell) in (Kind.WORD, Kind.DAMAGED, Kind.DATE) else "is not a finite number"

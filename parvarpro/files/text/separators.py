@@ -76,7 +76,7 @@ def _one_column_or_two(lines: Lines, first: int, name: str | None, as_matrix: bo
     # "Intensity, counts" may well be the name of one column.
     if two_names and (", " not in header or (name or "").casefold() in map(str.casefold, names)):
         return ","
-    if any(map(_ONLY_DECIMAL.search, rows)):
+    if any(map(_ONLY_DECIMAL.search, rows)) or not any("," in row for row in rows):
         return None
     if as_matrix or _first_cells_are_an_axis(rows, two_names):
         return ","
@@ -100,10 +100,10 @@ def _ascending(rows: list[str]) -> bool:
 
 
 def _first_cells_are_an_axis(rows: list[str], two_names: bool) -> bool:
-    if len(rows) < 2 or not all("," in row for row in rows) or not _ascending(rows):
+    if len(rows) < 10 or not all("," in row for row in rows) or not _ascending(rows):
         return False
     if two_names:
         return True
     # The whole parts of measured values do not count up in even steps for long.
     steps = {right - left for left, right in pairwise(_first_cells(rows))}
-    return len(rows) >= 10 and len(steps) == 1 and len({row.partition(",")[2] for row in rows}) > 1
+    return len(steps) == 1 and len({row.partition(",")[2] for row in rows}) > 1

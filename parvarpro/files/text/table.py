@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,9 @@ def _data_columns(
     names = headers[0] if headers else [""] * width
     # In a single row an empty cell is a missing value, not a spacer.
     spacers = {column for column, found in enumerate(cells) if len(found) > 1 and not (names[column] or any(found))}
+    if width - len(spacers) > 2 and layout.separator != "\t":
+        # Inside an image, an empty column is a column of missing values.
+        spacers = set(takewhile(spacers.__contains__, range(width)))
     if headers and not names[0] and width > 1:
         labels = [split(text, layout.separator)[0] for text in rows.texts]
         if any(labels == list(map(str, range(start, start + len(labels)))) for start in (0, 1)):
