@@ -1,0 +1,76 @@
+"""Factorizations of MᵀM on one rank. Each returns the function that applies the inverse."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+# Added to the diagonal, relative to it, until a matrix that is singular to rounding has a factor.
+_SHIFTS = (1e-14, 1e-11, 1e-8, 1e-4)
+
+
+def bandwidth_of_gram(matrix: sp.csr_array) -> int:
+    """The half bandwidth of MᵀM: the longest span of a row of M."""
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    return int((matrix.indices[matrix.indptr[filled + 1] - 1] - matrix.indices[matrix.indptr[filled]]).max(initial=0))
+
+
+def lower_bands(symmetric: sp.sparray, bandwidth: int) -> np.ndarray:
+    """LAPACK's banded form: entry (d, j) is element (j + d, j). Elements outside the band are dropped."""
+    entries = sp.coo_array(symmetric)
+    distance = entries.row - entries.col
+    kept = (distance >= 0) & (distance <= bandwidth)
+    bands = np.zeros((bandwidth + 1, symmetric.shape[0]), order="F")
+    bands[distance[kept], entries.col[kept]] = entries.data[kept]
+    return bands
+
+
+def factor_bands(make_bands: Callable[[], np.ndarray]) -> Solve:
+    """Takes a function, since the factor overwrites the bands, and a retry needs them again."""
+    for shift in _SHIFTS:
+        bands = make_bands()
+        bands[0] = _shifted(bands[0], shift)
+        factor, failed = scipy.linalg.lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        if not failed:
+            return lambda right: scipy.linalg.lapack.dpbtrs(factor, right, lower=1)[0]  # noqa: B023
+    raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")
+
+
+def _shifted(diagonal: np.ndarray, shift: float) -> np.ndarray:
+    return np.where(diagonal > 0, diagonal * (1 + shift), diagonal.max() or 1.0)
+
+
+def factor_gram(matrix: sp.csr_array) -> Solve:
+    rows, columns = matrix.shape
+    if matrix.nnz > 0.03 * rows * columns:
+        return _factor_dense_gram(matrix)
+    gram = sp.csc_array(matrix.T @ matrix)
+    bandwidth = bandwidth_of_gram(matrix)
+    if bandwidth * columns <= 30 * gram.nnz:
+        return factor_bands(lambda: lower_bands(gram, bandwidth))
+    from scipy.sparse.linalg import splu
+
+    gram = sp.csc_matrix(gram + sp.diags(_shifted(gram.diagonal(), _SHIFTS[0]) - gram.diagonal()))
+    gram.indices, gram.indptr = gram.indices.astype(np.intc), gram.indptr.astype(np.intc)
+    return splu(gram, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+
+
+def _factor_dense_gram(matrix: sp.csr_array) -> Solve:
+    """For wide stencils, whose sparse product is far slower than BLAS on blocks of rows."""
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for start in range(0, matrix.shape[0], 512):
+        block = matrix[start : start + 512]
+        if block.nnz:
+            used = slice(block.indices.min(), block.indices.max() + 1)
+            dense = block[:, used].toarray()
+            gram[used, used] += dense.T @ dense
+    diagonal = gram.diagonal().copy()
+    for shift in _SHIFTS:
+        np.fill_diagonal(gram, _shifted(diagonal, shift))
+        factor, failed = scipy.linalg.lapack.dpotrf(gram)
+        if not failed:
+            return lambda right: scipy.linalg.lapack.dpotrs(factor, right)[0]  # noqa: B023
+    raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")

@@ -1,0 +1,157 @@
+"""Operators made from users' arrays, sparse matrices, linear operators and PETSc matrices."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.errors import InputError, ModelError
+from parvarpro.operators.base import Operator
+from parvarpro.parallel import petsc
+from parvarpro.parallel.exchange import RowGather
+from parvarpro.parallel.group import Group, split_evenly
+
+
+class Matrix(Operator):
+    """This rank's rows of a dense or CSR matrix, with all of its columns."""
+
+    assembled = has_entries = True
+
+    def __init__(self, group: Group, values: Any, column_offsets: np.ndarray | None = None) -> None:
+        self.group, self.values = group, values
+        self._offsets = split_evenly(values.shape[1], group.size) if column_offsets is None else column_offsets
+        self.rows = values.shape[0]
+        self.columns = int(self._offsets[group.rank + 1] - self._offsets[group.rank])
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.values.T
+
+    @cached_property
+    def _compressed(self) -> tuple[Any, np.ndarray]:
+        """The columns in which this rank's rows have entries, and their numbers."""
+        rows = self.sparse()
+        used = np.flatnonzero(np.bincount(rows.indices, minlength=1))
+        positions = np.searchsorted(used, rows.indices)
+        return sp.csr_array((rows.data, positions, rows.indptr), shape=(self.rows, len(used))), used
+
+    @cached_property
+    def _gather(self) -> RowGather:
+        return RowGather.shared(self.group, self._offsets, self._compressed[1])
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        if self.group.size == 1:
+            out[:] = self.values @ x
+        else:
+            out[:] = self._compressed[0] @ self._gather.fetch(x[:, None])[:, 0]
+
+    def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
+        if self.group.size == 1:
+            out[:] = self._transposed @ u
+        else:
+            out[:] = 0.0
+            self._gather.add_back(self._compressed[0].T @ u, out)
+
+    def sparse(self) -> sp.csr_array:
+        return self.values if sp.issparse(self.values) else sp.csr_array(self.values)
+
+    def dense(self) -> np.ndarray | None:
+        return self.values if self.group.size == 1 and not sp.issparse(self.values) else None
+
+    def norm_ceiling(self) -> float:
+        if self.group.size > 1 or self.values.size == 0:
+            return math.inf
+        sizes = abs(self.values)
+        return math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+
+    def distance_ceiling(self, other: Operator) -> float:
+        if not isinstance(other, Matrix) or self.group.size > 1 or self.dense() is not None:
+            return math.inf
+        return Matrix(self.group, self.values - other.values).norm_ceiling()
+
+
+class Implicit(Operator):
+    """A SciPy or PyLops linear operator, on one rank."""
+
+    def __init__(self, group: Group, wrapped: Any, name: str) -> None:
+        self.group, self._wrapped, self._name = group, wrapped, name
+        self.rows, self.columns = map(int, wrapped.shape)
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        out[:] = np.ravel(self._wrapped.matvec(x.copy()))
+
+    def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
+        try:
+            out[:] = np.ravel(self._wrapped.rmatvec(u.copy()))
+        except NotImplementedError:
+            raise InputError(f"{self._name} is a linear operator without an adjoint; give it `rmatvec`.") from None
+
+
+class PetscMatrix(Operator):
+    """A PETSc matrix whose entries cannot be read, such as a shell."""
+
+    def __init__(self, group: Group, matrix: Any) -> None:
+        self.group, self._matrix = group, matrix
+        self.rows, self.columns = matrix.getLocalSize()
+
+    def _multiply(self, method: Any, source: np.ndarray, out: np.ndarray) -> None:
+        vectors = [petsc.module().Vec().createWithArray(array, comm=self._matrix.comm) for array in (source.copy(), out)]
+        method(*vectors)
+        for vector in vectors:
+            vector.destroy()
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._multiply(self._matrix.mult, x, out)
+
+    def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
+        self._multiply(self._matrix.multTranspose, u, out)
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    """A float64 copy of a user's numbers."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries. Fill them, and give such data the weight zero.")
+    try:
+        if np.iscomplexobj(values):
+            raise InputError(f"{name} is complex. Stack its real and imaginary parts as separate rows.")
+        return np.array(values, dtype=float, order="C")
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__} ({error}).") from None
+
+
+def as_operator(given: Any, group: Group, name: str, *, whole: bool) -> Operator:
+    """Wraps a user's matrix: all of it if `whole`, else this rank's rows. Entries are copied; users reuse buffers."""
+    if petsc.is_matrix(given):
+        if "aij" not in given.getType() or "sbaij" in given.getType():
+            return PetscMatrix(group, given)
+        pointers, columns, entries = given.getValuesCSR()
+        given, whole = sp.csr_array((entries, columns, pointers), (len(pointers) - 1, given.getSize()[1])), False
+    if np.issubdtype(getattr(given, "dtype", None) or float, np.complexfloating):
+        raise InputError(f"{name} is complex. Stack its real and imaginary parts as separate rows.")
+    if hasattr(given, "matvec") and not sp.issparse(given):
+        if group.size > 1:
+            raise InputError(
+                f"{name} is a linear operator, which cannot be shared among {group.size} ranks. "
+                "Use one rank a case, or a DistributedModel of rank-local rows or PETSc matrices."
+            )
+        return Implicit(group, given, name)
+    values: Any
+    if sp.issparse(given):
+        values = sp.csr_array(given, dtype=float, copy=True)
+        values.sum_duplicates()
+    else:
+        values = real_array(given, name)
+        if values.ndim == 1:
+            values = values[:, None]
+    if values.ndim != 2:
+        raise InputError(f"{name} has shape {values.shape}; it must be a matrix with a row for each data point.")
+    if not np.isfinite(values.data if sp.issparse(values) else values).all():
+        raise ModelError(f"{name} contains inf or NaN")
+    if whole and group.size > 1:
+        start, stop = split_evenly(values.shape[0], group.size)[group.rank : group.rank + 2]
+        values = values[start:stop]
+    return Matrix(group, values)

@@ -1,0 +1,164 @@
+"""The ranks that solve one case together. Serial is the one-rank case, and needs no MPI library."""
+
+import math
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parvarpro.errors import InputError, ModelError
+
+T = TypeVar("T")
+
+# How long a rank that has failed waits for the others, which may be stuck in a collective call that it left.
+FAILURE_PATIENCE_SECONDS = 15.0
+
+
+class RemoteError(RuntimeError):
+    """Stands for an exception on one rank of a group, on all of them."""
+
+    def __init__(self, message: str, traceback_text: str) -> None:
+        super().__init__(message)
+        self.traceback_text = traceback_text
+
+
+class RanksOutOfStep(BaseException):
+    """One rank failed and the others never noticed. Only ending the job can free them."""
+
+
+def split_evenly(count: int, parts: int) -> np.ndarray:
+    """Offsets of `parts` contiguous shares of `count` items, the larger ones first, as PETSc splits them."""
+    ranks = np.arange(parts + 1)
+    return ranks * (count // parts) + np.minimum(ranks, count % parts)
+
+
+def local_rows(count: int, comm: Any = None) -> range:
+    """This rank's share of `count` rows. The entries of x are always shared out this way."""
+    group = Group(comm)
+    offsets = split_evenly(count, group.size)
+    return range(offsets[group.rank], offsets[group.rank + 1])
+
+
+class Group:
+    """Collective operations on an mpi4py communicator, or on this process alone where `comm` is None."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.gathers: list[Any] = []
+        self._releases: list[Callable[[], object]] = []
+        self._error_comm: Any = None
+        self._agreed: Exception | None = None
+
+    def sum(self, values: Any) -> Any:
+        if self.size == 1:
+            return values
+        local = np.array(values, dtype=float)
+        total = np.empty_like(local)
+        self.comm.Allreduce(local, total)
+        return total if total.ndim else float(total)
+
+    def max(self, value: float) -> float:
+        return float(np.max(self.allgather(value)))
+
+    def any(self, flag: bool) -> bool:
+        return self.sum(float(flag)) > 0
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> float:
+        return self.sum(float(np.dot(left, right)))
+
+    def norm(self, vector: np.ndarray) -> float:
+        """The 2-norm, also where its square overflows or underflows."""
+        square = self.sum(float(np.vdot(vector, vector)))
+        if 1e-280 < square < 1e280:
+            return math.sqrt(square)
+        largest = self.max(np.abs(vector).max(initial=0.0))
+        if not 0 < largest < math.inf:
+            return largest
+        scaled = vector / largest
+        return largest * math.sqrt(self.dot(scaled, scaled))
+
+    def allgather(self, value: T) -> list[T]:
+        return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def broadcast(self, value: Any) -> Any:
+        return value if self.size == 1 else self.comm.bcast(value, root=0)
+
+    def offsets(self, local_count: int) -> np.ndarray:
+        """Where each rank's share starts, followed by the total."""
+        return np.array([0, *self.allgather(local_count)]).cumsum()
+
+    def on_release(self, release: Callable[[], object]) -> None:
+        """Registers the clean-up of a PETSc object, which all ranks must destroy together and in one order."""
+        self._releases.append(release)
+
+    def release(self) -> None:
+        while self._releases:
+            self._releases.pop()()
+        self._error_comm = None
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """Turns an exception on any rank, inside the block, into the same exception on every rank."""
+        if self.size == 1:
+            yield
+            return
+        if self._error_comm is None:
+            # A communicator of its own, so that the agreement cannot match a collective call in the block.
+            self._error_comm = self.comm.Dup()
+            self.on_release(self._error_comm.Free)
+        comm = self._error_comm
+        error = None
+        try:
+            yield
+        except Exception as raised:
+            if raised is self._agreed:
+                raise
+            error = raised
+        failed, failures = np.array([error is not None], dtype="i"), np.zeros(1, dtype="i")
+        request = comm.Iallreduce(failed, failures)
+        if error is None:
+            request.Wait()
+        elif not wait_for(request, FAILURE_PATIENCE_SECONDS):
+            raise RanksOutOfStep(describe(error)) from error
+        if failures[0]:
+            reports = comm.allgather(None if error is None else _portable(error, self.rank))
+            self._agreed = next(filter(None, reports))()
+            raise self._agreed from error
+
+
+def wait_for(request: Any, seconds: float = math.inf, meanwhile: Callable[[], object] = lambda: None) -> bool:
+    """Waits for an MPI request without occupying a core. Returns whether it completed in time."""
+    start = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > seconds:
+            return False
+        meanwhile()
+        time.sleep(min(waited / 8, 0.02))
+    return True
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, InputError | ModelError | RemoteError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
+
+
+def format_traceback(error: BaseException) -> str:
+    return error.traceback_text if isinstance(error, RemoteError) else "".join(traceback.format_exception(error))
+
+
+def _portable(error: Exception, rank: int) -> Callable[[], Exception]:
+    """A recipe for the error that survives pickling, which a user's exception class may not."""
+    for kind in (InputError, ModelError):
+        if isinstance(error, kind):
+            return partial(kind, str(error))
+    if isinstance(error, RemoteError):
+        return partial(RemoteError, str(error), error.traceback_text)
+    return partial(RemoteError, f"{describe(error)} (on rank {rank} of its group)", format_traceback(error))

@@ -1,0 +1,40 @@
+"""Random vectors that are the same on any number of ranks.
+
+Entry i comes from the generator of block i // BLOCK, so a rank draws only the blocks that it overlaps.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from parvarpro.parallel.group import Group
+
+BLOCK = 1 << 14
+Draw = Callable[[np.random.Generator, int, int], np.ndarray]
+
+
+def draw_range(seed: int, start: int, stop: int, draw: Draw) -> np.ndarray:
+    """Entries `start` to `stop`; `draw(generator, first, count)` gives the first `count` entries of a block."""
+    values = np.empty(stop - start)
+    for first in range(start - start % BLOCK, stop, BLOCK):
+        generator = np.random.Generator(np.random.PCG64(seed).jumped(first // BLOCK))
+        block = draw(generator, first, min(BLOCK, stop - first))
+        values[max(first - start, 0) : first + len(block) - start] = block[max(start - first, 0) :]
+    return values
+
+
+def probe(group: Group, local_size: int, seed: int = 0) -> np.ndarray:
+    """A fixed vector of standard normal entries, for starting iterations and testing operators."""
+    start = int(group.offsets(local_size)[group.rank])
+    if local_size <= BLOCK:
+        return _remembered_normal(seed, start, start + local_size).copy()
+    return _normal(seed, start, start + local_size)
+
+
+def _normal(seed: int, start: int, stop: int) -> np.ndarray:
+    # Far from the seeds that users give their noise.
+    return draw_range(2**80 + seed, start, stop, lambda generator, _, count: generator.standard_normal(count))
+
+
+_remembered_normal = lru_cache(maxsize=16)(_normal)

@@ -1,0 +1,83 @@
+"""Finds and starts PETSc. All other code reaches petsc4py through `load`."""
+
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.parallel.group import Group
+
+HOW_TO_GET_PETSC = (
+    "To get PETSc, run `scripts/setup --petsc` in a checkout (about 8 minutes, once), "
+    "or install petsc4py against your site's MPI and PETSc (docs/clusters.md)."
+)
+
+
+@cache
+def missing_reason() -> str | None:
+    """Why PETSc cannot be used here, or None if it can. Does not start it."""
+    if find_spec("petsc4py") is None:
+        return "petsc4py is not installed"
+    try:
+        # mpi4py first: it loads the MPI library, which a relocated PETSc cannot find by itself.
+        from mpi4py import MPI  # noqa: F401, I001
+        import petsc4py.lib
+
+        module = petsc4py.lib.ImportPETSc()
+    except (ImportError, OSError, RuntimeError) as error:
+        return f"petsc4py cannot be loaded ({str(error).splitlines()[0]})"
+    if np.dtype(module.ScalarType) != np.float64:
+        return f"PETSc is built for {np.dtype(module.ScalarType)} numbers, not real double precision"
+    return None
+
+
+def load(world: Any = None) -> Any:
+    """The PETSc module, started on first use.
+
+    Starting is collective on PETSc's own world. That is this process alone unless `world` is given, so that a rank
+    may start it while others are busy.
+    """
+    if reason := missing_reason():
+        raise InputError(f"PETSc is needed here, but {reason}. {HOW_TO_GET_PETSC}")
+    import petsc4py.lib
+    from mpi4py import MPI
+
+    if not petsc4py.lib.ImportPETSc().Sys.isInitialized():
+        petsc4py.init(["parvarpro"], comm=MPI.COMM_SELF if world is None else world)
+    return petsc4py.lib.ImportPETSc()
+
+
+@cache
+def module() -> Any:
+    return load()
+
+
+def communicator(group: Group) -> Any:
+    return module().COMM_SELF if group.size == 1 else group.comm
+
+
+def is_matrix(candidate: object) -> bool:
+    return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ == "Mat"
+
+
+class BorrowingVec:
+    """A PETSc vector without values of its own, that works on a NumPy array for the length of a `with` block."""
+
+    def __init__(self, group: Group, local_size: int, size: int | None = None) -> None:
+        # Its own array is never touched, so it takes no memory.
+        self.vec = module().Vec().createWithArray(np.empty(local_size), (local_size, size), comm=communicator(group))
+
+    def __call__(self, values: np.ndarray) -> "BorrowingVec":
+        self.vec.placeArray(values)
+        return self
+
+    def __enter__(self) -> Any:
+        return self.vec
+
+    def __exit__(self, *_: object) -> None:
+        self.vec.resetArray()
+
+    def destroy(self) -> None:
+        self.vec.destroy()

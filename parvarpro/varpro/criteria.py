@@ -1,0 +1,70 @@
+"""What y minimizes. The paper's criterion is the objective itself; `evidence` has the others."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from parvarpro.linear.system import ROUNDING
+from parvarpro.varpro.evaluator import Evaluator, Fit
+from parvarpro.varpro.state import Point
+from parvarpro.varpro.steps import LocalModel
+
+
+class Criterion(ABC):
+    #: Whether log λ is minimized together with y, as a last parameter.
+    includes_lam = False
+    #: The loosest inner tolerance, and the finest `xtol`, that make sense with it.
+    loosest = math.inf
+    finest_xtol = 0.0
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator = evaluator
+
+    @abstractmethod
+    def value(self, fit: Fit) -> tuple[float, float]:
+        """The value, and the least change in it that is not rounding."""
+
+    @abstractmethod
+    def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
+        """Sets the point's local model. `tolerance` is that of the Jacobian's solves, and `starts` their starts."""
+
+    def trust_region(self, model: LocalModel, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+        """The scales of the parameters, and the largest radius."""
+        return model.column_norms, math.inf
+
+    def flatness(self, model: LocalModel, sizes: np.ndarray) -> str | None:
+        """Why the minimum is too shallow to mean anything, if so."""
+        return None
+
+
+class Residual(Criterion):
+    """½‖g‖² with g = Mx − d, and Gauss-Newton's model of it.
+
+    The gradient is Jᵀg with the whole Jacobian: its errors from an inexact x and an inexact z are then both of second
+    order, where those of (A_j x)ᵀ(Ax − b) are of first order.
+    """
+
+    def value(self, fit: Fit) -> tuple[float, float]:
+        size, noise = fit.solution.residual_norm, 4 * ROUNDING * self.evaluator.problem.group.norm(fit.data)
+        return 0.5 * size**2, noise * (size + noise)
+
+    def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
+        evaluator, count = self.evaluator, len(fit.y)
+        columns, sizes = [], []
+        point.z = [np.empty(0)] * count
+        derivatives = evaluator.problem.model.derivatives(fit.y) if free.any() else []
+        for j in np.flatnonzero(free):
+            start = starts[j] if starts and len(starts[j]) == len(point.x) else None
+            projection, size = evaluator.column(fit, derivatives[j], evaluator.settings.jacobian, start, tolerance)
+            point.z[j] = projection.z
+            columns.append(projection.column)
+            sizes.append(size)
+        triangle = evaluator.triangle([*columns, fit.solution.residual])
+        point.model = LocalModel(np.zeros((count, count)), np.zeros(count), np.zeros(count, bool))
+        point.model.R[: len(columns), free], point.model.c[: len(columns)] = triangle[:-1, :-1], -triangle[:-1, -1]
+        # A column is noise if the projection has cancelled it, or if doubling the parameter would not show in the data.
+        norms, reach = point.model.column_norms[free], np.maximum(np.abs(fit.y[free]), 1e-300)
+        invisible = norms * np.maximum(reach, 1.0) <= 1e-17 * evaluator.problem.group.norm(fit.data)
+        point.model.idle[free] = (norms <= 1e-10 * np.array(sizes)) | (invisible & (fit.y[free] != 0))
+        point.model.R[:, point.model.idle] = 0.0

@@ -1,0 +1,71 @@
+"""The marginal likelihood and generalized cross-validation as criteria for y.
+
+Neither is a sum of squares, so the local model comes from central differences of the value. Where λ follows the same
+rule, log λ is one more parameter: the two are so strongly coupled that taking turns would crawl.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from parvarpro.varpro.criteria import Criterion
+from parvarpro.varpro.evaluator import Evaluator, Fit
+from parvarpro.varpro.state import Point
+from parvarpro.varpro.steps import LocalModel
+from parvarpro.varpro.tikhonov import Tikhonov
+
+_RELATIVE_STEP = 2e-3
+
+
+class Evidence(Criterion):
+    loosest = 1e-9
+    finest_xtol = 1e-5
+
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov, name: str) -> None:
+        super().__init__(evaluator)
+        self._name, self._tikhonov = name, tikhonov
+        self.includes_lam = evaluator.problem.lam == name
+
+    def value(self, fit: Fit) -> tuple[float, float]:
+        return self._tikhonov.of(fit, self._name).value, 1e-7 + 1e-12 * self.evaluator.problem.observations
+
+    def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
+        model, count = self.evaluator.problem.model, len(fit.y)
+        sizes = np.append(model.typical_sizes(fit.y), [4.0] * self.includes_lam)
+        steps = _RELATIVE_STEP * np.where(sizes > 0, sizes, 1.0)
+        moving = np.flatnonzero(np.append(free, [True] * self.includes_lam))
+        # At a bound the stencil moves inside, and its gradient is carried back along the Hessian.
+        inside = np.clip(fit.y, model.lower + 1.01 * steps[:count], model.upper - 1.01 * steps[:count])
+        centre = np.append(np.where(free, inside, fit.y) - fit.y, [0.0] * self.includes_lam)
+
+        def value_at(*shifts: tuple[int, int]) -> float:
+            offset = centre.copy()
+            for index, sign in shifts:
+                offset[moving[index]] += sign * steps[moving[index]]
+            lam = point.lam * math.exp(offset[-1]) if self.includes_lam else point.lam
+            return self._tikhonov.at(fit.y + offset[:count], lam, self._name, fit.tolerance, point.x).value
+
+        prior = self.evaluator.problem.prior
+        middle = value_at() if centre.any() else point.value - (prior._expand(fit.y)[0] if prior else 0.0)
+        up, down = (np.array([value_at((i, sign)) for i in range(len(moving))]) - middle for sign in (1, -1))
+        hessian = np.diag(up + down)
+        for i, j in itertools.combinations(range(len(moving)), 2):
+            hessian[i, j] = hessian[j, i] = value_at((i, 1), (j, 1)) - middle - up[i] - up[j]
+        gradient = (up - down) / 2 - hessian @ (centre / steps)[moving]
+        curvatures, axes = np.linalg.eigh(hessian)
+        # Where the criterion curves downwards, the trust region has to set the length of the step.
+        roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * _RELATIVE_STEP**2))
+        point.model = LocalModel(np.zeros((len(moving), len(sizes))), axes.T @ gradient / roots, np.zeros(len(sizes), bool))
+        point.model.R[:, moving] = roots[:, None] * axes.T / steps[moving]
+
+    def trust_region(self, model: LocalModel, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+        return 1 / np.where(sizes > 0, sizes, 1.0), 0.5
+
+    def flatness(self, model: LocalModel, sizes: np.ndarray) -> str | None:
+        count = len(sizes) - self.includes_lam
+        names = np.array(self.evaluator.problem.model.parameter_names)
+        variances = np.diag(np.linalg.pinv((model.R * sizes).T @ (model.R * sizes), rcond=1e-15, hermitian=True))
+        # The angle of a round blur is free, and harmless.
+        vague = (variances[:count] > 1.0) & (names != "angle")
+        return f"the criterion is flat in {', '.join(names[vague])}" if vague.any() else None

@@ -1,0 +1,87 @@
+"""How a solve ended, in words that name the cause and the remedy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parvarpro.operators.user import format_vector
+from parvarpro.varpro.local import LocalProblem
+from parvarpro.varpro.settings import SolverSettings
+from parvarpro.varpro.state import State
+from parvarpro.varpro.steps import Box
+
+
+class Verdict(NamedTuple):
+    status: str
+    message: str
+
+
+def model_failure(error: Exception, step: str, iteration: int) -> str:
+    remedy = 'Use step = "safeguarded", a closer y0, or bounds.' if step == "full" else "Set bounds on y."
+    return f"step {iteration} failed: {error}. The result is the last good iterate. {remedy}"
+
+
+def stalled(y: str) -> str:
+    return (
+        f"no step from y = {y} lowers the criterion, although its gradient is not zero. "
+        "Test the derivatives with check_model; the model may also be noisy, not smooth, or undefined nearby."
+    )
+
+
+def out_of_iterations(state: State, settings: SolverSettings) -> str:
+    message = f"not converged after {settings.max_iterations} steps"
+    if state.doubted_at < math.inf:
+        return (
+            f"{message}: y has settled at the inner tolerance {state.point.tolerance:.1e}, but a tighter solve moves "
+            'it. Lower eps0, or use schedule = "halving" or "adaptive".'
+        )
+    return f"{message}. Raise max_iterations, or start from this y."
+
+
+def reviewed(
+    verdict: Verdict, state: State, problem: LocalProblem, settings: SolverSettings, box: Box, flatness: str | None
+) -> Verdict:
+    """The verdict after a look at the last iterate: a meaningless y is never called converged."""
+    status, message = verdict
+    point, names = state.point, np.array(problem.model.parameter_names, dtype=str)
+    moves = settings.max_iterations > 0 and np.any(box[0] < box[1])
+    if moves and status != "stopped":
+        if reason := problem.model.degeneracy(point.y):
+            status, message = "degenerate", f"{reason}. {_alternatives(settings)}"
+        elif reason := flatness or _unidentified(state, names, box):
+            status, message = "degenerate", f"{reason} at y = {format_vector(point.y)}. {_OTHER_START}"
+    resting = names[((point.y <= box[0]) | (point.y >= box[1])) & (box[0] < box[1])]
+    if len(resting) and status == "converged":
+        message += f"; at a bound: {', '.join(resting)}"
+    if state.unfinished_solves:
+        message = (
+            f"{message.rstrip('.')}. Warning: {state.unfinished_solves} inner solves missed their tolerance, through "
+            f"inner_max_iterations = {settings.inner_max_iterations} or a breakdown. Raise it, precondition, or raise lam."
+        )
+    return Verdict(status, message)
+
+
+_OTHER_START = "The data do not determine y there: try another y0, bounds or a prior, or fewer parameters."
+
+
+def _alternatives(settings: SolverSettings) -> str:
+    if settings.criterion == "residual":
+        return (
+            'Without the true signal, criterion = "residual" favours no blur. '
+            'Use criterion = "marginal" or "gcv", or a prior on y.'
+        )
+    return "The data show no such blur: they may be sharp already, or mostly noise."
+
+
+def _unidentified(state: State, names: np.ndarray, box: Box) -> str | None:
+    point, count = state.point, len(names)
+    if point.model.idle[:count].any():
+        return f"the fit does not depend on {', '.join(names[point.model.idle[:count]])}"
+    norms = point.model.column_norms[:count]
+    inside = (point.y > box[0]) & (point.y < box[1]) & (norms > 0)
+    if np.count_nonzero(inside) > 1:
+        _, values, directions = np.linalg.svd(point.model.R[:, :count][:, inside] / norms[inside])
+        if values[-1] < 1e-8 * values[0]:
+            return f"the fit cannot tell {' from '.join(names[inside][np.abs(directions[-1]) > 0.1])}"
+    return None
