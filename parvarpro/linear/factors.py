@@ -35,7 +35,7 @@ def factor_bands(make_bands: Callable[[], np.ndarray]) -> Solve:
         bands[0] = _shifted(bands[0], shift)
         factor, failed = scipy.linalg.lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
         if not failed:
-            return lambda right: scipy.linalg.lapack.dpbtrs(factor, right, lower=1)[0]  # noqa: B023
+            return lambda right: scipy.linalg.lapack.dpbtrs(factor, right, lower=1)[0]
     raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")
 
 
@@ -72,5 +72,5 @@ def _factor_dense_gram(matrix: sp.csr_array) -> Solve:
         np.fill_diagonal(gram, _shifted(diagonal, shift))
         factor, failed = scipy.linalg.lapack.dpotrf(gram)
         if not failed:
-            return lambda right: scipy.linalg.lapack.dpotrs(factor, right)[0]  # noqa: B023
+            return lambda right: scipy.linalg.lapack.dpotrs(factor, right)[0]
     raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")

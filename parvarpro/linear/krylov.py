@@ -61,9 +61,7 @@ def _add(target: np.ndarray, factor: float, vector: np.ndarray) -> None:
         daxpy(vector, target, a=factor)
 
 
-def _preconditioned(
-    M: Operator, precondition: Preconditioner | None, v: np.ndarray
-) -> tuple[np.ndarray, float, float]:
+def _preconditioned(M: Operator, precondition: Preconditioner | None, v: np.ndarray) -> tuple[np.ndarray, float, float]:
     """z = P⁻¹v, vᵀz and ‖v‖, in one reduction."""
     if precondition is None:
         square = M.group.dot(v, v)

@@ -5,7 +5,6 @@ import scipy.linalg
 import scipy.sparse as sp
 
 
-
 class VCycle:
     """Approximates (penalty + shift · I)⁻¹ on one rank, with PyAMG's Ruge-Stüben hierarchy."""
 

@@ -89,7 +89,9 @@ class StackedMatrix:
             return
         self.destroy()
         self._pattern = pattern
-        self._parts = [(i.astype(PETSc.IntType, copy=False), j.astype(PETSc.IntType, copy=False), v) for i, j, v in parts]
+        self._parts = [
+            (i.astype(PETSc.IntType, copy=False), j.astype(PETSc.IntType, copy=False), v) for i, j, v in parts
+        ]
         if system.L is None and system.group.size == 1:
             # These entries still belong to A, and the next system would overwrite them.
             self._parts = [(i, j, entries.copy()) for i, j, entries in self._parts]

@@ -131,7 +131,9 @@ class Preconditioners:
             return None
         rows = system.sparse()
         squares = sp.csr_array(((rows.data / norm) ** 2, rows.indices, rows.indptr), shape=rows.shape)
-        diagonal = Matrix(system.group, squares, system.group.offsets(system.columns)).adjoint_times(np.ones(system.rows))
+        diagonal = Matrix(system.group, squares, system.group.offsets(system.columns)).adjoint_times(
+            np.ones(system.rows)
+        )
         gains = 1 / np.where(diagonal > 0, diagonal, 1.0)
         return lambda v: gains * v
 

@@ -57,7 +57,9 @@ class Subdomain:
         gradient = Gradient(self.grid)
         weights = np.ones(gradient.rows)
         if isinstance(regularizer, TotalVariation):
-            for target, source in zip(gradient.by_axis(weights), regularizer.base.by_axis(regularizer.weights), strict=True):
+            for target, source in zip(
+                gradient.by_axis(weights), regularizer.base.by_axis(regularizer.weights), strict=True
+            ):
                 padded = np.zeros(self._scene.slab_shape)
                 padded[: source.shape[0], : source.shape[1]] = source
                 window = padded if self._scene.group.size == 1 else self._halo.read(padded)

@@ -126,7 +126,9 @@ class InnerSolver(ABC):
         """Minimizes ‖Mx − [data; 0]‖."""
 
     @abstractmethod
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection: ...
+    def project(
+        self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float
+    ) -> Projection: ...
 
     def measure(self, x: np.ndarray, residual: np.ndarray) -> Solution:
         group = self.system.group

@@ -15,9 +15,7 @@ class Kernel:
     `terms` are pairs (down, across) whose outer products sum to it, where it is separable.
     """
 
-    def __init__(
-        self, values: np.ndarray | None = None, terms: Sequence[tuple[np.ndarray, np.ndarray]] = ()
-    ) -> None:
+    def __init__(self, values: np.ndarray | None = None, terms: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
         self.terms, self._values = terms, values
         self.shape = (len(terms[0][0]), len(terms[0][1])) if values is None else values.shape
         self.radius = (self.shape[0] // 2, self.shape[1] // 2)

@@ -97,7 +97,9 @@ class PetscMatrix(Operator):
         self.rows, self.columns = matrix.getLocalSize()
 
     def _multiply(self, method: Any, source: np.ndarray, out: np.ndarray) -> None:
-        vectors = [petsc.module().Vec().createWithArray(array, comm=self._matrix.comm) for array in (source.copy(), out)]
+        vectors = [
+            petsc.module().Vec().createWithArray(array, comm=self._matrix.comm) for array in (source.copy(), out)
+        ]
         method(*vectors)
         for vector in vectors:
             vector.destroy()

@@ -33,7 +33,9 @@ class Psf(ABC):
         # Wider blurs leave nothing to recover, and their kernels would outgrow the image many times.
         widest = float(max(shape[0] if len(shape) == 1 else max(shape) / 4, 8))
         limits = {"angle": (-math.inf, math.inf), "beta": (0.5, 100.0), "length": (NARROWEST, 4 * widest)}
-        self.lower, self.upper = np.array([limits.get(name, (NARROWEST, widest)) for name in self.names]).reshape(-1, 2).T
+        self.lower, self.upper = (
+            np.array([limits.get(name, (NARROWEST, widest)) for name in self.names]).reshape(-1, 2).T
+        )
 
     @abstractmethod
     def reach(self, y: np.ndarray) -> float:

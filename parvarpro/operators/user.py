@@ -68,7 +68,9 @@ class UserModel(Model):
             if functions.offset_derivatives is not None:
                 offsets = [
                     self._offset(given, f"derivative {j} of the offset at y = {format_vector(y)}")
-                    for j, given in enumerate(self._call_for_list(functions.offset_derivatives, y, "offset_derivatives"))
+                    for j, given in enumerate(
+                        self._call_for_list(functions.offset_derivatives, y, "offset_derivatives")
+                    )
                 ]
         return [Affine(operator, offset) for operator, offset in zip(operators, offsets, strict=True)]
 
@@ -106,7 +108,9 @@ class UserModel(Model):
         listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
         if not listed or len(given) != len(y):
             found = f"{len(given)} entries" if listed else f"a {type(given).__name__}"
-            raise InputError(f"`{name}` must return a list with one entry for each of {len(y)} parameters, not {found}.")
+            raise InputError(
+                f"`{name}` must return a list with one entry for each of {len(y)} parameters, not {found}."
+            )
         return given
 
     def _operator(self, given: Any, name: str) -> Operator:

@@ -103,8 +103,11 @@ class Group:
         self._error_comm = None
 
     @contextmanager
-    def agreeing(self) -> Iterator[None]:
-        """Turns an exception on any rank, inside the block, into the same exception on every rank."""
+    def agreeing(self, *, idly: bool = False) -> Iterator[None]:
+        """Turns an exception on any rank, inside the block, into the same exception on every rank.
+
+        With `idly`, ranks that arrive early sleep rather than spin.
+        """
         if self.size == 1:
             yield
             return
@@ -116,14 +119,14 @@ class Group:
         error = None
         try:
             yield
-        except Exception as raised:
+        except (Exception, SystemExit) as raised:
             if raised is self._agreed:
                 raise
             error = raised
         failed, failures = np.array([error is not None], dtype="i"), np.zeros(1, dtype="i")
         request = comm.Iallreduce(failed, failures)
         if error is None:
-            request.Wait()
+            wait_for(request) if idly else request.Wait()
         elif not wait_for(request, FAILURE_PATIENCE_SECONDS):
             raise RanksOutOfStep(describe(error)) from error
         if failures[0]:
@@ -154,7 +157,7 @@ def format_traceback(error: BaseException) -> str:
     return error.traceback_text if isinstance(error, RemoteError) else "".join(traceback.format_exception(error))
 
 
-def _portable(error: Exception, rank: int) -> Callable[[], Exception]:
+def _portable(error: BaseException, rank: int) -> Callable[[], Exception]:
     """A recipe for the error that survives pickling, which a user's exception class may not."""
     for kind in (InputError, ModelError):
         if isinstance(error, kind):

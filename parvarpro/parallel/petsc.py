@@ -2,6 +2,7 @@
 
 from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,14 @@ def load(world: Any = None) -> Any:
 @cache
 def module() -> Any:
     return load()
+
+
+def is_built_without_mpi() -> bool:
+    import petsc4py
+
+    paths = petsc4py.get_config()
+    header = Path(paths["PETSC_DIR"], paths["PETSC_ARCH"], "include", "petscconf.h")
+    return header.is_file() and "PETSC_HAVE_MPIUNI" in header.read_text()
 
 
 def communicator(group: Group) -> Any:

@@ -80,7 +80,9 @@ class Adaptation:
             self._evaluator.regularizer = self._first_regularizer()
         elif self._reweights and x is not None:
             assert isinstance(problem.regularizer, Gradient) and problem.tv_smoothing is not None
-            self._evaluator.regularizer = TotalVariation.around(problem.regularizer, x, problem.tv_smoothing, problem.channels)
+            self._evaluator.regularizer = TotalVariation.around(
+                problem.regularizer, x, problem.tv_smoothing, problem.channels
+            )
 
     def follow(self, fit: Fit, weights_from: np.ndarray | None) -> tuple[float, np.ndarray | None]:
         """λ and the x behind the weights after this fit: the very same, where they have settled."""
@@ -125,7 +127,10 @@ class Adaptation:
         ends = np.log(self.lam_range())
         for _ in range(repeats):
             if isinstance(score, _Discrepancy):
-                slope, curvature = score.excess(log_lam), (score.excess(log_lam + _STEP) - score.excess(log_lam)) / _STEP
+                slope, curvature = (
+                    score.excess(log_lam),
+                    (score.excess(log_lam + _STEP) - score.excess(log_lam)) / _STEP,
+                )
             else:
                 down, middle, up = (score(log_lam + shift * _STEP) for shift in (-1, 0, 1))
                 slope, curvature = (up - down) / (2 * _STEP), (up - 2 * middle + down) / _STEP**2

@@ -61,7 +61,9 @@ def solve(
         result = Result(np.empty(0), np.array(checked.y0), "failed", failure_at_start(error), tuple(names))
     finally:
         group.release()
-    if group.rank == 0 and (result.status in ("failed", "degenerate", "max_iterations") or "Warning:" in result.message):
+    if group.rank == 0 and (
+        result.status in ("failed", "degenerate", "max_iterations") or "Warning:" in result.message
+    ):
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result
 
@@ -94,7 +96,9 @@ def solve_local(
         slope = float(np.linalg.norm(point.model.gradient[: len(point.y)]))
         x = local.shaped(local.visible(point.x)).copy()
         with group.agreeing():
-            stop = callback(Iterate(len(state.rows) - 1, point.y.copy(), x, point.objective, point.value, slope, point.lam))
+            stop = callback(
+                Iterate(len(state.rows) - 1, point.y.copy(), x, point.objective, point.value, slope, point.lam)
+            )
         return group.any(bool(stop))
 
     loop = OuterLoop(local, settings, backend, diagnostics)

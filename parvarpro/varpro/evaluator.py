@@ -126,7 +126,9 @@ class Evaluator:
 def resolve_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarray) -> str:
     if settings.schedule != "auto":
         return settings.schedule
-    if is_small(System(problem.model.at(y0).operator, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)):
+    if is_small(
+        System(problem.model.at(y0).operator, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
+    ):
         return "exact"
     # Reweighting takes dozens of steps, over which any falling tolerance would reach rounding for nothing.
     return "adaptive" if problem.tv_smoothing is None else "fixed"

@@ -56,7 +56,9 @@ class Evidence(Criterion):
         curvatures, axes = np.linalg.eigh(hessian)
         # Where the criterion curves downwards, the trust region has to set the length of the step.
         roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * _RELATIVE_STEP**2))
-        point.model = LocalModel(np.zeros((len(moving), len(sizes))), axes.T @ gradient / roots, np.zeros(len(sizes), bool))
+        point.model = LocalModel(
+            np.zeros((len(moving), len(sizes))), axes.T @ gradient / roots, np.zeros(len(sizes), bool)
+        )
         point.model.R[:, moving] = roots[:, None] * axes.T / steps[moving]
 
     def trust_region(self, model: LocalModel, sizes: np.ndarray) -> tuple[np.ndarray, float]:

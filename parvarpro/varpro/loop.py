@@ -36,11 +36,16 @@ _TIGHTENING = 30
 class OuterLoop:
     state: State
 
-    def __init__(self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False) -> None:
+    def __init__(
+        self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
+    ) -> None:
         self.problem, self.settings = problem, settings
         self._y0 = np.array(settings.y0, dtype=float)
         self._user_box = check_start(settings, problem.model.parameter_names, problem.model.lower, problem.model.upper)
-        self.box = np.maximum(self._user_box[0], problem.model.lower), np.minimum(self._user_box[1], problem.model.upper)
+        self.box = (
+            np.maximum(self._user_box[0], problem.model.lower),
+            np.minimum(self._user_box[1], problem.model.upper),
+        )
         self.free = self.box[0] < self.box[1]
         self._clock = time.perf_counter()
         self.schedule = resolve_schedule(problem, settings, self._y0)
@@ -186,7 +191,9 @@ class OuterLoop:
         # A position far from zero can be wrong by a whole peak width at a small relative step; the fit would show it.
         if xtol and np.all(np.abs(step) <= xtol * self._sizes(point)):
             change = math.hypot(*(point.model.R @ step))
-            if not isinstance(self.criterion, Residual) or change <= 10 * xtol * self.problem.group.norm(self.problem.data):
+            if not isinstance(self.criterion, Residual) or change <= 10 * xtol * self.problem.group.norm(
+                self.problem.data
+            ):
                 return "the step is below xtol"
         if settings.gtol and self._cosine(point) <= settings.gtol:
             return "the gradient is below gtol"
@@ -241,7 +248,9 @@ class OuterLoop:
         tolerance = schedules.tolerance(self.schedule, state.eps0, len(state.rows), state.point.tolerance, cosine)
         tolerance = min(tolerance, state.ceiling, self.criterion.loosest)
         if self.settings.step == "full":
-            fit = self._trial(state.point.model.step(self._room(state.point, self._user_box)), tolerance, self._user_box)
+            fit = self._trial(
+                state.point.model.step(self._room(state.point, self._user_box)), tolerance, self._user_box
+            )
             self._settle(fit, self._point(fit))
             return None
         return self._safeguarded_step(tolerance)
@@ -284,7 +293,9 @@ class OuterLoop:
                 state.radius = length / 10
                 continue
             if self._is_too_coarse(point, trial, promised):
-                tolerance = state.ceiling = max(min(tolerance, max(point.ratio, trial.ratio)) / _TIGHTENING, schedules.FLOOR)
+                tolerance = state.ceiling = max(
+                    min(tolerance, max(point.ratio, trial.ratio)) / _TIGHTENING, schedules.FLOOR
+                )
                 state.point = self._refitted(tolerance)[1]
             else:
                 state.radius = length / 4

@@ -178,7 +178,9 @@ class Problem:
             except ModelError as error:
                 raise InputError(f"{error}.") from None
             if regularizer.columns != columns:
-                raise InputError(f"L has shape {np.shape(self.L)}, but x has {size} entries. L needs a column for each.")
+                raise InputError(
+                    f"L has shape {np.shape(self.L)}, but x has {size} entries. L needs a column for each."
+                )
         return regularizer
 
     def _bind_blur(self, model: BlurModel, group: Group) -> LocalProblem:

@@ -67,5 +67,7 @@ class PenaltySettings(Table):
 def per_parameter(values: Any, count: int, name: str) -> np.ndarray:
     array = np.array(values, dtype=float).reshape(-1)
     if len(array) not in (1, count):
-        raise InputError(f"{name} has {len(array)} values, but there are {count} parameters. Give one, or one for each.")
+        raise InputError(
+            f"{name} has {len(array)} values, but there are {count} parameters. Give one, or one for each."
+        )
     return np.full(count, array)

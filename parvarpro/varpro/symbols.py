@@ -40,7 +40,9 @@ class Symbols:
             self._penalty = regularizer, np.asarray(regularizer_symbol(regularizer, *self.frequencies))
         return self._penalty[1]
 
-    def measures(self, y: np.ndarray, regularizer: Operator | None, lam: float, rule: str) -> tuple[float, float, float]:
+    def measures(
+        self, y: np.ndarray, regularizer: Operator | None, lam: float, rule: str
+    ) -> tuple[float, float, float]:
         """‖b − Ax‖², λ²‖Lx‖², and what the rule needs besides: log det MᵀM, or the trace of A(MᵀM)⁻¹Aᵀ."""
         total, penalty = self.transform.total, lam**2 * self.penalty(regularizer)
         gram = self.blur(y) + penalty

@@ -67,7 +67,10 @@ class Tikhonov:
             if is_small(system) or (self.symbols is None and rule == "marginal"):
                 extra = self._dense(system, rule)
             elif self.symbols is not None and (rule == "marginal" or not isinstance(system.L, TotalVariation)):
-                unknowns, extra = self._problem.observations, self.symbols.measures(fit.y, system.L, system.lam, rule)[2]
+                unknowns, extra = (
+                    self._problem.observations,
+                    self.symbols.measures(fit.y, system.L, system.lam, rule)[2],
+                )
             else:
                 extra = self._estimated_trace(fit)
         return self._combined(rule, system.lam, unknowns, misfit, penalty, extra)

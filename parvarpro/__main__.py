@@ -1,0 +1,5 @@
+"""`python -m parvarpro`"""
+
+from parvarpro.cli import main
+
+raise SystemExit(main())

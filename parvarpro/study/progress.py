@@ -1,0 +1,82 @@
+"""Messages and progress of a run: a bar on a terminal, and sparse plain lines in a log."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+_LAUNCHERS = ("mpiexec", "mpirun", "srun", "orterun", "prterun")
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _is_on_terminal() -> bool:
+    """Launchers hand ranks a pipe, or a pseudo-terminal, wherever their own output goes; so ask the launcher."""
+    if sys.stderr.isatty():
+        return True
+    import psutil
+
+    with suppress(OSError, psutil.Error):
+        for parent in psutil.Process().parents()[:3]:
+            if parent.name().startswith(_LAUNCHERS):
+                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False
+
+
+class Progress:
+    """`is_speaker` holds on one rank. Warnings get through `quiet`."""
+
+    def __init__(self, is_speaker: bool, quiet: bool) -> None:
+        self._is_speaker, self._enabled = is_speaker, is_speaker and not quiet
+        self._bar: Any = None
+        self._total = self._told_count = 0
+        self._started = self._told_at = time.monotonic()
+
+    def say(self, text: str) -> None:
+        if self._enabled:
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        if self._is_speaker:
+            print(text, file=sys.stderr, flush=True)
+
+    def start(self, total: int) -> None:
+        self._total, self._started, self._told_at = total, time.monotonic(), time.monotonic()
+        if self._enabled and total and _is_on_terminal():
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0
+            self._bar = tqdm(total=total, unit="case", ncols=None if sys.stderr.isatty() else 79, miniters=0)
+
+    def update(self, done: int, detail: str) -> None:
+        done = min(done, self._total)
+        if self._bar is not None:
+            self._bar.set_postfix_str(detail if self._total == 1 else "", refresh=False)
+            self._bar.update(done - self._bar.n)
+        elif self._enabled:
+            now = time.monotonic()
+            is_further = done - self._told_count >= self._total / 10 and done < self._total
+            # Ever more seldom, so that a log of days stays short.
+            if now - self._told_at > (2.0 if is_further else max(15.0, (now - self._started) / 5)):
+                self._tell(done, detail)
+
+    def _tell(self, done: int, detail: str) -> None:
+        self._told_count, self._told_at = done, time.monotonic()
+        elapsed = self._told_at - self._started
+        left = f", about {format_duration(elapsed * (self._total / done - 1))} left" if 0 < done < self._total else ""
+        self.say(
+            f"{done:,}/{self._total:,} cases in {format_duration(elapsed)}{left}"
+            + (f" (at {detail})" if detail else "")
+        )
+
+    def finish(self, done: int) -> None:
+        if self._bar is not None:
+            self.update(done, "")
+            self._bar.close()
+        elif self._enabled and self._total:
+            self._tell(min(done, self._total), "")

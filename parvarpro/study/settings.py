@@ -1,0 +1,79 @@
+"""The keys of `[problem]` and `[output]`."""
+
+from typing import Any
+
+from parvarpro.varpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
+from parvarpro.varpro.settings import BlurSettings, PenaltySettings, SolverSettings
+
+BUILT_IN_TRUTHS = ("pieces", "phantom")
+ARGUMENT_PREFIX = "arg_"
+
+
+def _as_size(value: Any) -> tuple[int, ...]:
+    size = tuple(as_integer(length) for length in (value if isinstance(value, list | tuple) else [value]))
+    if not 1 <= len(size) <= 2 or not all(2 <= length < 2**40 for length in size):
+        raise ValueError("not a size")
+    return size
+
+
+def _as_truth(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("not text")
+    return value.strip().lower() if value.strip().lower() in BUILT_IN_TRUTHS else value
+
+
+def _as_files(value: Any) -> tuple[str, ...]:
+    files = tuple(value if isinstance(value, list | tuple) else [value])
+    if not all(isinstance(name, str) and name for name in files):
+        raise ValueError("not file names")
+    return files
+
+
+def as_argument(value: Any) -> Any:
+    """A factory's argument, once it is known that a dataset can store it."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [as_argument(entry) for entry in value]
+    if isinstance(value, dict):
+        return {str(name): as_argument(entry) for name, entry in value.items()}
+    if not isinstance(value, bool | str):
+        as_integer(value) if isinstance(value, int) else as_number(value, finite=False)
+    return value
+
+
+class ProblemSettings(BlurSettings, PenaltySettings):
+    truth: str | None = key(None, _as_truth, '"pieces", "phantom", or the name of a file')
+    data: str | None = text(None, "the name of a file")
+    size: tuple[int, ...] | None = key(None, _as_size, "a whole number of at least 2, or [rows, columns]")
+    true_y: tuple[float, ...] | None = vector()
+    noise: str = choice("gaussian", "gaussian", "laplace", "poisson")
+    seed: int = integer(0, 0)
+    oversampling: int = integer(1, 1, 8)
+    prior: str = choice("none", "none", "quadratic", "log-barrier")
+    prior_mean: tuple[float, ...] | None = vector()
+    prior_weight: tuple[float, ...] = key((1.0,), as_vector, "a number, or a list with one for each parameter")
+    factory: str | None = text(None, 'a function in a file, as in "model.py:make"')
+    inputs: tuple[str, ...] = key((), _as_files, "a list of the files that the factory reads")
+
+
+#: What a study may set beside a factory. The rest describes the built-in problems.
+FACTORY_KEYS = ("factory", "inputs", "seed", "lam", "noise_level", "prior", "prior_mean", "prior_weight")
+
+
+class OutputSettings(Table):
+    solution: bool = flag(False)
+    diagnostics: bool = flag(False)
+    uncertainty: bool = flag(False)
+
+    @property
+    def flags(self) -> int:
+        return sum(getattr(self, name) << bit for bit, name in enumerate(type(self).model_fields))
+
+
+TABLES: dict[str, type[Table]] = {"problem": ProblemSettings, "solver": SolverSettings, "output": OutputSettings}
+
+
+def table_of(name: str) -> str | None:
+    if name.startswith(ARGUMENT_PREFIX):
+        return "problem"
+    return next((table for table, settings in TABLES.items() if name in settings.model_fields), None)

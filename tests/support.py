@@ -1,0 +1,110 @@
+"""Ways to run the installed command and MPI programs, each with a time-out, and studies to run with them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import xarray as xr
+
+ROOT = Path(__file__).resolve().parent.parent
+PAPER_DATA = ROOT / "tests" / "data" / "paper1d"
+BIN = Path(sys.executable).parent
+# A copy from before this process joins MPI, which adds variables that mislead a launcher.
+ENVIRONMENT = {
+    **os.environ,
+    "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+}
+MPIEXEC = shutil.which("mpiexec", path=ENVIRONMENT["PATH"])
+TIMINGS = ["seconds", "wall_seconds"]
+
+PAPER_PROBLEM = {
+    "truth": "pieces",
+    "size": 128,
+    "true_y": 3.0,
+    "noise_level": 0.05,
+    "normalization": "first-row",
+    "boundary": "zero",
+    "regularizer": "oracle-tv",
+    "lam": 0.0379,
+}
+PAPER_SOLVER = {"step": "full", "xtol": 0, "gtol": 0, "warm_start": False, "preconditioner": "none"}
+
+
+def start(*command, ranks=None, cwd=None, env=None, **options):
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
+    return subprocess.Popen(
+        [*launcher, *map(str, command)],
+        cwd=cwd,
+        env={**ENVIRONMENT, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def kill(process):
+    """SIGKILL for a process that a test started, and for all its descendants."""
+    with suppress(psutil.NoSuchProcess):
+        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+    process.communicate(timeout=30)
+
+
+def finish(process, expect=0, timeout=200):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        kill(process)
+        raise
+    assert expect is None or process.returncode == expect, f"exit {process.returncode}\n{out}\n{err}"
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def parvarpro(*arguments, expect=0, timeout=200, **options):
+    return finish(start(BIN / "parvarpro", *arguments, **options), expect, timeout)
+
+
+def on_ranks(ranks, function, *arguments, timeout=200):
+    """Calls function(comm, *arguments), from a test module, on that many real ranks. Any exception ends them all."""
+    program = (
+        f"import runpy, sys; sys.path.insert(0, {str(ROOT)!r}); from mpi4py import MPI; import tests.conftest; "
+        f"runpy.run_path({sys.modules[function.__module__].__file__!r})[{function.__name__!r}](MPI.COMM_WORLD, *{arguments!r})"
+    )
+    return finish(start(sys.executable, "-m", "mpi4py", "-c", program, ranks=ranks), timeout=timeout)
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(str(value) if isinstance(value, Path) else value).replace("Infinity", "inf")
+
+
+def write_study(path, name=None, **tables):
+    lines = [] if name is None else [f"name = {_toml(name)}"]
+    for table, entries in tables.items():
+        lines += [f"[{table}]", *(f"{key} = {_toml(value)}" for key, value in entries.items())]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return path
+
+
+def results(path):
+    """The dataset without its timings and attributes."""
+    dataset = xr.load_dataset(path).drop_vars(TIMINGS)
+    dataset.attrs = {}
+    return dataset
