@@ -1,0 +1,85 @@
+"""The keys of `[slurm]`."""
+
+import datetime
+import math
+import re
+import shlex
+from typing import Any
+
+from parvarpro.study.stopping import parse_duration
+from parvarpro.varpro.keys import Table, as_integer, integer, key
+
+_MOST_SECONDS = 366 * 86400
+
+
+def as_seconds(value: Any) -> int:
+    """A time as sbatch reads it, for which a bare number is minutes; or with a unit, as `--time-limit` takes it."""
+    # TOML reads an unquoted 01:30:00 as a time of day.
+    text = str(value if isinstance(value, str | datetime.time) else as_integer(value)).strip()
+    if match := re.fullmatch(r"(\d+)-(\d+)(?::(\d+))?", text):
+        text = f"{match[0]}{'' if match[3] else ':0'}:0"
+    seconds = parse_duration(f"{text}m" if re.fullmatch(r"[\d.e-]+", text) else text)
+    if not 0 < seconds <= _MOST_SECONDS:
+        raise ValueError("out of range")
+    return math.ceil(seconds)
+
+
+def _as_memory(value: Any) -> str:
+    match = re.fullmatch(r"(\d+\.?\d*) ?([MGT])(?:I?B)?", value.strip().upper()) if isinstance(value, str) else None
+    if match is None:
+        # To SLURM, 0 is all of a node's memory. Any other bare number is more often a slip than megabytes.
+        if value == "0" or as_integer(value) == 0:
+            return "0"
+        raise ValueError("no unit")
+    if match[1].isdecimal():
+        return match[1] + match[2]
+    return f"{math.ceil(float(match[1]) * 1024 ** 'MGT'.index(match[2]))}M"
+
+
+def _as_line(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise ValueError("not one line")
+    return value.strip()
+
+
+def _as_name(value: Any) -> str:
+    # Accounts are often numbers.
+    return _as_line(str(value) if type(value) is int else value)
+
+
+def _as_lines(value: Any) -> tuple[str, ...]:
+    return tuple(map(_as_line, value if isinstance(value, list | tuple) else [value]))
+
+
+def _as_modules(value: Any) -> tuple[str, ...]:
+    return tuple(name for line in _as_lines(value) for name in line.split())
+
+
+def _as_command(value: Any) -> str:
+    if not shlex.split(_as_line(value))[0]:
+        raise ValueError("no program")
+    return _as_line(value)
+
+
+def _as_directives(value: Any) -> tuple[str, ...]:
+    lines = tuple(line.removeprefix("#SBATCH").strip() for line in _as_lines(value))
+    if not all(line.startswith("-") and shlex.split(line) for line in lines):
+        raise ValueError("not options")
+    return lines
+
+
+class SlurmSettings(Table):
+    nodes: int | None = integer(None, 1, 10**6)
+    tasks: int | None = integer(None, 1, 10**8)
+    tasks_per_node: int | None = integer(None, 1, 65533)
+    #: In seconds.
+    time: int | None = key(None, as_seconds, 'a time of up to a year, as in "45m", "2h", "1:30:00" or "2-00:00:00"')
+    memory: str | None = key(None, _as_memory, 'the memory of each node with its unit, as in "500M" or "16G"')
+    partition: str | None = key(None, _as_name, "a name, on one line")
+    account: str | None = key(None, _as_name, "a name, on one line")
+    modules: tuple[str, ...] = key((), _as_modules, 'a list of modules to load, as in ["gcc", "openmpi/4.1"]')
+    setup: tuple[str, ...] = key((), _as_lines, 'a list of one-line shell commands, as in ["ulimit -s unlimited"]')
+    launcher: str = key("auto", _as_command, '"auto", or a command on one line, as in "srun --mpi=pmix"')
+    extra: tuple[str, ...] = key((), _as_directives, 'a list of sbatch options, one line each, as in ["--qos=long"]')
+    shards: int = integer(1, 1, 10**6)
+    max_requeues: int = integer(100, 0, 10**4)
