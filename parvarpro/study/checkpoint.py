@@ -69,6 +69,15 @@ def save(path: Path, state: State, group: Group, channels: int, flags: int) -> N
             drain(stream)
 
 
+def saved_iterates(path: Path) -> int:
+    """How far the case has got: 0 without a checkpoint that can be read."""
+    try:
+        with path.open("rb") as file:
+            return len(json.loads(file.readline())["state"]["rows"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return 0
+
+
 def load(path: Path, group: Group, local_size: int, channels: int, flags: int) -> State | None:
     """None if there is no checkpoint, or a damaged one, or one from another version or `[output]`."""
     offsets = group.offsets(local_size // channels)

@@ -10,6 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, ProblemSettings, table_of
 from parvarpro.study.sweep import Axis, label
 from parvarpro.varpro.settings import SolverSettings
@@ -47,6 +49,12 @@ class Study:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def share(self, shard: tuple[int, int] | None) -> list[int]:
+        """A shard's cases. They are dealt in shuffled order, lest a shard get all those of one dear schedule."""
+        index, count = shard or (0, 1)
+        order = np.argsort(np.arange(self.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+        return sorted(order[index::count].tolist())
 
     def values_of(self, key: str) -> list[Any]:
         """The values that the study gives the key; none if it is left at its default."""

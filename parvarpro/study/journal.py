@@ -28,7 +28,7 @@ _SYNC_SECONDS = 2.0
 
 
 class Entry(NamedTuple):
-    """Where a record is, and what its header says. Entries of one case sort so that the one to keep is last."""
+    """Where a record is, and what its header says. Of one case, the entry of highest precedence is kept."""
 
     has_result: bool
     flags: int
@@ -38,6 +38,10 @@ class Entry(NamedTuple):
     seconds: float
     path: Path | None
     offset: int
+
+    @property
+    def precedence(self) -> tuple[bool, int, float]:
+        return self.has_result, self.flags if self.has_result else 0, self.finished_at
 
 
 @dataclass

@@ -132,7 +132,7 @@ class Run:
             return None
         contents = self._store.begin(manifest, request.shard, request.overwrite)
         numbers = self._pending(contents, manifest)
-        share = len(self._share(study))
+        share = len(study.share(request.shard))
         ranks = f"{self._world.size} rank{'s' * (self._world.size > 1)}, {request.ranks_per_case} a case"
         stored = f", {share - len(numbers):,} of them stored already" if len(numbers) < share else ""
         say(f"{study.name}: {share:,} case{'s' * (share != 1)}{stored}; {ranks}; {backend} backend")
@@ -146,17 +146,13 @@ class Run:
         case_ids = b"".join(manifest.case_ids[number] for number in numbers)
         return Plan(study, uuid.uuid4().hex[:12], backend, np.array(numbers, dtype=np.int64), case_ids, started)
 
-    def _share(self, study: Study) -> list[int]:
-        """This shard's cases. They are dealt in shuffled order, lest a shard get all those of one dear schedule."""
-        if self._request.shard is None:
-            return list(range(study.size))
-        index, count = self._request.shard
-        order = np.argsort(np.arange(study.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15))
-        return sorted(order[index::count].tolist())
-
     def _pending(self, contents: Contents, manifest: Manifest) -> list[int]:
         entries, retry = contents.by_case(manifest), self._request.retry_failed
-        return [n for n in self._share(manifest.study) if (e := entries[n]) is None or (retry and not e.has_result)]
+        return [
+            n
+            for n in manifest.study.share(self._request.shard)
+            if (e := entries[n]) is None or (retry and not e.has_result)
+        ]
 
     def _describe(self, manifest: Manifest, size: tuple[float, str] | None) -> None:
         study, contents = manifest.study, Contents()
@@ -222,7 +218,7 @@ class Run:
         contents = store.existing()
         assert contents.manifest is not None
         entries = contents.by_case(contents.manifest)
-        tally = Tally.of([entries[number] for number in self._share(plan.study)])
+        tally = Tally.of([entries[number] for number in plan.study.share(request.shard)])
         # A failure that was to be retried, and was not reached, is still to do.
         places = (entries[number] for number in plan.numbers)
         left = sum(entry is None or plan.run_id not in str(entry.path) for entry in places)

@@ -7,6 +7,7 @@ locks. Locks only prevent work from being done twice. Journals are removed only 
 import json
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -18,7 +19,7 @@ from parvarpro.errors import InputError
 from parvarpro.study import journal
 from parvarpro.study.dataset_reader import StoredDataset, copy_to_journal, read_index
 from parvarpro.study.dataset_writer import write_dataset
-from parvarpro.study.journal import STATUSES, Entry, JournalReader, JournalWriter
+from parvarpro.study.journal import STATUSES, Entry, JournalReader, JournalWriter, Record
 from parvarpro.study.locks import Lock, is_held
 from parvarpro.study.manifest import Manifest, require_known_format
 from parvarpro.study.netcdf import DamagedFile
@@ -26,7 +27,7 @@ from parvarpro.study.netcdf import DamagedFile
 # A job that was just killed may take a moment to die.
 _LOCK_PATIENCE = 3.0
 _MOST_OLD_JOURNALS = 32
-_FAILED = STATUSES.index("failed")
+_FAILED, _PENDING = STATUSES.index("failed"), STATUSES.index("pending")
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Contents:
     def by_case(self, manifest: Manifest) -> list[Entry | None]:
         """Each case's entry. A result that lacks something that `[output]` asks for does not count."""
         flags = manifest.study.output.flags
-        found = map(self.entries.get, manifest.case_ids)
+        found = (e if e and e.status != _PENDING else None for e in map(self.entries.get, manifest.case_ids))
         return [entry if entry and (entry.flags & flags == flags or not entry.has_result) else None for entry in found]
 
 
@@ -126,7 +127,7 @@ class Store:
         except OSError as error:
             raise InputError(f"{self.output} cannot be read: {error.strerror}.") from None
         for entry in entries:
-            if (known := contents.entries.get(entry.case_id)) is None or entry[:3] > known[:3]:
+            if (known := contents.entries.get(entry.case_id)) is None or entry.precedence > known.precedence:
                 contents.entries[entry.case_id] = entry
         contents.runs = sorted({run["id"]: run for run in contents.runs}.values(), key=lambda run: run["started"])
         return contents
@@ -191,6 +192,14 @@ class Store:
                     journal.copy_whole_records(each, joined)
             for each in old:
                 each.unlink()
+
+    def reopen_failures(self, contents: Contents) -> None:
+        """Makes the failed cases pending, so that a chain of plain runs tries each exactly once more."""
+        if failures := [entry for entry in contents.entries.values() if entry.status == _FAILED]:
+            with writing(self.output), closing(JournalWriter(self.journal_path("reopened", time.time_ns()))) as writer:
+                for entry in failures:
+                    # Just after the failure, and so before the next one whatever this machine's clock says.
+                    writer.append(Record(entry.case_id, _PENDING, 0, 0.0, {}, finished_at=entry.finished_at + 1e-6))
 
     def end(self) -> None:
         self._shard_lock.release()
@@ -266,7 +275,7 @@ class Store:
             shutil.rmtree(self.folder, ignore_errors=True)
         elif run_id is not None:
             # Without locks another job may be at work here, so only our own journals go.
-            for path in self.folder.glob(f"journal-{run_id}-*"):
+            for path in (*self.folder.glob(f"journal-{run_id}-*"), *self.folder.glob("journal-reopened-*")):
                 path.unlink()
         self.end()
 
