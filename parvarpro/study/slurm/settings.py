@@ -44,7 +44,10 @@ def _as_line(value: Any) -> str:
 
 def _as_name(value: Any) -> str:
     # Accounts are often numbers.
-    return _as_line(str(value) if type(value) is int else value)
+    name = _as_line(str(value) if type(value) is int else value)
+    if re.search(r"""[\s'"\\#]""", name):
+        raise ValueError("not one word to sbatch")
+    return name
 
 
 def _as_lines(value: Any) -> tuple[str, ...]:
@@ -75,8 +78,8 @@ class SlurmSettings(Table):
     #: In seconds.
     time: int | None = key(None, as_seconds, 'a time of up to a year, as in "45m", "2h", "1:30:00" or "2-00:00:00"')
     memory: str | None = key(None, _as_memory, 'the memory of each node with its unit, as in "500M" or "16G"')
-    partition: str | None = key(None, _as_name, "a name, on one line")
-    account: str | None = key(None, _as_name, "a name, on one line")
+    partition: str | None = key(None, _as_name, "a name without spaces, quotes, # or backslashes")
+    account: str | None = key(None, _as_name, "a name without spaces, quotes, # or backslashes")
     modules: tuple[str, ...] = key((), _as_modules, 'a list of modules to load, as in ["gcc", "openmpi/4.1"]')
     setup: tuple[str, ...] = key((), _as_lines, 'a list of one-line shell commands, as in ["ulimit -s unlimited"]')
     launcher: str = key("auto", _as_command, '"auto", or a command on one line, as in "srun --mpi=pmix"')

@@ -1,0 +1,94 @@
+"""SLURM's commands, each with a time-out. `sbatch` is needed; everything else may be missing or fail."""
+
+import os
+import re
+import subprocess
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from parvarpro.errors import InputError
+from parvarpro.study.stopping import parse_duration
+
+_SUBMIT_SECONDS, _QUERY_SECONDS = 300, 30
+_DEFAULT_MAX_ARRAY_SIZE = 1001
+
+
+class CommandFailed(Exception):
+    """Holds what the command said."""
+
+
+def _run(
+    *command: str, timeout: float = _QUERY_SECONDS, script: str = "", environment: Mapping[str, str] | None = None
+) -> tuple[str, str]:
+    try:
+        done = subprocess.run(command, input=os.fsencode(script), capture_output=True, timeout=timeout, env=environment)
+    except FileNotFoundError:
+        raise CommandFailed(f"{command[0]} is not on the PATH") from None
+    except OSError as error:
+        raise CommandFailed(f"{command[0]} cannot be run: {error.strerror}") from None
+    except subprocess.TimeoutExpired:
+        raise CommandFailed(f"{command[0]} gave no answer in {timeout} s; `squeue` shows what it did") from None
+    out, err = (stream.decode(errors="replace").strip() for stream in (done.stdout, done.stderr))
+    if done.returncode:
+        raise CommandFailed(err or out or f"{command[0]} ended with status {done.returncode}")
+    return out, err
+
+
+def _sbatch(script: str, environment: Mapping[str, str], *options: str) -> tuple[str, str]:
+    try:
+        return _run("sbatch", *options, timeout=_SUBMIT_SECONDS, script=script, environment=environment)
+    except CommandFailed as error:
+        raise InputError(
+            f"The job was not submitted:\n{error}\nCheck [slurm] against `sinfo`; --dry-run prints the script."
+        ) from None
+
+
+def check_acceptable(script: str, environment: Mapping[str, str]) -> None:
+    _sbatch(script, environment, "--test-only")
+
+
+def submit(script: str, environment: Mapping[str, str], after: list[str]) -> tuple[str, str]:
+    """The new job's number, and sbatch's remarks. It starts once the jobs `after` have ended, in whatever way."""
+    dependency = [f"--dependency=afterany:{':'.join(after)}"] if after else []
+    out, err = _sbatch(script, environment, "--parsable", *dependency)
+    # Sites wrap sbatch in programs that print notices of their own.
+    numbers = re.findall(r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?$", out, re.MULTILINE)
+    if not numbers:
+        raise InputError(f"sbatch named no job. See `squeue` before submitting again. It said:\n{out}\n{err}".strip())
+    return numbers[-1], err
+
+
+def cancel(jobs: list[str]) -> None:
+    _run("scancel", *jobs)
+
+
+def requeue(job: str) -> None:
+    _run("scontrol", "requeue", job)
+
+
+def largest_array() -> int:
+    """How many tasks an array counted from 0 may have here."""
+    try:
+        configuration = _run("scontrol", "show", "config")[0]
+    except CommandFailed:
+        configuration = ""
+    limits = re.findall(r"(?:^MaxArraySize\s*=\s*|\bmax_array_tasks=)(\d+)", configuration, re.MULTILINE)
+    return min(map(int, limits), default=_DEFAULT_MAX_ARRAY_SIZE)
+
+
+@dataclass
+class JobFacts:
+    """None stands for what SLURM does not tell."""
+
+    state: str | None = None
+    seconds_left: float | None = None
+
+
+def job_facts(job: str) -> JobFacts:
+    try:
+        description = _run("scontrol", "show", "job", job)[0]
+    except CommandFailed:
+        return JobFacts()
+    state = re.search(r"^\s*JobState=(\w+)", description, re.MULTILINE)
+    times = re.search(r"^\s*RunTime=([\d:-]+) TimeLimit=([\d:-]+)", description, re.MULTILINE)
+    return JobFacts(state[1] if state else None, parse_duration(times[2]) - parse_duration(times[1]) if times else None)

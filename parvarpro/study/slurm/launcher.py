@@ -1,0 +1,79 @@
+"""The launcher of a job. Only a trial tells for sure which one fits: it depends on how MPI and SLURM were built."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+from parvarpro.errors import InputError
+
+_TRIAL_SECONDS = 120
+_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+_WORLD = "from mpi4py import MPI; w = MPI.COMM_WORLD; w.Barrier(); w.rank or print('world of', w.size)"
+
+
+def choose_launcher(given: str, tasks: int) -> list[str]:
+    if given != "auto":
+        words = [os.path.expandvars(word) for word in shlex.split(given)]
+        if shutil.which(words[0]) is None:
+            raise InputError(f'[slurm]: the launcher "{words[0]}" is not on the job\'s PATH. Load it with `modules`.')
+        return words
+    is_loaded, library = _try([], _LIBRARY)
+    if not is_loaded:
+        if tasks == 1:
+            return []
+        raise InputError(
+            f"The job has {tasks} tasks, but mpi4py finds no MPI library ({_last_line(library)}). "
+            "Name your site's MPI under `modules` in [slurm], or `pip install mpich`."
+        )
+    faults = []
+    for launcher in candidates(library, tasks):
+        has_run, said = _try(launcher, _WORLD)
+        if has_run and re.findall(r"world of (\d+)", said) == [str(tasks)]:
+            return launcher
+        faults.append(f"  {shlex.join(launcher) or 'no launcher'}: {_last_line(said)}\n")
+    raise InputError(
+        f"No launcher starts {tasks} ranks that see each other:\n{''.join(faults)}"
+        "Set `launcher` in [slurm] to what your site recommends for this MPI. `parvarpro doctor` shows the library."
+    )
+
+
+def candidates(library: str, tasks: int) -> list[list[str]]:
+    """The likeliest first, for a library that describes itself so."""
+    # Without --wait, the ranks that survive a crash wait for the dead one until the time limit.
+    srun = ["srun", "--wait=60"]
+    pmi2, pmix, mpiexec = [*srun, "--mpi=pmi2"], [*srun, "--mpi=pmix"], ["mpiexec", "-n", str(tasks)]
+    if "Open MPI" in library or "Intel" in library:
+        ordered = [mpiexec, srun, pmix, pmi2]
+    elif "CRAY" in library.upper():
+        ordered = [srun, pmi2, pmix, mpiexec]
+    else:
+        ordered = [pmi2, srun, pmix, mpiexec]
+    return [*ordered, []] if tasks == 1 else ordered
+
+
+def _try(launcher: list[str], program: str) -> tuple[bool, str]:
+    """Whether the Python program succeeds, and what it prints."""
+    try:
+        process = subprocess.Popen(
+            [*launcher, sys.executable, "-P", "-c", program],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            errors="replace",
+        )
+    except OSError as error:
+        return False, str(error.strerror)
+    try:
+        said = process.communicate(timeout=_TRIAL_SECONDS)[0]
+    except subprocess.TimeoutExpired:
+        # Not SIGKILL, which would leave a launcher's ranks behind, holding the job's cores.
+        process.terminate()
+        return False, f"no answer in {_TRIAL_SECONDS} s"
+    return process.returncode == 0, said
+
+
+def _last_line(text: str) -> str:
+    return next((line.strip() for line in reversed(text.splitlines()) if line.strip(" -\t")), "no message")

@@ -1,0 +1,158 @@
+"""Submitting a study: check it, prepare its output once, and hand the scripts to sbatch."""
+
+import os
+import shutil
+import sys
+from contextlib import redirect_stdout
+from importlib.util import find_spec
+from pathlib import Path
+
+from parvarpro.errors import InputError
+from parvarpro.parallel.launch import THREAD_VARIABLES
+from parvarpro.parallel.petsc import HOW_TO_GET_PETSC
+from parvarpro.study.manifest import Manifest
+from parvarpro.study.preflight import check_study
+from parvarpro.study.problems import Problems
+from parvarpro.study.runner import Request
+from parvarpro.study.slurm import commands, directives
+from parvarpro.study.slurm.scripts import Scripts, shell_word
+from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.store import Contents, Store, refuse_to_discard
+from parvarpro.study.studyfile import read_study
+
+# In the environment these outrank a script's directives.
+_OUTRANKING = {
+    "time": ("SBATCH_TIMELIMIT",),
+    "memory": ("SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_CPU"),
+    "partition": ("SBATCH_PARTITION",),
+    "account": ("SBATCH_ACCOUNT",),
+}
+_NEVER_PASSED = ("SIGNAL", "OPEN_MODE", "REQUEUE", "NO_REQUEUE", "ARRAY_INX", "WAIT")
+_ABOUT_THE_CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE")
+
+
+class Submission:
+    """Making one checks everything and writes nothing. `assignments` are the `--set` options as they were typed."""
+
+    def __init__(self, request: Request, assignments: list[str]) -> None:
+        if request.output.resolve() == request.study.resolve():
+            raise InputError(f"The output {request.output} is the study file itself. Choose another -o.")
+        self._request, self._store = request, Store(request.output)
+        study = read_study(request.study, request.overrides)
+        self._settings = settings = SlurmSettings.checked(study.slurm, "[slurm]")
+        directives.check_extra(settings)
+        tasks = directives.count_tasks(settings, request.ranks_per_case)
+        self._check_backend()
+        # A factory may print as it is imported, and standard output is for the script.
+        with redirect_stdout(sys.stderr):
+            self.remarks = check_study(study, Problems(study.folder))
+        self._manifest = Manifest(study, study.case_ids())
+        self._contents = Contents() if request.overwrite else self._store.read(verify=False)
+        refuse_to_discard(self._contents, self._manifest, self._store.output)
+
+        shards = min(settings.shards, study.size)
+        if shards < settings.shards:
+            self.remarks.append(f"shards = {settings.shards} is more than there are cases, so it is taken as {shards}.")
+        if settings.nodes and not (settings.tasks or settings.tasks_per_node) and tasks < 2 * settings.nodes:
+            self.remarks.append(f"The job has only {tasks} rank(s). Set tasks or tasks_per_node to use all the cores.")
+        name = directives.job_name(study.name)
+        scripts = Scripts(settings, name, tasks, shards, self._store.output, self._run_arguments(assignments))
+        self._runs = scripts.arrays(commands.largest_array()) if shards > 1 else [scripts.job()]
+        self._merge = scripts.merge() if shards > 1 else None
+        self._size = f"{f'{shards:,} shards of ' if shards > 1 else ''}{tasks:,} rank{'s' * (tasks > 1)}"
+
+    @property
+    def scripts(self) -> list[str]:
+        return self._runs if self._merge is None else [*self._runs, self._merge]
+
+    def _check_backend(self) -> None:
+        """Without loading PETSc, which starts MPI: a login node may forbid that."""
+        request, settings = self._request, self._settings
+        if request.backend == "numpy" and request.ranks_per_case > 1:
+            raise InputError("The numpy backend solves a case on one rank. Use the petsc backend for --ranks-per-case.")
+        is_needed = request.backend == "petsc" or request.ranks_per_case > 1
+        if is_needed and find_spec("petsc4py") is None and not (settings.modules or settings.setup):
+            raise InputError(f"This job needs PETSc, but petsc4py is not installed. {HOW_TO_GET_PETSC}")
+
+    def _run_arguments(self, assignments: list[str]) -> list[str]:
+        """Never --overwrite or --retry-failed, which every requeued run would repeat."""
+        request = self._request
+        arguments = [str(request.study.absolute()), "--output", str(self._store.output)]
+        arguments += ["--ranks-per-case", str(request.ranks_per_case)] * (request.ranks_per_case > 1)
+        arguments += ["--backend", request.backend] * (request.backend != "auto")
+        return arguments + [word for assignment in assignments for word in ("--set", assignment.lstrip())]
+
+    def _environment(self) -> dict[str, str]:
+        dropped = {f"SBATCH_{name}" for name in _NEVER_PASSED}
+        dropped |= {name for key, names in _OUTRANKING.items() if getattr(self._settings, key) for name in names}
+        if all(os.environ.get(name) == "1" for name in THREAD_VARIABLES):
+            # Our own default, which the ranks set again unless `setup` chooses otherwise.
+            dropped |= set(THREAD_VARIABLES)
+        if "SLURM_JOB_ID" in os.environ:
+            # Submitted from within another job, whose size and end the new one must not take for its own.
+            inherited = {name for name in os.environ if name.startswith(("SLURM_", "SRUN_", "PMI_", "PMIX_"))}
+            dropped |= inherited - set(_ABOUT_THE_CLUSTER)
+        return {name: value for name, value in os.environ.items() if name not in dropped}
+
+    def _is_done(self) -> bool:
+        dataset, retry = self._contents.dataset, self._request.retry_failed
+        return (
+            dataset is not None
+            and dataset.manifest.case_ids == self._manifest.case_ids
+            and not self._store.folder.exists()
+            and all(entry and (entry.has_result or not retry) for entry in self._contents.by_case(self._manifest))
+        )
+
+    def submit(self) -> str:
+        """Returns what to tell the user."""
+        store, output = self._store, shell_word(self._request.output)
+        if self._is_done():
+            return f"Nothing to submit: every case is in {output}."
+        if shutil.which("sbatch") is None:
+            raise InputError(
+                "sbatch is not on the PATH. Submit from a cluster's login node, print the script with --dry-run, "
+                "or compute here with `parvarpro run`."
+            )
+        if not os.access(Path.cwd(), os.W_OK):
+            raise InputError(f"The job cannot write its log in {Path.cwd()}. Submit from a folder of your own.")
+        if self._request.overwrite:
+            # Results are not given up for a job that SLURM will refuse.
+            commands.check_acceptable(self._runs[0], self._environment())
+        had_folder = store.folder.exists()
+        self._prepare_output()
+        jobs: list[str] = []
+        try:
+            for script in self._runs:
+                jobs.append(self._sbatch(script, after=[]))
+            merge = self._merge and self._sbatch(self._merge, after=jobs)
+        except InputError as error:
+            if not jobs and not had_folder and not store.is_running:
+                shutil.rmtree(store.folder, ignore_errors=True)
+            raise InputError(f"{error}{_withdraw(jobs)}") from None
+        what = f"job {jobs[0]}" if merge is None else f"array {', '.join(jobs)} and merge job {merge}"
+        return f"Submitted {what}: {self._size}. Follow it with `parvarpro status {output}`."
+
+    def _prepare_output(self) -> None:
+        try:
+            contents = self._store.begin(self._manifest, None, self._request.overwrite)
+            self.remarks += contents.remarks
+            if self._request.retry_failed:
+                self._store.reopen_failures(contents)
+        finally:
+            self._store.end()
+
+    def _sbatch(self, script: str, after: list[str]) -> str:
+        job, remark = commands.submit(script, self._environment(), after)
+        self.remarks += [remark] * bool(remark)
+        return job
+
+
+def _withdraw(jobs: list[str]) -> str:
+    """Cancels a part of a study that was accepted before the rest was refused, and says so."""
+    if not jobs:
+        return ""
+    try:
+        commands.cancel(jobs)
+    except commands.CommandFailed as error:
+        return f"\nA part of the study is still queued ({error}). Withdraw it with `scancel {' '.join(jobs)}`."
+    return f"\nThe part that had been accepted, job {', '.join(jobs)}, is cancelled."
