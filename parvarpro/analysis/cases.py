@@ -1,0 +1,187 @@
+"""A dataset as a flat list of cases, whatever was swept and however it was sliced."""
+
+import json
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from parvarpro.errors import InputError
+
+NEWEST_FORMAT = 1
+GOOD = ("converged", "completed")
+#: Keys that change how x is solved for, but not the iterates of exact GenVarPro.
+INNER_KEYS = (
+    "schedule",
+    "eps0",
+    "eps0_kappa",
+    "inner_solver",
+    "inner_max_iterations",
+    "jacobian_tolerance",
+    "preconditioner",
+    "warm_start",
+)
+
+#: Results by name: a long name, the values with a row for each case, and the names of any further dimensions.
+Columns = Mapping[str, tuple[Any, ...]]
+
+
+class Cases:
+    """Every array here has one row a case, in the order of the sweep's dimensions."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        _require_results(dataset)
+        if "parameter" not in dataset["y"].dims:
+            name = dataset["parameter"].item() if "parameter" in dataset.coords else "y"
+            dataset = dataset.drop_vars("parameter", errors="ignore")
+            dataset = dataset.assign(y=dataset["y"].expand_dims(parameter=[name]))
+        self.dataset = dataset
+        self.dims = tuple(str(name) for name in dataset["y"].dims if name not in ("iteration", "parameter"))
+        self.shape = tuple(dataset.sizes[name] for name in self.dims)
+        self.count = math.prod(self.shape)
+        self.iterations = np.arange(dataset.sizes["iteration"])
+        self.parameters = [str(name) for name in dataset["parameter"].values]
+        self._histories: dict[str, np.ndarray] = {}
+
+    def flat(self, array: xr.DataArray, *inner: str) -> np.ndarray:
+        sizes = {name: self.dataset.sizes[name] for name in (*self.dims, *inner)}
+        return array.variable.set_dims(sizes).values.reshape(self.count, *(sizes[name] for name in inner))
+
+    def history(self, name: str) -> np.ndarray:
+        """A variable by iteration; NaN throughout where the dataset lacks it."""
+        if name not in self.dataset:
+            return np.full((self.count, len(self.iterations)), np.nan)
+        if name not in self._histories:
+            self._histories[name] = self.flat(self.dataset[name], "iteration")
+        return self._histories[name]
+
+    def final(self, values: np.ndarray) -> np.ndarray:
+        return values[np.arange(self.count), np.maximum(self.length - 1, 0)]
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        return self.flat(self.dataset["y"], "iteration", "parameter").astype(float)
+
+    @cached_property
+    def length(self) -> np.ndarray:
+        """The number of iterates, with y⁰."""
+        return last_true(~np.isnan(self.y).all(axis=2)) + 1
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        if "status" not in self.dataset:
+            return np.where(self.length > 0, "completed", "pending")
+        status = self.flat(self.dataset["status"]).astype(str)
+        # `Dataset.where` blanks the cases that it drops.
+        return np.where(status == "nan", "pending", status)
+
+    @cached_property
+    def good(self) -> np.ndarray:
+        return np.isin(self.status, GOOD) & (self.length > 0)
+
+    @cached_property
+    def sound(self) -> np.ndarray:
+        """The good cases, and those that were only cut short."""
+        return np.isin(self.status, (*GOOD, "max_iterations", "stopped")) & (self.length > 0)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self.dataset.attrs.get("settings", "{}")))
+        except (TypeError, ValueError):
+            raise InputError("The dataset's attribute `settings` is damaged: it is not a JSON table.") from None
+
+    @cached_property
+    def schedule(self) -> np.ndarray:
+        asked = np.full(self.count, str(self.settings.get("schedule", "auto")))
+        if "schedule" in self.dataset.coords:
+            asked = self.flat(self.dataset["schedule"]).astype(str)
+        if "schedule_used" not in self.dataset:
+            return asked
+        used = self.flat(self.dataset["schedule_used"]).astype(str)
+        return np.where(np.isin(used, ("", "nan")), asked, used)
+
+    def keys_on(self, dim: str) -> dict[str, np.ndarray]:
+        """The study's keys that vary along a dimension, with their values."""
+        coordinates = self.dataset.coords
+        if f"{dim}_value" in coordinates:
+            return {dim: coordinates[f"{dim}_value"].transpose(dim, ...).values}
+        index = self.dataset.indexes.get(dim)
+        if re.fullmatch(r"(zip|sample)\d*", dim) or getattr(index, "nlevels", 1) > 1:
+            names = [str(name) for name, values in coordinates.items() if dim in values.dims and name != dim]
+            if names:
+                return {name.removesuffix("_value"): coordinates[name].transpose(dim, ...).values for name in names}
+        return {dim: self.dataset[dim].values}
+
+    def dims_with(self, *keys: str) -> list[str]:
+        return [dim for dim in self.dims if set(keys) & set(self.keys_on(dim))]
+
+    def position(self, dim: str) -> np.ndarray:
+        return np.unravel_index(np.arange(self.count), self.shape)[self.dims.index(dim)]
+
+    def families(self, ignoring: Collection[str]) -> np.ndarray:
+        """A number for each case, shared by those that differ in the ignored keys only."""
+        number = np.zeros(self.count, dtype=np.int64)
+        for dim, size in zip(self.dims, self.shape, strict=True):
+            columns = [values.tolist() for key, values in self.keys_on(dim).items() if key not in ignoring]
+            labels = [repr([column[position] for column in columns]) for position in range(size)]
+            number = number * size + np.unique(labels, return_inverse=True)[1][self.position(dim)]
+        return number
+
+    def ensembles(self, over: str | Iterable[str]) -> tuple[list[str], np.ndarray]:
+        """The dimensions that remain, and the case numbers with a row for each ensemble."""
+        pooled = [over] if isinstance(over, str) else list(dict.fromkeys(over))
+        if unknown := [name for name in pooled if name not in self.dims]:
+            swept = f"The sweep's dimensions are {', '.join(self.dims)}." if self.dims else "Nothing is swept."
+            raise InputError(f"The dataset has no sweep dimension {unknown[0]!r} to pool. {swept}")
+        kept = [name for name in self.dims if name not in pooled]
+        numbers = np.arange(self.count).reshape(self.shape).transpose([self.dims.index(n) for n in (*kept, *pooled)])
+        return kept, numbers.reshape(-1, math.prod(self.dataset.sizes[name] for name in pooled))
+
+    def labelled(self, columns: Columns, dims: Sequence[str] | None = None) -> xr.Dataset:
+        return labelled(columns, self.dims if dims is None else dims, self.dataset)
+
+
+def labelled(columns: Columns, dims: Sequence[str], source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """Folds flat results back into `dims`, with the coordinates of `source`."""
+    shape, variables = tuple(source.sizes[name] for name in dims), {}
+    for name, (long_name, values, *inner) in columns.items():
+        # As objects, so that no later concatenation or file cuts the text to a fixed width.
+        values = values.astype(object) if values.dtype.kind == "U" else values
+        variables[name] = ((*dims, *inner), values.reshape(shape + values.shape[1:]), {"long_name": long_name})
+    used = {dim for names, _, _ in variables.values() for dim in names}
+    # A vector-valued key, such as y0 with several parameters, brings a dimension of its own.
+    used |= {dim for values in source.coords.values() if set(values.dims) & set(dims) for dim in values.dims}
+    unused = [name for name, values in source.coords.items() if not set(values.dims) <= used or name in variables]
+    return source.coords.to_dataset().drop_vars(unused).assign(variables)
+
+
+def last_true(mask: np.ndarray) -> np.ndarray:
+    """The position of each row's last True, or −1."""
+    return np.where(mask, np.arange(mask.shape[-1]), -1).max(axis=-1, initial=-1)
+
+
+def first_iteration(mask: np.ndarray) -> np.ndarray:
+    """The position of each row's first True, or NaN."""
+    return np.where(mask.any(axis=-1), mask.argmax(axis=-1), np.nan)
+
+
+def _require_results(dataset: xr.Dataset) -> None:
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(f"Expected an xarray.Dataset, not a {type(dataset).__name__}. Use xarray.open_dataset(path).")
+    version = dataset.attrs.get("format_version", NEWEST_FORMAT)
+    if not isinstance(version, int | np.integer) or version > NEWEST_FORMAT:
+        raise InputError(
+            f"The dataset has format_version {version}, and this parvarpro reads up to {NEWEST_FORMAT}. "
+            "Upgrade parvarpro."
+        )
+    if "y" not in dataset.data_vars or "iteration" not in dataset["y"].dims or dataset["y"].dtype.kind not in "fiu":
+        raise InputError("The dataset has no variable `y` by `iteration`. Give the results of `parvarpro run`.")
+    if not np.array_equal(dataset["iteration"], np.arange(max(dataset.sizes["iteration"], 1))):
+        raise InputError("The dataset's iterations must run 0, 1, 2, … without gaps. Select whole histories.")
+    if any(size == 0 for name, size in dataset["y"].sizes.items() if name != "parameter"):
+        raise InputError("The selection holds no cases.")

@@ -1,0 +1,180 @@
+"""Fits error sequences e_k, and names their regime.
+
+Two lines are fitted to log e_k: against k (geometric, e ∝ rate^k) and against log(k + 1) (algebraic, e ∝ (k + 1)^−p).
+Each ends where the sequence meets its floor, and starts at the first point from which it fits about as well as from
+any later one, which leaves out the transient. Over a short range the two laws look alike. So a slow descent is called
+geometric only if the data speak clearly against the power law, and a steep one algebraic only if they speak clearly
+for it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parvarpro.analysis.cases import Columns, last_true
+from parvarpro.analysis.lines import Lines, independent_share, suffix_lines
+
+FEWEST_POINTS = 4
+#: A sequence that ends below this share of its scale has met rounding. One that levels off above it is on a plateau.
+_HIGHEST_FLOOR = 1e-11
+#: Scatter in log e that is too small to tell anything by.
+_NEGLIGIBLE = 0.02
+#: The log-likelihood ratio that counts as clear.
+_CLEAR = 6.0
+#: Noisy errors also wander about their law by this much in log e, so a smaller misfit does not refute the law.
+_WANDER = 0.3
+#: The exponent p above which a descent is steep.
+_STEEP = 5.0
+_BLOCK_VALUES = 1 << 19
+
+
+@dataclass
+class Fits:
+    rate: np.ndarray
+    regime: np.ndarray
+    exponent: np.ndarray
+    level: np.ndarray
+    fit_start: np.ndarray
+    fit_end: np.ndarray
+    r_squared: np.ndarray
+    scatter: np.ndarray
+
+    def replace(self, where: np.ndarray, regime: str, other: "Fits | None" = None) -> None:
+        """Gives some sequences another regime, with the numbers of `other` or with none."""
+        for name, values in vars(self).items():
+            values[where] = regime if name == "regime" else np.nan if other is None else getattr(other, name)[where]
+
+    def columns(self, prefix: str = "") -> Columns:
+        of = " of the distance to exact GenVarPro" if prefix else ""
+        long_names = {
+            "rate": "fitted factor a step",
+            "regime": "regime",
+            "exponent": "exponent p in an algebraic descent like (k + 1)^-p",
+            "level": "height of the plateau",
+            "fit_start": "first iteration in the fit",
+            "fit_end": "last iteration in the fit",
+            "r_squared": "coefficient of determination in the fit",
+            "scatter": "root-mean-square residual, in natural logarithms, in the fit",
+        }
+        return {prefix + name: (long_names[name] + of, values) for name, values in vars(self).items()}
+
+
+def fit(errors: np.ndarray, k: np.ndarray, floor: np.ndarray, scale: np.ndarray, coarse: np.ndarray) -> Fits:
+    """`errors` has a row for each sequence. `scale` is the size of the numbers of which they are differences.
+
+    `coarse` marks runs that end on a loose tolerance, which rather than rounding explains even a very low plateau.
+    """
+    tiny = scale * _HIGHEST_FLOOR * np.where(coarse, 1e-2, 1.0)
+    rows = max(_BLOCK_VALUES // len(k), 1)
+    blocks = [slice(start, start + rows) for start in range(0, max(len(errors), 1), rows)]
+    with np.errstate(all="ignore"):
+        parts = [
+            _fit_block(errors[block], k.astype(float), floor[block], scale[block], tiny[block]) for block in blocks
+        ]
+    return Fits(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
+
+
+def _fit_block(errors: np.ndarray, k: np.ndarray, floor: np.ndarray, scale: np.ndarray, tiny: np.ndarray) -> Fits:
+    rows, positions = np.arange(len(errors)), np.arange(len(k))
+    used, meets_floor = _above_floor(errors, floor, tiny)
+    logs, log_k = np.log(np.where(used, errors, 1.0)), np.log1p(k)
+    first, end = used.argmax(axis=1), np.maximum(last_true(used), 0)
+    geometric, algebraic = suffix_lines(k, logs, used), suffix_lines(log_k, logs, used)
+    start, algebraic_start = _after_transient(geometric, k, logs, used), _after_transient(algebraic, log_k, logs, used)
+
+    def evidence(law: Lines, t: np.ndarray, rival: Lines, since: np.ndarray) -> np.ndarray:
+        """The log-likelihood ratio of a law to its rival, on the law's own range."""
+        line, other = law.starting_at(since), rival.starting_at(since)
+        share = independent_share(line, t, logs, used & (positions >= since[:, None]))
+        share = np.where(line.scatter < _NEGLIGIBLE, 1.0, share)
+        odds = np.log(np.hypot(other.scatter, _NEGLIGIBLE) / np.hypot(line.scatter, _NEGLIGIBLE))
+        misfit = np.sqrt(other.scatter**2 - line.scatter**2)
+        return np.where(misfit > np.minimum(_WANDER, 1.5 * line.scatter), share * line.points * odds, 0.0)
+
+    exponent = -algebraic.starting_at(algebraic_start).slope
+    is_algebraic = np.where(
+        exponent > _STEEP,
+        (evidence(algebraic, log_k, geometric, algebraic_start) > _CLEAR) & ~meets_floor,
+        evidence(geometric, k, algebraic, start) <= _CLEAR,
+    )
+    descent = geometric.starting_at(start)
+    start = np.where(is_algebraic, algebraic_start, start)
+
+    plateau_start = _plateau_start(geometric, descent, k, logs, used)
+    is_plateau = (plateau_start >= 0) & ~meets_floor
+    start = np.where(is_plateau, plateau_start, start)
+    line, power = geometric.starting_at(start), algebraic.starting_at(start)
+    level = np.exp(line.intercept + line.slope * (k[start] + k[end]) / 2)
+
+    # Growth that went on, or that ended far from the start. A gap opens from nothing, so it has to be large as well.
+    growth = logs[rows, end] - logs[rows, first]
+    keeps_growing = ~is_plateau & (line.slope > 0)
+    ran_away = ~meets_floor & (growth > np.log(10)) & (errors[rows, end] > scale)
+    too_short = used.sum(axis=1) < FEWEST_POINTS
+    has_diverged = (keeps_growing & ~meets_floor & ~too_short) | ran_away | np.isinf(errors).any(axis=1)
+    # A few slow steps fit any law.
+    undecided = (is_algebraic & (used.sum(axis=1) < 2 * FEWEST_POINTS)) | ~(line.slope < 0)
+    regime = np.select(
+        [has_diverged, too_short, is_plateau, undecided],
+        ["diverged", "too_short", "plateau", "too_short"],
+        np.where(is_algebraic, "algebraic", "geometric"),
+    ).astype(object)
+
+    is_algebraic, has_fit = regime == "algebraic", ~too_short & (regime != "too_short")
+    numbers = (
+        np.where(is_algebraic, -power.slope, np.nan),
+        np.where(regime == "plateau", level, np.nan),
+        k[start],
+        k[end],
+        np.where(is_algebraic, power.r_squared, line.r_squared),
+        np.where(is_algebraic, power.scatter, line.scatter),
+    )
+    rate, *others = (np.where(has_fit, values, np.nan) for values in (np.exp(line.slope), *numbers))
+    return Fits(rate, regime, *others)
+
+
+def _above_floor(errors: np.ndarray, floor: np.ndarray, tiny: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points to fit, and whether the sequence ends on its floor."""
+    positions, is_finite = np.arange(errors.shape[1]), np.isfinite(errors)
+    last = last_true(is_finite)
+    recent = is_finite & (positions > last[:, None] - 5)
+    is_tiny = errors < tiny[:, None]
+    seen_floor = 10 * np.where(recent & is_tiny, errors, 0.0).max(axis=1)
+    above = is_finite & (errors > np.maximum(floor, seen_floor)[:, None])
+    # A lone spike out of the floor does not prolong the range.
+    has_company = np.zeros_like(above)
+    has_company[:, 1:] |= above[:, :-1]
+    has_company[:, 2:] |= above[:, :-2]
+    end = last_true(above & has_company)
+    used = above & (positions <= end[:, None])
+    # One exact zero at the end is no floor, unless the descent was heading there: y* may be that very iterate.
+    at_end = errors[np.arange(len(errors)), np.maximum(end, 0)]
+    is_lone_zero = (last - end == 1) & (at_end > 1e3 * np.maximum(floor, seen_floor))
+    return used, (end < last) & ~is_lone_zero
+
+
+def _after_transient(lines: Lines, t: np.ndarray, logs: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """At most half of the points go to the transient."""
+    allowed = used & (lines.points >= np.maximum(lines.points[:, :1] / 2, FEWEST_POINTS))
+    scatter = np.where(allowed, lines.scatter, np.inf)
+    fits_well = scatter <= 1.5 * scatter.min(axis=1, keepdims=True) + _NEGLIGIBLE
+    starts_on_line = np.abs(logs - lines.intercept - lines.slope * t) <= 1.5 * scatter + _NEGLIGIBLE
+    suitable = allowed & fits_well & starts_on_line
+    return np.where(suitable.any(axis=1), suitable.argmax(axis=1), scatter.argmin(axis=1))
+
+
+def _plateau_start(lines: Lines, descent: Lines, k: np.ndarray, logs: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Where the sequence has levelled off for good, or −1."""
+    positions, end, total = np.arange(len(k)), np.maximum(last_true(used), 0), lines.points[:, 0]
+    found = np.full(len(logs), -1)
+    for share in (1 / 6, 1 / 3, 1 / 2, 2 / 3):
+        start = np.maximum(last_true(used & (lines.points >= np.maximum(share * total, FEWEST_POINTS + 1)[:, None])), 0)
+        line, span = lines.starting_at(start), k[end] - k[start]
+        independent = independent_share(line, k, logs, used & (positions >= start[:, None]))
+        change, doubt = np.abs(line.slope) * span, 2.5 * span * line.slope_error / np.sqrt(independent)
+        is_level = (change < 0.1) | ((change < doubt) & (change < np.log(4)))
+        # A short level stretch is only a stair, unless the descent before it was much too fast for that.
+        is_long = (share > 0.6) | (-descent.slope * span > np.log(30))
+        is_still = (share > 0.4) & (change < 0.02) & (line.scatter < _NEGLIGIBLE)
+        found = np.where(is_level & (is_long | is_still) & (total > FEWEST_POINTS), start, found)
+    return found

@@ -1,0 +1,42 @@
+"""Opens a results file, or says why it is not one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import xarray as xr
+
+from parvarpro.analysis.cases import Cases
+from parvarpro.errors import InputError
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[xr.Dataset]:
+    """The solutions stay on disk: an ensemble of images may not fit in memory."""
+    if not path.is_file():
+        what = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {what}. Give the .nc file that `parvarpro run` or `parvarpro merge` wrote.")
+    try:
+        dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    except (OSError, RuntimeError, ValueError) as error:
+        raise unreadable(path, error) from None
+    with dataset:
+        if "format_version" not in dataset.attrs:
+            raise InputError(f"{path} was not written by parvarpro: it has no attribute format_version.")
+        try:
+            Cases(dataset)
+            for name, variable in dataset.variables.items():
+                if name not in ("x", "b", "x_true", "x_std", "traceback"):
+                    variable.load()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (OSError, RuntimeError, ValueError) as error:
+            raise unreadable(path, error) from None
+        yield dataset
+
+
+def unreadable(path: Path, error: Exception) -> InputError:
+    return InputError(
+        f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', None) or error}). If it holds a study's "
+        "results and is damaged, `parvarpro merge` writes it again."
+    )

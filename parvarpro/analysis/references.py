@@ -1,0 +1,127 @@
+"""Finds each case's y* and its run of exact GenVarPro, and measures the distances to both."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from parvarpro.analysis.cases import INNER_KEYS, Cases, Columns
+from parvarpro.errors import ConvergenceWarning
+
+#: A distance counts once it is this many times its own uncertainty.
+MARGIN = 10
+_ROUNDING = np.finfo(float).eps
+_RECENT_STEPS = 4
+
+
+@dataclass
+class Distances:
+    error: np.ndarray
+    gap: np.ndarray
+    y_star: np.ndarray
+    reference: np.ndarray
+    gap_reference: np.ndarray
+    floor: np.ndarray
+    gap_floor: np.ndarray
+
+    def provenance(self) -> Columns:
+        return {"reference": ("where y* comes from: exact, tight, self or none", self.reference)}
+
+    def warn_of_own_references(self) -> None:
+        if count := int((self.reference == "self").sum()):
+            warnings.warn(
+                f"{count} of {len(self.reference)} cases have no matching exact or tight case, so y* is their own last "
+                'iterate and their errors may be understated. Add "tight" to the swept schedules.',
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+
+def distances(dataset: xr.Dataset) -> xr.Dataset:
+    """`error` = ‖y_k − y*‖ and `gap` = ‖y_k − y_k of exact GenVarPro‖, by iteration.
+
+    y* is the last iterate of the good `exact` case that differs only in how x is solved for; failing that, of the
+    `tight` one; failing that, of the case itself. `reference` says which. Errors below `floor` mean nothing.
+    """
+    cases = Cases(dataset)
+    found = measure(cases)
+    return cases.labelled(
+        {
+            "error": ("distance of y from y*", found.error, "iteration"),
+            "gap": ("distance of y from the iterate of exact GenVarPro", found.gap, "iteration"),
+            "y_star": ("minimizer y*", found.y_star, "parameter"),
+            "floor": ("error below which rounding or the uncertainty of y* dominates", found.floor),
+            **found.provenance(),
+            "gap_reference": ("schedule that stands for exact GenVarPro: exact, tight or none", found.gap_reference),
+        }
+    )
+
+
+def measure(cases: Cases) -> Distances:
+    own, has_iterates = np.arange(cases.count), cases.length > 0
+    match = _matching(cases, cases.good)
+    source = np.where(match < 0, own, match)
+    reference = np.where(has_iterates, np.where(match < 0, "self", cases.schedule[source]), "none")
+    y_star = cases.final(cases.y)[source]
+    rounding = MARGIN * _ROUNDING * np.nan_to_num(norm(y_star))
+    floor = np.maximum(rounding, MARGIN * remaining_error(cases)[source])
+
+    # Exact GenVarPro's iterates are what they are, however its run ended.
+    guide = _matching(cases, has_iterates)
+    has_guide = (guide >= 0) & (guide != own) & has_iterates
+    path = held_after_convergence(cases, cases.y)[guide]
+    gap = np.where(has_guide[:, None], norm(cases.y - path), np.nan)
+    # Past the end of a converged run, its iterates are known only as well as its limit.
+    outlasts = (cases.length > cases.length[guide]) & (cases.status[guide] == "converged")
+    gap_floor = np.where(outlasts, floor, rounding)
+    gap_reference = np.where(has_guide, cases.schedule[guide], "none")
+    return Distances(norm(cases.y - y_star[:, None]), gap, y_star, reference, gap_reference, floor, gap_floor)
+
+
+def norm(vectors: np.ndarray) -> np.ndarray:
+    """Over the parameters that a case has; NaN where it has none."""
+    absent = np.isnan(vectors)
+    lengths = np.hypot.reduce(np.where(absent, 0.0, vectors), axis=-1, initial=0.0)
+    return np.where(absent.all(axis=-1), np.nan, lengths)
+
+
+def held_after_convergence(cases: Cases, values: np.ndarray) -> np.ndarray:
+    """A run that has converged stays where it is."""
+    last = np.where(cases.status == "converged", np.maximum(cases.length - 1, 0), len(cases.iterations))
+    return values[np.arange(cases.count)[:, None], np.minimum(cases.iterations, last[:, None])]
+
+
+def remaining_error(cases: Cases) -> np.ndarray:
+    """How far the last iterate may be from the limit, judged by the last few steps."""
+    positions = np.maximum(cases.length[:, None] - 1 - np.arange(_RECENT_STEPS, -1, -1), 0)
+    recent = cases.y[np.arange(cases.count)[:, None], positions]
+    steps = np.nan_to_num(norm(np.diff(recent, axis=1)))
+    taken = np.clip(cases.length - 1, 1, _RECENT_STEPS)
+    first, last = steps[np.arange(cases.count), _RECENT_STEPS - taken], steps[:, -1]
+    with np.errstate(all="ignore"):
+        factor = np.nan_to_num((last / first) ** (1 / np.maximum(taken - 1, 1)), nan=0.0, posinf=1.0)
+        factor = np.minimum(factor, 0.99)
+        # The tail of a geometric series, unless the iterates go back and forth: then the limit lies among them.
+        drifts = norm(recent[:, -1] - recent[:, 0]) > 0.9 * steps.sum(axis=1)
+        tail = last * factor / (1 - factor)
+    remaining = np.where(drifts | (factor < 0.5), tail, np.minimum(steps.max(axis=1), np.maximum(tail, last)))
+    return np.where((cases.length > 1) | (cases.status == "converged"), remaining, np.inf)
+
+
+def _matching(cases: Cases, eligible: np.ndarray) -> np.ndarray:
+    """The number of each case's exact counterpart, else of its tight one, else −1."""
+    match = np.full(cases.count, -1)
+    # A tight run whose inner solves gave up is not tight.
+    tight = eligible & (cases.schedule == "tight")
+    if tight.any() and "inner_status" in cases.dataset:
+        inner = cases.history("inner_status")[tight]
+        tight[tight] = ~((inner == "max_iterations") | (inner == "breakdown")).any(axis=1)
+    nearest, widest = cases.families(["schedule"]), cases.families(INNER_KEYS)
+    for candidates in (eligible & (cases.schedule == "exact"), tight):
+        numbers = np.flatnonzero(candidates)
+        for family in (nearest, widest):
+            chosen = np.full(cases.count, -1)
+            chosen[family[numbers[::-1]]] = numbers[::-1]
+            match = np.where(match < 0, chosen[family], match)
+    return match

@@ -1,0 +1,145 @@
+"""The figures by iteration."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from parvarpro.analysis.report.drawing import (
+    GREY,
+    Picture,
+    add_legend,
+    colour,
+    draw_curves,
+    grid,
+    least_positive,
+    logarithmic,
+    wrapped,
+)
+from parvarpro.analysis.report.survey import Survey
+from parvarpro.analysis.theory import BOUNDS
+
+MOST_PARAMETERS = 6
+#: A label, the values by case and iteration, and whether the axis is logarithmic.
+Row = tuple[str, np.ndarray, bool]
+_ZEROS = "On logarithmic axes an exact zero is drawn at the smallest positive value."
+
+
+def _by_start(survey: Survey, rows: list[Row], height: float = 2.3) -> tuple[Figure, np.ndarray]:
+    """A row of axes for each quantity, and a column for each start."""
+    figure, table = grid(len(rows), len(survey.panels), height, sharex=True, sharey="row")
+    for (label, values, is_logarithmic), row in zip(rows, table, strict=True):
+        least = least_positive(values) if is_logarithmic else -np.inf
+        for panel, axes in zip(survey.panels, row, strict=True):
+            draw_curves(axes, survey, values, panel.lines, least)
+        row[0].set_ylabel(wrapped(label, 26))
+    for panel, top, bottom in zip(survey.panels, table[0], table[-1], strict=True):
+        top.set_title(wrapped(panel.title))
+        bottom.set_xlabel("iteration k")
+    return figure, table
+
+
+def _finish(figure: Figure, table: np.ndarray, rows: list[Row], *extra: Line2D) -> None:
+    for (_, _, is_logarithmic), row in zip(rows, table, strict=True):
+        # The axis is shared, so its range has to be as well.
+        limits = [axes.dataLim.intervaly for axes in row if axes.lines]
+        if is_logarithmic and limits:
+            row[0].yaxis.set_data_interval(np.min(limits), np.max(limits), ignore=True)
+            logarithmic(row[0])
+    add_legend(figure, *extra)
+
+
+def _is_drawn(survey: Survey, values: np.ndarray) -> bool:
+    settings = [line.setting for panel in survey.panels for line in panel.lines]
+    return bool(np.isfinite(values[survey.members[settings][survey.included[settings]]]).any())
+
+
+def iterates(survey: Survey) -> Iterator[Picture]:
+    cases = survey.cases
+    names = cases.parameters[:MOST_PARAMETERS]
+    rows: list[Row] = [(name, cases.y[:, :, position], False) for position, name in enumerate(names)]
+    if _is_drawn(survey, objective := cases.history("objective")):
+        rows.append(("objective ½‖g‖²", objective, bool(np.nanmax(objective) > 100 * least_positive(objective))))
+    if cases.settings.get("criterion") != "residual" and _is_drawn(survey, cases.history("criterion_value")):
+        rows.append(("criterion", cases.history("criterion_value"), False))
+    figure, table = _by_start(survey, rows, 2.3 if len(rows) < 4 else 1.7)
+    for position, row in enumerate(table[: len(names)]):
+        for axes in row if np.isfinite(truth := survey.true_y(position)) else ():
+            axes.axhline(truth, color=GREY, linestyle="--", linewidth=1, label="true value")
+    _finish(figure, table, rows)
+    cut = f" The first {len(names)} of {len(cases.parameters)} parameters." * (len(names) < len(cases.parameters))
+    yield Picture("iterates", "y and the objective", f"Iteration 0 is the start.{cut} {survey.scope}", figure)
+
+
+def convergence(survey: Survey) -> Iterator[Picture]:
+    error, k = survey.found.error, survey.cases.iterations
+    if len(k) < 2 or not (error > 0).any():
+        return
+    rows: list[Row] = [("error ‖y − y*‖", error, True)]
+    figure, table = _by_start(survey, rows, 3.0)
+    visible = k[0.5**k >= min(least_positive(error), 0.5)]
+    for axes in table[0]:
+        axes.plot(visible, 0.5**visible, color=GREY, linestyle="--", linewidth=1, label="theorem: 2⁻ᵏ")
+    _finish(figure, table, rows)
+    own = " Where y* is a run's own last iterate, its error ends at zero by construction."
+    own *= bool((survey.reference == "self").any())
+    yield Picture("convergence", "Distance to the minimizer y*", f"{survey.scope} {_ZEROS}{own}", figure)
+
+
+def gap(survey: Survey) -> Iterator[Picture]:
+    found = survey.found
+    if not _is_drawn(survey, found.gap[:, 1:]):
+        return
+    # All runs start at the same y⁰, and that zero would be a spike.
+    later = np.where(survey.cases.iterations > 0, found.gap, np.nan)
+    rows: list[Row] = [("distance to GenVarPro", found.gap, False), ("distance to GenVarPro", later, True)]
+    figure, table = _by_start(survey, rows)
+    _finish(figure, table, rows)
+    stand_in = " Where there is no exact run, tight stands in for it." * bool((found.gap_reference == "tight").any())
+    caption = f"‖y − y of exact GenVarPro‖ at the same iteration, on a linear and a logarithmic axis.{stand_in}"
+    yield Picture("gap", "Distance to exact GenVarPro", f"{caption} {survey.scope} {_ZEROS}", figure)
+
+
+def bounds(survey: Survey) -> Iterator[Picture]:
+    cases = survey.cases
+    inexact = ~np.isnan(cases.history("tolerance"))
+    errors = [np.where(inexact, cases.history(f"{name}_error"), np.nan) for name in BOUNDS]
+    if not survey.bounds or not _is_drawn(survey, errors[0]):
+        return
+    labels = ("error in x", "error in the residual", "error in the Jacobian")
+    rows: list[Row] = [(label, values, True) for label, values in zip(labels, errors, strict=True)]
+    figure, table = _by_start(survey, rows)
+    for name, row in zip(BOUNDS, table, strict=True):
+        for panel, axes in zip(survey.panels, row, strict=True):
+            for line in panel.lines:
+                bound = survey.curves(cases.history(f"{name}_error_bound"), line.setting)[1]
+                if (bound > 0).any():
+                    bound = np.clip(bound, 1e-40, 1e100)
+                    axes.plot(cases.iterations, bound, color=colour(line.schedule), linestyle="--", linewidth=1.2)
+    _finish(figure, table, rows, Line2D([], [], color=GREY, linestyle="--", linewidth=1.2, label="bound"))
+    estimated = " Errors and bounds are estimates from iterative solves." * bool(survey.bounds["estimated"].any())
+    caption = f"The inner solve's true errors (solid) and the paper's bounds (dashed), which need εκ < 1.{estimated}"
+    yield Picture("bounds", "Errors beside their bounds", f"{caption} {survey.scope}", figure)
+
+
+def gradient_name(survey: Survey) -> tuple[str, str]:
+    """The paper tabulates the exact gradient, which only diagnostics record, and only for its own criterion."""
+    settings = survey.cases.settings
+    is_the_papers = settings.get("criterion") == "residual" and settings.get("prior") == "none"
+    if is_the_papers and "exact_gradient_norm" in survey.cases.dataset:
+        return "exact_gradient_norm", "exact gradient norm"
+    return "gradient_norm", "gradient norm"
+
+
+def progress(survey: Survey) -> Iterator[Picture]:
+    cases, (name, label) = survey.cases, gradient_name(survey)
+    rows: list[Row] = [("relative error of x", cases.history("rre"), False), (label, cases.history(name), True)]
+    lam = cases.history("lam_used")
+    if (np.diff(lam, axis=1) != 0)[np.isfinite(lam[:, 1:])].any():
+        rows.append(("λ", lam, True))
+    if rows := [row for row in rows if _is_drawn(survey, row[1])]:
+        figure, table = _by_start(survey, rows)
+        _finish(figure, table, rows)
+        title = "Reconstruction error and gradient" if rows[0][0].endswith("of x") else "Gradient"
+        yield Picture("progress", title, f"{survey.scope} {_ZEROS}", figure)

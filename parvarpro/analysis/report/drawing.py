@@ -1,0 +1,133 @@
+"""The look that all figures share."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from parvarpro.analysis.report.survey import Line, Survey
+from parvarpro.analysis.report.wording import shortened
+
+#: Okabe and Ito's palette, which stays distinct under the common colour-vision deficiencies.
+COLOURS = {
+    "exact": "#000000",
+    "fixed": "#D55E00",
+    "harmonic": "#E69F00",
+    "halving": "#0072B2",
+    "tight": "#009E73",
+    "adaptive": "#CC79A7",
+}
+GREY = "#777777"
+STYLE: Any = {
+    # Users' names may hold dollar signs.
+    "text.parse_math": False,
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "pdf.fonttype": 42,
+}
+WIDTH = 9.0
+_MARKERS = ("", "o", "s", "^", "D", "v", "P", "X")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@dataclass
+class Picture:
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+
+def grid(rows: int, columns: int, height: float = 2.6, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(WIDTH if columns > 1 else 6.5, rows * height + 0.5), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def colour(schedule: str) -> str:
+    return COLOURS.get(schedule, GREY)
+
+
+def look(line: Line, among: list[Line]) -> dict[str, Any]:
+    """`exact` is broad and lies below, as others often cover it. Markers part lines of one schedule."""
+    twins = [other.label for other in among if other.schedule == line.schedule]
+    is_exact = line.schedule == "exact"
+    return {
+        "color": colour(line.schedule),
+        "linewidth": 2.8 if is_exact else 1.5,
+        "zorder": 2 if is_exact else 3,
+        "marker": _MARKERS[twins.index(line.label)],
+        "markersize": 3.5,
+        "label": shortened(line.label, 40),
+    }
+
+
+def draw_curves(axes: Axes, survey: Survey, values: np.ndarray, lines: list[Line], least: float = -np.inf) -> None:
+    """Medians and bands by iteration. Values below `least` are drawn at it, as a logarithmic axis has no zero."""
+    k = survey.cases.iterations
+    for line in lines:
+        low, median, high = np.clip(survey.curves(values, line.setting), max(least, -1e100), 1e100)
+        if np.isfinite(median).any():
+            style = look(line, lines)
+            if np.isfinite(median).sum() == 1:
+                style["marker"] = "o"
+            axes.plot(k, median, linestyle=":" if survey.unconverged[line.setting] else "-", **style)
+            if survey.members.shape[1] > 1:
+                axes.fill_between(k, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def least_positive(values: np.ndarray) -> float:
+    positive = values[values > 0]
+    return float(positive.min()) if len(positive) else 1e-16
+
+
+def logarithmic(axes: Axes, which: str = "y") -> None:
+    """Call this after drawing: the ticks depend on the range."""
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_data_interval()
+    if not 0 < low <= high < np.inf:
+        return
+    getattr(axes, f"set_{which}scale")("log")
+    axis.set_minor_locator(NullLocator())
+    if high / low < 4:
+        axis.set_major_locator(MaxNLocator(4))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0) if high / low < 100 else (1.0,), numticks=7))
+    axis.set_major_formatter(FuncFormatter(_tick))
+
+
+def _tick(value: float, _: int) -> str:
+    if value <= 0 or 1e-2 <= value < 1e4:
+        return f"{value:g}"
+    mantissa, exponent = f"{value:.3e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if float(mantissa) == 1 else f"{float(mantissa):g}·{power}"
+
+
+def wrapped(text: str, width: int = 34) -> str:
+    return textwrap.fill(shortened(text, 2 * width), width)
+
+
+def add_legend(figure: Figure, *extra: Line2D) -> None:
+    """One for the whole figure, outside the axes, where it cannot hide anything."""
+    handles: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            handles.setdefault(label, handle)
+    handles |= {str(handle.get_label()): handle for handle in extra}
+    if handles:
+        columns = max(int(figure.get_figwidth() * 12 // (max(map(len, handles)) + 7)), 1)
+        figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=columns)

@@ -1,0 +1,165 @@
+"""The sentences that open the report. Every number and every verdict in them comes from the dataset."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from parvarpro.analysis.report import tables
+from parvarpro.analysis.report.survey import Survey
+from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
+
+
+def cautions(survey: Survey) -> Iterator[str]:
+    cases = survey.cases
+    if left_out := Counter(cases.status[~cases.good].tolist()):
+        kinds = listed(f"{count:,} {status}" for status, count in left_out.most_common())
+        yield f"Statistics leave out {left_out.total():,} of {counted(cases.count, 'case')}: {kinds}."
+    if survey.unconverged.any():
+        yield (
+            f"In {counted(survey.unconverged.sum(), 'setting')} no run converged. There, curves, rates and costs describe "
+            "the unconverged runs."
+        )
+    if own := (cases.sound & (survey.found.reference == "self")).sum():
+        yield (
+            f"For {counted(own, 'case')} there is no good exact or tight run to compare with, so y* is the run's own last "
+            "iterate. Such a run can seem to converge although it ends at the wrong point."
+        )
+    inner = cases.history("inner_status")
+    if gave_up := ((inner == "max_iterations") | (inner == "breakdown")).any(axis=1).sum():
+        yield f"In {counted(gave_up, 'case')} an inner solve ran out of iterations or broke down before its tolerance."
+    if "message" in cases.dataset:
+        messages = cases.flat(cases.dataset["message"])[cases.good]
+        if warned := [str(message).partition("Warning:")[2] for message in messages if "Warning:" in str(message)]:
+            yield f"{counted(len(warned), 'good case')} ended with a warning, such as:{warned[0]}"
+
+
+def findings(survey: Survey) -> Iterator[str]:
+    cases = survey.cases
+    if cases.good.all():
+        statuses = " or ".join(dict.fromkeys(cases.status.tolist()))
+        yield f"All {cases.count:,} cases {statuses}." if cases.count > 1 else f"The run {statuses}."
+    if not survey.has_runs.any():
+        yield "No case has a result to analyse."
+        return
+    for schedule in survey.schedules:
+        yield _convergence(survey, schedule)
+    for part in (_first_tolerance, _theorem, _bounds, _cheapest, _estimates, _basins):
+        yield from part(survey)
+
+
+def _convergence(survey: Survey, schedule: str) -> str:
+    fits, chosen = survey.fits, (survey.schedule == schedule) & survey.has_runs
+    clauses = []
+    for regime, count in Counter(fits.regime[chosen].tolist()).most_common():
+        these = chosen & (fits.regime == regime)
+        if regime == "geometric":
+            clause = f"falls geometrically, by a factor of {factors(fits.rate[these])} a step"
+        elif regime == "algebraic":
+            clause = f"falls algebraically, as a power of k with exponent {span(-fits.exponent[these])}"
+        elif regime == "plateau":
+            clause = f"levels off at {span(fits.level[these], '.1e')}"
+        else:
+            clause = "grows" if regime == "diverged" else "has too few steps above its floor to tell a rate"
+        clauses.append(clause + (f" ({count:,} of {chosen.sum():,} settings)" if count < chosen.sum() else ""))
+    subject = "median error" if survey.members.shape[1] > 1 else "error"
+    return f"With {schedule}, the {subject} in y {'; or '.join(clauses)}."
+
+
+def _first_tolerance(survey: Survey) -> Iterator[str]:
+    """The paper advises ε⁽⁰⁾κ ≪ 1. This compares the runs that heed it with those that do not."""
+    cases = survey.cases
+    product = (cases.history("tolerance") * cases.history("condition"))[:, 0]
+    for schedule in survey.schedules:
+        # A product of 1 that came out a rounding error below it still counts as 1.
+        below, above = ((cases.schedule == schedule) & side for side in (product < 0.999, product >= 0.999))
+        if below.any() and above.any():
+            geometric = cases.good & (survey.case_fits.regime == "geometric")
+            if geometric[below | above].any():
+                yield (
+                    f"With {schedule}, {geometric[below].sum():,} of {counted(below.sum(), 'run')} that start with εκ < 1 "
+                    f"converge geometrically, and {geometric[above].sum():,} of {above.sum():,} that start with εκ ≥ 1."
+                )
+
+
+def _theorem(survey: Survey) -> Iterator[str]:
+    cases, verdicts = survey.cases, survey.theorem
+    tested = cases.good & (verdicts["checked"] > 0) & (survey.found.reference != "self")
+    shares = [
+        f"{verdicts['held'][these].sum():,} of {these.sum():,} with {schedule}"
+        for schedule in sorted(survey.schedules, key=lambda name: name != "halving")
+        if (these := tested & (cases.schedule == schedule)).any()
+    ]
+    if shares:
+        end = verdicts["rounding_from"][tested]
+        limit = (
+            f" From k = {span(end, '.0f')} on, y* is not known well enough to confirm it."
+            * np.isfinite(end).any().item()
+        )
+        yield f"Runs in which the theorem's ‖y − y*‖ ≤ 2⁻ᵏ held throughout: {listed(shares)}.{limit}"
+
+
+def _bounds(survey: Survey) -> Iterator[str]:
+    if not (verdicts := survey.bounds) or not (verdicts["checked"] + verdicts["too_loose"]).any():
+        return
+    checked, broken = verdicts["checked"].sum(), verdicts["violations"].sum()
+    subject = "The paper's bounds on the errors in x, the residual and the Jacobian"
+    if not checked:
+        sentence = f"{subject} could not be checked."
+    else:
+        outcome = f"were broken in {broken:,} of {checked:,} checks" if broken else f"held in all {checked:,} checks"
+        worst = np.fmax.reduce(verdicts["worst_ratio"], axis=None)
+        sentence = f"{subject} {outcome}; the largest ratio of error to bound is {worst:.2g}."
+    if np.isfinite(verdicts["rounding_from"]).any():
+        sentence += (
+            f" Rounding puts ε out of reach, and ends the checks, at k = {span(verdicts['rounding_from'], '.0f')}."
+        )
+    if loose := verdicts["too_loose"][:, 0].sum():
+        sentence += f" At {counted(loose, 'iteration')} there is no bound, as εκ ≥ 1."
+    yield sentence + " These rest on estimates from iterative solves." * bool(verdicts["estimated"].any())
+
+
+def _cheapest(survey: Survey) -> Iterator[str]:
+    for table in tables.cheapest(survey):
+        columns = table.columns
+        keys = [key for key in ("eps0", "eps0_kappa") if key in columns and survey.size(survey.dim_of(key)) > 1]
+        names = [
+            " and ".join([schedule, *(f"{key} = {shown(columns[key][row])}" for key in keys)])
+            for row, schedule in enumerate(columns["schedule"])
+        ]
+        finest = dict(zip(names, range(len(names)), strict=True))
+        clauses = [
+            f"{columns['accuracy'][row]:.0e} is {name} ({columns['products'][row]:,.0f} products)"
+            for name, row in finest.items()
+        ]
+        yield f"The cheapest inexact way to bring {tables.SHARE:.0%} of the runs to an error of {'; to '.join(clauses)}."
+
+
+def _estimates(survey: Survey) -> Iterator[str]:
+    cases = survey.cases
+    if not cases.good.any():
+        return
+    clauses = []
+    for position, name in enumerate(cases.parameters[:6]):
+        values, truth = cases.final(cases.y)[cases.good, position], survey.true_y(position)
+        if np.isfinite(values).any():
+            clauses.append(f"{name} = {span(values, '.4g')}" + (f" (true: {truth:g})" if np.isfinite(truth) else ""))
+    error = cases.final(cases.history("rre"))[cases.good]
+    quality = f", with a relative error in x of {span(error, '.3g')}" if np.isfinite(error).any() else ""
+    if clauses:
+        yield f"{'The good runs end' if cases.count > 1 else 'It ends'} at {listed(clauses)}{quality}."
+
+
+def _basins(survey: Survey) -> Iterator[str]:
+    basin = survey.basins["basin"]
+    starts = {tuple(start) for start in np.nan_to_num(survey.cases.y[basin >= 0, 0]).tolist()}
+    if len(starts) < 2:
+        return
+    settled = counted((basin >= 0).sum(), "run")
+    if basin.max() == 0:
+        yield f"The {settled} that settled, from {len(starts):,} starts, found one minimizer for each problem."
+    else:
+        yield (
+            f"Of the {settled} that settled, {(basin > 0).sum():,} ended more than 1% from the best point found for their "
+            f"problem; one problem has {basin.max() + 1} distinct end points."
+        )

@@ -1,0 +1,124 @@
+"""Puts the findings, figures and tables on one page, and writes the files."""
+
+import base64
+import io
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import xarray as xr
+
+from parvarpro.analysis.report import curves, findings, solutions, sweeps, tables
+from parvarpro.analysis.report.drawing import STYLE, Picture
+from parvarpro.analysis.report.formats import Table
+from parvarpro.analysis.report.survey import Survey
+from parvarpro.errors import InputError
+
+Part = Callable[[Survey], Iterator[Picture | Table]]
+SECTIONS: dict[str, list[Part]] = {
+    "Convergence": [curves.convergence, curves.gap, tables.rates, sweeps.rate_map, sweeps.effects],
+    "Theory": [tables.theorem, curves.bounds, tables.bounds],
+    "Cost": [sweeps.work, tables.cheapest, tables.times],
+    "Iterates": [curves.iterates, curves.progress, tables.iterations, sweeps.basins],
+    "Solutions": [solutions.data, solutions.reconstructions, tables.results],
+}
+MOST_ROWS = 30
+DOTS_PER_INCH = 130
+_FILE_LIST = re.compile(r'<meta name="parvarpro-files" content="([^"]*)">')
+_OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
+
+
+def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
+    survey = Survey(dataset)
+    parts = {**(SECTIONS if survey.panels else {}), "Problems": [tables.unfinished]}
+    files: dict[str, bytes] = {}
+    # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        sections = {
+            title: [_rendered(item, files) for part in makers for item in part(survey)]
+            for title, makers in parts.items()
+        }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("parvarpro.analysis"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        name=str(dataset.attrs.get("name") or default_name),
+        sweep=[(", ".join(keys), survey.size(dim)) for dim, keys in survey.keys.items()],
+        cautions=list(findings.cautions(survey)),
+        findings=list(findings.findings(survey)),
+        sections={title: items for title, items in sections.items() if items},
+        study=dataset.attrs.get("study", ""),
+        provenance=_provenance(dataset),
+        files=list(files),
+    )
+    return _save(folder, {**files, "index.html": page.encode(errors="replace")})
+
+
+def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
+    """What the template needs. The item's own files are added to `files`."""
+    common = {"name": item.name, "title": item.title, "caption": item.caption.strip()}
+    if isinstance(item, Table):
+        files[f"{item.name}.csv"] = item.csv().encode(errors="replace")
+        files[f"{item.name}.tex"] = item.latex().encode(errors="replace")
+        rows = item.rows(MOST_ROWS)
+        return {**common, "head": list(item.columns), "rows": rows, "is_text": item.is_text(), "total": len(item)}
+    # Laying out once, rather than for each format, saves a third of the time.
+    if engine := item.figure.get_layout_engine():
+        engine.execute(item.figure)
+    item.figure.set_layout_engine(None)
+    for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+        content = io.BytesIO()
+        item.figure.savefig(content, format=suffix, dpi=DOTS_PER_INCH, metadata=metadata)
+        files[f"{item.name}.{suffix}"] = content.getvalue()
+    image = base64.b64encode(files[f"{item.name}.png"]).decode()
+    return {**common, "image": image, "width": round(100 * item.figure.get_figwidth())}
+
+
+def _provenance(dataset: xr.Dataset) -> dict[str, str]:
+    labels = {
+        "study_overrides": "Changed by --set",
+        "backend": "Backend",
+        "ranks": "Ranks",
+        "ranks_per_case": "Ranks a case",
+        "slurm_job_id": "SLURM job",
+        "library_versions": "Versions",
+    }
+    texts = {label: _plain(str(dataset.attrs.get(name, ""))) for name, label in labels.items()}
+    return {label: text for label, text in texts.items() if text}
+
+
+def _plain(text: str) -> str:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        return text
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {entry}" for key, entry in value.items())
+    return "; ".join(map(str, value)) if isinstance(value, list) else text
+
+
+def _save(folder: Path, files: dict[str, bytes]) -> Path:
+    page = folder / "index.html"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # An earlier report's figure that this one does not replace would pass for part of it.
+        earlier = _FILE_LIST.search(page.read_text(encoding="utf-8", errors="replace")) if page.is_file() else None
+        for name in filter(_OWN_FILE.fullmatch, earlier[1].split() if earlier else ()):
+            (folder / name).unlink(missing_ok=True)
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+    except OSError as error:
+        raise InputError(
+            f"The report cannot be written to {folder}: {error.strerror}. Choose another folder."
+        ) from None
+    return page

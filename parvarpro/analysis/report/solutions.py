@@ -1,0 +1,138 @@
+"""The figures of the data, the truth and the reconstructions: signals or images."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from parvarpro.analysis.report.drawing import GREY, Picture, add_legend, grid, look, wrapped
+from parvarpro.analysis.report.survey import Line, Survey
+
+_MOST_PIXELS = 1024
+_MOST_SAMPLES = 8192
+_MOST_CHANNELS = 3
+_IMAGES_A_ROW = 4
+
+
+def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
+    """One case's array, without the padding that larger cases cause; None if it has none."""
+    cases = survey.cases
+    if name not in cases.dataset:
+        return None
+    variable = cases.dataset[name]
+    values = variable.isel({dim: cases.position(dim)[number] for dim in cases.dims if dim in variable.dims}).values
+    present = np.isfinite(values)
+    if not values.ndim or not present.any():
+        return None
+    others = [tuple(other for other in range(values.ndim) if other != axis) for axis in range(values.ndim)]
+    values = values[tuple(slice(np.flatnonzero(present.any(axis=axes))[-1] + 1) for axes in others)]
+    return values[..., 0] if values.ndim > 1 and values.shape[-1] == 1 else values
+
+
+def _is_image(survey: Survey, values: np.ndarray) -> bool:
+    return values.ndim > 1 and "row" in survey.cases.dataset.dims
+
+
+def _plot(axes: Axes, values: np.ndarray, **style: object) -> None:
+    """Long signals are drawn by the extremes of short stretches, so that no peak is lost."""
+    channels = values.reshape(len(values), -1)[:, :_MOST_CHANNELS]
+    index = np.arange(len(values))
+    if len(values) > _MOST_SAMPLES:
+        starts = index[:: 2 * len(values) // _MOST_SAMPLES]
+        extremes = [extreme.reduceat(channels, starts) for extreme in (np.fmin, np.fmax)]
+        index, channels = starts.repeat(2), np.stack(extremes, axis=1).reshape(2 * len(starts), -1)
+    if len(values) <= 16:
+        style["marker"] = "o"
+    for channel in channels.T:
+        axes.plot(index, channel, **style)  # type: ignore[arg-type]
+    axes.set_xlabel("index")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+
+
+def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], like: np.ndarray) -> Picture:
+    """All on the grey scale of `like`."""
+    columns = min(len(images), _IMAGES_A_ROW if len(images) not in (5, 6, 9) else 3)
+    rows, (low, high) = -(-len(images) // columns), (np.nanmin(like), np.nanmax(like))
+    height = np.clip(7.0 / max(columns, 2) * like.shape[0] / like.shape[1], 1.5, 4.0) + 0.5
+    figure, table = grid(rows, columns, height)
+    grey = None
+    for (label, image), axes in zip(images.items(), table.flat, strict=False):
+        step = -(-max(image.shape[:2]) // _MOST_PIXELS)
+        extent, thinned = (-0.5, image.shape[1] - 0.5, image.shape[0] - 0.5, -0.5), image[::step, ::step]
+        if image.shape[2:] == (3,):
+            axes.imshow(np.clip(np.nan_to_num((thinned - low) / ((high - low) or 1)), 0, 1), extent=extent)
+        else:
+            grey = axes.imshow(np.atleast_3d(thinned)[..., 0], cmap="gray", vmin=low, vmax=high, extent=extent)
+        axes.set(title=wrapped(label, 80 // max(columns, 2) + 2), xlabel="column", ylabel="row")
+        axes.locator_params(nbins=4, integer=True)
+        axes.grid(False)
+    for axes in table.flat[len(images) :]:
+        axes.remove()
+    if grey is not None:
+        figure.colorbar(grey, ax=list(table.flat[: len(images)]), shrink=0.7, label="value")
+    first = " Only the first channel is shown." * (like.ndim == 3 and like.shape[2] != 3)
+    return Picture(name, title, f"{caption} All images share one scale.{first}", figure)
+
+
+def _which(survey: Survey, number: int, *but: str | None) -> str:
+    return f"For {text}." if (text := survey.case_text(number, *but)) else ""
+
+
+def _channels(values: np.ndarray) -> str:
+    return f" The first {_MOST_CHANNELS} channels are shown." * (values.size > _MOST_CHANNELS * len(values))
+
+
+def data(survey: Survey) -> Iterator[Picture]:
+    number = survey.shared_examples(survey.panels[0].lines)[0]
+    named = {"true x": _array(survey, "x_true", number), "data b": _array(survey, "b", number)}
+    arrays = {label: values for label, values in named.items() if values is not None}
+    if not arrays:
+        return
+    first, title = next(iter(arrays.values())), "Truth and data" if len(arrays) > 1 else "Data"
+    dataset = survey.cases.dataset
+    varies_with = {dim for name in ("x_true", "b") if name in dataset for dim in dataset[name].dims}
+    caption = _which(survey, number, *(dim for dim in survey.cases.dims if dim not in varies_with))
+    if _is_image(survey, first):
+        yield _images("data", title, caption, arrays, np.concatenate(list(arrays.values()), axis=1)[:, :: len(arrays)])
+        return
+    figure, table = grid(1, 1)
+    for label, values in arrays.items():
+        _plot(table[0, 0], values, label=label, color=GREY, linestyle="--" if label == "true x" else "-", linewidth=1.2)
+    table[0, 0].set_ylabel("value")
+    add_legend(figure)
+    yield Picture("data", title, caption + _channels(first), figure)
+
+
+def _solutions(survey: Survey, lines: list[Line]) -> list[tuple[Line, int, np.ndarray]]:
+    pairs = [pair for pair in zip(lines, survey.shared_examples(lines), strict=True) if survey.cases.sound[pair[1]]]
+    return [(line, number, x) for line, number in pairs if (x := _array(survey, "x", number)) is not None]
+
+
+def reconstructions(survey: Survey) -> Iterator[Picture]:
+    solutions = _solutions(survey, survey.panels[0].lines)
+    if not solutions:
+        return
+    _, number, first = solutions[0]
+    caption, truth = "x after the last step.", _array(survey, "x_true", number)
+    if _is_image(survey, first):
+        images = {} if truth is None else {"true x": truth}
+        for line, case, x in solutions:
+            error = survey.cases.final(survey.cases.history("rre"))[case]
+            images[line.label + (f", error {error:.3g}" if np.isfinite(error) else "")] = x
+        caption += f" {_which(survey, number, survey.line_dim)}"
+        yield _images("reconstructions", "Reconstructions", caption, images, first if truth is None else truth)
+        return
+    figure, table = grid(1, len(survey.panels), 2.8, sharey=True)
+    for panel, axes in zip(survey.panels, table[0], strict=True):
+        solutions = _solutions(survey, panel.lines)
+        for line, _, x in solutions:
+            _plot(axes, x, **look(line, panel.lines))
+        if solutions and (truth := _array(survey, "x_true", solutions[0][1])) is not None:
+            _plot(axes, truth, color=GREY, linestyle="--", linewidth=1.2, label="true x")
+        member = survey.case_text(solutions[0][1], *survey.dims) if solutions else ""
+        axes.set_title(wrapped(", ".join(filter(None, (panel.title, member)))))
+    table[0, 0].set_ylabel("x")
+    add_legend(figure)
+    held = f" Shown at {text}." if (text := survey.held_text()) else ""
+    yield Picture("reconstructions", "Reconstructions", caption + held + _channels(first), figure)

@@ -1,0 +1,170 @@
+"""Arranges any sweep for the report, and computes once what its parts share.
+
+Seeds and sampled points make up an *ensemble*; every other combination of swept values is a *setting*. Curves show
+the settings along the schedule's dimension as lines and those along y⁰'s as panels, with any others held fixed.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from parvarpro.analysis import rates, theory
+from parvarpro.analysis.basins import basin_columns
+from parvarpro.analysis.cases import Cases, Columns
+from parvarpro.analysis.references import measure
+from parvarpro.analysis.report.wording import shown
+from parvarpro.analysis.statistics import quantiles
+
+MOST_PANELS = 3
+MOST_LINES = 8
+
+
+@dataclass
+class Line:
+    setting: int
+    label: str
+    schedule: str
+
+
+@dataclass
+class Panel:
+    title: str
+    lines: list[Line]
+
+
+class Survey:
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.cases = cases = Cases(dataset)
+        self.found = measure(cases)
+        self.pooled = [d for d in cases.dims if re.fullmatch(r"sample\d*", d) or set(cases.keys_on(d)) == {"seed"}]
+        #: `members` has a row of case numbers for each setting.
+        self.dims, self.members = cases.ensembles(self.pooled)
+        self.shape = tuple(cases.dataset.sizes[dim] for dim in self.dims)
+        self.keys = {dim: cases.keys_on(dim) for dim in cases.dims}
+        self.good = cases.good[self.members]
+        #: Settings in which no run converged are shown, and marked, by their unconverged runs.
+        self.unconverged = ~self.good.any(axis=1) & cases.sound[self.members].any(axis=1)
+        self.included = np.where(self.unconverged[:, None], cases.sound[self.members], self.good)
+        self.has_runs = self.included.any(axis=1)
+        #: The first member of each setting that counts.
+        self.example = self.members[np.arange(len(self.members)), self.included.argmax(axis=1)]
+        self.schedule = cases.schedule[self.example]
+        self.schedules = [str(name) for name in dict.fromkeys(self.schedule[self.has_runs])]
+        self.fits, self.gap_fits = rates.fit_medians(cases, self.found, self.members, self.included)
+        self.case_fits = rates.fit_cases(cases, self.found)[0]
+        self.reference = rates.weakest(self.found, self.members, self.included)
+        self.theorem = _values(theory.theorem_columns(cases, self.found))
+        self.bounds = _values(theory.bound_columns(cases)) if theory.has_diagnostics(cases) else {}
+        self.basins = _values(basin_columns(cases))
+        self.line_dim = self.dim_of("schedule")
+        self.panel_dim = self.dim_of("y0") if self.dim_of("y0") != self.line_dim else None
+
+    def dim_of(self, *keys: str) -> str | None:
+        return next((dim for dim in self.dims if set(keys) & set(self.keys[dim])), None)
+
+    def by_setting(self, values: np.ndarray) -> np.ndarray:
+        """A row for each setting, with NaN for the members that do not count."""
+        return np.where(self.included, values[self.members], np.nan)
+
+    def median(self, values: np.ndarray) -> np.ndarray:
+        return quantiles(self.by_setting(values), [0.5])[0]
+
+    def curves(self, values: np.ndarray, setting: int) -> np.ndarray:
+        """The 10th, 50th and 90th percentiles by iteration."""
+        rows = slice(setting, setting + 1)
+        return rates.ensemble_curves(self.cases, values, self.members[rows], self.included[rows], [0.1, 0.5, 0.9])[:, 0]
+
+    def label(self, dim: str, position: int) -> str:
+        return ", ".join(f"{key} = {shown(values[position])}" for key, values in self.keys[dim].items())
+
+    def key_columns(self, numbers: np.ndarray, dims: list[str] | None = None) -> dict[str, list[Any]]:
+        """The swept values of some cases, as the first columns of a table."""
+        return {
+            key: [shown(value, 12) if np.ndim(value) else value for value in values[self.cases.position(dim)[numbers]]]
+            for dim in (self.dims if dims is None else dims)
+            for key, values in self.keys[dim].items()
+        }
+
+    @cached_property
+    def held(self) -> dict[str, int]:
+        """Where the curves hold the other dimensions: the most complete setting that is nearest to the middle."""
+        free = tuple(self.dims.index(dim) for dim in (self.line_dim, self.panel_dim) if dim)
+        others = [dim for dim in self.dims if dim not in (self.line_dim, self.panel_dim)]
+        runs = np.asarray(self.included.sum(axis=1).reshape(self.shape).sum(axis=free))
+        best = np.argwhere(runs == runs.max())
+        middle = best[np.abs(best - (np.array(runs.shape) - 1) / 2).sum(axis=1).argmin()]
+        return dict(zip(others, map(int, middle), strict=True))
+
+    def setting_at(self, positions: dict[str | None, int]) -> int:
+        """The setting at these positions, and at the held or first ones elsewhere."""
+        place = [positions.get(dim, self.held.get(dim, 0)) for dim in self.dims]
+        return int(np.ravel_multi_index(place, self.shape)) if place else 0
+
+    def size(self, dim: str | None) -> int:
+        return self.cases.dataset.sizes[dim] if dim else 1
+
+    def lines_at(self, positions: dict[str | None, int], empty_too: bool = False) -> list[Line]:
+        lines = []
+        for position in spread(list(range(self.size(self.line_dim))), MOST_LINES):
+            setting = self.setting_at({**positions, self.line_dim: position})
+            label = schedule = str(self.schedule[setting])
+            if self.line_dim:
+                label = self.label(self.line_dim, position).replace("schedule = ", "")
+                label += f" ({schedule})" if label == "auto" != schedule else ""
+            if self.has_runs[setting] or empty_too:
+                lines.append(Line(setting, label, schedule))
+        return lines
+
+    @cached_property
+    def panels(self) -> list[Panel]:
+        dim = self.panel_dim
+        every = [Panel(self.label(dim, p) if dim else "", self.lines_at({dim: p})) for p in range(self.size(dim))]
+        return spread([panel for panel in every if panel.lines], MOST_PANELS)
+
+    @cached_property
+    def scope(self) -> str:
+        """What the curves show, for captions."""
+        parts, size = [], self.members.shape[1]
+        if size > 1:
+            pooled = " and ".join(key for dim in self.pooled for key in self.keys[dim])
+            parts.append(f"Medians over {pooled} ({size:,} members); bands span the 10th to 90th percentile.")
+        if held := self.held_text():
+            parts.append(f"Shown at {held}.")
+        if self.size(self.panel_dim) > len(self.panels):
+            parts.append(f"{len(self.panels)} of {self.size(self.panel_dim)} starts are shown.")
+        if self.size(self.line_dim) > MOST_LINES:
+            parts.append(f"{MOST_LINES} of {self.size(self.line_dim)} schedules are shown.")
+        if any(self.unconverged[line.setting] for panel in self.panels for line in panel.lines):
+            parts.append("Dotted lines are runs that did not converge.")
+        return " ".join(parts)
+
+    def held_text(self, *but: str | None) -> str:
+        return ", ".join(self.label(dim, p) for dim, p in self.held.items() if self.size(dim) > 1 and dim not in but)
+
+    def case_text(self, number: int, *but: str | None) -> str:
+        dims = [dim for dim in self.cases.dims if self.size(dim) > 1 and dim not in but]
+        return ", ".join(self.label(dim, self.cases.position(dim)[number]) for dim in dims)
+
+    def shared_examples(self, lines: list[Line]) -> list[int]:
+        """A case for each line, all from one member of the ensemble, so that they have the same data."""
+        settings = [line.setting for line in lines]
+        return self.members[settings, self.included[settings].sum(axis=0).argmax()].tolist()
+
+    def true_y(self, parameter: int) -> float:
+        truth = self.cases.settings.get("true_y")
+        return truth[parameter] if isinstance(truth, list) and len(truth) == len(self.cases.parameters) else math.nan
+
+
+def spread(items: list[Any], most: int) -> list[Any]:
+    if len(items) <= most:
+        return items
+    return [items[position] for position in np.linspace(0, len(items) - 1, most).round().astype(int)]
+
+
+def _values(columns: Columns) -> dict[str, np.ndarray]:
+    return {name: column[1] for name, column in columns.items()}

@@ -1,0 +1,196 @@
+"""The figures across the sweep: the map of rates, the effect of each key, work against accuracy, and basins."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from parvarpro.analysis.references import norm
+from parvarpro.analysis.report.drawing import (
+    GREY,
+    Picture,
+    add_legend,
+    colour,
+    grid,
+    least_positive,
+    logarithmic,
+    look,
+    wrapped,
+)
+from parvarpro.analysis.report.survey import Survey, spread
+from parvarpro.analysis.report.wording import shortened, shown
+from parvarpro.analysis.statistics import quantiles
+from parvarpro.analysis.work import cumulative_cost, needed
+
+MOST_KEYS = 6
+_CELL_WORDS = {"plateau": "flat", "algebraic": "alg.", "diverged": "div.", "too_short": "short", "none": "–"}
+_BASIN_MARKERS = "os^Dv"
+
+
+def _label_ticks(axes: Axes, which: str, survey: Survey, dim: str, most: int) -> None:
+    columns, positions = survey.keys[dim], spread(list(range(survey.size(dim))), most)
+    labels = [shortened(", ".join(shown(values[p], 3) for values in columns.values()), 20) for p in positions]
+    slanted = {"rotation": 35, "ha": "right"} if which == "x" and sum(map(len, labels)) > 22 else {}
+    getattr(axes, f"set_{which}ticks")(positions, labels, **slanted)
+    getattr(axes, f"set_{which}label")(wrapped(", ".join(columns)))
+
+
+def rate_map(survey: Survey) -> Iterator[Picture]:
+    tolerances = sorted(filter(None, map(survey.dim_of, ("eps0", "eps0_kappa"))), key=survey.size)
+    across, down = tolerances[-1] if tolerances else None, survey.panel_dim
+    if not across or not down or across in (down, survey.line_dim) or survey.size(across) * survey.size(down) < 2:
+        return
+    rows, columns, maps = range(survey.size(down)), range(survey.size(across)), {}
+    for place in spread(list(range(survey.size(survey.line_dim))), 6):
+        cells = np.array(
+            [[survey.setting_at({survey.line_dim: place, down: i, across: j}) for j in columns] for i in rows]
+        )
+        # These two do not depend on ε⁽⁰⁾.
+        if (schedule := survey.schedule[cells[0, 0]]) not in ("exact", "tight"):
+            maps[survey.label(survey.line_dim, place) if survey.line_dim else str(schedule)] = cells
+    if not maps:
+        return
+    side_by_side = min(len(maps), 3 if len(columns) <= 4 else 2 if len(columns) <= 8 else 1)
+    figure, table = grid(-(-len(maps) // side_by_side), side_by_side, min(1.3 + 0.35 * len(rows), 3.6))
+    for (title, cells), axes in zip(maps.items(), table.flat, strict=False):
+        rate, regime = survey.fits.rate[cells], survey.fits.regime[cells]
+        image = axes.imshow(rate, cmap="cividis", norm=Normalize(0, 1), aspect="auto", origin="lower")
+        for (i, j), value in np.ndenumerate(rate) if len(rows) <= 12 and len(columns) <= 12 else ():
+            text, ink = _CELL_WORDS.get(regime[i, j], f"{value:.2f}"), "white" if value < 0.55 else "black"
+            axes.text(j, i, text, ha="center", va="center", color=ink, fontsize=8.5)
+        axes.set_title(wrapped(title.replace("schedule = ", "")))
+        axes.grid(False)
+        _label_ticks(axes, "x", survey, across, 8)
+        _label_ticks(axes, "y", survey, down, 10)
+    for axes in table.flat[len(maps) :]:
+        axes.remove()
+    figure.colorbar(image, ax=list(table.flat[: len(maps)]), label="factor a step", extend="max")
+    held = f" Shown at {text}." if (text := survey.held_text(across)) else ""
+    caption = "The fitted factor of the median error, where it falls geometrically. Otherwise: flat, a plateau; alg., "
+    caption += f"algebraic; div., diverged; short, too short to tell; blank, no rate.{held}"
+    yield Picture("rate-map", "Rate by first tolerance and start", caption, figure)
+
+
+def effects(survey: Survey) -> Iterator[Picture]:
+    """For each further swept key: the rate, and the final errors in y and x."""
+    cases = survey.cases
+    error = np.maximum(cases.final(survey.found.error), least_positive(survey.found.error))
+    quantities = {
+        "factor a step": survey.case_fits.rate,
+        "final error ‖y − y*‖": np.where(survey.found.reference == "self", np.nan, np.minimum(error, 1e100)),
+        "final relative error of x": cases.final(cases.history("rre")),
+    }
+    quantities = {label: values for label, values in quantities.items() if np.isfinite(values[cases.sound]).any()}
+    keys: list[tuple[str, str | None]] = [(dim, None) for dim in survey.held if survey.size(dim) > 1]
+    for dim in survey.pooled:
+        keys += [(dim, key) for key, values in survey.keys[dim].items() if key != "seed" and values.ndim == 1]
+    for number, (dim, key) in enumerate(keys[: MOST_KEYS if quantities else 0], start=1):
+        figure, table = grid(1, len(quantities))
+        for (label, values), axes in zip(quantities.items(), table[0], strict=True):
+            _draw_sampled(axes, survey, values, dim, key) if key else _draw_swept(axes, survey, values, dim)
+            axes.set_ylabel(label)
+            if "y*" in label:
+                logarithmic(axes)
+        add_legend(figure)
+        start = survey.label(survey.panel_dim, 0) if survey.panel_dim else ""
+        held = f" Shown at {text}." if (text := ", ".join(filter(None, (start, survey.held_text(dim))))) else ""
+        marks = "A dot for each run." if key else "Medians of the runs; bands span the 10th to 90th percentile."
+        yield Picture(f"effect-{number}", f"The effect of {key or ', '.join(survey.keys[dim])}", marks + held, figure)
+
+
+def _numeric_axis(axes: Axes, name: str, values: np.ndarray) -> None:
+    axes.set_xlabel(wrapped(name))
+    axes.locator_params(axis="x", nbins=4)
+    if values.min() > 0 and values.max() >= 30 * values.min():
+        logarithmic(axes, "x")
+        if values.max() > 1e3 * values.min():
+            axes.locator_params(axis="x", numticks=4)
+
+
+def _draw_swept(axes: Axes, survey: Survey, values: np.ndarray, dim: str) -> None:
+    (name, points), *others = survey.keys[dim].items()
+    is_numeric = not others and points.ndim == 1 and points.dtype.kind in "fiu"
+    order = np.argsort(points) if is_numeric else np.arange(len(points))
+    x, bands = points[order] if is_numeric else order, quantiles(survey.by_setting(values), [0.1, 0.5, 0.9])
+    lines = [survey.lines_at({dim: int(position)}, empty_too=True) for position in order]
+    for along in zip(*lines, strict=True):
+        low, median, high = bands[:, [line.setting for line in along]]
+        if np.isfinite(median).any():
+            style = look(along[0], lines[0])
+            axes.plot(x, median, **{**style, "marker": style["marker"] or "."}, linestyle="-" if is_numeric else "")
+            if is_numeric:
+                axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            else:
+                axes.vlines(x, low, high, color=style["color"], alpha=0.3, linewidth=4)
+    _numeric_axis(axes, name, points) if is_numeric else _label_ticks(axes, "x", survey, dim, 6)
+
+
+def _draw_sampled(axes: Axes, survey: Survey, values: np.ndarray, dim: str, key: str) -> None:
+    points, lines = survey.keys[dim][key], survey.lines_at({})
+    for line in lines:
+        numbers = survey.members[line.setting][survey.included[line.setting]]
+        if np.isfinite(values[numbers]).any():
+            style = {**look(line, lines), "marker": ".", "linestyle": "", "alpha": 0.6, "rasterized": True}
+            axes.plot(points[survey.cases.position(dim)[numbers]], values[numbers], **style)
+    _numeric_axis(axes, key, points)
+
+
+def work(survey: Survey) -> Iterator[Picture]:
+    cases, found = survey.cases, survey.found
+    costs = {"operator_products": "products with M or Mᵀ", "seconds": "seconds"}
+    iterates = any(name != "exact" for name in survey.schedules)
+    costs = {name: label for name, label in costs.items() if name in cases.dataset and (iterates or name == "seconds")}
+    accuracies, trusted = 10.0 ** np.arange(-1.0, -13, -1), found.reference != "self"
+    if not costs or not (trusted & cases.sound).any() or len(cases.iterations) < 2:
+        return
+    figure, table = grid(len(costs), len(survey.panels), 2.4, sharex=True, sharey="row")
+    for (cost, label), row in zip(costs.items(), table, strict=True):
+        spent = cumulative_cost(cases, cost)
+        totals = np.array([np.where(trusted, needed(cases, found, spent, each)[1], np.nan) for each in accuracies])
+        for panel, axes in zip(survey.panels, row, strict=True):
+            for line in panel.lines:
+                numbers = survey.members[line.setting]
+                runs = totals[:, numbers[cases.status[numbers] != "pending"]]
+                median = np.sort(runs, axis=1)[:, (runs.shape[1] - 1) // 2]
+                if np.isfinite(median).any():
+                    style = look(line, panel.lines)
+                    axes.plot(accuracies, median, **{**style, "marker": style["marker"] or "."})
+        row[0].set_ylabel(label)
+        row[0].set_ylim(bottom=0)
+    for panel, top, bottom in zip(survey.panels, table[0], table[-1], strict=True):
+        top.set_title(wrapped(panel.title))
+        bottom.set_xlabel("accuracy ‖y − y*‖")
+    table[0, 0].xaxis.set_data_interval(accuracies[-1], accuracies[0], ignore=True)
+    logarithmic(table[0, 0], "x")
+    table[0, 0].set_xlim(3 * accuracies[0], accuracies[-1] / 3)
+    add_legend(figure)
+    held = f" Shown at {text}." if (text := survey.held_text()) else ""
+    caption = "The work within which half of the runs reach an accuracy and stay there. A line ends where fewer do, "
+    caption += f"or where y* is not known well enough. Products leave out exact, which factors M instead.{held}"
+    if any(axes.lines for axes in figure.axes):
+        yield Picture("work", "Work against accuracy", caption, figure)
+
+
+def basins(survey: Survey) -> Iterator[Picture]:
+    cases, basin = survey.cases, survey.basins["basin"]
+    ran = np.flatnonzero(cases.length > 0)
+    start, end, names = cases.y[:, 0], cases.final(cases.y), cases.parameters
+    if len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
+        return
+    figure, table = grid(1, 1, 3.2)
+    axes, is_scalar = table[0, 0], len(names) == 1
+    height = np.clip(end[:, 0], -1e100, 1e100) if is_scalar else start[:, 1]
+    ranks = np.minimum(basin, len(_BASIN_MARKERS) - 1)
+    for rank in np.unique(ranks[ran]):
+        chosen = ran[(ranks[ran] == rank) & np.isfinite(norm(end[ran]))]
+        label = "best minimizer" if rank == 0 else f"minimizer {rank}" + " or later" * (rank == len(_BASIN_MARKERS) - 1)
+        style = {"marker": _BASIN_MARKERS[rank], "color": colour("exact") if rank else GREY, "label": label}
+        if rank < 0:
+            style = {"marker": "x", "color": colour("exact"), "label": "did not settle"}
+        axes.plot(start[chosen, 0], height[chosen], linestyle="", fillstyle="none", rasterized=True, **style)
+    axes.set_xlabel(wrapped(f"{names[0]} at the start"))
+    axes.set_ylabel(wrapped(f"{names[0]} at the end" if is_scalar else f"{names[1]} at the start"))
+    add_legend(figure)
+    caption = "A mark for each run of the study. Minimizers are ranked within each problem, such as each seed."
+    yield Picture("basins", "Basins of attraction", caption, figure)

@@ -1,0 +1,182 @@
+"""The report's tables. Unless a caption says otherwise, each has a row for every setting."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from parvarpro.analysis.report.curves import gradient_name
+from parvarpro.analysis.report.formats import Table
+from parvarpro.analysis.report.survey import Survey
+from parvarpro.analysis.statistics import FEWEST_FOR_INTERVAL, quantiles, summarize
+from parvarpro.analysis.theory import BOUNDS
+from parvarpro.analysis.work import CHOICES, compare_settings
+
+#: The lengths of the paper's tables.
+TIMED_STEPS, LISTED_STEPS = 26, 7
+ACCURACIES, SHARE = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 0.9
+_INTERVAL = f"Low and high end the median's 95% bootstrap interval, which needs {FEWEST_FOR_INTERVAL} runs."
+
+
+def _table(survey: Survey, name: str, title: str, caption: str, numbers: np.ndarray, columns: dict[str, Any]) -> Table:
+    """Puts the swept values first, and drops the columns that hold nothing."""
+    keys = survey.key_columns(numbers)
+    filled = {
+        f"final {label}" if label in keys else label: values
+        for label, values in columns.items()
+        if any(value == value for value in values)
+    }
+    return Table(name, title, caption, {**keys, **filled}, dict.fromkeys(keys, 12))
+
+
+def _interval(rows: np.ndarray, name: str, stem: str | None = None) -> dict[str, np.ndarray]:
+    summary, stem = summarize(rows), f"{name} " if stem is None else stem
+    return {name: summary["estimate"][1], f"{stem}low": summary["low"][1], f"{stem}high": summary["high"][1]}
+
+
+def rates(survey: Survey) -> Iterator[Table]:
+    fits, gaps = survey.fits, survey.gap_fits
+    columns = {
+        "runs": survey.included.sum(axis=1),
+        "regime": np.where(survey.unconverged, fits.regime + " (unconverged)", fits.regime),
+        "rate": fits.rate,
+        "exponent": fits.exponent,
+        "level": fits.level,
+        "from k": fits.fit_start,
+        "to k": fits.fit_end,
+        "R²": fits.r_squared,
+        **(_interval(survey.by_setting(survey.case_fits.rate), "run rate", "") if survey.members.shape[1] > 1 else {}),
+        **({"gap regime": gaps.regime, "gap rate": gaps.rate} if (gaps.regime != "none").any() else {}),
+        "y* from": survey.reference,
+    }
+    caption = "Fits to the median of ‖y − y*‖, and (gap) to that of the distance to exact GenVarPro."
+    caption += f" Run rate is the median of the single runs' rates. {_INTERVAL}" * ("run rate" in columns)
+    yield _table(survey, "rates", "Convergence rates", caption, survey.example, columns)
+
+
+def results(survey: Survey) -> Iterator[Table]:
+    cases, columns = survey.cases, {}
+    for name, values in zip(cases.parameters, cases.final(cases.y).T, strict=True):
+        columns |= _interval(np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
+    precise = dict.fromkeys(columns, 6)
+    finals = {"rre": cases.final(cases.history("rre")), "objective": cases.final(cases.history("objective"))}
+    for name, values in {**finals, "steps": cases.length - 1}.items():
+        columns[name] = quantiles(np.where(survey.good, values[survey.members], np.nan), [0.5])[0]
+    columns = {"good": survey.good.sum(axis=1), "left out": (~survey.good).sum(axis=1), **columns}
+    caption = "Medians over the converged or completed runs; rre is the relative error of x."
+    table = _table(survey, "results", "Final values", f"{caption} {_INTERVAL}", survey.example, columns)
+    table.digits |= precise
+    yield table
+
+
+def times(survey: Survey) -> Iterator[Table]:
+    cases = survey.cases
+    is_cut = bool(np.all(cases.length[cases.sound] > TIMED_STEPS))
+    columns = {"steps": np.minimum(cases.length - 1, TIMED_STEPS if is_cut else cases.length)}
+    for name in ("seconds", "inner_iterations", "jacobian_iterations", "operator_products"):
+        if name in cases.dataset:
+            columns[name.replace("_", " ")] = np.nansum(
+                cases.history(name)[:, : TIMED_STEPS + 1 if is_cut else None], 1
+            )
+    caption = f"Medians for the first {TIMED_STEPS} steps, as in the paper." if is_cut else "Medians for whole runs."
+    caption += " The counts leave out the factorizations of exact." * ("exact" in survey.schedules)
+    medians = {name: survey.median(values) for name, values in columns.items()}
+    yield _table(survey, "times", "Time and work", caption, survey.example, medians)
+
+
+def iterations(survey: Survey) -> Iterator[Table]:
+    """The paper's comparison of GenVarPro and halving, or of whatever comes nearest."""
+    cases, (gradient, gradient_label) = survey.cases, gradient_name(survey)
+    k = cases.iterations[: LISTED_STEPS + 1]
+    quantities = {"rre": cases.history("rre")}
+    quantities |= {name: cases.y[:, :, position] for position, name in enumerate(cases.parameters)}
+    quantities["gradient"] = cases.history(gradient)
+    preference = {"exact": 0, "halving": 1, "adaptive": 2, "tight": 3}
+    for count, panel in enumerate(survey.panels, start=1):
+        lines = sorted(panel.lines, key=lambda line: preference.get(line.schedule, 4))[:2]
+        numbers, columns = survey.shared_examples(lines), {}
+        for name, values in quantities.items():
+            for line, number in zip(lines, numbers, strict=True):
+                if np.isfinite(values[number, k]).any():
+                    columns[f"{name} ({line.label})"] = values[number, k]
+        which = f" For {text}." if (text := survey.case_text(numbers[0], survey.line_dim)) else ""
+        caption = f"Row k holds the relative error of x, y and the {gradient_label} after k steps.{which}"
+        title = f"The first steps from {panel.title}" if panel.title else "The first steps"
+        steps = min(len(k), max(cases.length[numbers]))
+        columns = {name: values[:steps] for name, values in {"k": k, **columns}.items()}
+        yield Table(f"iterations-{count}", title, caption, columns, dict.fromkeys(columns, 5))
+
+
+def theorem(survey: Survey) -> Iterator[Table]:
+    verdicts = survey.theorem
+    tested = ((verdicts["checked"] > 0) & (survey.found.reference != "self"))[survey.members] & survey.included
+    if tested.any():
+        columns = {"runs tested": tested.sum(axis=1), "held": (verdicts["held"][survey.members] & tested).sum(axis=1)}
+        for name in ("first_violation", "holds_from", "rounding_from"):
+            values = np.where(tested, verdicts[name][survey.members], np.nan)
+            columns[name.replace("_", " ")] = quantiles(values, [0.5])[0]
+        caption = (
+            "Runs with ‖y − y*‖ ≤ 2⁻ᵏ at every k ≥ 1 that can be tested. The other columns are median iterations, "
+        )
+        caption += "over the runs that have one. The theorem is about halving, from a start near y*."
+        yield _table(survey, "theorem", "The theorem", caption, survey.example, columns)
+
+
+def bounds(survey: Survey) -> Iterator[Table]:
+    rows, verdicts = np.flatnonzero(survey.schedule != "exact"), survey.bounds
+    if not verdicts or not len(rows):
+        return
+    members = survey.members[rows]
+    columns = {
+        "iterations checked": verdicts["checked"][members, 0].sum(axis=1),
+        "no bound": verdicts["too_loose"][members, 0].sum(axis=1),
+        "violations": verdicts["violations"][members].sum(axis=(1, 2)),
+    }
+    for position, name in enumerate(BOUNDS):
+        columns[f"worst {name}"] = np.fmax.reduce(verdicts["worst_ratio"][members, position], axis=1)
+    for name in ("rounding_from", "exceeded_from"):
+        columns[name.replace("_", " ")] = quantiles(np.fmin.reduce(verdicts[name][members], axis=2), [0.5])[0]
+    caption = (
+        "Over all runs. Worst is the largest ratio of error to bound. There is no bound where εκ ≥ 1. Rounding from "
+    )
+    caption += "and exceeded from are the median iterations at which ε is out of reach, and an error passes its bound."
+    yield _table(survey, "bounds-table", "The bounds", caption, survey.example[rows], columns)
+
+
+def cheapest(survey: Survey) -> Iterator[Table]:
+    cases, rows = survey.cases, []
+    choices = np.prod([survey.size(dim) for dim in cases.dims_with(*CHOICES)])
+    sampled = set(cases.dims_with(*CHOICES)) & set(survey.pooled)
+    if choices < 2 or sampled or "operator_products" not in cases.dataset:
+        return
+    # A run always seems to reach its own last iterate.
+    trusted = replace(survey.found, floor=np.where(survey.found.reference == "self", np.inf, survey.found.floor))
+    for accuracy in ACCURACIES:
+        result = compare_settings(cases, trusted, accuracy, SHARE, "operator_products")
+        if (winner := result["cheapest"].values).any():
+            best = {key: result[f"best_{key}"].item() for key in CHOICES if f"best_{key}" in result}
+            work, share = (result[name].values[winner][0] for name in ("work", "share_reached"))
+            rows.append({"accuracy": accuracy, **best, "products": work, "share reached": share})
+    if rows:
+        caption = f"The inexact setting with which {SHARE:.0%} of the runs reach an accuracy in y within the fewest "
+        caption += "products with M or Mᵀ. All other swept keys count as the ensemble."
+        yield Table("cheapest", "The cheapest setting", caption, {key: [row[key] for row in rows] for key in rows[0]})
+
+
+def unfinished(survey: Survey) -> Iterator[Table]:
+    cases = survey.cases
+    messages = cases.flat(cases.dataset["message"]) if "message" in cases.dataset else np.full(cases.count, "")
+    is_doubtful = ~cases.good | np.array(["Warning:" in str(message) for message in messages])
+    kinds = [(str(cases.status[number]), str(messages[number])) for number in np.flatnonzero(is_doubtful)]
+    first = dict(zip(reversed(kinds), np.flatnonzero(is_doubtful)[::-1], strict=True))
+    if common := Counter(kinds).most_common():
+        columns = {
+            "status": [status for (status, _), _ in common],
+            "cases": [count for _, count in common],
+            **survey.key_columns(np.array([first[kind] for kind, _ in common]), list(cases.dims)),
+            "message": [message for (_, message), _ in common],
+        }
+        caption = "A row for each distinct message, with the swept values of the first case that has it."
+        yield Table("unfinished", "Cases left out or with a warning", caption, columns)

@@ -1,0 +1,102 @@
+"""What a given accuracy in y costs, and which schedule and first tolerance buy it cheapest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from parvarpro.analysis.cases import Cases, last_true
+from parvarpro.analysis.references import Distances, measure
+from parvarpro.errors import InputError
+
+COSTS = ("operator_products", "inner_iterations", "seconds")
+CHOICES = ("schedule", "eps0", "eps0_kappa")
+
+
+def work_to_accuracy(
+    dataset: xr.Dataset, accuracy: float | Sequence[float], *, cost: str = "operator_products"
+) -> xr.Dataset:
+    """The `steps` and the `work` after which ‖y_k − y*‖ stays within `accuracy`; a list adds that dimension.
+
+    `cost` is "operator_products", "inner_iterations" or "seconds". Only seconds do justice to `exact`, which factors M,
+    so its work is otherwise NaN. Where the accuracy is finer than y* is known, `decidable` and `reached` are false.
+    """
+    cases, targets = Cases(dataset), _checked(accuracy)
+    found = measure(cases)
+    found.warn_of_own_references()
+    spent = cumulative_cost(cases, cost)
+    steps, work = np.stack([needed(cases, found, spent, target) for target in targets], axis=-1)
+    columns = {
+        "reached": ("whether the error fell to the accuracy and stayed there", ~np.isnan(steps), "accuracy"),
+        "decidable": ("whether y* is known well enough to tell", targets >= found.floor[:, None], "accuracy"),
+        "steps": ("steps to reach the accuracy", steps, "accuracy"),
+        "work": (f"{cost} to reach the accuracy", work, "accuracy"),
+    }
+    result = cases.labelled({**columns, **found.provenance()}).assign_coords(accuracy=targets)
+    return result if np.ndim(accuracy) else result.isel(accuracy=0)
+
+
+def cheapest_settings(
+    dataset: xr.Dataset, accuracy: float, share: float = 0.9, *, cost: str = "operator_products"
+) -> xr.Dataset:
+    """For each swept schedule and ε⁽⁰⁾, the `work` within which `share` of the ensemble reaches `accuracy`.
+
+    All other sweep dimensions make up the ensemble. Failed members count as misses; pending ones are left out. `cheapest`
+    marks the winner, and `best_schedule`, `best_eps0` or `best_eps0_kappa` name it; they are None where none qualifies.
+    """
+    cases = Cases(dataset)
+    if np.ndim(accuracy):
+        raise InputError("cheapest_settings takes one accuracy. Call it once for each.")
+    if not 0 < share <= 1:
+        raise InputError(f"share must be above 0 and at most 1, not {share!r}.")
+    found = measure(cases)
+    found.warn_of_own_references()
+    return compare_settings(cases, found, _checked(accuracy)[0], share, cost)
+
+
+def compare_settings(cases: Cases, found: Distances, accuracy: float, share: float, cost: str) -> xr.Dataset:
+    kept, members = cases.ensembles([dim for dim in cases.dims if dim not in cases.dims_with(*CHOICES)])
+    steps, work = needed(cases, found, cumulative_cost(cases, cost), accuracy)[:, members]
+    sizes = (cases.status[members] != "pending").sum(axis=1)
+    enough = np.maximum(np.ceil(share * sizes - 1e-9).astype(int), 1)
+    budget = np.sort(work, axis=1)[np.arange(len(members)), enough - 1]
+    winner = None if np.isnan(budget).all() else int(np.nanargmin(budget))
+    undecidable = (cases.sound & (found.floor > accuracy))[members]
+    reached = np.where(sizes > 0, (~np.isnan(steps)).sum(axis=1) / np.maximum(sizes, 1), np.nan)
+    columns = {
+        "work": (f"{cost} within which the share reaches the accuracy", budget),
+        "share_reached": ("share of the members that reach the accuracy", reached),
+        "cheapest": ("whether this is the cheapest setting", np.arange(len(members)) == winner),
+        "members": ("number of members that ran", sizes),
+        "left_out": ("number of pending members", members.shape[1] - sizes),
+        "undecidable": ("number of members counted as misses as y* is not known well enough", undecidable.sum(axis=1)),
+    }
+    result = cases.labelled(columns, kept).assign_attrs(accuracy=accuracy, share=share, cost=cost)
+    swept = {key: cases.flat(cases.dataset[key]) for key in CHOICES if key in cases.dataset.coords}
+    for key, values in {**swept, "schedule": cases.schedule}.items():
+        best = None if winner is None else values.tolist()[members[winner, 0]]
+        result[f"best_{key}"] = ((), np.array(best, dtype=object), {"long_name": f"{key} of the cheapest setting"})
+    return result
+
+
+def cumulative_cost(cases: Cases, cost: str) -> np.ndarray:
+    """Up to and including the solve at iterate k."""
+    if cost not in COSTS or cost not in cases.dataset:
+        recorded = ", ".join(name for name in COSTS if name in cases.dataset) or "none"
+        raise InputError(f"cost = {cost!r} is not among the costs that the dataset records: {recorded}.")
+    spent = np.cumsum(cases.history(cost), axis=1, dtype=float)
+    return spent if cost == "seconds" else np.where((cases.schedule == "exact")[:, None], np.nan, spent)
+
+
+def needed(cases: Cases, found: Distances, spent: np.ndarray, accuracy: float) -> np.ndarray:
+    """Steps and work; NaN where the accuracy is not reached. Passing y* by luck does not count."""
+    steps = last_true(found.error > accuracy) + 1
+    reached = cases.sound & (steps < cases.length) & (accuracy >= found.floor)
+    return np.where(reached, [steps, spent[np.arange(cases.count), np.where(reached, steps, 0)]], np.nan)
+
+
+def _checked(accuracy: float | Sequence[float]) -> np.ndarray:
+    targets = np.atleast_1d(accuracy)
+    if targets.ndim > 1 or not targets.size or targets.dtype.kind not in "fiu" or not np.all(targets > 0):
+        raise InputError(f"accuracy must be a positive number or a list of them, not {accuracy!r}.")
+    return targets.astype(float)
