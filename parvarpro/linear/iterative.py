@@ -94,6 +94,9 @@ class IterativeSolver(InnerSolver):
             exhausted = exhausted or iterations >= self._limit
             if not (improved.ratio < best.ratio / 2 or improved.residual_norm < best.residual_norm / 2):
                 stalls += 1 if improved.ratio < 2 * target else 3
+            elif max(2 * target, 100 * tolerance) < improved.ratio < 1e-12:
+                # The recurrences have left the truth at rounding level, and ε is far beyond what a restart could gain.
+                stalls = 3
             # The residual never grows, except by rounding or in a breakdown.
             if improved.residual_norm <= 1.001 * best.residual_norm or improved.ratio < best.ratio:
                 best = improved

@@ -52,7 +52,7 @@ class Psf(ABC):
     def is_collapsed(self, y: np.ndarray) -> bool:
         """Whether the blur is too narrow for the pixels to show."""
         kernel = self.kernels(y)[0]
-        return all(_spread(kernel.values.sum(axis=axis)) < 0.4 for axis in (0, 1))
+        return all(_spread(kernel.values.sum(axis=axis)) < 0.5 for axis in (0, 1))
 
     def kernels(self, y: np.ndarray, oversampling: int = 1) -> list[Kernel]:
         """The kernel followed by its derivatives, on a grid `oversampling` times finer than the pixels."""

@@ -13,7 +13,7 @@ from parvarpro.study.problems import Problems, make_prior, resolved_lam, with_st
 from parvarpro.study.scenes import SCENES
 from parvarpro.study.settings import ARGUMENT_PREFIX, FACTORY_KEYS, table_of
 from parvarpro.varpro.local import blur_family
-from parvarpro.varpro.loop import check_start
+from parvarpro.varpro.search import check_start
 
 SHAPE_KEYS = ("factory", "data", "truth", "size", "psf")
 _ROWS_A_READ = 1 << 22

@@ -78,7 +78,7 @@ def results_table(store: Store, study: Study) -> tuple[str, list[str]]:
             work[part] = np.nansum(netcdf.get(dataset["inner_iterations"], box), axis=1)
             for number, message in enumerate(netcdf.texts(netcdf.get(dataset["message"], box)).tolist(), first):
                 if status[number] not in (*_GOOD, b"pending") or b"Warning:" in message:
-                    kind = "warned of inner solves" if status[number] in _GOOD else status[number].decode()
+                    kind = "with a warning" if status[number] in _GOOD else status[number].decode()
                     messages.setdefault(kind, [0, number, message.decode()])[0] += 1
         columns |= {"rre": rre, "inner its": work, "seconds": np.reshape(dataset["wall_seconds"][...], count)}
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}

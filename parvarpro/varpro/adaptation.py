@@ -38,11 +38,11 @@ class Adaptation:
     def tikhonov(self) -> Tikhonov:
         return Tikhonov(self._evaluator)
 
-    def start(self, y: np.ndarray) -> tuple[float, np.ndarray | None]:
-        """The first λ, and the x behind the first weights."""
+    def start(self, y: np.ndarray) -> float:
+        """Sets the first weights, and returns the first λ."""
         self.reweight(None)
         if self._rule is None:
-            return float(self._problem.lam), None
+            return float(self._problem.lam)
         ends = np.log(self.lam_range())
         cheap = self.tikhonov.symbols is not None
         score = self._score(y, _SCAN_TOLERANCE, None, from_symbols=cheap)
@@ -53,7 +53,7 @@ class Adaptation:
                 best = log_lam
             elif best < ends[1] - _SCAN_STEP and best - log_lam > (6 if cheap else 3) * _SCAN_STEP:
                 break
-        return math.exp(self._improved(score, best, repeats=30 if cheap else 1)), None
+        return math.exp(self._improved(score, best, repeats=30 if cheap else 1))
 
     def lam_range(self) -> np.ndarray:
         """The λ that rules may choose: around the one that gives A and λL the same norm at the start."""

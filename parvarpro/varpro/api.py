@@ -12,9 +12,10 @@ from parvarpro.linear.iterative import resolve_backend
 from parvarpro.parallel.group import Group
 from parvarpro.varpro.keys import Table, choice, flag
 from parvarpro.varpro.local import LocalProblem
-from parvarpro.varpro.loop import OuterLoop, check_start
+from parvarpro.varpro.loop import OuterLoop
 from parvarpro.varpro.problem import Problem
 from parvarpro.varpro.result import Iterate, Result
+from parvarpro.varpro.search import check_start
 from parvarpro.varpro.settings import SolverSettings
 from parvarpro.varpro.state import State
 from parvarpro.varpro.uncertainty import estimate_uncertainty
@@ -93,7 +94,7 @@ def solve_local(
         if callback is None:
             return False
         point = state.point
-        slope = float(np.linalg.norm(point.model.gradient[: len(point.y)]))
+        slope = point.gradient_norm
         x = local.shaped(local.visible(point.x)).copy()
         with group.agreeing():
             stop = callback(

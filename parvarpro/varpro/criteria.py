@@ -17,6 +17,8 @@ class Criterion(ABC):
     #: The loosest inner tolerance, and the finest `xtol`, that make sense with it.
     loosest = math.inf
     finest_xtol = 0.0
+    #: The length against which a change of the residual counts as small.
+    data_norm = math.inf
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
@@ -29,11 +31,19 @@ class Criterion(ABC):
     def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
         """Sets the point's local model. `tolerance` is that of the Jacobian's solves, and `starts` their starts."""
 
-    def trust_region(self, model: LocalModel, sizes: np.ndarray) -> tuple[np.ndarray, float]:
-        """The scales of the parameters, and the largest radius."""
-        return model.column_norms, math.inf
+    @abstractmethod
+    def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
+        """The scales of the parameters, given those so far, and the largest radius."""
 
-    def flatness(self, model: LocalModel, sizes: np.ndarray) -> str | None:
+    @abstractmethod
+    def variance(self, point: Point) -> float:
+        """Twice the change in the value that one standard error of y makes."""
+
+    def sizes(self, y: np.ndarray) -> np.ndarray:
+        """The size against which each entry of a step counts as small."""
+        return self.evaluator.problem.model.typical_sizes(y)
+
+    def flatness(self, point: Point) -> str | None:
         """Why the minimum is too shallow to mean anything, if so."""
         return None
 
@@ -45,8 +55,20 @@ class Residual(Criterion):
     order, where those of (A_j x)ᵀ(Ax − b) are of first order.
     """
 
+    def __init__(self, evaluator: Evaluator) -> None:
+        super().__init__(evaluator)
+        self.data_norm = evaluator.problem.group.norm(evaluator.problem.data)
+
+    def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
+        norms = point.model.column_norms
+        return np.maximum(scales, norms) if len(scales) else norms, math.inf
+
+    def variance(self, point: Point) -> float:
+        return 2 * point.objective / max(self.evaluator.problem.observations, 1)
+
     def value(self, fit: Fit) -> tuple[float, float]:
-        size, noise = fit.solution.residual_norm, 4 * ROUNDING * self.evaluator.problem.group.norm(fit.data)
+        size = fit.solution.residual_norm
+        noise = 4 * ROUNDING * max(self.data_norm, size)
         return 0.5 * size**2, noise * (size + noise)
 
     def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
@@ -64,7 +86,7 @@ class Residual(Criterion):
         point.model = LocalModel(np.zeros((count, count)), np.zeros(count), np.zeros(count, bool))
         point.model.R[: len(columns), free], point.model.c[: len(columns)] = triangle[:-1, :-1], -triangle[:-1, -1]
         # A column is noise if the projection has cancelled it, or if doubling the parameter would not show in the data.
-        norms, reach = point.model.column_norms[free], np.maximum(np.abs(fit.y[free]), 1e-300)
-        invisible = norms * np.maximum(reach, 1.0) <= 1e-17 * evaluator.problem.group.norm(fit.data)
+        norms, reach = point.model.column_norms[free], np.maximum(np.abs(fit.y[free]), 1.0)
+        invisible = norms * reach <= 1e-17 * self.data_norm
         point.model.idle[free] = (norms <= 1e-10 * np.array(sizes)) | (invisible & (fit.y[free] != 0))
         point.model.R[:, point.model.idle] = 0.0

@@ -16,6 +16,8 @@ from parvarpro.varpro.steps import LocalModel
 from parvarpro.varpro.tikhonov import Tikhonov
 
 _RELATIVE_STEP = 2e-3
+# The criteria are about as sensitive to this change of log λ as to doubling a width.
+_LOG_LAM_SIZE = 4.0
 
 
 class Evidence(Criterion):
@@ -32,8 +34,8 @@ class Evidence(Criterion):
 
     def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
         model, count = self.evaluator.problem.model, len(fit.y)
-        sizes = np.append(model.typical_sizes(fit.y), [4.0] * self.includes_lam)
-        steps = _RELATIVE_STEP * np.where(sizes > 0, sizes, 1.0)
+        sizes = self.sizes(fit.y)
+        steps = _RELATIVE_STEP * sizes
         moving = np.flatnonzero(np.append(free, [True] * self.includes_lam))
         # At a bound the stencil moves inside, and its gradient is carried back along the Hessian.
         inside = np.clip(fit.y, model.lower + 1.01 * steps[:count], model.upper - 1.01 * steps[:count])
@@ -61,13 +63,20 @@ class Evidence(Criterion):
         )
         point.model.R[:, moving] = roots[:, None] * axes.T / steps[moving]
 
-    def trust_region(self, model: LocalModel, sizes: np.ndarray) -> tuple[np.ndarray, float]:
-        return 1 / np.where(sizes > 0, sizes, 1.0), 0.5
+    def sizes(self, y: np.ndarray) -> np.ndarray:
+        sizes = super().sizes(y)
+        return np.append(np.where(sizes > 0, sizes, 1.0), [_LOG_LAM_SIZE] * self.includes_lam)
 
-    def flatness(self, model: LocalModel, sizes: np.ndarray) -> str | None:
-        count = len(sizes) - self.includes_lam
-        names = np.array(self.evaluator.problem.model.parameter_names)
-        variances = np.diag(np.linalg.pinv((model.R * sizes).T @ (model.R * sizes), rcond=1e-15, hermitian=True))
+    def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
+        return 1 / self.sizes(point.y), 0.5
+
+    def variance(self, point: Point) -> float:
+        return 1.0
+
+    def flatness(self, point: Point) -> str | None:
+        names = np.array(self.evaluator.problem.model.parameter_names, dtype=str)
+        relative = point.model.R * self.sizes(point.y)
+        variances = np.diag(np.linalg.pinv(relative.T @ relative, rcond=1e-15, hermitian=True))
         # The angle of a round blur is free, and harmless.
-        vague = (variances[:count] > 1.0) & (names != "angle")
+        vague = (variances[: len(names)] > 1.0) & (names != "angle")
         return f"the criterion is flat in {', '.join(names[vague])}" if vague.any() else None

@@ -40,6 +40,8 @@ class LocalProblem:
     tv_smoothing: float | None = None
     blur: BlurFamily | None = None
     is_weighted: bool = False
+    #: Whether L is a built-in one that knows nothing of the true x.
+    lacks_truth: bool = False
 
     @property
     def group(self) -> Group:
@@ -104,4 +106,5 @@ def blur_problem(
         noise_level=penalty.noise_level,
         tv_smoothing=smoothing,
         blur=family,
+        lacks_truth=penalty.regularizer != "oracle-tv",
     )

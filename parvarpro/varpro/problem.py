@@ -194,6 +194,7 @@ class Problem:
         if not isinstance(self.L, str | None):
             scene = family.geometry.scene
             local.regularizer = self._given_regularizer(group, scene.slab_size, scene.size)
+            local.lacks_truth = False
         if self.weights is not None:
             weights = flattened(self._own(np.broadcast_to(self.weights.T, shape[::-1]).T, group), channels)
             local.model = FittedModel(family, channels, weights.reshape(channels, -1))

@@ -5,6 +5,10 @@ import math
 TIGHT = 1e-11
 #: No ratio gets below this in double precision.
 FLOOR = 1e-15
+#: The relative residual at which the Jacobian's solves no longer show in the iterates.
+TIGHT_JACOBIAN = 1e-10
+#: The factor by which ε falls when a solve has proved too coarse.
+TIGHTENING = 30
 
 
 def tolerance(schedule: str, eps0: float, k: int, previous: float, cosine: float) -> float:

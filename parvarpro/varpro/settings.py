@@ -25,7 +25,7 @@ class SolverSettings(Table):
     eps0: float | str = number("auto", positive=True, words=("auto",))
     eps0_kappa: float = number(0.1, positive=True)
     max_iterations: int = integer(200, 0, 1_000_000)
-    xtol: float = number(1e-8, below=1)
+    xtol: float = number(1e-9, below=1)
     gtol: float = number(1e-10, below=1)
     step: str = choice("safeguarded", "safeguarded", "full")
     bounds: tuple[tuple[float, ...], ...] | None = key(

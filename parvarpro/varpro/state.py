@@ -55,6 +55,11 @@ class Point:
     model: LocalModel = field(default_factory=lambda: LocalModel(np.empty((0, 0)), np.empty(0), np.empty(0, bool)))
     #: The solutions of the Jacobian's solves, as starts for the next ones.
     z: list[np.ndarray] = field(default_factory=list)
+    is_expanded: bool = False
+
+    @property
+    def gradient_norm(self) -> float:
+        return math.hypot(*self.model.gradient[: len(self.y)])
 
 
 @dataclass

@@ -50,7 +50,7 @@ class Uncertainty:
 
 
 def estimate_uncertainty(loop: OuterLoop) -> Uncertainty:
-    evaluator, problem, point, free = loop.evaluator, loop.problem, loop.state.point, np.flatnonzero(loop.free)
+    evaluator, problem, point, free = loop.evaluator, loop.problem, loop.state.point, np.flatnonzero(loop.search.free)
     system, data = evaluator.load(point.y, point.lam)
     inner = evaluator.inner
     fit = Fit(point.y, system, data, inner.measure(point.x, system.residual(point.x, data)), 0.0, inner.norm)

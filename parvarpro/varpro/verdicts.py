@@ -54,10 +54,14 @@ def reviewed(
     resting = names[((point.y <= box[0]) | (point.y >= box[1])) & (box[0] < box[1])]
     if len(resting) and status == "converged":
         message += f"; at a bound: {', '.join(resting)}"
+    is_blind = problem.blur is not None and problem.lacks_truth and settings.criterion == "residual"
+    if is_blind and moves and problem.prior is None and status not in ("degenerate", "stopped"):
+        message = f"{message.rstrip('.')}. Warning: y may be far from the true blur. {_alternatives(settings)}"
     if state.unfinished_solves:
         message = (
             f"{message.rstrip('.')}. Warning: {state.unfinished_solves} inner solves missed their tolerance, through "
-            f"inner_max_iterations = {settings.inner_max_iterations} or a breakdown. Raise it, precondition, or raise lam."
+            f"inner_max_iterations = {settings.inner_max_iterations} or a breakdown. "
+            "Raise that limit, use a preconditioner, or raise lam."
         )
     return Verdict(status, message)
 
