@@ -38,7 +38,8 @@ class Cases:
         if "parameter" not in dataset["y"].dims:
             name = dataset["parameter"].item() if "parameter" in dataset.coords else "y"
             dataset = dataset.drop_vars("parameter", errors="ignore")
-            dataset = dataset.assign(y=dataset["y"].expand_dims(parameter=[name]))
+            names = [each for each in ("y", "y_std") if each in dataset]
+            dataset = dataset.assign({each: dataset[each].expand_dims(parameter=[name]) for each in names})
         self.dataset = dataset
         self.dims = tuple(str(name) for name in dataset["y"].dims if name not in ("iteration", "parameter"))
         self.shape = tuple(dataset.sizes[name] for name in self.dims)

@@ -80,7 +80,8 @@ def _fit_block(errors: np.ndarray, k: np.ndarray, floor: np.ndarray, scale: np.n
     logs, log_k = np.log(np.where(used, errors, 1.0)), np.log1p(k)
     first, end = used.argmax(axis=1), np.maximum(last_true(used), 0)
     geometric, algebraic = suffix_lines(k, logs, used), suffix_lines(log_k, logs, used)
-    start, algebraic_start = _after_transient(geometric, k, logs, used), _after_transient(algebraic, log_k, logs, used)
+    start = _after_transient(geometric, k, logs, used, slack=0.1)
+    algebraic_start = _after_transient(algebraic, log_k, logs, used)
 
     def evidence(law: Lines, t: np.ndarray, rival: Lines, since: np.ndarray) -> np.ndarray:
         """The log-likelihood ratio of a law to its rival, on the law's own range."""
@@ -97,10 +98,9 @@ def _fit_block(errors: np.ndarray, k: np.ndarray, floor: np.ndarray, scale: np.n
         (evidence(algebraic, log_k, geometric, algebraic_start) > _CLEAR) & ~meets_floor,
         evidence(geometric, k, algebraic, start) <= _CLEAR,
     )
-    descent = geometric.starting_at(start)
     start = np.where(is_algebraic, algebraic_start, start)
 
-    plateau_start = _plateau_start(geometric, descent, k, logs, used)
+    plateau_start = _plateau_start(geometric, k, logs, used)
     is_plateau = (plateau_start >= 0) & ~meets_floor
     start = np.where(is_plateau, plateau_start, start)
     line, power = geometric.starting_at(start), algebraic.starting_at(start)
@@ -137,9 +137,12 @@ def _above_floor(errors: np.ndarray, floor: np.ndarray, tiny: np.ndarray) -> tup
     """The points to fit, and whether the sequence ends on its floor."""
     positions, is_finite = np.arange(errors.shape[1]), np.isfinite(errors)
     last = last_true(is_finite)
-    recent = is_finite & (positions > last[:, None] - 5)
-    is_tiny = errors < tiny[:, None]
-    seen_floor = 10 * np.where(recent & is_tiny, errors, 0.0).max(axis=1)
+
+    def highest(count: int, below: np.ndarray) -> np.ndarray:
+        return np.where((positions > last[:, None] - count) & (errors < below[:, None]), errors, 0.0).max(axis=1)
+
+    # The last few values of a noisy floor may all be low by chance, so those near them count too.
+    seen_floor = 10 * highest(15, below=np.minimum(30 * highest(5, below=tiny), tiny))
     above = is_finite & (errors > np.maximum(floor, seen_floor)[:, None])
     # A lone spike out of the floor does not prolong the range.
     has_company = np.zeros_like(above)
@@ -153,17 +156,21 @@ def _above_floor(errors: np.ndarray, floor: np.ndarray, tiny: np.ndarray) -> tup
     return used, (end < last) & ~is_lone_zero
 
 
-def _after_transient(lines: Lines, t: np.ndarray, logs: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _after_transient(
+    lines: Lines, t: np.ndarray, logs: np.ndarray, used: np.ndarray, slack: float = np.inf
+) -> np.ndarray:
     """At most half of the points go to the transient."""
     allowed = used & (lines.points >= np.maximum(lines.points[:, :1] / 2, FEWEST_POINTS))
     scatter = np.where(allowed, lines.scatter, np.inf)
     fits_well = scatter <= 1.5 * scatter.min(axis=1, keepdims=True) + _NEGLIGIBLE
     starts_on_line = np.abs(logs - lines.intercept - lines.slope * t) <= 1.5 * scatter + _NEGLIGIBLE
-    suitable = allowed & fits_well & starts_on_line
+    # In a short, steep descent the transient itself makes the scatter large. It still shows in the slope.
+    best_slope = lines.starting_at(scatter.argmin(axis=1)).slope[:, None]
+    suitable = allowed & fits_well & starts_on_line & (np.abs(lines.slope - best_slope) <= slack)
     return np.where(suitable.any(axis=1), suitable.argmax(axis=1), scatter.argmin(axis=1))
 
 
-def _plateau_start(lines: Lines, descent: Lines, k: np.ndarray, logs: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _plateau_start(lines: Lines, k: np.ndarray, logs: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Where the sequence has levelled off for good, or −1."""
     positions, end, total = np.arange(len(k)), np.maximum(last_true(used), 0), lines.points[:, 0]
     found = np.full(len(logs), -1)
@@ -174,7 +181,9 @@ def _plateau_start(lines: Lines, descent: Lines, k: np.ndarray, logs: np.ndarray
         change, doubt = np.abs(line.slope) * span, 2.5 * span * line.slope_error / np.sqrt(independent)
         is_level = (change < 0.1) | ((change < doubt) & (change < np.log(4)))
         # A short level stretch is only a stair, unless the descent before it was much too fast for that.
-        is_long = (share > 0.6) | (-descent.slope * span > np.log(30))
-        is_still = (share > 0.4) & (change < 0.02) & (line.scatter < _NEGLIGIBLE)
-        found = np.where(is_level & (is_long | is_still) & (total > FEWEST_POINTS), start, found)
+        before = used & (positions >= np.maximum(2 * start - end, end / 4)[:, None]) & (positions < start[:, None])
+        drop = np.where(before, logs, -np.inf).max(axis=1) - line.intercept - line.slope * k[start]
+        has_halted = (drop > np.log(100)) & (is_level | (change < _WANDER))
+        is_still = (share > 0.4) & (change < _NEGLIGIBLE) & (line.scatter < _NEGLIGIBLE)
+        found = np.where(((is_level & (share > 0.6)) | has_halted | is_still) & (total > FEWEST_POINTS), start, found)
     return found

@@ -16,7 +16,7 @@ def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = No
     """`rate`, the fitted factor a step of ‖y_k − y*‖, with its `regime` and the range and quality of the fit.
 
     The same names with `gap_` describe the distance to exact GenVarPro. `reference` says where y* came from; see
-    `distances`. With `over="seed"` the median of the good members is fitted, which smooths the staircases of single runs.
+    `distances`. With `over="seed"` the good members' median is fitted, which smooths the staircases of single runs.
     """
     cases = Cases(dataset)
     found = measure(cases)

@@ -92,8 +92,8 @@ def held_after_convergence(cases: Cases, values: np.ndarray) -> np.ndarray:
     return values[np.arange(cases.count)[:, None], np.minimum(cases.iterations, last[:, None])]
 
 
-def remaining_error(cases: Cases) -> np.ndarray:
-    """How far the last iterate may be from the limit, judged by the last few steps."""
+def remaining_error(cases: Cases, slowest: float = 0.99) -> np.ndarray:
+    """How far the last iterate may be from the limit, judged by the last few steps and a rate of at most `slowest`."""
     positions = np.maximum(cases.length[:, None] - 1 - np.arange(_RECENT_STEPS, -1, -1), 0)
     recent = cases.y[np.arange(cases.count)[:, None], positions]
     steps = np.nan_to_num(norm(np.diff(recent, axis=1)))
@@ -101,7 +101,7 @@ def remaining_error(cases: Cases) -> np.ndarray:
     first, last = steps[np.arange(cases.count), _RECENT_STEPS - taken], steps[:, -1]
     with np.errstate(all="ignore"):
         factor = np.nan_to_num((last / first) ** (1 / np.maximum(taken - 1, 1)), nan=0.0, posinf=1.0)
-        factor = np.minimum(factor, 0.99)
+        factor = np.minimum(factor, slowest)
         # The tail of a geometric series, unless the iterates go back and forth: then the limit lies among them.
         drifts = norm(recent[:, -1] - recent[:, 0]) > 0.9 * steps.sum(axis=1)
         tail = last * factor / (1 - factor)

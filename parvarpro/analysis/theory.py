@@ -24,7 +24,7 @@ def check_theorem(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def check_bounds(dataset: xr.Dataset) -> xr.Dataset:
-    """Whether the errors in x, the residual and the Jacobian stayed below the paper's bounds, along a dimension `bound`.
+    """Whether the errors in x, the residual and the Jacobian stayed below the paper's bounds, by `bound`.
 
     An iteration is checked where the lemmas' premises hold: εκ < 1, and the inner solve met its tolerance.
     """

@@ -41,8 +41,8 @@ def cheapest_settings(
 ) -> xr.Dataset:
     """For each swept schedule and ε⁽⁰⁾, the `work` within which `share` of the ensemble reaches `accuracy`.
 
-    All other sweep dimensions make up the ensemble. Failed members count as misses; pending ones are left out. `cheapest`
-    marks the winner, and `best_schedule`, `best_eps0` or `best_eps0_kappa` name it; they are None where none qualifies.
+    All other sweep dimensions make up the ensemble. Failed members count as misses; pending ones are left out.
+    `cheapest` marks the winner, and `best_schedule`, `best_eps0` or `best_eps0_kappa` name it, or are None.
     """
     cases = Cases(dataset)
     if np.ndim(accuracy):

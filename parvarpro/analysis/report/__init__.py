@@ -9,7 +9,7 @@ from parvarpro.analysis.loading import opened
 
 
 def write_report(dataset: xr.Dataset | str | os.PathLike, folder: str | os.PathLike) -> Path:
-    """Writes `folder/index.html`, with its figures and tables beside it, from a dataset or its file. Returns that path."""
+    """Writes and returns `folder/index.html`, with its figures and tables beside it, from a dataset or its file."""
     from parvarpro.analysis.report.page import write_page
 
     if not isinstance(dataset, str | os.PathLike):

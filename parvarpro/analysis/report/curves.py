@@ -23,7 +23,7 @@ from parvarpro.analysis.theory import BOUNDS
 MOST_PARAMETERS = 6
 #: A label, the values by case and iteration, and whether the axis is logarithmic.
 Row = tuple[str, np.ndarray, bool]
-_ZEROS = "On logarithmic axes an exact zero is drawn at the smallest positive value."
+_ZEROS = "Logarithmic axes show an exact zero at the level of rounding, or not at all."
 
 
 def _by_start(survey: Survey, rows: list[Row], height: float = 2.3) -> tuple[Figure, np.ndarray]:

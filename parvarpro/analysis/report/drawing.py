@@ -39,6 +39,7 @@ STYLE: Any = {
     "pdf.fonttype": 42,
 }
 WIDTH = 9.0
+_ROUNDING_LEVEL = 1e-14
 _MARKERS = ("", "o", "s", "^", "D", "v", "P", "X")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -75,10 +76,14 @@ def look(line: Line, among: list[Line]) -> dict[str, Any]:
 
 
 def draw_curves(axes: Axes, survey: Survey, values: np.ndarray, lines: list[Line], least: float = -np.inf) -> None:
-    """Medians and bands by iteration. Values below `least` are drawn at it, as a logarithmic axis has no zero."""
+    """Medians and bands by iteration. A logarithmic axis has no zero, so zeros are drawn at `least`."""
     k = survey.cases.iterations
     for line in lines:
-        low, median, high = np.clip(survey.curves(values, line.setting), max(least, -1e100), 1e100)
+        curves = survey.curves(values, line.setting)
+        if least > _ROUNDING_LEVEL:
+            # So far above rounding, they would look like a plateau.
+            curves[:, curves[1] == 0] = np.nan
+        low, median, high = np.clip(curves, max(least, -1e100), 1e100)
         if np.isfinite(median).any():
             style = look(line, lines)
             if np.isfinite(median).sum() == 1:
@@ -129,5 +134,6 @@ def add_legend(figure: Figure, *extra: Line2D) -> None:
             handles.setdefault(label, handle)
     handles |= {str(handle.get_label()): handle for handle in extra}
     if handles:
-        columns = max(int(figure.get_figwidth() * 12 // (max(map(len, handles)) + 7)), 1)
+        room, widths = 13.5 * figure.get_figwidth(), [len(label) + 8 for label in handles]
+        columns = len(widths) if sum(widths) <= room else max(int(room // max(widths)), 1)
         figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=columns)

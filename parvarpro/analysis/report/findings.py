@@ -17,13 +17,13 @@ def cautions(survey: Survey) -> Iterator[str]:
         yield f"Statistics leave out {left_out.total():,} of {counted(cases.count, 'case')}: {kinds}."
     if survey.unconverged.any():
         yield (
-            f"In {counted(survey.unconverged.sum(), 'setting')} no run converged. There, curves, rates and costs describe "
-            "the unconverged runs."
+            f"In {counted(survey.unconverged.sum(), 'setting')} no run converged. There, curves, rates and "
+            "costs describe the unconverged runs."
         )
     if own := (cases.sound & (survey.found.reference == "self")).sum():
         yield (
-            f"For {counted(own, 'case')} there is no good exact or tight run to compare with, so y* is the run's own last "
-            "iterate. Such a run can seem to converge although it ends at the wrong point."
+            f"For {counted(own, 'case')} there is no good exact or tight run to compare with, so y* is the run's "
+            "own last iterate. Such a run can seem to converge although it ends at the wrong point."
         )
     inner = cases.history("inner_status")
     if gave_up := ((inner == "max_iterations") | (inner == "breakdown")).any(axis=1).sum():
@@ -77,8 +77,8 @@ def _first_tolerance(survey: Survey) -> Iterator[str]:
             geometric = cases.good & (survey.case_fits.regime == "geometric")
             if geometric[below | above].any():
                 yield (
-                    f"With {schedule}, {geometric[below].sum():,} of {counted(below.sum(), 'run')} that start with εκ < 1 "
-                    f"converge geometrically, and {geometric[above].sum():,} of {above.sum():,} that start with εκ ≥ 1."
+                    f"With {schedule}, {geometric[below].sum():,} of {counted(below.sum(), 'run')} that start with "
+                    f"εκ < 1 converge geometrically, and {geometric[above].sum():,} of {above.sum():,} with εκ ≥ 1."
                 )
 
 
@@ -93,7 +93,7 @@ def _theorem(survey: Survey) -> Iterator[str]:
     if shares:
         end = verdicts["rounding_from"][tested]
         limit = (
-            f" From k = {span(end, '.0f')} on, y* is not known well enough to confirm it."
+            f" Rounding or the uncertainty of y* ends the test at k = {span(end, '.0f')}."
             * np.isfinite(end).any().item()
         )
         yield f"Runs in which the theorem's ‖y − y*‖ ≤ 2⁻ᵏ held throughout: {listed(shares)}.{limit}"
@@ -132,7 +132,7 @@ def _cheapest(survey: Survey) -> Iterator[str]:
             f"{columns['accuracy'][row]:.0e} is {name} ({columns['products'][row]:,.0f} products)"
             for name, row in finest.items()
         ]
-        yield f"The cheapest inexact way to bring {tables.SHARE:.0%} of the runs to an error of {'; to '.join(clauses)}."
+        yield f"The cheapest inexact way for {tables.SHARE:.0%} of the runs to reach {'; to '.join(clauses)}."
 
 
 def _estimates(survey: Survey) -> Iterator[str]:
@@ -144,6 +144,9 @@ def _estimates(survey: Survey) -> Iterator[str]:
         values, truth = cases.final(cases.y)[cases.good, position], survey.true_y(position)
         if np.isfinite(values).any():
             clauses.append(f"{name} = {span(values, '.4g')}" + (f" (true: {truth:g})" if np.isfinite(truth) else ""))
+    lam = cases.final(cases.history("lam_used"))[cases.good]
+    if (lam > 0).any() and (cases.count == 1 or isinstance(cases.settings.get("lam"), str)):
+        clauses.append(f"λ = {span(lam, '.3g')}")
     error = cases.final(cases.history("rre"))[cases.good]
     quality = f", with a relative error in x of {span(error, '.3g')}" if np.isfinite(error).any() else ""
     if clauses:
@@ -160,6 +163,6 @@ def _basins(survey: Survey) -> Iterator[str]:
         yield f"The {settled} that settled, from {len(starts):,} starts, found one minimizer for each problem."
     else:
         yield (
-            f"Of the {settled} that settled, {(basin > 0).sum():,} ended more than 1% from the best point found for their "
-            f"problem; one problem has {basin.max() + 1} distinct end points."
+            f"Of the {settled} that settled, {(basin > 0).sum():,} ended more than 1% from the best point found for "
+            f"their problem; one problem has {basin.max() + 1} distinct end points."
         )

@@ -76,7 +76,7 @@ def _cell(value: Any, digits: int) -> str:
         return str(value)
     if math.isnan(value):
         return "–"
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return f"{value:.0f}" if 10**digits <= abs(float(value)) < 1e9 else f"{value:.{digits}g}"
 
 
 def _csv_cell(value: Any) -> str:

@@ -35,7 +35,10 @@ _OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
 
 def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
     survey = Survey(dataset)
-    parts = {**(SECTIONS if survey.panels else {}), "Problems": [tables.unfinished]}
+    parts: dict[str, list[Part]] = {**(SECTIONS if survey.panels else {}), "Problems": [tables.unfinished]}
+    if survey.panels and survey.cases.count == 1:
+        # Whoever ran one case came for its solution.
+        parts = {"Solutions": parts["Solutions"], **parts}
     files: dict[str, bytes] = {}
     # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():

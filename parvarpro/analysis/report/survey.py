@@ -136,9 +136,9 @@ class Survey:
         if held := self.held_text():
             parts.append(f"Shown at {held}.")
         if self.size(self.panel_dim) > len(self.panels):
-            parts.append(f"{len(self.panels)} of {self.size(self.panel_dim)} starts are shown.")
+            parts.append(f"The panels are {len(self.panels)} of {self.size(self.panel_dim)} starts.")
         if self.size(self.line_dim) > MOST_LINES:
-            parts.append(f"{MOST_LINES} of {self.size(self.line_dim)} schedules are shown.")
+            parts.append(f"The lines are {MOST_LINES} of {self.size(self.line_dim)} schedules.")
         if any(self.unconverged[line.setting] for panel in self.panels for line in panel.lines):
             parts.append("Dotted lines are runs that did not converge.")
         return " ".join(parts)

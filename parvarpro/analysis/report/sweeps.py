@@ -182,7 +182,7 @@ def basins(survey: Survey) -> Iterator[Picture]:
     axes, is_scalar = table[0, 0], len(names) == 1
     height = np.clip(end[:, 0], -1e100, 1e100) if is_scalar else start[:, 1]
     ranks = np.minimum(basin, len(_BASIN_MARKERS) - 1)
-    for rank in np.unique(ranks[ran]):
+    for rank in np.unique(ranks[ran]).tolist():
         chosen = ran[(ranks[ran] == rank) & np.isfinite(norm(end[ran]))]
         label = "best minimizer" if rank == 0 else f"minimizer {rank}" + " or later" * (rank == len(_BASIN_MARKERS) - 1)
         style = {"marker": _BASIN_MARKERS[rank], "color": colour("exact") if rank else GREY, "label": label}

@@ -57,11 +57,15 @@ def rates(survey: Survey) -> Iterator[Table]:
 
 
 def results(survey: Survey) -> Iterator[Table]:
-    cases, columns = survey.cases, {}
+    cases = survey.cases
+    columns: dict[str, Any] = {}
     for name, values in zip(cases.parameters, cases.final(cases.y).T, strict=True):
         columns |= _interval(np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
     precise = dict.fromkeys(columns, 6)
     finals = {"rre": cases.final(cases.history("rre")), "objective": cases.final(cases.history("objective"))}
+    if "y_std" in cases.dataset:
+        deviations = cases.flat(cases.dataset["y_std"], "parameter").T
+        finals |= {f"{name} std": values for name, values in zip(cases.parameters, deviations, strict=True)}
     for name, values in {**finals, "steps": cases.length - 1}.items():
         columns[name] = quantiles(np.where(survey.good, values[survey.members], np.nan), [0.5])[0]
     columns = {"good": survey.good.sum(axis=1), "left out": (~survey.good).sum(axis=1), **columns}
@@ -82,8 +86,8 @@ def times(survey: Survey) -> Iterator[Table]:
             )
     caption = f"Medians for the first {TIMED_STEPS} steps, as in the paper." if is_cut else "Medians for whole runs."
     caption += " The counts leave out the factorizations of exact." * ("exact" in survey.schedules)
-    medians = {name: survey.median(values) for name, values in columns.items()}
-    yield _table(survey, "times", "Time and work", caption, survey.example, medians)
+    medians = {name: survey.median(values)[survey.has_runs] for name, values in columns.items()}
+    yield _table(survey, "times", "Time and work", caption, survey.example[survey.has_runs], medians)
 
 
 def iterations(survey: Survey) -> Iterator[Table]:
