@@ -3,6 +3,7 @@
 import math
 import re
 import shlex
+from pathlib import Path
 
 from parvarpro.errors import InputError
 from parvarpro.study.slurm.settings import SlurmSettings
@@ -80,10 +81,18 @@ def time_limit(settings: SlurmSettings) -> int | None:
     return settings.time and 60 * _minutes(settings.time)
 
 
+def _log_pattern(name: str) -> str:
+    """SLURM puts the working folder before a relative name, and only then reads % and backslashes as syntax."""
+    folder = str(Path.cwd())
+    if "\\" in folder or ("%" in folder and not folder.isprintable()):
+        raise InputError(f"SLURM cannot name a log in {folder!r}. Submit from another folder; the study may stay here.")
+    return shlex.quote(f"{folder.replace('%', '%%')}/{name}") if "%" in folder else name
+
+
 def _options(settings: SlurmSettings, name: str, log: str, own: dict[str, object]) -> list[str]:
     values = {
         "job-name": name,
-        "output": log,
+        "output": _log_pattern(log),
         "open-mode": "append",
         **own,
         "time": settings.time and _clock(_minutes(settings.time)),

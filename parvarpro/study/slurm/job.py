@@ -11,14 +11,12 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from parvarpro.errors import InputError
 from parvarpro.study.runner import EXIT_BAD_INPUT, EXIT_DONE, EXIT_RESUMABLE, EXIT_TROUBLE
 from parvarpro.study.slurm import commands
 from parvarpro.study.slurm.directives import margin_seconds
 from parvarpro.study.slurm.headway import Headway, count_idle_runs
-from parvarpro.study.slurm.launcher import choose_launcher
+from parvarpro.study.slurm.launcher import ask_to_stop, choose_launcher
 
 _EXIT_CRASHED = 70
 # One run that stores nothing may have been preempted as it began. Two in a row are a pattern.
@@ -95,7 +93,7 @@ class Job:
             with suppress(subprocess.TimeoutExpired):
                 return process.wait(timeout=0.2)
             if self._is_due() and not is_told:
-                is_told = _ask_to_stop(process.pid, command)
+                is_told = ask_to_stop(command)
         # A group cannot leave a long step. Its last checkpoint stands, and SLURM ends it with this run.
         _say("The ranks have not stopped, and the time limit is near.")
         return EXIT_RESUMABLE
@@ -127,24 +125,6 @@ class Job:
             if signal.SIGTERM in self._signals:
                 return None
         return _say(f"Not requeued: {fault}. {_BY_HAND}")
-
-
-def _ask_to_stop(launcher: int, command: list[str]) -> bool:
-    """Signals the ranks on this node, which tell the others; or srun, whose ranks are not its children.
-
-    Any other launcher may drop the signal or die of it, and is left alone. False if there is nobody to tell yet.
-    """
-    told = False
-    with suppress(psutil.Error):
-        for process in (psutil.Process(launcher), *psutil.Process(launcher).children(recursive=True)):
-            with suppress(psutil.Error):
-                words = process.cmdline()
-                # The srun of an mpiexec starts its daemons, not our command; and srun's own child is a helper.
-                is_srun = process.name() == "srun" and words[-len(command) :] == command
-                if words == command or (is_srun and process.children()):
-                    process.send_signal(signal.SIGUSR1)
-                    told = True
-    return told
 
 
 def main() -> int:

@@ -1,11 +1,15 @@
-"""The launcher of a job. Only a trial tells for sure which one fits: it depends on how MPI and SLURM were built."""
+"""Starting and stopping a job's ranks. Which launcher fits depends on how MPI and SLURM were built, so it is tried."""
 
 import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import suppress
+
+import psutil
 
 from parvarpro.errors import InputError
 
@@ -52,6 +56,24 @@ def candidates(library: str, tasks: int) -> list[list[str]]:
     else:
         ordered = [pmi2, srun, pmix, mpiexec]
     return [*ordered, []] if tasks == 1 else ordered
+
+
+def ask_to_stop(command: list[str]) -> bool:
+    """Signals this job's ranks on this node, which tell the others. False if there is nobody to tell yet.
+
+    They need not be our descendants, since mpiexec starts them through srun. Launchers are left alone, as they may
+    drop the signal or die of it, except for an srun that starts the ranks itself: that reaches every node.
+    """
+    is_told = False
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            words = process.cmdline()
+            # srun forks a helper, which has the same command line and no children.
+            is_srun = words[-len(command) :] == command and process.name() == "srun" and bool(process.children())
+            if (words == command or is_srun) and process.environ().get("SLURM_JOB_ID") == os.environ["SLURM_JOB_ID"]:
+                process.send_signal(signal.SIGUSR1)
+                is_told = True
+    return is_told
 
 
 def _try(launcher: list[str], program: str) -> tuple[bool, str]:
