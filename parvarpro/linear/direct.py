@@ -19,7 +19,8 @@ def is_small(system: System) -> bool:
     """Whether a dense factorization is at least as quick as iterating."""
     single = system.channel
     rows, columns = single.shape
-    if single.has_entries and single.group.sum(single.entry_count()) > rows * columns / 4 and columns <= 2000:
+    may_be_dense = single.has_entries and columns <= 2000 and not isinstance(single.A, Blur)
+    if may_be_dense and single.group.sum(single.A.entry_count()) > single.group.sum(single.A.rows) * columns / 4:
         return rows * columns**2 <= 2e10 or columns <= 64
     return columns <= 512 and rows * columns <= 4e6
 
@@ -93,6 +94,10 @@ class DenseFactor:
             image -= scipy.linalg.solve_triangular(self._triangle, w / self._scales, trans="T", check_finite=False)
         return scipy.linalg.solve_triangular(self._triangle, image, check_finite=False) / self._scales
 
+    def leverages(self) -> np.ndarray:
+        """The diagonal of MM†."""
+        return np.sum(self._range**2, axis=1)
+
     def inverse_root(self) -> np.ndarray:
         """S with SSᵀ = (MᵀM)⁺."""
         if self._inverse is not None:
@@ -149,3 +154,12 @@ class DirectSolver(InnerSolver):
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         z = self._normal_solve(u, w)
         return Projection(z, self.system.residual(z, u))
+
+    def fitted_freedom(self, tolerance: float) -> float:
+        single = self.system.channel
+        if self.factor is None:
+            return super().fitted_freedom(tolerance)
+        if single.L is None:
+            return self._count * self.factor.rank
+        is_data = np.concatenate(single.group.allgather(np.arange(single.rows) < single.A.rows))
+        return self._count * float(self.factor.leverages()[is_data].sum())

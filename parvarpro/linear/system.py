@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from parvarpro.operators.base import Operator
 from parvarpro.operators.composite import Channels, repeated
+from parvarpro.parallel.noise import probe
 
 ROUNDING = float(np.finfo(float).eps)
 
@@ -129,6 +130,19 @@ class InnerSolver(ABC):
     def project(
         self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float
     ) -> Projection: ...
+
+    def fitted_freedom(self, tolerance: float) -> float:
+        """The trace of H = A(MᵀM)⁻¹Aᵀ: how many degrees of freedom x takes from the data.
+
+        This is Hutchinson's estimate, with fixed probes. The relative error of one falls with the root of the trace.
+        """
+        system, group = self.system, self.system.group
+        if system.L is None:
+            return system.shape[1]
+        rows = int(group.sum(system.A.rows))
+        probes = (np.sign(probe(group, system.A.rows, seed)) for seed in range(1, min(2**14 // rows + 2, 17)))
+        # vᵀ(I − H)v is the minimum of the objective, whose error is of second order in the tolerance.
+        return rows - float(np.mean([self.solve(signs, None, tolerance).residual_norm ** 2 for signs in probes]))
 
     def measure(self, x: np.ndarray, residual: np.ndarray) -> Solution:
         group = self.system.group

@@ -71,17 +71,22 @@ class Problems:
             shape = self.shape(settings)
         family, channels = blur_family(group, shape, settings), shape[2] if len(shape) == 3 else 1
         with group.agreeing():
-            data, truth = (self._rows(name, family.geometry.data, channels) for name in (settings.data, settings.truth))
+            grid = family.geometry.data
+            data, truth = (
+                self._rows(name, grid, channels, settings.repeats) for name in (settings.data, settings.truth)
+            )
         if data is None:
             data = simulate(family, settings, np.asarray(truth), channels)
         penalty = settings.model_copy(update={"lam": resolved_lam(case)})
         return blur_problem(family, shape, penalty, data, truth, make_prior(settings)), with_start(case.solver, family)
 
-    def _rows(self, name: str | None, grid: Grid, channels: int) -> np.ndarray | None:
+    def _rows(self, name: str | None, grid: Grid, channels: int, repeats: int) -> np.ndarray | None:
         if name is None:
             return None
         return (
-            SCENES[name](grid) if name in SCENES else flattened(self.file(name).rows(grid.start, grid.stop), channels)
+            SCENES[name](grid, repeats)
+            if name in SCENES
+            else flattened(self.file(name).rows(grid.start, grid.stop), channels)
         )
 
     def _from_factory(self, case: Case, group: Group) -> LocalProblem:

@@ -21,18 +21,22 @@ _RECTANGLES = (
 )
 
 
-def pieces(grid: Grid) -> np.ndarray:
+def _positions(start: int, stop: int, length: int, repeats: int) -> np.ndarray:
+    return (np.arange(start, stop) + 0.5) * repeats / length % 1.0
+
+
+def pieces(grid: Grid, repeats: int = 1) -> np.ndarray:
     """Two boxes, a triangle and a smooth bump."""
-    t = (np.arange(grid.start, grid.stop) + 0.5) / grid.shape[0]
+    t = _positions(grid.start, grid.stop, grid.shape[0], repeats)
     spans = ((0.08, 0.2), (0.28, 0.34), (0.42, 0.62), (0.7, 0.92))
     values = (1.0, 0.5, 1 - np.abs(t - 0.52) / 0.1, 0.8 * np.sin(np.pi * (t - 0.7) / 0.22) ** 2)
     return np.select([(low < t) & (t < high) for low, high in spans], values)
 
 
-def phantom(grid: Grid) -> np.ndarray:
+def phantom(grid: Grid, repeats: int = 1) -> np.ndarray:
     """Ellipses, bars and a square of constant values between 0 and 1."""
-    down = (np.arange(grid.start, grid.stop)[:, None] + 0.5) / grid.shape[0]
-    across = (np.arange(grid.width) + 0.5) / grid.width
+    down = _positions(grid.start, grid.stop, grid.shape[0], repeats)[:, None]
+    across = _positions(0, grid.width, grid.width, repeats)
     image = np.zeros(grid.slab_shape)
     for shapes, distance in ((_ELLIPSES, np.hypot), (_RECTANGLES, np.maximum)):
         for row, column, height, width, turn, value in shapes:

@@ -45,6 +45,7 @@ class ProblemSettings(BlurSettings, PenaltySettings):
     truth: str | None = key(None, _as_truth, '"pieces", "phantom", or the name of a file')
     data: str | None = text(None, "the name of a file")
     size: tuple[int, ...] | None = key(None, _as_size, "a whole number of at least 2, or [rows, columns]")
+    repeats: int = integer(1, 1)
     true_y: tuple[float, ...] | None = vector()
     noise: str = choice("gaussian", "gaussian", "laplace", "poisson")
     seed: int = integer(0, 0)

@@ -41,7 +41,7 @@ def _blurred(family: BlurFamily, settings: ProblemSettings, truth: np.ndarray) -
     fine = Grid(grid.group, tuple(factor * length for length in grid.shape), factor * grid.row_offsets, grid.periodic)
     across = factor if grid.ndim == 2 else 1
     if settings.truth in SCENES:
-        scene = SCENES[str(settings.truth)](fine)
+        scene = SCENES[str(settings.truth)](fine, settings.repeats)
     else:
         scene = truth.reshape(grid.slab_shape).repeat(factor, axis=0).repeat(across, axis=1).reshape(-1)
     finer: Kernel = family.psf.kernels(y, factor)[0]

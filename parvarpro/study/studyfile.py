@@ -9,6 +9,7 @@ from parvarpro.errors import InputError
 from parvarpro.files import read_text, split_source
 from parvarpro.study.definition import Study
 from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, table_of
+from parvarpro.study.slurm.settings import SlurmSettings
 from parvarpro.study.sweep import checked_value, flat_keys, parse_sweep, short_name
 from parvarpro.varpro.keys import show, suggestion
 
@@ -128,6 +129,7 @@ def _study(document: dict[str, Any], path: Path, text: str, overrides: Mapping[s
         fixed |= {key: getattr(settings, key) for key in document[table]}
     for key, value in arguments.items():
         fixed[ARGUMENT_PREFIX + key] = checked_value(ARGUMENT_PREFIX + key, value, "[problem.args]")
+    SlurmSettings.checked(document["slurm"], "[slurm]")
     axes = parse_sweep(document["sweep"], arguments)
     swept = {key for axis in axes for key in axis.columns}
     return Study(

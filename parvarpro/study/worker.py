@@ -22,7 +22,7 @@ from parvarpro.varpro.api import failure_at_start
 from parvarpro.varpro.local import LocalProblem
 from parvarpro.varpro.loop import OuterLoop
 from parvarpro.varpro.state import State
-from parvarpro.varpro.uncertainty import estimate_uncertainty
+from parvarpro.varpro.uncertainty import Uncertainty
 from parvarpro.varpro.verdicts import Verdict
 
 _CHECKPOINT_SECONDS = 2.0
@@ -201,7 +201,7 @@ class Worker:
                 loop.evaluator.system(state.point.y, state.point.lam)[0]
             )
         if output.uncertainty and verdict.status not in ("failed", "degenerate"):
-            facts["y_std"] = np.sqrt(np.diag(estimate_uncertainty(loop).y_cov)).tolist()
+            facts["y_std"] = np.sqrt(np.diag(Uncertainty(loop, self._plan.backend).linearization.y_cov)).tolist()
         record = Record(
             case_id, STATUSES.index(verdict.status), self._flags, state.seconds, facts, np.array(state.rows)
         )

@@ -18,7 +18,7 @@ from parvarpro.varpro.result import Iterate, Result
 from parvarpro.varpro.search import check_start
 from parvarpro.varpro.settings import SolverSettings
 from parvarpro.varpro.state import State
-from parvarpro.varpro.uncertainty import estimate_uncertainty
+from parvarpro.varpro.uncertainty import Uncertainty
 
 
 class _Options(Table):
@@ -55,6 +55,9 @@ def solve(
     try:
         local = bind(problem, group, checked)
         result = solve_local(local, checked, options.backend, callback, options.diagnostics)
+        if group.size > 1:
+            # Now, while all ranks are here: later only one may ask.
+            result.y_cov  # noqa: B018
         if problem._whole:
             result.x = np.concatenate(group.allgather(result.x))
     except ModelError as error:
@@ -120,5 +123,5 @@ def solve_local(
         backend="numpy" if loop.schedule == "exact" and backend == "auto" else resolve_backend(backend),
         _rows=state.rows,
         _problem=local,
-        _uncertainty=None if verdict.status in ("failed", "degenerate") else estimate_uncertainty(loop),
+        _uncertainty=None if verdict.status in ("failed", "degenerate") else Uncertainty(loop, backend),
     )

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from parvarpro.linear.system import ROUNDING
-from parvarpro.varpro.evaluator import Evaluator, Fit
+from parvarpro.varpro.evaluator import Evaluator, Fit, triangle
 from parvarpro.varpro.state import Point
 from parvarpro.varpro.steps import LocalModel
 
@@ -82,9 +82,9 @@ class Residual(Criterion):
             point.z[j] = projection.z
             columns.append(projection.column)
             sizes.append(size)
-        triangle = evaluator.triangle([*columns, fit.solution.residual])
+        factor = triangle(evaluator.problem.group, [*columns, fit.solution.residual])
         point.model = LocalModel(np.zeros((count, count)), np.zeros(count), np.zeros(count, bool))
-        point.model.R[: len(columns), free], point.model.c[: len(columns)] = triangle[:-1, :-1], -triangle[:-1, -1]
+        point.model.R[: len(columns), free], point.model.c[: len(columns)] = factor[:-1, :-1], -factor[:-1, -1]
         # A column is noise if the projection has cancelled it, or if doubling the parameter would not show in the data.
         norms, reach = point.model.column_norms[free], np.maximum(np.abs(fit.y[free]), 1.0)
         invisible = norms * reach <= 1e-17 * self.data_norm

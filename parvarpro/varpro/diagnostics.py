@@ -15,7 +15,7 @@ from parvarpro.linear.direct import DirectSolver, is_small
 from parvarpro.linear.iterative import IterativeSolver, make_backend
 from parvarpro.linear.spectrum import largest_singular_value
 from parvarpro.linear.system import InnerSolver, System
-from parvarpro.varpro.evaluator import Evaluator, Fit
+from parvarpro.varpro.evaluator import Evaluator, Fit, triangle
 
 _REFERENCE_TOLERANCE = 1e-14
 
@@ -44,7 +44,7 @@ class Diagnostics:
             error_columns.append(solver.project(u, w, None, 1e-8).column)
             gradient.append(group.dot(derivative(exact.x), exact.residual[: operator.rows]))
             largest_derivative = max(largest_derivative, self._norm(System(operator, None, 0.0, system.channels)))
-        jacobian_error = np.linalg.norm(evaluator.triangle(error_columns), 2) if error_columns else 0.0
+        jacobian_error = np.linalg.norm(triangle(group, error_columns), 2) if error_columns else 0.0
         eps = fit.tolerance
         common = group.norm(fit.data) * eps / (1 - eps * kappa) if eps * kappa < 1 else math.nan
         x_bound = 2 * kappa**2 * common / norm if norm else math.nan

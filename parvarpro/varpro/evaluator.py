@@ -12,6 +12,7 @@ from parvarpro.linear.iterative import IterativeSolver, make_backend
 from parvarpro.linear.system import InnerSolver, Projection, Solution, System
 from parvarpro.operators.base import Affine, Operator
 from parvarpro.operators.user import format_vector
+from parvarpro.parallel.group import Group
 from parvarpro.varpro.local import LocalProblem
 from parvarpro.varpro.settings import SolverSettings
 
@@ -107,20 +108,21 @@ class Evaluator:
         self.unfinished_solves += not projection.converged
         return projection, size
 
-    def triangle(self, columns: list[np.ndarray]) -> np.ndarray:
-        """R of the QR factorization of distributed columns, from the factors of blocks of rows."""
-        count, block = len(columns), 1 << 15
-        factors = [np.zeros((count, count))]
-        for start in range(0, len(columns[0]), block):
-            rows = np.array([column[start : start + block] for column in columns]).T
-            factors.append(np.triu(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
-        stacked = np.vstack(self.problem.group.allgather(np.linalg.qr(np.vstack(factors), mode="r")))
-        if not np.isfinite(stacked).all():
-            raise ModelError("the Jacobian contains inf or NaN")
-        return stacked if len(stacked) == count else np.linalg.qr(stacked, mode="r")
-
     def condition(self) -> float:
         return self.inner.condition() if isinstance(self.inner, IterativeSolver) else math.nan
+
+
+def triangle(group: Group, columns: list[np.ndarray]) -> np.ndarray:
+    """R of the QR factorization of distributed columns, from the factors of blocks of rows."""
+    count, block = len(columns), 1 << 15
+    factors = [np.zeros((count, count))]
+    for start in range(0, len(columns[0]), block):
+        rows = np.array([column[start : start + block] for column in columns]).T
+        factors.append(np.triu(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
+    stacked = np.vstack(group.allgather(np.linalg.qr(np.vstack(factors), mode="r")))
+    if not np.isfinite(stacked).all():
+        raise ModelError("the Jacobian contains inf or NaN")
+    return stacked if len(stacked) == count else np.linalg.qr(stacked, mode="r")
 
 
 def resolve_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarray) -> str:

@@ -60,13 +60,18 @@ class Result:
     def success(self) -> bool:
         return self.status in ("converged", "completed")
 
-    @property
-    def degrees_of_freedom(self) -> int | None:
-        return None if self._uncertainty is None else self._uncertainty.degrees_of_freedom
+    @cached_property
+    def degrees_of_freedom(self) -> float:
+        """The number of data, less what x and y take of them."""
+        return math.nan if self._uncertainty is None else self._uncertainty.linearization.degrees_of_freedom
 
-    @property
+    @cached_property
     def y_cov(self) -> np.ndarray:
-        return np.full((len(self.y),) * 2, math.nan) if self._uncertainty is None else self._uncertainty.y_cov
+        return (
+            np.full((len(self.y),) * 2, math.nan)
+            if self._uncertainty is None
+            else self._uncertainty.linearization.y_cov
+        )
 
     @property
     def y_std(self) -> np.ndarray:
@@ -99,6 +104,11 @@ class Result:
             values = np.array(INNER_STATUSES, dtype=object)[column.astype(int)] if name == "inner_status" else column
             variables[name] = ("iteration", values, {"long_name": long_name})
         return xr.Dataset(variables, {"iteration": np.arange(len(table)), "parameter": list(self.parameter_names)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For pickle: the numbers, without the user's functions."""
+        computed = {name: getattr(self, name) for name in ("degrees_of_freedom", "y_cov", "x_std", "x_cov")}
+        return {**vars(self), **computed, "_problem": None, "_uncertainty": None}
 
     def __repr__(self) -> str:
         lines = [f"{self.status} after {self.n_iterations} steps: {self.message}"]

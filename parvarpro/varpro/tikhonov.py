@@ -18,7 +18,6 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.linear.direct import is_small
 from parvarpro.linear.system import System
 from parvarpro.operators.regularizers import TotalVariation, is_built_in, nullity
-from parvarpro.parallel.noise import probe
 from parvarpro.varpro.evaluator import Evaluator, Fit
 from parvarpro.varpro.symbols import Symbols
 
@@ -72,7 +71,7 @@ class Tikhonov:
                     self.symbols.measures(fit.y, system.L, system.lam, rule)[2],
                 )
             else:
-                extra = self._estimated_trace(fit)
+                extra = self._evaluator.inner.fitted_freedom(fit.tolerance)
         return self._combined(rule, system.lam, unknowns, misfit, penalty, extra)
 
     def _combined(self, rule: str, lam: float, unknowns: int, misfit: float, penalty: float, extra: float) -> Measures:
@@ -100,16 +99,3 @@ class Tikhonov:
         if rule == "marginal":
             return 2 * repeats * np.log(np.abs(np.diag(triangle))).sum()
         return repeats * np.sum(scipy.linalg.solve_triangular(triangle, single.A.to_dense().T, trans="T") ** 2)
-
-    def _estimated_trace(self, fit: Fit) -> float:
-        evaluator, group = self._evaluator, self._problem.group
-        # The relative error of one probe falls with the square root of the trace.
-        count = min(max(2**14 // self._problem.observations, 1), 16)
-        total = 0.0
-        for seed in range(1, count + 1):
-            signs = np.sign(probe(group, len(fit.data), seed))
-            solution = evaluator.inner.solve(signs, None, fit.tolerance)
-            evaluator.work.inner_iterations += solution.iterations
-            # vᵀ(I − H)v is the minimum of the objective, whose error is of second order in the tolerance.
-            total += group.sum(len(signs)) - solution.residual_norm**2
-        return total / count

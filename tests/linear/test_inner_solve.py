@@ -52,7 +52,10 @@ def test_stops_at_the_first_iterate_that_passes(backend, method, preconditioner,
     assert solution.status == "converged"
     assert dense.true_ratio(M, D, solution.x) < eps
     assert solution.ratio == pytest.approx(dense.true_ratio(M, D, solution.x, norm), rel=1e-6, abs=1e-13)
-    earlier = {*np.linspace(1, solution.iterations - 2, 8, dtype=int), *range(solution.iterations - 8, solution.iterations - 1)}
+    earlier = {
+        *np.linspace(1, solution.iterations - 2, 8, dtype=int),
+        *range(solution.iterations - 8, solution.iterations - 1),
+    }
     for count in filter(lambda count: count > 0, earlier):
         assert dense.true_ratio(M, D, run(int(count), 1e-13)[0].x, norm) >= eps
 
@@ -164,7 +167,9 @@ def test_siltanens_tikhonov_solutions(reference, backend, schedule, name):
 def seven_unknowns(comm):
     b = np.random.default_rng(0).random(7)
     expected = dense.tikhonov(dense.paper_matrix(3.0, 7), b, np.diff(np.eye(7), axis=0), 0.1)
-    models = [pv.BlurModel(boundary="zero", normalization="first-row", operator=form) for form in ("sparse", "matrix-free")]
+    models = [
+        pv.BlurModel(boundary="zero", normalization="first-row", operator=form) for form in ("sparse", "matrix-free")
+    ]
     for model in (*models, pv.MatrixModel(lambda y: dense.paper_matrix(y[0], 7))):
         for schedule in ("exact", "tight"):
             problem = pv.Problem(model, b, "gradient", 0.1)

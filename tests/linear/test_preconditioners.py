@@ -21,8 +21,14 @@ ONE_SOLVE = {"max_iterations": 0, "xtol": 0, "gtol": 0}
 def blurred(shape, boundary, regularizer, y=1.2, psf="gaussian", operator="auto", lam=0.05):
     truth = (pieces if len(shape) == 1 else phantom)(Grid.split(Group(), shape)).reshape(shape)
     model = pv.BlurModel(psf, boundary=boundary, margin=3, operator=operator)
-    exact = bind(pv.Problem(pv.BlurModel(psf, boundary=boundary.replace("unknown", "reflect")), truth), Group(), SolverSettings(y0=y))
-    b = exact.model.at(np.atleast_1d(y))(truth.ravel()).reshape(shape) + 0.02 * np.random.default_rng(0).standard_normal(shape)
+    exact = bind(
+        pv.Problem(pv.BlurModel(psf, boundary=boundary.replace("unknown", "reflect")), truth),
+        Group(),
+        SolverSettings(y0=y),
+    )
+    b = exact.model.at(np.atleast_1d(y))(truth.ravel()).reshape(shape) + 0.02 * np.random.default_rng(
+        0
+    ).standard_normal(shape)
     return pv.Problem(model, b, regularizer, lam, truth=truth, tv_smoothing=1e-4)
 
 

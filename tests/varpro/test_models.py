@@ -1,5 +1,7 @@
 """Users' models, against SciPy's fit of the joint problem and against dense algebra."""
 
+import pickle
+
 import numpy as np
 import pylops
 import pytest
@@ -131,7 +133,10 @@ def test_differences_suit_a_position_at_zero_or_far_from_it(origin):
 
 def test_a_model_may_reuse_its_buffer_or_work_in_single_precision():
     buffer = np.empty((60, 2))
-    for matrix, tolerance in ((lambda y: np.exp(-np.outer(T, y), out=buffer), 1e-6), (lambda y: decays(y).astype("f4"), 1e-3)):
+    for matrix, tolerance in (
+        (lambda y: np.exp(-np.outer(T, y), out=buffer), 1e-6),
+        (lambda y: decays(y).astype("f4"), 1e-3),
+    ):
         result = pv.solve(pv.Problem(pv.MatrixModel(matrix), noisy()), [0.2, 5])
         assert result.status == "converged"
         np.testing.assert_allclose(result.y, joint(noisy())[0][2:], rtol=tolerance)
@@ -141,7 +146,10 @@ def test_a_model_may_reuse_its_buffer_or_work_in_single_precision():
     ("prior", "term"),
     [
         (pv.QuadraticPrior([0.7, 2.0], [0.5, 0.01]), lambda y: 0.25 * (y[0] - 0.7) ** 2 + 0.005 * (y[1] - 2) ** 2),
-        (pv.LogBarrierPrior(1e-3, upper=[np.inf, 2.4]), lambda y: -1e-3 * np.log(max(y[0] * y[1] * (2.4 - y[1]), 1e-300))),
+        (
+            pv.LogBarrierPrior(1e-3, upper=[np.inf, 2.4]),
+            lambda y: -1e-3 * np.log(max(y[0] * y[1] * (2.4 - y[1]), 1e-300)),
+        ),
     ],
 )
 def test_priors(prior, term):
@@ -159,6 +167,23 @@ def test_intervals_cover_the_truth():
     results = [pv.solve(pv.Problem(pv.MatrixModel(decays, slopes), noisy(seed)), [0.4, 3]) for seed in range(200)]
     coverage = np.mean([np.abs(result.y - Y) < 1.96 * result.y_std for result in results], axis=0)
     assert np.all((coverage >= 0.90) & (coverage <= 0.99))
+
+
+@pytest.mark.parametrize("schedule", ["exact", "adaptive"])
+@pytest.mark.parametrize("lam", [1e-4, 1.0])
+def test_regularized_fits_count_their_effective_degrees_of_freedom(schedule, lam):
+    rng = np.random.default_rng(0)
+    first, second = rng.standard_normal((2, 100, 60))
+    b = (first + 0.5 * second) @ rng.random(60) + rng.standard_normal(100)
+    result = pv.solve(pv.Problem(pv.MatrixModel(lambda y: first + y[0] * second), b, lam=lam), 0.3, schedule=schedule)
+    A = first + result.y[0] * second
+    freedom = 99 - np.trace(A @ np.linalg.solve(A.T @ A + lam**2 * np.eye(60), A.T))
+    J = np.block([[A, second @ result.x[:, None]], [lam * np.eye(60), np.zeros((60, 1))]])
+    deviations = np.sqrt(np.diag(np.linalg.inv(J.T @ J)) * np.sum((b - A @ result.x) ** 2) / freedom)
+    tolerance = 1e-8 if schedule == "exact" else 0.1
+    assert result.degrees_of_freedom == pytest.approx(freedom, rel=tolerance)
+    np.testing.assert_allclose([*result.x_std, *result.y_std], deviations, rtol=tolerance)
+    assert pickle.loads(pickle.dumps(result)).y_std == result.y_std
 
 
 def test_check_model_finds_a_wrong_derivative_and_a_wrong_adjoint():

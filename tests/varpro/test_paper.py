@@ -58,8 +58,12 @@ def test_the_schedules_behave_as_in_the_paper(backend):
 def test_every_converged_solve_has_a_true_ratio_below_its_tolerance(backend, kind, cold):
     iterates = []
     options = PAPER_SOLVER if cold else {"xtol": 0, "gtol": 0, "step": "full"}
-    result = pv.solve(problem(kind), 4.0, schedule="halving", max_iterations=38, backend=backend, callback=iterates.append, **options)
-    for iterate, (_, row) in zip(iterates, result.history.drop_dims("parameter").to_dataframe().iterrows(), strict=True):
+    result = pv.solve(
+        problem(kind), 4.0, schedule="halving", max_iterations=38, backend=backend, callback=iterates.append, **options
+    )
+    for iterate, (_, row) in zip(
+        iterates, result.history.drop_dims("parameter").to_dataframe().iterrows(), strict=True
+    ):
         M, d = dense.stacked(dense.paper_matrix(iterate.y[0]), B, L, LAM)
         assert 0.99 < row.operator_norm / np.linalg.norm(M, 2) <= 1 + 1e-12
         assert (row.ratio < row.tolerance) == (row.inner_status == "converged")
@@ -80,7 +84,9 @@ def test_the_step_is_that_of_a_jacobian_from_central_differences(backend, schedu
     y0 = np.array([2.5, 0.1])
     jacobian = np.column_stack([(residual(y0 + h) - residual(y0 - h)) / 2e-5 for h in 1e-5 * np.eye(2)])
     model = pv.MatrixModel(matrix, lambda y: [dense.paper_derivative(y[0]), np.eye(128, k=5)])
-    result = pv.solve(pv.Problem(model, B, L, LAM), y0, schedule=schedule, max_iterations=1, backend=backend, **PAPER_SOLVER)
+    result = pv.solve(
+        pv.Problem(model, B, L, LAM), y0, schedule=schedule, max_iterations=1, backend=backend, **PAPER_SOLVER
+    )
     np.testing.assert_allclose(result.y - y0, -np.linalg.lstsq(jacobian, residual(y0), rcond=None)[0], rtol=1e-6)
     assert result.history.gradient_norm[0] == pytest.approx(np.linalg.norm(jacobian.T @ residual(y0)), rel=1e-7)
 

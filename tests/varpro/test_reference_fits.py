@@ -43,6 +43,8 @@ def test_fluorescence_with_one_y_for_all_wavelengths(reference):
 
     y0 = np.array([-83, 1.5, 0.2, 0.07, 0.02, 0.00016])
     result = pv.solve(pv.Problem(pv.MatrixModel(matrix), b), y0)
-    rival = least_squares(lambda y: (matrix(y) @ np.linalg.lstsq(matrix(y), b, rcond=None)[0] - b).ravel(), y0, x_scale="jac")
+    rival = least_squares(
+        lambda y: (matrix(y) @ np.linalg.lstsq(matrix(y), b, rcond=None)[0] - b).ravel(), y0, x_scale="jac"
+    )
     assert (result.status, result.x.shape) == ("converged", (4, 49))
     assert result.objective <= rival.cost * (1 + 1e-12)

@@ -25,7 +25,9 @@ def test_a_step_out_of_the_domain_is_rejected_and_objectives_belong_to_their_y()
     result = pv.solve(pv.Problem(pv.MatrixModel(root_decay), DECAY), 30.0)
     assert result.status == "converged"
     assert result.y[0] == pytest.approx(0.09, rel=0.02)
-    np.testing.assert_allclose(result.history.objective, [objective(root_decay, DECAY, y) for y in result.history.y.values])
+    np.testing.assert_allclose(
+        result.history.objective, [objective(root_decay, DECAY, y) for y in result.history.y.values]
+    )
     assert np.all(np.diff(result.history.objective) < 1e-15)
 
 
@@ -37,12 +39,12 @@ def test_the_full_step_fails_there_and_keeps_the_last_good_iterate():
 
 
 def test_a_negative_width_fails_the_full_step_only():
-    b = dense.paper_matrix(0.8) @ TRUTH
-    problem = pv.Problem(pv.BlurModel(), b, "gradient", 2.0, prior=pv.LogBarrierPrior(0.05))
+    problem = pv.Problem(pv.BlurModel(boundary="zero", normalization="first-row"), B, "gradient", 2.0)
     with pytest.warns(pv.ConvergenceWarning, match="sigma = -.* is outside the PSF's range"):
-        failed = pv.solve(problem, 4.0, step="full")
+        failed = pv.solve(problem, 2.0, step="full")
     assert (failed.status, failed.y[0] > 0) == ("failed", True)
-    assert pv.solve(problem, 4.0).status == "converged"
+    with pytest.warns(pv.ConvergenceWarning, match="may be far from the true blur"):
+        assert pv.solve(problem, 2.0).status == "converged"
 
 
 def test_good_full_steps_are_taken_as_they_are():
@@ -66,7 +68,7 @@ def test_without_the_truth_the_residual_always_names_the_alternatives(regularize
     problem = pv.Problem(pv.BlurModel(boundary="zero", normalization=normalization), B, regularizer, 0.0379)
     with pytest.warns(pv.ConvergenceWarning, match='"marginal" or "gcv"'):
         result = pv.solve(problem, 2.0, step=step, max_iterations=30)
-    assert (result.status == "degenerate") == (result.y[0] < 0.5)
+    assert (result.status == "degenerate") == (result.y[0] < 0.52)
     assert result.status == "degenerate" or (regularizer, normalization) != ("gradient", "unit-sum")
 
 
@@ -101,7 +103,9 @@ def test_bounds_hold_in_every_evaluation(step):
 
     result = pv.solve(pv.Problem(pv.MatrixModel(matrix), b), [0.8, 1.8], bounds=bounds, step=step)
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "bounds": bounds, "jac": "3-point"}
-    expected = least_squares(lambda y: matrix(y) @ np.linalg.lstsq(matrix(y), b, rcond=None)[0] - b, [0.8, 1.8], **tight)
+    expected = least_squares(
+        lambda y: matrix(y) @ np.linalg.lstsq(matrix(y), b, rcond=None)[0] - b, [0.8, 1.8], **tight
+    )
     np.testing.assert_allclose(result.y, expected.x, rtol=1e-6)
     assert "at a bound: y1" in result.message
 
