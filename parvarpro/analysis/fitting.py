@@ -179,7 +179,11 @@ def _plateau_start(lines: Lines, k: np.ndarray, logs: np.ndarray, used: np.ndarr
         line, span = lines.starting_at(start), k[end] - k[start]
         independent = independent_share(line, k, logs, used & (positions >= start[:, None]))
         change, doubt = np.abs(line.slope) * span, 2.5 * span * line.slope_error / np.sqrt(independent)
-        is_level = (change < 0.1) | ((change < doubt) & (change < np.log(4)))
+        # A noisy level drifts a little either way, and a slight rise must not pass for divergence.
+        drift = np.where(
+            line.slope > 0, np.minimum(10 * line.scatter, np.log(4)), np.minimum(5 * line.scatter, _WANDER)
+        )
+        is_level = change < np.maximum(np.minimum(doubt, np.log(4)), np.maximum(drift, 0.1))
         # A short level stretch is only a stair, unless the descent before it was much too fast for that.
         before = used & (positions >= np.maximum(2 * start - end, end / 4)[:, None]) & (positions < start[:, None])
         drop = np.where(before, logs, -np.inf).max(axis=1) - line.intercept - line.slope * k[start]

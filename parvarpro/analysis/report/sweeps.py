@@ -73,21 +73,22 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
 
 
 def effects(survey: Survey) -> Iterator[Picture]:
-    """For each further swept key: the rate, and the final errors in y and x."""
+    """For each further swept key: the rate, the final errors in y and x, and the first parameter."""
     cases = survey.cases
     error = np.maximum(cases.final(survey.found.error), least_positive(survey.found.error))
     quantities = {
         "factor a step": survey.case_fits.rate,
         "final error ‖y − y*‖": np.where(survey.found.reference == "self", np.nan, np.minimum(error, 1e100)),
         "final relative error of x": cases.final(cases.history("rre")),
+        wrapped(f"final {cases.parameters[0]}", 26): np.clip(cases.final(cases.y)[:, 0], -1e100, 1e100),
     }
     quantities = {label: values for label, values in quantities.items() if np.isfinite(values[cases.sound]).any()}
     keys: list[tuple[str, str | None]] = [(dim, None) for dim in survey.held if survey.size(dim) > 1]
     for dim in survey.pooled:
         keys += [(dim, key) for key, values in survey.keys[dim].items() if key != "seed" and values.ndim == 1]
     for number, (dim, key) in enumerate(keys[: MOST_KEYS if quantities else 0], start=1):
-        figure, table = grid(1, len(quantities))
-        for (label, values), axes in zip(quantities.items(), table[0], strict=True):
+        figure, table = grid(2, 2, 2.3) if len(quantities) == 4 else grid(1, len(quantities))
+        for (label, values), axes in zip(quantities.items(), table.flat, strict=True):
             _draw_sampled(axes, survey, values, dim, key) if key else _draw_swept(axes, survey, values, dim)
             axes.set_ylabel(label)
             if "y*" in label:
@@ -131,7 +132,8 @@ def _draw_sampled(axes: Axes, survey: Survey, values: np.ndarray, dim: str, key:
     for line in lines:
         numbers = survey.members[line.setting][survey.included[line.setting]]
         if np.isfinite(values[numbers]).any():
-            style = {**look(line, lines), "marker": ".", "linestyle": "", "alpha": 0.6, "rasterized": True}
+            style = look(line, lines)
+            style |= {"marker": style["marker"] or ".", "linestyle": "", "alpha": 0.6, "rasterized": True}
             axes.plot(points[survey.cases.position(dim)[numbers]], values[numbers], **style)
     _numeric_axis(axes, key, points)
 
