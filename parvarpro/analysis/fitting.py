@@ -113,7 +113,8 @@ def _fit_block(errors: np.ndarray, k: np.ndarray, floor: np.ndarray, scale: np.n
     too_short = used.sum(axis=1) < FEWEST_POINTS
     has_diverged = (keeps_growing & ~meets_floor & ~too_short) | ran_away | np.isinf(errors).any(axis=1)
     # A few slow steps fit any law.
-    undecided = (is_algebraic & (used.sum(axis=1) < 2 * FEWEST_POINTS)) | ~(line.slope < 0)
+    needed = np.where(power.scatter > _WANDER, 4, 2) * FEWEST_POINTS
+    undecided = (is_algebraic & (line.points < needed)) | ~(line.slope < 0)
     regime = np.select(
         [has_diverged, too_short, is_plateau, undecided],
         ["diverged", "too_short", "plateau", "too_short"],

@@ -53,8 +53,10 @@ def fit_cases(cases: Cases, found: Distances) -> tuple[Fits, Fits]:
     # A run that flies off seems to approach its own last iterate. Its growing steps give it away.
     if len(k) > 1:
         size = np.nan_to_num(norm(cases.y[:, 0]))
-        steps = fit(norm(np.diff(cases.y, axis=1)), k[:-1], 1e-8 * size, size, coarse)
-        errors.replace((steps.regime == "diverged") & (errors.regime == "too_short"), "diverged", steps)
+        lengths = norm(np.diff(cases.y, axis=1))
+        steps = fit(lengths, k[:-1], 1e-8 * size, size, coarse)
+        has_grown = lengths[np.arange(cases.count), np.maximum(cases.length - 2, 0)] > lengths[:, 0]
+        errors.replace((steps.regime == "diverged") & has_grown & (errors.regime == "too_short"), "diverged", steps)
     errors.replace(~cases.sound & (errors.regime != "diverged"), "none")
     gaps.replace((~cases.sound & (gaps.regime != "diverged")) | (found.gap_reference == "none"), "none")
     return errors, gaps

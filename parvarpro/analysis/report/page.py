@@ -77,7 +77,9 @@ def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
         return {**common, "head": list(item.columns), "rows": rows, "is_text": item.is_text(), "total": len(item)}
     # Laying out once, rather than for each format, saves a third of the time.
     if engine := item.figure.get_layout_engine():
-        engine.execute(item.figure)
+        # Images keep their aspect, which one pass does not settle.
+        for _ in range(3 if any(axes.images for axes in item.figure.axes) else 1):
+            engine.execute(item.figure)
     item.figure.set_layout_engine(None)
     for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
         content = io.BytesIO()

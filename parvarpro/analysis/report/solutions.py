@@ -56,6 +56,7 @@ def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], 
     rows, (low, high) = -(-len(images) // columns), (np.nanmin(like), np.nanmax(like))
     height = np.clip(7.0 / max(columns, 2) * like.shape[0] / like.shape[1], 1.5, 4.0) + 0.5
     figure, table = grid(rows, columns, height)
+    figure.set_layout_engine("compressed")
     grey = None
     for (label, image), axes in zip(images.items(), table.flat, strict=False):
         step = -(-max(image.shape[:2]) // _MOST_PIXELS)

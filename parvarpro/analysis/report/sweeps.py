@@ -13,7 +13,6 @@ from parvarpro.analysis.report.drawing import (
     add_legend,
     colour,
     grid,
-    least_positive,
     logarithmic,
     look,
     wrapped,
@@ -75,10 +74,10 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
 def effects(survey: Survey) -> Iterator[Picture]:
     """For each further swept key: the rate, the final errors in y and x, and the first parameter."""
     cases = survey.cases
-    error = np.maximum(cases.final(survey.found.error), least_positive(survey.found.error))
+    error = np.maximum(cases.final(survey.found.error), survey.found.floor)
     quantities = {
         "factor a step": survey.case_fits.rate,
-        "final error ‖y − y*‖": np.where(survey.found.reference == "self", np.nan, np.minimum(error, 1e100)),
+        "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < 1e100), error, np.nan),
         "final relative error of x": cases.final(cases.history("rre")),
         wrapped(f"final {cases.parameters[0]}", 26): np.clip(cases.final(cases.y)[:, 0], -1e100, 1e100),
     }
@@ -97,6 +96,7 @@ def effects(survey: Survey) -> Iterator[Picture]:
         start = survey.label(survey.panel_dim, 0) if survey.panel_dim else ""
         held = f" Shown at {text}." if (text := ", ".join(filter(None, (start, survey.held_text(dim))))) else ""
         marks = "A dot for each run." if key else "Medians of the runs; bands span the 10th to 90th percentile."
+        marks += " An error in y below what y* can resolve is drawn at that floor." * any("y*" in q for q in quantities)
         yield Picture(f"effect-{number}", f"The effect of {key or ', '.join(survey.keys[dim])}", marks + held, figure)
 
 
