@@ -20,6 +20,7 @@ _HOMES = {
     "QuadraticPrior": "varpro.priors",
     "Result": "varpro.result",
     "check_model": "varpro.checks",
+    "deblur": "blind.api",
     "local_rows": "parallel.group",
     "read_array": "files",
     "read_matrix": "files",

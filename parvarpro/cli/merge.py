@@ -1,6 +1,7 @@
 """`parvarpro merge`"""
 
 import argparse
+import sys
 
 from parvarpro.study.store import Store
 from parvarpro.study.summary import status_report
@@ -11,4 +12,6 @@ def main(options: argparse.Namespace) -> int:
     store.merge()
     tally = status_report(store)[1]
     print(f"{tally}. Results are in {options.output}")
+    if tally.counts["pending"]:
+        print("Some cases are pending. Run or submit the study again to compute them.", file=sys.stderr)
     return int(tally.in_trouble)

@@ -35,6 +35,37 @@ def _add_study_options(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="discard the stored results and start afresh")
 
 
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _numbers(text: str) -> list[float | str]:
+    return [_number_or_word(entry) for entry in text.strip("[]").split(",")]
+
+
+def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="the data; FILE:NAME picks a variable or a column")
+    add("-o", "--output", type=Path, metavar="RESULT", help=".nc, .png, .tif, .npy or .csv (default: FILE-deblurred)")
+    add("--picture", type=Path, metavar="PICTURE.png", help="also draw the data beside the result")
+    add("--psf", help="gaussian (default), anisotropic-gaussian, moffat, defocus or motion")
+    add("--psf-radius", type=int, metavar="PIXELS", help="the support of a moffat PSF (default: 32)")
+    add("--y0", type=_numbers, metavar="Y[,Y…]", help="start from these PSF parameters instead of searching")
+    add("--criterion", help="for the blur: marginal (default) or gcv")
+    add(
+        "--regularizer",
+        help="for the result: power-law (default), gradient, laplacian, identity, or tv for flat regions",
+    )
+    add("--lam", type=_number_or_word, help="a number, or discrepancy, gcv, lcurve or marginal (default: auto)")
+    add("--noise-level", type=float, help="norm of the noise over that of the data, if known; for discrepancy")
+    add("--boundary", help="auto (default), reflect, zero, periodic or unknown")
+    add("--backend", help="auto (default), petsc or numpy")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="parvarpro",
@@ -66,6 +97,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_study_options(submit)
     submit.add_argument("--dry-run", action="store_true", help="print the batch script instead")
 
+    _add_deblur_options(command("deblur", "find the blur of a signal or image from the data alone, and remove it"))
     command("new", "write a commented study file to start from").add_argument("name", metavar="NAME")
     command("doctor", "show which MPI, PETSc and BLAS are in use, and whether they match")
     return parser

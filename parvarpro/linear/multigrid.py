@@ -6,14 +6,14 @@ import scipy.sparse as sp
 
 
 class VCycle:
-    """Approximates (penalty + shift · I)⁻¹ on one rank, with PyAMG's Ruge-Stüben hierarchy."""
+    """Approximates (penalty + diag(shift))⁻¹ on one rank, with PyAMG's Ruge-Stüben hierarchy."""
 
-    def __init__(self, penalty: sp.sparray, shift: float) -> None:
+    def __init__(self, penalty: sp.sparray, shift: np.ndarray | float) -> None:
         from pyamg import ruge_stuben_solver
         from pyamg.amg_core import gauss_seidel
 
         self._sweep = gauss_seidel
-        matrix = sp.csr_matrix(penalty + shift * sp.identity(penalty.shape[0], format="csr"))
+        matrix = sp.csr_matrix(penalty + sp.diags(np.broadcast_to(shift, penalty.shape[0]), format="csr"))
         matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
         levels = ruge_stuben_solver(matrix, max_coarse=200).levels
         self._levels = [(level.A, level.P) for level in levels[:-1]]

@@ -1,5 +1,7 @@
 """Approximations of (MᵀM)⁻¹ = (AᵀA + λ²LᵀL)⁻¹, and the choice among them."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,6 +9,7 @@ from parvarpro.errors import InputError
 from parvarpro.linear.factors import bandwidth_of_gram, factor_bands, lower_bands
 from parvarpro.linear.krylov import Preconditioner
 from parvarpro.linear.multigrid import VCycle
+from parvarpro.linear.spectral import spectral_preconditioner
 from parvarpro.linear.subdomain import Subdomain
 from parvarpro.linear.system import System
 from parvarpro.operators.blur import Blur, Geometry
@@ -80,11 +83,7 @@ class Preconditioners:
     def _spectral(self, system: System, norm: float) -> Preconditioner | None:
         if not (blur := _built_in_blur(system)):
             return None
-        transform = Transform(blur.geometry.scene)
-        frequencies = transform.down, transform.across
-        symbol = blur.power(*frequencies) + system.lam**2 * regularizer_symbol(system.L, *frequencies)
-        gains = 1 / (symbol + 1e-14 * norm**2)
-        return lambda v: transform.filter(v, gains)
+        return spectral_preconditioner(blur, system.L, system.lam, norm)
 
     def _multigrid(self, system: System, norm: float) -> Preconditioner | None:
         """F K⁻¹ F, where a V-cycle inverts K = λ²LᵀL + cI, and a filter F turns the constant c into the blur's symbol."""
@@ -96,9 +95,14 @@ class Preconditioners:
             rows = system.lam * system.L.sparse()
             return VCycle(rows.T @ rows, _DATA_SHIFT * min(norm, system.A.norm_ceiling()) ** 2)
         subdomain = self._subdomain(blur.geometry.scene, 16 if blur.geometry.data.ndim == 2 else 2048)
-        if self._cycle is None or self._cycle[0] is not system.L or self._cycle[1] != system.lam:
+        # Rounded, so that one hierarchy serves the nearby values that a rule for λ tries.
+        lam = 1.3 ** round(math.log(system.lam, 1.3))
+        if self._cycle is None or self._cycle[0] is not system.L or self._cycle[1] != lam:
             self._cycle = None
-            self._cycle = system.L, system.lam, VCycle(system.lam**2 * subdomain.penalty(system.L), _DATA_SHIFT)
+            shift: np.ndarray | float = _DATA_SHIFT
+            if margin := blur.geometry.margin:
+                shift *= np.where(blur.geometry.scene.distance_to_edge(subdomain.positions) > margin - 2, 1, 1e-6)
+            self._cycle = system.L, lam, VCycle(lam**2 * subdomain.penalty(system.L), shift)
         cycle, transform = self._cycle[2], Transform(subdomain.grid)
         penalty = system.lam**2 * regularizer_symbol(system.L, transform.down, transform.across)
         power = blur.power(transform.down, transform.across) + 1e-14 * norm**2

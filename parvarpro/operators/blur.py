@@ -137,10 +137,9 @@ class Blur(Operator):
         return matrix
 
     def norm_ceiling(self) -> float:
-        values = np.abs(self.kernel.values)
         # Reflection piles the weight of a slanted kernel up in the corners, at most twofold.
-        slanted = self.geometry.boundary in ("reflect", "unknown") and np.ptp(values - values[::-1]) > 1e-12
-        return values.sum() * (math.sqrt(2) if slanted else 1.0)
+        piles_up = self.geometry.boundary in ("reflect", "unknown") and self.kernel.is_slanted
+        return np.abs(self.kernel.values).sum() * (math.sqrt(2) if piles_up else 1.0)
 
     def distance_ceiling(self, other: Operator) -> float:
         if not isinstance(other, Blur):

@@ -64,6 +64,12 @@ class Grid:
     def slab_size(self) -> int:
         return (self.stop - self.start) * self.width
 
+    def distance_to_edge(self, rows: np.ndarray) -> np.ndarray:
+        """From the centre of each pixel in those rows."""
+        down, across = rows + 0.5, np.arange(self.width) + 0.5
+        sideways = np.minimum(across, self.width - across) if self.ndim == 2 else [np.inf]
+        return np.minimum.outer(np.minimum(down, self.shape[0] - down), sideways).reshape(-1)
+
     def halo(self, first: int, last: int, boundary: str) -> Halo:
         sources = boundary_sources(np.arange(first, last), self.shape[0], boundary)
         return Halo(self.group, self.row_offsets, self.width, first, sources)

@@ -1,5 +1,6 @@
 """Convolution kernels, and the fast ways to apply them to a padded slab."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -26,6 +27,20 @@ class Kernel:
         if self._values is None:
             self._values = np.sum([np.outer(down, across) for down, across in self.terms], axis=0)
         return self._values
+
+    @property
+    def spread(self) -> float:
+        """The larger of its standard deviations down and across."""
+        profiles = (np.abs(self.values).sum(axis=axis) for axis in (1, 0))
+        return max(
+            math.sqrt(np.average(np.arange(-r, r + 1) ** 2, weights=p))
+            for r, p in zip(self.radius, profiles, strict=True)
+        )
+
+    @cached_property
+    def is_slanted(self) -> bool:
+        """Whether it differs from its mirror image."""
+        return not self.terms and np.ptp(self.values - self.values[::-1]) > 1e-12
 
     def cropped(self, radius: tuple[int, int]) -> "Kernel":
         if self.radius[0] <= radius[0] and self.radius[1] <= radius[1]:

@@ -25,6 +25,8 @@ class Psf(ABC):
     #: Parameter names for a signal and for an image.
     names_by_dimension: tuple[tuple[str, ...], tuple[str, ...]]
     separable = False
+    #: Whether its spectrum falls without ripples.
+    is_smooth = True
 
     def __init__(self, shape: tuple[int, ...], normalization: str, support: int) -> None:
         self.shape, self.support = shape, support
@@ -49,12 +51,24 @@ class Psf(ABC):
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
         """Parameters for a blur about as wide as a Gaussian of that σ."""
 
+    def width(self, y: np.ndarray) -> float:
+        """The inverse of `of_width`, along the longest axis."""
+        return float(y[0] / self.of_width(1.0)[0])
+
+    def canonical(self, y: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same blur with the least angle, and the covariance to go with it."""
+        if "angle" not in self.names:
+            return y, covariance
+        period = math.pi / (len(y) - 1)
+        turns = round(y[-1] / period)
+        order = [1, 0, 2] if len(y) == 3 and turns % 2 else list(range(len(y)))
+        return np.append(y[order][:-1], y[-1] - turns * period), covariance[np.ix_(order, order)]
+
     def is_collapsed(self, y: np.ndarray) -> bool:
         """Whether the blur is too narrow for the pixels to show."""
-        kernel = self.kernels(y)[0]
-        return all(_spread(kernel.values.sum(axis=axis)) < 0.5 for axis in (0, 1))
+        return self.kernels(y)[0].spread < 0.5
 
-    def kernels(self, y: np.ndarray, oversampling: int = 1) -> list[Kernel]:
+    def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
         """The kernel followed by its derivatives, on a grid `oversampling` times finer than the pixels."""
         radius = math.ceil(self.reach(y) * oversampling)
         offsets = np.arange(-radius, radius + 1) / oversampling
@@ -67,7 +81,7 @@ class Psf(ABC):
                 Kernel(terms=[(down[1], across[0]), (down[0], across[1])]),
             ]
         profile = self.profile(y, offsets[:, None], offsets[None, :] if len(self.shape) == 2 else origin)
-        return [Kernel(part) for part in self._scaled(profile, self.shape)]
+        return [Kernel(part) for part in self._scaled(profile if derivatives else (profile[0], []), self.shape)]
 
     def _scaled(self, profile: Profile, shape: tuple[int, ...]) -> list[np.ndarray]:
         values, slopes = profile
@@ -76,10 +90,6 @@ class Psf(ABC):
             summed = tuple(slice(side // 2, side // 2 + n) for side, n in zip(values.shape, shape, strict=False))
         total = values[summed].sum()
         return [values / total, *((slope - values * (slope[summed].sum() / total)) / total for slope in slopes)]
-
-
-def _spread(weights: np.ndarray) -> float:
-    return math.sqrt(max(np.average((np.arange(len(weights)) - len(weights) // 2) ** 2, weights=weights), 0.0))
 
 
 def _rotated(angle: float, down: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,6 +139,9 @@ class AnisotropicGaussian(Psf):
         # Unequal, since the angle of a round blur has no effect.
         return np.array([1.15 * sigma, sigma / 1.15, angle])
 
+    def width(self, y: np.ndarray) -> float:
+        return float(max(y[:2]))
+
 
 class Moffat(Psf):
     names_by_dimension = (("alpha", "beta"), ("alpha", "beta"))
@@ -144,9 +157,14 @@ class Moffat(Psf):
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
         return np.array([2.3 * sigma, 3.0])
 
+    def width(self, y: np.ndarray) -> float:
+        # By the width at half height, since the variance may be all in the tails.
+        return y[0] * math.sqrt((2 ** (1 / y[1]) - 1) / math.log(4))
+
 
 class Defocus(Psf):
     names_by_dimension = (("radius",), ("radius",))
+    is_smooth = False
 
     def reach(self, y: np.ndarray) -> float:
         return y[0] + _CUT * EDGE_WIDTH
@@ -164,6 +182,7 @@ class Defocus(Psf):
 
 class Motion(Psf):
     names_by_dimension = (("length",), ("length", "angle"))
+    is_smooth = False
 
     def reach(self, y: np.ndarray) -> float:
         return y[0] / 2 + _CUT * EDGE_WIDTH

@@ -146,16 +146,22 @@ class TotalVariation(Weighted):
         return math.exp(2 * total / max(count, 1))
 
 
-class PowerLaw(Operator):
-    """(DᵀD + knee²)^(slope/4): the prior of a scene whose power is flat below the frequency `knee`, and falls as
-    frequency^(−slope) above it."""
+def power_law_symbol(down: np.ndarray, across: np.ndarray, slope: float, knee: float, softness: float) -> np.ndarray:
+    """The reciprocal of a scene's power: flat below the frequency `knee`, falling as frequency^(−slope) above it, and
+    rolling off like a Gaussian blur of σ = `softness`. The mean is free."""
+    squares = difference_symbol(down, across)
+    return (squares > 0) * (squares + knee**2) ** (slope / 2) * np.exp(softness**2 * squares)
 
-    def __init__(self, grid: Grid, slope: float, knee: float) -> None:
-        self.grid, self.group, self.slope, self.knee = grid, grid.group, slope, knee
+
+class PowerLaw(Operator):
+    """The L whose LᵀL has the `power_law_symbol` of `spectrum`."""
+
+    def __init__(self, grid: Grid, spectrum: tuple[float, float, float]) -> None:
+        self.grid, self.group, self._spectrum = grid, grid.group, spectrum
         self.rows = self.columns = grid.slab_size
 
     def symbol(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-        return (difference_symbol(down, across) + self.knee**2) ** (self.slope / 2)
+        return power_law_symbol(down, across, *self._spectrum)
 
     @cached_property
     def _filter(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -168,13 +174,13 @@ class PowerLaw(Operator):
     apply_adjoint = apply  # type: ignore[assignment]
 
     def norm_ceiling(self) -> float:
-        return (4 * self.grid.ndim + self.knee**2) ** (self.slope / 4)
+        return math.sqrt(self.symbol(np.array([np.pi]), np.array([np.pi * (self.grid.ndim - 1)])).item())
 
 
-def smooth_regularizer(name: str, grid: Grid, slope: float = 2.0, knee: float = 0.0) -> Operator | None:
+def smooth_regularizer(name: str, grid: Grid, spectrum: tuple[float, float, float]) -> Operator | None:
     """The regularizer of that name; for those with weights, the D in them."""
     if name == "power-law":
-        return PowerLaw(grid, slope, knee)
+        return PowerLaw(grid, spectrum)
     if name == "none":
         return None
     if name == "identity":
@@ -200,8 +206,6 @@ def is_built_in(regularizer: Operator | None) -> bool:
 
 def nullity(regularizer: Operator) -> int:
     """The dimension of the null space of L. For a user's L that is too large to factor, the least possible."""
-    if isinstance(regularizer, PowerLaw):
-        return int(regularizer.knee == 0 and regularizer.slope > 0)
     if is_built_in(regularizer):
         return int(not isinstance(regularizer, Identity))
     rows, columns = map(int, regularizer.group.sum([regularizer.rows, regularizer.columns]))

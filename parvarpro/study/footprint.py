@@ -48,7 +48,7 @@ def _footprint(study: Study, case: Case, shape: tuple[int, ...], ranks: int) -> 
         return 80.0 * taps, "The PSF is too wide: use a smaller y0 or psf_radius."
     blur = family.at(np.clip(widest, psf.lower, psf.upper)).operator
     assert isinstance(blur, Blur)
-    regularizer = smooth_regularizer(settings.regularizer, scene) if resolved_lam(case) else None
+    regularizer = smooth_regularizer(settings.regularizer, scene, settings.spectrum) if resolved_lam(case) else None
     if regularizer is not None and settings.regularizer.endswith("tv"):
         regularizer = TotalVariation(regularizer, np.ones(1))
     system = System(blur, regularizer, 1.0)

@@ -1,8 +1,5 @@
 """Everything about a study that can be checked before any work: its inputs, and settings that must fit together."""
 
-import hashlib
-from pathlib import Path
-
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
@@ -10,6 +7,7 @@ from parvarpro.files import split_source
 from parvarpro.parallel.group import Group
 from parvarpro.study.definition import Case, Study
 from parvarpro.study.problems import Problems, make_prior, resolved_lam, with_start
+from parvarpro.study.provenance import checksum
 from parvarpro.study.scenes import SCENES
 from parvarpro.study.settings import ARGUMENT_PREFIX, FACTORY_KEYS, table_of
 from parvarpro.varpro.local import blur_family
@@ -33,20 +31,6 @@ def check_study(study: Study, problems: Problems) -> list[str]:
     return []
 
 
-def _checksum(*paths: Path) -> str:
-    digest = hashlib.sha256()
-    for path in paths:
-        try:
-            with path.open("rb") as file:
-                while block := file.read(1 << 20):
-                    digest.update(block)
-        except OSError as error:
-            raise InputError(
-                f"{path} cannot be read: {error.strerror}. Paths are relative to the study file."
-            ) from None
-    return f"sha256:{digest.hexdigest()}"
-
-
 def _check_factory(study: Study, problems: Problems) -> None:
     for key in study.keys:
         if table_of(key) == "problem" and key not in FACTORY_KEYS and not key.startswith(ARGUMENT_PREFIX):
@@ -57,9 +41,9 @@ def _check_factory(study: Study, problems: Problems) -> None:
     for case in study.variants(["factory"]):
         factory = problems.factory(str(case.problem.factory))
         factory.check_arguments(case)
-        study.checksums[factory.name] = f"{_checksum(*factory.sources)}:{factory.name.rpartition(':')[2]}"
+        study.checksums[factory.name] = f"{checksum(*factory.sources)}:{factory.name.rpartition(':')[2]}"
     for name in {name for names in study.values_of("inputs") for name in names}:
-        study.checksums[name] = _checksum(study.folder / name)
+        study.checksums[name] = checksum(study.folder / name)
 
 
 def _check_built_in(study: Study, problems: Problems) -> None:
@@ -80,7 +64,7 @@ def _check_built_in(study: Study, problems: Problems) -> None:
         step = max(_ROWS_A_READ // int(np.prod(source.shape[1:])), 1)
         for start in range(0, source.shape[0], step):
             source.rows(start, min(start + step, source.shape[0]))
-        study.checksums[name] = _checksum(path) + (f":{picked}" if picked else "")
+        study.checksums[name] = checksum(path) + (f":{picked}" if picked else "")
     for case in study.variants((*SHAPE_KEYS, "true_y")):
         _check_simulation(case, problems)
     for case in study.variants((*SHAPE_KEYS, "regularizer", "lam", "criterion", "preconditioner", "operator")):

@@ -1,10 +1,17 @@
-"""The versions of what computed a result."""
+"""What a result was computed from, and by."""
 
+import hashlib
+import os
 import platform
 import sys
+import time
+from pathlib import Path
+from typing import Any
 
 from parvarpro import __version__
+from parvarpro.errors import InputError
 from parvarpro.study import netcdf
+from parvarpro.study.definition import Study
 
 
 def library_versions() -> dict[str, str]:
@@ -20,6 +27,62 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def mpi_name(mpi: object) -> str:
-    name, version = mpi.get_vendor()  # type: ignore[attr-defined]
+def mpi_name(mpi: Any) -> str:
+    name, version = mpi.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+def describe_run(run_id: str, backend: str, ranks: int, ranks_per_case: int) -> dict[str, Any]:
+    return {
+        "id": run_id,
+        "started": time.time(),
+        "backend": backend,
+        "ranks": ranks,
+        "ranks_per_case": ranks_per_case,
+        "shards": 1,
+        "slurm_job_id": os.environ.get("SLURM_JOB_ID", ""),
+        "petsc_options": os.environ.get("PETSC_OPTIONS", ""),
+        "versions": library_versions(),
+        "argument_files": {},
+    }
+
+
+def checksum(*paths: Path) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        try:
+            with path.open("rb") as file:
+                while block := file.read(1 << 20):
+                    digest.update(block)
+        except OSError as error:
+            raise InputError(
+                f"{path} cannot be read: {error.strerror}. Paths are relative to the study file."
+            ) from None
+    return f"sha256:{digest.hexdigest()}"
+
+
+def argument_files(study: Study) -> dict[str, list[int]]:
+    """The sizes and dates of files that a factory's arguments name."""
+    names = {
+        value
+        for key in study.keys
+        if key.startswith("arg_")
+        for value in study.values_of(key)
+        if isinstance(value, str)
+    }
+    found = {}
+    for name in sorted(names - set(study.checksums))[:100]:
+        if os.path.isfile(study.folder / name):
+            status = (study.folder / name).stat()
+            found[name] = [status.st_size, status.st_mtime_ns]
+    return found
+
+
+def changed_files(study: Study, runs: list[dict[str, Any]]) -> list[str]:
+    now, before = argument_files(study), runs[0]["argument_files"] if runs else {}
+    return [
+        f"{name} has changed since stored results were computed. If the factory reads it, they are stale: start afresh "
+        "with --overwrite, and list the file under `inputs` in [problem]."
+        for name in now
+        if before.get(name, now[name]) != now[name]
+    ]

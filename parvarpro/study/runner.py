@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 import uuid
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +21,7 @@ from parvarpro.study.manifest import Manifest
 from parvarpro.study.preflight import check_study
 from parvarpro.study.problems import Problems
 from parvarpro.study.progress import Progress
-from parvarpro.study.provenance import library_versions
+from parvarpro.study.provenance import argument_files, changed_files, describe_run
 from parvarpro.study.stopping import Stopper
 from parvarpro.study.store import Contents, Store, refuse_to_discard
 from parvarpro.study.studyfile import read_study
@@ -138,7 +137,7 @@ class Run:
         say(f"{study.name}: {share:,} case{'s' * (share != 1)}{stored}; {ranks}; {backend} backend")
         if backend == "numpy" and request.backend == "auto":
             say(f"Using the embedded numpy backend, since {petsc.missing_reason()}. {petsc.HOW_TO_GET_PETSC}")
-        for remark in (*remarks, *contents.remarks, *_changed_files(study, contents)):
+        for remark in (*remarks, *contents.remarks, *changed_files(study, contents.runs)):
             self._progress.warn(remark)
         started = {bytes.fromhex(path.name.partition("-")[2]) for path in self._store.folder.glob("checkpoint-*")}
         # Half-finished cases first, so that checkpoints never pile up.
@@ -200,18 +199,8 @@ class Run:
 
     def _provenance(self, plan: Plan) -> dict[str, Any]:
         request = self._request
-        return {
-            "id": plan.run_id,
-            "started": time.time(),
-            "backend": plan.backend,
-            "ranks": self._world.size,
-            "ranks_per_case": request.ranks_per_case,
-            "shards": request.shard[1] if request.shard else 1,
-            "slurm_job_id": os.environ.get("SLURM_JOB_ID", ""),
-            "petsc_options": os.environ.get("PETSC_OPTIONS", ""),
-            "versions": library_versions(),
-            "argument_files": _argument_files(plan.study),
-        }
+        run = describe_run(plan.run_id, plan.backend, self._world.size, request.ranks_per_case)
+        return run | {"shards": request.shard[1] if request.shard else 1, "argument_files": argument_files(plan.study)}
 
     def _finish(self, plan: Plan) -> int:
         request, store, say = self._request, self._store, self._progress.say
@@ -238,30 +227,3 @@ class Run:
             for warning in warnings:
                 self._progress.warn(warning)
         return EXIT_TROUBLE if tally.in_trouble else EXIT_DONE
-
-
-def _argument_files(study: Study) -> dict[str, list[int]]:
-    """The sizes and dates of files that a factory's arguments name."""
-    names = {
-        value
-        for key in study.keys
-        if key.startswith("arg_")
-        for value in study.values_of(key)
-        if isinstance(value, str)
-    }
-    found = {}
-    for name in sorted(names - set(study.checksums))[:100]:
-        if os.path.isfile(study.folder / name):
-            status = (study.folder / name).stat()
-            found[name] = [status.st_size, status.st_mtime_ns]
-    return found
-
-
-def _changed_files(study: Study, contents: Contents) -> list[str]:
-    now, before = _argument_files(study), contents.runs[0]["argument_files"] if contents.runs else {}
-    return [
-        f"{name} has changed since stored results were computed. If the factory reads it, they are stale: start afresh "
-        "with --overwrite, and list the file under `inputs` in [problem]."
-        for name in now
-        if before.get(name, now[name]) != now[name]
-    ]

@@ -77,6 +77,10 @@ class Store:
         if output.is_dir():
             raise InputError(f"{output} is a folder. Name a file for the results, such as {output / 'results.nc'}.")
         self.output = output.resolve()
+        if "\\" in str(self.output):
+            raise InputError(
+                f"The NetCDF library reads a backslash as a slash, so it cannot write {self.output}. Choose another -o."
+            )
         self.folder = self.output.with_name(self.output.name + ".work")
         self.failures = self.output.with_name(self.output.name + ".failures.txt")
         self._run_lock, self._shard_lock = Lock(self.folder / "run.lock"), Lock(self.folder / "shard.lock")

@@ -43,6 +43,8 @@ class Adaptation:
         self.reweight(None)
         if self._rule is None:
             return float(self._problem.lam)
+        if self._problem.first_lam is not None:
+            return float(np.clip(self._problem.first_lam, *self.lam_range()))
         ends = np.log(self.lam_range())
         cheap = self.tikhonov.symbols is not None
         score = self._score(y, _SCAN_TOLERANCE, None, from_symbols=cheap)
@@ -167,9 +169,13 @@ class Adaptation:
         problem = self._problem
         if self._rule is None and self._evaluator.settings.criterion == "residual":
             return math.nan
-        noise = problem.observations * self._noise_variance(y)
-        clean = problem.group.norm(problem.data) ** 2 - noise
-        return math.sqrt(noise / clean) if clean > 0 else math.inf if noise else 0.0
+        return problem.relative_noise(self._noise_variance(y))
+
+    def trouble(self, lam: float) -> str | None:
+        """Why the rule's λ means nothing, if so."""
+        if self._rule is None or self.lam_range()[0] * 1.01 < lam < self.lam_range()[1] / 1.01:
+            return None
+        return f'lam = "{self._rule}" ran to the end of its range, {lam:.2g}'
 
 
 class _Discrepancy:

@@ -65,11 +65,15 @@ def solve(
         result = Result(np.empty(0), np.array(checked.y0), "failed", failure_at_start(error), tuple(names))
     finally:
         group.release()
+    warn_if_doubtful(result, group)
+    return result
+
+
+def warn_if_doubtful(result: Result, group: Group) -> None:
     if group.rank == 0 and (
         result.status in ("failed", "degenerate", "max_iterations") or "Warning:" in result.message
     ):
-        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
-    return result
+        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
 
 
 def failure_at_start(error: ModelError) -> str:

@@ -46,6 +46,8 @@ class Convergence:
         state, point = search.state, search.state.point
         if state.schedule == "exact" or point.inner_status in ("stagnated", "consistent"):
             return True
+        if search.criterion.is_exact or not (search.free.any() or state.schedule == "adaptive"):
+            return point.inner_status == "converged"
         if point.inner_status != "converged" or point.tolerance > state.doubted_at / 4:
             return False
         tolerance = max(min(point.ratio / schedules.TIGHTENING, 1e-4 / search.kappa()), schedules.FLOOR)

@@ -14,6 +14,8 @@ from parvarpro.varpro.steps import LocalModel
 class Criterion(ABC):
     #: Whether log λ is minimized together with y, as a last parameter.
     includes_lam = False
+    #: Whether its value owes nothing to the inner solve.
+    is_exact = False
     #: The loosest inner tolerance, and the finest `xtol`, that make sense with it.
     loosest = math.inf
     finest_xtol = 0.0

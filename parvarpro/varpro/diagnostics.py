@@ -16,6 +16,7 @@ from parvarpro.linear.iterative import IterativeSolver, make_backend
 from parvarpro.linear.spectrum import largest_singular_value
 from parvarpro.linear.system import InnerSolver, System
 from parvarpro.varpro.evaluator import Evaluator, Fit, triangle
+from parvarpro.varpro.state import DIAGNOSTICS
 
 _REFERENCE_TOLERANCE = 1e-14
 
@@ -35,6 +36,8 @@ class Diagnostics:
         system = System(fit.system.A, fit.system.L, fit.system.lam, fit.system.channels)
         solver, norm, kappa = self._loaded(system)
         exact = solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
+        if exact.status in ("max_iterations", "breakdown"):
+            return [kappa] + [math.nan] * (len(DIAGNOSTICS) - 1)
         x_error, residual_error = fit.solution.x - exact.x, fit.solution.residual - exact.residual
         error_columns, gradient, largest_derivative = [], [], 0.0
         for derivative in evaluator.problem.model.derivatives(fit.y):

@@ -27,6 +27,7 @@ class Evidence(Criterion):
     def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov, name: str) -> None:
         super().__init__(evaluator)
         self._name, self._tikhonov = name, tikhonov
+        self.is_exact = tikhonov.is_diagonal and evaluator.problem.tv_smoothing is None
         self.includes_lam = evaluator.problem.lam == name
 
     def value(self, fit: Fit) -> tuple[float, float]:

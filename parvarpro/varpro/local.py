@@ -1,5 +1,6 @@
 """A problem as one rank of a group holds it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,8 @@ class LocalProblem:
     is_weighted: bool = False
     #: Whether L is a built-in one that knows nothing of the true x.
     lacks_truth: bool = False
+    #: Where a rule for λ starts, if that is known better than by a scan.
+    first_lam: float | None = None
 
     @property
     def group(self) -> Group:
@@ -53,6 +56,12 @@ class LocalProblem:
 
     def visible(self, x: np.ndarray) -> np.ndarray:
         return x if self.blur is None or not self.blur.geometry.margin else self.blur.geometry.visible(x)
+
+    def relative_noise(self, variance: float) -> float:
+        """‖noise‖ / ‖clean data‖ for noise of that variance."""
+        noise = self.observations * variance
+        clean = self.group.norm(self.data) ** 2 - noise
+        return math.sqrt(noise / clean) if clean > 0 else math.inf if noise else 0.0
 
     def relative_error(self, x: np.ndarray) -> float:
         if self.truth is None or not (size := self.group.norm(self.truth)):
@@ -81,7 +90,7 @@ def blur_problem(
 ) -> LocalProblem:
     """`shape` is that of the whole data; `data` and `truth` are this rank's part, flattened."""
     geometry, group, channels = family.geometry, family.group, shape[2] if len(shape) == 3 else 1
-    regularizer = smooth_regularizer(penalty.regularizer, geometry.scene, penalty.slope, penalty.knee)
+    regularizer = smooth_regularizer(penalty.regularizer, geometry.scene, penalty.spectrum)
     smoothing = None
     if penalty.regularizer == "oracle-tv":
         if truth is None:

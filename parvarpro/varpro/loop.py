@@ -154,5 +154,4 @@ class OuterLoop:
         state.noise_estimate = search.adaptation.noise_estimate(state.point.y)
         state.unfinished_solves = self.evaluator.unfinished_solves
         self._lap()
-        flatness = search.criterion.flatness(state.point)
-        return verdicts.reviewed(verdict, state, self.problem, self.settings, search.box, flatness)
+        return verdicts.reviewed(verdict, search)

@@ -84,7 +84,7 @@ class Problem:
     signal, an image, or an image with channels. `L` is a matrix or the name of a built-in regularizer, and None is the
     identity. `lam` is a number or the name of a rule. `weights` are the diagonal of W, the reciprocals of the data's
     standard deviations. `truth` is the true x, for `rre`. Further keywords are the `[problem]` keys `noise_level`,
-    `tv_smoothing`, `slope` and `knee`.
+    `tv_smoothing`, `slope`, `knee` and `softness`.
     """
 
     def __init__(
@@ -168,7 +168,7 @@ class Problem:
         if isinstance(self.L, str):
             if penalty.regularizer == "oracle-tv":
                 raise InputError('L = "oracle-tv" needs a BlurModel. Give the weighted differences as a matrix.')
-            return smooth_regularizer(penalty.regularizer, Grid.split(group, (size,)), penalty.slope, penalty.knee)
+            return smooth_regularizer(penalty.regularizer, Grid.split(group, (size,)), penalty.spectrum)
         return self._given_regularizer(group, columns, size)
 
     def _given_regularizer(self, group: Group, columns: int, size: int) -> Operator:

@@ -7,6 +7,7 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.varpro.keys import Table, as_vector, choice, flag, integer, key, number, vector
 
+PSF_NAMES = ("gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion")
 LAM_RULES = ("discrepancy", "gcv", "lcurve", "marginal")
 REGULARIZERS = ("gradient", "identity", "laplacian", "power-law", "tv", "oracle-tv", "none")
 
@@ -47,7 +48,7 @@ class SolverSettings(Table):
 
 
 class BlurSettings(Table):
-    psf: str = choice("gaussian", "gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion")
+    psf: str = choice("gaussian", *PSF_NAMES)
     psf_radius: int = integer(32, 1, 4096)
     normalization: str = choice("unit-sum", "unit-sum", "first-row")
     boundary: str = choice("reflect", "reflect", "zero", "periodic", "unknown")
@@ -59,9 +60,14 @@ class PenaltySettings(Table):
     regularizer: str = choice("gradient", *REGULARIZERS)
     lam: float | str | None = number(None, words=LAM_RULES)
     tv_smoothing: float | None = number(None, positive=True)
-    slope: float = number(2.7, below=8)
+    slope: float = number(2.6, below=8)
     knee: float = number(0.0)
+    softness: float = number(0.0, below=2)
     noise_level: float | None = number(None)
+
+    @property
+    def spectrum(self) -> tuple[float, float, float]:
+        return self.slope, self.knee, self.softness
 
 
 def per_parameter(values: Any, count: int, name: str) -> np.ndarray:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from parvarpro.operators.base import Operator
-from parvarpro.operators.blur import Blur, BlurFamily
-from parvarpro.operators.regularizers import TotalVariation, regularizer_symbol
+from parvarpro.operators.blur import BlurFamily
+from parvarpro.operators.regularizers import TotalVariation, difference_symbol, regularizer_symbol
 from parvarpro.operators.transform import Transform
 from parvarpro.varpro.local import LocalProblem
 
@@ -29,10 +29,11 @@ class Symbols:
         return diagonal and not isinstance(regularizer, TotalVariation)
 
     def blur(self, y: np.ndarray) -> np.ndarray:
+        """One symbol, or two where a cosine stands for waves of both slants, which the blur treats differently."""
         if self._blur[0] != y.tobytes():
-            operator = self._family.at(y).operator
-            assert isinstance(operator, Blur)
-            self._blur = y.tobytes(), operator.power(*self.frequencies)
+            even, odd = self._family.psf.kernels(y, derivatives=False)[0].response(*self.frequencies)
+            is_mixed = "angle" in self._family.psf.names and not self._family.geometry.data.periodic
+            self._blur = y.tobytes(), np.array([even - odd, even + odd]) ** 2 if is_mixed else (even - odd)[None] ** 2
         return self._blur[1]
 
     def penalty(self, regularizer: Operator | None) -> np.ndarray:
@@ -44,7 +45,11 @@ class Symbols:
         self, y: np.ndarray, regularizer: Operator | None, lam: float, rule: str
     ) -> tuple[float, float, float]:
         """‖b − Ax‖², λ²‖Lx‖², and what the rule needs besides: log det MᵀM, or the trace of A(MᵀM)⁻¹Aᵀ."""
-        total, penalty = self.transform.total, lam**2 * self.penalty(regularizer)
+        penalty = lam**2 * self.penalty(regularizer)
+
+        def total(values: np.ndarray) -> float:
+            return sum(map(self.transform.total, values)) / len(values)
+
         gram = self.blur(y) + penalty
         np.maximum(gram, 1e-300, out=gram)
         unexplained = penalty / gram
@@ -56,10 +61,9 @@ class Symbols:
         return misfit, max(objective - misfit, 0.0), extra
 
     def noise_variance(self, y: np.ndarray) -> float:
-        """The mean power at the frequencies that the blur erases, or at the quarter that it weakens most."""
-        total, blur = self.transform.total, self.blur(y)
-        for threshold in 10.0 ** np.arange(-6, 1.1, 0.25):
-            erased = blur <= threshold
-            if (count := total(erased)) >= self._family.geometry.data.size / 4:
-                break
-        return total(self.power * erased) / (self._channels * count)
+        """The mean power where a blurred scene has none to speak of, or where it has least. Smooth in y."""
+        total, roughness = self.transform.total, difference_symbol(*self.frequencies)
+        scene = np.mean(self.blur(y), axis=0) / (roughness + 1e-12)
+        highest = roughness > 3 * self._family.geometry.data.ndim
+        weights = 1 / (1 + (scene / (1e-6 + total(scene * highest) / (total(highest) or 1))) ** 2)
+        return total(self.power * weights) / (self._channels * total(weights))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parvarpro.operators.user import format_vector
-from parvarpro.varpro.local import LocalProblem
+from parvarpro.varpro.search import Search
 from parvarpro.varpro.settings import SolverSettings
 from parvarpro.varpro.state import State
 from parvarpro.varpro.steps import Box
@@ -39,24 +39,37 @@ def out_of_iterations(state: State, settings: SolverSettings) -> str:
     return f"{message}. Raise max_iterations, or start from this y."
 
 
-def reviewed(
-    verdict: Verdict, state: State, problem: LocalProblem, settings: SolverSettings, box: Box, flatness: str | None
-) -> Verdict:
+def reviewed(verdict: Verdict, search: Search) -> Verdict:
     """The verdict after a look at the last iterate: a meaningless y is never called converged."""
-    status, message = verdict
+    (status, message), state, problem, settings, box = (
+        verdict,
+        search.state,
+        search.problem,
+        search.settings,
+        search.box,
+    )
     point, names = state.point, np.array(problem.model.parameter_names, dtype=str)
-    moves = settings.max_iterations > 0 and np.any(box[0] < box[1])
-    if moves and status != "stopped":
-        if reason := problem.model.degeneracy(point.y):
-            status, message = "degenerate", f"{reason}. {_alternatives(settings)}"
-        elif reason := flatness or _unidentified(state, names, box):
-            status, message = "degenerate", f"{reason} at y = {format_vector(point.y)}. {_OTHER_START}"
+    moves = settings.max_iterations > 0 and search.free.any()
+    if moves and (reason := problem.model.degeneracy(point.y)):
+        status, message = "degenerate", f"{reason}. {_alternatives(settings) if problem.lacks_truth else _OTHER_START}"
+    elif reason := search.adaptation.trouble(point.lam):
+        status, message = (
+            "degenerate",
+            f"{reason}. The data may have no noise, or nothing else: give lam, or another rule.",
+        )
+    elif moves and (reason := search.criterion.flatness(point) or _unidentified(state, names, box)):
+        status, message = "degenerate", f"{reason} at y = {format_vector(point.y)}. {_OTHER_START}"
     resting = names[((point.y <= box[0]) | (point.y >= box[1])) & (box[0] < box[1])]
     if len(resting) and status == "converged":
         message += f"; at a bound: {', '.join(resting)}"
     is_blind = problem.blur is not None and problem.lacks_truth and settings.criterion == "residual"
-    if is_blind and moves and problem.prior is None and status not in ("degenerate", "stopped"):
+    if is_blind and moves and problem.prior is None and status != "degenerate":
         message = f"{message.rstrip('.')}. Warning: y may be far from the true blur. {_alternatives(settings)}"
+    if point.inner_status == "converged" and point.ratio * state.kappa >= 1 and status != "converged":
+        message = (
+            f"{message.rstrip('.')}. Warning: the last inner solve was too loose to trust x or y "
+            f"(its ratio times κ is {point.ratio * state.kappa:.2g}). Lower eps0 or eps0_kappa."
+        )
     if state.unfinished_solves:
         message = (
             f"{message.rstrip('.')}. Warning: {state.unfinished_solves} inner solves missed their tolerance, through "

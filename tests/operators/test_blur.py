@@ -79,7 +79,8 @@ def check_regularizers(group, periodic, shape, seed):
     np.testing.assert_allclose(np.sort(whole(group, gradient @ x)), np.sort(differences), atol=1e-13)
     assert group.norm(weighted @ x) ** 2 == pytest.approx(np.sum(differences**2 / np.hypot(differences, 0.1)))
     np.testing.assert_allclose(whole(group, Laplacian(grid) @ x), laplacian, atol=1e-12)
-    np.testing.assert_allclose(whole(group, PowerLaw(grid, 4.0, 0.5) @ x), laplacian + 0.25 * scene.ravel(), atol=1e-12)
+    shifted = laplacian + 0.25 * (scene - scene.mean()).ravel()
+    np.testing.assert_allclose(whole(group, PowerLaw(grid, (4.0, 0.5, 0.0)) @ x), shifted, atol=1e-12)
     for operator in (gradient, weighted, Laplacian(grid), Channels(weighted, 2)):
         assert adjoint_error(operator) < 1e-12
         vector = np.resize(x, operator.columns) + np.arange(operator.columns)

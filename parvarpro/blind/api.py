@@ -1,0 +1,36 @@
+"""`deblur`, from Python."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parvarpro.blind.pipeline import Deblurring, DeblurSettings
+from parvarpro.linear.iterative import resolve_backend
+from parvarpro.operators.grid import Grid
+from parvarpro.parallel.group import Group
+from parvarpro.varpro.api import warn_if_doubtful
+from parvarpro.varpro.local import flattened
+from parvarpro.varpro.problem import BlurModel, Problem
+from parvarpro.varpro.result import Result
+
+
+def deblur(data: ArrayLike, psf: str = "gaussian", *, comm: Any = None, **options: Any) -> Result:
+    """Finds the blur of a signal, a grey image or a colour image (channels last) from the data alone, and removes it.
+
+    The result's `x` is the restoration, in the data's units, `y` the PSF's parameters, and `lam` and `noise_estimate`
+    what was found for them. Further keywords are `y0`, `criterion`, `regularizer`, `lam`, `noise_level`, `boundary`,
+    `psf_radius` and `backend`, as for `parvarpro deblur`. Where the blur cannot be identified, there is a
+    `ConvergenceWarning`, the status is "degenerate", and `x` is the data.
+    """
+    settings = DeblurSettings.checked({"psf": psf, **options}, "deblur")
+    array, group = Problem(BlurModel(), data).b, Group(comm)
+    resolve_backend(settings.backend, group.size)
+    grid, channels = Grid.split(group, array.shape[:2]), array.shape[2] if array.ndim == 3 else 1
+    try:
+        result = Deblurring(flattened(array[grid.start : grid.stop], channels), array.shape, settings, group).run()
+    finally:
+        group.release()
+    result.x = np.concatenate(group.allgather(result.x))
+    warn_if_doubtful(result, group)
+    return result

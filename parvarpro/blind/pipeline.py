@@ -1,0 +1,189 @@
+"""Finding the blur, and removing it.
+
+The blur is found where a transform diagonalizes the problem, so that the criterion is exact and cheap. The cosine
+transform suits most data. But it cannot tell a slanted blur from its mirror image, and it sees a kink wherever the
+scene runs on past the border, which in clean data passes for sharp detail. The data are then tapered towards the
+border and taken as periodic instead, and restored under the boundary "unknown".
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parvarpro.blind.start import BinnedSpectrum, Start
+from parvarpro.errors import InputError
+from parvarpro.operators.grid import Grid
+from parvarpro.parallel.group import Group
+from parvarpro.varpro.api import solve_local
+from parvarpro.varpro.keys import Table, choice, integer, number, vector
+from parvarpro.varpro.local import LocalProblem, blur_family, blur_problem
+from parvarpro.varpro.result import Iterate, Result
+from parvarpro.varpro.search import check_start
+from parvarpro.varpro.settings import LAM_RULES, PSF_NAMES, BlurSettings, PenaltySettings, SolverSettings
+from parvarpro.varpro.symbols import Symbols
+
+_SHORTEST_SIDE = 16
+# The share of each side over which the taper rises.
+_TAPER = 0.15
+# A blur this much wider in the tapered data shows that the borders misled the cosine transform.
+_BORDER_EFFECT = 1.1
+_CLEAN_CONTRAST = 10.0
+# Narrower blurs than this σ are within the softness of sharp photographs.
+_NARROWEST_CERTAIN = {1: 0.6, 2: 0.8}
+# The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
+_CAUTION = 1.25
+_LEAST_EVIDENCE = 12.0
+_VAGUE_SHARE = 0.25
+
+
+class DeblurSettings(Table):
+    psf: str = choice("gaussian", *PSF_NAMES)
+    psf_radius: int = integer(32, 1, 4096)
+    y0: tuple[float, ...] | None = vector()
+    criterion: str = choice("marginal", "marginal", "gcv", "residual")
+    regularizer: str = choice("power-law", "power-law", "gradient", "laplacian", "identity", "tv")
+    lam: float | str = number("auto", positive=True, words=("auto", *LAM_RULES))
+    noise_level: float | None = number(None, positive=True)
+    boundary: str = choice("auto", "auto", "reflect", "zero", "periodic", "unknown")
+    backend: str = choice("auto", "auto", "petsc", "numpy")
+
+
+@dataclass
+class Deblurring:
+    """`data` are this rank's rows of an array of `shape`, flattened one channel after the other."""
+
+    data: np.ndarray
+    shape: tuple[int, ...]
+    settings: DeblurSettings
+    group: Group
+    #: Is told the stage, and each iterate in it.
+    progress: Callable[[str, Iterate], object] = lambda stage, iterate: None
+
+    def __post_init__(self) -> None:
+        if min(self.shape[:2]) < _SHORTEST_SIDE or (len(self.shape) == 3 and self.shape[2] > 4):
+            raise InputError(
+                f"The data have shape {self.shape}. Deblurring needs a signal, or an image of at most 4 channels "
+                f"(the last axis), with at least {_SHORTEST_SIDE} samples a side."
+            )
+        self._channels = self.shape[2] if len(self.shape) == 3 else 1
+
+    def _problem(self, data: np.ndarray, boundary: str, margin: int = 1, **penalty: object) -> LocalProblem:
+        blur = BlurSettings(
+            psf=self.settings.psf, psf_radius=self.settings.psf_radius, boundary=boundary, margin=margin
+        )
+        family = blur_family(self.group, self.shape, blur)
+        return blur_problem(family, self.shape, PenaltySettings.model_validate(penalty), data, None, None)
+
+    def _start(self, data: np.ndarray, boundary: str) -> Start:
+        problem = self._problem(data, boundary)
+        assert problem.blur is not None
+        psf, y0 = problem.blur.psf, self.settings.y0
+        if y0 is not None:
+            check_start(SolverSettings(y0=y0), psf.names, psf.lower, psf.upper)
+        spectrum = BinnedSpectrum(
+            Symbols(problem, problem.blur), self.group, psf, boundary == "periodic", self._channels
+        )
+        return self.group.broadcast(spectrum.fit(y0 and np.array(y0)) if self.group.rank == 0 else None)
+
+    def _tapered(self) -> np.ndarray:
+        grid = Grid.split(self.group, self.shape[:2])
+
+        def ramp(start: int, stop: int, length: int) -> np.ndarray:
+            position = (np.arange(start, stop) + 0.5) / length
+            return np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _TAPER, 1)) ** 2
+
+        window = np.outer(ramp(grid.start, grid.stop, grid.shape[0]), ramp(0, grid.width, grid.width)).reshape(-1)
+        channels = self.data.reshape(self._channels, -1)
+        means = self.group.sum(channels @ window) / self.group.sum(window.sum())
+        return ((channels - means[:, None]) * window).reshape(-1)
+
+    def _view(self) -> tuple[np.ndarray, str, Start, str]:
+        """The data and the boundary with which to find the blur, the start, and the boundary for restoring."""
+        wanted = self.settings.boundary
+        if wanted == "periodic":
+            return self.data, wanted, self._start(self.data, wanted), wanted
+        is_slanted = self.settings.psf in ("anisotropic-gaussian", "motion") and len(self.shape) > 1
+        mirrored = None if is_slanted or wanted == "unknown" else self._start(self.data, "reflect")
+        # A signal's few features near its ends are too precious to taper away, and noise drowns the kinks.
+        if mirrored is not None and (wanted != "auto" or len(self.shape) == 1 or mirrored.contrast < _CLEAN_CONTRAST):
+            wanted = "reflect" if wanted == "auto" else wanted
+            return self.data, "reflect", mirrored, wanted
+        tapered = self._tapered()
+        start = self._start(tapered, "periodic")
+        if mirrored is not None and start.width < _BORDER_EFFECT * mirrored.width:
+            return self.data, "reflect", mirrored, "reflect"
+        return tapered, "periodic", start, "unknown" if wanted == "auto" else wanted
+
+    def _solve(self, stage: str, problem: LocalProblem, **settings: object) -> Result:
+        def watch(iterate: Iterate) -> None:
+            self.progress(stage, iterate)
+
+        return solve_local(problem, SolverSettings.model_validate(settings), self.settings.backend, watch)
+
+    def run(self) -> Result:
+        """The result, with this rank's rows of x."""
+        settings, (data, view, start, boundary) = self.settings, self._view()
+        scene = {"regularizer": "power-law", "slope": start.slope, "knee": start.knee, "softness": start.softness}
+        problem = self._problem(
+            data, view, lam=start.lam if settings.criterion == "residual" else settings.criterion, **scene
+        )
+        problem.first_lam, problem.lacks_truth = start.lam, True
+        is_hopeless = start.evidence < _LEAST_EVIDENCE
+        steps = 0 if is_hopeless else 50
+        found = self._solve(
+            "refining the blur",
+            problem,
+            y0=start.y,
+            criterion=settings.criterion,
+            schedule="fixed",
+            eps0=1e-9,
+            xtol=1e-3,
+            max_iterations=steps,
+        )
+        assert problem.blur is not None
+        psf = problem.blur.psf
+        y, deviations = psf.canonical(found.y, found.y_cov)
+        result = dataclasses.replace(found, y=y, x=problem.shaped(self.data), _uncertainty=None)
+        result.y_cov = deviations
+        result.noise_estimate = self._noise_level(y)
+        if is_hopeless:
+            result.status, result.message = "degenerate", "the data are constant, or cannot be told from pure noise"
+        if result.status in ("degenerate", "failed"):
+            result.message = (
+                f"{result.message.rstrip('.')}. The blur cannot be identified, so the data are left as they are."
+            )
+            return result
+        restored = self._restored(found, scene, boundary, psf.width(y))
+        result.x, result.lam, result.objective = restored.x, restored.lam, restored.objective
+        result._rows, result.n_iterations = [*found._rows, [*y, *restored._rows[-1][len(y) :]]], found.n_iterations + 1
+        result.wall_seconds += restored.wall_seconds
+        result.message = ". Warning: ".join([found.message, *self._doubts(result, restored, psf.width(y))])
+        return result
+
+    def _noise_level(self, y: np.ndarray) -> float:
+        problem = self._problem(self.data, "reflect")
+        assert problem.blur is not None
+        return problem.relative_noise(Symbols(problem, problem.blur).noise_variance(y))
+
+    def _restored(self, found: Result, scene: dict[str, object], boundary: str, width: float) -> Result:
+        settings = self.settings
+        rules = {"power-law": _CAUTION * found.lam, "tv": "discrepancy"}
+        lam = rules.get(settings.regularizer, "gcv") if settings.lam == "auto" else settings.lam
+        penalty = {**scene, "regularizer": settings.regularizer, "lam": lam, "noise_level": settings.noise_level}
+        problem = self._problem(self.data, boundary, math.ceil(1.2 * width), **penalty)
+        fixed = {"y0": found.y, "bounds": (found.y, found.y), "max_iterations": 100}
+        return self._solve(
+            "restoring", problem, schedule="fixed", eps0=1e-5 if settings.regularizer == "tv" else 1e-6, **fixed
+        )
+
+    def _doubts(self, result: Result, restored: Result, width: float) -> list[str]:
+        doubts = [] if restored.success and "Warning" not in restored.message else [f"in restoring: {restored.message}"]
+        if width < _NARROWEST_CERTAIN[min(len(self.shape), 2)]:
+            doubts.append("the blur is too narrow to tell from the scene's own softness; the data may be sharp already")
+        lengths = np.array([name != "angle" for name in result.parameter_names])
+        if np.any(result.y_std[lengths] > _VAGUE_SHARE * result.y[lengths]):
+            doubts.append("the criterion is nearly flat, so the blur is poorly determined")
+        return doubts
