@@ -10,12 +10,14 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from parvarpro.blind.start import BinnedSpectrum, Start
+from parvarpro.blind.start import FLAT_REGIONS, PHOTOGRAPH, SIGNAL, BinnedSpectrum, Start
 from parvarpro.errors import InputError
 from parvarpro.operators.grid import Grid
+from parvarpro.operators.psf import Psf
 from parvarpro.parallel.group import Group
 from parvarpro.varpro.api import solve_local
 from parvarpro.varpro.keys import Table, choice, integer, number, vector
@@ -36,6 +38,7 @@ _NARROWEST_CERTAIN = {1: 0.6, 2: 0.8}
 # The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
 _CAUTION = 1.25
 _LEAST_EVIDENCE = 12.0
+_SPIKY_SKEWNESS = 2.5
 _VAGUE_SHARE = 0.25
 
 
@@ -70,7 +73,7 @@ class Deblurring:
             )
         self._channels = self.shape[2] if len(self.shape) == 3 else 1
 
-    def _problem(self, data: np.ndarray, boundary: str, margin: int = 1, **penalty: object) -> LocalProblem:
+    def _problem(self, data: np.ndarray, boundary: str, margin: int = 1, **penalty: Any) -> LocalProblem:
         blur = BlurSettings(
             psf=self.settings.psf, psf_radius=self.settings.psf_radius, boundary=boundary, margin=margin
         )
@@ -83,10 +86,18 @@ class Deblurring:
         psf, y0 = problem.blur.psf, self.settings.y0
         if y0 is not None:
             check_start(SolverSettings(y0=y0), psf.names, psf.lower, psf.upper)
-        spectrum = BinnedSpectrum(
-            Symbols(problem, problem.blur), self.group, psf, boundary == "periodic", self._channels
+        scene = SIGNAL if len(self.shape) == 1 else FLAT_REGIONS if self.settings.regularizer == "tv" else PHOTOGRAPH
+        symbols, periodic = Symbols(problem, problem.blur), boundary == "periodic"
+        spectrum = BinnedSpectrum(symbols, self.group, psf, periodic, self._channels, scene)
+        is_spiky = len(self.shape) == 1 and self._skewness() > _SPIKY_SKEWNESS
+        return self.group.broadcast(
+            spectrum.fit(None if y0 is None else np.array(y0), is_spiky) if self.group.rank == 0 else None
         )
-        return self.group.broadcast(spectrum.fit(y0 and np.array(y0)) if self.group.rank == 0 else None)
+
+    def _skewness(self) -> float:
+        deviations = self.data - self.group.sum(self.data.sum()) / self.shape[0]
+        deviations /= self.group.norm(deviations) or 1.0
+        return abs(self.group.sum(np.sum(deviations**3))) * math.sqrt(self.shape[0])
 
     def _tapered(self) -> np.ndarray:
         grid = Grid.split(self.group, self.shape[:2])
@@ -126,7 +137,12 @@ class Deblurring:
     def run(self) -> Result:
         """The result, with this rank's rows of x."""
         settings, (data, view, start, boundary) = self.settings, self._view()
-        scene = {"regularizer": "power-law", "slope": start.slope, "knee": start.knee, "softness": start.softness}
+        scene: dict[str, Any] = {
+            "regularizer": "power-law",
+            "slope": start.slope,
+            "knee": start.knee,
+            "softness": start.softness,
+        }
         problem = self._problem(
             data, view, lam=start.lam if settings.criterion == "residual" else settings.criterion, **scene
         )
@@ -156,34 +172,49 @@ class Deblurring:
                 f"{result.message.rstrip('.')}. The blur cannot be identified, so the data are left as they are."
             )
             return result
-        restored = self._restored(found, scene, boundary, psf.width(y))
+        restored = self._restored(found, scene, boundary, self._margin(psf, y))
         result.x, result.lam, result.objective = restored.x, restored.lam, restored.objective
         result._rows, result.n_iterations = [*found._rows, [*y, *restored._rows[-1][len(y) :]]], found.n_iterations + 1
         result.wall_seconds += restored.wall_seconds
-        result.message = ". Warning: ".join([found.message, *self._doubts(result, restored, psf.width(y))])
+        result.message = ". Warning: ".join([found.message, *self._doubts(result, restored, start)])
         return result
+
+    def _margin(self, psf: Psf, y: np.ndarray) -> int:
+        """Enough to free the border, and a little more if that makes the transforms quicker."""
+        least = math.ceil(psf.width(y) * (1.2 if psf.is_smooth else 2.0))
+        return min(range(least, least + 6), key=lambda m: max(_largest_factor(n + 2 * m) for n in self.shape[:2]))
 
     def _noise_level(self, y: np.ndarray) -> float:
         problem = self._problem(self.data, "reflect")
         assert problem.blur is not None
         return problem.relative_noise(Symbols(problem, problem.blur).noise_variance(y))
 
-    def _restored(self, found: Result, scene: dict[str, object], boundary: str, width: float) -> Result:
+    def _restored(self, found: Result, scene: dict[str, object], boundary: str, margin: int) -> Result:
         settings = self.settings
-        rules = {"power-law": _CAUTION * found.lam, "tv": "discrepancy"}
+        rules = {"power-law": _CAUTION * found.lam, "tv": "marginal"}
         lam = rules.get(settings.regularizer, "gcv") if settings.lam == "auto" else settings.lam
         penalty = {**scene, "regularizer": settings.regularizer, "lam": lam, "noise_level": settings.noise_level}
-        problem = self._problem(self.data, boundary, math.ceil(1.2 * width), **penalty)
+        problem = self._problem(self.data, boundary, margin, **penalty)
         fixed = {"y0": found.y, "bounds": (found.y, found.y), "max_iterations": 100}
         return self._solve(
-            "restoring", problem, schedule="fixed", eps0=1e-5 if settings.regularizer == "tv" else 1e-6, **fixed
+            "restoring", problem, schedule="fixed", eps0=1e-5 if settings.regularizer == "tv" else 1e-4, **fixed
         )
 
-    def _doubts(self, result: Result, restored: Result, width: float) -> list[str]:
+    def _doubts(self, result: Result, restored: Result, start: Start) -> list[str]:
         doubts = [] if restored.success and "Warning" not in restored.message else [f"in restoring: {restored.message}"]
-        if width < _NARROWEST_CERTAIN[min(len(self.shape), 2)]:
+        if start.hides_noise:
+            doubts.append("the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain")
+        if start.width < _NARROWEST_CERTAIN[min(len(self.shape), 2)]:
             doubts.append("the blur is too narrow to tell from the scene's own softness; the data may be sharp already")
         lengths = np.array([name != "angle" for name in result.parameter_names])
         if np.any(result.y_std[lengths] > _VAGUE_SHARE * result.y[lengths]):
             doubts.append("the criterion is nearly flat, so the blur is poorly determined")
         return doubts
+
+
+def _largest_factor(number: int) -> int:
+    """The largest prime factor, by trial."""
+    factor = 2
+    while factor * factor <= number:
+        number, factor = (number // factor, factor) if number % factor == 0 else (number, factor + 1)
+    return number

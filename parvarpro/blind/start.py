@@ -18,8 +18,8 @@ from parvarpro.operators.regularizers import power_law_symbol
 from parvarpro.parallel.group import Group
 from parvarpro.varpro.symbols import Symbols
 
-# The slope and the softness, for a signal and for an image.
-SCENES = {1: (2.0, 0.0), 2: (2.55, 0.6)}
+# The slope and the softness of a scene.
+SIGNAL, PHOTOGRAPH, FLAT_REGIONS = (2.0, 0.0), (2.55, 0.6), (2.7, 0.0)
 # Knees, as multiples of the frequency 1/σ.
 _LOW_KNEE, _TEXTURE_KNEE, _HIGHEST_KNEE = 0.25, 1.4, 20.0
 
@@ -37,6 +37,8 @@ class Start:
     evidence: float
     #: The standard deviation of the data, in units of that of the noise.
     contrast: float
+    #: Whether the scene outweighs the noise at every frequency, so that the noise cannot be measured.
+    hides_noise: bool
 
 
 def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
@@ -51,9 +53,11 @@ def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
 
 
 class BinnedSpectrum:
-    def __init__(self, symbols: Symbols, group: Group, psf: Psf, periodic: bool, channels: int) -> None:
+    def __init__(
+        self, symbols: Symbols, group: Group, psf: Psf, periodic: bool, channels: int, scene: tuple[float, float]
+    ) -> None:
         self._psf, self._periodic = psf, periodic
-        self._slope, self._softness = SCENES[len(psf.shape)]
+        self._slope, self._softness = scene
         # Kernels with sharp edges have spectra that oscillate.
         per_radian = 200 if len(psf.shape) == 1 else 8 if psf.is_smooth else 25
         (down, across), weights = symbols.frequencies, symbols.transform.multiplicity
@@ -88,27 +92,35 @@ class BinnedSpectrum:
         spread = np.sum(self._power / variances) / self._total
         return 0.5 * (self._total * math.log(max(spread, 1e-300)) + np.vdot(self._counts, np.log(variances)))
 
-    def fit(self, y0: np.ndarray | None = None) -> Start:
+    def fit(self, y0: np.ndarray | None, is_spiky: bool) -> Start:
+        """`is_spiky` settles a near tie in favour of spikes, which power alone can hardly tell from steps."""
+        # A signal is either steps or spikes. Anything between would explain away part of the blur.
+        high_knees = (_LOW_KNEE if len(self._psf.shape) == 2 else _HIGHEST_KNEE / 3, _HIGHEST_KNEE)
         guesses = self._guesses() if y0 is None else [y0]
-        scored = []
+        plain = self._searched(guesses, (1e-3, _LOW_KNEE), rescan=y0 is None)
+        if not self._psf.is_smooth:
+            # Its ripples tell the blur whatever the scene, so one search will do.
+            guesses = [plain.y]
+        texture = self._searched(guesses, high_knees, rescan=False)
+        margin = -0.05 * plain.evidence if is_spiky else 2.0
+        is_texture = texture.knee * texture.width > _TEXTURE_KNEE and texture.evidence > plain.evidence + margin
+        return texture if is_texture else plain
+
+    def _searched(self, guesses: list[np.ndarray], knees: tuple[float, float], rescan: bool) -> Start:
+        relative_knee, scored = math.sqrt(knees[0] * knees[1]) * 1.5, []
         for y in guesses:
-            for relative_knee in (0.1, 3.0):
-                signal = self._signal(y, relative_knee / self._psf.width(y))
-                # λ as the signal-to-noise ratio that it implies at a frequency which the blur still passes.
-                unit = math.sqrt(self._scale(y, relative_knee))
-                scored += [
-                    (self._value(signal, lam), y, lam, relative_knee) for lam in unit * 10.0 ** np.arange(-3.5, 1, 0.75)
-                ]
-        fits = [
-            self._refined(
-                *min((each for each in scored if (each[3] > 1) == is_high), key=lambda each: each[0])[1:], knees
-            )
-            for is_high, knees in ((False, (1e-3, _LOW_KNEE)), (True, (_LOW_KNEE, _HIGHEST_KNEE)))
-        ]
-        is_texture = fits[1].knee * fits[1].width > _TEXTURE_KNEE and fits[1].evidence > fits[0].evidence + 2
-        return fits[int(is_texture)]
+            signal, unit = self._signal(y, relative_knee / self._psf.width(y)), math.sqrt(self._scale(y, relative_knee))
+            scored += [(self._value(signal, lam), y, lam) for lam in unit * 10.0 ** np.arange(-3.5, 1, 0.75)]
+        best = self._refined(*min(scored, key=lambda each: each[0])[1:], relative_knee, knees)
+        if not rescan or self._psf.is_smooth:
+            return best
+        # Half or twice the true length shares some of its ripples, and has a wider basin.
+        lengths = best.y[0] * np.exp(np.arange(-1.2, 1.2, 0.03))
+        others = [np.append(length, best.y[1:]) for length in lengths[lengths < self._psf.upper[0]]]
+        return max(best, self._searched(others, knees, rescan=False), key=lambda start: start.evidence)
 
     def _scale(self, y: np.ndarray, relative_knee: float) -> float:
+        """The scene's power at the frequency 1/σ: λ² in this unit is a noise-to-signal ratio, whatever the knee."""
         return ((1 + relative_knee**2) / self._psf.width(y) ** 2) ** (-self._slope / 2)
 
     def _guesses(self) -> list[np.ndarray]:
@@ -145,5 +157,7 @@ class BinnedSpectrum:
         options = {"initial_simplex": simplex, "xatol": 3e-3, "fatol": 1e-2, "maxfev": 300 * len(first)}
         best = minimize(value, first, method="Nelder-Mead", bounds=bounds, options=options)
         y, lam, knee = unpacked(best.x)
-        noise = np.sum(self._power / (1 + self._signal(y, knee) / lam**2)) / self._total
-        return Start(y, lam, self._slope, knee, self._softness, psf.width(y), -best.fun, max(noise, 1e-300) ** -0.5)
+        ratios = self._signal(y, knee) / lam**2
+        contrast = max(np.sum(self._power / (1 + ratios)) / self._total, 1e-300) ** -0.5
+        hides_noise = bool(ratios[self._counts > 0].min() > 1)
+        return Start(y, lam, self._slope, knee, self._softness, psf.width(y), -best.fun, contrast, hides_noise)

@@ -1,6 +1,7 @@
 """Operators built from other operators."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -118,7 +119,7 @@ class Combination(Operator):
 def combine(coefficients: Sequence[float], maps: Sequence[Affine]) -> Affine:
     """Σ coefficient · map, for coefficients that sum to zero. Entries that do not vary give exact zeros."""
 
-    def total(values: Sequence) -> np.ndarray:
+    def total(values: Sequence) -> Any:
         return sum(c * (value - values[0]) for c, value in zip(coefficients[1:], values[1:], strict=True))
 
     operators = [each.operator for each in maps]

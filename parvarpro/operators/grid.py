@@ -1,6 +1,7 @@
 """A signal or an image, cut into slabs of whole rows. A signal is an image of one column."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,11 +65,12 @@ class Grid:
     def slab_size(self) -> int:
         return (self.stop - self.start) * self.width
 
-    def distance_to_edge(self, rows: np.ndarray) -> np.ndarray:
-        """From the centre of each pixel in those rows."""
-        down, across = rows + 0.5, np.arange(self.width) + 0.5
-        sideways = np.minimum(across, self.width - across) if self.ndim == 2 else [np.inf]
-        return np.minimum.outer(np.minimum(down, self.shape[0] - down), sideways).reshape(-1)
+    def outer_band(self, rows: np.ndarray, depths: Sequence[float]) -> np.ndarray:
+        """For each pixel in those rows: 1 at the edge, falling to 0 at the given depths down and across."""
+        ramps = [np.zeros(len(rows)), np.zeros(self.width)]
+        for axis, centres in enumerate((rows + 0.5, np.arange(self.width) + 0.5)[: self.ndim]):
+            ramps[axis] = 1 - np.minimum(centres, self.shape[axis] - centres) / max(depths[axis], 0.1)
+        return np.maximum.outer(*ramps).clip(0, 1).reshape(-1)
 
     def halo(self, first: int, last: int, boundary: str) -> Halo:
         sources = boundary_sources(np.arange(first, last), self.shape[0], boundary)

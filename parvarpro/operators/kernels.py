@@ -28,14 +28,11 @@ class Kernel:
             self._values = np.sum([np.outer(down, across) for down, across in self.terms], axis=0)
         return self._values
 
-    @property
-    def spread(self) -> float:
-        """The larger of its standard deviations down and across."""
-        profiles = (np.abs(self.values).sum(axis=axis) for axis in (1, 0))
-        return max(
-            math.sqrt(np.average(np.arange(-r, r + 1) ** 2, weights=p))
-            for r, p in zip(self.radius, profiles, strict=True)
-        )
+    @cached_property
+    def spreads(self) -> list[float]:
+        """Its standard deviations down and across."""
+        profiles = zip(self.radius, (np.abs(self.values).sum(axis=axis) for axis in (1, 0)), strict=True)
+        return [math.sqrt(np.average(np.arange(-r, r + 1) ** 2, weights=profile)) for r, profile in profiles]
 
     @cached_property
     def is_slanted(self) -> bool:
@@ -51,7 +48,7 @@ class Kernel:
         return Kernel(self.values[rows, columns])
 
     def response(self, down: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The Fourier transform on a grid of frequencies, as its parts even and odd in each: k̂(±ω₁, ω₂) = even ∓ odd."""
+        """The Fourier transform on a grid of frequencies, in parts even and odd in each: k̂(±ω₁, ω₂) = even ∓ odd."""
         phases = [np.outer(w, np.arange(-r, r + 1)) for w, r in zip((down, across), self.radius, strict=True)]
         cosines = [np.cos(phase) for phase in phases]
         if self.terms:

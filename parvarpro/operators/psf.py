@@ -66,7 +66,7 @@ class Psf(ABC):
 
     def is_collapsed(self, y: np.ndarray) -> bool:
         """Whether the blur is too narrow for the pixels to show."""
-        return self.kernels(y)[0].spread < 0.5
+        return max(self.kernels(y)[0].spreads) < 0.5
 
     def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
         """The kernel followed by its derivatives, on a grid `oversampling` times finer than the pixels."""

@@ -73,7 +73,8 @@ class Gradient(Operator):
         pairs = np.empty((self.rows, 2), index_type)
         pairs[:, 0] = np.concatenate([down, numbers[:, across]], axis=None)
         pairs[:, 1] = np.concatenate([(down + grid.width) % grid.size, np.roll(numbers, -1, 1)[:, across]], axis=None)
-        entries = (np.tile([-1.0, 1.0], self.rows), pairs.reshape(-1), np.arange(0, pairs.size + 1, 2, index_type))
+        pointers = np.arange(0, pairs.size + 1, 2, dtype=index_type)
+        entries = (np.tile([-1.0, 1.0], self.rows), pairs.reshape(-1), pointers)
         matrix = sp.csr_array(entries, shape=(self.rows, grid.size))
         if grid.periodic:
             matrix.sum_duplicates()
@@ -138,6 +139,17 @@ class TotalVariation(Weighted):
     def around(cls, gradient: Gradient, x: np.ndarray, smoothing: float, channels: int = 1) -> "TotalVariation":
         squares = sum((gradient @ channel) ** 2 for channel in x.reshape(channels, -1)) / channels
         return cls(gradient, np.asarray(squares + smoothing**2) ** -0.25)
+
+    @classmethod
+    def isotropic(cls, gradient: Gradient, x: np.ndarray, smoothing: float, channels: int = 1) -> "TotalVariation":
+        """With one weight for both differences of a pixel, which does not turn slanted edges into stairs."""
+        weights, lengths = np.zeros(gradient.rows), np.full(gradient.grid.slab_shape, smoothing**2)
+        for channel in x.reshape(channels, -1):
+            for differences in gradient.by_axis(gradient @ channel):
+                lengths[: differences.shape[0], : differences.shape[1]] += differences**2 / channels
+        for part in gradient.by_axis(weights):
+            part[:] = lengths[: part.shape[0], : part.shape[1]] ** -0.25
+        return cls(gradient, weights)
 
     @cached_property
     def typical_square_weight(self) -> float:

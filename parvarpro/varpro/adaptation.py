@@ -22,7 +22,7 @@ _WEIGHTS_TOLERANCE = 1e-3
 _SCAN_STEP = math.log(10) / 3
 _SCAN_TOLERANCE = 1e-7
 # Of the differences in log λ.
-_STEP = 0.05
+_STEP = 0.1
 
 
 class Adaptation:
@@ -82,7 +82,7 @@ class Adaptation:
             self._evaluator.regularizer = self._first_regularizer()
         elif self._reweights and x is not None:
             assert isinstance(problem.regularizer, Gradient) and problem.tv_smoothing is not None
-            self._evaluator.regularizer = TotalVariation.around(
+            self._evaluator.regularizer = TotalVariation.isotropic(
                 problem.regularizer, x, problem.tv_smoothing, problem.channels
             )
 
@@ -96,7 +96,9 @@ class Adaptation:
                 self.reweight(x)
         if self._follows_rule:
             diagonal = self.tikhonov.is_diagonal
-            score = self._score(fit.y, min(fit.tolerance, _SCAN_TOLERANCE), x, from_symbols=diagonal)
+            # The error of the marginal likelihood is of second order in ε, that of the others of first.
+            tolerance = fit.tolerance / 3 if self._rule == "marginal" else min(fit.tolerance, _SCAN_TOLERANCE)
+            score = self._score(fit.y, tolerance, x, from_symbols=diagonal)
             log_lam = self._improved(score, math.log(lam), repeats=30 if diagonal else 1)
             if abs(log_lam - math.log(lam)) > _LAM_TOLERANCE:
                 lam = math.exp(log_lam)
@@ -155,8 +157,8 @@ class Adaptation:
         if tikhonov.symbols is not None:
             return tikhonov.symbols.noise_variance(y)
         # Without a blur to tell where only noise lives, take what cross-validation leaves unexplained.
-        best = None
-        for log_lam in np.arange(*np.log(self.lam_range())[::-1], -2 * _SCAN_STEP):
+        best, ends = None, np.log(self.lam_range())
+        for log_lam in np.arange(ends[1], ends[0], -2 * _SCAN_STEP):
             measures = tikhonov.at(y, math.exp(log_lam), "gcv", _SCAN_TOLERANCE, None)
             if best is not None and measures.value > best.value + 1:
                 break

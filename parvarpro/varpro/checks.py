@@ -82,8 +82,10 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
         problem = bind(subject, group, settings)
         model = getattr(problem.model, "base", problem.model)
         given = model.derivatives(point)
-        is_users = isinstance(model, UserModel)
-        estimates = model.estimated_derivatives(point) if is_users else finite_differences(model, point, model.at)
+        if isinstance(model, UserModel):
+            estimates = model.estimated_derivatives(point)
+        else:
+            estimates = finite_differences(model, point, model.at)
         operators = {"A": model.at(point).operator}
         # Differences of operators lose the digits that this test asks for, and have A's adjoint anyway.
         if getattr(subject.model, "derivatives", True) is not None:

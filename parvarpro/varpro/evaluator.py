@@ -122,7 +122,7 @@ def triangle(group: Group, columns: list[np.ndarray]) -> np.ndarray:
     stacked = np.vstack(group.allgather(np.linalg.qr(np.vstack(factors), mode="r")))
     if not np.isfinite(stacked).all():
         raise ModelError("the Jacobian contains inf or NaN")
-    return stacked if len(stacked) == count else np.linalg.qr(stacked, mode="r")
+    return stacked if len(stacked) == count else np.asarray(np.linalg.qr(stacked, mode="r"))
 
 
 def resolve_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarray) -> str:

@@ -24,33 +24,36 @@ class Evidence(Criterion):
     loosest = 1e-9
     finest_xtol = 1e-5
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov, name: str) -> None:
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov, name: str, includes_lam: bool) -> None:
         super().__init__(evaluator)
         self._name, self._tikhonov = name, tikhonov
         self.is_exact = tikhonov.is_diagonal and evaluator.problem.tv_smoothing is None
-        self.includes_lam = evaluator.problem.lam == name
+        self.includes_lam = includes_lam
 
     def value(self, fit: Fit) -> tuple[float, float]:
         return self._tikhonov.of(fit, self._name).value, 1e-7 + 1e-12 * self.evaluator.problem.observations
 
     def expand(self, fit: Fit, point: Point, free: np.ndarray, starts: list[np.ndarray], tolerance: float) -> None:
-        model, count = self.evaluator.problem.model, len(fit.y)
-        sizes = self.sizes(fit.y)
+        point.model = self.local_model(point, free)
+
+    def local_model(self, point: Point, free: np.ndarray) -> LocalModel:
+        model, y, count = self.evaluator.problem.model, point.y, len(point.y)
+        sizes = self.sizes(y)
         steps = _RELATIVE_STEP * sizes
         moving = np.flatnonzero(np.append(free, [True] * self.includes_lam))
         # At a bound the stencil moves inside, and its gradient is carried back along the Hessian.
-        inside = np.clip(fit.y, model.lower + 1.01 * steps[:count], model.upper - 1.01 * steps[:count])
-        centre = np.append(np.where(free, inside, fit.y) - fit.y, [0.0] * self.includes_lam)
+        inside = np.clip(y, model.lower + 1.01 * steps[:count], model.upper - 1.01 * steps[:count])
+        centre = np.append(np.where(free, inside, y) - y, [0.0] * self.includes_lam)
 
         def value_at(*shifts: tuple[int, int]) -> float:
             offset = centre.copy()
             for index, sign in shifts:
                 offset[moving[index]] += sign * steps[moving[index]]
             lam = point.lam * math.exp(offset[-1]) if self.includes_lam else point.lam
-            return self._tikhonov.at(fit.y + offset[:count], lam, self._name, fit.tolerance, point.x).value
+            return self._tikhonov.at(y + offset[:count], lam, self._name, point.tolerance, point.x).value
 
         prior = self.evaluator.problem.prior
-        middle = value_at() if centre.any() else point.value - (prior._expand(fit.y)[0] if prior else 0.0)
+        middle = value_at() if centre.any() else point.value - (prior._expand(y)[0] if prior else 0.0)
         up, down = (np.array([value_at((i, sign)) for i in range(len(moving))]) - middle for sign in (1, -1))
         hessian = np.diag(up + down)
         for i, j in itertools.combinations(range(len(moving)), 2):
@@ -59,10 +62,9 @@ class Evidence(Criterion):
         curvatures, axes = np.linalg.eigh(hessian)
         # Where the criterion curves downwards, the trust region has to set the length of the step.
         roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * _RELATIVE_STEP**2))
-        point.model = LocalModel(
-            np.zeros((len(moving), len(sizes))), axes.T @ gradient / roots, np.zeros(len(sizes), bool)
-        )
-        point.model.R[:, moving] = roots[:, None] * axes.T / steps[moving]
+        factor = np.zeros((len(moving), len(sizes)))
+        factor[:, moving] = roots[:, None] * axes.T / steps[moving]
+        return LocalModel(factor, axes.T @ gradient / roots, np.zeros(len(sizes), bool))
 
     def sizes(self, y: np.ndarray) -> np.ndarray:
         sizes = super().sizes(y)

@@ -142,8 +142,8 @@ class Problem:
         counted = data.size if weights is None else np.count_nonzero(np.broadcast_to(weights, data.shape))
         truth = None if self.truth is None else flattened(self._own(self.truth, group), channels)
         with group.agreeing():
-            if truth is not None and truth.size != columns * channels:
-                raise InputError(f"truth has shape {np.shape(self.truth)}, but A(y) has {size} columns.")
+            if self.truth is not None and truth is not None and truth.size != columns * channels:
+                raise InputError(f"truth has shape {self.truth.shape}, but A(y) has {size} columns.")
         return LocalProblem(
             model=model,
             data=(data if weights is None else weights * data).flatten(),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parvarpro.errors import InputError
+from parvarpro.errors import InputError, ModelError
 from parvarpro.varpro import schedules
 from parvarpro.varpro.adaptation import Adaptation
 from parvarpro.varpro.criteria import Criterion, Residual
@@ -40,8 +40,8 @@ class Search:
         self.free = self.box[0] < self.box[1]
         self.adaptation = Adaptation(evaluator)
         self.criterion: Criterion = Residual(evaluator)
-        if self.settings.criterion != "residual":
-            self.criterion = Evidence(evaluator, self.adaptation.tikhonov, self.settings.criterion)
+        if (name := self.settings.criterion) != "residual":
+            self.criterion = Evidence(evaluator, self.adaptation.tikhonov, name, self.problem.lam == name)
 
     def point(self, fit: Fit) -> Point:
         solution, (value, resolution) = fit.solution, self.criterion.value(fit)
@@ -105,6 +105,20 @@ class Search:
         """That of the angle between the residual and the range of the Jacobian: a gradient norm free of scales."""
         image, scale = math.hypot(*(point.model.R @ self.newton_step(point))), self.criterion.variance(point)
         return min(image / math.sqrt(scale * self.problem.observations), 1.0) if scale else float(image > 0)
+
+    def depends_on_lam(self) -> bool:
+        """Whether y would move by over a tenth if the criterion were free to choose λ too."""
+        if not isinstance(self.criterion, Evidence) or self.criterion.includes_lam:
+            return False
+        point, prior = self.state.point, self.problem.prior
+        joint = Evidence(self.evaluator, self.adaptation.tikhonov, self.settings.criterion, includes_lam=True)
+        try:
+            model = joint.local_model(point, self.free)
+        except ModelError:
+            return False
+        model = model if prior is None else model.with_diagonal(*prior._expand(point.y)[1:])
+        step = model.step((np.append(self.box[0] - point.y, -np.inf), np.append(self.box[1] - point.y, np.inf)))
+        return bool(np.any(np.abs(step[:-1]) > 0.1 * self.sizes(point)))
 
     def kappa(self) -> float:
         """κ₂(M), estimated once."""

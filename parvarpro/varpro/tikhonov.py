@@ -77,7 +77,7 @@ class Tikhonov:
     def _combined(self, rule: str, lam: float, unknowns: int, misfit: float, penalty: float, extra: float) -> Measures:
         count = self._problem.observations
         if rule == "marginal":
-            freedom, objective = count - self._nullity, max(misfit + penalty, 1e-300)
+            freedom, objective = float(count - self._nullity), max(misfit + penalty, 1e-300)
             value = 0.5 * freedom * math.log(objective) + 0.5 * extra - (unknowns - self._nullity) * math.log(lam)
             return Measures(misfit, penalty, value, objective / freedom)
         freedom = max(count - extra, 1e-100)

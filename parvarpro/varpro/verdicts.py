@@ -41,13 +41,8 @@ def out_of_iterations(state: State, settings: SolverSettings) -> str:
 
 def reviewed(verdict: Verdict, search: Search) -> Verdict:
     """The verdict after a look at the last iterate: a meaningless y is never called converged."""
-    (status, message), state, problem, settings, box = (
-        verdict,
-        search.state,
-        search.problem,
-        search.settings,
-        search.box,
-    )
+    status, message = verdict
+    state, problem, settings, box = search.state, search.problem, search.settings, search.box
     point, names = state.point, np.array(problem.model.parameter_names, dtype=str)
     moves = settings.max_iterations > 0 and search.free.any()
     if moves and (reason := problem.model.degeneracy(point.y)):
@@ -65,6 +60,11 @@ def reviewed(verdict: Verdict, search: Search) -> Verdict:
     is_blind = problem.blur is not None and problem.lacks_truth and settings.criterion == "residual"
     if is_blind and moves and problem.prior is None and status != "degenerate":
         message = f"{message.rstrip('.')}. Warning: y may be far from the true blur. {_alternatives(settings)}"
+    if moves and status in ("converged", "completed") and search.depends_on_lam():
+        message += (
+            f". Warning: y is the best for this lam only, and far from the best for the criterion's own. "
+            f'To find the blur, use lam = "{settings.criterion}".'
+        )
     if point.inner_status == "converged" and point.ratio * state.kappa >= 1 and status != "converged":
         message = (
             f"{message.rstrip('.')}. Warning: the last inner solve was too loose to trust x or y "
