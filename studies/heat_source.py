@@ -4,7 +4,7 @@ On a ring of n cells the temperature x satisfies a steady balance of conduction 
 
     -k x'' + v x' = source,    and a thermometer reads x itself in every fourth cell.
 
-Both sets of equations are rows of A(y), with y = (k, v). Each rank builds only its own rows, with global column numbers.
+Both sets of equations are rows of A(y), with y = (k, v). Each rank builds its own rows, with global column numbers.
 """
 
 import numpy as np

@@ -85,7 +85,8 @@ def on_ranks(ranks, function, *arguments, timeout=200):
     """Calls function(comm, *arguments), from a test module, on that many real ranks. Any exception ends them all."""
     program = (
         f"import runpy, sys; sys.path.insert(0, {str(ROOT)!r}); from mpi4py import MPI; import tests.conftest; "
-        f"runpy.run_path({sys.modules[function.__module__].__file__!r})[{function.__name__!r}](MPI.COMM_WORLD, *{arguments!r})"
+        f"module = runpy.run_path({sys.modules[function.__module__].__file__!r}); "
+        f"module[{function.__name__!r}](MPI.COMM_WORLD, *{arguments!r})"
     )
     return finish(start(sys.executable, "-m", "mpi4py", "-c", program, ranks=ranks), timeout=timeout)
 

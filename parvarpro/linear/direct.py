@@ -1,4 +1,4 @@
-"""The solves of exact GenVarPro: QR for small or dense problems, a Cholesky or LU factor of MᵀM for large sparse ones."""
+"""The solves of exact GenVarPro: QR for small or dense problems, and a factor of MᵀM for large sparse ones."""
 
 import math
 from collections.abc import Callable
@@ -37,6 +37,7 @@ def memory_needed(system: System) -> float:
     if _prefers_qr(single):
         return 8.0 * columns * (4 * rows + 4 * columns)
     entries = single.group.sum(single.entry_count())
+    factor: float
     if isinstance(single.A, Blur):
         down, across = single.A.kernel.shape
         per_column = min((2 * down - 1) * (2 * across - 1), columns)

@@ -48,6 +48,7 @@ class IterativeSolver(InnerSolver):
         self._precondition: Preconditioner | None = None
         #: The system for which the norm and the preconditioner were made.
         self.anchor: System | None = None
+        self._anchor_norm = self._tolerated_drift = 0.0
 
     def load(self, system: System) -> None:
         drift, anchor = math.inf, self.anchor

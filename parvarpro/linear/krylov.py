@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import daxpy, dscal
 
 from parvarpro.linear.system import System
 from parvarpro.operators.base import Operator
@@ -16,6 +16,10 @@ from parvarpro.operators.matrices import Matrix
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 Test = Callable[[float, float], bool]
+
+#: Without a preconditioner, rounding makes CG take several times n iterations. Up to this n it pays to prevent that, by
+#: orthogonalizing against all earlier iterations.
+REORTHOGONALIZED_UP_TO = 256
 
 
 class Backend(ABC):
@@ -58,7 +62,12 @@ class NumpyBackend(Backend):
 
 def _add(target: np.ndarray, factor: float, vector: np.ndarray) -> None:
     if len(target):
-        daxpy(vector, target, a=factor)
+        daxpy(vector, target, len(target), factor)
+
+
+def _scale(target: np.ndarray, factor: float) -> None:
+    if len(target):
+        dscal(factor, target)
 
 
 def _preconditioned(M: Operator, precondition: Preconditioner | None, v: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -88,9 +97,9 @@ def lsqr(
         if not 0 < energy < math.inf:
             return x, iteration - 1, False
         alpha = math.sqrt(energy)
-        direction = z / alpha
-        w *= -carry
-        w += direction
+        direction = z * (1 / alpha)
+        _scale(w, -carry)
+        _add(w, 1.0, direction)
         M.apply(direction, next_u)
         _add(next_u, -alpha / beta, u)
         u, next_u = next_u, u
@@ -102,7 +111,7 @@ def lsqr(
         if not beta > 0:
             return x, iteration, False
         M.apply_adjoint(u, next_v)
-        next_v /= beta
+        _scale(next_v, 1 / beta)
         _add(next_v, -beta / alpha, v)
         v, next_v = next_v, v
         z, energy, length = _preconditioned(M, precondition, v)
@@ -144,7 +153,11 @@ def normal_cg(
     x, residual, image, product = np.zeros(M.columns), rhs.copy(), np.empty(M.rows), np.empty(M.columns)
     z, energy, first_length = _preconditioned(M, precondition, residual)
     direction = z.copy()
+    is_small = precondition is None and M.group.size == 1 and M.columns <= REORTHOGONALIZED_UP_TO
+    earlier = np.empty((M.columns - 1 if is_small else 0, M.columns))
     for iteration in range(1, limit + 1):
+        if iteration <= len(earlier):
+            earlier[iteration - 1] = residual / math.sqrt(energy)
         M.apply(direction, image)
         curvature = M.group.dot(image, image)
         if not (0 < curvature < math.inf and energy > 0):
@@ -152,6 +165,8 @@ def normal_cg(
         M.apply_adjoint(image, product)
         _add(x, energy / curvature, direction)
         _add(residual, -energy / curvature, product)
+        if iteration <= len(earlier):
+            residual -= earlier[:iteration].dot(residual).dot(earlier[:iteration])
         previous = energy
         z, energy, length = _preconditioned(M, precondition, residual)
         if length <= reduction * first_length:

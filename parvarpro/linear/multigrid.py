@@ -1,4 +1,8 @@
-"""One symmetric V-cycle of classical algebraic multigrid, which copes with weights that jump by many orders."""
+"""One symmetric V-cycle of classical algebraic multigrid, which copes with weights that jump by many orders.
+
+Each level is renumbered with its coarse points first. Neighbours in that order are seldom coupled, so the processor can
+overlap the rows of a Gauss-Seidel sweep; and the sweep ends on the fine points, which is what interpolation assumes.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -16,23 +20,43 @@ class VCycle:
         matrix = sp.csr_matrix(penalty + sp.diags(np.broadcast_to(shift, penalty.shape[0]), format="csr"))
         matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
         levels = ruge_stuben_solver(matrix, max_coarse=200).levels
-        self._levels = [(level.A, level.P) for level in levels[:-1]]
-        self._coarsest = levels[-1].A
+        del matrix
+        self._coarsest = levels.pop().A
         size = self._coarsest.shape[0]
         # Coarsening stops early where no couplings are left, and there the sweeps alone are exact enough.
         self._inverse = scipy.linalg.inv(self._coarsest.toarray()) if size <= 1000 else None
+        self._levels: list[tuple[sp.csr_matrix, sp.csr_matrix]] = []
+        self._order = self._places = np.arange(size)
+        while levels:
+            level, coarser_places = levels.pop(), self._places
+            self._order = np.argsort(~level.splitting, kind="stable")
+            self._places = np.empty_like(self._order)
+            self._places[self._order] = np.arange(len(self._order))
+            matrices = (
+                _renumbered(level.A, self._order, self._places),
+                _renumbered(level.P, self._order, coarser_places),
+            )
+            self._levels.insert(0, matrices)
+
+    def __call__(self, right: np.ndarray) -> np.ndarray:
+        return self._cycle(right.take(self._order), 0).take(self._places)
 
     def _relax(self, matrix: sp.csr_matrix, x: np.ndarray, right: np.ndarray, backward: bool) -> None:
         rows = (len(x) - 1, -1, -1) if backward else (0, len(x), 1)
         self._sweep(matrix.indptr, matrix.indices, matrix.data, x, right, *rows)
 
-    def __call__(self, right: np.ndarray, depth: int = 0) -> np.ndarray:
+    def _cycle(self, right: np.ndarray, depth: int) -> np.ndarray:
         if depth == len(self._levels) and self._inverse is not None:
             return self._inverse @ right
         matrix, prolong = self._levels[depth] if depth < len(self._levels) else (self._coarsest, None)
         x = np.zeros_like(right)
         self._relax(matrix, x, right, backward=False)
         if prolong is not None:
-            x += prolong @ self(prolong.T @ (right - matrix @ x), depth + 1)
+            x += prolong @ self._cycle(prolong.T @ (right - matrix @ x), depth + 1)
         self._relax(matrix, x, right, backward=True)
         return x
+
+
+def _renumbered(matrix: sp.csr_matrix, rows: np.ndarray, column_places: np.ndarray) -> sp.csr_matrix:
+    moved = matrix[rows]
+    return sp.csr_matrix((moved.data, column_places.astype(np.intc)[moved.indices], moved.indptr), shape=moved.shape)

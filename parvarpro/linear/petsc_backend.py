@@ -70,7 +70,13 @@ class _Solver:
         self._pc.setType(our_pc)
         if preconditioned:
             self._pc.setPythonContext(self.shell)
+        # petsc4py has no setter for the number of directions that KSPFCG keeps.
+        options, kept = PETSc.Options(prefix or None), "ksp_fcg_mmax"
+        if lends_option := kind == "fcg" and kept not in options:
+            options[kept] = krylov.REORTHOGONALIZED_UP_TO
         self.ksp.setFromOptions()
+        if lends_option:
+            del options[kept]
         self.option_limit = self.ksp.getTolerances()[3]
         self._has_our_pc = self._pc.getType() in (our_pc, "none")
         self.has_our_recurrence = self._has_our_pc and self.ksp.getType() == kind
@@ -118,9 +124,10 @@ class PetscBackend(Backend):
         if layout != self._layout:
             self._destroy_solvers()
             self._layout = layout
+            is_small = precondition is None and system.shape[1] <= krylov.REORTHOGONALIZED_UP_TO
             self._solvers = [
                 _Solver(self._group, kind, prefix, self._callbacks, precondition is not None)
-                for kind, prefix in (("lsqr", ""), ("cg", "jacobian_"))
+                for kind, prefix in (("lsqr", ""), ("fcg" if is_small else "cg", "jacobian_"))
             ]
             self._solvers[0].ksp.setConvergenceTest(lambda *state: self._test(*state))  # type: ignore[misc]
         for solver, operator in zip(self._solvers, (self._matrix.mat, self._matrix.normal), strict=True):

@@ -86,7 +86,7 @@ class Preconditioners:
         return spectral_preconditioner(blur, system.L, system.lam, norm)
 
     def _multigrid(self, system: System, norm: float) -> Preconditioner | None:
-        """F K⁻¹ F, where a V-cycle inverts K = λ²LᵀL + cI, and a filter F turns the constant c into the blur's symbol."""
+        """F K⁻¹ F, where a V-cycle inverts K = λ²LᵀL + cI, and a filter F turns c into the blur's symbol."""
         if system.L is None or not system.L.has_entries:
             return None
         if not (blur := _built_in_blur(system)):
@@ -101,7 +101,7 @@ class Preconditioners:
             self._cycle = None
             shift: np.ndarray | float = _DATA_SHIFT
             if margin := blur.geometry.margin:
-                shift *= np.where(blur.geometry.scene.distance_to_edge(subdomain.positions) > margin - 2, 1, 1e-6)
+                shift *= np.where(blur.geometry.scene.outer_band(subdomain.positions, [margin - 2] * 2), 1e-6, 1)
             self._cycle = system.L, lam, VCycle(lam**2 * subdomain.penalty(system.L), shift)
         cycle, transform = self._cycle[2], Transform(subdomain.grid)
         penalty = system.lam**2 * regularizer_symbol(system.L, transform.down, transform.across)
@@ -145,7 +145,7 @@ class Preconditioners:
 def _blur_bands(blur: Blur, positions: np.ndarray) -> np.ndarray:
     """The bands of AᵀA at the given columns: those of a short signal with the same ends, whose middle is repeated."""
     geometry, taps = blur.geometry, blur.kernel.values
-    kernel = Kernel(taps).cropped((max(np.count_nonzero(taps > 1e-9 * taps.max()) // 2, 1), 0))
+    kernel = Kernel(taps).cropped((max(int(np.sum(taps > 1e-9 * taps.max())) // 2, 1), 0))
     radius, length = kernel.radius[0], geometry.data.size
     short = 4 * radius + 4 if geometry.data.periodic else min(length, 4 * radius + 4 + 2 * geometry.margin)
     boundary = "zero" if geometry.data.periodic else geometry.boundary

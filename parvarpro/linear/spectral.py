@@ -15,7 +15,7 @@ from parvarpro.operators.transform import Transform
 def spectral_preconditioner(blur: Blur, regularizer: Operator | None, lam: float, norm: float) -> Preconditioner:
     scene = blur.geometry.scene
     # Cosines cannot tell a slant from its mirror image. Fourier waves can, given room not to wrap round.
-    grid = _with_room(scene, 8 * blur.kernel.spread) if blur.kernel.is_slanted and not scene.periodic else scene
+    grid = _with_room(scene, 8 * max(blur.kernel.spreads)) if blur.kernel.is_slanted and not scene.periodic else scene
     transform = Transform(grid)
     even, odd = blur.kernel.response(transform.down, transform.across)
     penalty = lam**2 * regularizer_symbol(regularizer, transform.down, transform.across)
@@ -28,13 +28,14 @@ def spectral_preconditioner(blur: Blur, regularizer: Operator | None, lam: float
         padded[own] = v.reshape(scene.slab_shape)
         return transform.filter(padded, gains).reshape(grid.slab_shape)[own].reshape(-1)
 
-    depth = blur.geometry.margin - blur.kernel.spread
+    depths = [margin - spread for margin, spread in zip(blur.geometry.margins, blur.kernel.spreads, strict=True)]
+    depth = max(depths)
     if depth < 1.5 or regularizer is None:
         return lambda v: filtered(v, gains)
     # The data do not see the outer margin, so only L holds x there, down to waves as long as the margin is deep.
-    mask = np.sin(np.pi / 2 * np.clip(1 - scene.distance_to_edge(np.arange(scene.start, scene.stop)) / depth, 0, 1))
+    mask = np.sin(np.pi / 2 * scene.outer_band(np.arange(scene.start, scene.stop), depths))
     shortened = np.minimum(np.hypot(transform.down, 2.2 / depth), np.pi)
-    unseen = 1 / (lam**2 * regularizer_symbol(regularizer, shortened, transform.across))
+    unseen = np.reciprocal(lam**2 * regularizer_symbol(regularizer, shortened, transform.across))
     return lambda v: filtered(v, gains) + mask * filtered(mask * v, unseen)
 
 

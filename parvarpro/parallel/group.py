@@ -70,7 +70,8 @@ class Group:
         return self.sum(float(flag)) > 0
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
-        return self.sum(float(np.dot(left, right)))
+        local = float(left.dot(right))
+        return local if self.size == 1 else self.sum(local)
 
     def norm(self, vector: np.ndarray) -> float:
         """The 2-norm, also where its square overflows or underflows."""

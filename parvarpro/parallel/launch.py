@@ -45,8 +45,8 @@ def require_matching_launcher(comm: Any, reason: str | None) -> None:
             "module, or `pip install mpich`; or run without a launcher."
         )
     raise InputError(
-        f"{started} processes were launched, but each is rank 0 of 1: the launcher does not match mpi4py's MPI library. "
-        "Use the mpiexec of that library, or `srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI). "
+        f"{started} processes were launched, but each is rank 0 of 1: the launcher does not match mpi4py's MPI "
+        "library. Use the mpiexec of that library, or `srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI). "
         "`parvarpro doctor` shows the library."
     )
 

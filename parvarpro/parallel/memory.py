@@ -39,8 +39,6 @@ def _control_group_limits() -> list[float]:
 
 
 def format_bytes(count: float) -> str:
-    for unit in ("kB", "MB", "GB", "TB"):
-        count /= 1000
-        if count < 1000:
-            break
+    power = sum(count >= 1000**k for k in (2, 3, 4))
+    count, unit = count / 1000 ** (power + 1), ("kB", "MB", "GB", "TB")[power]
     return f"{count:,.0f} {unit}" if count >= 10 else f"{count:.1f} {unit}"

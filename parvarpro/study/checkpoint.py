@@ -45,6 +45,10 @@ def _plain(instance: Any, *left_out: str) -> dict[str, Any]:
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
 
 
+def _with_arrays(plain: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value) if name in _SMALL_ARRAYS else value for name, value in plain.items()}
+
+
 def save(path: Path, state: State, group: Group, channels: int, flags: int) -> None:
     point = state.point
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
@@ -92,19 +96,15 @@ def _read(path: Path, start: int, count: int, size: int, channels: int, flags: i
     with path.open("rb") as file:
         header, origin = json.loads(file.readline()), file.tell()
         names = header["vectors"]
-        if header["identity"] != [__version__, flags] or path.stat().st_size != origin + 8 * size * channels * len(
-            names
-        ):
+        is_whole = path.stat().st_size == origin + 8 * size * channels * len(names)
+        if header["identity"] != [__version__, flags] or not is_whole:
             return None
         vectors = {name: np.empty((channels, count)) for name in names}
         for number, part in enumerate(part for vector in vectors.values() for part in vector):
             file.seek(origin + 8 * (number * size + start))
             part[:] = np.frombuffer(file.read(8 * count), "<f8")
     flat = {name: vector.reshape(-1) for name, vector in vectors.items()}
-    state, point, model = (
-        {name: np.array(value) if name in _SMALL_ARRAYS else value for name, value in header[part].items()}
-        for part in ("state", "point", "model")
-    )
+    state, point, model = (_with_arrays(header[part]) for part in ("state", "point", "model"))
     z = [flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"]))]
     restored = Point(**point, x=flat["x"], z=z, model=LocalModel(**model))
     return State(**state, point=restored, weights_from=flat.get("weights_from"))

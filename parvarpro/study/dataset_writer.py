@@ -91,13 +91,8 @@ class _Writer:
     def __init__(
         self, dataset: Any, manifest: Manifest, entries: list[Entry | None], reader: JournalReader, extent: _Extent
     ) -> None:
-        self._dataset, self._manifest, self._entries, self._reader, self._extent = (
-            dataset,
-            manifest,
-            entries,
-            reader,
-            extent,
-        )
+        self._dataset, self._manifest, self._extent = dataset, manifest, extent
+        self._entries, self._reader = entries, reader
         self._study = study = manifest.study
         self._sweep = tuple(axis.dimension for axis in study.axes)
         dataset.createDimension("parameter", len(extent.parameters))

@@ -43,7 +43,8 @@ class Factory:
     def check_arguments(self, case: Case) -> None:
         if "seed" in case.problem.model_fields_set and (not self.takes("seed") or "seed" in case.arguments):
             raise InputError(
-                f"seed would have no effect: {self.name} must take an argument `seed`, which [problem.args] must not set."
+                f"seed would have no effect: {self.name} must take an argument `seed`, "
+                "which [problem.args] must not set."
             )
         try:
             self._signature.bind(**self._arguments(case, None))

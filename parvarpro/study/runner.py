@@ -54,8 +54,8 @@ def default_output(study: Path) -> Path:
 
 def end_job(comm: Any, error: RanksOutOfStep) -> NoReturn:
     print(
-        f"parvarpro: a case failed on rank {comm.Get_rank()} alone, and the rest of its group is stuck, so the job ends. "
-        f"The case is stored as failed, and the same command goes on with the others.\n{error}",
+        f"parvarpro: a case failed on rank {comm.Get_rank()} alone, and the rest of its group is stuck, so the job "
+        f"ends. The case is stored as failed, and the same command goes on with the others.\n{error}",
         file=sys.stderr,
         flush=True,
     )
@@ -100,8 +100,9 @@ class Run:
         request, world = self._request, self._world
         if request.ranks_per_case < 1 or (world.size % request.ranks_per_case and not request.dry_run):
             raise InputError(
-                f"--ranks-per-case {request.ranks_per_case} must be at least 1 and divide the number of ranks, which is "
-                f"{world.size}. Start a multiple of it, as in `mpiexec -n {max(request.ranks_per_case, 1)} parvarpro run …`."
+                f"--ranks-per-case {request.ranks_per_case} must be at least 1 and divide the number of ranks, "
+                f"which is {world.size}. Start a multiple of it, as in "
+                f"`mpiexec -n {max(request.ranks_per_case, 1)} parvarpro run …`."
             )
         if request.overwrite and request.shard:
             raise InputError("--overwrite with --shard would erase the other shards' work. Remove the output first.")

@@ -54,8 +54,9 @@ def writing(path: Path) -> Iterator[None]:
         if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
             raise
         raise InputError(
-            f"Cannot write {path}: {getattr(error, 'strerror', None) or error}. Check the folder's permissions and free "
-            "space, or choose another place with -o. Results stored earlier are intact, and the same command resumes."
+            f"Cannot write {path}: {getattr(error, 'strerror', None) or error}. Check the folder's permissions and "
+            "free space, or choose another place with -o. Results stored earlier are intact, and the same command "
+            "resumes."
         ) from None
 
 

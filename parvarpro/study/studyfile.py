@@ -97,8 +97,9 @@ def _override(document: dict[str, Any], given: str, value: Any, folder: Path) ->
         sweep[name] = value
         return
     sweep.pop(name, None)
-    for group in (sweep.get("zip"), sweep.get("sample")):
-        if any(name in flat_keys(each, arguments) for each in (group if isinstance(group, list) else [group]) if each):
+    for joint in (sweep.get("zip"), sweep.get("sample")):
+        tables = joint if isinstance(joint, list) else [joint]
+        if any(name in flat_keys(each, arguments) for each in tables if isinstance(each, dict)):
             raise InputError(f"--set {given}: {name} is zipped or sampled in [sweep]. Change it there.")
     if name.startswith(ARGUMENT_PREFIX):
         arguments[name.removeprefix(ARGUMENT_PREFIX)] = value
@@ -115,7 +116,7 @@ def _study(document: dict[str, Any], path: Path, text: str, overrides: Mapping[s
         for key in document[table]:
             if (home := table_of(key)) not in (None, table):
                 raise InputError(f'[{table}] has no key "{key}". It belongs in [{home}].')
-    fixed = {}
+    fixed: dict[str, Any] = {}
     for table in ("problem", "solver"):
         try:
             settings = TABLES[table].checked(document[table], f"[{table}]")
