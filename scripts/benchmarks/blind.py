@@ -1,15 +1,16 @@
-"""How well `deblur` finds the blur and restores, with one set of defaults. Run by `scripts/benchmark blind`."""
+"""How well `deblur` finds the blur and restores, with one set of defaults."""
 
-import time
 import warnings
 from functools import partial
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-from skimage import color, data, restoration, transform, util
+from skimage import data, restoration
 
 import parvarpro as pv
+from scripts.benchmarks.measuring import in_turns
+from tests.blind.scenes import CROP, error, gaussian_psf, observed, photograph
 
 PHOTOGRAPHS = ["camera", "moon", "coins", "text", "brick", "astronaut"]
 # Looked at while the defaults were chosen, beside the six above.
@@ -24,30 +25,6 @@ UNSEEN = [
     "small_retina",
     "small_grass",
 ]
-CROP = 16
-
-
-def load(name):
-    image = getattr(data, name.removeprefix("small_"))()
-    image = util.img_as_float(image[0] if isinstance(image, tuple) else image)
-    image = color.rgb2gray(image[..., :3]) if image.ndim == 3 else image
-    # Shrunk by averaging, which makes soft micrographs sharp and their textures fine.
-    factor = {"small_cell": 3, "small_retina": 4, "small_grass": 2}.get(name, 1)
-    return transform.downscale_local_mean(
-        image[: len(image) // factor * factor, : image.shape[1] // factor * factor], factor
-    )
-
-
-def observed(image, sigma, noise_level, seed=0):
-    """The data and the truth, cropped after blurring."""
-    inner = (slice(CROP, -CROP),) * 2
-    clean = scipy.ndimage.gaussian_filter(image, sigma)[inner]
-    noise = np.random.default_rng(seed).standard_normal(clean.shape)
-    return clean + noise_level * np.linalg.norm(clean) / np.linalg.norm(noise) * noise, image[inner]
-
-
-def error(x, truth):
-    return np.linalg.norm(x - truth) / np.linalg.norm(truth)
 
 
 def best_tikhonov_error(b, truth, sigma):
@@ -63,7 +40,7 @@ def photographs(names):
     rows = []
     for name in names:
         for sigma, level in ((1.5, 0.01), (1.5, 0.05), (3, 0.01), (3, 0.05)):
-            b, truth = observed(load(name), sigma, level)
+            b, truth = observed(photograph(name), sigma, level)
             result = pv.deblur(b)
             found = error(result.x, truth)
             rows.append(
@@ -77,14 +54,10 @@ def photographs(names):
         )
     off, against_data, against_best = np.abs(rows).T
     print(
-        f"σ off by a median of {np.median(off):.1%}, at worst {off.max():.1%}; {np.sum(against_data < 1)} of {len(rows)} "
-        f"closer to the truth than their data; median error {np.median(against_best):.3f} × the best Tikhonov result"
+        f"σ off by a median of {np.median(off):.1%}, at worst {off.max():.1%}; "
+        f"{np.sum(against_data < 1)} of {len(rows)} closer to the truth than their data; "
+        f"median error {np.median(against_best):.3f} × the best Tikhonov result"
     )
-
-
-def gaussian_psf(sigma):
-    taps = np.exp(-0.5 * (np.arange(-12, 13) / sigma) ** 2)
-    return np.outer(taps, taps) / taps.sum() ** 2
 
 
 def piecewise_constant():
@@ -100,20 +73,20 @@ def piecewise_constant():
 
 
 def anisotropic():
-    b, _ = observed(load("camera"), (3, 5), 0.01)
+    b, _ = observed(photograph("camera"), (3, 5), 0.01)
     for y0 in (None, [1, 1.5, 0.3], [9, 7, 1.0], [8, 1.5, -0.5]):
         print(f"  from {y0}: {pv.deblur(b, 'anisotropic-gaussian', y0=y0).y.round(3)}")
 
 
 def speed():
-    b = scipy.ndimage.gaussian_filter(load("camera"), 3) + 0.006 * np.random.default_rng(0).standard_normal((512, 512))
-    seconds = {partial(pv.deblur, b): [], partial(restoration.unsupervised_wiener, b, gaussian_psf(3), rng=0): []}
-    for _ in range(5):
-        for task, times in seconds.items():
-            start = time.perf_counter()
-            task()
-            times.append(time.perf_counter() - start)
-    ours, theirs = map(np.median, seconds.values())
+    b = scipy.ndimage.gaussian_filter(photograph("camera"), 3) + 0.006 * np.random.default_rng(0).standard_normal(
+        (512, 512)
+    )
+    tasks = {
+        "ours": partial(pv.deblur, b),
+        "theirs": partial(restoration.unsupervised_wiener, b, gaussian_psf(3), rng=0),
+    }
+    ours, theirs = in_turns(tasks, 5)[0].values()
     print(f"  512 × 512: deblur {ours:.2f} s, unsupervised_wiener {theirs:.2f} s, ratio {ours / theirs:.1f}")
 
 

@@ -1,0 +1,14 @@
+"""Runs the parts of the benchmark that are named. docs/performance.md has the figures."""
+
+import sys
+
+from scripts.benchmarks import blind, ensembles, fits, scale, speed
+
+PARTS = {**speed.PARTS, **scale.PARTS, **ensembles.PARTS, **fits.PARTS, **blind.PARTS}
+
+if set(sys.argv[1:]) - set(PARTS):
+    print("The parts are:", *PARTS)
+    sys.exit(0 if sys.argv[1:] == ["--list"] else 2)
+for name in sys.argv[1:] or PARTS:
+    print(f"== {name}")
+    PARTS[name]()
