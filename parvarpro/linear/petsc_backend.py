@@ -142,7 +142,8 @@ class PetscBackend(Backend):
 
     def lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> tuple[np.ndarray, int, bool]:
         solver, system = self._solvers[0], self._system
-        converged = petsc.module().KSP.ConvergedReason.CONVERGED_RTOL
+        reasons = petsc.module().KSP.ConvergedReason
+        converged = reasons.CONVERGED_RTOL
         get_norms, handle, shell = _norms_function(), solver.ksp.handle, solver.shell
         arnorm = ctypes.c_double()
         address = ctypes.addressof(arnorm)
@@ -165,9 +166,13 @@ class PetscBackend(Backend):
         best = [math.inf, 0]
         self._test = by_recurrence if get_norms and solver.has_our_recurrence else by_residual
         try:
-            return self._counted(solver.solve(rhs, system.columns, limit), extra=1)
+            x, iterations, exhausted = self._counted(solver.solve(rhs, system.columns, limit), extra=1)
         finally:
             self._test = None
+        # With a preconditioner, older releases take an exact first step for a breakdown, and drop it.
+        if iterations == 0 and solver.ksp.getConvergedReason() == reasons.DIVERGED_BREAKDOWN:
+            return self.cgls(rhs, passes, min(limit, 1))[0], 1, False
+        return x, iterations, exhausted
 
     def cgls(self, rhs: np.ndarray, passes: Test, limit: int) -> tuple[np.ndarray, int, bool]:
         # KSPCGLS ignores its preconditioner, so our own recurrence runs on PETSc's matrix.

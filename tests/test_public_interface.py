@@ -1,0 +1,197 @@
+"""What programs and study files are written against. Add to these tables; never rename or remove."""
+
+import inspect
+
+import numpy as np
+import pytest
+
+import parvarpro as pv
+from parvarpro.blind.pipeline import DeblurSettings
+from parvarpro.cli.parser import make_parser
+from parvarpro.study.settings import TABLES
+from parvarpro.study.slurm.settings import SlurmSettings
+from tests.support import ROOT
+
+MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None)"
+SIGNATURES = {
+    "BlurModel": "(psf='gaussian', **settings)",
+    "DistributedModel": MODEL,
+    "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
+    "MatrixModel": MODEL,
+    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, **settings)",
+    "QuadraticPrior": "(mean, weight=1.0)",
+    "check_model": "(subject, y, *, comm=None)",
+    "deblur": "(data, psf='gaussian', *, comm=None, **options)",
+    "local_rows": "(count, comm=None)",
+    "read_array": "(source)",
+    "read_matrix": "(source)",
+    "run_study": "(study, output=None, *, overrides=None, ranks_per_case=1, backend='auto', time_limit=None, "
+    "retry_failed=False, overwrite=False, quiet=False, comm=None)",
+    "solve": "(problem, y0, *, comm=None, backend='auto', callback=None, diagnostics=False, **settings)",
+}
+ANALYSIS = {
+    "cheapest_settings": "(dataset, accuracy, share=0.9, *, cost='operator_products')",
+    "check_bounds": "(dataset)",
+    "check_theorem": "(dataset)",
+    "convergence_rates": "(dataset, over=None)",
+    "distances": "(dataset)",
+    "ensemble_statistics": "(dataset, values, over='seed', *, statistic='median', confidence=0.95, resamples=2000)",
+    "find_basins": "(dataset, tolerance=0.01)",
+    "fit_rates": "(errors, floor=0.0)",
+    "work_to_accuracy": "(dataset, accuracy, *, cost='operator_products')",
+    "write_report": "(dataset, folder)",
+}
+STUDY_FLAGS = "s.toml -o a --output a --set a=1 --ranks-per-case 2 --backend numpy --retry-failed --overwrite --dry-run"
+COMMANDS = [
+    f"run {STUDY_FLAGS} --shard 0/2 --time-limit 1h --quiet",
+    f"submit {STUDY_FLAGS}",
+    "status a.nc",
+    "merge a.nc",
+    "report a.nc -o a --output a",
+    "deblur a.png -o a --output a --picture a --psf moffat --psf-radius 9 --y0 2,3 --criterion gcv --regularizer tv "
+    "--lam gcv --noise-level 0.1 --boundary zero --backend numpy --quiet",
+    "new a",
+    "doctor",
+]
+# Each key's default, then the other words that it takes.
+KEYS = {
+    "problem": {
+        "boundary": ["reflect", "zero", "periodic", "unknown"],
+        "data": [None],
+        "factory": [None],
+        "inputs": [()],
+        "knee": [0.0],
+        "lam": [None, "discrepancy", "gcv", "lcurve", "marginal"],
+        "margin": [16],
+        "noise": ["gaussian", "laplace", "poisson"],
+        "noise_level": [None],
+        "normalization": ["unit-sum", "first-row"],
+        "operator": ["auto", "sparse", "matrix-free"],
+        "oversampling": [1],
+        "prior": ["none", "quadratic", "log-barrier"],
+        "prior_mean": [None],
+        "prior_weight": [(1.0,)],
+        "psf": ["gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion"],
+        "psf_radius": [32],
+        "regularizer": ["gradient", "identity", "laplacian", "power-law", "tv", "oracle-tv", "none"],
+        "repeats": [1],
+        "seed": [0],
+        "size": [None],
+        "slope": [2.6],
+        "softness": [0.0],
+        "true_y": [None],
+        "truth": [None, "pieces", "phantom"],
+        "tv_smoothing": [None],
+    },
+    "solver": {
+        "bounds": [None],
+        "criterion": ["residual", "marginal", "gcv"],
+        "eps0": ["auto"],
+        "eps0_kappa": [0.1],
+        "gtol": [1e-10],
+        "inner_max_iterations": [10_000],
+        "inner_solver": ["lsqr", "cgls"],
+        "jacobian": ["full", "kaufman", "ruano"],
+        "jacobian_tolerance": ["auto"],
+        "max_iterations": [200],
+        "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi"],
+        "schedule": ["auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive"],
+        "step": ["safeguarded", "full"],
+        "warm_start": [True],
+        "xtol": [1e-9],
+        "y0": [None],
+    },
+    "output": {"diagnostics": [False], "solution": [False], "uncertainty": [False]},
+    "slurm": {
+        "account": [None],
+        "extra": [()],
+        "launcher": ["auto"],
+        "max_requeues": [100],
+        "memory": [None],
+        "modules": [()],
+        "nodes": [None],
+        "partition": [None],
+        "setup": [()],
+        "shards": [1],
+        "tasks": [None],
+        "tasks_per_node": [None],
+        "time": [None],
+    },
+    "deblur": {
+        "backend": ["auto", "petsc", "numpy"],
+        "boundary": ["auto", "reflect", "zero", "periodic", "unknown"],
+        "criterion": ["marginal", "gcv", "residual"],
+        "lam": ["auto", "discrepancy", "gcv", "lcurve", "marginal"],
+        "noise_level": [None],
+        "psf": ["gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion"],
+        "psf_radius": [32],
+        "regularizer": ["power-law", "gradient", "laplacian", "identity", "tv"],
+        "y0": [None],
+    },
+}
+RESULT = (
+    "backend degrees_of_freedom history lam message n_iterations noise_estimate objective parameter_names schedule "
+    "status success wall_seconds x x_cov x_std y y_cov y_std"
+)
+ITERATE = "criterion_value gradient_norm iteration lam objective x y"
+BY_ITERATION = (
+    "condition criterion_value exact_gradient_norm gradient_norm inner_iterations inner_status jacobian_error "
+    "jacobian_error_bound jacobian_iterations lam_used objective operator_norm operator_products ratio residual_error "
+    "residual_error_bound rre seconds tolerance x_error x_error_bound y"
+)
+BY_CASE = (
+    "b case_id diagnostics_estimated message n_iterations noise_estimate schedule_used status traceback wall_seconds x "
+    "x_true y_final y_std"
+)
+ATTRIBUTES = (
+    "backend format_version input_checksums library_versions name ranks ranks_per_case runs settings slurm_job_id "
+    "study study_layout study_overrides"
+)
+
+
+def public(instance):
+    return sorted(name for name in dir(instance) if not name.startswith("_"))
+
+
+def test_exported_names():
+    assert set(pv.__all__) == {*SIGNATURES, "ConvergenceWarning", "InputError", "Result", "analysis"}
+    assert set(pv.analysis.__all__) == set(ANALYSIS)
+    assert issubclass(pv.InputError, ValueError)
+    assert issubclass(pv.ConvergenceWarning, UserWarning)
+
+
+@pytest.mark.parametrize("name", [*SIGNATURES, *ANALYSIS])
+def test_signatures(name):
+    signature = inspect.signature(getattr(pv if name in SIGNATURES else pv.analysis, name))
+    bare = inspect.Signature([each.replace(annotation=each.empty) for each in signature.parameters.values()])
+    assert str(bare) == (SIGNATURES | ANALYSIS)[name]
+
+
+@pytest.mark.parametrize("line", COMMANDS, ids=lambda line: line.split()[0])
+def test_commands_and_flags(line):
+    assert make_parser().parse_args(line.split()).command == line.split()[0]
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_keys_with_their_defaults_and_words(name):
+    table = (TABLES | {"slurm": SlurmSettings, "deblur": DeblurSettings})[name]
+    assert {key: field.default for key, field in table.model_fields.items()} == {
+        key: values[0] for key, values in KEYS[name].items()
+    }
+    for key, (_, *words) in KEYS[name].items():
+        assert [getattr(table.model_validate({key: word}), key) for word in words] == words
+
+
+def test_what_a_solve_returns():
+    t, seen = np.linspace(0, 1, 9), []
+    problem = pv.Problem(pv.MatrixModel(lambda y: np.exp(-np.outer(t, y))), 1 / (1 + t))
+    result = pv.solve(problem, 1.0, callback=seen.append, diagnostics=True)
+    assert public(result) == RESULT.split()
+    assert public(seen[0]) == ITERATE.split()
+    assert sorted(result.history.data_vars) == BY_ITERATION.split()
+
+
+def test_what_a_study_stores(tmp_path):
+    dataset = pv.run_study(ROOT / "tests/data/format-1/study.toml", tmp_path / "out.nc", quiet=True)
+    assert set(dataset.data_vars) == {*BY_CASE.split(), *BY_ITERATION.split()}
+    assert sorted(dataset.attrs) == ATTRIBUTES.split()
