@@ -176,7 +176,8 @@ class Deblurring:
         result.x, result.lam, result.objective = restored.x, restored.lam, restored.objective
         result._rows, result.n_iterations = [*found._rows, [*y, *restored._rows[-1][len(y) :]]], found.n_iterations + 1
         result.wall_seconds += restored.wall_seconds
-        result.message = ". Warning: ".join([found.message, *self._doubts(result, restored, start)])
+        doubts = self._doubts(result, restored, start)
+        result.message = ". Warning: ".join(part.rstrip(".") for part in (found.message, *doubts))
         return result
 
     def _margin(self, psf: Psf, y: np.ndarray) -> int:
