@@ -1,6 +1,7 @@
 """Messages and progress of a run: a bar on a terminal, and sparse plain lines in a log."""
 
 import os
+import shutil
 import sys
 import time
 from contextlib import suppress
@@ -51,7 +52,9 @@ class Progress:
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0
-            self._bar = tqdm(total=total, unit="case", ncols=None if sys.stderr.isatty() else 79, miniters=0)
+            # Left to itself, tqdm draws nothing on a terminal that does not tell its size.
+            columns, lines = shutil.get_terminal_size()
+            self._bar = tqdm(total=total, unit="case", ncols=columns - 1, nrows=lines, miniters=0)
 
     def update(self, done: int, detail: str) -> None:
         done = min(done, self._total)

@@ -17,6 +17,8 @@ from parvarpro.linear.spectrum import largest_singular_value
 from parvarpro.linear.system import System
 from parvarpro.operators.matrices import as_operator
 from parvarpro.parallel.group import Group
+from parvarpro.varpro.api import bind, solve_local
+from parvarpro.varpro.settings import SolverSettings
 from tests import dense
 from tests.support import on_ranks
 
@@ -183,11 +185,19 @@ def test_a_kernel_wider_than_a_slab(ranks):
 
 
 def many_solves(comm):
+    """Mostly as a study does them, since `pv.solve` on several ranks adds many more for the uncertainty of y."""
     problem = pv.Problem(pv.BlurModel(operator="sparse"), B[:24], "gradient", 0.1)
+    options = {"schedule": "tight", "max_iterations": 0, "xtol": 0, "gtol": 0}
+    settings = SolverSettings(y0=1.0, bounds=(1, 1), **options)
     for count in range(2000):
         if count == 300:
             before = psutil.Process().memory_info().rss
-        pv.solve(problem, 1.0, schedule="tight", max_iterations=0, xtol=0, gtol=0, comm=comm)
+        if count % 20:
+            group = Group(comm)
+            solve_local(bind(problem, group, settings), settings, "petsc")
+            group.release()
+        else:
+            pv.solve(problem, 1.0, comm=comm, **options)
     assert psutil.Process().memory_info().rss - before < 3e6
 
 

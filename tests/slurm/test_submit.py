@@ -114,7 +114,8 @@ def test_bad_input_is_refused_before_anything_is_written(stand_ins, tmp_path, op
 def test_a_folder_in_which_slurm_cannot_name_a_log_is_refused(stand_ins, tmp_path):
     folder = tmp_path / "back\\slash"
     folder.mkdir()
-    done = parvarpro("submit", make_study(tmp_path), cwd=folder, env=stand_ins.variables, expect=2)
+    arguments = ["submit", make_study(tmp_path), "-o", tmp_path / "study.nc"]
+    done = parvarpro(*arguments, cwd=folder, env=stand_ins.variables, expect=2)
     assert "Submit from another folder" in done.stderr
 
 
