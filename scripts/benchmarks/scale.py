@@ -55,40 +55,29 @@ def largest():
     )
 
 
-def seconds_an_iteration(problem, ranks=1, iterations=60, **solver):
-    """By the difference of two solves that are cut off at different counts, which cancels the set-up."""
-    fixed = {
-        "schedule": "fixed",
-        "eps0": 1e-15,
-        "max_iterations": 0,
-        "xtol": 0,
-        "gtol": 0,
-        "jacobian": "ruano",
-        **solver,
-    }
-    (short, _), (long, peak) = (
-        measured(problem, ranks, inner_max_iterations=count, **fixed) for count in (1, iterations + 1)
-    )
-    return float(
-        (long.wall_seconds - short.wall_seconds) / (long.inner_iterations - short.inner_iterations).sum()
-    ), peak
+def seconds_an_iteration(problem, ranks=1, **solver):
+    """With a rank's peak bytes. The difference of solves that are cut off at two counts cancels the set-up."""
+    one_solve = {"schedule": "fixed", "eps0": 1e-15, "max_iterations": 0, "xtol": 0, "gtol": 0, "jacobian": "ruano"}
+    figures = []
+    for _ in range(3):
+        runs = [measured(problem, ranks, inner_max_iterations=count, **one_solve, **solver) for count in (1, 41)]
+        figures.append([(float(run.wall_seconds), float(run.inner_iterations.sum()), peak) for run, peak in runs])
+    short, long = np.median(figures, axis=0)
+    return (long[0] - short[0]) / (long[1] - short[1]), long[2]
 
 
 def growth():
-    base = interpreter_bytes()
     kinds = {
-        "signal, sparse": ({**PAPER_PROBLEM, "operator": "sparse"}, (10**5, 10**6), {"preconditioner": "none"}),
-        "image, spectral": (IMAGE, (320, 1000), {}),
-        "image, multigrid": (WEIGHTED, (320, 1000), {}),
+        "signal, sparse": ({**PAPER_PROBLEM, "operator": "sparse"}, (1024, 10**5, 10**6), {"preconditioner": "none"}),
+        "image, spectral": (IMAGE, (32, 320, 1000), {}),
+        "image, multigrid": (WEIGHTED, (32, 320, 1000), {}),
     }
     for name, (problem, sizes, solver) in kinds.items():
-        small, large = (
-            np.median([seconds_an_iteration({**problem, "size": n}, iterations=40, **solver) for _ in range(3)], axis=0)
-            for n in sizes
-        )
+        tiny, small, large = (seconds_an_iteration({**problem, "size": n}, **solver) for n in sizes)
+        small_bytes, large_bytes = small[1] - tiny[1], large[1] - tiny[1]
         print(
-            f"  {name:17} {1e3 * small[0]:.1f} → {1e3 * large[0]:.0f} ms an iteration "
-            f"({large[0] / small[0]:.1f} ×), memory {(large[1] - base) / (small[1] - base):.1f} ×"
+            f"  {name:17} {1e3 * small[0]:.1f} → {1e3 * large[0]:.0f} ms an iteration ({large[0] / small[0]:.1f} ×), "
+            f"{small_bytes / 1e6:.0f} → {large_bytes / 1e6:.0f} MB ({large_bytes / small_bytes:.1f} ×)"
         )
 
 
@@ -118,30 +107,36 @@ for count in (1, 1 << 18):
 """
 
 
+def message_seconds(width, ranks, overlap):
+    """Of one LSQR iteration with σ = 3, on an assumed network. No overlap means the spectral preconditioner."""
+    latency, bandwidth, rows = 2e-6, 0.2e9, width / ranks
+    depths = [26, 26, 0.5, 0.5, overlap, overlap]
+    sent = sum(2 * 8 * depth * width for depth in depths)
+    messages = sum(2 * np.ceil(depth / rows) for depth in depths) + 3 * 2 * np.log2(ranks)
+    if not overlap:
+        sent, messages = sent + 2 * 8 * rows * width, messages + 2 * (ranks - 1)
+    return latency * messages + sent / bandwidth
+
+
 def cost_model():
-    """T = a + c · (rows + overlap) · width, fitted on one and two ranks; then a network's latency and bandwidth."""
-    shapes, overlap = [(256, 1), (512, 1), (1024, 1), (512, 2), (1024, 2)], 28
-    pixels = np.array([n * (n / ranks + overlap * (ranks - 1)) for n, ranks in shapes])
-    times = np.array([seconds_an_iteration({**WEIGHTED, "size": n}, ranks, 30)[0] for n, ranks in shapes])
-    (fixed, each), *_ = np.linalg.lstsq(np.column_stack([1 / times, pixels / times]), np.ones(len(times)), rcond=None)
-    misfit = np.abs((fixed + each * pixels) / times - 1).max()
-    print(f"  a = {1e3 * fixed:.2f} ms, c = {1e9 * each:.0f} ns a pixel; the fit misses by at most {misfit:.0%}")
+    """T = c · (rows + overlap) · width, fitted on one and two ranks; then a network's latency and bandwidth."""
     ping = subprocess.run(
         ["mpiexec", "-n", "2", sys.executable, "-c", _PING], capture_output=True, text=True, timeout=100
     )
     latency, long = map(float, ping.stdout.split())
     print(f"  in this node: {1e6 * latency:.1f} µs a message, {8 * 2**18 / long / 1e9:.1f} GB/s")
-    print("  predicted for 16384², with 2 µs a message and 0.2 GB/s a rank:")
-    for ranks in (64, 256, 1024, 4096):
-        rows, width = 16384 / ranks, 16384
-        compute = max(fixed, 0) + each * (rows + 2 * overlap) * width
-        messages = 8 * width * (4 * 26 + 4 * overlap + 2) / 0.2e9 + 2e-6 * (
-            10 * np.ceil(overlap / rows) + 6 * np.log2(ranks)
-        )
-        print(
-            f"  {ranks:5} ranks: {1e3 * compute:.0f} ms computing, {1e3 * messages:.0f} ms messages, "
-            f"efficiency {each * rows * width / (compute + messages):.0%}"
-        )
+    shapes, width = [(768, 1), (1024, 1), (1536, 1), (1024, 2), (1536, 2)], 16384
+    for name, problem, overlap in (("spectral", IMAGE, 0), ("multigrid", WEIGHTED, 20)):
+        pixels = np.array([n * (n / ranks + overlap * (ranks - 1)) for n, ranks in shapes])
+        each = np.array([seconds_an_iteration({**problem, "size": n}, ranks)[0] for n, ranks in shapes]) / pixels
+        c = np.exp(np.log(each).mean())
+        print(f"  {name}: c = {1e9 * c:.0f} ns a pixel, from", *(f"{1e9 * one:.0f}" for one in each))
+        for ranks in (64, 256, 1024, 4096):
+            compute, messages = c * (width / ranks + 2 * overlap) * width, message_seconds(width, ranks, overlap)
+            print(
+                f"  predicted for {width}² on {ranks:4} ranks: {1e3 * compute:4.0f} ms computing, "
+                f"{1e3 * messages:3.0f} ms messages, efficiency {c * width**2 / ranks / (compute + messages):.0%}"
+            )
 
 
 PARTS = {"two-ranks": two_ranks, "largest": largest, "growth": growth, "products": products, "cost-model": cost_model}
