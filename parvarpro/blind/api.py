@@ -9,6 +9,7 @@ from parvarpro.blind.pipeline import Deblurring, DeblurSettings
 from parvarpro.linear.iterative import resolve_backend
 from parvarpro.operators.grid import Grid
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.launch import one_thread
 from parvarpro.varpro.api import warn_if_doubtful
 from parvarpro.varpro.local import flattened
 from parvarpro.varpro.problem import BlurModel, Problem
@@ -28,7 +29,8 @@ def deblur(data: ArrayLike, psf: str = "gaussian", *, comm: Any = None, **option
     resolve_backend(settings.backend, group.size)
     grid, channels = Grid.split(group, array.shape[:2]), array.shape[2] if array.ndim == 3 else 1
     try:
-        result = Deblurring(flattened(array[grid.start : grid.stop], channels), array.shape, settings, group).run()
+        with one_thread():
+            result = Deblurring(flattened(array[grid.start : grid.stop], channels), array.shape, settings, group).run()
     finally:
         group.release()
     result.x = np.concatenate(group.allgather(result.x))

@@ -41,6 +41,12 @@ def read_text(path: Path) -> str:
     return text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_unicode(path: Path) -> bool:
+    """If not, `read_text` has to guess the code page."""
+    content = read_bytes(path)
+    return _wide_encoding(content[:1024]) is not None or content.decode(errors="ignore").encode() == content
+
+
 def _wide_encoding(head: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):

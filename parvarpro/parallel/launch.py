@@ -1,8 +1,10 @@
 """Joining the MPI job that this process was started in, if any. Imports nothing heavy: it runs before BLAS loads."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 from parvarpro.errors import InputError
@@ -63,11 +65,17 @@ def default_to_one_thread() -> None:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The same for a process whose BLAS may be loaded already."""
+    """The same where BLAS may be loaded already. On a busy machine, threads make short calls many times slower."""
     if _threads_are_chosen():
         yield
         return
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(_modules_loaded: int) -> Any:
+    """Searching the loaded libraries takes longer than a small fit, so it is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.files import is_unicode
 from parvarpro.linear.iterative import resolve_backend
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, RanksOutOfStep, wait_for
@@ -120,7 +121,10 @@ class Run:
 
     def _plan(self, study: Study, backend: str, nodes: list[tuple[str, float]]) -> Plan | None:
         request, say = self._request, self._progress.say
-        remarks = check_study(study, self._problems)
+        if not is_unicode(request.study):
+            self._progress.warn(f"{request.study} is not UTF-8, so it is read as cp1252. Save it as UTF-8 to be sure.")
+        for remark in check_study(study, self._problems):
+            self._progress.warn(remark)
         manifest = Manifest(study, study.case_ids())
         size = footprint.largest_footprint(study, self._problems, request.ranks_per_case)
         if request.dry_run:
@@ -138,7 +142,7 @@ class Run:
         say(f"{study.name}: {share:,} case{'s' * (share != 1)}{stored}; {ranks}; {backend} backend")
         if backend == "numpy" and request.backend == "auto":
             say(f"Using the embedded numpy backend, since {petsc.missing_reason()}. {petsc.HOW_TO_GET_PETSC}")
-        for remark in (*remarks, *contents.remarks, *changed_files(study, contents.runs)):
+        for remark in (*contents.remarks, *changed_files(study, contents.runs)):
             self._progress.warn(remark)
         started = {bytes.fromhex(path.name.partition("-")[2]) for path in self._store.folder.glob("checkpoint-*")}
         # Half-finished cases first, so that checkpoints never pile up.

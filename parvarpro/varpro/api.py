@@ -1,7 +1,9 @@
 """`solve`: one problem, from Python."""
 
+import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 from parvarpro.errors import ConvergenceWarning, InputError, ModelError
 from parvarpro.linear.iterative import resolve_backend
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.launch import one_thread
 from parvarpro.varpro.keys import Table, choice, flag
 from parvarpro.varpro.local import LocalProblem
 from parvarpro.varpro.loop import OuterLoop
@@ -19,6 +22,9 @@ from parvarpro.varpro.search import check_start
 from parvarpro.varpro.settings import SolverSettings
 from parvarpro.varpro.state import State
 from parvarpro.varpro.uncertainty import Uncertainty
+
+# Unknowns from which a factorization gains from BLAS threads.
+_THREADED_FROM = 1000
 
 
 class _Options(Table):
@@ -110,7 +116,9 @@ def solve_local(
         return group.any(bool(stop))
 
     loop = OuterLoop(local, settings, backend, diagnostics)
-    verdict = loop.run(watch=watch)
+    threads_pay = loop.schedule == "exact" and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
+    with nullcontext() if threads_pay and group.size == 1 else one_thread():
+        verdict = loop.run(watch=watch)
     state, point = loop.state, loop.state.point
     return Result(
         x=local.shaped(local.visible(point.x)),

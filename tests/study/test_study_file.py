@@ -82,6 +82,8 @@ def test_a_study_as_an_editor_saved_it_is_the_same_study(tmp_path, encoding):
     saved = "# Español\n" + GOOD.replace("pieces", "Pieces") + 'boundary = "ZERO"\n[sweep]\nschedule = ["Halving"]\n'
     (tmp_path / "saved.toml").write_bytes(saved.replace("\n", "\r\n").encode(encoding))
     assert read_study(tmp_path / "saved.toml").case_ids() == read_study(tmp_path / "clean.toml").case_ids()
+    warned = "read as cp1252" in parvarpro("run", "saved.toml", "--dry-run", cwd=tmp_path).stderr
+    assert warned == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(

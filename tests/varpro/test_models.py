@@ -8,8 +8,10 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import curve_fit, least_squares, minimize
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import parvarpro as pv
+from parvarpro.parallel.launch import THREAD_VARIABLES
 from tests import dense
 
 T = np.linspace(0, 6, 60)
@@ -227,3 +229,16 @@ def test_the_summary_and_the_callback():
 def test_bad_input_is_explained(attempt, words):
     with pytest.raises(pv.InputError, match=words):
         attempt(pv.MatrixModel(decays))
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [("", {1}), ("2", {2})])
+def test_a_solve_uses_one_blas_thread_unless_told_otherwise(monkeypatch, chosen, expected):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    for name in THREAD_VARIABLES:
+        monkeypatch.setenv(name, chosen)
+    seen = set()
+    with threadpool_limits(2):
+        pv.solve(pv.Problem(pv.MatrixModel(decays), decays(Y) @ X), 1.2 * Y, callback=lambda _: seen.update(threads()))
+        assert (seen, threads()) == (expected, {2})
