@@ -14,11 +14,13 @@ from parvarpro.linear.system import System
 from parvarpro.operators.base import Operator
 from parvarpro.operators.regularizers import Gradient, TotalVariation
 from parvarpro.varpro.evaluator import Evaluator, Fit
+from parvarpro.varpro.state import HISTORY, State
 from parvarpro.varpro.tikhonov import Measures, Tikhonov
 
 # Smaller changes, of log λ and of x relative to its variation, leave λ and the weights as they are.
 _LAM_TOLERANCE = 1e-3
 _WEIGHTS_TOLERANCE = 1e-3
+_CALM_LAM_CHANGE, _STEPS_BETWEEN_RULES = 0.02, 5
 _SCAN_STEP = math.log(10) / 3
 _SCAN_TOLERANCE = 1e-7
 # Of the differences in log λ.
@@ -86,15 +88,15 @@ class Adaptation:
                 problem.regularizer, x, problem.tv_smoothing, problem.channels
             )
 
-    def follow(self, fit: Fit, weights_from: np.ndarray | None) -> tuple[float, np.ndarray | None]:
+    def follow(self, fit: Fit, state: State) -> tuple[float, np.ndarray | None]:
         """λ and the x behind the weights after this fit: the very same, where they have settled."""
-        lam, x, group = fit.system.lam, fit.solution.x, self._problem.group
+        lam, x, group, weights_from = fit.system.lam, fit.solution.x, self._problem.group, state.weights_from
         if self._reweights:
             variation = group.norm(x - group.sum(x.sum()) / fit.system.shape[1])
             if weights_from is None or group.norm(x - weights_from) > _WEIGHTS_TOLERANCE * variation:
                 weights_from = x
                 self.reweight(x)
-        if self._follows_rule:
+        if self._follows_rule and not (weights_from is not state.weights_from and _lam_can_wait(state)):
             diagonal = self.tikhonov.is_diagonal
             # The error of the marginal likelihood is of second order in ε, that of the others of first.
             tolerance = fit.tolerance / 3 if self._rule == "marginal" else min(fit.tolerance, _SCAN_TOLERANCE)
@@ -178,6 +180,14 @@ class Adaptation:
         if self._rule is None or self.lam_range()[0] * 1.01 < lam < self.lam_range()[1] / 1.01:
             return None
         return f'lam = "{self._rule}" ran to the end of its range, {lam:.2g}'
+
+
+def _lam_can_wait(state: State) -> bool:
+    """The rule costs several solves, and λ comes to rest long before the weights do."""
+    steps, column = len(state.rows), len(state.point.y) + list(HISTORY).index("lam_used")
+    if steps < 2 or steps % _STEPS_BETWEEN_RULES == 0:
+        return False
+    return abs(math.log(state.rows[-1][column] / state.rows[-2][column])) < _CALM_LAM_CHANGE
 
 
 class _Discrepancy:

@@ -103,7 +103,7 @@ class OuterLoop:
             return outcome
         fit, point = outcome
         if not search.adaptation.is_static:
-            lam, weights_from = search.adaptation.follow(fit, state.weights_from)
+            lam, weights_from = search.adaptation.follow(fit, state)
             state.settled = lam == point.lam and weights_from is state.weights_from
             state.weights_from, state.radius = weights_from, state.radius if state.settled else 2 * state.radius
             fit = self.evaluator.fit(point.y, lam, point.tolerance, point.x)
