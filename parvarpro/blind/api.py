@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from parvarpro.blind.pipeline import Deblurring, DeblurSettings
 from parvarpro.linear.iterative import resolve_backend
 from parvarpro.operators.grid import Grid
+from parvarpro.operators.matrices import real_array
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.launch import one_thread
 from parvarpro.varpro.api import warn_if_doubtful
 from parvarpro.varpro.local import flattened
-from parvarpro.varpro.problem import BlurModel, Problem
+from parvarpro.varpro.problem import BlurModel, Problem, finite
 from parvarpro.varpro.result import Result
 
 
@@ -25,7 +26,8 @@ def deblur(data: ArrayLike, psf: str = "gaussian", *, comm: Any = None, **option
     `ConvergenceWarning`, the status is "degenerate", and `x` is the data.
     """
     settings = DeblurSettings.checked({"psf": psf, **options}, "deblur")
-    array, group = Problem(BlurModel(), data).b, Group(comm)
+    array = finite(real_array(data, "data"), "data", " Fill it in, from its neighbours say.")
+    array, group = Problem(BlurModel(), array).b, Group(comm)
     resolve_backend(settings.backend, group.size)
     grid, channels = Grid.split(group, array.shape[:2]), array.shape[2] if array.ndim == 3 else 1
     try:

@@ -40,6 +40,7 @@ _CAUTION = 1.25
 _LEAST_EVIDENCE = 12.0
 _SPIKY_SKEWNESS = 2.5
 _VAGUE_SHARE = 0.25
+_LARGEST_OVERSHOOT = 0.6
 
 
 class DeblurSettings(Table):
@@ -193,7 +194,8 @@ class Deblurring:
     def _restored(self, found: Result, scene: dict[str, object], boundary: str, margin: int) -> Result:
         settings = self.settings
         rules = {"power-law": _CAUTION * found.lam, "tv": "marginal"}
-        lam = rules.get(settings.regularizer, "gcv") if settings.lam == "auto" else settings.lam
+        automatic = "discrepancy" if settings.noise_level else rules.get(settings.regularizer, "gcv")
+        lam = automatic if settings.lam == "auto" else settings.lam
         penalty = {**scene, "regularizer": settings.regularizer, "lam": lam, "noise_level": settings.noise_level}
         problem = self._problem(self.data, boundary, margin, **penalty)
         fixed = {"y0": found.y, "bounds": (found.y, found.y), "max_iterations": 100}
@@ -201,12 +203,24 @@ class Deblurring:
             "restoring", problem, schedule="fixed", eps0=1e-5 if settings.regularizer == "tv" else 1e-4, **fixed
         )
 
+    def _overshoot(self, x: np.ndarray) -> float:
+        """Relative to the data's range, and on the lesser side, since sharpened peaks rightly rise on one."""
+        ours, theirs = (
+            np.array([self.group.max((sign * values).max(initial=-math.inf)) for sign in (1, -1)])
+            for values in (x, self.data)
+        )
+        return float((ours - theirs).min() / theirs.sum())
+
     def _doubts(self, result: Result, restored: Result, start: Start) -> list[str]:
         doubts = [] if restored.success and "Warning" not in restored.message else [f"in restoring: {restored.message}"]
         if start.hides_noise:
             doubts.append("the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain")
         if start.width < _NARROWEST_CERTAIN[min(len(self.shape), 2)]:
             doubts.append("the blur is too narrow to tell from the scene's own softness; the data may be sharp already")
+        if self._overshoot(restored.x) > _LARGEST_OVERSHOOT:
+            doubts.append(
+                "the result overshoots the data far on both sides, so the blur may be too wide; try a larger lam"
+            )
         lengths = np.array([name != "angle" for name in result.parameter_names])
         if np.any(result.y_std[lengths] > _VAGUE_SHARE * result.y[lengths]):
             doubts.append("the criterion is nearly flat, so the blur is poorly determined")

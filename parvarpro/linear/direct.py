@@ -74,6 +74,8 @@ class DenseFactor:
         scales = np.where(np.isinf(largest), 1.0, largest * lengths)[:, None]
         self._range, triangle = scipy.linalg.qr(scaled, mode="economic", overwrite_a=True, check_finite=False)
         self.rank = columns
+        #: The entries of a solution that M leaves open.
+        self.undetermined = np.zeros(columns, bool)
         if rows >= columns:
             inverse, singular = scipy.linalg.lapack.dtrtri(triangle)
             if not singular and np.abs(inverse).max() < 1e10:
@@ -82,6 +84,7 @@ class DenseFactor:
         left, values, right = scipy.linalg.svd(triangle, lapack_driver="gesvd")
         self.rank = int(np.count_nonzero(values > ROUNDING * max(8, math.sqrt(rows), columns) * values[0]))
         self._range = self._range @ left[:, : self.rank]
+        self.undetermined = np.linalg.norm(right[self.rank :], axis=0) > 1e-6
         null = np.linalg.qr(right[self.rank :].T / scales)[0]
         inverse = right[: self.rank].T / values[: self.rank] / scales
         self._inverse = inverse - null @ (null.T @ inverse)

@@ -16,6 +16,7 @@ from parvarpro.linear.spectrum import largest_singular_value, smallest_singular_
 from parvarpro.linear.system import ROUNDING, InnerSolver, Projection, Solution, System
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.noise import probe
 
 # The norm and the preconditioner are kept while A has moved by less than this share of its norm.
 _TOLERATED_DRIFT = 0.003
@@ -79,6 +80,16 @@ class IterativeSolver(InnerSolver):
             precondition = Preconditioners("auto").build(system, self.norm)
         steps = (8 if large else 80) * (1 if precondition else 10)
         return self.norm / smallest_singular_value(system, self.norm, precondition, steps)
+
+    def unscaled_spread(self) -> float:
+        """Roughly M's longest column over its shortest nonzero one, unless a preconditioner evens them out."""
+        if self._precondition is not None:
+            return 1.0
+        system, group = self.system, self.system.group
+        lengths = np.max(
+            [np.abs(system.adjoint_times(probe(group, system.rows, seed))) for seed in range(1, 7)], axis=0
+        )
+        return group.max(lengths.max(initial=0.0)) / -group.max(-lengths[lengths > 0].min(initial=math.inf))
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         system = self.system

@@ -137,12 +137,18 @@ class InnerSolver(ABC):
         This is Hutchinson's estimate, with fixed probes. The relative error of one falls with the root of the trace.
         """
         system, group = self.system, self.system.group
-        if system.L is None:
-            return system.shape[1]
-        rows = int(group.sum(system.A.rows))
-        probes = (np.sign(probe(group, system.A.rows, seed)) for seed in range(1, min(2**14 // rows + 2, 17)))
+        rows, columns = int(group.sum(system.A.rows)), system.shape[1]
+        if system.L is None and columns < rows / 100:
+            return columns
+        count = min(2**14 // rows + 1, 16)
+        probes = (np.sign(probe(group, system.A.rows, seed)) for seed in range(1, count + 1))
         # vᵀ(I − H)v is the minimum of the objective, whose error is of second order in the tolerance.
-        return rows - float(np.mean([self.solve(signs, None, tolerance).residual_norm ** 2 for signs in probes]))
+        trace = rows - float(np.mean([self.solve(signs, None, tolerance).residual_norm ** 2 for signs in probes]))
+        if system.L is not None:
+            return trace
+        # Without L the trace is the rank of A, which is taken to be full unless the probes refute it.
+        full = min(rows, columns)
+        return full if full - trace < 4 * math.sqrt(2 * min(full, rows - full + 1) / count) else round(trace)
 
     def measure(self, x: np.ndarray, residual: np.ndarray) -> Solution:
         group = self.system.group

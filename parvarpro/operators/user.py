@@ -8,7 +8,7 @@ import numpy as np
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.base import Affine, Model, Operator
-from parvarpro.operators.differencing import finite_differences
+from parvarpro.operators.differencing import Estimate, finite_differences
 from parvarpro.operators.matrices import Matrix, as_operator, real_array
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
@@ -74,7 +74,20 @@ class UserModel(Model):
                 ]
         return [Affine(operator, offset) for operator, offset in zip(operators, offsets, strict=True)]
 
-    def estimated_derivatives(self, y: np.ndarray) -> list[Affine]:
+    def doubted_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
+        """The parameters in which the given derivatives of a dense model, at this x, are off by more than 2%."""
+        functions, operator = self._functions, self.at(y).operator
+        if not (functions.derivatives or functions.offset_derivatives) or operator.dense() is None:
+            return []
+        first, doubted = x[: operator.columns], []
+        pairs = zip(self.derivatives(y), self.estimated_derivatives(y), strict=True)
+        for name, pair in zip(self.parameter_names, pairs, strict=True):
+            given, estimate = ((each.operator @ first) + (0.0 if each.offset is None else each.offset) for each in pair)
+            if np.linalg.norm(given - estimate) > 0.02 * np.linalg.norm(estimate) > 0:
+                doubted.append(name)
+        return doubted
+
+    def estimated_derivatives(self, y: np.ndarray) -> list[Estimate]:
         centre = self.at(y)
         return finite_differences(self, y, lambda v: centre if v is y else self._evaluate(v), self._precision)
 
@@ -118,6 +131,8 @@ class UserModel(Model):
         if operator.rows != self._own.stop - self._own.start:
             rows = np.shape(given)[0] if self._functions.whole else operator.rows
             raise InputError(f"{name} has {rows} rows, but b has {self._data_shape[0]}. They must be equal.")
+        if self._functions.whole and not np.shape(given)[-1]:
+            raise InputError(f"{name} has no columns. Without a linear coefficient, use scipy.optimize.least_squares.")
         if self._columns not in (None, operator.columns):
             raise InputError(f"{name} has {operator.columns} columns, but A(y0) has {self._columns}.")
         self._columns = operator.columns

@@ -47,6 +47,8 @@ class Group:
     """Collective operations on an mpi4py communicator, or on this process alone where `comm` is None."""
 
     def __init__(self, comm: Any = None) -> None:
+        if not (comm is None or hasattr(comm, "Get_rank")):
+            raise InputError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}.")
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()

@@ -101,9 +101,11 @@ class Adaptation:
             # The error of the marginal likelihood is of second order in ε, that of the others of first.
             tolerance = fit.tolerance / 3 if self._rule == "marginal" else min(fit.tolerance, _SCAN_TOLERANCE)
             score = self._score(fit.y, tolerance, x, from_symbols=diagonal)
-            log_lam = self._improved(score, math.log(lam), repeats=30 if diagonal else 1)
-            if abs(log_lam - math.log(lam)) > _LAM_TOLERANCE:
-                lam = math.exp(log_lam)
+            change = self._improved(score, math.log(lam), repeats=30 if diagonal else 1) - math.log(lam)
+            if abs(change) > _LAM_TOLERANCE:
+                # λ and y can chase each other in a cycle, so moves shrink with every further turn (Kesten's rule).
+                signs = np.sign([move for move in _moves(state) if move])
+                lam *= math.exp(change / max(int(np.count_nonzero(np.diff(signs))) - 1, 1))
         return lam, weights_from
 
     def _score(
@@ -182,12 +184,16 @@ class Adaptation:
         return f'lam = "{self._rule}" ran to the end of its range, {lam:.2g}'
 
 
+def _moves(state: State) -> np.ndarray:
+    """Those of log λ so far."""
+    column = len(state.point.y) + list(HISTORY).index("lam_used")
+    return np.diff(np.log([row[column] for row in state.rows]))
+
+
 def _lam_can_wait(state: State) -> bool:
     """The rule costs several solves, and λ comes to rest long before the weights do."""
-    steps, column = len(state.rows), len(state.point.y) + list(HISTORY).index("lam_used")
-    if steps < 2 or steps % _STEPS_BETWEEN_RULES == 0:
-        return False
-    return abs(math.log(state.rows[-1][column] / state.rows[-2][column])) < _CALM_LAM_CHANGE
+    steps = len(state.rows)
+    return steps > 1 and steps % _STEPS_BETWEEN_RULES > 0 and abs(_moves(state)[-1]) < _CALM_LAM_CHANGE
 
 
 class _Discrepancy:

@@ -50,6 +50,8 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem(model, b), not a {type(problem).__name__}.")
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback must be a function of the iterate, not a {type(callback).__name__}.")
     options = _Options.checked({"backend": backend, "diagnostics": diagnostics}, "solve")
     start = y0 if isinstance(y0, list | tuple | str) else np.asarray(y0)
     checked = SolverSettings.checked({"y0": start, **settings}, "solve")

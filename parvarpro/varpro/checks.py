@@ -27,10 +27,11 @@ class ModelCheck:
 
     adjoint_errors: dict[str, float]
     derivative_errors: dict[str, float]
+    _tolerance: float = _DERIVATIVE_TOLERANCE
 
     def _rows(self) -> list[tuple[str, float, bool]]:
         rows = [(f"adjoint of {n}", error, error < _ADJOINT_TOLERANCE) for n, error in self.adjoint_errors.items()]
-        return rows + [(f"derivative in {n}", e, e < _DERIVATIVE_TOLERANCE) for n, e in self.derivative_errors.items()]
+        return rows + [(f"derivative in {n}", e, e < self._tolerance) for n, e in self.derivative_errors.items()]
 
     @property
     def ok(self) -> bool:
@@ -94,6 +95,7 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
         return ModelCheck(
             {name: adjoint_error(operator) for name, operator in operators.items()},
             dict(zip(model.parameter_names, map(_derivative_error, given, estimates), strict=True)),
+            max(_DERIVATIVE_TOLERANCE, *(30 * each.precision ** (2 / 3) for each in estimates)),
         )
     finally:
         group.release()

@@ -108,6 +108,9 @@ class Evaluator:
         self.unfinished_solves += not projection.converged
         return projection, size
 
+    def unscaled_spread(self) -> float:
+        return self.inner.unscaled_spread() if isinstance(self.inner, IterativeSolver) else 1.0
+
     def condition(self) -> float:
         return self.inner.condition() if isinstance(self.inner, IterativeSolver) else math.nan
 

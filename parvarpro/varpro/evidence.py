@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from parvarpro.operators.differencing import natural_sizes
 from parvarpro.varpro.criteria import Criterion
 from parvarpro.varpro.evaluator import Evaluator, Fit
 from parvarpro.varpro.state import Point
@@ -29,6 +30,7 @@ class Evidence(Criterion):
         self._name, self._tikhonov = name, tikhonov
         self.is_exact = tikhonov.is_diagonal and evaluator.problem.tv_smoothing is None
         self.includes_lam = includes_lam
+        self._sizes = b"", np.empty(0)
 
     def value(self, fit: Fit) -> tuple[float, float]:
         return self._tikhonov.of(fit, self._name).value, 1e-7 + 1e-12 * self.evaluator.problem.observations
@@ -67,8 +69,15 @@ class Evidence(Criterion):
         return LocalModel(factor, axes.T @ gradient / roots, np.zeros(len(sizes), bool))
 
     def sizes(self, y: np.ndarray) -> np.ndarray:
-        sizes = super().sizes(y)
-        return np.append(np.where(sizes > 0, sizes, 1.0), [_LOG_LAM_SIZE] * self.includes_lam)
+        if self._sizes[0] != y.tobytes():
+            problem, sizes = self.evaluator.problem, super().sizes(y)
+            if problem.blur is None:
+                # |y| says nothing of a position or a phase, whose origin is arbitrary.
+                data_size = problem.group.max(np.abs(problem.data).max(initial=0.0))
+                ceiling = np.maximum(np.maximum(sizes, np.abs(self.evaluator.settings.y0 or 0.0)), 1.0)
+                sizes = np.minimum(natural_sizes(problem.model, y, data_size), ceiling)
+            self._sizes = y.tobytes(), np.where(sizes > 0, sizes, 1.0)
+        return np.append(self._sizes[1], [_LOG_LAM_SIZE] * self.includes_lam)
 
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
         return 1 / self.sizes(point.y), 0.5

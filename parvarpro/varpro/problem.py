@@ -108,17 +108,17 @@ class Problem:
         self.model, self.L, self.lam, self.prior, self._settings = model, L, lam, prior, settings
         self.b = real_array(b, "b")
         self.weights = None if weights is None else real_array(weights, "weights")
-        self.truth = None if truth is None else _finite(real_array(truth, "truth"), "truth")
+        self.truth = None if truth is None else finite(real_array(truth, "truth"), "truth")
         self._penalty()
         if not 1 <= self.b.ndim <= 2 + isinstance(model, BlurModel) or (self._whole and not self.b.size):
             raise InputError(f"b has shape {self.b.shape}. It must be a vector, or have one column a right-hand side.")
         if self.weights is not None:
             if self.weights.shape not in (self.b.shape, self.b.shape[:1]):
                 raise InputError(f"weights has shape {self.weights.shape}, but b has {self.b.shape}. They must match.")
-            if np.any(_finite(self.weights, "weights") < 0):
+            if np.any(finite(self.weights, "weights") < 0):
                 raise InputError("weights has negative entries. Give the reciprocals of the standard deviations.")
             self.b[self.weights == 0] = 0.0
-        _finite(self.b, "b", " To leave data out, give them the weight zero.")
+        finite(self.b, "b", " To leave data out, give them the weight zero.")
 
     @property
     def _whole(self) -> bool:
@@ -203,7 +203,7 @@ class Problem:
         return local
 
 
-def _finite(array: np.ndarray, name: str, remedy: str = "") -> np.ndarray:
+def finite(array: np.ndarray, name: str, remedy: str = "") -> np.ndarray:
     if not np.isfinite(array).all():
         place = ", ".join(map(str, np.argwhere(~np.isfinite(array))[0]))
         raise InputError(f"{name}[{place}] is inf or NaN.{remedy}")

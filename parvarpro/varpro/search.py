@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -119,6 +120,22 @@ class Search:
         model = model if prior is None else model.with_diagonal(*prior._expand(point.y)[1:])
         step = model.step((np.append(self.box[0] - point.y, -np.inf), np.append(self.box[1] - point.y, np.inf)))
         return bool(np.any(np.abs(step[:-1]) > 0.1 * self.sizes(point)))
+
+    def unmoved_maxima(self) -> list[int]:
+        """Parameters that never left a start at which the criterion falls on both sides, as by a symmetry."""
+        point = self.state.point
+        found: list[int] = []
+        variance, norms = self.criterion.variance(point), point.model.column_norms
+        if self.problem.blur is not None or not self.adaptation.is_static:
+            return []
+        for j in np.flatnonzero(self.free & (norms[: len(point.y)] > 0)):
+            # A third of a standard error, over which a minimum rises by a twentieth of the variance.
+            step = math.sqrt(variance) / norms[j] / 3 * (np.arange(len(norms)) == j)
+            if abs(point.y[j] - self.state.rows[0][j]) < 1e-3 * step[j]:
+                with suppress(ModelError):
+                    values = [self.trial(sign * step, point.tolerance)[1].value for sign in (1, -1)]
+                    found += [int(j)] * bool(max(values) < point.value - 1e-3 * variance - 1e3 * point.resolution)
+        return found
 
     def kappa(self) -> float:
         """κ₂(M), estimated once."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.linear.direct import DenseFactor, DirectSolver
+from parvarpro.linear.direct import DenseFactor, DirectSolver, is_small
 from parvarpro.linear.iterative import IterativeSolver, make_backend
 from parvarpro.linear.system import InnerSolver
 from parvarpro.varpro.evaluator import triangle
@@ -48,7 +48,7 @@ class Uncertainty:
     def linearization(self) -> Linearization:
         system, free, group = self._system, self._free, self._system.group
         solver: InnerSolver = DirectSolver()
-        if self._backend is not None:
+        if self._backend is not None and not (is_small(system) and system.channel.A.dense() is not None):
             solver = IterativeSolver(make_backend(self._backend, group), "lsqr", "auto", 100_000)
         solver.load(system)
         projections = [solver.project(u, None, None, self._tolerance) for u in self._slopes]
@@ -74,22 +74,28 @@ class Uncertainty:
         return Linearization(y_cov, freedom, variance, sensitivities)
 
     @cached_property
-    def _inverse_root(self) -> np.ndarray:
-        return DenseFactor(self._system.channel.to_dense()).inverse_root()
+    def _inverse_root(self) -> tuple[np.ndarray, np.ndarray]:
+        """That of one channel, and which entries of the whole x the data leave open."""
+        factor = DenseFactor(self._system.channel.to_dense())
+        return factor.inverse_root(), np.resize(factor.undetermined, self._system.columns)
 
     def x_variances(self) -> np.ndarray | None:
         y_cov, _, variance, Z = self.linearization
         if Z is None:
             return None
-        own = np.sum(self._inverse_root**2, axis=1)
-        return variance * np.tile(own, len(Z) // len(own)) + np.sum((Z @ y_cov) * Z, axis=1)
+        root, undetermined = self._inverse_root
+        variances = variance * np.resize(np.sum(root**2, axis=1), len(Z)) + np.sum((Z @ y_cov) * Z, axis=1)
+        return np.where(undetermined, math.inf, variances)
 
     def x_covariance(self) -> np.ndarray | None:
         y_cov, _, variance, Z = self.linearization
         if Z is None or len(Z) > MOST_UNKNOWNS:
             return None
-        root = self._inverse_root
-        return variance * np.kron(np.eye(len(Z) // len(root)), root @ root.T) + Z @ y_cov @ Z.T
+        root, undetermined = self._inverse_root
+        covariance = variance * np.kron(np.eye(len(Z) // len(root)), root @ root.T) + Z @ y_cov @ Z.T
+        covariance[undetermined] = covariance[:, undetermined] = math.nan
+        covariance[undetermined, undetermined] = math.inf
+        return covariance
 
 
 def _inverse_gram(factor: np.ndarray) -> np.ndarray:

@@ -1,15 +1,19 @@
 """How a solve ended, in words that name the cause and the remedy."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.operators.user import format_vector
+from parvarpro.errors import ModelError
+from parvarpro.operators.user import UserModel, format_vector
 from parvarpro.varpro.search import Search
 from parvarpro.varpro.settings import SolverSettings
 from parvarpro.varpro.state import State
 from parvarpro.varpro.steps import Box
+
+_WIDEST_UNSCALED_SPREAD = 1e7
 
 
 class Verdict(NamedTuple):
@@ -54,6 +58,12 @@ def reviewed(verdict: Verdict, search: Search) -> Verdict:
         )
     elif moves and (reason := search.criterion.flatness(point) or _unidentified(state, names, box)):
         status, message = "degenerate", f"{reason} at y = {format_vector(point.y)}. {_OTHER_START}"
+    elif moves and status == "converged" and (peaks := [names[j] for j in search.unmoved_maxima()]):
+        status, message = (
+            "degenerate",
+            f"y = {format_vector(point.y)} is a maximum in {', '.join(peaks)}, not a minimum. "
+            "The start lies on a symmetry of the data: move it a little to one side.",
+        )
     resting = names[((point.y <= box[0]) | (point.y >= box[1])) & (box[0] < box[1])]
     if len(resting) and status == "converged":
         message += f"; at a bound: {', '.join(resting)}"
@@ -69,6 +79,16 @@ def reviewed(verdict: Verdict, search: Search) -> Verdict:
         message = (
             f"{message.rstrip('.')}. Warning: the last inner solve was too loose to trust x or y "
             f"(its ratio times κ is {point.ratio * state.kappa:.2g}). Lower eps0 or eps0_kappa."
+        )
+    if moves and status == "converged" and (doubted := _doubted_derivatives(search)):
+        message += (
+            f". Warning: the derivatives in {', '.join(doubted)} disagree with finite differences, so y may not be "
+            "the minimizer. Test them with check_model."
+        )
+    if problem.blur is None and (spread := search.evaluator.unscaled_spread()) > _WIDEST_UNSCALED_SPREAD:
+        message = (
+            f"{message.rstrip('.')}. Warning: the columns of A differ in length by about {spread:.0e}, and solves "
+            "without a preconditioner may miss the short ones. Scale them, or precondition a matrix."
         )
     if state.unfinished_solves:
         message = (
@@ -89,6 +109,14 @@ def _alternatives(settings: SolverSettings) -> str:
             'Use criterion = "marginal" or "gcv", or a prior on y.'
         )
     return "The data show no such blur: they may be sharp already, or mostly noise."
+
+
+def _doubted_derivatives(search: Search) -> list[str]:
+    model, point = getattr(search.problem.model, "base", search.problem.model), search.state.point
+    with suppress(ModelError):
+        if isinstance(model, UserModel) and search.free.all() and model.group.size == 1:
+            return model.doubted_derivatives(point.y, point.x)
+    return []
 
 
 def _unidentified(state: State, names: np.ndarray, box: Box) -> str | None:

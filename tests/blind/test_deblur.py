@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.signal
 from skimage import data, restoration
 
@@ -108,3 +109,15 @@ def test_a_sharp_photograph_gets_a_warning(name):
 def test_bad_input_is_explained(b, options, words):
     with pytest.raises(pv.InputError, match=words):
         pv.deblur(b, **options)
+
+
+def test_a_scene_of_tiny_cells_that_passes_for_blur_gets_a_warning():
+    b, _ = observed(np.kron(np.random.default_rng(0).random((30, 30)), np.ones((5, 5))), 1.5, 0.02)
+    with pytest.warns(pv.ConvergenceWarning, match="overshoots"):
+        pv.deblur(b)
+
+
+def test_a_given_noise_level_sets_the_misfit():
+    b, _ = observed(steps(500), 2.5, 0.02)
+    result = pv.deblur(b, noise_level=0.05)
+    assert error(scipy.ndimage.gaussian_filter(result.x, result.y[0]), b) == pytest.approx(0.05, rel=0.02)
