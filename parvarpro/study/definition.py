@@ -41,6 +41,8 @@ class Study:
     slurm: dict[str, Any] = field(default_factory=dict)
     #: The checksum of each input, under the name that the study gives it.
     checksums: dict[str, str] = field(default_factory=dict)
+    #: The values that leaving a key out amounts to, where that is not the key's own default. None matches no value.
+    implied: dict[str, Any] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -108,7 +110,10 @@ class Study:
 
     def identity(self, key: str, value: Any) -> str | None:
         """What a setting adds to the identity of a case. Defaults add nothing, so new keys keep old cases valid."""
-        if not key.startswith(ARGUMENT_PREFIX) and value == TABLES[str(table_of(key))].model_fields[key].default:
+        if key in self.implied:
+            if repr(_canonical(value)) == repr(_canonical(self.implied[key])):
+                return None
+        elif not key.startswith(ARGUMENT_PREFIX) and value == TABLES[str(table_of(key))].model_fields[key].default:
             return None
         if key in FILE_KEYS:
             value = [self.checksums.get(name, name) for name in (value if isinstance(value, tuple) else [value])]

@@ -8,16 +8,21 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
 from parvarpro.parallel.group import Group, describe
 from parvarpro.study.definition import Case
+from parvarpro.study.settings import ARGUMENT_PREFIX, as_argument
 from parvarpro.varpro.keys import suggestion
 from parvarpro.varpro.problem import Problem
+
+# Those of factories, the latest first, as they stand at the end of sys.path.
+_FOLDERS: list[str] = []
 
 
 @dataclass
@@ -33,11 +38,20 @@ class Factory:
     def takes(self, parameter: str) -> bool:
         return parameter in self._signature.parameters
 
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """What leaving a key out amounts to. Even prior = "none" is a choice: it replaces the factory's own prior."""
+        defaults: dict[str, Any] = {"prior": None, "seed": 0}
+        for name, parameter in self._signature.parameters.items():
+            if parameter.default is not None and parameter.default is not inspect.Parameter.empty:
+                defaults |= {"seed": parameter.default} if name == "seed" else {}
+                with contextlib.suppress(ValueError, TypeError):
+                    defaults[ARGUMENT_PREFIX + name] = as_argument(parameter.default)
+        return defaults
+
     def _arguments(self, case: Case, comm: Any) -> dict[str, Any]:
-        offered = {"seed": case.problem.seed, "comm": comm}
-        if "seed" not in case.problem.model_fields_set and self.takes("seed"):
-            default = self._signature.parameters["seed"].default
-            offered["seed"] = 0 if default in (None, inspect.Parameter.empty) else default
+        seed = case.problem.seed if "seed" in case.problem.model_fields_set else self.defaults["seed"]
+        offered = {"seed": seed, "comm": comm}
         return {name: value for name, value in offered.items() if self.takes(name)} | copy.deepcopy(case.arguments)
 
     def check_arguments(self, case: Case) -> None:
@@ -77,10 +91,9 @@ def load_factory(name: str, folder: Path) -> Factory:
     module_name = f"_parvarpro_factory_{abs(hash(path))}"
     module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(module_name, None, origin=str(path)))
     module.__file__, sys.modules[module_name] = str(path), module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
+    helpers = sorted(_local_imports(path, path.parent, set()) - {path})
     try:
-        with contextlib.chdir(folder):
+        with contextlib.chdir(folder), _importing_afresh(helpers, path.parent):
             # From the source itself: cached bytecode can miss an edit made within the same second.
             exec(compile(path.read_bytes(), str(path), "exec"), module.__dict__)
     except (Exception, SystemExit) as error:
@@ -92,7 +105,33 @@ def load_factory(name: str, folder: Path) -> Factory:
     if not callable(function):
         functions = [each for each, value in vars(module).items() if inspect.isfunction(value)]
         raise InputError(f'{path} has no function "{function_name}". {suggestion(function_name, functions)}')
-    return Factory(name, function, [path, *sorted(_local_imports(path, path.parent, set()) - {path})])
+    return Factory(name, function, [path, *helpers])
+
+
+@contextlib.contextmanager
+def _importing_afresh(helpers: list[Path], folder: Path) -> Iterator[None]:
+    """What runs must be what was checksummed: not a helper from before an edit, nor its namesake of another study."""
+    tops = {helper.relative_to(folder).parts[0].removesuffix(".py") for helper in helpers}
+    tops -= sys.stdlib_module_names
+    for name in [name for name in sys.modules if name.partition(".")[0] in tops]:
+        origin = getattr(sys.modules[name], "__file__", None) or ".py"
+        # Installed libraries and compiled modules do not survive a second import.
+        if origin.endswith(".py") and "-packages" not in origin:
+            del sys.modules[name]
+    for helper in helpers:
+        with contextlib.suppress(OSError):
+            Path(importlib.util.cache_from_source(str(helper))).unlink()
+    importlib.invalidate_caches()
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        # For imports inside functions it stays, but behind the libraries, which a file of the user's must not hide.
+        sys.path.remove(str(folder))
+        others = [entry for entry in sys.path if entry not in _FOLDERS]
+        if str(folder) not in others:
+            _FOLDERS[:] = dict.fromkeys([str(folder), *_FOLDERS])
+        sys.path[:] = others + _FOLDERS
 
 
 def _local_imports(path: Path, folder: Path, seen: set[Path]) -> set[Path]:

@@ -1,7 +1,7 @@
 """What the stored results say about their study: enough to lay out the dataset without the study file or its inputs."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -70,10 +70,11 @@ class Manifest:
 
     def differences(self, new: Study) -> list[str]:
         """The settings of the stored study that the new one no longer has."""
-        old, found = self.study, []
+        old, found = replace(self.study, implied=new.implied), []
         for key in dict.fromkeys([*old.keys, *new.keys]):
             before, after = (
-                {study.identity(key, value): value for value in study.values_of(key)} or {None: _default(key)}
+                {study.identity(key, value): value for value in study.values_of(key)}
+                or {None: new.implied.get(key, _default(key))}
                 for study in (old, new)
             )
             if lost := [value for identity, value in before.items() if identity not in after]:

@@ -6,7 +6,7 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.files import split_source
 from parvarpro.parallel.group import Group
 from parvarpro.study.definition import Case, Study
-from parvarpro.study.problems import Problems, make_prior, resolved_lam, with_start
+from parvarpro.study.problems import DEFAULT_LENGTH, Problems, make_prior, resolved_lam, with_start
 from parvarpro.study.provenance import checksum
 from parvarpro.study.scenes import SCENES
 from parvarpro.study.settings import ARGUMENT_PREFIX, FACTORY_KEYS, table_of
@@ -42,6 +42,8 @@ def _check_factory(study: Study, problems: Problems) -> None:
         factory = problems.factory(str(case.problem.factory))
         factory.check_arguments(case)
         study.checksums[factory.name] = f"{checksum(*factory.sources)}:{factory.name.rpartition(':')[2]}"
+    every = [problems.factory(name).defaults for name in study.values_of("factory")]
+    study.implied = {key: value if all(d.get(key) == value for d in every) else None for key, value in every[0].items()}
     for name in {name for names in study.values_of("inputs") for name in names}:
         study.checksums[name] = checksum(study.folder / name)
 
@@ -53,6 +55,7 @@ def _check_built_in(study: Study, problems: Problems) -> None:
         raise InputError(
             '[problem] needs `truth` to simulate data ("pieces", "phantom" or a file), `data`, or `factory`.'
         )
+    study.implied = {"size": (DEFAULT_LENGTH,)}
     for name in {*study.values_of("data"), *study.values_of("truth")} - set(SCENES):
         path, picked = split_source(study.folder / name)
         if not path.exists() and name in study.values_of("truth"):

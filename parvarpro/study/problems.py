@@ -20,7 +20,7 @@ from parvarpro.varpro.local import LocalProblem, blur_family, blur_problem, flat
 from parvarpro.varpro.priors import LogBarrierPrior, Prior, QuadraticPrior
 from parvarpro.varpro.settings import SolverSettings
 
-_DEFAULT_LENGTH = 128
+DEFAULT_LENGTH = 128
 _DEFAULT_WIDTH = 2.0
 
 
@@ -50,7 +50,7 @@ class Problems:
         shapes = {name: tuple(self.file(name).shape) for name in files}
         dimensions = {"pieces": 1, "phantom": 2}.get(str(settings.truth))
         if dimensions and (settings.size or not files):
-            size = settings.size or (_DEFAULT_LENGTH,)
+            size = settings.size or (DEFAULT_LENGTH,)
             shapes["size"] = size * dimensions if len(size) == 1 else size
         if len(set(shapes.values())) > 1:
             found = " but ".join(f"{name} has {' × '.join(map(str, shape))}" for name, shape in shapes.items())

@@ -10,8 +10,10 @@ from typing import Any
 
 from parvarpro import __version__
 from parvarpro.errors import InputError
+from parvarpro.files import split_source
 from parvarpro.study import netcdf
-from parvarpro.study.definition import Study
+from parvarpro.study.definition import Case, Study
+from parvarpro.study.settings import BUILT_IN_TRUTHS
 
 
 def library_versions() -> dict[str, str]:
@@ -61,6 +63,36 @@ def checksum(*paths: Path) -> str:
     return f"sha256:{digest.hexdigest()}"
 
 
+class InputWatch:
+    """Notices a file that is edited during a run, whose cases would be stored under the old contents' checksum."""
+
+    def __init__(self, study: Study) -> None:
+        """Is made before the checksums are taken."""
+        self._study = study
+        names = {*study.values_of("data"), *study.values_of("truth")}.union(*study.values_of("inputs"))
+        self._paths = {name: split_source(study.folder / name)[0] for name in names - set(BUILT_IN_TRUTHS)}
+        self._stamps = {name: _stamp(path) for name, path in self._paths.items()}
+
+    def changed(self, case: Case) -> str | None:
+        for name in self._paths.keys() & {case.problem.data, case.problem.truth, *case.problem.inputs}:
+            if (stamp := _stamp(self._paths[name])) != self._stamps[name]:
+                if not stamp or not self._study.checksums[name].startswith(checksum(self._paths[name])):
+                    return (
+                        f"{name} changed during the run, which therefore stops. The stored results are of its old "
+                        "contents: put those back to resume, or start afresh with --overwrite."
+                    )
+                self._stamps[name] = stamp
+        return None
+
+
+def _stamp(path: Path) -> list[int]:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return []
+    return [status.st_size, status.st_mtime_ns]
+
+
 def argument_files(study: Study) -> dict[str, list[int]]:
     """The sizes and dates of files that a factory's arguments name."""
     names = {
@@ -70,12 +102,8 @@ def argument_files(study: Study) -> dict[str, list[int]]:
         for value in study.values_of(key)
         if isinstance(value, str)
     }
-    found = {}
-    for name in sorted(names - set(study.checksums))[:100]:
-        if os.path.isfile(study.folder / name):
-            status = (study.folder / name).stat()
-            found[name] = [status.st_size, status.st_mtime_ns]
-    return found
+    paths = {name: study.folder / name for name in sorted(names - set(study.checksums))[:100]}
+    return {name: _stamp(path) for name, path in paths.items() if os.path.isfile(path)}
 
 
 def changed_files(study: Study, runs: list[dict[str, Any]]) -> list[str]:

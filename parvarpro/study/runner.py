@@ -16,13 +16,14 @@ from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, RanksOutOfStep, wait_for
 from parvarpro.parallel.memory import available_bytes, format_bytes
 from parvarpro.study import footprint
+from parvarpro.study.crashes import deaths
 from parvarpro.study.definition import Study
 from parvarpro.study.dispatch import Counters
 from parvarpro.study.manifest import Manifest
 from parvarpro.study.preflight import check_study
 from parvarpro.study.problems import Problems
 from parvarpro.study.progress import Progress
-from parvarpro.study.provenance import argument_files, changed_files, describe_run
+from parvarpro.study.provenance import InputWatch, argument_files, changed_files, describe_run
 from parvarpro.study.stopping import Stopper
 from parvarpro.study.store import Contents, Store, refuse_to_discard
 from parvarpro.study.studyfile import read_study
@@ -123,6 +124,7 @@ class Run:
         request, say = self._request, self._progress.say
         if not is_unicode(request.study):
             self._progress.warn(f"{request.study} is not UTF-8, so it is read as cp1252. Save it as UTF-8 to be sure.")
+        inputs = InputWatch(study)
         for remark in check_study(study, self._problems):
             self._progress.warn(remark)
         manifest = Manifest(study, study.case_ids())
@@ -147,8 +149,20 @@ class Run:
         started = {bytes.fromhex(path.name.partition("-")[2]) for path in self._store.folder.glob("checkpoint-*")}
         # Half-finished cases first, so that checkpoints never pile up.
         numbers.sort(key=lambda number: manifest.case_ids[number] not in started)
+        self._put_fatal_cases_last(numbers, manifest)
         case_ids = b"".join(manifest.case_ids[number] for number in numbers)
-        return Plan(study, uuid.uuid4().hex[:12], backend, np.array(numbers, dtype=np.int64), case_ids, started)
+        return Plan(study, uuid.uuid4().hex[:12], backend, np.array(numbers, dtype=np.int64), case_ids, started, inputs)
+
+    def _put_fatal_cases_last(self, numbers: list[int], manifest: Manifest) -> None:
+        counts = deaths(self._store.folder)
+        # One death is more likely a time limit than the case's fault.
+        fatal = {n: count for n in numbers if (count := counts[manifest.case_ids[n]]) > 1}
+        numbers.sort(key=lambda number: fatal.get(number, 0))
+        if fatal:
+            self._progress.warn(
+                f"Runs have died {fatal[numbers[-1]]} times during {manifest.study.describe(numbers[-1])}, so it goes "
+                "last. If it crashes or runs out of memory again, `parvarpro merge` writes the other cases."
+            )
 
     def _pending(self, contents: Contents, manifest: Manifest) -> list[int]:
         entries, retry = contents.by_case(manifest), self._request.retry_failed
@@ -218,7 +232,9 @@ class Run:
         left = sum(entry is None or plan.run_id not in str(entry.path) for entry in places)
         written = sum(path.stat().st_size for path in (*store.folder.glob("journal-*"), store.output) if path.exists())
         is_quick = plan.study.size <= _QUICK_MERGE_CASES and written <= _QUICK_MERGE_BYTES
-        if request.shard is None and (not left or is_quick or request.always_merge):
+        # Merging halfway through a rerun for more output would replace a whole dataset by a partial one.
+        is_rerun = sum(e.has_result for e in contents.entries.values()) > sum(bool(e and e.has_result) for e in entries)
+        if request.shard is None and (not left or (is_quick and not is_rerun) or request.always_merge):
             store.merge(plan.run_id)
         if left:
             cause = self._stopper.signal.name if self._stopper.signal else "the time limit or a signal"

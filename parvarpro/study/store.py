@@ -17,6 +17,7 @@ from typing import Any
 
 from parvarpro.errors import InputError
 from parvarpro.study import journal
+from parvarpro.study.crashes import join_markers
 from parvarpro.study.dataset_reader import StoredDataset, copy_to_journal, read_index
 from parvarpro.study.dataset_writer import write_dataset
 from parvarpro.study.journal import STATUSES, Entry, JournalReader, JournalWriter, Record
@@ -191,6 +192,7 @@ class Store:
         """Removes what killed runs left half written, and joins their journals before they pile up."""
         for path in self.folder.glob("partial-*"):
             path.unlink()
+        join_markers(self.folder)
         if len(old := self._journals()) > _MOST_OLD_JOURNALS:
             with replacing(self.folder / f"journal-{uuid.uuid4().hex}", self.folder) as path, path.open("wb") as joined:
                 for each in old:

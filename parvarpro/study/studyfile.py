@@ -1,5 +1,6 @@
 """Reading a study file, with the changes that `--set` makes to it."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,6 +28,8 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
     try:
         return name.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
+        if re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?\s*", value):
+            return name.strip(), float(value)
         # A shell strips the quotes from ["exact", "halving"].
         if value.startswith("[") and value.endswith("]") and "[" not in value[1:]:
             return name.strip(), [parse_assignment(f"_={entry.strip()}")[1] for entry in value[1:-1].split(",")]

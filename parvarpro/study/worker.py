@@ -12,10 +12,12 @@ import numpy as np
 from parvarpro.errors import InputError, ModelError
 from parvarpro.parallel.group import Group, RanksOutOfStep, describe, format_traceback
 from parvarpro.study import checkpoint
-from parvarpro.study.definition import Study
+from parvarpro.study.crashes import Marker
+from parvarpro.study.definition import Case, Study
 from parvarpro.study.dispatch import Counters
 from parvarpro.study.journal import RUN, STATUSES, JournalWriter, Record
 from parvarpro.study.problems import Problems
+from parvarpro.study.provenance import InputWatch
 from parvarpro.study.stopping import Abandoned, Stopper
 from parvarpro.study.store import Store, writing
 from parvarpro.varpro.api import failure_at_start
@@ -43,6 +45,7 @@ class Plan:
     case_ids: bytes
     #: The identities of those with a checkpoint.
     started: set[bytes]
+    inputs: InputWatch
 
 
 class Worker:
@@ -60,6 +63,7 @@ class Worker:
         self._plan, self._store, self._problems, self._group = plan, store, problems, group
         self._journal_path, self._counters, self._stopper, self._show = journal_path, counters, stopper, show
         self._journal: JournalWriter | None = None
+        self._marker = Marker(journal_path)
         self._flags = plan.study.output.flags
         self._polled, self._has_progressed, self._is_stopping = -math.inf, False, False
         #: Why results could not be stored, if so. That ends the run.
@@ -72,6 +76,7 @@ class Worker:
             if ticket >= len(plan.numbers):
                 break
             self._run_case(int(plan.numbers[ticket]), plan.case_ids[16 * ticket : 16 * ticket + 16])
+        self._guarding_writes(self._marker.remove)
         if self._journal is not None:
             self._guarding_writes(self._journal.close)
 
@@ -111,10 +116,12 @@ class Worker:
 
     def _run_case(self, number: int, case_id: bytes) -> None:
         group, started = self._group, time.perf_counter()
-        self._has_checkpoint = case_id in self._plan.started
+        self._has_checkpoint, case = case_id in self._plan.started, self._plan.study.case(number)
+        if group.rank == 0:
+            self._guarding_writes(lambda: self._marker.show(case_id))
         try:
             with group.agreeing(), self._stopper.abandonable(group.size == 1):
-                outcome = self._solve(number, case_id)
+                outcome = self._solve(case, case_id)
         except RanksOutOfStep as error:
             # The others are stuck, so this rank stores the failure itself before the job is ended.
             with closing(JournalWriter(self._journal_path.with_name(f"{self._journal_path.name}-{group.rank}"))) as own:
@@ -125,11 +132,17 @@ class Worker:
         except (Exception, SystemExit) as error:
             outcome = self._failure(case_id, error, time.perf_counter() - started), []
         group.release()
-        if outcome is not None and not self._stopper.has_abandoned and self._append(*outcome):
+        is_valid = outcome is not None and not self._stopper.has_abandoned and self._inputs_are_intact(case)
+        if outcome is not None and is_valid and self._append(*outcome):
             if self._has_checkpoint:
                 self._store.checkpoint_path(case_id).unlink(missing_ok=True)
             self._show(self._counters.finished(1), "")
         self._has_progressed = True
+
+    def _inputs_are_intact(self, case: Case) -> bool:
+        change = self._plan.inputs.changed(case) if self._group.rank == 0 else None
+        self.write_error = self.write_error or change
+        return not self._group.broadcast(change)
 
     def _failure(self, case_id: bytes, error: BaseException, seconds: float) -> Record:
         is_start = isinstance(error, ModelError)
@@ -142,9 +155,11 @@ class Worker:
         }
         return Record(case_id, STATUSES.index("failed"), self._flags, seconds, facts)
 
-    def _solve(self, number: int, case_id: bytes) -> tuple[Record, list[np.ndarray]] | None:
+    def _solve(self, case: Case, case_id: bytes) -> tuple[Record, list[np.ndarray]] | None:
         study, group, path = self._plan.study, self._group, self._store.checkpoint_path(case_id)
-        problem, settings = self._problems.build(study.case(number), group)
+        problem, settings = self._problems.build(case, group)
+        if not self._inputs_are_intact(case):
+            return None
         loop = OuterLoop(problem, settings, self._plan.backend, study.output.diagnostics)
         saved = None
         if self._has_checkpoint:

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 
 import parvarpro as pv
 from parvarpro.analysis import write_report
-from parvarpro.analysis.report import findings, page
+from parvarpro.analysis.report import findings, page, sweeps, tables
 from parvarpro.analysis.report.drawing import COLOURS, STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
@@ -208,3 +208,31 @@ def test_a_file_in_place_of_the_folder_ends_the_command_with_one_line(tmp_path):
     study(["halving"], seeds=1).isel(iteration=[0]).to_netcdf(tmp_path / "one.nc")
     done = parvarpro("report", tmp_path / "one.nc", "-o", tmp_path / "one.nc", expect=2)
     assert re.fullmatch(r"parvarpro: The report cannot be written to .*\n", done.stderr)
+
+
+@pytest.mark.parametrize("seeds", [2, 6])
+def test_intervals_count_seeds_and_not_the_starts_that_share_them(tmp_path, seeds):
+    sweep = {"seed": list(range(seeds)), "sample": {"count": 6, "y0": {"uniform": [1.2, 1.8]}}}
+    dataset = pv.run_study(write_study(tmp_path / "s.toml", problem=SMALL, sweep=sweep), tmp_path / "s.nc")
+    columns = next(tables.results(Survey(dataset))).columns
+    if seeds < 5:
+        assert "sigma low" not in columns
+    else:
+        expected = pv.analysis.ensemble_statistics(dataset.isel(sample=0), "y_final")
+        assert columns["sigma low"][0] == pytest.approx(expected.low.item(), rel=1e-6)
+
+
+def test_measured_data_have_no_true_y_and_psfs_are_not_starts(tmp_path):
+    problem = {"data": PAPER_DATA / "data.txt", "true_y": 5.0}
+    for sweep in ({}, {"psf": ["gaussian", "moffat", "defocus"]}):
+        path = write_study(tmp_path / "s.toml", problem=problem, solver={"criterion": "marginal"}, sweep=sweep)
+        parvarpro("run", path, "--overwrite", cwd=tmp_path, expect=None)
+        survey = Survey(xr.load_dataset(tmp_path / "s.nc"))
+        assert np.isnan(survey.true_y(0)) and not list(sweeps.basins(survey))
+
+
+def test_a_wide_sweep_of_which_little_has_run(tmp_path):
+    write_study(tmp_path / "s.toml", problem=SMALL, solver=SHORT, sweep={"eps0": [1e-8, 1e-5, 1e-2]})
+    parvarpro("run", "s.toml", "--shard", "0/3", cwd=tmp_path)
+    parvarpro("merge", "s.nc", cwd=tmp_path)
+    assert [picture.name for picture in sweeps.effects(Survey(xr.load_dataset(tmp_path / "s.nc")))] == ["effect-1"]

@@ -175,6 +175,8 @@ def test_growth_that_changes_shapes_keeps_the_stored_arrays(tmp_path, monkeypatc
 
 def test_asking_for_more_output_computes_again_and_loses_nothing_meanwhile(own_study):
     first = pv.run_study(own_study(seed=[0, 1, 2]))
+    parvarpro("run", "study.toml", "--set", "output.uncertainty=true", "--time-limit", "0", expect=75)
+    xr.testing.assert_identical(xr.load_dataset("study.nc"), first)
     with pytest.warns(pv.ConvergenceWarning):
         pv.run_study(own_study(seed=[0, 1, 2], output={"uncertainty": True}), time_limit=0)
     xr.testing.assert_identical(pv.run_study(own_study(seed=[0, 1, 2])).wall_seconds, first.wall_seconds)

@@ -90,6 +90,7 @@ def test_a_study_as_an_editor_saved_it_is_the_same_study(tmp_path, encoding):
     ("assignment", "key", "values", "is_swept"),
     [
         ("lam=0.5", "lam", [0.5], False),
+        ("lam=.05", "lam", [0.05], False),
         ("problem.boundary=periodic", "boundary", ["periodic"], False),
         ("lam=[0.5,1]", "lam", [0.5, 1.0], True),
         ("schedule=[exact,tight]", "schedule", ["exact", "tight"], True),

@@ -57,18 +57,20 @@ def _is_drawn(survey: Survey, values: np.ndarray) -> bool:
 
 def iterates(survey: Survey) -> Iterator[Picture]:
     cases = survey.cases
-    names = cases.parameters[:MOST_PARAMETERS]
-    rows: list[Row] = [(name, cases.y[:, :, position], False) for position, name in enumerate(names)]
+    # In a sweep over PSFs, the settings that are shown lack the other PSFs' parameters.
+    present = [position for position in range(len(cases.parameters)) if _is_drawn(survey, cases.y[:, :, position])]
+    positions = present[:MOST_PARAMETERS]
+    rows: list[Row] = [(cases.parameters[position], cases.y[:, :, position], False) for position in positions]
     if _is_drawn(survey, objective := cases.history("objective")):
         rows.append(("objective ½‖g‖²", objective, bool(np.nanmax(objective) > 100 * least_positive(objective))))
     if cases.settings.get("criterion") != "residual" and _is_drawn(survey, cases.history("criterion_value")):
         rows.append(("criterion", cases.history("criterion_value"), False))
     figure, table = _by_start(survey, rows, 2.3 if len(rows) < 4 else 1.7)
-    for position, row in enumerate(table[: len(names)]):
+    for position, row in zip(positions, table, strict=False):
         for axes in row if np.isfinite(truth := survey.true_y(position)) else ():
             axes.axhline(truth, color=GREY, linestyle="--", linewidth=1, label="true value")
     _finish(figure, table, rows)
-    cut = f" The first {len(names)} of {len(cases.parameters)} parameters." * (len(names) < len(cases.parameters))
+    cut = f" The first {len(positions)} of {len(present)} parameters." * (len(positions) < len(present))
     yield Picture("iterates", "y and the objective", f"Iteration 0 is the start.{cut} {survey.scope}", figure)
 
 

@@ -99,7 +99,7 @@ def least_positive(values: np.ndarray) -> float:
     return float(positive.min()) if len(positive) else 1e-16
 
 
-def logarithmic(axes: Axes, which: str = "y") -> None:
+def logarithmic(axes: Axes, which: str = "y", most_ticks: int = 7) -> None:
     """Call this after drawing: the ticks depend on the range."""
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_data_interval()
@@ -110,7 +110,7 @@ def logarithmic(axes: Axes, which: str = "y") -> None:
     if high / low < 4:
         axis.set_major_locator(MaxNLocator(4))
     else:
-        axis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0) if high / low < 100 else (1.0,), numticks=7))
+        axis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0) if high / low < 100 else (1.0,), numticks=most_ticks))
     axis.set_major_formatter(FuncFormatter(_tick))
 
 

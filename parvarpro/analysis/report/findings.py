@@ -156,7 +156,7 @@ def _estimates(survey: Survey) -> Iterator[str]:
 def _basins(survey: Survey) -> Iterator[str]:
     basin = survey.basins["basin"]
     starts = {tuple(start) for start in np.nan_to_num(survey.cases.y[basin >= 0, 0]).tolist()}
-    if len(starts) < 2:
+    if len(starts) < 2 or not survey.sweeps("y0"):
         return
     settled = counted((basin >= 0).sum(), "run")
     if basin.max() == 0:

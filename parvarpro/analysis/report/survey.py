@@ -67,6 +67,16 @@ class Survey:
     def dim_of(self, *keys: str) -> str | None:
         return next((dim for dim in self.dims if set(keys) & set(self.keys[dim])), None)
 
+    def sweeps(self, key: str) -> bool:
+        return any(key in keys for keys in self.keys.values())
+
+    def by_seed(self, rows: np.ndarray) -> np.ndarray:
+        """The median for each seed of rows of members. Sampled points that share their noise are no replicates."""
+        shared = [1 + axis for axis, dim in enumerate(self.pooled) if "seed" not in self.keys[dim]]
+        table = np.moveaxis(rows.reshape(len(rows), *map(self.size, self.pooled)), shared, range(-len(shared), 0))
+        points = math.prod(table.shape[table.ndim - len(shared) :])
+        return quantiles(table.reshape(len(rows), -1, points), [0.5])[0]
+
     def by_setting(self, values: np.ndarray) -> np.ndarray:
         """A row for each setting, with NaN for the members that do not count."""
         return np.where(self.included, values[self.members], np.nan)
@@ -156,7 +166,8 @@ class Survey:
         return self.members[settings, self.included[settings].sum(axis=0).argmax()].tolist()
 
     def true_y(self, parameter: int) -> float:
-        truth = self.cases.settings.get("true_y")
+        is_measured = self.cases.settings.get("data") or self.sweeps("data")
+        truth = None if is_measured else self.cases.settings.get("true_y")
         return truth[parameter] if isinstance(truth, list) and len(truth) == len(self.cases.parameters) else math.nan
 
 

@@ -104,9 +104,7 @@ def _numeric_axis(axes: Axes, name: str, values: np.ndarray) -> None:
     axes.set_xlabel(wrapped(name))
     axes.locator_params(axis="x", nbins=4)
     if values.min() > 0 and values.max() >= 30 * values.min():
-        logarithmic(axes, "x")
-        if values.max() > 1e3 * values.min():
-            axes.locator_params(axis="x", numticks=4)
+        logarithmic(axes, "x", most_ticks=4 if values.max() > 1e3 * values.min() else 7)
 
 
 def _draw_swept(axes: Axes, survey: Survey, values: np.ndarray, dim: str) -> None:
@@ -178,7 +176,7 @@ def basins(survey: Survey) -> Iterator[Picture]:
     cases, basin = survey.cases, survey.basins["basin"]
     ran = np.flatnonzero(cases.length > 0)
     start, end, names = cases.y[:, 0], cases.final(cases.y), cases.parameters
-    if len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
+    if not survey.sweeps("y0") or len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
         return
     figure, table = grid(1, 1, 3.2)
     axes, is_scalar = table[0, 0], len(names) == 1

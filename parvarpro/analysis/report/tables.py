@@ -17,7 +17,9 @@ from parvarpro.analysis.work import CHOICES, compare_settings
 #: The lengths of the paper's tables.
 TIMED_STEPS, LISTED_STEPS = 26, 7
 ACCURACIES, SHARE = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 0.9
-_INTERVAL = f"Low and high end the median's 95% bootstrap interval, which needs {FEWEST_FOR_INTERVAL} runs."
+_INTERVAL = (
+    f"Low and high end the median's 95% bootstrap interval over seeds, which needs {FEWEST_FOR_INTERVAL} of them."
+)
 
 
 def _table(survey: Survey, name: str, title: str, caption: str, numbers: np.ndarray, columns: dict[str, Any]) -> Table:
@@ -31,8 +33,8 @@ def _table(survey: Survey, name: str, title: str, caption: str, numbers: np.ndar
     return Table(name, title, caption, {**keys, **filled}, dict.fromkeys(keys, 12))
 
 
-def _interval(rows: np.ndarray, name: str, stem: str | None = None) -> dict[str, np.ndarray]:
-    summary, stem = summarize(rows), f"{name} " if stem is None else stem
+def _interval(survey: Survey, rows: np.ndarray, name: str, stem: str | None = None) -> dict[str, np.ndarray]:
+    summary, stem = summarize(survey.by_seed(rows)), f"{name} " if stem is None else stem
     return {name: summary["estimate"][1], f"{stem}low": summary["low"][1], f"{stem}high": summary["high"][1]}
 
 
@@ -47,7 +49,11 @@ def rates(survey: Survey) -> Iterator[Table]:
         "from k": fits.fit_start,
         "to k": fits.fit_end,
         "R²": fits.r_squared,
-        **(_interval(survey.by_setting(survey.case_fits.rate), "run rate", "") if survey.members.shape[1] > 1 else {}),
+        **(
+            _interval(survey, survey.by_setting(survey.case_fits.rate), "run rate", "")
+            if survey.members.shape[1] > 1
+            else {}
+        ),
         **({"gap regime": gaps.regime, "gap rate": gaps.rate} if (gaps.regime != "none").any() else {}),
         "y* from": survey.reference,
     }
@@ -60,7 +66,7 @@ def results(survey: Survey) -> Iterator[Table]:
     cases = survey.cases
     columns: dict[str, Any] = {}
     for name, values in zip(cases.parameters, cases.final(cases.y).T, strict=True):
-        columns |= _interval(np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
+        columns |= _interval(survey, np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
     precise = dict.fromkeys(columns, 6)
     finals = {"rre": cases.final(cases.history("rre")), "objective": cases.final(cases.history("objective"))}
     if "y_std" in cases.dataset:
