@@ -25,18 +25,18 @@ class VCycle:
         size = self._coarsest.shape[0]
         # Coarsening stops early where no couplings are left, and there the sweeps alone are exact enough.
         self._inverse = scipy.linalg.inv(self._coarsest.toarray()) if size <= 1000 else None
-        self._levels: list[tuple[sp.csr_matrix, sp.csr_matrix]] = []
+        self._levels: list[tuple[sp.csr_matrix, sp.csr_matrix, sp.csr_matrix]] = []
         self._order = self._places = np.arange(size)
         while levels:
             level, coarser_places = levels.pop(), self._places
             self._order = np.argsort(~level.splitting, kind="stable")
             self._places = np.empty_like(self._order)
             self._places[self._order] = np.arange(len(self._order))
-            matrices = (
-                _renumbered(level.A, self._order, self._places),
-                _renumbered(level.P, self._order, coarser_places),
-            )
-            self._levels.insert(0, matrices)
+            matrix = _renumbered(level.A, self._order, self._places)
+            prolong = _renumbered(level.P, self._order, coarser_places)
+            del level
+            # After a forward sweep from zero the residual is −Ux, so one short product also restricts it.
+            self._levels.insert(0, (matrix, prolong, sp.csr_matrix(prolong.T) @ _negated_upper_triangle(matrix)))
 
     def __call__(self, right: np.ndarray) -> np.ndarray:
         return self._cycle(right.take(self._order), 0).take(self._places)
@@ -48,13 +48,20 @@ class VCycle:
     def _cycle(self, right: np.ndarray, depth: int) -> np.ndarray:
         if depth == len(self._levels) and self._inverse is not None:
             return self._inverse @ right
-        matrix, prolong = self._levels[depth] if depth < len(self._levels) else (self._coarsest, None)
-        x = np.zeros_like(right)
+        matrix, *transfers = self._levels[depth] if depth < len(self._levels) else (self._coarsest,)
+        x = np.zeros(len(right))
         self._relax(matrix, x, right, backward=False)
-        if prolong is not None:
-            x += prolong @ self._cycle(prolong.T @ (right - matrix @ x), depth + 1)
+        if transfers:
+            prolong, coarse_residual = transfers
+            x += prolong @ self._cycle(coarse_residual @ x, depth + 1)
         self._relax(matrix, x, right, backward=True)
         return x
+
+
+def _negated_upper_triangle(matrix: sp.csr_matrix) -> sp.csr_matrix:
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.intc), np.diff(matrix.indptr))
+    upper = np.flatnonzero(matrix.indices > rows)
+    return sp.csr_matrix((-matrix.data[upper], matrix.indices[upper], upper.searchsorted(matrix.indptr)), matrix.shape)
 
 
 def _renumbered(matrix: sp.csr_matrix, rows: np.ndarray, column_places: np.ndarray) -> sp.csr_matrix:

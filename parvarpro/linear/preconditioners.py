@@ -9,7 +9,7 @@ from parvarpro.errors import InputError
 from parvarpro.linear.factors import bandwidth_of_gram, factor_bands, lower_bands
 from parvarpro.linear.krylov import Preconditioner
 from parvarpro.linear.multigrid import VCycle
-from parvarpro.linear.spectral import spectral_preconditioner
+from parvarpro.linear.spectral import rough_filter, spectral_preconditioner
 from parvarpro.linear.subdomain import Subdomain
 from parvarpro.linear.system import System
 from parvarpro.operators.blur import Blur, Geometry
@@ -23,6 +23,7 @@ from parvarpro.parallel.group import Group
 # Multigrid replaces AᵀA by this multiple of ‖A‖² I.
 _DATA_SHIFT = 0.05
 _WIDEST_BAND = 512
+_STIFFEST_IN_SINGLE = 20.0
 
 _NEEDS = {
     "spectral": "a built-in blur and regularizer",
@@ -107,7 +108,10 @@ class Preconditioners:
         penalty = system.lam**2 * regularizer_symbol(system.L, transform.down, transform.across)
         power = blur.power(transform.down, transform.across) + 1e-14 * norm**2
         gains = np.sqrt((penalty + _DATA_SHIFT) / (penalty + power))
-        return subdomain.spread(lambda v: transform.filter(cycle(transform.filter(v, gains)), gains))
+        # In stiffer problems, the rounding of single precision costs more iterations than its speed saves.
+        is_mild = not blur.geometry.margin and system.lam * system.L.norm_ceiling() < _STIFFEST_IN_SINGLE
+        filtered = rough_filter(transform, subdomain.grid, gains, np.float32 if is_mild else np.float64)
+        return subdomain.spread(lambda v: filtered(cycle(filtered(v))))
 
     def _banded(self, system: System, norm: float) -> Preconditioner | None:
         blur = _built_in_blur(system)

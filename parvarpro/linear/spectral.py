@@ -39,6 +39,29 @@ def spectral_preconditioner(blur: Blur, regularizer: Operator | None, lam: float
     return lambda v: filtered(v, gains) + mask * filtered(mask * v, unseen)
 
 
+def rough_filter(transform: Transform, grid: Grid, gains: np.ndarray, dtype: type) -> Preconditioner:
+    """`transform.filter` on one rank, as well as a preconditioner needs it.
+
+    Only the change is transformed: in `dtype`, and without the columns whose gains are all near one.
+    """
+    from scipy import fft
+
+    if grid.periodic or grid.ndim == 1 or not 1e-2 < gains.min() <= gains.max() < 1e2:
+        return lambda v: transform.filter(v, gains)
+    kept = 1 + np.flatnonzero(np.abs(gains - 1).max(axis=0) > 0.02).max(initial=0)
+    excess = (gains[:, :kept] - 1).astype(dtype)
+    in_place = {"norm": "ortho", "overwrite_x": True}
+
+    def filtered(v: np.ndarray) -> np.ndarray:
+        rows = fft.dct(v.reshape(grid.shape).astype(dtype), axis=1, **in_place)
+        low = fft.dct(np.ascontiguousarray(rows[:, :kept]), axis=0, **in_place)
+        low *= excess
+        rows[:, :kept], rows[:, kept:] = fft.idct(low, axis=0, **in_place), 0.0
+        return v + fft.idct(rows, axis=1, **in_place).reshape(-1)
+
+    return filtered
+
+
 def _with_room(scene: Grid, room: float) -> Grid:
     from scipy.fft import next_fast_len
 

@@ -46,7 +46,8 @@ def load(world: Any = None) -> Any:
     from mpi4py import MPI
 
     if not petsc4py.lib.ImportPETSc().Sys.isInitialized():
-        petsc4py.init(["parvarpro"], comm=MPI.COMM_SELF if world is None else world)
+        # PETSc's handlers would turn a closed pipe or a hang-up in the user's program into an MPI abort.
+        petsc4py.init(["parvarpro", "-no_signal_handler"], comm=MPI.COMM_SELF if world is None else world)
     return petsc4py.lib.ImportPETSc()
 
 

@@ -63,7 +63,7 @@ def _footprint(study: Study, case: Case, shape: tuple[int, ...], ranks: int) -> 
     if case.solver.schedule == "exact":
         return needed + direct.memory_needed(system), 'Use schedule = "tight" in place of "exact", which factors M.'
     name = choose(system) if case.solver.preconditioner == "auto" else case.solver.preconditioner
-    per_unknown = {"banded": 8.0 * (1.6 * reach + 12), "multigrid": 420.0, "jacobi": 36.0 * taps}.get(name, 0.0)
+    per_unknown = {"banded": 8.0 * (1.6 * reach + 12), "multigrid": 480.0, "jacobi": 36.0 * taps}.get(name, 0.0)
     needed += per_unknown * scene.size / ranks
     if system.assembled:
         return (

@@ -1,5 +1,7 @@
 """One suite for both backends: the ratio test, and the pitfalls of inner solves."""
 
+import sys
+
 import numpy as np
 import psutil
 import pytest
@@ -20,7 +22,7 @@ from parvarpro.parallel.group import Group
 from parvarpro.varpro.api import bind, solve_local
 from parvarpro.varpro.settings import SolverSettings
 from tests import dense
-from tests.support import on_ranks
+from tests.support import finish, on_ranks, start
 
 B, TRUTH, L = dense.paper_arrays()
 A, LAM = dense.paper_matrix(2.0), 0.0379
@@ -203,3 +205,11 @@ def many_solves(comm):
 
 def test_memory_stays_flat_over_2000_solves():
     on_ranks(2, many_solves, timeout=280)
+
+
+def test_starting_petsc_leaves_the_programs_signals_alone():
+    program = (
+        "import os, signal; from parvarpro.parallel import petsc; "
+        "signal.signal(signal.SIGQUIT, lambda *_: print('mine')); petsc.load(); os.kill(os.getpid(), signal.SIGQUIT)"
+    )
+    assert finish(start(sys.executable, "-c", program)).stdout == "mine\n"
