@@ -38,6 +38,11 @@ def test_the_examples_run(page, tmp_path):
             program = ""
 
 
+def test_the_readme_example_runs():
+    (code,) = re.findall(r"```python\n(.*?)```", text(PAGES[0]), re.DOTALL)
+    assert finish(start(sys.executable, "-W", "error::UserWarning", "-c", code)).stdout.startswith("converged")
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)$", re.sub(r"```.*?```", "", text(page), flags=re.DOTALL), re.M)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
