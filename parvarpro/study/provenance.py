@@ -76,13 +76,20 @@ class InputWatch:
     def changed(self, case: Case) -> str | None:
         for name in self._paths.keys() & {case.problem.data, case.problem.truth, *case.problem.inputs}:
             if (stamp := _stamp(self._paths[name])) != self._stamps[name]:
-                if not stamp or not self._study.checksums[name].startswith(checksum(self._paths[name])):
+                if not self._has_its_old_contents(name):
                     return (
                         f"{name} changed during the run, which therefore stops. The stored results are of its old "
                         "contents: put those back to resume, or start afresh with --overwrite."
                     )
                 self._stamps[name] = stamp
         return None
+
+    def _has_its_old_contents(self, name: str) -> bool:
+        try:
+            return self._study.checksums[name].startswith(checksum(self._paths[name]))
+        except InputError:
+            # Only one rank of a group asks, so raising would strand the others.
+            return False
 
 
 def _stamp(path: Path) -> list[int]:

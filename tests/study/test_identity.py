@@ -13,7 +13,7 @@ import os, pathlib
 import numpy as np, parvarpro as pv
 import helper
 
-def make(seed=42, scale=1.0, tied=False, mischief=""):
+def make(seed=42, scale=1.0, tied=False, mischief="", comm=None):
     t = np.linspace(0, 4, 30)
     if mischief == "crash":
         os._exit(9)
@@ -21,6 +21,11 @@ def make(seed=42, scale=1.0, tied=False, mischief=""):
         pathlib.Path("rate.txt").write_text("7.5")
     rate = float(pathlib.Path("rate.txt").read_text()) * helper.FACTOR * scale
     b = np.exp(-rate * t) + 0.01 * np.random.default_rng(seed).standard_normal(30)
+    if mischief == "replace":
+        comm.Barrier()
+        if comm.Get_rank() == 0:
+            os.remove("rate.txt")
+            os.mkdir("rate.txt")
     return pv.Problem(pv.MatrixModel(lambda y: np.exp(-y * t)), b, prior=pv.QuadraticPrior(2.0) if tied else None)
 """
 
@@ -69,6 +74,11 @@ def test_an_input_edited_during_a_run_stops_it():
         pv.run_study(study(Path(), arg_mischief=["", "edit", "none"]))
     parvarpro("merge", "s.nc")
     assert xr.load_dataset("s.nc").status.values.tolist() == ["converged", "pending", "pending"]
+
+
+def test_an_input_that_turns_unreadable_stops_a_whole_group():
+    done = parvarpro("run", study(Path(), arg_mischief=["replace"]), "--ranks-per-case", 2, ranks=2, expect=2)
+    assert "rate.txt changed during the run" in done.stderr
 
 
 def test_a_case_that_kills_its_process_is_named_and_goes_last():
