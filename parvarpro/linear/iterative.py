@@ -89,7 +89,7 @@ class IterativeSolver(InnerSolver):
         lengths = np.max(
             [np.abs(system.adjoint_times(probe(group, system.rows, seed))) for seed in range(1, 7)], axis=0
         )
-        return group.max(lengths.max(initial=0.0)) / -group.max(-lengths[lengths > 0].min(initial=math.inf))
+        return group.max_norm(lengths) / -group.max(-lengths[lengths > 0].min(initial=math.inf))
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         system = self.system

@@ -75,12 +75,15 @@ class Group:
         local = float(left.dot(right))
         return local if self.size == 1 else self.sum(local)
 
+    def max_norm(self, vector: np.ndarray) -> float:
+        return self.max(np.abs(vector).max(initial=0.0))
+
     def norm(self, vector: np.ndarray) -> float:
         """The 2-norm, also where its square overflows or underflows."""
         square = self.sum(float(np.vdot(vector, vector)))
         if 1e-280 < square < 1e280:
             return math.sqrt(square)
-        largest = self.max(np.abs(vector).max(initial=0.0))
+        largest = self.max_norm(vector)
         if not 0 < largest < math.inf:
             return largest
         scaled = vector / largest

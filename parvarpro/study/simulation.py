@@ -52,7 +52,7 @@ def _blurred(family: BlurFamily, settings: ProblemSettings, truth: np.ndarray) -
 def _counted(grid: Grid, clean: np.ndarray, noise_norm: float, seed: int) -> np.ndarray:
     """Photon counts, at the exposure that gives the noise this norm on average."""
     group = grid.group
-    if group.any(clean.min(initial=0.0) < -1e-12 * group.max(np.abs(clean).max(initial=0.0))):
+    if group.any(clean.min(initial=0.0) < -1e-12 * group.max_norm(clean)):
         raise InputError('noise = "poisson" needs a truth that is not negative. Use "gaussian" or "laplace".')
     if not noise_norm:
         return clean.reshape(-1)

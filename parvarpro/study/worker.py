@@ -132,8 +132,9 @@ class Worker:
         except (Exception, SystemExit) as error:
             outcome = self._failure(case_id, error, time.perf_counter() - started), []
         group.release()
-        is_valid = outcome is not None and not self._stopper.has_abandoned and self._inputs_are_intact(case)
-        if outcome is not None and is_valid and self._append(*outcome):
+        if self._stopper.has_abandoned:
+            outcome = None
+        if outcome is not None and self._inputs_are_intact(case) and self._append(*outcome):
             if self._has_checkpoint:
                 self._store.checkpoint_path(case_id).unlink(missing_ok=True)
             self._show(self._counters.finished(1), "")

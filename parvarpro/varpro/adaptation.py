@@ -96,7 +96,8 @@ class Adaptation:
             if weights_from is None or group.norm(x - weights_from) > _WEIGHTS_TOLERANCE * variation:
                 weights_from = x
                 self.reweight(x)
-        if self._follows_rule and not (weights_from is not state.weights_from and _lam_can_wait(state)):
+        waits = weights_from is not state.weights_from and _lam_can_wait(state)
+        if self._follows_rule and not waits:
             diagonal = self.tikhonov.is_diagonal
             # The error of the marginal likelihood is of second order in ε, that of the others of first.
             tolerance = fit.tolerance / 3 if self._rule == "marginal" else min(fit.tolerance, _SCAN_TOLERANCE)

@@ -73,7 +73,7 @@ class Evidence(Criterion):
             problem, sizes = self.evaluator.problem, super().sizes(y)
             if problem.blur is None:
                 # |y| says nothing of a position or a phase, whose origin is arbitrary.
-                data_size = problem.group.max(np.abs(problem.data).max(initial=0.0))
+                data_size = problem.group.max_norm(problem.data)
                 ceiling = np.maximum(np.maximum(sizes, np.abs(self.evaluator.settings.y0 or 0.0)), 1.0)
                 sizes = np.minimum(natural_sizes(problem.model, y, data_size), ceiling)
             self._sizes = y.tobytes(), np.where(sizes > 0, sizes, 1.0)

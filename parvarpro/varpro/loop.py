@@ -32,7 +32,7 @@ class OuterLoop:
         self._clock = time.perf_counter()
         self.problem, self.settings, self._y0 = problem, settings, np.array(settings.y0, dtype=float)
         user_box = check_start(settings, problem.model.parameter_names, problem.model.lower, problem.model.upper)
-        if 0 < (largest := problem.group.max(np.abs(problem.data).max(initial=0.0))) < 1e-140:
+        if 0 < (largest := problem.group.max_norm(problem.data)) < 1e-140:
             raise InputError(f"The data are at most {largest:.0e}, and their squares underflow. Rescale them.")
         self.schedule = resolve_schedule(problem, settings, self._y0)
         inner = make_inner_solver(problem, settings, self.schedule, backend)

@@ -123,18 +123,18 @@ class Search:
 
     def unmoved_maxima(self) -> list[int]:
         """Parameters that never left a start at which the criterion falls on both sides, as by a symmetry."""
-        point = self.state.point
-        found: list[int] = []
-        variance, norms = self.criterion.variance(point), point.model.column_norms
         if self.problem.blur is not None or not self.adaptation.is_static:
             return []
+        point, found = self.state.point, []
+        variance, norms = self.criterion.variance(point), point.model.column_norms
         for j in np.flatnonzero(self.free & (norms[: len(point.y)] > 0)):
             # A third of a standard error, over which a minimum rises by a twentieth of the variance.
             step = math.sqrt(variance) / norms[j] / 3 * (np.arange(len(norms)) == j)
             if abs(point.y[j] - self.state.rows[0][j]) < 1e-3 * step[j]:
                 with suppress(ModelError):
                     values = [self.trial(sign * step, point.tolerance)[1].value for sign in (1, -1)]
-                    found += [int(j)] * bool(max(values) < point.value - 1e-3 * variance - 1e3 * point.resolution)
+                    if max(values) < point.value - 1e-3 * variance - 1e3 * point.resolution:
+                        found.append(int(j))
         return found
 
     def kappa(self) -> float:

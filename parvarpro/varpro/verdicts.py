@@ -1,6 +1,7 @@
 """How a solve ended, in words that name the cause and the remedy."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -67,36 +68,42 @@ def reviewed(verdict: Verdict, search: Search) -> Verdict:
     resting = names[((point.y <= box[0]) | (point.y >= box[1])) & (box[0] < box[1])]
     if len(resting) and status == "converged":
         message += f"; at a bound: {', '.join(resting)}"
+    for doubt in _doubts(status, search, bool(moves)):
+        message = f"{message.rstrip('.')}. Warning: {doubt}"
+    return Verdict(status, message)
+
+
+def _doubts(status: str, search: Search, moves: bool) -> Iterator[str]:
+    state, problem, settings, point = search.state, search.problem, search.settings, search.state.point
     is_blind = problem.blur is not None and problem.lacks_truth and settings.criterion == "residual"
     if is_blind and moves and problem.prior is None and status != "degenerate":
-        message = f"{message.rstrip('.')}. Warning: y may be far from the true blur. {_alternatives(settings)}"
+        yield f"y may be far from the true blur. {_alternatives(settings)}"
     if moves and status in ("converged", "completed") and search.depends_on_lam():
-        message += (
-            f". Warning: y is the best for this lam only, and far from the best for the criterion's own. "
+        yield (
+            "y is the best for this lam only, and far from the best for the criterion's own. "
             f'To find the blur, use lam = "{settings.criterion}".'
         )
     if point.inner_status == "converged" and point.ratio * state.kappa >= 1 and status != "converged":
-        message = (
-            f"{message.rstrip('.')}. Warning: the last inner solve was too loose to trust x or y "
+        yield (
+            "the last inner solve was too loose to trust x or y "
             f"(its ratio times κ is {point.ratio * state.kappa:.2g}). Lower eps0 or eps0_kappa."
         )
     if moves and status == "converged" and (doubted := _doubted_derivatives(search)):
-        message += (
-            f". Warning: the derivatives in {', '.join(doubted)} disagree with finite differences, so y may not be "
+        yield (
+            f"the derivatives in {', '.join(doubted)} disagree with finite differences, so y may not be "
             "the minimizer. Test them with check_model."
         )
     if problem.blur is None and (spread := search.evaluator.unscaled_spread()) > _WIDEST_UNSCALED_SPREAD:
-        message = (
-            f"{message.rstrip('.')}. Warning: the columns of A differ in length by about {spread:.0e}, and solves "
+        yield (
+            f"the columns of A differ in length by about {spread:.0e}, and solves "
             "without a preconditioner may miss the short ones. Scale them, or precondition a matrix."
         )
     if state.unfinished_solves:
-        message = (
-            f"{message.rstrip('.')}. Warning: {state.unfinished_solves} inner solves missed their tolerance, through "
+        yield (
+            f"{state.unfinished_solves} inner solves missed their tolerance, through "
             f"inner_max_iterations = {settings.inner_max_iterations} or a breakdown. "
             "Raise that limit, use a preconditioner, or raise lam."
         )
-    return Verdict(status, message)
 
 
 _OTHER_START = "The data do not determine y there: try another y0, bounds or a prior, or fewer parameters."
