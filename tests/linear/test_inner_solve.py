@@ -187,7 +187,7 @@ def test_a_kernel_wider_than_a_slab(ranks):
 
 
 def many_solves(comm):
-    """Mostly as a study does them, since `pv.solve` on several ranks adds many more for the uncertainty of y."""
+    """For speed, 19 of 20 solve for x alone. The rest also solve for the Jacobian and the uncertainty of y."""
     problem = pv.Problem(pv.BlurModel(operator="sparse"), B[:24], "gradient", 0.1)
     options = {"schedule": "tight", "max_iterations": 0, "xtol": 0, "gtol": 0}
     settings = SolverSettings(y0=1.0, bounds=(1, 1), **options)
