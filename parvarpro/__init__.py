@@ -10,22 +10,22 @@ __version__ = "0.1.0"
 
 # Names load on first use: thousands of ranks start from one file system, and a laptop has no MPI.
 _HOMES = {
-    "BlurModel": "varpro.problem",
+    "BlurModel": "problem.problem",
     "ConvergenceWarning": "errors",
-    "DistributedModel": "varpro.problem",
+    "DistributedModel": "problem.problem",
     "InputError": "errors",
-    "LogBarrierPrior": "varpro.priors",
-    "MatrixModel": "varpro.problem",
-    "Problem": "varpro.problem",
-    "QuadraticPrior": "varpro.priors",
-    "Result": "varpro.result",
-    "check_model": "varpro.checks",
-    "deblur": "blind.api",
+    "LogBarrierPrior": "problem.priors",
+    "MatrixModel": "problem.problem",
+    "Problem": "problem.problem",
+    "QuadraticPrior": "problem.priors",
+    "Result": "outer.result",
+    "check_model": "outer.checks",
+    "deblur": "imaging.deblur.api",
     "local_rows": "parallel.group",
     "read_array": "files",
     "read_matrix": "files",
     "run_study": "study.api",
-    "solve": "varpro.api",
+    "solve": "outer.api",
 }
 __all__ = [*_HOMES, "analysis"]
 

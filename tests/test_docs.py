@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
+from parvarpro.outer.state import DIAGNOSTICS, HISTORY
 from parvarpro.study.settings import TABLES
-from parvarpro.varpro.state import DIAGNOSTICS, HISTORY
 from tests.support import ROOT, finish, start
 
 DOCS = ROOT / "docs"

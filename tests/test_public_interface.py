@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import parvarpro as pv
-from parvarpro.blind.pipeline import DeblurSettings
 from parvarpro.cli.parser import make_parser
+from parvarpro.imaging.deblur.pipeline import DeblurSettings
 from parvarpro.study.settings import TABLES
 from parvarpro.study.slurm.settings import SlurmSettings
 from tests.support import ROOT

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from parvarpro.blind.pipeline import Deblurring, DeblurSettings
 from parvarpro.errors import InputError
 from parvarpro.files import check_writable_format, open_array, split_source, write_array
-from parvarpro.linear.iterative import resolve_backend
+from parvarpro.files.atomic import writing
+from parvarpro.imaging.deblur.pipeline import Deblurring, DeblurSettings
+from parvarpro.inner.backends import resolve_backend
 from parvarpro.operators.grid import Grid
-from parvarpro.operators.user import format_vector
+from parvarpro.outer.result import Iterate, Result
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import Group
-from parvarpro.study.progress import Progress
-from parvarpro.study.single import write_single_result
-from parvarpro.study.store import writing
-from parvarpro.varpro.local import flattened
-from parvarpro.varpro.result import Iterate, Result
+from parvarpro.problem.local import flattened
+from parvarpro.problem.user_model import format_vector
+from parvarpro.study.run.progress import Progress
+from parvarpro.study.store.single import write_single_result
 
 _KEPT_FORMATS = (".png", ".tif", ".tiff", ".npy", ".csv", ".txt")
 
@@ -90,7 +90,7 @@ def _write_whole(
     if output.suffix.lower() != ".nc" and (note := write_array(output, after, like=like)):
         progress.say(note)
     if picture is not None:
-        from parvarpro.blind.picture import draw_before_and_after
+        from parvarpro.imaging.deblur.picture import draw_before_and_after
 
         with writing(picture):
             draw_before_and_after(picture, before, after, result)

@@ -12,7 +12,7 @@ from typing import Any
 from parvarpro import __version__
 from parvarpro.errors import InputError
 from parvarpro.parallel import launch, petsc
-from parvarpro.study.provenance import mpi_name
+from parvarpro.study.store.provenance import mpi_name
 
 _PROBE = "from mpi4py import MPI; print('size', MPI.COMM_WORLD.Get_size())"
 

@@ -5,7 +5,7 @@ import traceback
 
 from parvarpro.errors import InputError
 from parvarpro.parallel import launch
-from parvarpro.study.stopping import Stopper
+from parvarpro.study.run.stopping import Stopper
 
 
 def main(options: argparse.Namespace) -> int:
@@ -17,8 +17,8 @@ def main(options: argparse.Namespace) -> int:
     launch.require_matching_launcher(comm, reason)
 
     from parvarpro.parallel.group import RanksOutOfStep
-    from parvarpro.study.runner import Request, Run, default_output, end_job
-    from parvarpro.study.studyfile import parse_assignment
+    from parvarpro.study.run.runner import Request, Run, default_output, end_job
+    from parvarpro.study.spec.studyfile import parse_assignment
 
     request = Request(
         study=options.study,

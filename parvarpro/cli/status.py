@@ -2,8 +2,8 @@
 
 import argparse
 
-from parvarpro.study.store import Store
-from parvarpro.study.summary import status_report
+from parvarpro.study.run.status import status_report
+from parvarpro.study.store.folder import Store
 
 
 def main(options: argparse.Namespace) -> int:

@@ -4,9 +4,9 @@ import argparse
 import os
 import sys
 
-from parvarpro.study.runner import Request, default_output
+from parvarpro.study.run.runner import Request, default_output
 from parvarpro.study.slurm.submission import Submission
-from parvarpro.study.studyfile import parse_assignment
+from parvarpro.study.spec.studyfile import parse_assignment
 
 
 def main(options: argparse.Namespace) -> int:

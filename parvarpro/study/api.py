@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parvarpro.errors import ConvergenceWarning
+from parvarpro.keys import Table, choice, integer
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import RanksOutOfStep
-from parvarpro.study.runner import EXIT_RESUMABLE, EXIT_TROUBLE, Request, Run, default_output, end_job
-from parvarpro.study.stopping import Stopper
-from parvarpro.varpro.keys import Table, choice, integer
+from parvarpro.study.run.runner import EXIT_RESUMABLE, EXIT_TROUBLE, Request, Run, default_output, end_job
+from parvarpro.study.run.stopping import Stopper
 
 if TYPE_CHECKING:
     import xarray as xr

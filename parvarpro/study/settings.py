@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from parvarpro.varpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
-from parvarpro.varpro.settings import BlurSettings, PenaltySettings, SolverSettings
+from parvarpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
+from parvarpro.outer.settings import BlurSettings, PenaltySettings, SolverSettings
 
 BUILT_IN_TRUTHS = ("pieces", "phantom")
 ARGUMENT_PREFIX = "arg_"

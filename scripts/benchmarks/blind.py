@@ -10,7 +10,7 @@ from skimage import data, restoration
 
 import parvarpro as pv
 from scripts.benchmarks.measuring import in_turns
-from tests.blind.scenes import CROP, error, gaussian_psf, observed, photograph
+from tests.imaging.scenes import CROP, error, gaussian_psf, observed, photograph
 
 PHOTOGRAPHS = ["camera", "moon", "coins", "text", "brick", "astronaut"]
 # Looked at while the defaults were chosen, beside the six above.

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.ndimage
 
 import parvarpro as pv
-from parvarpro.linear.iterative import make_backend
-from parvarpro.linear.system import System
+from parvarpro.imaging.scenes import phantom
+from parvarpro.inner.iterative import make_backend
 from parvarpro.operators.grid import Grid
+from parvarpro.operators.stack import System
+from parvarpro.outer.api import bind
+from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
-from parvarpro.study.scenes import phantom
-from parvarpro.varpro.api import bind
-from parvarpro.varpro.settings import SolverSettings
 from scripts.benchmarks import baselines
 from scripts.benchmarks.measuring import in_turns, require
 from tests.dense import paper_arrays

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from parvarpro.errors import InputError
-from parvarpro.study.stopping import parse_duration
+from parvarpro.study.run.stopping import parse_duration
 
 _SUBMIT_SECONDS, _QUERY_SECONDS = 300, 30
 _DEFAULT_MAX_ARRAY_SIZE = 1001

@@ -4,8 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from parvarpro.study.checkpoint import saved_iterates
-from parvarpro.study.store import Store
+from parvarpro.study.store.checkpoint import saved_iterates
+from parvarpro.study.store.folder import Store
 
 
 @dataclass

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parvarpro.errors import InputError
-from parvarpro.study.runner import EXIT_BAD_INPUT, EXIT_DONE, EXIT_RESUMABLE, EXIT_TROUBLE
+from parvarpro.study.run.runner import EXIT_BAD_INPUT, EXIT_DONE, EXIT_RESUMABLE, EXIT_TROUBLE
 from parvarpro.study.slurm import commands
 from parvarpro.study.slurm.directives import margin_seconds
 from parvarpro.study.slurm.headway import Headway, count_idle_runs

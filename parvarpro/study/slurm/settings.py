@@ -6,8 +6,8 @@ import re
 import shlex
 from typing import Any
 
-from parvarpro.study.stopping import parse_duration
-from parvarpro.varpro.keys import Table, as_integer, integer, key
+from parvarpro.keys import Table, as_integer, integer, key
+from parvarpro.study.run.stopping import parse_duration
 
 _MOST_SECONDS = 366 * 86400
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from parvarpro.errors import InputError
 from parvarpro.parallel.launch import THREAD_VARIABLES
 from parvarpro.parallel.petsc import HOW_TO_GET_PETSC
-from parvarpro.study.manifest import Manifest
-from parvarpro.study.preflight import check_study
-from parvarpro.study.problems import Problems
-from parvarpro.study.runner import Request
+from parvarpro.study.run.runner import Request
 from parvarpro.study.slurm import commands, directives
 from parvarpro.study.slurm.scripts import Scripts, shell_word
 from parvarpro.study.slurm.settings import SlurmSettings
-from parvarpro.study.store import Contents, Store, refuse_to_discard
-from parvarpro.study.studyfile import read_study
+from parvarpro.study.spec.preflight import check_study
+from parvarpro.study.spec.problems import Problems
+from parvarpro.study.spec.studyfile import read_study
+from parvarpro.study.store.folder import Contents, Store, refuse_to_discard
+from parvarpro.study.store.manifest import Manifest
 
 # In the environment these outrank a script's directives.
 _OUTRANKING = {

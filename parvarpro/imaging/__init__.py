@@ -1,0 +1,1 @@
+"""All about blurs. The solver meets them only as operators and models."""

@@ -1,0 +1,163 @@
+"""A global search for the blur, λ and the scene's spectrum, on the marginal likelihood of a binned power spectrum.
+
+The scene is modelled as a power law. Photographs and signals get a fixed slope, since a learnt one trades off against
+the blur. A knee, below which the spectrum is flat, is learnt; but it is believed in full only when it lies so high that
+the scene is plainly a fine texture or a set of spikes, and otherwise held low.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import minimize
+
+from parvarpro.imaging.psf.families import Psf
+from parvarpro.imaging.symbols import Symbols
+from parvarpro.operators.regularizers import power_law_symbol
+from parvarpro.parallel.group import Group
+
+# The slope and the softness of a scene.
+SIGNAL, PHOTOGRAPH, FLAT_REGIONS = (2.0, 0.0), (2.55, 0.6), (2.7, 0.0)
+# Knees, as multiples of the frequency 1/σ.
+_LOW_KNEE, _TEXTURE_KNEE, _HIGHEST_KNEE = 0.25, 1.4, 20.0
+
+
+@dataclass
+class Start:
+    y: np.ndarray
+    lam: float
+    slope: float
+    knee: float
+    softness: float
+    #: The σ of a Gaussian blur with the same variance.
+    width: float
+    #: The log-likelihood gained over data that are white noise.
+    evidence: float
+    #: The standard deviation of the data, in units of that of the noise.
+    contrast: float
+    #: Whether the scene outweighs the noise at every frequency, so that the noise cannot be measured.
+    hides_noise: bool
+
+
+def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
+    """Sums over bins that are narrow at low frequencies and even beyond. The bins are the same on all ranks."""
+
+    def number(frequency: np.ndarray) -> np.ndarray:
+        return np.ceil(per_radian * frequency + 8 * np.arcsinh(frequency / 0.02) - 1e-9).astype(int)
+
+    half = int(number(np.array(np.pi)))
+    bins = half + np.sign(frequencies).astype(int) * number(np.abs(frequencies))
+    return sp.csr_array((np.ones(len(bins)), (bins, np.arange(len(bins)))), shape=(2 * half + 1, len(bins)))
+
+
+class BinnedSpectrum:
+    def __init__(
+        self, symbols: Symbols, group: Group, psf: Psf, periodic: bool, channels: int, scene: tuple[float, float]
+    ) -> None:
+        self._psf, self._periodic = psf, periodic
+        self._slope, self._softness = scene
+        # Kernels with sharp edges have spectra that oscillate.
+        per_radian = 200 if len(psf.shape) == 1 else 8 if psf.is_smooth else 25
+        (down, across), weights = symbols.frequencies, symbols.transform.multiplicity
+        rows, columns = _binning(down, per_radian), _binning(across, per_radian)
+        power = group.sum((columns @ ((rows @ symbols.power) * weights).T).T)
+        row_counts, (column_counts, column_sums) = (
+            rows.sum(axis=1),
+            group.sum([columns @ weights, columns @ (weights * across)]),
+        )
+        used = row_counts > 0, column_counts > 0
+        self._down, self._across = (
+            (rows @ down)[used[0]] / row_counts[used[0]],
+            column_sums[used[1]] / column_counts[used[1]],
+        )
+        self._counts, self._power = (
+            channels * np.outer(row_counts[used[0]], column_counts[used[1]]),
+            power[np.ix_(*used)],
+        )
+        mean = np.ix_(self._down == 0, self._across == 0)
+        self._counts[mean] = self._power[mean] = 0.0
+        self._total = self._counts.sum()
+        self._power *= self._total / (self._power.sum() or 1.0)
+
+    def _signal(self, y: np.ndarray, knee: float) -> np.ndarray:
+        """The blurred scene's power, relative to that of the noise at λ = 1."""
+        even, odd = self._psf.kernels(y, derivatives=False)[0].response(self._down, self._across)
+        penalty = power_law_symbol(self._down, self._across, self._slope, knee, self._softness)
+        return ((even - odd) ** 2 if self._periodic else even**2 + odd**2) / np.where(penalty > 0, penalty, np.inf)
+
+    def _value(self, signal: np.ndarray, lam: float) -> float:
+        variances = 1 + signal / lam**2
+        spread = np.sum(self._power / variances) / self._total
+        return 0.5 * (self._total * math.log(max(spread, 1e-300)) + np.vdot(self._counts, np.log(variances)))
+
+    def fit(self, y0: np.ndarray | None, is_spiky: bool) -> Start:
+        """`is_spiky` settles a near tie in favour of spikes, which power alone can hardly tell from steps."""
+        # A signal is either steps or spikes. Anything between would explain away part of the blur.
+        high_knees = (_LOW_KNEE if len(self._psf.shape) == 2 else _HIGHEST_KNEE / 3, _HIGHEST_KNEE)
+        guesses = self._guesses() if y0 is None else [y0]
+        plain = self._searched(guesses, (1e-3, _LOW_KNEE), rescan=y0 is None)
+        if not self._psf.is_smooth:
+            # Its ripples tell the blur whatever the scene, so one search will do.
+            guesses = [plain.y]
+        texture = self._searched(guesses, high_knees, rescan=False)
+        margin = -0.05 * plain.evidence if is_spiky else 2.0
+        is_texture = texture.knee * texture.width > _TEXTURE_KNEE and texture.evidence > plain.evidence + margin
+        return texture if is_texture else plain
+
+    def _searched(self, guesses: list[np.ndarray], knees: tuple[float, float], rescan: bool) -> Start:
+        relative_knee, scored = math.sqrt(knees[0] * knees[1]) * 1.5, []
+        for y in guesses:
+            signal, unit = self._signal(y, relative_knee / self._psf.width(y)), math.sqrt(self._scale(y, relative_knee))
+            scored += [(self._value(signal, lam), y, lam) for lam in unit * 10.0 ** np.arange(-3.5, 1, 0.75)]
+        best = self._refined(*min(scored, key=lambda each: each[0])[1:], relative_knee, knees)
+        if not rescan or self._psf.is_smooth:
+            return best
+        # Half or twice the true length shares some of its ripples, and has a wider basin.
+        lengths = best.y[0] * np.exp(np.arange(-1.2, 1.2, 0.03))
+        others = [np.append(length, best.y[1:]) for length in lengths[lengths < self._psf.upper[0]]]
+        return max(best, self._searched(others, knees, rescan=False), key=lambda start: start.evidence)
+
+    def _scale(self, y: np.ndarray, relative_knee: float) -> float:
+        """The scene's power at the frequency 1/σ: λ² in this unit is a noise-to-signal ratio, whatever the knee."""
+        return ((1 + relative_knee**2) / self._psf.width(y) ** 2) ** (-self._slope / 2)
+
+    def _guesses(self) -> list[np.ndarray]:
+        psf = self._psf
+        is_smooth = psf.is_smooth
+        widest = min(max(min(psf.shape) / 12, 1.0), 16.0 if len(psf.shape) == 2 else math.inf)
+        widths = np.exp(np.arange(math.log(0.7), math.log(widest) + 0.1, 0.4 if is_smooth else 0.15))
+        turns = 1 if "angle" not in psf.names else 2 if is_smooth else 12
+        guesses = (psf.of_width(width, np.pi * k / turns) for width, k in itertools.product(widths, range(turns)))
+        return [np.clip(y, psf.lower, psf.upper) for y in guesses]
+
+    def _refined(self, y: np.ndarray, lam: float, relative_knee: float, knees: tuple[float, float]) -> Start:
+        psf = self._psf
+        is_angle = np.array([name == "angle" for name in psf.names])
+
+        def packed(y: np.ndarray) -> np.ndarray:
+            return np.where(is_angle, y, np.log(np.where(is_angle, 1.0, y)))
+
+        def unpacked(point: np.ndarray) -> tuple[np.ndarray, float, float]:
+            y = np.clip(np.where(is_angle, point[:-2], np.exp(point[:-2])), psf.lower, psf.upper)
+            relative_knee = math.exp(point[-1])
+            return y, math.exp(point[-2]) * math.sqrt(self._scale(y, relative_knee)), relative_knee / self._psf.width(y)
+
+        def value(point: np.ndarray) -> float:
+            y, lam, knee = unpacked(point)
+            return self._value(self._signal(y, knee), lam)
+
+        first = np.array(
+            [*packed(y), math.log(lam / math.sqrt(self._scale(y, relative_knee))), math.log(relative_knee)]
+        )
+        upper = np.minimum(packed(psf.upper), first[:-2] + 2)
+        bounds = [*zip(np.maximum(packed(psf.lower), first[:-2] - 3), upper, strict=True), (-13.0, 6.0), np.log(knees)]
+        simplex = first - np.vstack([0 * first, np.diag([0.15] * len(y) + [0.5, 0.5])])
+        options = {"initial_simplex": simplex, "xatol": 3e-3, "fatol": 1e-2, "maxfev": 300 * len(first)}
+        best = minimize(value, first, method="Nelder-Mead", bounds=bounds, options=options)
+        y, lam, knee = unpacked(best.x)
+        ratios = self._signal(y, knee) / lam**2
+        contrast = max(np.sum(self._power / (1 + ratios)) / self._total, 1e-300) ** -0.5
+        hides_noise = bool(ratios[self._counts > 0].min() > 1)
+        return Start(y, lam, self._slope, knee, self._softness, psf.width(y), -best.fun, contrast, hides_noise)

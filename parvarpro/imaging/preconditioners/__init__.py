@@ -1,0 +1,1 @@
+"""The preconditioners that a blur offers."""

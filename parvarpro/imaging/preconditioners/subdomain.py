@@ -1,0 +1,89 @@
+"""Overlapping Schwarz: each rank preconditions its own slab, widened by some rows of its neighbours.
+
+The pieces are added as Σ RᵀD K⁻¹ DR, with smooth weights D whose squares sum to one. That is symmetric, counts the
+overlap only once, and needs no message beyond the neighbours.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.inner.factors import lower_bands
+from parvarpro.inner.methods.lsqr import Preconditioner
+from parvarpro.operators.base import Operator
+from parvarpro.operators.composite import Identity, Weighted
+from parvarpro.operators.grid import Grid
+from parvarpro.operators.regularizers import Gradient, Laplacian, TotalVariation
+from parvarpro.parallel.group import Group
+
+
+class Subdomain:
+    def __init__(self, scene: Grid, overlap: int) -> None:
+        self._scene, length = scene, scene.shape[0]
+        self._is_whole = scene.group.size == 1 or length <= 4 * overlap
+        first, last = (0, length) if self._is_whole else _window(scene, overlap)
+        self.positions = np.arange(first, last)
+        self.grid = Grid.split(Group(), (last - first, *scene.shape[1:]), scene.periodic)
+        self._bands: tuple[Operator, np.ndarray] | None = None
+        if scene.group.size == 1:
+            return
+        self._halo = scene.halo(first, last, "periodic")
+        ramp = np.ones(last - first)
+        for distance, is_cut in ((self.positions - first, first > 0), (last - 1 - self.positions, last < length)):
+            if not self._is_whole and (is_cut or scene.periodic):
+                ramp *= np.sin(np.pi / 2 * np.minimum((distance + 0.5) / (2 * overlap), 1))
+        total = np.empty(scene.slab_shape)
+        self._halo.fold(np.repeat(ramp[:, None] ** 2, scene.width, axis=1), total)
+        self._weights = ramp[:, None] / np.sqrt(self._halo.read(total)[:, :1])
+
+    def spread(self, solve: Preconditioner) -> Preconditioner:
+        """The preconditioner of the whole grid, from this rank's of its subdomain."""
+        if self._scene.group.size == 1:
+            return solve
+
+        def precondition(v: np.ndarray) -> np.ndarray:
+            window, out = self._halo.read(v.reshape(self._scene.slab_shape)), np.empty(self._scene.slab_shape)
+            window *= self._weights
+            window = solve(window.reshape(-1)).reshape(window.shape)
+            window *= self._weights
+            self._halo.fold(window, out)
+            return out.reshape(-1)
+
+        return precondition
+
+    def penalty(self, regularizer: Operator) -> sp.csr_array:
+        """LᵀL of a built-in regularizer, on the subdomain as if it stood alone."""
+        if isinstance(regularizer, Identity):
+            return Identity(Group(), self.grid.size).sparse()
+        gradient = Gradient(self.grid)
+        weights = np.ones(gradient.rows)
+        if isinstance(regularizer, TotalVariation):
+            for target, source in zip(
+                gradient.by_axis(weights), regularizer.base.by_axis(regularizer.weights), strict=True
+            ):
+                padded = np.zeros(self._scene.slab_shape)
+                padded[: source.shape[0], : source.shape[1]] = source
+                window = padded if self._scene.group.size == 1 else self._halo.read(padded)
+                target[:] = window[: target.shape[0], : target.shape[1]]
+        if self.grid.periodic and not self._is_whole:
+            gradient.by_axis(weights)[0][-1] = 0.0
+        rows = Weighted(gradient, weights).sparse()
+        gram = sp.csr_array(rows.T @ rows)
+        return gram @ gram if isinstance(regularizer, Laplacian) else gram
+
+    def penalty_bands(self, regularizer: Operator) -> np.ndarray:
+        if self._bands is None or self._bands[0] is not regularizer:
+            self._bands = regularizer, lower_bands(self.penalty(regularizer), 2)
+        return self._bands[1]
+
+
+def _window(scene: Grid, overlap: int) -> tuple[int, int]:
+    """At least `overlap` rows more on each side, and a length that the cosine transform likes where there is room."""
+    from scipy.fft import next_fast_len
+
+    first, last = scene.start - overlap, scene.stop + overlap
+    if not scene.periodic:
+        first, last = max(first, 0), min(last, scene.shape[0])
+    spare = next_fast_len(last - first, real=True) - (last - first)
+    if scene.periodic or last + spare <= scene.shape[0]:
+        return first, last + spare
+    return (first - spare, last) if first >= spare else (first, last)

@@ -1,0 +1,195 @@
+"""The inner solves on PETSc: KSPLSQR under our own convergence test, and KSPCG for the Jacobian.
+
+KSPLSQR's own test uses a running Frobenius norm, and differs between releases. Ours needs ‖Mᵀρ‖₂ at every iteration.
+PETSc's recurrence has `arnorm` = α|τ|, with Mᵀρ = ±τv, where v is the vector just handed to the preconditioner and
+α² = vᵀP⁻¹v (src/ksp/ksp/impls/lsqr/lsqr.c). So ‖Mᵀρ‖₂ = arnorm · ‖v‖/α, at no further product.
+"""
+
+import ctypes
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix
+from parvarpro.inner.methods import lsqr as krylov
+from parvarpro.inner.methods.lsqr import Backend, Preconditioner, Test
+from parvarpro.operators.base import Operator
+from parvarpro.operators.matrices import PetscMatrix
+from parvarpro.operators.stack import System
+from parvarpro.parallel import petsc
+from parvarpro.parallel.group import Group
+
+_NO_LIMIT = 2**31 - 2
+
+
+@cache
+def _norms_function() -> Any:
+    """KSPLSQRGetNorms, which petsc4py does not wrap; None where it cannot be reached. PetscReal is a double here."""
+    try:
+        function = ctypes.PyDLL(petsc.module().__file__).KSPLSQRGetNorms
+    except (OSError, AttributeError):
+        return None
+    function.argtypes = [ctypes.c_void_p] * 3
+    return function
+
+
+class _ShellPreconditioner:
+    precondition: Preconditioner
+
+    def __init__(self, group: Group, callbacks: Callbacks, measures: bool) -> None:
+        self._group, self._run, self._measures = group, callbacks.run, measures
+        #: ‖v‖/α of the latest application.
+        self.stretch = 1.0
+
+    def apply(self, _: Any, v: Any, out: Any) -> None:
+        self._run(self._apply, v, out)
+
+    def _apply(self, v: np.ndarray, out: np.ndarray) -> None:
+        out[:] = self.precondition(v)
+        if self._measures:
+            square, energy = self._group.sum((float(v @ v), float(v @ out)))
+            self.stretch = math.sqrt(square / energy) if energy > 0 else 0.0
+
+
+class _Solver:
+    """A KSP with its vectors. Options in PETSC_OPTIONS that start with `prefix` override our choices."""
+
+    def __init__(self, group: Group, kind: str, prefix: str, callbacks: Callbacks, preconditioned: bool) -> None:
+        PETSc = petsc.module()
+        self._group, self._callbacks = group, callbacks
+        self.ksp = PETSc.KSP().create(petsc.communicator(group))
+        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setType(kind)
+        self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self.ksp.setTolerances(atol=0.0, divtol=1e300, max_it=_NO_LIMIT)
+        self.shell = _ShellPreconditioner(group, callbacks, measures=kind == "lsqr")
+        self._pc, our_pc = self.ksp.getPC(), "python" if preconditioned else "none"
+        self._pc.setType(our_pc)
+        if preconditioned:
+            self._pc.setPythonContext(self.shell)
+        # petsc4py has no setter for the number of directions that KSPFCG keeps.
+        options, kept = PETSc.Options(prefix or None), "ksp_fcg_mmax"
+        if lends_option := kind == "fcg" and kept not in options:
+            options[kept] = krylov.REORTHOGONALIZED_UP_TO
+        self.ksp.setFromOptions()
+        if lends_option:
+            del options[kept]
+        self.option_limit = self.ksp.getTolerances()[3]
+        self._has_our_pc = self._pc.getType() in (our_pc, "none")
+        self.has_our_recurrence = self._has_our_pc and self.ksp.getType() == kind
+        self._vectors: list[petsc.BorrowingVec] = []
+        self._gram: Any = None
+
+    def load(self, operator: Any, matrix: StackedMatrix) -> None:
+        if not self._vectors:
+            self._vectors = [petsc.BorrowingVec(self._group, *sizes) for sizes in operator.getSizes()]
+        if not self._has_our_pc:
+            # One of PETSc's preconditioners was chosen by option, and needs the entries of MᵀM.
+            if self._gram is not None:
+                self._gram.destroy()
+            self._gram = matrix.mat.transposeMatMult(matrix.mat)
+        self.ksp.setOperators(operator, self._gram or matrix.normal)
+
+    def solve(self, rhs: np.ndarray, columns: int, limit: int) -> tuple[np.ndarray, int, bool]:
+        x = np.zeros(columns)
+        self.ksp.setTolerances(max_it=min(limit, self.option_limit))
+        with self._vectors[0](rhs) as right, self._vectors[1](x) as solution:
+            self.ksp.solve(right, solution)
+        self._callbacks.raise_pending()
+        exhausted = self.ksp.getConvergedReason() == petsc.module().KSP.ConvergedReason.DIVERGED_MAX_IT
+        return x, self.ksp.getIterationNumber(), exhausted
+
+    def destroy(self) -> None:
+        for owned in (self._pc, self.ksp, self._gram, *self._vectors):
+            if owned is not None:
+                owned.destroy()
+
+
+class PetscBackend(Backend):
+    def __init__(self, group: Group) -> None:
+        self._group, self._callbacks = group, Callbacks()
+        self._matrix = StackedMatrix(self._callbacks)
+        self._solvers: list[_Solver] = []
+        self._layout: tuple | None = None
+        self._test: Callable[[Any, int, float], int] | None = None
+        group.on_release(self._destroy)
+
+    def load(self, system: System, precondition: Preconditioner | None) -> None:
+        self._system, self._precondition = system, precondition
+        self._matrix.load(system)
+        layout = (system.shape, precondition is None)
+        if layout != self._layout:
+            self._destroy_solvers()
+            self._layout = layout
+            is_small = precondition is None and system.shape[1] <= krylov.REORTHOGONALIZED_UP_TO
+            self._solvers = [
+                _Solver(self._group, kind, prefix, self._callbacks, precondition is not None)
+                for kind, prefix in (("lsqr", ""), ("fcg" if is_small else "cg", "jacobian_"))
+            ]
+            self._solvers[0].ksp.setConvergenceTest(lambda *state: self._test(*state))  # type: ignore[misc]
+        for solver, operator in zip(self._solvers, (self._matrix.mat, self._matrix.normal), strict=True):
+            solver.load(operator, self._matrix)
+            if precondition is not None:
+                solver.shell.precondition = precondition
+
+    def _counted(self, outcome: tuple[np.ndarray, int, bool], extra: int) -> tuple[np.ndarray, int, bool]:
+        if self._system.assembled:
+            self._system.products += 2 * outcome[1] + extra
+        return outcome
+
+    def lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> tuple[np.ndarray, int, bool]:
+        solver, system = self._solvers[0], self._system
+        reasons = petsc.module().KSP.ConvergedReason
+        converged = reasons.CONVERGED_RTOL
+        get_norms, handle, shell = _norms_function(), solver.ksp.handle, solver.shell
+        arnorm = ctypes.c_double()
+        address = ctypes.addressof(arnorm)
+
+        # The caller has tested iteration 0, where arnorm is still that of the solve before.
+        def by_recurrence(_: Any, iteration: int, residual_norm: float) -> int:
+            get_norms(handle, address, None)
+            return converged if iteration and passes(residual_norm, arnorm.value * shell.stretch) else 0
+
+        def by_residual(ksp: Any, iteration: int, _: float) -> int:
+            solution = ksp.getSolution()
+            residual = rhs - system @ solution.array_r
+            solution.destroy()
+            norms = system.group.norm(residual), system.group.norm(system.adjoint_times(residual))
+            # A true residual stops falling at rounding level, and would keep the solve going for ever.
+            if norms[1] < best[0]:
+                best[:] = norms[1], iteration
+            return converged if iteration and (passes(*norms) or iteration > 2 * best[1] + 200) else 0
+
+        best = [math.inf, 0]
+        self._test = by_recurrence if get_norms and solver.has_our_recurrence else by_residual
+        try:
+            x, iterations, exhausted = self._counted(solver.solve(rhs, system.columns, limit), extra=1)
+        finally:
+            self._test = None
+        # With a preconditioner, older releases take an exact first step for a breakdown, and drop it.
+        if iterations == 0 and solver.ksp.getConvergedReason() == reasons.DIVERGED_BREAKDOWN:
+            return self.cgls(rhs, passes, min(limit, 1))[0], 1, False
+        return x, iterations, exhausted
+
+    def cgls(self, rhs: np.ndarray, passes: Test, limit: int) -> tuple[np.ndarray, int, bool]:
+        # KSPCGLS ignores its preconditioner, so our own recurrence runs on PETSc's matrix.
+        operator: Operator = PetscMatrix(self._group, self._matrix.mat) if self._system.assembled else self._system
+        return self._counted(krylov.cgls(operator, self._precondition, rhs, passes, limit), extra=1)
+
+    def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> tuple[np.ndarray, int, bool]:
+        self._solvers[1].ksp.setTolerances(rtol=reduction)
+        return self._counted(self._solvers[1].solve(rhs, self._system.columns, limit), extra=0)
+
+    def _destroy_solvers(self) -> None:
+        while self._solvers:
+            self._solvers.pop().destroy()
+
+    def _destroy(self) -> None:
+        self._destroy_solvers()
+        self._matrix.destroy()
+        if self._group.size > 1:
+            # Users' matrices that Python has dropped wait for this collective call.
+            petsc.module().garbage_cleanup(self._group.comm)

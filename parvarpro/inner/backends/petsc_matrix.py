@@ -1,0 +1,121 @@
+"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.errors import InputError
+from parvarpro.operators.base import Operator
+from parvarpro.operators.stack import System
+from parvarpro.parallel import petsc
+
+
+class Callbacks:
+    """Runs Python code for PETSc. An exception becomes NaN, which ends the solve on all ranks, and is raised later."""
+
+    def __init__(self) -> None:
+        self._error: BaseException | None = None
+
+    def run(self, function: Callable[[np.ndarray, np.ndarray], None], source: Any, target: Any) -> None:
+        out = target.array
+        try:
+            function(source.array_r, out)
+        except BaseException as error:
+            self._error = self._error or error
+            out[:] = np.nan
+
+    def raise_pending(self) -> None:
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+
+
+class _Shell:
+    operator: Operator
+
+    def __init__(self, callbacks: Callbacks) -> None:
+        self._run = callbacks.run
+
+    def mult(self, _: Any, x: Any, out: Any) -> None:
+        self._run(self.operator.apply, x, out)
+
+    def multTranspose(self, _: Any, u: Any, out: Any) -> None:
+        self._run(self.operator.apply_adjoint, u, out)
+
+    multHermitian = multTranspose
+
+
+class StackedMatrix:
+    """`mat` is M and `normal` is MᵀM. Both objects stay the same across systems, unless the pattern changes."""
+
+    def __init__(self, callbacks: Callbacks) -> None:
+        self.mat: Any = None
+        self.normal: Any = None
+        self._shell = _Shell(callbacks)
+        self._pattern: tuple[np.ndarray, np.ndarray] | None = None
+        self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def load(self, system: System) -> None:
+        PETSc, comm = petsc.module(), petsc.communicator(system.group)
+        sizes = tuple(zip((system.rows, system.columns), system.shape, strict=True))
+        if not system.assembled:
+            self._shell.operator = system
+            if self.mat is None or self._pattern is not None or self.mat.getSizes() != sizes:
+                self.destroy()
+                self.mat = PETSc.Mat().createPython(sizes, self._shell, comm=comm)
+                self.mat.setUp()
+        else:
+            if system.group.max(max(system.entry_count(), *system.shape)) > np.iinfo(PETSc.IntType).max:
+                raise InputError(
+                    "This matrix is too large for PETSc's 32-bit indices. "
+                    'Use operator = "matrix-free", more ranks a case, or a PETSc built --with-64-bit-indices.'
+                )
+            self._load_entries(system, sizes, comm)
+        if self.normal is None:
+            self.normal = PETSc.Mat().createNormal(self.mat)
+
+    def _load_entries(self, system: System, sizes: tuple, comm: Any) -> None:
+        PETSc, rows = petsc.module(), system.sparse()
+        pattern = rows.indptr, rows.indices
+        same = self._pattern is not None and all(map(np.array_equal, self._pattern, pattern))
+        parts = _split_by_owner(system, rows)
+        if not system.group.any(not same):
+            for (_, _, entries), (_, _, new) in zip(self._parts, parts, strict=True):
+                entries[:] = new
+            # PETSc works on these very arrays, and must only be told that they changed.
+            self.mat.assemble()
+            return
+        self.destroy()
+        self._pattern = pattern
+        self._parts = [
+            (i.astype(PETSc.IntType, copy=False), j.astype(PETSc.IntType, copy=False), v) for i, j, v in parts
+        ]
+        if system.L is None and system.group.size == 1:
+            # These entries still belong to A, and the next system would overwrite them.
+            self._parts = [(i, j, entries.copy()) for i, j, entries in self._parts]
+        arrays = self._parts[0] if system.group.size == 1 else tuple(self._parts)
+        self.mat = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+
+    def destroy(self) -> None:
+        for owned in (self.normal, self.mat):
+            if owned is not None:
+                owned.destroy()
+        self.mat = self.normal = self._pattern = None
+        self._parts = []
+
+
+def _split_by_owner(system: System, rows: sp.csr_array) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """CSR arrays as MPIAIJ keeps them: the block of this rank's own columns, numbered from zero, and the rest."""
+    group = system.group
+    if group.size == 1:
+        return [(rows.indptr, rows.indices, rows.data)]
+    first = int(group.offsets(system.columns)[group.rank])
+    own = (rows.indices >= first) & (rows.indices < first + system.columns)
+    foreign = np.flatnonzero(~own)
+    foreign_pointers = np.searchsorted(foreign, rows.indptr)
+    return [
+        (rows.indptr - foreign_pointers, rows.indices[own] - first, rows.data[own]),
+        (foreign_pointers, rows.indices[foreign], rows.data[foreign]),
+    ]

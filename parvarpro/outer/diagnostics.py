@@ -1,0 +1,75 @@
+"""The true errors of an inexact iterate, beside the bounds of the paper's two lemmas.
+
+With κ = κ₂(M) and c = ‖b‖ ε / (1 − εκ), for εκ < 1:
+
+    ‖x − x̄‖ < 2κ² c / ‖M‖,    ‖ρ − ρ̄‖ < 2κ c,    ‖J − J̄‖ < 4 √(r(m + q)) max_j ‖A_j‖ κ² c / ‖M‖.
+
+J̄ is the paper's: the exact formula with x̄ in place of x. Solvers of their own leave those of the iteration untouched.
+"""
+
+import math
+
+import numpy as np
+
+from parvarpro.inner.direct import DirectSolver, is_small
+from parvarpro.inner.iterative import IterativeSolver, make_backend
+from parvarpro.inner.singular_values import largest_singular_value
+from parvarpro.operators.stack import InnerSolver, System
+from parvarpro.outer.evaluator import Evaluator, Fit, triangle
+from parvarpro.outer.state import DIAGNOSTICS
+
+_REFERENCE_TOLERANCE = 1e-14
+
+
+class Diagnostics:
+    def __init__(self, evaluator: Evaluator, backend: str) -> None:
+        self._evaluator, self._backend = evaluator, backend
+        self._solver: InnerSolver | None = None
+
+    @staticmethod
+    def are_estimated(system: System) -> bool:
+        return not is_small(system)
+
+    def measure(self, fit: Fit) -> list[float]:
+        """The values of `DIAGNOSTICS`."""
+        evaluator, group = self._evaluator, fit.system.group
+        system = System(fit.system.A, fit.system.L, fit.system.lam, fit.system.channels)
+        solver, norm, kappa = self._loaded(system)
+        exact = solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
+        if exact.status in ("max_iterations", "breakdown"):
+            return [kappa] + [math.nan] * (len(DIAGNOSTICS) - 1)
+        x_error, residual_error = fit.solution.x - exact.x, fit.solution.residual - exact.residual
+        error_columns, gradient, largest_derivative = [], [], 0.0
+        for derivative in evaluator.problem.model.derivatives(fit.y):
+            operator = derivative.operator
+            # J is linear in x, so its error is computed from that of x, free of cancellation.
+            u, w = operator @ x_error, operator.adjoint_times(residual_error[: operator.rows])
+            error_columns.append(solver.project(u, w, None, 1e-8).column)
+            gradient.append(group.dot(derivative(exact.x), exact.residual[: operator.rows]))
+            largest_derivative = max(largest_derivative, self._norm(System(operator, None, 0.0, system.channels)))
+        jacobian_error = np.linalg.norm(triangle(group, error_columns), 2) if error_columns else 0.0
+        eps = fit.tolerance
+        common = group.norm(fit.data) * eps / (1 - eps * kappa) if eps * kappa < 1 else math.nan
+        x_bound = 2 * kappa**2 * common / norm if norm else math.nan
+        jacobian_bound = 2 * math.sqrt(len(fit.y) * system.shape[0]) * largest_derivative * x_bound
+        errors = (group.norm(x_error), x_bound, group.norm(residual_error), 2 * kappa * common)
+        return [kappa, *errors, float(jacobian_error), jacobian_bound, math.hypot(*gradient)]
+
+    def _loaded(self, system: System) -> tuple[InnerSolver, float, float]:
+        """The reference solver, ‖M‖₂ and κ₂(M)."""
+        if not self.are_estimated(system):
+            solver = DirectSolver()
+            solver.load(system)
+            values = np.linalg.svd(system.channel.to_dense(), compute_uv=False)
+            return solver, values[0], values[0] / values[-1] if values[-1] else math.inf
+        if not isinstance(self._solver, IterativeSolver):
+            self._solver = IterativeSolver(make_backend(self._backend, system.group), "lsqr", "auto", 100_000)
+        # Nothing is carried over, so that a resumed case gives the same numbers.
+        self._solver.anchor = None
+        self._solver.load(system)
+        return self._solver, self._solver.norm, self._solver.condition(thorough=True)
+
+    def _norm(self, derivative: System) -> float:
+        if derivative.channel.shape[1] <= 512 and not isinstance(self._solver, IterativeSolver):
+            return float(np.linalg.norm(derivative.channel.to_dense(), 2))
+        return largest_singular_value(derivative)

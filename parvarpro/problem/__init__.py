@@ -1,0 +1,1 @@
+"""How a problem is described, and how one rank holds it."""

@@ -1,0 +1,64 @@
+"""Priors on y: terms that are added to the criterion."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parvarpro.errors import InputError, ModelError
+from parvarpro.operators.matrices import real_array
+from parvarpro.outer.settings import per_parameter
+
+
+class Prior(ABC):
+    def __init__(self, weight: ArrayLike) -> None:
+        self.weight = real_array(weight, "the prior's weight")
+        if not np.all((self.weight >= 0) & np.isfinite(self.weight)):
+            raise InputError("The prior's weight must be finite and not negative.")
+
+    @abstractmethod
+    def _expand(self, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, the gradient, and the diagonal of the Hessian."""
+
+    def _step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.full(len(y), -math.inf), np.full(len(y), math.inf)
+
+
+class QuadraticPrior(Prior):
+    """Adds ½ Σ weight_j (y_j − mean_j)². For a belief of ± s about y_j, with noise of deviation η, weight = (η/s)²."""
+
+    def __init__(self, mean: ArrayLike, weight: ArrayLike = 1.0) -> None:
+        super().__init__(weight)
+        self.mean = real_array(mean, "the prior's mean")
+        if not np.isfinite(self.mean).all():
+            raise InputError("The prior's mean must be finite.")
+
+    def _expand(self, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        weight = per_parameter(self.weight, len(y), "the prior's weight")
+        distance = y - per_parameter(self.mean, len(y), "the prior's mean")
+        return 0.5 * weight @ distance**2, weight * distance, weight
+
+
+class LogBarrierPrior(Prior):
+    """Adds −Σ weight_j log(y_j − lower_j), and the like for each finite `upper`, which keeps y strictly inside."""
+
+    def __init__(self, weight: ArrayLike = 1.0, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf) -> None:
+        super().__init__(weight)
+        self.lower, self.upper = real_array(lower, "the prior's lower end"), real_array(upper, "the prior's upper end")
+
+    def _gaps(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weight = per_parameter(self.weight, len(y), "the prior's weight")
+        lower, upper = (per_parameter(end, len(y), "the prior's end") for end in (self.lower, self.upper))
+        return weight, np.where(weight > 0, [y - lower, upper - y], math.inf)
+
+    def _expand(self, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        weight, gaps = self._gaps(y)
+        if not np.all(gaps > 0):
+            raise ModelError(f"y = {y} is not strictly inside the log barrier")
+        value = -(weight * np.log(np.where(np.isinf(gaps), 1.0, gaps))).sum()
+        return float(value), weight * (1 / gaps[1] - 1 / gaps[0]), weight * (gaps**-2.0).sum(axis=0)
+
+    def _step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gaps = self._gaps(y)[1]
+        return y - 0.99 * gaps[0], y + 0.99 * gaps[1]

@@ -1,0 +1,116 @@
+"""From a stored dataset back to records, so that the NetCDF file alone is enough to resume or grow a study."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.files import netcdf_library as netcdf
+from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
+from parvarpro.study.store.dataset_writer import ARRAYS, BLOCK_BYTES, NUMBERS, TEXTS
+from parvarpro.study.store.journal import STATUSES, Entry, JournalWriter, Record
+from parvarpro.study.store.manifest import Manifest, require_known_format
+
+_FAILED, _PENDING = STATUSES.index("failed"), STATUSES.index("pending")
+
+
+@dataclass
+class StoredDataset:
+    manifest: Manifest
+    #: Of the cases that are not pending. They have no place in a journal.
+    entries: list[Entry]
+    runs: list[dict[str, Any]]
+
+
+def read_index(path: Path) -> StoredDataset:
+    with netcdf.opened(path) as dataset:
+        attributes = {} if dataset is None else {name: dataset.getncattr(name) for name in dataset.ncattrs()}
+        if isinstance(attributes.get("format_version"), int | np.integer):
+            require_known_format(attributes["format_version"], path)
+        if "study_layout" not in attributes or not {"case_id", "status", "wall_seconds"} <= dataset.variables.keys():
+            raise InputError(f"{path} does not hold the results of a study. Name another file.")
+        case_ids = [bytes.fromhex(each.decode()) for each in netcdf.texts(dataset["case_id"][...]).reshape(-1).tolist()]
+        manifest = Manifest.from_attributes(attributes, case_ids)
+        if dataset["status"].shape[:-1] != manifest.study.shape:
+            raise InputError(f"{path} is a part of a study's results, saved by another program. Name another file.")
+        codes = {name.encode(): code for code, name in enumerate(STATUSES)}
+        statuses = [codes[each] for each in netcdf.texts(dataset["status"][...]).reshape(-1).tolist()]
+        seconds, flags = np.ravel(dataset["wall_seconds"][...]).tolist(), manifest.study.output.flags
+        entries = [
+            Entry(status < _FAILED, flags, 0.0, case_id, status, spent, None, 0)
+            for case_id, status, spent in zip(case_ids, statuses, seconds, strict=True)
+            if status != _PENDING
+        ]
+        return StoredDataset(manifest, entries, json.loads(attributes["runs"]))
+
+
+def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journal: JournalWriter) -> None:
+    study, entries = stored.manifest.study, {entry.case_id: entry for entry in stored.entries}
+    with netcdf.opened(path) as dataset:
+        history = [name for name in HISTORY | DIAGNOSTICS if name in dataset.variables]
+        optional = [name for name in (*NUMBERS, "diagnostics_estimated") if name in dataset.variables]
+        parameters = np.array([name.decode() for name in netcdf.texts(dataset["parameter"][...])])
+        arrays = _Arrays(dataset, [axis.dimension for axis in study.axes], study.shape)
+        case_bytes = 8 * len(dataset["iteration"]) * (len(parameters) + len(history)) + dataset["traceback"].shape[-1]
+        for box, first, cases in netcdf.blocks(study.shape, BLOCK_BYTES // (case_bytes + arrays.case_bytes)):
+            block = {
+                name: netcdf.get(dataset[name], box) for name in ("y", "n_iterations", *history, *TEXTS, *optional)
+            }
+            words = netcdf.texts(block["inner_status"])
+            block["inner_status"] = np.select(
+                [words == name.encode() for name in INNER_STATUSES], range(len(INNER_STATUSES)), np.nan
+            )
+            table = np.stack([block[name] for name in history], axis=-1)
+            y_std = netcdf.get(dataset["y_std"], box) if "y_std" in dataset.variables else None
+            texts = {name: netcdf.texts(block[name]) for name in TEXTS}
+            arrays.load(box, first, cases)
+            for position, case_id in enumerate(stored.manifest.case_ids[first : first + cases]):
+                if case_id not in wanted:
+                    continue
+                entry, has = entries[case_id], ~np.isnan(block["y"][position, 0])
+                rows = block["n_iterations"][position] + 1 if words[position, 0] else 0
+                facts = {name: texts[name][position].decode() for name in TEXTS}
+                facts |= {name: block[name][position].item() for name in optional}
+                facts |= {"parameters": parameters[has].tolist(), "arrays": arrays.axes if rows else {}}
+                facts["diagnostics_estimated"] = bool(facts.get("diagnostics_estimated"))
+                if y_std is not None:
+                    facts["y_std"] = y_std[position, has].tolist()
+                values = np.hstack([block["y"][position, :rows][:, has], table[position, :rows]])
+                record = Record(case_id, entry.status, entry.flags, entry.seconds, facts, values, finished_at=0.0)
+                journal.append(record, arrays.chunks(first + position) if rows else ())
+
+
+class _Arrays:
+    """x, b and the truth, case by case: from blocks where they are small, and in pieces where they are not."""
+
+    def __init__(self, dataset: Any, sweep: list[str], shape: tuple[int, ...]) -> None:
+        self._variables = {name: dataset[name] for name in ARRAYS if name in dataset.variables}
+        self._sweep, self._shape = sweep, shape
+        self.axes = {
+            name: {axis: length for axis, length in zip(v.dimensions, v.shape, strict=True) if axis not in sweep}
+            for name, v in self._variables.items()
+        }
+        self.case_bytes = sum(8 * math.prod(axes.values()) for axes in self.axes.values())
+        self._blocks: dict[str, np.ndarray] = {}
+
+    def _own(self, variable: Any, box: tuple) -> tuple:
+        return tuple(part for part, dimension in zip(box, self._sweep, strict=True) if dimension in variable.dimensions)
+
+    def load(self, box: tuple[slice, ...], first: int, cases: int) -> None:
+        self._first, self._box_shape = first, tuple(part.stop - part.start for part in box)
+        if self.case_bytes <= BLOCK_BYTES:
+            self._blocks = {name: v[(*self._own(v, box), ...)] for name, v in self._variables.items()}
+
+    def chunks(self, number: int) -> Iterator[np.ndarray]:
+        for name, variable in self._variables.items():
+            if self._blocks:
+                yield self._blocks[name][self._own(variable, np.unravel_index(number - self._first, self._box_shape))]
+                continue
+            place, (rows, *inner) = self._own(variable, np.unravel_index(number, self._shape)), self.axes[name].values()
+            for box, _, _ in netcdf.blocks((rows,), BLOCK_BYTES // (8 * math.prod(inner))):
+                yield variable[(*place, *box)]

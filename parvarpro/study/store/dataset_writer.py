@@ -1,0 +1,211 @@
+"""From journal records to the NetCDF dataset, a block of cases at a time. docs/dataset.md describes the format."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parvarpro.files import netcdf_library as netcdf
+from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
+from parvarpro.study.settings import table_of
+from parvarpro.study.store.coordinates import write_axis, write_labels
+from parvarpro.study.store.journal import STATUSES, Entry, JournalReader
+from parvarpro.study.store.manifest import Manifest
+
+BLOCK_BYTES = 1 << 25
+TEXTS = {
+    "message": "why the case ended as it did",
+    "traceback": "traceback of the exception that failed the case",
+    "schedule_used": "schedule that ran, with auto resolved",
+}
+NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean data, estimated from the data"}
+#: Arrays shaped like x. The last two depend on the keys of [problem] only.
+ARRAYS = {"x": "final solution x", "b": "data b", "x_true": "true x"}
+_AXES = {"index": "entry of x", "row": "row of the image", "column": "column of the image", "channel": "channel"}
+_STATUS_WIDTH = max(map(len, STATUSES + INNER_STATUSES))
+
+
+@dataclass
+class _Extent:
+    """The sizes that hold every record."""
+
+    iterations: int = 1
+    parameters: dict[str, int] = field(default_factory=dict)
+    widths: dict[str, int] = field(default_factory=lambda: dict.fromkeys(TEXTS, 1))
+    axes: dict[str, int] = field(default_factory=dict)
+    arrays: set[str] = field(default_factory=set)
+
+    def include(self, facts: dict[str, Any]) -> None:
+        self.iterations = max(self.iterations, facts["table"][0])
+        for name in facts["parameters"]:
+            self.parameters.setdefault(name, len(self.parameters))
+        for name in TEXTS:
+            self.widths[name] = max(self.widths[name], len(netcdf.encoded(facts[name])))
+        for name, axes in facts["arrays"].items():
+            self.arrays.add(name)
+            names = axes if (len(axes), "row" in axes) > (len(self.axes), "row" in self.axes) else self.axes
+            lengths = zip_longest(axes.values(), self.axes.values(), fillvalue=1)
+            self.axes = dict(zip(names, map(max, lengths), strict=True))
+
+
+def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], runs: list[dict[str, Any]]) -> None:
+    """`entries` has one item a case, in order; None stands for a pending one."""
+    reader, extent = JournalReader(), _Extent()
+    try:
+        for entry in filter(None, entries):
+            extent.include(reader.record(entry, with_table=False).facts)
+        with netcdf.library().Dataset(path, "w") as dataset:
+            dataset.setncatts(_attributes(manifest, runs))
+            writer = _Writer(dataset, manifest, entries, reader, extent)
+            writer.write_cases()
+            for name in ARRAYS:
+                if name in extent.arrays:
+                    writer.write_array(name)
+    finally:
+        reader.close()
+
+
+def _attributes(manifest: Manifest, runs: list[dict[str, Any]]) -> dict[str, Any]:
+    latest = runs[-1] if runs else {}
+    settings = manifest.study.case(0)
+    swept = {key for axis in manifest.study.axes for key in axis.columns}
+    fixed = {**dict(settings.problem), **dict(settings.solver), **manifest.study.fixed}
+    attributes = {
+        **manifest.attributes(),
+        "settings": json.dumps({key: value for key, value in fixed.items() if key not in swept}),
+        "backend": ", ".join(dict.fromkeys(run["backend"] for run in runs)),
+        "library_versions": json.dumps(latest.get("versions", {})),
+        "ranks": latest.get("ranks", 0),
+        "ranks_per_case": latest.get("ranks_per_case", 0),
+        "slurm_job_id": ", ".join(dict.fromkeys(run["slurm_job_id"] for run in runs if run["slurm_job_id"])),
+        "runs": json.dumps(runs),
+    }
+    return {name: netcdf.encoded(v).decode() if isinstance(v, str) else v for name, v in attributes.items()}
+
+
+class _Writer:
+    def __init__(
+        self, dataset: Any, manifest: Manifest, entries: list[Entry | None], reader: JournalReader, extent: _Extent
+    ) -> None:
+        self._dataset, self._manifest, self._extent = dataset, manifest, extent
+        self._entries, self._reader = entries, reader
+        self._study = study = manifest.study
+        self._sweep = tuple(axis.dimension for axis in study.axes)
+        dataset.createDimension("parameter", len(extent.parameters))
+        write_labels(dataset, "parameter", "parameter", list(extent.parameters))
+        dataset["parameter"].long_name = "name of the parameter"
+        long_names = {**_AXES, "iteration": "number of steps taken"}
+        for name, length in {"iteration": extent.iterations, **extent.axes}.items():
+            dataset.createDimension(name, length)
+            variable = dataset.createVariable(name, "i8", (name,))
+            variable.long_name = long_names[name]
+            for box, first, count in netcdf.blocks((length,), BLOCK_BYTES // 8):
+                variable[box] = np.arange(first, first + count)
+        extra = [name for axis in study.axes for name in write_axis(dataset, axis, len(extent.parameters))]
+        if extra:
+            dataset.coordinates = " ".join(extra)
+
+    def _put(
+        self, name: str, long_name: str, inner: tuple[str, ...], box: tuple[slice, ...], values: np.ndarray
+    ) -> None:
+        dataset, dimensions = self._dataset, (*self._sweep, *inner)
+        is_text = values.dtype.kind == "S"
+        if name not in dataset.variables:
+            if is_text:
+                netcdf.create_text(dataset, name, dimensions, values.itemsize)
+            elif values.dtype == bool:
+                dataset.createVariable(name, "i1", dimensions).setncattr("dtype", "bool")
+            else:
+                dataset.createVariable(
+                    name, values.dtype, dimensions, fill_value=np.nan if values.dtype == float else None
+                )
+            dataset[name].long_name = long_name
+        netcdf.put(dataset[name], box, netcdf.characters(values, values.itemsize) if is_text else values)
+
+    def write_cases(self) -> None:
+        extent, output = self._extent, self._study.output
+        history = HISTORY | DIAGNOSTICS if output.diagnostics else HISTORY
+        count = len(extent.parameters)
+        case_bytes = 8 * extent.iterations * (count + len(history) + 3) + sum(extent.widths.values()) + 2000
+        for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
+            entries = self._entries[first : first + cases]
+            table = np.full((cases, extent.iterations, count + len(history)), np.nan)
+            y_final, y_std = np.full((2, cases, count), np.nan)
+            steps = np.zeros(cases, dtype=np.int32)
+            facts: list[dict[str, Any]] = [{}] * cases
+            for position, entry in enumerate(entries):
+                if entry is None:
+                    continue
+                record = self._reader.record(entry)
+                facts[position], (rows, columns) = record.facts, record.table.shape
+                if rows:
+                    places = [extent.parameters[name] for name in record.facts["parameters"]]
+                    recorded = min(columns - len(places), len(history))
+                    table[position, :rows, count : count + recorded] = record.table[:, len(places) :][:, :recorded]
+                    table[position][:rows, places] = record.table[:, : len(places)]
+                    y_final[position], steps[position] = table[position, rows - 1, :count], rows - 1
+                    y_std[position, places] = record.facts.get("y_std", math.nan)
+
+            def put(name: str, long_name: str, values: Any, *inner: str, box: tuple[slice, ...] = box) -> None:
+                self._put(name, long_name, inner, box, np.asarray(values))
+
+            codes = [STATUSES.index("pending") if entry is None else entry.status for entry in entries]
+            put("status", "how the case ended", np.array(STATUSES, dtype=f"S{_STATUS_WIDTH}")[codes])
+            for name, long_name in TEXTS.items():
+                words = [netcdf.encoded(each.get(name, "")) for each in facts]
+                put(name, long_name, np.array(words, dtype=f"S{extent.widths[name]}"))
+            identifiers = [each.hex() for each in self._manifest.case_ids[first : first + cases]]
+            put("case_id", "hash of the case's settings and inputs", np.array(identifiers, dtype="S32"))
+            put("n_iterations", "number of accepted steps", steps)
+            seconds = [math.nan if entry is None else entry.seconds for entry in entries]
+            put("wall_seconds", "seconds spent solving, without start-up or files", seconds)
+            for name, long_name in NUMBERS.items():
+                put(name, long_name, [each.get(name, math.nan) for each in facts])
+            put("y_final", "parameters y at the end", y_final, "parameter")
+            if output.uncertainty:
+                put("y_std", "standard deviation of y at the end", y_std, "parameter")
+            if output.diagnostics:
+                estimated = [each.get("diagnostics_estimated", False) for each in facts]
+                put("diagnostics_estimated", "whether the diagnostics are estimates from iterative solves", estimated)
+            put("y", "parameters y", table[:, :, :count], "iteration", "parameter")
+            for column, (name, long_name) in enumerate(history.items(), start=count):
+                values = table[:, :, column]
+                if name == "inner_status":
+                    words_by_code = np.array([*INNER_STATUSES, ""], dtype=f"S{_STATUS_WIDTH}")
+                    values = words_by_code[np.nan_to_num(values, nan=-1).astype(int)]
+                put(name, long_name, values, "iteration")
+
+    def write_array(self, name: str) -> None:
+        study, shape = self._study, tuple(self._extent.axes.values())
+        kept = [name == "x" or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
+        dimensions = [dimension for dimension, keep in zip(self._sweep, kept, strict=True) if keep]
+        variable = self._dataset.createVariable(name, "f8", (*dimensions, *self._extent.axes), fill_value=np.nan)
+        variable.long_name = ARRAYS[name]
+        has_result = np.array([entry is not None and entry.has_result for entry in self._entries]).reshape(study.shape)
+        numbers = np.arange(study.size).reshape(study.shape)
+        if name != "x":
+            # Any case with a result stands for those that differ from it in the solver only.
+            numbers = np.where(has_result, numbers, -1).max(axis=tuple(np.flatnonzero(np.logical_not(kept))))
+        numbers = np.asarray(numbers)
+        rows_a_block = max(BLOCK_BYTES // (8 * math.prod(shape[1:])), 1)
+        for box, first, cases in netcdf.blocks(numbers.shape, BLOCK_BYTES // (8 * math.prod(shape))):
+            for start in range(0, shape[0], rows_a_block):
+                stop = min(start + rows_a_block, shape[0])
+                values = np.full((cases, stop - start, *shape[1:]), np.nan)
+                for target, number in zip(values, numbers.flat[first : first + cases], strict=True):
+                    if number >= 0 and (entry := self._entries[number]) is not None:
+                        self._read_rows(entry, name, start, target)
+                netcdf.put(variable, (*box, slice(start, stop)), values.reshape(-1, *shape[1:]))
+
+    def _read_rows(self, entry: Entry, name: str, start: int, target: np.ndarray) -> None:
+        record = self._reader.record(entry, with_table=False)
+        if name in record.array_offsets:
+            rows, *inner = record.facts["arrays"][name].values()
+            inner += [1] * (target.ndim - 1 - len(inner))
+            count, row_size = max(min(rows - start, len(target)), 0), math.prod(inner)
+            values = self._reader.values(entry, record.array_offsets[name] + 8 * start * row_size, count * row_size)
+            target[tuple(map(slice, (count, *inner)))] = values.reshape(count, *inner)

@@ -1,0 +1,101 @@
+"""What the stored results say about their study: enough to lay out the dataset without the study file or its inputs."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from parvarpro.errors import InputError
+from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, table_of
+from parvarpro.study.spec.definition import FILE_KEYS, Study
+from parvarpro.study.spec.sweep import Axis, label
+
+FORMAT_VERSION = 1
+
+
+def require_known_format(version: Any, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a newer parvarpro; this one reads up to version "
+            f"{FORMAT_VERSION}. Upgrade parvarpro."
+        )
+
+
+@dataclass
+class Manifest:
+    study: Study
+    case_ids: list[bytes]
+
+    def layout(self) -> str:
+        study = self.study
+        return json.dumps(
+            {
+                "fixed": study.fixed,
+                "axes": [{"dimension": axis.dimension, "columns": axis.columns} for axis in study.axes],
+                "output": study.output.model_dump(),
+            }
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        study = self.study
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": study.name,
+            "study": study.text,
+            "study_overrides": json.dumps(study.overrides),
+            "study_layout": self.layout(),
+            "input_checksums": json.dumps(study.checksums),
+        }
+
+    @classmethod
+    def from_attributes(cls, attributes: dict[str, Any], case_ids: list[bytes]) -> "Manifest":
+        layout = json.loads(attributes["study_layout"])
+        study = Study(
+            name=attributes["name"],
+            folder=Path(),
+            text=attributes["study"],
+            overrides=json.loads(attributes["study_overrides"]),
+            fixed={key: _restored(key, value) for key, value in layout["fixed"].items()},
+            axes=[
+                Axis(
+                    axis["dimension"],
+                    {key: [_restored(key, v) for v in values] for key, values in axis["columns"].items()},
+                )
+                for axis in layout["axes"]
+            ],
+            output=OutputSettings(**layout["output"]),
+            checksums=json.loads(attributes["input_checksums"]),
+        )
+        return cls(study, case_ids)
+
+    def differences(self, new: Study) -> list[str]:
+        """The settings of the stored study that the new one no longer has."""
+        old, found = replace(self.study, implied=new.implied), []
+        for key in dict.fromkeys([*old.keys, *new.keys]):
+            before, after = (
+                {study.identity(key, value): value for value in study.values_of(key)}
+                or {None: new.implied.get(key, _default(key))}
+                for study in (old, new)
+            )
+            if lost := [value for identity, value in before.items() if identity not in after]:
+                if key in FILE_KEYS and any(value in after.values() for value in lost):
+                    found.append(f"{key}: the contents of {_listed(lost)} have changed")
+                else:
+                    found.append(f"{key}: stored with {_listed(lost)}, now {_listed(list(after.values()))}")
+        return found or ["the zipped or sampled values are combined differently"]
+
+
+def _restored(key: str, value: Any) -> Any:
+    """JSON turns the tuples of settings into lists."""
+    if isinstance(value, list) and not key.startswith(ARGUMENT_PREFIX):
+        return tuple(_restored(key, entry) for entry in value)
+    return value
+
+
+def _default(key: str) -> Any:
+    return None if key.startswith(ARGUMENT_PREFIX) else TABLES[str(table_of(key))].model_fields[key].default
+
+
+def _listed(values: list[Any]) -> str:
+    shown = ["no value" if value is None else label(value) for value in values[:6]]
+    return ", ".join(shown) + (f" and {len(values) - 6:,} more" if len(values) > 6 else "")

@@ -1,0 +1,43 @@
+"""What a result was computed from, and by."""
+
+import os
+import platform
+import sys
+import time
+from typing import Any
+
+from parvarpro import __version__
+from parvarpro.files import netcdf_library as netcdf
+
+
+def library_versions() -> dict[str, str]:
+    netcdf.library()
+    versions = {"parvarpro": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "netCDF4", "mpi4py", "petsc4py"):
+        if name in sys.modules:
+            versions[name] = sys.modules[name].__version__
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        versions["mpi"] = mpi_name(mpi)
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        versions["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
+    return versions
+
+
+def mpi_name(mpi: Any) -> str:
+    name, version = mpi.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def describe_run(run_id: str, backend: str, ranks: int, ranks_per_case: int) -> dict[str, Any]:
+    return {
+        "id": run_id,
+        "started": time.time(),
+        "backend": backend,
+        "ranks": ranks,
+        "ranks_per_case": ranks_per_case,
+        "shards": 1,
+        "slurm_job_id": os.environ.get("SLURM_JOB_ID", ""),
+        "petsc_options": os.environ.get("PETSC_OPTIONS", ""),
+        "versions": library_versions(),
+        "argument_files": {},
+    }

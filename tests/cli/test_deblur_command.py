@@ -1,0 +1,66 @@
+import re
+
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+
+import parvarpro as pv
+from tests.imaging.scenes import error, observed, photograph, steps
+from tests.support import ROOT, parvarpro
+
+B, TRUTH = observed(photograph("small_camera"), 2.0, 0.01)
+
+
+def printed(done, name):
+    return float(re.search(rf"^{name} = (\S+)$", done.stdout, re.M)[1])
+
+
+def test_an_eight_bit_image_needs_nothing_but_its_name(tmp_path):
+    Image.fromarray(np.uint8(np.round(255 * B.clip(0, 1)))).save(tmp_path / "my photo.png")
+    done = parvarpro("deblur", "my photo.png", "--picture", "both.png", cwd=tmp_path)
+    assert printed(done, "sigma") == pytest.approx(2.0, rel=0.2) and printed(done, "lam") > 0
+    assert printed(done, "noise level") == pytest.approx(0.01, rel=0.1)
+    result = np.asarray(Image.open(tmp_path / "my photo-deblurred.png"))
+    assert result.dtype == np.uint8 and error(result / 255, TRUTH) < 0.9 * error(B, TRUTH)
+    assert np.asarray(Image.open(tmp_path / "both.png")).std() > 0
+
+
+@pytest.mark.parametrize("output", ["r.npy", "r.tif", "r.csv"])
+def test_each_format_holds_the_result(output, tmp_path):
+    b = observed(steps(400), 2.0, 0.02)[0] if output == "r.csv" else B
+    np.save(tmp_path / "b.npy", b)
+    assert parvarpro("deblur", "b.npy", "-o", output, "--quiet", cwd=tmp_path).stdout == ""
+    assert pv.read_array(tmp_path / output) == pytest.approx(pv.deblur(b).x, abs=1e-6)
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_the_dataset_has_the_names_of_a_study_on_any_number_of_ranks(ranks, tmp_path):
+    np.save(tmp_path / "b.npy", B)
+    done = parvarpro("deblur", "b.npy", "-o", "r.nc", cwd=tmp_path, ranks=ranks)
+    dataset, alone = xr.load_dataset(tmp_path / "r.nc"), pv.deblur(B)
+    assert done.stdout.count("sigma =") == 1 and dataset.status == "converged"
+    assert dataset.x.dims == ("row", "column") and error(dataset.x.values, alone.x) < 1e-4
+    assert dataset.y_final.sel(parameter="sigma") == pytest.approx(alone.y[0], rel=1e-4)
+    assert dataset.lam_used[-1] == pytest.approx(alone.lam, rel=1e-3)
+
+
+def test_pure_noise_is_a_warning_and_status_1(tmp_path):
+    np.save(tmp_path / "b.npy", np.random.default_rng(0).random((64, 64)))
+    assert "cannot be identified" in parvarpro("deblur", "b.npy", cwd=tmp_path, expect=1).stderr
+
+
+@pytest.mark.parametrize("options", [["-o", "b.npy"], ["-o", "r.xyz"], ["--psf", "gausian"], ["--lam", "-1"]])
+def test_bad_options_are_refused_before_any_work(options, tmp_path):
+    np.save(tmp_path / "b.npy", B)
+    assert "searching" not in parvarpro("deblur", "b.npy", *options, cwd=tmp_path, expect=2).stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["b.npy"] and np.array_equal(np.load(tmp_path / "b.npy"), B)
+
+
+def test_the_study_of_criteria_shows_the_collapse_and_its_cures(tmp_path):
+    small = ["--set", "seed=[0]", "--set", "noise_level=[0.01]"]
+    parvarpro("run", ROOT / "studies" / "blind.toml", *small, cwd=tmp_path, expect=1)
+    dataset = xr.load_dataset(tmp_path / "blind.nc").squeeze()
+    residual, others = dataset.sel(criterion="residual"), dataset.sel(criterion=["marginal", "gcv"])
+    assert residual.status == "degenerate" and '"marginal" or "gcv"' in residual.message.item()
+    assert (others.status == "converged").all() and abs(others.y_final / 3 - 1).max() < 0.2
