@@ -10,15 +10,16 @@ __version__ = "0.1.0"
 
 # Names load on first use: thousands of ranks start from one file system, and a laptop has no MPI.
 _HOMES = {
-    "BlurModel": "problem.problem",
+    "BlurModel": "imaging.model",
     "ConvergenceWarning": "errors",
-    "DistributedModel": "problem.problem",
+    "DistributedModel": "problem.matrix_model",
     "InputError": "errors",
     "LogBarrierPrior": "problem.priors",
-    "MatrixModel": "problem.problem",
+    "MatrixModel": "problem.matrix_model",
     "Problem": "problem.problem",
     "QuadraticPrior": "problem.priors",
     "Result": "outer.result",
+    "SettingWarning": "errors",
     "check_model": "outer.checks",
     "deblur": "imaging.deblur.api",
     "local_rows": "parallel.group",

@@ -1,8 +1,13 @@
-"""The exceptions and the warning that users see."""
+"""The exceptions and the warnings that users see."""
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the remedy, so commands print it without a traceback."""
+    """Bad input. The message names the cause and the remedy, so commands print it without a traceback.
+
+    Notes
+    -----
+    It is a `ValueError`. Where a function of the user's raised an exception, that is its `__cause__`.
+    """
 
 
 class ModelError(ArithmeticError):
@@ -10,4 +15,18 @@ class ModelError(ArithmeticError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended in a way that makes its numbers doubtful."""
+    """A solve ended in a way that makes its numbers doubtful.
+
+    Notes
+    -----
+    `Result.warnings` holds the same as data.
+    """
+
+
+class SettingWarning(UserWarning):
+    """A setting was given that the solve has no use for, or could not follow. The numbers are not in doubt.
+
+    Notes
+    -----
+    `Result.warnings` holds the same as data, under the code "unused-setting".
+    """

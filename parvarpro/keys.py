@@ -1,12 +1,16 @@
 """Tables of settings, checked by pydantic and explained in a user's words.
 
-Each field's `description` completes the sentence "it must be …".
+Each key is declared once, with its default, its check and its meaning. Errors and `help()` are made from that.
 """
 
 import difflib
 import json
 import math
-from collections.abc import Iterable, Mapping
+import pkgutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -15,9 +19,27 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from parvarpro.errors import InputError
 
+# The largest whole number that a dataset can store.
+_LARGEST_INTEGER = 2**63 - 1
+# Characters of a value that a message shows, and of a line of help.
+_SHOWN_LENGTH, _HELP_WIDTH = 80, 112
+# How alike, by difflib's measure, a valid name must be to be suggested.
+_LEAST_LIKENESS = 0.6
+
+
+@dataclass(frozen=True)
+class _Help:
+    #: Completes the sentence "it must be …".
+    requirement: Callable[[], str]
+    meaning: str
+
 
 def as_number(value: Any, *, finite: bool = True) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or (isinstance(value, int) and abs(value) > 1e308):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or (isinstance(value, int) and abs(value) > sys.float_info.max)
+    ):
         raise ValueError("not a number")
     if math.isnan(value) or (finite and math.isinf(value)):
         raise ValueError("not finite")
@@ -25,7 +47,7 @@ def as_number(value: Any, *, finite: bool = True) -> float:
 
 
 def as_integer(value: Any) -> int:
-    if as_number(value) % 1 or not abs(value) < 2**63:
+    if as_number(value) % 1 or abs(value) > _LARGEST_INTEGER:
         raise ValueError("not an integer")
     return int(value)
 
@@ -35,7 +57,7 @@ def as_vector(value: Any, *, finite: bool = True) -> tuple[float, ...]:
     return tuple(as_number(entry, finite=finite) for entry in (value if isinstance(value, list | tuple) else [value]))
 
 
-def _as_word(value: Any, words: tuple[str, ...]) -> str:
+def as_word(value: Any, words: Iterable[str]) -> str:
     word = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
     if word is None or word not in words:
         raise ValueError("not an allowed word")
@@ -43,7 +65,7 @@ def _as_word(value: Any, words: tuple[str, ...]) -> str:
 
 
 def _as_flag(value: Any) -> bool:
-    return bool(value) if isinstance(value, bool | np.bool_) else _as_word(value, ("true", "false")) == "true"
+    return bool(value) if isinstance(value, bool | np.bool_) else as_word(value, ("true", "false")) == "true"
 
 
 def _as_text(value: Any) -> str:
@@ -52,55 +74,82 @@ def _as_text(value: Any) -> str:
     return value
 
 
-def key(default: Any, convert: Any, description: str) -> Any:
-    """A field whose value goes through `convert`, which raises ValueError for a bad one."""
-    field = Field(default, description=description)
+def names_function(value: Any) -> bool:
+    """Whether a value has the form "file.py:name"."""
+    file, _, name = value.rpartition(":") if isinstance(value, str) else ("", "", "")
+    return file.lower().endswith(".py") and name.isidentifier() and "\0" not in file
+
+
+def key(default: Any, convert: Callable[[Any], Any], requirement: str | Callable[[], str], meaning: str = "") -> Any:
+    """A field whose value goes through `convert`, which raises ValueError for one that misses the requirement."""
+    field = Field(default)
     field.metadata.append(BeforeValidator(lambda value: value if value is None and default is None else convert(value)))
+    field.metadata.append(_Help(requirement if callable(requirement) else lambda: requirement, meaning))
     return field
 
 
-def _listed(words: Iterable[str]) -> str:
+def listed(words: Iterable[str]) -> str:
     return ", ".join(f'"{word}"' for word in words)
 
 
-def choice(default: str | None, *words: str) -> Any:
-    return key(default, lambda value: _as_word(value, words), f"one of {_listed(words)}")
+def choice(default: str | None, *words: str, meaning: str = "") -> Any:
+    return key(default, lambda value: as_word(value, words), f"one of {listed(words)}", meaning)
 
 
-def flag(default: bool) -> Any:
-    return key(default, _as_flag, "true or false")
+def part(default: str, table: str, *, function: str = "", meaning: str = "") -> Any:
+    """The default or a word of the table "module:NAME"; or a user's function, if `function` gives its signature.
+
+    The table is imported on first use, so that looking at stored results does not load the solver.
+    """
+
+    def words() -> list[str]:
+        return list(dict.fromkeys([default, *pkgutil.resolve_name(table)]))
+
+    def convert(value: Any) -> Any:
+        is_function = names_function(value) or (callable(value) and not hasattr(value, "shape"))
+        return value if function and is_function else as_word(value, words())
+
+    own = f', or a function {function}, which a study names as "file.py:name"' if function else ""
+    return key(default, convert, lambda: f"one of {listed(words())}{own}", meaning)
 
 
-def text(default: str | None, description: str) -> Any:
-    return key(default, _as_text, description)
+def flag(default: bool, meaning: str = "") -> Any:
+    return key(default, _as_flag, "true or false", meaning)
 
 
-def integer(default: int | None, least: int, most: int = 2**63 - 1) -> Any:
+def text(default: str | None, requirement: str) -> Any:
+    return key(default, _as_text, requirement)
+
+
+def integer(default: int | None, least: int, most: int = _LARGEST_INTEGER, meaning: str = "") -> Any:
     def convert(value: Any) -> int:
         if not least <= as_integer(value) <= most:
             raise ValueError("out of range")
         return int(value)
 
-    return key(default, convert, f"a whole number from {least} to {'2⁶³ − 1' if most == 2**63 - 1 else f'{most:,}'}")
+    largest = "2⁶³ − 1" if most == _LARGEST_INTEGER else f"{most:,}"
+    return key(default, convert, f"a whole number from {least} to {largest}", meaning)
 
 
-def number(default: Any, *, positive: bool = False, below: float = math.inf, words: tuple[str, ...] = ()) -> Any:
+def number(
+    default: Any, *, positive: bool = False, below: float = math.inf, words: tuple[str, ...] = (), meaning: str = ""
+) -> Any:
     """A number that is not negative, or one of `words`."""
 
     def convert(value: Any) -> float | str:
         if isinstance(value, str):
-            return _as_word(value, words)
+            return as_word(value, words)
         if not 0 <= as_number(value) < below or (positive and value == 0):
             raise ValueError("out of range")
         return as_number(value)
 
-    description = f"a number {'above' if positive else 'of at least'} 0"
-    description += f" and below {below:g}" if below < math.inf else ""
-    return key(default, convert, description + (f", or one of {_listed(words)}" if words else ""))
+    requirement = f"a number {'above' if positive else 'of at least'} 0"
+    requirement += f" and below {below:g}" if below < math.inf else ""
+    return key(default, convert, requirement + (f", or one of {listed(words)}" if words else ""), meaning)
 
 
-def vector() -> Any:
-    return key(None, as_vector, "a finite number, or a list of them with one for each parameter")
+def vector(meaning: str = "") -> Any:
+    return key(None, as_vector, "a finite number, or a list of them with one for each parameter", meaning)
 
 
 def show(value: Any) -> str:
@@ -109,18 +158,20 @@ def show(value: Any) -> str:
         shown = json.dumps(value, ensure_ascii=False).replace("Infinity", "inf").replace("NaN", "nan")
     except (TypeError, ValueError):
         shown = repr(value)
-    return shown if len(shown) <= 80 else shown[:77] + "..."
+    return shown if len(shown) <= _SHOWN_LENGTH else shown[: _SHOWN_LENGTH - 3] + "..."
 
 
 def suggestion(name: str, valid: Iterable[str]) -> str:
     valid = list(valid)
-    nearest = difflib.get_close_matches(name.lower().replace("-", "_"), valid, n=1, cutoff=0.6)
+    nearest = difflib.get_close_matches(name.lower().replace("-", "_"), valid, n=1, cutoff=_LEAST_LIKENESS)
     # "lambda" and "noise" are not misspelt, only longer or shorter.
     nearest = nearest or [word for word in valid if word.startswith(name.lower()) or name.lower().startswith(word)]
     return f'Did you mean "{nearest[0]}"?' if nearest else f"The valid names are {', '.join(valid)}."
 
 
 class Table(BaseModel):
+    """Settings whose fields are made by the functions of this module."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @classmethod
@@ -135,4 +186,27 @@ class Table(BaseModel):
     def _explain(cls, name: str, value: Any, where: str) -> str:
         if name not in cls.model_fields:
             return f'{where} has no key "{name}". {suggestion(name, cls.model_fields)}'
-        return f"{where}: {name} = {show(value)} is not valid. It must be {cls.model_fields[name].description}."
+        return f"{where}: {name} = {show(value)} is not valid. It must be {cls._help(name).requirement()}."
+
+    @classmethod
+    def _help(cls, name: str) -> _Help:
+        return next(each for each in cls.model_fields[name].metadata if isinstance(each, _Help))
+
+    @classmethod
+    def documents(cls, subject: Any, *left_out: str) -> None:
+        """Lists the keys, in NumPy's style, where the subject's docstring has the line "{keys}"."""
+        if subject.__doc__ is None:
+            return
+        entries = []
+        for name, field in cls.model_fields.items():
+            if name not in left_out:
+                sentences = f"{cls._help(name).meaning} It must be {cls._help(name).requirement()}."
+                entries.append(f"{name} : default {field.default!r}")
+                entries += [f"    {line}" for line in textwrap.wrap(sentences, _HELP_WIDTH)]
+        indent = subject.__doc__.partition("{keys}")[0].rpartition("\n")[2]
+        subject.__doc__ = subject.__doc__.replace("{keys}", f"\n{indent}".join(entries))
+
+    def given(self, *names: str) -> list[str]:
+        """Those of the keys that the user has set to something else than "auto" or None."""
+        chosen = (name for name in names if name in self.model_fields_set and getattr(self, name) is not None)
+        return [name for name in chosen if getattr(self, name) != "auto"]

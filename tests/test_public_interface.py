@@ -7,7 +7,7 @@ import pytest
 
 import parvarpro as pv
 from parvarpro.cli.parser import make_parser
-from parvarpro.imaging.deblur.pipeline import DeblurSettings
+from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.study.settings import TABLES
 from parvarpro.study.slurm.settings import SlurmSettings
 from tests.support import ROOT
@@ -72,6 +72,7 @@ KEYS = {
         "prior_mean": [None],
         "prior_weight": [(1.0,)],
         "psf": ["gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion"],
+        "psf_names": [None],
         "psf_radius": [32],
         "regularizer": ["gradient", "identity", "laplacian", "power-law", "tv", "oracle-tv", "none"],
         "repeats": [1],
@@ -88,6 +89,7 @@ KEYS = {
         "criterion": ["residual", "marginal", "gcv"],
         "eps0": ["auto"],
         "eps0_kappa": [0.1],
+        "eps_factor": [0.5],
         "gtol": [1e-10],
         "inner_max_iterations": [10_000],
         "inner_solver": ["lsqr", "cgls"],
@@ -124,6 +126,7 @@ KEYS = {
         "lam": ["auto", "discrepancy", "gcv", "lcurve", "marginal"],
         "noise_level": [None],
         "psf": ["gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion"],
+        "psf_names": [None],
         "psf_radius": [32],
         "regularizer": ["power-law", "gradient", "laplacian", "identity", "tv"],
         "y0": [None],
@@ -131,7 +134,7 @@ KEYS = {
 }
 RESULT = (
     "backend degrees_of_freedom history lam message n_iterations noise_estimate objective parameter_names schedule "
-    "status success wall_seconds x x_cov x_std y y_cov y_std"
+    "status success wall_seconds warnings x x_cov x_std y y_cov y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"
 BY_ITERATION = (
@@ -141,7 +144,7 @@ BY_ITERATION = (
 )
 BY_CASE = (
     "b case_id diagnostics_estimated message n_iterations noise_estimate schedule_used status traceback wall_seconds x "
-    "x_true y_final y_std"
+    "warnings x_true y_final y_std"
 )
 ATTRIBUTES = (
     "backend format_version input_checksums library_versions name ranks ranks_per_case runs settings slurm_job_id "
@@ -154,7 +157,7 @@ def public(instance):
 
 
 def test_exported_names():
-    assert set(pv.__all__) == {*SIGNATURES, "ConvergenceWarning", "InputError", "Result", "analysis"}
+    assert set(pv.__all__) == {*SIGNATURES, "ConvergenceWarning", "InputError", "Result", "SettingWarning", "analysis"}
     assert set(pv.analysis.__all__) == set(ANALYSIS)
     assert issubclass(pv.InputError, ValueError)
     assert issubclass(pv.ConvergenceWarning, UserWarning)

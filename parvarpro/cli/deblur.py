@@ -1,29 +1,39 @@
 """`parvarpro deblur`"""
 
 import argparse
+import json
 import time
+import uuid
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files import check_writable_format, open_array, split_source, write_array
 from parvarpro.files.atomic import writing
-from parvarpro.imaging.deblur.pipeline import Deblurring, DeblurSettings
+from parvarpro.files.checksums import checksum
+from parvarpro.files.functions import as_function
+from parvarpro.imaging.deblur.dataset import write_result
+from parvarpro.imaging.deblur.pipeline import Deblurring
+from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.imaging.geometry import channel_count, data_grid
+from parvarpro.imaging.settings import is_file
 from parvarpro.inner.backends import resolve_backend
-from parvarpro.operators.grid import Grid
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import flattened
-from parvarpro.problem.user_model import format_vector
+from parvarpro.problem.parameters import format_vector
 from parvarpro.study.run.progress import Progress
-from parvarpro.study.store.single import write_single_result
+from parvarpro.study.store.manifest import FORMAT_VERSION
+from parvarpro.study.store.provenance import describe_run
 
 _KEPT_FORMATS = (".png", ".tif", ".tiff", ".npy", ".csv", ".txt")
 
 
 def main(options: argparse.Namespace) -> int:
+    """Returns 1 where the blur cannot be identified."""
     comm, reason = launch.world()
     launch.require_matching_launcher(comm, reason)
     group, path = Group(comm), split_source(options.file)[0]
@@ -35,10 +45,11 @@ def main(options: argparse.Namespace) -> int:
         backend = resolve_backend(settings.backend, group.size)
         source = open_array(options.file)
         _check_outputs(path, output, options.picture, source.shape)
-        grid = Grid.split(group, source.shape[:2])
+        grid = data_grid(group, source.shape)
         rows = source.rows(grid.start, grid.stop)
     progress, told_at = Progress(group.rank == 0, options.quiet), [0.0]
-    progress.say(f"{path}: {' × '.join(map(str, source.shape))}; searching for a {settings.psf} blur")
+    task = f"removing the blur of {settings.psf}" if is_file(settings.psf) else f"searching for a {settings.psf} blur"
+    progress.say(f"{path}: {' × '.join(map(str, source.shape))}; {task}")
 
     def show(stage: str, iterate: Iterate) -> None:
         if iterate.iteration == 0 or time.monotonic() - told_at[0] > 2:
@@ -48,10 +59,10 @@ def main(options: argparse.Namespace) -> int:
             )
 
     with group.agreeing():
-        data = flattened(rows, source.shape[2] if len(source.shape) == 3 else 1)
+        data = flattened(rows, channel_count(source.shape))
         result = Deblurring(data, source.shape, settings, group, show).run()
     if output.suffix.lower() == ".nc":
-        write_single_result(output, path, dict(settings), backend, result, rows, group)
+        write_result(output, result, rows, source.shape, _attributes(path, settings, backend, group), group)
     if output.suffix.lower() != ".nc" or options.picture:
         parts = [(rows, result.x)] if group.size == 1 else comm.gather((rows, result.x))
         with group.agreeing():
@@ -60,9 +71,28 @@ def main(options: argparse.Namespace) -> int:
                 _write_whole(output, options.picture, before, after, source.dtype, result, progress)
     group.release()
     progress.say(f"{_findings(result)}\nWrote {output}" + (f" and {options.picture}" if options.picture else ""))
-    if not result.success or "Warning:" in result.message:
-        progress.warn(f"Warning: {result.message.partition('Warning: ')[2] if result.success else result.message}")
+    for notice in result.warnings:
+        progress.warn(f"{'Warning' if notice.is_doubt else 'Note'}: {notice}")
     return int(result.status in ("failed", "degenerate"))
+
+
+def _attributes(source: Path, settings: DeblurSettings, backend: str, group: Group) -> dict[str, Any]:
+    """What the result was computed from, and by."""
+    checksums = {str(source): checksum(source)}
+    if function := as_function("psf", settings.psf):
+        checksums[settings.psf] = checksum(*function.sources)
+    elif is_file(settings.psf):
+        checksums[settings.psf] = checksum(split_source(settings.psf)[0])
+    run = describe_run(uuid.uuid4().hex, backend, group.size, group.size)
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": source.name,
+        "settings": json.dumps({**dict(settings), "data": str(source)}),
+        "input_checksums": json.dumps(checksums),
+        "library_versions": json.dumps(run["versions"]),
+        "runs": json.dumps([run]),
+        **{name: run[name] for name in ("backend", "ranks", "ranks_per_case", "slurm_job_id")},
+    }
 
 
 def _check_outputs(source: Path, output: Path, picture: Path | None, shape: tuple[int, ...]) -> None:

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that `--help` is quick."""
 
 import argparse
+import pkgutil
 from pathlib import Path
 from typing import NoReturn
 
@@ -46,20 +47,34 @@ def _numbers(text: str) -> list[float | str]:
     return [_number_or_word(entry) for entry in text.strip("[]").split(",")]
 
 
+def _list_words(action: argparse.Action, table: str) -> None:
+    """Puts the words of the table "module:NAME" in the place of {}, but imports it only when help is printed."""
+
+    class Words:
+        def __str__(self) -> str:
+            return ", ".join(pkgutil.resolve_name(table))
+
+    action.help = str(action.help).format("%(words)s")
+    vars(action)["words"] = Words()
+
+
 def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="the data; FILE:NAME picks a variable or a column")
     add("-o", "--output", type=Path, metavar="RESULT", help=".nc, .png, .tif, .npy or .csv (default: FILE-deblurred)")
     add("--picture", type=Path, metavar="PICTURE.png", help="also draw the data beside the result")
-    add("--psf", help="gaussian (default), anisotropic-gaussian, moffat, defocus or motion")
-    add("--psf-radius", type=int, metavar="PIXELS", help="the support of a moffat PSF (default: 32)")
+    own = "; FILE.py:NAME for a function of your own; or the file of a measured PSF"
+    _list_words(add("--psf", help=f"{{}} (default: gaussian){own}"), "parvarpro.imaging.psf.families:PSFS")
+    add("--psf-radius", type=int, metavar="PIXELS", help="the support of moffat or of a function (default: 32)")
+    add("--psf-names", type=lambda text: text.split(","), metavar="NAME[,…]", help="labels for a function's parameters")
     add("--y0", type=_numbers, metavar="Y[,Y…]", help="start from these PSF parameters instead of searching")
-    add("--criterion", help="for the blur: marginal (default) or gcv")
+    _list_words(add("--criterion", help="for the blur: {} (default: marginal)"), "parvarpro.outer.criteria:CRITERIA")
     add(
         "--regularizer",
         help="for the result: power-law (default), gradient, laplacian, identity, or tv for flat regions",
     )
-    add("--lam", type=_number_or_word, help="a number, or discrepancy, gcv, lcurve or marginal (default: auto)")
+    lam = add("--lam", type=_number_or_word, help="a number, or a rule: {} (default: auto)")
+    _list_words(lam, "parvarpro.problem.lam_rules:LAM_RULES")
     add("--noise-level", type=float, help="norm of the noise over that of the data, if known; for discrepancy")
     add("--boundary", help="auto (default), reflect, zero, periodic or unknown")
     add("--backend", help="auto (default), petsc or numpy")

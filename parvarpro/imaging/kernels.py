@@ -8,19 +8,24 @@ import numpy as np
 
 # Rows of a banded Toeplitz block: more waste flops on zeros, fewer starve the matrix product.
 _BLOCK = 24
+# From this many taps on, the Fourier transform convolves a signal more quickly than a sum does.
+_FFT_FROM_TAPS = 256
+# Entries of a kernel of unit sum that differ by less are the same but for rounding.
+_ROUNDING = 1e-12
 
 
 class Kernel:
-    """A kernel with odd sides, centred, and unchanged by a half turn. That of a signal has one column.
+    """A kernel k with odd sides, whose centre is the offset zero. That of a signal has one column.
 
-    `terms` are pairs (down, across) whose outer products sum to it, where it is separable.
+    It acts as (k ∗ x)[i] = Σ_j k[j] x[i − j], so that a point becomes a copy of k. `terms` are pairs (down, across) of
+    symmetric vectors whose outer products sum to it, where it is separable in that way.
     """
 
     def __init__(self, values: np.ndarray | None = None, terms: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
         self.terms, self._values = terms, values
         self.shape = (len(terms[0][0]), len(terms[0][1])) if values is None else values.shape
         self.radius = (self.shape[0] // 2, self.shape[1] // 2)
-        self._transform: tuple[tuple[int, ...], np.ndarray] | None = None
+        self._transforms: dict[tuple[tuple[int, ...], bool], np.ndarray] = {}
 
     @property
     def values(self) -> np.ndarray:
@@ -30,14 +35,25 @@ class Kernel:
 
     @cached_property
     def spreads(self) -> list[float]:
-        """Its standard deviations down and across."""
+        """Its root mean square distances from the centre, down and across."""
         profiles = zip(self.radius, (np.abs(self.values).sum(axis=axis) for axis in (1, 0)), strict=True)
         return [math.sqrt(np.average(np.arange(-r, r + 1) ** 2, weights=profile)) for r, profile in profiles]
 
     @cached_property
-    def is_slanted(self) -> bool:
-        """Whether it differs from its mirror image."""
-        return not self.terms and np.ptp(self.values - self.values[::-1]) > 1e-12
+    def is_centrosymmetric(self) -> bool:
+        """Whether a half turn leaves it unchanged, so that its Fourier transform is real."""
+        return bool(self.terms) or np.ptp(self.values - self.values[::-1, ::-1]) <= _ROUNDING
+
+    @cached_property
+    def is_mirror_symmetric(self) -> bool:
+        """Whether flipping either axis does, so that cosines diagonalize it under reflection."""
+        return bool(self.terms) or (self.is_centrosymmetric and np.ptp(self.values - self.values[::-1]) <= _ROUNDING)
+
+    def trimmed(self, share: float) -> "Kernel":
+        """Without the outer entries that are below this share of the largest."""
+        places = np.argwhere(np.abs(self.values) > share * np.abs(self.values).max())
+        down, across = np.abs(places - self.radius).max(axis=0, initial=0).tolist()
+        return self.cropped((down, across))
 
     def cropped(self, radius: tuple[int, int]) -> "Kernel":
         if self.radius[0] <= radius[0] and self.radius[1] <= radius[1]:
@@ -47,31 +63,46 @@ class Kernel:
             return Kernel(terms=[(down[rows], across[columns]) for down, across in self.terms])
         return Kernel(self.values[rows, columns])
 
-    def response(self, down: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The Fourier transform on a grid of frequencies, in parts even and odd in each: k̂(±ω₁, ω₂) = even ∓ odd."""
+    def powers(self, down: np.ndarray, across: np.ndarray) -> list[np.ndarray]:
+        """|k̂(ω₁, ω₂)|² on a table of frequencies, followed by |k̂(−ω₁, ω₂)|² where that differs."""
         phases = [np.outer(w, np.arange(-r, r + 1)) for w, r in zip((down, across), self.radius, strict=True)]
         cosines = [np.cos(phase) for phase in phases]
         if self.terms:
             left, right = (np.array(factors).T for factors in zip(*self.terms, strict=True))
-            return (cosines[0] @ left) @ (cosines[1] @ right).T, 0.0
-        even = np.linalg.multi_dot([cosines[0], self.values, cosines[1].T])
-        if self.shape[1] == 1:
-            return even, 0.0
-        return even, np.linalg.multi_dot([np.sin(phases[0]), self.values, np.sin(phases[1]).T])
+            return [((cosines[0] @ left) @ (cosines[1] @ right).T) ** 2]
+
+        def moment(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return np.linalg.multi_dot([first, self.values, second.T])
+
+        even = moment(*cosines)
+        if self.is_mirror_symmetric:
+            return [even**2]
+        sines = [np.sin(phase) for phase in phases]
+        odd = moment(*sines)
+        powers = [(even - odd) ** 2, (even + odd) ** 2]
+        if not self.is_centrosymmetric:
+            first, second = moment(sines[0], cosines[1]), moment(cosines[0], sines[1])
+            powers = [powers[0] + (second + first) ** 2, powers[1] + (second - first) ** 2]
+        return powers
+
+    def power(self, down: np.ndarray, across: np.ndarray, periodic: bool) -> np.ndarray:
+        """The symbol of AᵀA. A cosine stands for waves of both slants, and gets the mean of theirs."""
+        first, *mirrored = self.powers(down, across)
+        return first if periodic or not mirrored else (first + mirrored[0]) / 2
 
     @cached_property
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(_toeplitz_block(down), _toeplitz_block(across)) for down, across in self.terms]
 
-    def convolve(self, source: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
-        """The "valid" convolution where `out` is the smaller array, and its adjoint, the "full" one, where not.
+    def convolve(self, source: np.ndarray, out: np.ndarray, scratch: np.ndarray, adjoint: bool = False) -> None:
+        """The "valid" convolution of a padded array; or its adjoint, the "full" one with the kernel turned round.
 
         `scratch` has the rows of the smaller array and the columns of the larger.
         """
         if min(source.size, out.size) == 0:
             out[:] = 0.0
-        elif self.shape[1] == 1 and source.shape[1] == 1 and self.shape[0] < 256:
-            out[:, 0] = np.convolve(source[:, 0], self.values[:, 0], "valid" if out.size < source.size else "full")
+        elif self.shape[1] == 1 and source.shape[1] == 1 and self.shape[0] < _FFT_FROM_TAPS:
+            out[:, 0] = np.convolve(source[:, 0], self._turned(adjoint)[:, 0], "full" if adjoint else "valid")
         elif self.terms and source.shape[1] > 1:
             self._convolve_separably(source, out, scratch, *self._blocks[0])
             for blocks in self._blocks[1:]:
@@ -79,7 +110,10 @@ class Kernel:
                 self._convolve_separably(source, term, scratch, *blocks)
                 out += term
         else:
-            self._convolve_by_fft(source, out)
+            self._convolve_by_fft(source, out, adjoint and not self.is_centrosymmetric)
+
+    def _turned(self, is_turned: bool) -> np.ndarray:
+        return self.values[::-1, ::-1] if is_turned else self.values
 
     @staticmethod
     def _convolve_separably(
@@ -92,20 +126,21 @@ class Kernel:
             _slide(across, source.T, scratch.T)
             _slide(down, scratch, out)
 
-    def _convolve_by_fft(self, source: np.ndarray, out: np.ndarray) -> None:
+    def _convolve_by_fft(self, source: np.ndarray, out: np.ndarray, is_turned: bool) -> None:
         from scipy import fft
 
         axes = (0, 1) if max(source.shape[1], out.shape[1]) > 1 else (0,)
         shape = tuple(fft.next_fast_len(max(source.shape[axis], out.shape[axis]), real=True) for axis in axes)
-        if self._transform is None or self._transform[0] != shape:
-            self._transform = shape, fft.rfftn(self.values, shape, axes)
+        if (shape, is_turned) not in self._transforms:
+            self._transforms[shape, is_turned] = fft.rfftn(self._turned(is_turned), shape, axes)
         spectrum = fft.rfftn(source, shape, axes)
-        spectrum *= self._transform[1]
+        spectrum *= self._transforms[shape, is_turned]
         top, left = (max(source.shape[axis] - out.shape[axis], 0) for axis in (0, 1))
         out[:] = fft.irfftn(spectrum, shape, axes, overwrite_x=True)[top : top + len(out), left : left + out.shape[1]]
 
 
 def _toeplitz_block(taps: np.ndarray) -> np.ndarray:
+    """Rows of the convolution's matrix."""
     block = np.zeros((_BLOCK, _BLOCK + len(taps) - 1))
     block[np.arange(_BLOCK)[:, None], np.arange(_BLOCK)[:, None] + np.arange(len(taps))] = taps
     return block

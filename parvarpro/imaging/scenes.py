@@ -4,6 +4,9 @@ import numpy as np
 
 from parvarpro.operators.grid import Grid
 
+# Where each piece lies; the triangle's apex and half base; the bump's height, start and width.
+_SPANS = ((0.08, 0.2), (0.28, 0.34), (0.42, 0.62), (0.7, 0.92))
+_TRIANGLE, _BUMP = (0.52, 0.1), (0.8, 0.7, 0.22)
 # Centre (down, across), half axes, turn in radians, and value. Later shapes cover earlier ones.
 _ELLIPSES = (
     (0.50, 0.50, 0.43, 0.38, 0.0, 0.35),
@@ -28,9 +31,9 @@ def _positions(start: int, stop: int, length: int, repeats: int) -> np.ndarray:
 def pieces(grid: Grid, repeats: int = 1) -> np.ndarray:
     """Two boxes, a triangle and a smooth bump."""
     t = _positions(grid.start, grid.stop, grid.shape[0], repeats)
-    spans = ((0.08, 0.2), (0.28, 0.34), (0.42, 0.62), (0.7, 0.92))
-    values = (1.0, 0.5, 1 - np.abs(t - 0.52) / 0.1, 0.8 * np.sin(np.pi * (t - 0.7) / 0.22) ** 2)
-    return np.select([(low < t) & (t < high) for low, high in spans], values)
+    (apex, half_base), (height, start, width) = _TRIANGLE, _BUMP
+    values = (1.0, 0.5, 1 - np.abs(t - apex) / half_base, height * np.sin(np.pi * (t - start) / width) ** 2)
+    return np.select([(low < t) & (t < high) for low, high in _SPANS], values)
 
 
 def phantom(grid: Grid, repeats: int = 1) -> np.ndarray:

@@ -1,69 +1,84 @@
-"""A built-in blur problem in the basis that diagonalizes it, or nearly does."""
+"""A blur problem in the basis that diagonalizes it, or nearly does.
+
+With the symbols a of AᵀA and l of LᵀL, the data's power p, and f = λ²l / (a + λ²l), sums over all frequencies give
+
+    ‖ρ‖² = Σ f p,    ‖b − Ax‖² = Σ f² p,    log det MᵀM = Σ log(a + λ²l),    trace A(MᵀM)⁻¹Aᵀ = Σ (1 − f).
+
+See Hansen, Nagy and O'Leary (2006), "Deblurring Images: Matrices, Spectra, and Filtering", chapter 6.
+"""
 
 import math
 
 import numpy as np
 
-from parvarpro.imaging.blur import BlurFamily
+from parvarpro.imaging.family import BlurFamily
 from parvarpro.operators.base import Operator
-from parvarpro.operators.regularizers import TotalVariation, difference_symbol, regularizer_symbol
+from parvarpro.operators.differences import Regularizer, difference_symbol
 from parvarpro.operators.transform import Transform
-from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.lam_rules.base import TINY, Statistic
+from parvarpro.problem.local import Diagonalization
+
+# A scene of steps has the power 1 / (roughness + this), which keeps that of its mean finite.
+_LEAST_ROUGHNESS = 1e-12
+# Where the blur leaves less of that power than this, there is only noise.
+_NO_SIGNAL = 1e-6
 
 
-class Symbols:
-    """The data's power, and the symbols a of AᵀA and l of LᵀL, at this rank's frequencies of the data's grid."""
+class Symbols(Diagonalization):
+    """At this rank's frequencies of the data's grid. `data` already carry `weight`, which is the same for all."""
 
-    def __init__(self, problem: LocalProblem, family: BlurFamily) -> None:
-        self._family, self._channels = family, problem.channels
+    def __init__(self, family: BlurFamily, data: np.ndarray, channels: int, weight: float = 1.0) -> None:
+        self._family, self._channels, self._weight = family, channels, weight
         self.transform = Transform(family.geometry.data)
-        self.frequencies = self.transform.down, self.transform.across
-        coefficients = map(self.transform.forward, problem.data.reshape(problem.channels, -1))
+        coefficients = map(self.transform.forward, data.reshape(channels, -1))
         self.power: np.ndarray = sum(np.abs(each) ** 2 for each in coefficients)  # type: ignore[assignment]
-        self._blur: tuple[bytes, np.ndarray] = b"", np.empty(0)
+        self._blur: tuple[bytes | None, np.ndarray] = None, np.empty(0)
         self._penalty: tuple[Operator | None, np.ndarray] = None, np.zeros(1)
 
-    def are_exact(self, regularizer: Operator | None) -> bool:
-        boundary, psf = self._family.geometry.boundary, self._family.psf
-        diagonal = boundary == "periodic" or (boundary == "reflect" and "angle" not in psf.names)
-        return diagonal and not isinstance(regularizer, TotalVariation)
+    def is_exact(self, regularizer: Operator | None, y: np.ndarray | None = None) -> bool:
+        family = self._family
+        is_symmetric = family.psf.is_mirror_symmetric
+        if y is not None and not (is_symmetric or family.is_periodic.any()):
+            is_symmetric = family.kernel(y).is_mirror_symmetric
+        is_even = not isinstance(regularizer, Regularizer) or regularizer.is_shift_invariant
+        return is_even and family.geometry.is_diagonalized(is_symmetric)
 
-    def blur(self, y: np.ndarray) -> np.ndarray:
-        """One symbol, or two where a cosine stands for waves of both slants, which the blur treats differently."""
+    def _blur_symbols(self, y: np.ndarray) -> np.ndarray:
+        """One, or two where a cosine stands for waves of both slants, which the blur treats differently."""
         if self._blur[0] != y.tobytes():
-            even, odd = self._family.psf.kernels(y, derivatives=False)[0].response(*self.frequencies)
-            is_mixed = "angle" in self._family.psf.names and not self._family.geometry.data.periodic
-            self._blur = y.tobytes(), np.array([even - odd, even + odd]) ** 2 if is_mixed else (even - odd)[None] ** 2
+            powers = self._family.kernel(y).powers(*self.transform.frequencies)
+            self._blur = y.tobytes(), np.array(powers[:1] if self._family.geometry.data.periodic else powers)
         return self._blur[1]
 
-    def penalty(self, regularizer: Operator | None) -> np.ndarray:
-        if self._penalty[0] is not regularizer:
-            self._penalty = regularizer, np.asarray(regularizer_symbol(regularizer, *self.frequencies))
+    def _penalty_symbol(self, regularizer: Operator | None) -> np.ndarray:
+        if self._penalty[0] is not regularizer and isinstance(regularizer, Regularizer):
+            self._penalty = regularizer, np.asarray(regularizer.symbol(*self.transform.frequencies))
         return self._penalty[1]
 
     def measures(
-        self, y: np.ndarray, regularizer: Operator | None, lam: float, rule: str
+        self, y: np.ndarray, regularizer: Operator | None, lam: float, wanted: Statistic | None
     ) -> tuple[float, float, float]:
-        """‖b − Ax‖², λ²‖Lx‖², and what the rule needs besides: log det MᵀM, or the trace of A(MᵀM)⁻¹Aᵀ."""
-        penalty = lam**2 * self.penalty(regularizer)
+        penalty = (lam / self._weight) ** 2 * self._penalty_symbol(regularizer)
 
         def total(values: np.ndarray) -> float:
             return sum(map(self.transform.total, values)) / len(values)
 
-        gram = self.blur(y) + penalty
-        np.maximum(gram, 1e-300, out=gram)
+        gram = self._blur_symbols(y) + penalty
+        np.maximum(gram, TINY, out=gram)
         unexplained = penalty / gram
         weighted = unexplained * self.power
         objective, misfit = total(weighted), total(weighted * unexplained)
-        extra = math.nan
-        if rule in ("marginal", "gcv"):
-            extra = self._channels * total(np.log(gram) if rule == "marginal" else 1 - unexplained)
-        return misfit, max(objective - misfit, 0.0), extra
+        statistic = math.nan
+        if wanted is Statistic.LOG_DETERMINANT:
+            statistic = total(np.log(gram)) + 2 * math.log(self._weight) * self._family.geometry.data.size
+        elif wanted is Statistic.TRACE:
+            statistic = total(1 - unexplained)
+        return misfit, max(objective - misfit, 0.0), self._channels * statistic
 
     def noise_variance(self, y: np.ndarray) -> float:
-        """The mean power where a blurred scene has none to speak of, or where it has least. Smooth in y."""
-        total, roughness = self.transform.total, difference_symbol(*self.frequencies)
-        scene = np.mean(self.blur(y), axis=0) / (roughness + 1e-12)
+        """The mean power where a blurred scene has none to speak of, or where it has least."""
+        total, roughness = self.transform.total, difference_symbol(*self.transform.frequencies)
+        scene = np.mean(self._blur_symbols(y), axis=0) / (roughness + _LEAST_ROUGHNESS)
         highest = roughness > 3 * self._family.geometry.data.ndim
-        weights = 1 / (1 + (scene / (1e-6 + total(scene * highest) / (total(highest) or 1))) ** 2)
+        weights = 1 / (1 + (scene / (_NO_SIGNAL + total(scene * highest) / (total(highest) or 1))) ** 2)
         return total(self.power * weights) / (self._channels * total(weights))

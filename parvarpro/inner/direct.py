@@ -1,4 +1,8 @@
-"""The solves of exact GenVarPro: QR for small or dense problems, and a factor of MᵀM for large sparse ones."""
+"""The solves of exact GenVarPro: QR for small or dense problems, and a factor of MᵀM for large sparse ones.
+
+With M = QR, x = R⁻¹Qᵀd. With RᵀR = MᵀM, x is refined as x += R⁻¹R⁻ᵀMᵀ(d − Mx), the corrected seminormal equations of
+Björck (1996), "Numerical Methods for Least Squares Problems", section 6.6.5.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,21 +12,40 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError
-from parvarpro.imaging.blur import Blur
 from parvarpro.inner.factors import factor_gram
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.stack import ROUNDING, InnerSolver, Projection, Solution, System
+from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
+from parvarpro.operators.stack import System
+from parvarpro.operators.structure import FactorSize
 from parvarpro.parallel.memory import available_bytes, format_bytes
+
+# QR is as quick as iterating on any matrix within these columns and entries.
+_SMALL_COLUMNS, _SMALL_ENTRIES = 512, 4e6
+# Products with a dense matrix are dear, so there it is up to these columns and rows · columns², a second or so; and
+# for any number of rows where the columns are fewer than a solve's iterations.
+_DENSE_COLUMNS, _DENSE_WORK, _FEW_COLUMNS = 2000, 2e10, 64
+# Peak bytes for each entry of a dense matrix, of a sparse M, of MᵀM, and of its factor.
+_DENSE_BYTES, _MATRIX_BYTES, _GRAM_BYTES, _FACTOR_BYTES = 8.0, 40.0, 32.0, 12.0
+# Less than this is taken to fit without asking the machine.
+_HARMLESS_BYTES = 2**26
+# A column that has underflowed to near the denormal numbers has no digits left, and counts as zero.
+_UNDERFLOWED = 1e-290
+# With unit columns and a larger entry in R⁻¹, M may lack full rank, and the singular values decide.
+_SUSPECT_INVERSE = 1e10
+# Singular values below this many roundings are zero, even in the smallest matrix.
+_LEAST_ROUNDINGS = 8
+# An entry of x is undetermined if a unit null vector has this much of it.
+_NULL_COMPONENT = 1e-6
 
 
 def is_small(system: System) -> bool:
     """Whether a dense factorization is at least as quick as iterating."""
     single = system.channel
     rows, columns = single.shape
-    may_be_dense = single.has_entries and columns <= 2000 and not isinstance(single.A, Blur)
+    may_be_dense = single.has_entries and columns <= _DENSE_COLUMNS and not single.A.is_compact
     if may_be_dense and single.group.sum(single.A.entry_count()) > single.group.sum(single.A.rows) * columns / 4:
-        return rows * columns**2 <= 2e10 or columns <= 64
-    return columns <= 512 and rows * columns <= 4e6
+        return rows * columns**2 <= _DENSE_WORK or columns <= _FEW_COLUMNS
+    return columns <= _SMALL_COLUMNS and rows * columns <= _SMALL_ENTRIES
 
 
 def _prefers_qr(system: System) -> bool:
@@ -35,23 +58,18 @@ def memory_needed(system: System) -> float:
     single = system.channel
     rows, columns = single.shape
     if _prefers_qr(single):
-        return 8.0 * columns * (4 * rows + 4 * columns)
-    entries = single.group.sum(single.entry_count())
-    factor: float
-    if isinstance(single.A, Blur):
-        down, across = single.A.kernel.shape
-        per_column = min((2 * down - 1) * (2 * across - 1), columns)
-        band = (down - 1) * single.A.geometry.scene.width + across
-        factor = columns * min((1 + 2 * single.A.geometry.data.periodic) * band, columns)
-    else:
-        per_column = min((entries / rows) ** 2, columns)
-        factor = columns * min(per_column * math.log2(columns), columns)
-    return 40.0 * entries + 32.0 * columns * per_column + 12.0 * factor
+        return _DENSE_BYTES * columns * (4 * rows + 4 * columns)
+    entries, structure = single.group.sum(single.entry_count()), single.parts[0].A.structure()
+    if structure is None or (size := structure.factor_size()) is None:
+        gram = min((entries / rows) ** 2, columns)
+        size = FactorSize(gram, min(gram * math.log2(columns), columns))
+    return _MATRIX_BYTES * entries + columns * (_GRAM_BYTES * size.gram + _FACTOR_BYTES * size.factor)
 
 
 def refuse_if_too_large(system: System) -> None:
+    """Raises InputError, on all ranks, where a direct solve would not fit in memory."""
     needed = memory_needed(system)
-    if needed > 2**26 and needed > (available := -system.group.max(-available_bytes())):
+    if needed > _HARMLESS_BYTES and needed > (available := -system.group.max(-available_bytes())):
         raise InputError(
             f'schedule = "exact" would need about {format_bytes(needed)} to factor this problem of '
             f"{system.shape[1]:,} unknowns, but {format_bytes(available)} are available. "
@@ -65,8 +83,7 @@ class DenseFactor:
     def __init__(self, matrix: np.ndarray) -> None:
         rows, columns = matrix.shape
         largest = np.abs(matrix).max(axis=0)
-        # A column that has underflowed into the denormal numbers has no digits left, and counts as zero.
-        largest[largest < 1e-290] = np.inf
+        largest[largest < _UNDERFLOWED] = np.inf
         scaled = np.asfortranarray(matrix / largest)
         lengths = np.linalg.norm(scaled, axis=0)
         lengths[lengths == 0] = 1.0
@@ -78,13 +95,14 @@ class DenseFactor:
         self.undetermined = np.zeros(columns, bool)
         if rows >= columns:
             inverse, singular = scipy.linalg.lapack.dtrtri(triangle)
-            if not singular and np.abs(inverse).max() < 1e10:
+            if not singular and np.abs(inverse).max() < _SUSPECT_INVERSE:
                 self._triangle, self._scales, self._inverse = triangle, scales, None
                 return
         left, values, right = scipy.linalg.svd(triangle, lapack_driver="gesvd")
-        self.rank = int(np.count_nonzero(values > ROUNDING * max(8, math.sqrt(rows), columns) * values[0]))
+        rounding = ROUNDING * max(_LEAST_ROUNDINGS, math.sqrt(rows), columns)
+        self.rank = int(np.count_nonzero(values > rounding * values[0]))
         self._range = self._range @ left[:, : self.rank]
-        self.undetermined = np.linalg.norm(right[self.rank :], axis=0) > 1e-6
+        self.undetermined = np.linalg.norm(right[self.rank :], axis=0) > _NULL_COMPONENT
         null = np.linalg.qr(right[self.rank :].T / scales)[0]
         inverse = right[: self.rank].T / values[: self.rank] / scales
         self._inverse = inverse - null @ (null.T @ inverse)
@@ -110,7 +128,10 @@ class DenseFactor:
 
 
 class DirectSolver(InnerSolver):
-    """With QR, every rank of a group holds the whole matrix; with a sparse factor, the first rank does."""
+    """With QR, every rank of a group holds the whole matrix; with a sparse factor, the first rank does.
+
+    Either way the first rank's solution counts, since another processor could judge the rank of M differently.
+    """
 
     factor: DenseFactor | None
     _solve_gram: Callable[[np.ndarray], np.ndarray]
@@ -137,7 +158,8 @@ class DirectSolver(InnerSolver):
         if self.factor is not None:
             top = np.zeros((self._count, system.channel.rows))
             top[:, : system.channel.A.rows] = u.reshape(self._count, -1)
-            return self.factor.solve(self._whole(top), None if w is None else self._whole(w))[self._own].T.flatten()
+            z = self.factor.solve(self._whole(top), None if w is None else self._whole(w))
+            return system.group.broadcast(z)[self._own].T.flatten()
         # The normal equations square the condition number; refinement on the true residual wins the digits back.
         z, previous = np.zeros(system.columns), math.inf
         while True:
@@ -151,7 +173,9 @@ class DirectSolver(InnerSolver):
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         x = self._normal_solve(data, None)
         solution = self.measure(x, self.system.residual(x, data))
-        if self.factor is None and solution.ratio > 1e3 * self.rounding_floor(solution, self.system.group.norm(data)):
+        if self.factor is None and solution.ratio > NEAR_FLOOR * self.rounding_floor(
+            solution, self.system.group.norm(data)
+        ):
             solution.status = "breakdown"
         return solution
 
@@ -164,6 +188,6 @@ class DirectSolver(InnerSolver):
         if self.factor is None:
             return super().fitted_freedom(tolerance)
         if single.L is None:
-            return self._count * self.factor.rank
+            return single.group.broadcast(self._count * self.factor.rank)
         is_data = np.concatenate(single.group.allgather(np.arange(single.rows) < single.A.rows))
-        return self._count * float(self.factor.leverages()[is_data].sum())
+        return single.group.broadcast(self._count * float(self.factor.leverages()[is_data].sum()))

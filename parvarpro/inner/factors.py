@@ -1,4 +1,8 @@
-"""Factorizations of MᵀM on one rank. Each returns the function that applies the inverse."""
+"""Factorizations of MᵀM on one rank. Each returns the function that applies the inverse.
+
+All are Cholesky's, MᵀM = RᵀR, in the storage that suits the pattern: Golub and Van Loan (2013), "Matrix Computations",
+sections 4.2, 4.3 and 11.1.
+"""
 
 from collections.abc import Callable
 
@@ -10,6 +14,12 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 # Added to the diagonal, relative to it, until a matrix that is singular to rounding has a factor.
 _SHIFTS = (1e-14, 1e-11, 1e-8, 1e-4)
+# Above this share of nonzero entries, BLAS on dense blocks is quicker than a sparse product.
+_DENSE_SHARE = 0.03
+# A banded factor is quicker than a general sparse one until it holds this many times the entries of MᵀM.
+_BAND_FILL = 30
+# Rows that are made dense at a time.
+_BLOCK = 512
 
 
 def bandwidth_of_gram(matrix: sp.csr_array) -> int:
@@ -44,12 +54,13 @@ def _shifted(diagonal: np.ndarray, shift: float) -> np.ndarray:
 
 
 def factor_gram(matrix: sp.csr_array) -> Solve:
+    """The factor of MᵀM, from M."""
     rows, columns = matrix.shape
-    if matrix.nnz > 0.03 * rows * columns:
+    if matrix.nnz > _DENSE_SHARE * rows * columns:
         return _factor_dense_gram(matrix)
     gram = sp.csc_array(matrix.T @ matrix)
     bandwidth = bandwidth_of_gram(matrix)
-    if bandwidth * columns <= 30 * gram.nnz:
+    if bandwidth * columns <= _BAND_FILL * gram.nnz:
         return factor_bands(lambda: lower_bands(gram, bandwidth))
     from scipy.sparse.linalg import splu
 
@@ -61,8 +72,8 @@ def factor_gram(matrix: sp.csr_array) -> Solve:
 def _factor_dense_gram(matrix: sp.csr_array) -> Solve:
     """For wide stencils, whose sparse product is far slower than BLAS on blocks of rows."""
     gram = np.zeros((matrix.shape[1],) * 2)
-    for start in range(0, matrix.shape[0], 512):
-        block = matrix[start : start + 512]
+    for start in range(0, matrix.shape[0], _BLOCK):
+        block = matrix[start : start + _BLOCK]
         if block.nnz:
             used = slice(block.indices.min(), block.indices.max() + 1)
             dense = block[:, used].toarray()

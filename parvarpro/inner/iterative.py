@@ -1,5 +1,8 @@
 """Iterative inner solves, stopped by the ratio test ‖Mᵀρ‖ / (‖ρ‖ ‖M‖₂) < ε on the unpreconditioned M.
 
+This is the stopping criterion of Español and Jeronimo (2024), "Convergence analysis of a variable projection method for
+regularized separable nonlinear inverse problems", section 3.
+
 The backend solves for a correction, from the residual scaled to length one, until its recurrences pass the test. A
 fresh residual then decides. Recurrences keep falling after rounding has stopped the true ratio, so a solve whose fresh
 ratio fails is restarted from that residual, and has stagnated when a restart gains nothing.
@@ -10,74 +13,93 @@ import math
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.inner.backends import resolve_backend
-from parvarpro.inner.methods.lsqr import Backend, NumpyBackend, Preconditioner
-from parvarpro.inner.preconditioners.selection import Preconditioners
+from parvarpro.inner.backends.base import Backend
+from parvarpro.inner.methods import METHODS
+from parvarpro.inner.preconditioners.selection import Preconditioning
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
-from parvarpro.operators.stack import ROUNDING, InnerSolver, Projection, Solution, System
-from parvarpro.parallel.group import Group
+from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
+from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel.noise import probe
 
 # The norm and the preconditioner are kept while A has moved by less than this share of its norm.
 _TOLERATED_DRIFT = 0.003
-
-
-def make_backend(name: str, group: Group) -> Backend:
-    if resolve_backend(name, group.size) == "numpy":
-        return NumpyBackend()
-    from parvarpro.inner.backends.petsc import PetscBackend
-
-    return PetscBackend(group)
+# κ comes from the singular values of a dense matrix up to this many columns, without those below this share of ‖M‖.
+_DENSE_COLUMNS, _NUMERICAL_ZERO = 512, 10 * ROUNDING
+# Otherwise it takes so many steps of LOBPCG; fewer beyond that many columns; and more without a preconditioner.
+_EIGEN_STEPS, _FEW_EIGEN_STEPS, _MANY_COLUMNS, _UNPRECONDITIONED_FACTOR = 80, 8, 20_000, 10
+# Up to this many columns there is memory for a preconditioner that serves κ alone.
+_MOST_COLUMNS_FOR_KAPPA = 2**21
+# Random products whose largest entries stand for the lengths of the columns.
+_LENGTH_PROBES = 6
+# Recurrences are not followed below this ratio, where they have long left the true residual.
+_LEAST_TARGET = 1e-13
+# A restart aims this far below the ratio that it starts from, and below the rounding floor.
+_RESTART_GAIN = 10
+# Restarts that gain nothing, after which a solve is given up.
+_MOST_STALLS = 3
+# Below this ratio the error is rounding, and a tolerance that many times smaller is out of reach.
+_ROUNDING_RATIO, _OUT_OF_REACH = 1e-12, 100
+# The factor by which rounding alone may let the residual grow.
+_ROUNDING_GROWTH = 1.001
+# A residual below this share of the data, whose rounding floor is above that ratio, is rounding itself.
+_VANISHED_RESIDUAL, _MEANINGLESS_RATIO = 1e-10, 0.1
+#: Iterations that are allowed to solves which the user has not set up, such as those of the diagnostics.
+AMPLE_ITERATIONS = 100_000
 
 
 class IterativeSolver(InnerSolver):
-    def __init__(self, backend: Backend, method: str, preconditioner: str, max_iterations: int) -> None:
-        self._backend, self._limit = backend, max_iterations
-        self._minimize = backend.cgls if method == "cgls" else backend.lsqr
-        self._preconditioners = Preconditioners(preconditioner)
-        self._precondition: Preconditioner | None = None
-        #: The system for which the norm and the preconditioner were made.
-        self.anchor: System | None = None
-        self._anchor_norm = self._tolerated_drift = 0.0
+    """`method` is a word of `METHODS`, and `preconditioner` one of `PRECONDITIONERS`, "auto", or the user's own."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        method: str = "lsqr",
+        preconditioner: str | Preconditioner = "auto",
+        max_iterations: int = AMPLE_ITERATIONS,
+    ) -> None:
+        self._backend, self._method, self._limit = backend, METHODS[method], max_iterations
+        self._preconditioning = Preconditioning(preconditioner)
+        self._precondition: Apply | None = None
+        self._setup_norm = self._tolerated_drift = 0.0
 
     def load(self, system: System) -> None:
-        drift, anchor = math.inf, self.anchor
-        if anchor is not None and anchor.L is system.L and anchor.lam == system.lam:
-            drift = system.channel.A.distance_ceiling(anchor.channel.A)
+        drift, setup, group = math.inf, self.setup_system, system.group
+        if setup is not None and setup.L is system.L and setup.lam == system.lam:
+            drift = group.broadcast(system.channel.A.distance_bound(setup.channel.A))
         if drift == math.inf or drift > self._tolerated_drift:
-            self.anchor = self._precondition = None
-            self._anchor_norm, drift = largest_singular_value(system), 0.0
-            if not math.isfinite(self._anchor_norm):
+            self.setup_system = self._precondition = None
+            self._setup_norm, drift = largest_singular_value(system), 0.0
+            if not math.isfinite(self._setup_norm):
                 raise ModelError("products with A(y) give inf or NaN")
-            self._tolerated_drift = _TOLERATED_DRIFT * min(self._anchor_norm, system.A.norm_ceiling())
-            self._precondition = self._preconditioners.build(system, self._anchor_norm)
-            self.anchor = system
+            self._tolerated_drift = group.broadcast(_TOLERATED_DRIFT * min(self._setup_norm, system.A.norm_bound()))
+            self._precondition = self._preconditioning.build(system, self._setup_norm)
+            self.setup_system = system
         # By Weyl's inequality this is still a lower bound.
-        self.system, self.norm = system, self._anchor_norm - drift
+        self.system, self.norm = system, self._setup_norm - drift
         self._backend.load(system, self._precondition)
 
     def condition(self, thorough: bool = False) -> float:
         """κ₂(M), from below. A few steps have to do on a large problem, unless `thorough`."""
-        system = self.system
+        system, columns, precondition = self.system, self.system.shape[1], self._precondition
         if self.norm == 0:
             return math.inf
-        if system.channel.columns <= 512 and (held := system.channel.dense()) is not None:
+        if system.channel.columns <= _DENSE_COLUMNS and (held := system.channel.dense()) is not None:
             values = np.linalg.svd(held, compute_uv=False)
-            return values[0] / values[values > 10 * ROUNDING * values[0]][-1]
-        precondition, large = self._precondition, system.shape[1] > 20_000 and not thorough
-        if precondition is None and system.shape[1] <= 2**21:
-            precondition = Preconditioners("auto").build(system, self.norm)
-        steps = (8 if large else 80) * (1 if precondition else 10)
+            return values[0] / values[values > _NUMERICAL_ZERO * values[0]][-1]
+        if precondition is None and columns <= _MOST_COLUMNS_FOR_KAPPA:
+            precondition = Preconditioning("auto").build(system, self.norm)
+        steps = _FEW_EIGEN_STEPS if columns > _MANY_COLUMNS and not thorough else _EIGEN_STEPS
+        if precondition is None:
+            steps *= _UNPRECONDITIONED_FACTOR
         return self.norm / smallest_singular_value(system, self.norm, precondition, steps)
 
-    def unscaled_spread(self) -> float:
-        """Roughly M's longest column over its shortest nonzero one, unless a preconditioner evens them out."""
+    def column_spread(self) -> float:
         if self._precondition is not None:
             return 1.0
         system, group = self.system, self.system.group
-        lengths = np.max(
-            [np.abs(system.adjoint_times(probe(group, system.rows, seed))) for seed in range(1, 7)], axis=0
-        )
+        images = (system.adjoint_times(probe(group, system.rows, seed + 1)) for seed in range(_LENGTH_PROBES))
+        lengths = np.max([np.abs(image) for image in images], axis=0)
         return group.max_norm(lengths) / -group.max(-lengths[lengths > 0].min(initial=math.inf))
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
@@ -87,44 +109,47 @@ class IterativeSolver(InnerSolver):
         if best is None or not best.residual_norm <= data_norm:
             best = self.measure(np.zeros(system.columns), system.padded(data))
         iterations, stalls, exhausted = 0, 0, False
-        while not (status := self._verdict(best, tolerance, data_norm, stalls, exhausted)):
-            floor = max(self.rounding_floor(best, data_norm) / 10, 1e-13)
-            target = max(tolerance, min(floor, best.ratio / 10))
+        while not (status := self._status(best, tolerance, data_norm, stalls, exhausted)):
+            floor = max(self.rounding_floor(best, data_norm) / _RESTART_GAIN, _LEAST_TARGET)
+            target = max(tolerance, min(floor, best.ratio / _RESTART_GAIN))
             improved, taken, exhausted = self._improve(best, data, data_norm, target, self._limit - iterations)
             iterations += taken
             exhausted = exhausted or iterations >= self._limit
             if not (improved.ratio < best.ratio / 2 or improved.residual_norm < best.residual_norm / 2):
-                stalls += 1 if improved.ratio < 2 * target else 3
-            elif max(2 * target, 100 * tolerance) < improved.ratio < 1e-12:
+                stalls += 1 if improved.ratio < 2 * target else _MOST_STALLS
+            elif max(2 * target, _OUT_OF_REACH * tolerance) < improved.ratio < _ROUNDING_RATIO:
                 # The recurrences have left the truth at rounding level, and ε is far beyond what a restart could gain.
-                stalls = 3
+                stalls = _MOST_STALLS
             # The residual never grows, except by rounding or in a breakdown.
-            if improved.residual_norm <= 1.001 * best.residual_norm or improved.ratio < best.ratio:
+            if improved.residual_norm <= _ROUNDING_GROWTH * best.residual_norm or improved.ratio < best.ratio:
                 best = improved
         best.iterations, best.status = iterations, status
         return best
 
-    def _verdict(self, best: Solution, tolerance: float, data_norm: float, stalls: int, exhausted: bool) -> str | None:
+    def _status(self, best: Solution, tolerance: float, data_norm: float, stalls: int, exhausted: bool) -> str | None:
         if best.ratio < tolerance:
             return "converged"
-        if best.residual_norm < 1e-10 * data_norm and self.rounding_floor(best, data_norm) > 0.1:
+        if (
+            best.residual_norm < _VANISHED_RESIDUAL * data_norm
+            and self.rounding_floor(best, data_norm) > _MEANINGLESS_RATIO
+        ):
             return "consistent"
         if exhausted:
             return "max_iterations"
-        if stalls >= 3:
-            return "stagnated" if best.ratio < 1e3 * self.rounding_floor(best, data_norm) else "breakdown"
+        if stalls >= _MOST_STALLS:
+            return "stagnated" if best.ratio < NEAR_FLOOR * self.rounding_floor(best, data_norm) else "breakdown"
         return None
 
     def _improve(
         self, start: Solution, data: np.ndarray, data_norm: float, target: float, limit: int
     ) -> tuple[Solution, int, bool]:
         threshold, scale = target * self.norm, start.residual_norm
-        vanished = min(ROUNDING * data_norm / scale, 0.1)
+        vanished = min(ROUNDING * data_norm / scale, _MEANINGLESS_RATIO)
 
         def passes(residual_norm: float, normal_residual_norm: float) -> bool:
             return normal_residual_norm < threshold * residual_norm or residual_norm < vanished
 
-        x, iterations, exhausted = self._minimize(start.residual / scale, passes, limit)
+        x, iterations, exhausted = self._backend.minimize(self._method, start.residual / scale, passes, limit)
         x *= scale
         x += start.x
         return self.measure(x, self.system.residual(x, data)), iterations, exhausted

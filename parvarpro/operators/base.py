@@ -1,13 +1,19 @@
-"""What the solvers ask of a linear operator, and of a family A(y) of them."""
+"""What the solvers ask of a linear operator. Beyond its two products, an operator offers what it can."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.parallel.group import Group
+
+if TYPE_CHECKING:
+    from parvarpro.operators.structure import Structure
+
+# Entries up to which a rank from the singular values takes no noticeable time.
+_MOST_ENTRIES_FOR_RANK = 250_000
 
 
 class Operator(ABC):
@@ -20,6 +26,8 @@ class Operator(ABC):
     assembled = False
     #: Whether `sparse` is available.
     has_entries = False
+    #: Whether it is held in far less memory than its entries would take, so that no solver should form them unasked.
+    is_compact = False
 
     @abstractmethod
     def apply(self, x: np.ndarray, out: np.ndarray) -> None: ...
@@ -39,13 +47,28 @@ class Operator(ABC):
         """At least the number of entries that `sparse` stores on this rank."""
         return self.sparse().nnz
 
-    def norm_ceiling(self) -> float:
+    def norm_bound(self) -> float:
         """A cheap upper bound on the 2-norm."""
         return math.inf
 
-    def distance_ceiling(self, other: "Operator") -> float:
+    def distance_bound(self, other: "Operator") -> float:
         """A cheap upper bound on the 2-norm of the difference from the same model's operator at another y."""
         return math.inf
+
+    def structure(self) -> "Structure | None":
+        """What an application knows of this operator beyond its entries."""
+        return None
+
+    def by_channel(self) -> list["Operator"]:
+        """Its diagonal blocks, if it acts on each of several channels by itself."""
+        return [self]
+
+    def nullity(self) -> int:
+        """The dimension of the null space. Where the matrix is too large to factor, the least that its shape allows."""
+        rows, columns = map(int, self.group.sum([self.rows, self.columns]))
+        if rows >= columns and rows * columns <= _MOST_ENTRIES_FOR_RANK:
+            return columns - int(np.linalg.matrix_rank(self.to_dense()))
+        return max(columns - rows, 0)
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         out = np.empty(self.rows)
@@ -69,41 +92,6 @@ class Operator(ABC):
         return np.vstack(self.group.allgather(local))
 
 
-class Affine:
-    """The map x ↦ Ax + c at one y, or its derivative with respect to one parameter."""
-
-    def __init__(self, operator: Operator, offset: np.ndarray | None = None) -> None:
-        self.operator, self.offset = operator, offset
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        image = self.operator @ x
-        if self.offset is not None:
-            image += self.offset
-        return image
-
-
-class Model(ABC):
-    """The family y ↦ A(y)x + c(y). Its methods are collective, and raise `ModelError` on all ranks or on none."""
-
-    group: Group
-    parameter_names: Sequence[str]
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @abstractmethod
-    def at(self, y: np.ndarray) -> Affine: ...
-
-    @abstractmethod
-    def derivatives(self, y: np.ndarray) -> list[Affine]: ...
-
-    def degeneracy(self, y: np.ndarray) -> str | None:
-        """Why y would be meaningless as a result, if the model can tell."""
-        return None
-
-    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far one safeguarded step from y may go."""
-        return self.lower, self.upper
-
-    def typical_sizes(self, y: np.ndarray) -> np.ndarray:
-        """The size against which a change of each parameter counts as small."""
-        return np.abs(y)
+def index_type(largest: int) -> Any:
+    """The narrowest type of SciPy's sparse indices that holds this number."""
+    return np.int32 if largest <= np.iinfo(np.int32).max else np.int64

@@ -1,4 +1,7 @@
-"""A signal or an image, cut into slabs of whole rows. A signal is an image of one column."""
+"""A regular grid of any number of axes, and how it is split over ranks: into slabs along its first axis.
+
+A "row" is all that has one first index. A signal is an image of one column.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +11,9 @@ import numpy as np
 
 from parvarpro.parallel.exchange import Halo
 from parvarpro.parallel.group import Group, split_evenly
+
+# Keeps a band of no depth from dividing by zero; it is under half a pixel, so the band stays empty.
+_LEAST_DEPTH = 0.1
 
 
 def boundary_sources(positions: np.ndarray, length: int, boundary: str) -> np.ndarray:
@@ -22,6 +28,8 @@ def boundary_sources(positions: np.ndarray, length: int, boundary: str) -> np.nd
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """Rank p holds the rows from `row_offsets[p]` up to `row_offsets[p + 1]`."""
+
     group: Group
     shape: tuple[int, ...]
     row_offsets: np.ndarray
@@ -47,7 +55,8 @@ class Grid:
 
     @property
     def width(self) -> int:
-        return self.shape[1] if self.ndim == 2 else 1
+        """The points in a row."""
+        return math.prod(self.shape[1:])
 
     @property
     def start(self) -> int:
@@ -62,16 +71,27 @@ class Grid:
         return self.stop - self.start, self.width
 
     @property
+    def slab_axes(self) -> tuple[int, ...]:
+        """`slab_shape` with the rows unfolded into their axes."""
+        return self.stop - self.start, *(self.shape[1:] or (1,))
+
+    @property
     def slab_size(self) -> int:
         return (self.stop - self.start) * self.width
 
+    def own(self, array: np.ndarray) -> np.ndarray:
+        """This rank's rows of a whole array."""
+        return array[self.start : self.stop]
+
     def outer_band(self, rows: np.ndarray, depths: Sequence[float]) -> np.ndarray:
-        """For each pixel in those rows: 1 at the edge, falling to 0 at the given depths down and across."""
-        ramps = [np.zeros(len(rows)), np.zeros(self.width)]
-        for axis, centres in enumerate((rows + 0.5, np.arange(self.width) + 0.5)[: self.ndim]):
-            ramps[axis] = 1 - np.minimum(centres, self.shape[axis] - centres) / max(depths[axis], 0.1)
-        return np.maximum.outer(*ramps).clip(0, 1).reshape(-1)
+        """For each point in those rows: 1 at the edge, falling to 0 at the given depth along each axis."""
+        band = np.zeros(())
+        for indices, length, depth in zip((rows, *map(np.arange, self.shape[1:])), self.shape, depths, strict=False):
+            distance = np.minimum(indices + 0.5, length - indices - 0.5)
+            band = np.maximum.outer(band, 1 - distance / max(depth, _LEAST_DEPTH))
+        return band.clip(0, 1).reshape(-1)
 
     def halo(self, first: int, last: int, boundary: str) -> Halo:
+        """The window on the rows from `first` up to `last`, continued past the ends as the boundary says."""
         sources = boundary_sources(np.arange(first, last), self.shape[0], boundary)
         return Halo(self.group, self.row_offsets, self.width, first, sources)

@@ -60,16 +60,16 @@ class Matrix(Operator):
     def dense(self) -> np.ndarray | None:
         return self.values if self.group.size == 1 and not sp.issparse(self.values) else None
 
-    def norm_ceiling(self) -> float:
+    def norm_bound(self) -> float:
         if self.group.size > 1 or self.values.size == 0:
             return math.inf
         sizes = abs(self.values)
         return math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
 
-    def distance_ceiling(self, other: Operator) -> float:
+    def distance_bound(self, other: Operator) -> float:
         if not isinstance(other, Matrix) or self.group.size > 1 or self.dense() is not None:
             return math.inf
-        return Matrix(self.group, self.values - other.values).norm_ceiling()
+        return Matrix(self.group, self.values - other.values).norm_bound()
 
 
 class Implicit(Operator):
@@ -125,8 +125,13 @@ def real_array(values: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__} ({error}).") from None
 
 
-def as_operator(given: Any, group: Group, name: str, *, whole: bool) -> Operator:
-    """Wraps a user's matrix: all of it if `whole`, else this rank's rows. Entries are copied; users reuse buffers."""
+def as_operator(
+    given: Any, group: Group, name: str, *, whole: bool, column_offsets: np.ndarray | None = None
+) -> Operator:
+    """Wraps a user's matrix: all of it if `whole`, else this rank's rows. Entries are copied; users reuse buffers.
+
+    Its columns are shared out as `column_offsets` says if they fit it, and otherwise evenly.
+    """
     if petsc.is_matrix(given):
         if "aij" not in given.getType() or "sbaij" in given.getType():
             return PetscMatrix(group, given)
@@ -156,4 +161,5 @@ def as_operator(given: Any, group: Group, name: str, *, whole: bool) -> Operator
     if whole and group.size > 1:
         start, stop = split_evenly(values.shape[0], group.size)[group.rank : group.rank + 2]
         values = values[start:stop]
-    return Matrix(group, values)
+    fits = column_offsets is not None and column_offsets[-1] == values.shape[1]
+    return Matrix(group, values, column_offsets if fits else None)

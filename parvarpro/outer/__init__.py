@@ -1,1 +1,1 @@
-"""The outer loop of GenVarPro and Inexact-GenVarPro, and the parts that are handed to it."""
+"""The one outer loop, with a small package for each kind of its parts. It knows operators, never an application."""

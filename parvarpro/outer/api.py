@@ -9,22 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parvarpro.errors import ConvergenceWarning, InputError, ModelError
+from parvarpro.errors import ConvergenceWarning, InputError, ModelError, SettingWarning
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.keys import Table, choice, flag
+from parvarpro.outer import verdicts
 from parvarpro.outer.loop import OuterLoop
-from parvarpro.outer.reduced import check_start
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import State
 from parvarpro.outer.uncertainty import Uncertainty
+from parvarpro.outer.verdicts import Verdict
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.launch import one_thread
 from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.parameters import default_names
 from parvarpro.problem.problem import Problem
 
 # Unknowns from which a factorization gains from BLAS threads.
 _THREADED_FROM = 1000
+
+Callback = Callable[[Iterate], bool | None]
 
 
 class _Options(Table):
@@ -34,95 +38,132 @@ class _Options(Table):
 
 def solve(
     problem: Problem,
-    y0: ArrayLike,
+    y0: ArrayLike | None,
     *,
     comm: Any = None,
     backend: str = "auto",
-    callback: Callable[[Iterate], bool | None] | None = None,
+    callback: Callback | None = None,
     diagnostics: bool = False,
     **settings: Any,
 ) -> Result:
-    """Minimizes over x and y by variable projection, from `y0`.
+    """Minimizes over x and y by variable projection.
 
-    Further keywords are the `[solver]` keys of a study file. With an mpi4py communicator `comm`, all of its ranks must
-    call this together, and share the solve; without one it stays on this process. `callback` receives each iterate,
-    and stops the solve by returning True. Doubtful results come with a `ConvergenceWarning`.
+    Parameters
+    ----------
+    problem : Problem
+        The model, the data and the regularization.
+    y0 : float or array_like
+        The start, with a number for each parameter; `[]` for a model without any.
+    comm : mpi4py communicator, optional
+        Its ranks share the solve, and must all make this call. By default the solve stays on this process.
+    backend : {"auto", "petsc", "numpy"}
+        Where iterative solves run. "auto" is PETSc if it is installed.
+    callback : callable, optional
+        Receives each iterate, and stops the solve by returning True.
+    diagnostics : bool, default False
+        Whether the history also holds κ₂(M), the true errors of each inexact x, and the paper's bounds on them.
+
+    Other Parameters
+    ----------------
+    {keys}
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        For bad input, and for a function of the user's that fails as a schedule, a preconditioner or a PSF.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result is doubtful.
+    SettingWarning
+        For each setting that had no effect.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 5, 100)
+    >>> model = MatrixModel(lambda y: np.exp(-np.outer(t, y)))
+    >>> solve(Problem(model, 2 * np.exp(-0.5 * t) + np.exp(-3 * t)), [0.2, 2.0]).y.round(6)
+    array([0.5, 3. ])
     """
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem(model, b), not a {type(problem).__name__}.")
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function of the iterate, not a {type(callback).__name__}.")
     options = _Options.checked({"backend": backend, "diagnostics": diagnostics}, "solve")
-    start = y0 if isinstance(y0, list | tuple | str) else np.asarray(y0)
-    checked = SolverSettings.checked({"y0": start, **settings}, "solve")
-    if checked.y0 is None:
+    if y0 is None and problem.model._has_parameters:
         raise InputError("solve needs a start y0, with a number for each parameter.")
-    group = Group(comm)
+    start = y0 if isinstance(y0, list | tuple | str) else np.asarray(() if y0 is None else y0)
+    checked, group = SolverSettings.checked({"y0": start, **settings}, "solve"), Group(comm)
     if options.backend != "auto" or group.size > 1:
         resolve_backend(options.backend, group.size)
     try:
         local = bind(problem, group, checked)
-        result = solve_local(local, checked, options.backend, callback, options.diagnostics)
+        result = solve_local(local, checked, options.backend, callback, options.diagnostics)[0]
         if group.size > 1:
             # Now, while all ranks are here: later only one may ask.
             result.y_cov  # noqa: B018
-        if problem._whole:
+        if local.is_whole:
             result.x = np.concatenate(group.allgather(result.x))
     except ModelError as error:
-        names = getattr(problem.model, "names", None) or [f"y{j + 1}" for j in range(len(checked.y0))]
-        result = Result(np.empty(0), np.array(checked.y0), "failed", failure_at_start(error), tuple(names))
+        verdict, y = verdicts.bad_start(error), np.array(checked.y0)
+        names = tuple(problem.model._names(len(y)))
+        result = Result(np.empty(0), y, verdict.status, verdict.message, names, warnings=verdict.warnings)
     finally:
         group.release()
-    warn_if_doubtful(result, group)
+    emit_warnings(result, group)
     return result
 
 
-def warn_if_doubtful(result: Result, group: Group) -> None:
-    if group.rank == 0 and (
-        result.status in ("failed", "degenerate", "max_iterations") or "Warning:" in result.message
-    ):
-        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+SolverSettings.documents(solve, "y0")
 
 
-def failure_at_start(error: ModelError) -> str:
-    return f"the start cannot be evaluated: {error}. Choose another y0, or check the model."
+def emit_warnings(result: Result, group: Group) -> None:
+    """Raises the result's warnings in Python's way, on the first rank, for the caller's caller."""
+    if group.rank == 0:
+        if any(notice.is_doubt for notice in result.warnings):
+            warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+        for notice in result.warnings:
+            if not notice.is_doubt:
+                warnings.warn(str(notice), SettingWarning, stacklevel=3)
 
 
 def bind(problem: Problem, group: Group, settings: SolverSettings) -> LocalProblem:
+    """This rank's part of the problem."""
     y0 = np.array(settings.y0, dtype=float)
-    unbounded = np.full(len(y0), np.inf)
-    names = [f"y{j + 1}" for j in range(len(y0))]
-    return problem._bind(group, y0, check_start(settings, names, -unbounded, unbounded))
+    return problem._bind(group, y0, settings.check_start(default_names(len(y0))))
 
 
 def solve_local(
     local: LocalProblem,
     settings: SolverSettings,
     backend: str,
-    callback: Callable[[Iterate], bool | None] | None = None,
+    callback: Callback | None = None,
     diagnostics: bool = False,
-) -> Result:
-    """The result, with this rank's rows of x."""
+) -> tuple[Result, Verdict]:
+    """The result, with this rank's rows of x, and the verdict from which its message was made."""
     group = local.group
 
     def watch(state: State) -> bool:
         if callback is None:
             return False
-        point = state.point
-        slope = point.gradient_norm
-        x = local.shaped(local.visible(point.x)).copy()
+        point, x = state.point, local.shaped(local.visible(state.point.x)).copy()
+        values = point.objective, point.value, point.gradient_norm, point.lam
         with group.agreeing():
-            stop = callback(
-                Iterate(len(state.rows) - 1, point.y.copy(), x, point.objective, point.value, slope, point.lam)
-            )
+            stop = callback(Iterate(len(state.rows) - 1, point.y.copy(), x, *values))
         return group.any(bool(stop))
 
     loop = OuterLoop(local, settings, backend, diagnostics)
-    threads_pay = loop.schedule == "exact" and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
+    is_direct = loop.schedule.is_direct
+    threads_pay = is_direct and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
     with nullcontext() if threads_pay and group.size == 1 else one_thread():
         verdict = loop.run(watch=watch)
     state, point = loop.state, loop.state.point
-    return Result(
+    result = Result(
         x=local.shaped(local.visible(point.x)),
         y=point.y,
         status=verdict.status,
@@ -133,9 +174,11 @@ def solve_local(
         noise_estimate=state.noise_estimate,
         n_iterations=len(state.rows) - 1,
         wall_seconds=state.seconds,
-        schedule=loop.schedule,
-        backend="numpy" if loop.schedule == "exact" and backend == "auto" else resolve_backend(backend),
-        _rows=state.rows,
+        schedule=loop.schedule.name,
+        backend="numpy" if is_direct and backend == "auto" else resolve_backend(backend),
+        _rows=list(state.rows),
         _problem=local,
         _uncertainty=None if verdict.status in ("failed", "degenerate") else Uncertainty(loop, backend),
+        warnings=verdict.warnings,
     )
+    return result, verdict

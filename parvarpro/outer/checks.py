@@ -7,18 +7,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError
-from parvarpro.operators.base import Affine, Operator
-from parvarpro.operators.differencing import finite_differences
+from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import as_operator
 from parvarpro.outer.api import bind
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
-from parvarpro.problem.problem import BlurModel, MatrixModel, Problem
+from parvarpro.problem.differencing import finite_differences
+from parvarpro.problem.matrix_model import MatrixModel
+from parvarpro.problem.model import Affine
+from parvarpro.problem.problem import ForwardModel, Problem
 from parvarpro.problem.user_model import UserModel
 
-_ADJOINT_TOLERANCE = 1e-10
-_DERIVATIVE_TOLERANCE = 1e-5
+# Relative errors that rounding and finite differences can cause, with a wide margin.
+_ADJOINT_TOLERANCE, _DERIVATIVE_TOLERANCE = 1e-10, 1e-5
+# Differences of values with the precision η are right to about η^(2/3), and this many times that is allowed.
+_DIFFERENCE_SLACK = 30
+# Columns below this share of the largest are rounding.
+_NEGLIGIBLE_COLUMN = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +68,7 @@ def _derivative_error(given: Affine, estimate: Affine) -> float:
     if given.offset is not None and estimate.offset is not None:
         pairs.append((given.offset.reshape(-1), estimate.offset.reshape(-1)))
     sizes = [(group.norm(one - other), max(group.norm(one), group.norm(other))) for one, other in pairs]
-    floor = 1e-9 * max(size for _, size in sizes)
+    floor = _NEGLIGIBLE_COLUMN * max(size for _, size in sizes)
     return max((error / size for error, size in sizes if size > floor), default=0.0)
 
 
@@ -70,6 +76,20 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
     """Tests a model, or a problem's model and L, at y.
 
     Each adjoint is tested with random vectors, and each derivative against finite differences.
+
+    Parameters
+    ----------
+    subject : MatrixModel or Problem
+        What to test.
+    y : float or array_like
+        Where to test it.
+    comm : mpi4py communicator, optional
+        That of a distributed model.
+
+    Returns
+    -------
+    ModelCheck
+        True if all is well, and prints as a table. `adjoint_errors` and `derivative_errors` hold the relative errors.
     """
     settings = SolverSettings.checked({"y0": np.asarray(y)}, "check_model")
     point, group = np.array(settings.y0), Group(comm)
@@ -77,11 +97,13 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
         rows = as_operator(subject.matrix(point.copy()), group, "A(y)", whole=False).rows
         subject = Problem(subject, np.zeros(rows))
     if not isinstance(subject, Problem):
-        kind = "A BlurModel gets its size from the data" if isinstance(subject, BlurModel) else "This is not a model"
+        kind = "This is not a model"
+        if isinstance(subject, ForwardModel):
+            kind = f"A {type(subject).__name__} gets its size from the data"
         raise InputError(f"{kind}. Give check_model a MatrixModel, or a Problem.")
     try:
         problem = bind(subject, group, settings)
-        model = getattr(problem.model, "base", problem.model)
+        model = problem.model.unfitted
         given = model.derivatives(point)
         if isinstance(model, UserModel):
             estimates = model.estimated_derivatives(point)
@@ -95,7 +117,7 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
         return ModelCheck(
             {name: adjoint_error(operator) for name, operator in operators.items()},
             dict(zip(model.parameter_names, map(_derivative_error, given, estimates), strict=True)),
-            max(_DERIVATIVE_TOLERANCE, *(30 * each.precision ** (2 / 3) for each in estimates)),
+            max([_DERIVATIVE_TOLERANCE, *(_DIFFERENCE_SLACK * each.precision ** (2 / 3) for each in estimates)]),
         )
     finally:
         group.release()

@@ -4,59 +4,70 @@ Loose inner solves have fixed points of their own, at which the steps vanish alt
 until it has also passed after a much tighter solve.
 """
 
-import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer.evaluator import Fit
-from parvarpro.outer.reduced import Search
-from parvarpro.outer.schedules import built_in as schedules
-from parvarpro.outer.state import Point
+from parvarpro.outer.reduced import ReducedProblem
+from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
+from parvarpro.outer.state import Control, Point
+
+# A confirming solve has εκ at most this, so that the gradient's error, which goes as its square, is far below xtol.
+_CONFIRMING_PRODUCT = 1e-4
+# After a refutation, ε must have fallen by this factor before another try is worth its solves.
+_RETRY_AFTER = 4
+# A step below xtol may change the fit by this many times xtol of the data.
+_FIT_SLACK = 10
+
+
+class Confirmation(NamedTuple):
+    """Whether a property of an iterate survives a tighter solve, and the point and control to go on with."""
+
+    holds: bool
+    point: Point
+    control: Control
+    #: The tighter solve, if one was needed and the property held.
+    tighter: tuple[Fit, Point] | None = None
 
 
 class Convergence:
-    def __init__(self, search: Search) -> None:
-        self._search, self._settings = search, search.settings
-        self.is_tested = search.settings.xtol > 0 or search.settings.gtol > 0
-        #: The tighter solve behind the latest confirmation.
-        self.confirmation: tuple[Fit, Point] | None = None
+    """`may_tighten` says whether a tighter solve that refutes a test may take the iterate's place."""
 
-    def reason(self) -> str | None:
-        """Why the present iterate is the result, if it is."""
-        state = self._search.state
-        reason = self._why_stationary(state.point) if self.is_tested and state.settled else None
-        return reason if reason and self.confirms(lambda point: self._why_stationary(point) is not None) else None
+    def __init__(self, reduced: ReducedProblem, may_tighten: bool) -> None:
+        self._reduced, self._settings, self._may_tighten = reduced, reduced.settings, may_tighten
+        self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
-    def _why_stationary(self, point: Point) -> str | None:
-        search, settings = self._search, self._settings
+    def why_stationary(self, point: Point) -> str | None:
+        """The test that the point passes, if any."""
+        reduced, settings = self._reduced, self._settings
         if settings.xtol:
-            step, xtol = search.newton_step(point), max(settings.xtol, search.criterion.finest_xtol)
-            is_short = np.all(np.abs(step) <= xtol * search.sizes(point))
+            step, xtol = reduced.newton_step(point), max(settings.xtol, reduced.criterion.finest_xtol)
+            is_short = np.all(np.abs(step) <= xtol * reduced.sizes(point))
             # A position far from zero can be off by a peak's width at a tiny relative step; the fit would show that.
-            if is_short and math.hypot(*(point.model.R @ step)) <= 10 * xtol * search.criterion.data_norm:
+            if is_short and point.model.image_norm(step) <= _FIT_SLACK * xtol * reduced.criterion.data_norm:
                 return "the step is below xtol"
-        if settings.gtol and search.cosine(point) <= settings.gtol:
+        if settings.gtol and reduced.cosine(point) <= settings.gtol:
             return "the gradient is below gtol"
         return None
 
-    def confirms(self, holds: Callable[[Point], bool]) -> bool:
-        """Whether a property of the iterate survives a tighter solve. If not, that solve is adopted where allowed."""
-        search, self.confirmation = self._search, None
-        state, point = search.state, search.state.point
-        if state.schedule == "exact" or point.inner_status in ("stagnated", "consistent"):
-            return True
-        if search.criterion.is_exact or not (search.free.any() or state.schedule == "adaptive"):
-            return point.inner_status == "converged"
-        if point.inner_status != "converged" or point.tolerance > state.doubted_at / 4:
-            return False
-        tolerance = max(min(point.ratio / schedules.TIGHTENING, 1e-4 / search.kappa()), schedules.FLOOR)
-        fit, refined = search.refitted(tolerance)
-        if refined.inner_status not in ("max_iterations", "breakdown") and holds(refined):
-            self.confirmation = fit, refined
-            return True
-        if self._settings.step == "safeguarded" or state.schedule == "adaptive":
-            state.point, state.ceiling = refined, tolerance
-        else:
-            state.doubted_at = point.tolerance
-        return False
+    def confirm(self, point: Point, control: Control, holds: Callable[[Point], bool]) -> Confirmation:
+        reduced, criterion = self._reduced, self._reduced.criterion
+        if reduced.schedule.is_direct or point.inner_status in ("stagnated", "consistent"):
+            return Confirmation(True, point, control)
+        is_solved = point.inner_status == "converged"
+        owes_nothing = criterion.is_closed_form and point.tolerance <= criterion.loosest_tolerance
+        if owes_nothing or not (reduced.free.any() or reduced.schedule.is_adaptive):
+            return Confirmation(is_solved, point, control)
+        if not is_solved or point.tolerance > control.refuted_tolerance / _RETRY_AFTER:
+            return Confirmation(False, point, control)
+        control = reduced.with_kappa(point, control)
+        tolerance = max(min(point.ratio / TIGHTENING, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
+        fit, refined = reduced.refitted(point, control, tolerance)
+        if refined.inner_status not in UNFINISHED and holds(refined):
+            return Confirmation(True, point, control, (fit, refined))
+        if self._may_tighten:
+            return Confirmation(False, refined, control._replace(max_tolerance=tolerance))
+        return Confirmation(False, point, control._replace(refuted_tolerance=point.tolerance))

@@ -1,4 +1,4 @@
-"""The true errors of an inexact iterate, beside the bounds of the paper's two lemmas.
+"""The true errors of an inexact iterate, beside the bounds of the two lemmas of Español and Jeronimo (2024).
 
 With κ = κ₂(M) and c = ‖b‖ ε / (1 − εκ), for εκ < 1:
 
@@ -11,17 +11,25 @@ import math
 
 import numpy as np
 
+from parvarpro.inner.backends import make_backend
 from parvarpro.inner.direct import DirectSolver, is_small
-from parvarpro.inner.iterative import IterativeSolver, make_backend
+from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.stack import InnerSolver, System
-from parvarpro.outer.evaluator import Evaluator, Fit, triangle
+from parvarpro.inner.solver import UNFINISHED, InnerSolver
+from parvarpro.operators.stack import System
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.jacobian import triangle
 from parvarpro.outer.state import DIAGNOSTICS
 
-_REFERENCE_TOLERANCE = 1e-14
+# The exact x is solved for to rounding. The error of J needs only a few digits.
+_REFERENCE_TOLERANCE, _ERROR_TOLERANCE = 1e-14, 1e-8
+# Up to this many columns, the norm of a derivative comes from its singular values.
+_DENSE_COLUMNS = 512
 
 
 class Diagnostics:
+    """Measures with dense algebra where the problem is small, and otherwise with tight iterative solves."""
+
     def __init__(self, evaluator: Evaluator, backend: str) -> None:
         self._evaluator, self._backend = evaluator, backend
         self._solver: InnerSolver | None = None
@@ -36,7 +44,7 @@ class Diagnostics:
         system = System(fit.system.A, fit.system.L, fit.system.lam, fit.system.channels)
         solver, norm, kappa = self._loaded(system)
         exact = solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
-        if exact.status in ("max_iterations", "breakdown"):
+        if exact.status in UNFINISHED:
             return [kappa] + [math.nan] * (len(DIAGNOSTICS) - 1)
         x_error, residual_error = fit.solution.x - exact.x, fit.solution.residual - exact.residual
         error_columns, gradient, largest_derivative = [], [], 0.0
@@ -44,7 +52,7 @@ class Diagnostics:
             operator = derivative.operator
             # J is linear in x, so its error is computed from that of x, free of cancellation.
             u, w = operator @ x_error, operator.adjoint_times(residual_error[: operator.rows])
-            error_columns.append(solver.project(u, w, None, 1e-8).column)
+            error_columns.append(solver.project(u, w, None, _ERROR_TOLERANCE).column)
             gradient.append(group.dot(derivative(exact.x), exact.residual[: operator.rows]))
             largest_derivative = max(largest_derivative, self._norm(System(operator, None, 0.0, system.channels)))
         jacobian_error = np.linalg.norm(triangle(group, error_columns), 2) if error_columns else 0.0
@@ -63,13 +71,13 @@ class Diagnostics:
             values = np.linalg.svd(system.channel.to_dense(), compute_uv=False)
             return solver, values[0], values[0] / values[-1] if values[-1] else math.inf
         if not isinstance(self._solver, IterativeSolver):
-            self._solver = IterativeSolver(make_backend(self._backend, system.group), "lsqr", "auto", 100_000)
+            self._solver = IterativeSolver(make_backend(self._backend, system.group))
         # Nothing is carried over, so that a resumed case gives the same numbers.
-        self._solver.anchor = None
+        self._solver.setup_system = None
         self._solver.load(system)
         return self._solver, self._solver.norm, self._solver.condition(thorough=True)
 
     def _norm(self, derivative: System) -> float:
-        if derivative.channel.shape[1] <= 512 and not isinstance(self._solver, IterativeSolver):
+        if derivative.channel.shape[1] <= _DENSE_COLUMNS and not isinstance(self._solver, IterativeSolver):
             return float(np.linalg.norm(derivative.channel.to_dense(), 2))
         return largest_singular_value(derivative)

@@ -1,7 +1,13 @@
-"""The outer loop, the same for every schedule, backend and number of ranks.
+"""The outer loop, the same for every model, schedule, backend and number of ranks.
 
-With M = [A(y); λL] and d = [b; 0], step k of Español and Jeronimo's Inexact-GenVarPro solves min ‖Mx − d‖ to the
-tolerance ε_k, forms g = Mx − d and its Jacobian J in y, and moves y by −J†g. GenVarPro solves for x exactly.
+This is Inexact-GenVarPro: Español and Jeronimo (2024), "Convergence analysis of a variable projection method for
+regularized separable nonlinear inverse problems", section 3. With M = [A(y); λL] and d = [b; 0], step k is
+
+    1. x_k from min ‖M(y_k)x − d‖, to the schedule's tolerance ε_k        (`parvarpro.inner`)
+    2. g = Mx_k − d and its Jacobian J in y                               (the criterion, and `jacobian`)
+    3. y_{k+1} = y_k − J†g                                                (the step rule)
+
+GenVarPro solves for x exactly. The loop alone holds the state: its parts are handed what they need, and return values.
 """
 
 import math
@@ -12,119 +18,166 @@ import numpy as np
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.outer import verdicts
-from parvarpro.outer.convergence import Convergence
+from parvarpro.outer.assembly import make_inner_solver, make_schedule, unused_solver_keys
+from parvarpro.outer.convergence import Confirmation, Convergence
 from parvarpro.outer.diagnostics import Diagnostics
-from parvarpro.outer.evaluator import Evaluator, Fit, Work, make_inner_solver, resolve_schedule
-from parvarpro.outer.reduced import Search, check_start
-from parvarpro.outer.schedules import built_in as schedules
+from parvarpro.outer.evaluator import Evaluator, Work
+from parvarpro.outer.reduced import ReducedProblem
+from parvarpro.outer.review import Review
+from parvarpro.outer.reweighting import Reweighting
+from parvarpro.outer.schedules.base import FLOOR, Progress
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.state import HISTORY, INNER_STATUSES, Point, State
-from parvarpro.outer.steps.safeguarded import FullStep, SafeguardedStep
+from parvarpro.outer.state import HISTORY, INNER_STATUSES, Control, State
+from parvarpro.outer.steps import STEP_RULES
+from parvarpro.outer.steps.base import Step, Stop
 from parvarpro.outer.verdicts import Verdict
 from parvarpro.problem.local import LocalProblem
 
-_STOPPED = Verdict("stopped", "stopped by the callback")
+# The squares of smaller data underflow.
+_SMALLEST_DATA = 1e-140
+
+Watch = Callable[[State], bool]
 
 
 class OuterLoop:
+    """One solve. Every method is collective."""
+
+    state: State
+
     def __init__(
         self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
     ) -> None:
         self._clock = time.perf_counter()
         self.problem, self.settings, self._y0 = problem, settings, np.array(settings.y0, dtype=float)
-        user_box = check_start(settings, problem.model.parameter_names, problem.model.lower, problem.model.upper)
-        if 0 < (largest := problem.group.max_norm(problem.data)) < 1e-140:
+        user_box = settings.check_start(problem.model.parameter_names, problem.model.lower, problem.model.upper)
+        if 0 < (largest := problem.group.max_norm(problem.data)) < _SMALLEST_DATA:
             raise InputError(f"The data are at most {largest:.0e}, and their squares underflow. Rescale them.")
-        self.schedule = resolve_schedule(problem, settings, self._y0)
-        inner = make_inner_solver(problem, settings, self.schedule, backend)
-        self.evaluator = Evaluator(problem, settings, inner, problem.regularizer)
-        self.search = Search(self.evaluator, user_box)
-        self._convergence = Convergence(self.search)
-        self._step_rule = (FullStep if settings.step == "full" else SafeguardedStep)(self.search, self._convergence)
+        self.schedule = schedule = make_schedule(problem, settings, self._y0)
+        self.evaluator = Evaluator(problem, settings, make_inner_solver(problem, settings, schedule, backend))
+        self._reweighting = Reweighting(problem, self._y0) if problem.is_reweighted and problem.lam else None
+        self._reweight(None)
+        self.reduced = ReducedProblem(self.evaluator, schedule, self._y0, user_box)
+        step_rule = STEP_RULES[settings.step]
+        self._convergence = Convergence(self.reduced, may_tighten=step_rule.may_tighten or schedule.is_adaptive)
+        self._step_rule = step_rule(self.reduced, self._convergence)
         self.diagnostics = Diagnostics(self.evaluator, backend) if diagnostics else None
 
-    @property
-    def state(self) -> State:
-        return self.search.state
-
-    def run(self, saved: State | None = None, watch: Callable[[State], bool] = lambda _: False) -> Verdict:
+    def run(self, saved: State | None = None, watch: Watch = lambda _: False) -> Verdict:
         """Iterates from y0, or on from `saved`. `watch` sees every iterate, and returns True to stop.
 
         Raises ModelError only if y0 itself cannot be evaluated.
         """
-        self._start() if saved is None else self._resume(saved)
-        verdict = None
-        while verdict is None:
-            if self._watched(watch):
-                return _STOPPED
-            try:
-                verdict = self._verdict() or self._advance()
-            except ModelError as error:
-                verdict = Verdict("failed", verdicts.model_failure(error, self.settings.step, len(self.state.rows)))
-        return self._concluded(verdict)
+        if saved is None:
+            self._start()
+        else:
+            self._resume(saved)
+        verdict = self._iterate(watch)
+        unused = (*self.problem.notices, *unused_solver_keys(self.settings, self.schedule))
+        return verdict._replace(notices=verdict.notices + unused)
 
-    def _watched(self, watch: Callable[[State], bool]) -> bool:
-        stop, self._clock = watch(self.state), time.perf_counter()
-        return stop
+    def _iterate(self, watch: Watch) -> Verdict:
+        stop = None
+        while stop is None:
+            is_stopped, self._clock = watch(self.state), time.perf_counter()
+            if is_stopped:
+                return Verdict("stopped", "stopped by the callback")
+            try:
+                stop = self._test() or self._advance()
+            except ModelError as error:
+                stop = self._here(verdicts.model_failure(error, self._step_rule.may_tighten, len(self.state.rows)))
+        return self._conclude(stop)
 
     def _start(self) -> None:
-        settings, search, y = self.settings, self.search, self._y0
-        lam = search.adaptation.start(y)
+        settings, reduced, y = self.settings, self.reduced, self._y0
+        lam = float(self.problem.lam) if reduced.lam_search is None else reduced.lam_search.first()
         system, data = self.evaluator.load(y, lam)
-        eps0, kappa = settings.eps0, math.nan
-        if isinstance(eps0, str):
-            kappa = math.nan if self.schedule == "tight" else self.evaluator.condition()
-            eps0 = max(settings.eps0_kappa / kappa, schedules.FLOOR)
-        tolerance = min(schedules.tolerance(self.schedule, eps0, 0, math.inf, 1.0), search.criterion.loosest)
-        fit = self.evaluator.solve_loaded(y, system, data, tolerance, None)
-        search.state = State(search.point(fit), self.schedule, eps0, kappa, settled=search.adaptation.is_static)
-        self._accept(fit, self.state.point)
+        if isinstance(settings.eps0, str):
+            kappa = self.evaluator.inner.condition() if "eps0" in self.schedule.keys else math.nan
+            control = Control(max(settings.eps0_kappa / kappa, FLOOR), kappa)
+        else:
+            control = Control(settings.eps0, math.nan)
+        fit = self.evaluator.solve_loaded(y, system, data, self._tolerance(0, control, math.inf), None)
+        point = reduced.point(fit)
+        self.state = State(point, control, settled=reduced.is_static)
+        self._accept(Step(fit, point, point, control))
 
     def _resume(self, saved: State) -> None:
-        self.search.state, self.evaluator.unfinished_solves = saved, saved.unfinished_solves
-        self.search.adaptation.reweight(saved.weights_from)
-        if len(saved.anchor):
-            self.evaluator.load(saved.anchor[:-1], saved.anchor[-1])
-            self.evaluator.count_products()
-        self.evaluator.work = Work()
+        self.state, self.evaluator.unfinished_solves = saved, saved.unfinished_solves
+        self._reweight(saved.weights_from)
+        if len(saved.setup_point):
+            self.evaluator.load(saved.setup_point[:-1], saved.setup_point[-1])
+        self.evaluator.take_work()
 
-    def _verdict(self) -> Verdict | None:
-        if reason := self._convergence.reason():
-            return Verdict("converged", reason)
-        if len(self.state.rows) <= self.settings.max_iterations:
+    def _reweight(self, x: np.ndarray | None) -> None:
+        if self._reweighting is not None:
+            self.evaluator.regularizer = self._reweighting.regularizer(x)
+
+    def _tolerance(self, k: int, control: Control, previous: float) -> float:
+        """ε_k: the schedule's, unless the solves have proved too coarse."""
+        settings = self.settings
+        progress = Progress(
+            k, control.eps0, settings.eps_factor, previous, lambda: self.reduced.cosine(self.state.point)
+        )
+        tolerance = min(self.schedule.tolerance(progress), control.max_tolerance)
+        if settings.chooses_tolerances or self.schedule.is_users:
+            return tolerance
+        # Left to us, x is solved as tightly as the criterion needs it, which saves the criterion a solve of its own.
+        return min(tolerance, self.reduced.criterion.loosest_tolerance)
+
+    def _here(self, verdict: Verdict) -> Stop:
+        return Stop(verdict, Confirmation(False, self.state.point, self.state.control))
+
+    def _test(self) -> Stop | None:
+        """Whether the present iterate is the last."""
+        state, convergence = self.state, self._convergence
+        if state.settled and (reason := convergence.why_stationary(state.point)):
+            confirmation = convergence.confirm(
+                state.point, state.control, lambda p: bool(convergence.why_stationary(p))
+            )
+            if confirmation.holds:
+                return Stop(Verdict("converged", reason), confirmation)
+            self.state = state._replace(point=confirmation.point, control=confirmation.control)
+        if len(state.rows) <= self.settings.max_iterations:
             return None
-        if self._convergence.is_tested:
-            return Verdict("max_iterations", verdicts.out_of_iterations(self.state, self.settings))
-        return Verdict("completed", f"all {self.settings.max_iterations} steps ran")
+        if convergence.is_tested:
+            return self._here(verdicts.out_of_iterations(self.state))
+        return self._here(Verdict("completed", f"all {self.settings.max_iterations} steps ran"))
 
-    def _advance(self) -> Verdict | None:
-        state, search = self.state, self.search
-        cosine = search.cosine(state.point) if self.schedule == "adaptive" else 1.0
-        tolerance = schedules.tolerance(self.schedule, state.eps0, len(state.rows), state.point.tolerance, cosine)
-        outcome = self._step_rule.take(min(tolerance, state.ceiling, search.criterion.loosest))
-        if isinstance(outcome, Verdict):
+    def _advance(self) -> Stop | None:
+        state = self.state
+        outcome = self._step_rule.take(state, self._tolerance(len(state.rows), state.control, state.point.tolerance))
+        if isinstance(outcome, Stop):
             return outcome
-        fit, point = outcome
-        if not search.adaptation.is_static:
-            lam, weights_from = search.adaptation.follow(fit, state)
-            state.settled = lam == point.lam and weights_from is state.weights_from
-            state.weights_from, state.radius = weights_from, state.radius if state.settled else 2 * state.radius
-            fit = self.evaluator.fit(point.y, lam, point.tolerance, point.x)
-            point = search.point(fit)
-        self._accept(fit, point)
+        self._accept(outcome if self.reduced.is_static else self._adapted(outcome))
         return None
+
+    def _adapted(self, step: Step) -> Step:
+        """The step's iterate, solved again with the weights of "tv" and the λ that follow from it."""
+        state, reduced, point, control = self.state, self.reduced, step.point, step.control
+        moved = self._reweighting is not None and self._reweighting.has_moved(point.x, state.weights_from)
+        if moved:
+            self._reweight(point.x)
+        lam = point.lam
+        if reduced.lam_follows and reduced.lam_search is not None:
+            column = state.column("lam_used")
+            lam = reduced.lam_search.following(step.fit, [row[column] for row in state.rows], moved)
+        settled = lam == point.lam and not moved
+        self.state = state._replace(settled=settled, weights_from=point.x if moved else state.weights_from)
+        if not settled:
+            # The minimizer has moved, and a region that had shrunk around the old one must reach it.
+            control = control._replace(radius=2 * control.radius)
+        fit = self.evaluator.fit(point.y, lam, point.tolerance, point.x)
+        return Step(fit, reduced.point(fit), step.previous, control)
 
     def _lap(self) -> float:
         elapsed, self._clock = time.perf_counter() - self._clock, time.perf_counter()
-        self.state.seconds += elapsed
         return elapsed
 
-    def _accept(self, fit: Fit, point: Point) -> None:
-        state, search, evaluator = self.state, self.search, self.evaluator
-        state.point = search.expanded(fit, point)
-        state.scales, largest_radius = search.criterion.trust_region(point, state.scales)
-        state.radius = min(state.radius, largest_radius)
-        evaluator.count_products()
+    def _accept(self, step: Step) -> None:
+        """Makes the step's iterate the present one, and records it."""
+        state, evaluator = self.state, self.evaluator
+        point = self.reduced.expanded(step.fit, step.point, step.previous, step.control)
+        scales, largest_radius = self.reduced.criterion.trust_region(point, step.control.scales)
         values = {
             "objective": point.objective,
             "criterion_value": point.value,
@@ -136,25 +189,42 @@ class OuterLoop:
             "operator_norm": point.operator_norm,
             "inner_status": INNER_STATUSES.index(point.inner_status),
             "seconds": self._lap(),
-            **vars(evaluator.work),
+            **vars(evaluator.take_work()),
         }
-        state.rows.append([*point.y, *(values[name] for name in HISTORY)])
+        row = [*point.y, *(values[name] for name in HISTORY)]
         if self.diagnostics is not None:
-            state.rows[-1] += self.diagnostics.measure(fit)
-            self._clock = time.perf_counter()
-        state.unfinished_solves, evaluator.work = evaluator.unfinished_solves, Work()
-        state.anchor = np.append(*evaluator.anchor) if evaluator.anchor else np.empty(0)
+            row += self.diagnostics.measure(step.fit)
+            self._lap()
+        self.state = state._replace(
+            point=point,
+            control=step.control._replace(scales=scales, radius=min(step.control.radius, largest_radius)),
+            rows=(*state.rows, row),
+            unfinished_solves=evaluator.unfinished_solves,
+            setup_point=evaluator.setup_point(),
+            seconds=state.seconds + values["seconds"],
+        )
 
-    def _concluded(self, verdict: Verdict) -> Verdict:
-        state, search, confirmation = self.state, self.search, self._convergence.confirmation
-        if verdict.status == "converged" and confirmation is not None and self.schedule == "adaptive":
-            # The tighter x is the better result. The paper's schedules keep theirs, which is what users study.
-            before = state.rows.pop()
-            self._accept(*confirmation)
-            for name in (*vars(Work()), "seconds"):
-                position = len(self._y0) + list(HISTORY).index(name)
-                state.rows[-1][position] += before[position]
-        state.noise_estimate = search.adaptation.noise_estimate(state.point.y)
-        state.unfinished_solves = self.evaluator.unfinished_solves
-        self._lap()
-        return verdicts.reviewed(verdict, search)
+    def _conclude(self, stop: Stop) -> Verdict:
+        _, point, control, tighter = stop.confirmation
+        self.state, lam_search, noise = (
+            self.state._replace(point=point, control=control),
+            self.reduced.lam_search,
+            math.nan,
+        )
+        if stop.verdict.status == "converged" and tighter is not None and self.schedule.is_adaptive:
+            self._replace_last(Step(*tighter, point, control))
+        if lam_search is not None:
+            noise = self.problem.relative_noise(lam_search.noise_variance(point.y))
+        seconds, unfinished = self.state.seconds + self._lap(), self.evaluator.unfinished_solves
+        self.state = self.state._replace(noise_estimate=noise, unfinished_solves=unfinished, seconds=seconds)
+        return Review(self.reduced, self.state).of(stop.verdict)
+
+    def _replace_last(self, step: Step) -> None:
+        """Records a better solve at the last y in place of the first, with the work of both."""
+        *earlier, replaced = self.state.rows
+        self.state = self.state._replace(rows=tuple(earlier))
+        self._accept(step)
+        row = list(self.state.rows[-1])
+        for column in map(self.state.column, (*vars(Work()), "seconds")):
+            row[column] += replaced[column]
+        self.state = self.state._replace(rows=(*earlier, row))

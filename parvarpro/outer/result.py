@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parvarpro.notices import Notice
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
 
 if TYPE_CHECKING:
@@ -15,10 +16,23 @@ if TYPE_CHECKING:
     from parvarpro.outer.uncertainty import Uncertainty
     from parvarpro.problem.local import LocalProblem
 
+# A longer x is printed by its size alone.
+_MOST_PRINTED = 8
+
 
 @dataclass(frozen=True)
 class Iterate:
-    """The iterate after `iteration` steps. Under MPI, `x` holds this rank's rows."""
+    """What the callback of `solve` sees.
+
+    Attributes
+    ----------
+    iteration : int
+        The steps taken so far.
+    y, x : numpy.ndarray
+        The iterate. Under MPI, `x` holds this rank's rows.
+    objective, criterion_value, gradient_norm, lam : float
+        As in the result's history.
+    """
 
     iteration: int
     y: np.ndarray
@@ -31,12 +45,32 @@ class Iterate:
 
 @dataclass(repr=False, eq=False)
 class Result:
-    """The outcome of a solve. `status` is one of
+    """The outcome of a solve. It prints as a summary, and can be pickled.
 
-    - "converged", or "completed" where `xtol = gtol = 0` and every step ran;
-    - "max_iterations"; "stopped", by the callback;
-    - "degenerate": the data do not determine y where the solve ended;
-    - "failed": the model could not be evaluated, or no step helped; x and y are the last good iterate.
+    Attributes
+    ----------
+    x, y : numpy.ndarray
+        The solution. After a failure, the last good iterate.
+    status : str
+        "converged"; "completed", where `xtol = gtol = 0` and every step ran; "max_iterations"; "stopped", by the
+        callback; "degenerate", where the data do not determine y; or "failed", where the model could not be evaluated
+        or no step helped.
+    message : str
+        Why it ended so, followed by its warnings.
+    warnings : list
+        Whatever is doubtful or was not used, each with a `code`, a `message` and a `remedy`.
+    parameter_names : tuple of str
+        The labels of y.
+    objective, lam : float
+        ½‖Ax − b‖² + ½λ²‖Lx‖² and λ, at the end.
+    noise_estimate : float
+        ‖noise‖ / ‖clean data‖, where a rule for λ or a criterion other than "residual" is used.
+    n_iterations : int
+        The steps taken.
+    wall_seconds : float
+        The time of the solve.
+    schedule, backend : str
+        Those that ran, with "auto" resolved.
     """
 
     x: np.ndarray
@@ -46,7 +80,6 @@ class Result:
     parameter_names: tuple[str, ...]
     objective: float = math.nan
     lam: float = math.nan
-    #: ‖noise‖ / ‖data‖, as estimated from the data.
     noise_estimate: float = math.nan
     n_iterations: int = 0
     wall_seconds: float = 0.0
@@ -55,9 +88,11 @@ class Result:
     _rows: Any = field(default_factory=list)
     _problem: "LocalProblem | None" = None
     _uncertainty: "Uncertainty | None" = None
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def success(self) -> bool:
+        """Whether the status is "converged" or "completed"."""
         return self.status in ("converged", "completed")
 
     @cached_property
@@ -67,19 +102,19 @@ class Result:
 
     @cached_property
     def y_cov(self) -> np.ndarray:
-        return (
-            np.full((len(self.y),) * 2, math.nan)
-            if self._uncertainty is None
-            else self._uncertainty.linearization.y_cov
-        )
+        """The covariance of y, from the problem linearized at its solution. NaN after a solve that went wrong."""
+        if self._uncertainty is None:
+            return np.full((len(self.y),) * 2, math.nan)
+        return self._uncertainty.linearization.y_cov
 
     @property
     def y_std(self) -> np.ndarray:
+        """The standard deviations of y."""
         return np.sqrt(np.diag(self.y_cov))
 
     @cached_property
     def x_std(self) -> np.ndarray | None:
-        """Shaped like x. None for more than 2,000 unknowns a right-hand side, or on several ranks."""
+        """The standard deviations of x. None for more than 2,000 unknowns a right-hand side, or on several ranks."""
         if self._problem is None or self._uncertainty is None or (variances := self._uncertainty.x_variances()) is None:
             return None
         return self._problem.shaped(self._problem.visible(np.sqrt(variances)))
@@ -110,10 +145,13 @@ class Result:
         computed = {name: getattr(self, name) for name in ("degrees_of_freedom", "y_cov", "x_std", "x_cov")}
         return {**vars(self), **computed, "_problem": None, "_uncertainty": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"warnings": []}, **state)
+
     def __repr__(self) -> str:
         lines = [f"{self.status} after {self.n_iterations} steps: {self.message}"]
         lines += _estimates(self.parameter_names, self.y, self.y_std)
-        if self.x.ndim == 1 and len(self.x) <= 8:
+        if self.x.ndim == 1 and len(self.x) <= _MOST_PRINTED:
             lines += _estimates([f"x[{i}]" for i in range(len(self.x))], self.x, self.x_std)
         else:
             lines.append(f"  x: {' × '.join(map(str, self.x.shape))} values")

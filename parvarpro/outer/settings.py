@@ -1,15 +1,15 @@
-"""The keys of `[solver]`, which are also the keywords of `solve`, and the keys that describe a blur."""
+"""The keys of `[solver]`, which are also the keywords of `solve`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.keys import Table, as_vector, choice, flag, integer, key, number, vector
+from parvarpro.keys import Table, as_vector, choice, flag, integer, key, number, part, vector
+from parvarpro.problem.parameters import format_names, per_parameter
 
-PSF_NAMES = ("gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion")
-LAM_RULES = ("discrepancy", "gcv", "lcurve", "marginal")
-REGULARIZERS = ("gradient", "identity", "laplacian", "power-law", "tv", "oracle-tv", "none")
+Box = tuple[np.ndarray, np.ndarray]
 
 
 def _as_bounds(value: Any) -> tuple[tuple[float, ...], ...]:
@@ -21,59 +21,81 @@ def _as_bounds(value: Any) -> tuple[tuple[float, ...], ...]:
 
 
 class SolverSettings(Table):
-    y0: tuple[float, ...] | None = vector()
-    schedule: str = choice("auto", "auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive")
-    eps0: float | str = number("auto", positive=True, words=("auto",))
-    eps0_kappa: float = number(0.1, positive=True)
-    max_iterations: int = integer(200, 0, 1_000_000)
-    xtol: float = number(1e-9, below=1)
-    gtol: float = number(1e-10, below=1)
-    step: str = choice("safeguarded", "safeguarded", "full")
-    bounds: tuple[tuple[float, ...], ...] | None = key(
-        None, _as_bounds, "a pair [lower, upper], each a number or a list with one for each parameter (inf is allowed)"
-    )
-    criterion: str = choice("residual", "residual", "marginal", "gcv")
-    jacobian: str = choice("full", "full", "kaufman", "ruano")
-    jacobian_tolerance: float | str = number("auto", positive=True, below=1, words=("auto",))
-    inner_solver: str = choice("lsqr", "lsqr", "cgls")
-    inner_max_iterations: int = integer(10_000, 1, 2_000_000_000)
-    warm_start: bool = flag(True)
-    preconditioner: str = choice("auto", "auto", "none", "spectral", "multigrid", "banded", "jacobi")
+    """Each key that chooses a part takes its words from that part's table."""
 
-    def box(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+    y0: tuple[float, ...] | None = vector()
+    schedule: Any = part(
+        "auto",
+        "parvarpro.outer.schedules:SCHEDULES",
+        function="f(k, eps0) that returns ε_k",
+        meaning='The tolerances ε_k of the inner solves. "auto" solves small problems exactly, and else adapts them.',
+    )
+    eps0: float | str = number(
+        "auto", positive=True, words=("auto",), meaning='The first tolerance. "auto" is eps0_kappa / κ₂(M(y0)).'
+    )
+    eps0_kappa: float = number(0.1, positive=True, meaning='The product ε₀κ under eps0 = "auto".')
+    eps_factor: float = number(
+        0.5, positive=True, below=1, meaning='The ratio of successive tolerances under "halving".'
+    )
+    max_iterations: int = integer(200, 0, 1_000_000, meaning="The most steps in y. With 0, x is solved for at y0.")
+    xtol: float = number(1e-9, below=1, meaning="Stop when the next step is this small, relative to each parameter.")
+    gtol: float = number(
+        1e-10,
+        below=1,
+        meaning="Stop when the cosine between the residual and the Jacobian's range is this small. "
+        "With xtol = gtol = 0, every step runs.",
+    )
+    step: str = part(
+        "safeguarded",
+        "parvarpro.outer.steps:STEP_RULES",
+        meaning="A trust region around the Gauss-Newton step, or the paper's full step.",
+    )
+    bounds: tuple[tuple[float, ...], ...] | None = key(
+        None,
+        _as_bounds,
+        "a pair [lower, upper], each a number or a list with one for each parameter (inf is allowed)",
+        meaning="Those of y. Equal ends fix a parameter.",
+    )
+    criterion: str = part("residual", "parvarpro.outer.criteria:CRITERIA", meaning="What y minimizes.")
+    jacobian: str = choice(
+        "full", "full", "kaufman", "ruano", meaning="Golub and Pereyra's Jacobian, or an approximation of it."
+    )
+    jacobian_tolerance: float | str = number(
+        "auto", positive=True, below=1, words=("auto",), meaning="The relative residual of the Jacobian's solves."
+    )
+    inner_solver: str = part("lsqr", "parvarpro.inner.methods:METHODS", meaning="The Krylov method that solves for x.")
+    inner_max_iterations: int = integer(10_000, 1, 2_000_000_000, meaning="The most iterations of each inner solve.")
+    warm_start: bool = flag(True, meaning="Whether each inner solve starts from the one before.")
+    preconditioner: Any = part(
+        "auto",
+        "parvarpro.inner.preconditioners:PRECONDITIONERS",
+        function="f(y, lam) that returns an operator",
+        meaning="An approximation of (MᵀM)⁻¹.",
+    )
+
+    @property
+    def chooses_tolerances(self) -> bool:
+        """Whether the user has said how large the tolerances are to be."""
+        fields = type(self).model_fields
+        return any(getattr(self, name) != fields[name].default for name in ("eps0", "eps0_kappa", "eps_factor"))
+
+    def box(self, count: int) -> Box:
         lower, upper = (per_parameter(side, count, "bounds") for side in self.bounds or ((-np.inf,), (np.inf,)))
         if np.any(lower > upper):
             raise InputError("bounds has a lower bound above its upper one. Give it as [lower, upper].")
         return lower, upper
 
-
-class BlurSettings(Table):
-    psf: str = choice("gaussian", *PSF_NAMES)
-    psf_radius: int = integer(32, 1, 4096)
-    normalization: str = choice("unit-sum", "unit-sum", "first-row")
-    boundary: str = choice("reflect", "reflect", "zero", "periodic", "unknown")
-    margin: int = integer(16, 1, 4096)
-    operator: str = choice("auto", "auto", "sparse", "matrix-free")
-
-
-class PenaltySettings(Table):
-    regularizer: str = choice("gradient", *REGULARIZERS)
-    lam: float | str | None = number(None, words=LAM_RULES)
-    tv_smoothing: float | None = number(None, positive=True)
-    slope: float = number(2.6, below=8)
-    knee: float = number(0.0)
-    softness: float = number(0.0, below=2)
-    noise_level: float | None = number(None)
-
-    @property
-    def spectrum(self) -> tuple[float, float, float]:
-        return self.slope, self.knee, self.softness
-
-
-def per_parameter(values: Any, count: int, name: str) -> np.ndarray:
-    array = np.array(values, dtype=float).reshape(-1)
-    if len(array) not in (1, count):
-        raise InputError(
-            f"{name} has {len(array)} values, but there are {count} parameters. Give one, or one for each."
-        )
-    return np.full(count, array)
+    def check_start(self, names: Sequence[str], lower: Any = -np.inf, upper: Any = np.inf) -> Box:
+        """The user's bounds, once y0 is known to fit them and a model with these parameters and this domain."""
+        y0 = self.y0 or ()
+        if len(y0) != len(names):
+            if not names:
+                raise InputError(f"y0 has {len(y0)} values, but this model has no parameters. Give y0 = [].")
+            raise InputError(
+                f"y0 has {len(y0)} values, but the parameters are {format_names(names)}. Give one for each."
+            )
+        box = self.box(len(y0))
+        for name, value, low, high in zip(names, y0, np.maximum(box[0], lower), np.minimum(box[1], upper), strict=True):
+            if not low <= value <= high:
+                raise InputError(f"y0 has {name} = {value:g}, outside its bounds. Start between {low:g} and {high:g}.")
+        return box

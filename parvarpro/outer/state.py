@@ -1,7 +1,10 @@
-"""All that the outer loop carries from one step to the next. A checkpoint is a copy of it."""
+"""All that the outer loop carries from one step to the next. Nothing here can be changed: the loop replaces it.
+
+A checkpoint is a copy of the state.
+"""
 
 import math
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,8 +40,7 @@ DIAGNOSTICS = {
 }
 
 
-@dataclass
-class Point:
+class Point(NamedTuple):
     """An iterate, with what is known about it."""
 
     y: np.ndarray
@@ -52,36 +54,53 @@ class Point:
     ratio: float
     operator_norm: float
     inner_status: str
-    model: LocalModel = field(default_factory=lambda: LocalModel(np.empty((0, 0)), np.empty(0), np.empty(0, bool)))
+    #: None until the criterion has been differentiated here, which a rejected trial never is.
+    expansion: LocalModel | None = None
     #: The solutions of the Jacobian's solves, as starts for the next ones.
-    z: list[np.ndarray] = field(default_factory=list)
-    is_expanded: bool = False
+    z: tuple[np.ndarray, ...] = ()
+
+    @property
+    def model(self) -> LocalModel:
+        assert self.expansion is not None
+        return self.expansion
 
     @property
     def gradient_norm(self) -> float:
         return math.hypot(*self.model.gradient[: len(self.y)])
 
 
-@dataclass
-class State:
-    point: Point
-    schedule: str
+class Control(NamedTuple):
+    """What the steps so far have taught about how long the next may be, and how tightly it must be solved."""
+
     eps0: float
+    #: κ₂(M), estimated once, where it is first needed.
     kappa: float
-    #: y and then the values of `HISTORY` (and `DIAGNOSTICS`), for each iterate so far.
-    rows: list[list[float]] = field(default_factory=list)
+    #: The trust region is ‖scales · step‖ ≤ radius.
     radius: float = math.inf
-    scales: np.ndarray = field(default_factory=lambda: np.empty(0))
-    #: A ceiling on ε, lowered whenever the inner solves proved too coarse.
-    ceiling: float = math.inf
-    #: The tolerance at which a tighter solve last contradicted convergence.
-    doubted_at: float = math.inf
+    scales: np.ndarray = np.empty(0)
+    #: A bound on ε, lowered whenever the inner solves proved too coarse.
+    max_tolerance: float = math.inf
+    #: The ε at which a tighter solve last refuted convergence.
+    refuted_tolerance: float = math.inf
+
+
+class State(NamedTuple):
+    """The outer loop between two steps."""
+
+    point: Point
+    control: Control
+    #: y and then the values of `HISTORY` (and `DIAGNOSTICS`), for each iterate so far.
+    rows: tuple[list[float], ...] = ()
     #: The x from which the weights of "tv" were made.
     weights_from: np.ndarray | None = None
     #: Whether λ and the weights were left as they were by the latest step.
     settled: bool = True
     noise_estimate: float = math.nan
     unfinished_solves: int = 0
-    #: y and λ of the iterative solver's norm and preconditioner; empty for a direct one.
-    anchor: np.ndarray = field(default_factory=lambda: np.empty(0))
+    #: y and then λ, where the iterative solver's norm and preconditioner were set up; empty for a direct one.
+    setup_point: np.ndarray = np.empty(0)
     seconds: float = 0.0
+
+    def column(self, name: str) -> int:
+        """Where a value of `HISTORY` stands in a row."""
+        return len(self.point.y) + list(HISTORY).index(name)

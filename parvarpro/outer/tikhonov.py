@@ -1,101 +1,71 @@
-"""The measures of a regularized fit that criteria and rules for λ are made of.
+"""The measures of a regularized fit, of which criteria and rules for λ are made.
 
-    marginal:  ½ (m − nullity L) log ‖ρ‖² + ½ log det MᵀM − rank(L) log λ
-    gcv:       ½ m log(m ‖b − Ax‖² / (m − trace A(MᵀM)⁻¹Aᵀ)²)
-
-Both are in units of a log-likelihood. Where a transform diagonalizes M, everything comes from the symbols. Elsewhere
-the residuals come from the inner solver, and the determinant or trace from a dense factor (small problems), from the
-symbols as a surrogate (built-in blurs), or from Hutchinson's estimate with fixed probes (the trace, for the rest).
+Where the application's basis diagonalizes M, all come from the symbols. Elsewhere the residuals come from the inner
+solver, and the determinant or trace from a dense factor (small problems), from the symbols as a surrogate (where they
+are offered), or from fixed random probes.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from parvarpro.errors import InputError, ModelError
-from parvarpro.imaging.symbols import Symbols
+from parvarpro.errors import InputError
+from parvarpro.inner.determinants import dense_log_determinant, dense_trace, log_determinant
 from parvarpro.inner.direct import is_small
-from parvarpro.operators.regularizers import TotalVariation, is_built_in, nullity
-from parvarpro.operators.stack import System
+from parvarpro.operators.differences import Regularizer
 from parvarpro.outer.evaluator import Evaluator, Fit
-
-
-class Measures(NamedTuple):
-    #: ‖b − Ax‖² and λ²‖Lx‖²
-    misfit: float
-    penalty: float
-    #: The criterion, for "marginal" and "gcv".
-    value: float
-    #: The noise variance that it implies.
-    variance: float
+from parvarpro.problem.lam_rules.base import Measures, Statistic
 
 
 class Tikhonov:
+    """Measures at any y and λ, with the evaluator's present L. They are the same numbers on every rank."""
+
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._problem = evaluator, (problem := evaluator.problem)
         if problem.regularizer is None or not problem.lam:
-            raise InputError('The criteria "marginal" and "gcv" need regularization. Give lam > 0, or a rule for it.')
-        has_symbols = problem.blur is not None and not problem.is_weighted and is_built_in(problem.regularizer)
-        self.symbols = Symbols(problem, problem.blur) if problem.blur is not None and has_symbols else None
-        self._nullity = problem.channels * nullity(problem.regularizer)
-
-    @property
-    def is_diagonal(self) -> bool:
-        return self.symbols is not None and self.symbols.are_exact(self._evaluator.regularizer)
-
-    def at(self, y: np.ndarray, lam: float, rule: str, tolerance: float, start: np.ndarray | None) -> Measures:
-        if self.is_diagonal:
-            return self.from_symbols(y, lam, rule)
-        return self.of(self._evaluator.fit(y, lam, tolerance, start), rule)
-
-    def from_symbols(self, y: np.ndarray, lam: float, rule: str) -> Measures:
-        assert self.symbols is not None
-        measures = self.symbols.measures(y, self._evaluator.regularizer, lam, rule)
-        return self._combined(rule, lam, self._problem.observations, *measures)
-
-    def of(self, fit: Fit, rule: str) -> Measures:
-        system, group = fit.system, self._problem.group
-        if self.is_diagonal:
-            return self.from_symbols(fit.y, system.lam, rule)
-        misfit = group.norm(fit.misfit) ** 2
-        penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
-        unknowns, extra = system.shape[1], math.nan
-        if rule in ("marginal", "gcv"):
-            if is_small(system) or (self.symbols is None and rule == "marginal"):
-                extra = self._dense(system, rule)
-            elif self.symbols is not None and (rule == "marginal" or not isinstance(system.L, TotalVariation)):
-                unknowns, extra = (
-                    self._problem.observations,
-                    self.symbols.measures(fit.y, system.L, system.lam, rule)[2],
-                )
-            else:
-                extra = self._evaluator.inner.fitted_freedom(fit.tolerance)
-        return self._combined(rule, system.lam, unknowns, misfit, penalty, extra)
-
-    def _combined(self, rule: str, lam: float, unknowns: int, misfit: float, penalty: float, extra: float) -> Measures:
-        count = self._problem.observations
-        if rule == "marginal":
-            freedom, objective = float(count - self._nullity), max(misfit + penalty, 1e-300)
-            value = 0.5 * freedom * math.log(objective) + 0.5 * extra - (unknowns - self._nullity) * math.log(lam)
-            return Measures(misfit, penalty, value, objective / freedom)
-        freedom = max(count - extra, 1e-100)
-        value = 0.5 * count * math.log(max(count * misfit / freedom**2, 1e-300))
-        return Measures(misfit, penalty, value, misfit / freedom)
-
-    def _dense(self, system: System, rule: str) -> float:
-        single = system.channel
-        rows, columns = single.shape
-        if columns > 4096 or rows * columns > 1e8:
             raise InputError(
-                f'"marginal" needs the determinant of MᵀM, which is out of reach for {columns:,} unknowns of this '
-                'model (the limit is 4,096). Use "gcv", whose trace can be estimated.'
+                f'criterion = "{evaluator.settings.criterion}" needs regularization. Give lam > 0, or a rule for it.'
             )
-        repeats = system.shape[1] // columns
-        triangle = np.linalg.qr(single.to_dense(), mode="r")
-        if len(triangle) < columns or not np.all(np.diag(triangle)):
-            raise ModelError("A and L share a null vector, so x is not determined")
-        if rule == "marginal":
-            return 2 * repeats * np.log(np.abs(np.diag(triangle))).sum()
-        return repeats * np.sum(scipy.linalg.solve_triangular(triangle, single.A.to_dense().T, trans="T") ** 2)
+        self.symbols = None if problem.diagonalization is None else problem.diagonalization()
+        self._nullity = problem.group.broadcast(problem.channels * problem.regularizer.nullity())
+
+    def is_diagonal(self, y: np.ndarray | None = None) -> bool:
+        """Whether the symbols are exact at y, or at every y."""
+        return self.symbols is not None and self.symbols.is_exact(self._evaluator.regularizer, y)
+
+    def at(
+        self, y: np.ndarray, lam: float, needs: Statistic | None, tolerance: float, start: np.ndarray | None
+    ) -> Measures:
+        if self.is_diagonal(y):
+            return self.from_symbols(y, lam, needs)
+        return self.of(self._evaluator.fit(y, lam, tolerance, start), needs)
+
+    def from_symbols(self, y: np.ndarray, lam: float, needs: Statistic | None) -> Measures:
+        assert self.symbols is not None
+        measured, count = self.symbols.measures(y, self._evaluator.regularizer, lam, needs), self._problem.observations
+        return Measures(lam, *measured, count, count, self._nullity)
+
+    def of(self, fit: Fit, needs: Statistic | None) -> Measures:
+        """`fit` must be the latest."""
+        system, group = fit.system, self._problem.group
+        if self.is_diagonal(fit.y):
+            return self.from_symbols(fit.y, system.lam, needs)
+        misfit, penalty = (group.norm(part) ** 2 for part in (fit.misfit, fit.solution.residual[len(fit.data) :]))
+        statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, needs)
+        statistic = group.broadcast(statistic)
+        return Measures(system.lam, misfit, penalty, statistic, self._problem.observations, unknowns, self._nullity)
+
+    def _statistic(self, fit: Fit, needs: Statistic) -> tuple[float, int]:
+        """The statistic, and the number of unknowns of the system that it belongs to."""
+        evaluator, system, is_trace = self._evaluator, fit.system, needs is Statistic.TRACE
+        if is_small(system):
+            return (dense_trace if is_trace else dense_log_determinant)(system), system.shape[1]
+        # A typical weight serves for the determinant of a weighted L, but not for the trace.
+        is_even = isinstance(system.L, Regularizer) and system.L.is_shift_invariant
+        if self.symbols is not None and (is_even or not is_trace):
+            return self.symbols.measures(fit.y, system.L, system.lam, needs)[2], self._problem.observations
+        if is_trace:
+            return evaluator.inner.fitted_freedom(fit.tolerance), system.shape[1]
+        determinant = log_determinant(system, evaluator.settings.inner_max_iterations)
+        evaluator.unfinished_solves += not determinant.converged
+        return determinant.logarithm, system.shape[1]

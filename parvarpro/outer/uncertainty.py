@@ -3,6 +3,8 @@
 With U = [A_j x] and K = P⊥[U; 0] (Kaufman's Jacobian), the inverse of the joint Gauss-Newton matrix in x and y has the
 blocks (KᵀK)⁻¹ for y and (MᵀM)⁻¹ + Z (KᵀK)⁻¹ Zᵀ for x, with Z = M†[U; 0]. Both are scaled by the noise variance
 s² = ‖b − Ax‖² / (m − trace A(MᵀM)⁻¹Aᵀ − r), in which the trace is the rank of A when λ = 0.
+
+See O'Leary and Rust (2013), "Variable projection for nonlinear least squares problems", on these statistics.
 """
 
 import math
@@ -11,17 +13,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parvarpro.inner.backends import make_backend
 from parvarpro.inner.direct import DenseFactor, DirectSolver, is_small
-from parvarpro.inner.iterative import IterativeSolver, make_backend
-from parvarpro.operators.stack import InnerSolver
-from parvarpro.outer.evaluator import triangle
+from parvarpro.inner.iterative import IterativeSolver
+from parvarpro.inner.solver import InnerSolver
+from parvarpro.outer.jacobian import triangle
 from parvarpro.outer.loop import OuterLoop
 
 #: The covariance of x is a dense matrix, so it is offered up to this many unknowns.
 MOST_UNKNOWNS = 2000
+# It takes a dense factor of M, with at most this many entries.
+_MOST_ENTRIES = 1e8
+# The relative residual of the solves for K, in general and where the model's Jacobian suffers little cancellation.
+_TOLERANCE, _MILD_TOLERANCE = 1e-10, 1e-6
 
 
 class Linearization(NamedTuple):
+    """What the solves for K give."""
+
     y_cov: np.ndarray
     degrees_of_freedom: float
     variance: float
@@ -34,39 +43,40 @@ class Uncertainty:
 
     def __init__(self, loop: OuterLoop, backend: str) -> None:
         problem, point = loop.problem, loop.state.point
-        self._free = np.flatnonzero(loop.search.free)
+        self._free = np.flatnonzero(loop.reduced.free)
         self._system, data = loop.evaluator.system(point.y, point.lam)
         derivatives = problem.model.derivatives(point.y) if len(self._free) else []
         self._slopes = [derivatives[j](point.x) for j in self._free]
         self._misfit = problem.group.norm(data - self._system.A @ point.x)
         self._observations, self._count, self._local_model = problem.observations, len(point.y), point.model
         self._prior = np.zeros(self._count) if problem.prior is None else problem.prior._expand(point.y)[2]
-        self._backend = None if loop.schedule == "exact" else backend
-        self._criterion, self._tolerance = loop.settings.criterion, 1e-6 if problem.blur else 1e-10
+        self._backend = None if loop.schedule.is_direct else backend
+        self._rule = loop.reduced.criterion.rule
+        self._tolerance = _MILD_TOLERANCE if problem.model.guarantees.mild_cancellation else _TOLERANCE
 
     @cached_property
     def linearization(self) -> Linearization:
         system, free, group = self._system, self._free, self._system.group
         solver: InnerSolver = DirectSolver()
         if self._backend is not None and not (is_small(system) and system.channel.A.dense() is not None):
-            solver = IterativeSolver(make_backend(self._backend, group), "lsqr", "auto", 100_000)
+            solver = IterativeSolver(make_backend(self._backend, group))
         solver.load(system)
         projections = [solver.project(u, None, None, self._tolerance) for u in self._slopes]
         freedom = self._observations - solver.fitted_freedom(self._tolerance) - len(free)
         variance = self._misfit**2 / freedom if freedom >= 0.5 else math.nan
         y_cov = np.zeros((self._count, self._count))
-        if len(free) and self._criterion == "residual":
+        if len(free) and self._rule is None:
             factor = triangle(group, [projection.column for projection in projections])
             factor = np.vstack([factor, np.diag(np.sqrt(self._prior[free]))])
             is_solved = all(projection.converged for projection in projections)
             y_cov[np.ix_(free, free)] = variance * _inverse_gram(factor) if is_solved else math.nan
-        elif len(free):
+        elif len(free) and self._rule is not None:
             # The curvature of a likelihood is a precision. That of GCV means no such thing.
             moving = [*free, *range(self._count, self._local_model.R.shape[1])]
             covariance = _inverse_gram(self._local_model.R[:, moving])[: len(free), : len(free)]
-            y_cov[np.ix_(free, free)] = covariance if self._criterion == "marginal" else math.nan
+            y_cov[np.ix_(free, free)] = covariance if self._rule.is_likelihood else math.nan
         (rows, columns), sensitivities = system.channel.shape, None
-        if group.size == 1 and columns <= MOST_UNKNOWNS and rows * columns <= 1e8:
+        if group.size == 1 and columns <= MOST_UNKNOWNS and rows * columns <= _MOST_ENTRIES:
             sensitivities = np.zeros((system.columns, self._count))
             sensitivities[:, free] = np.reshape([projection.z for projection in projections], (-1, system.columns)).T
         if group.size == 1:
@@ -99,6 +109,7 @@ class Uncertainty:
 
 
 def _inverse_gram(factor: np.ndarray) -> np.ndarray:
+    """(RᵀR)⁻¹, or NaN where R lacks full rank."""
     dense = DenseFactor(factor)
     if dense.rank < factor.shape[1]:
         return np.full((factor.shape[1],) * 2, math.nan)

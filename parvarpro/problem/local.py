@@ -1,24 +1,54 @@
-"""A problem as one rank of a group holds it."""
+"""A problem as one rank of a group holds it, with what its application offers to the outer loop."""
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.errors import InputError
-from parvarpro.imaging.blur import BlurFamily, Geometry
-from parvarpro.imaging.psf.families import make_psf
-from parvarpro.operators.base import Model, Operator
-from parvarpro.operators.composite import FittedModel
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.regularizers import Gradient, TotalVariation, smooth_regularizer
-from parvarpro.outer.settings import BlurSettings, PenaltySettings
+from parvarpro.notices import Notice
+from parvarpro.operators.base import Operator
 from parvarpro.parallel.group import Group
+from parvarpro.problem.lam_rules.base import Statistic
+from parvarpro.problem.model import Model
 from parvarpro.problem.priors import Prior
 
-ORACLE_TV_SMOOTHING = 1e-6
-# For "tv", relative to the spread of the data, so that the result does not depend on their units.
-_TV_SMOOTHING_SHARE = 3e-3
+
+class Diagonalization(ABC):
+    """The problem in a basis that diagonalizes MᵀM, or nearly does, so that its measures are sums over symbols."""
+
+    @abstractmethod
+    def is_exact(self, regularizer: Operator | None, y: np.ndarray | None = None) -> bool:
+        """Whether MᵀM is diagonal at y, or at every y."""
+
+    @abstractmethod
+    def measures(
+        self, y: np.ndarray, regularizer: Operator | None, lam: float, wanted: Statistic | None
+    ) -> tuple[float, float, float]:
+        """‖b − Ax‖², λ²‖Lx‖², and the wanted quantity, as if x had one entry for each datum."""
+
+    @abstractmethod
+    def noise_variance(self, y: np.ndarray) -> float:
+        """That of the weighted data, from where A leaves only noise. Smooth in y."""
+
+
+class Collapse(NamedTuple):
+    """What to tell the user of a model that x can stand in for, so that the residual favours a collapsed y."""
+
+    #: Why the residual's y is suspect even where it has not collapsed.
+    bias: str
+    #: The remedy under the residual, and that under a criterion without this bias.
+    remedy: str
+    unbiased_remedy: str
+
+
+class Scale(NamedTuple):
+    """How large the entries of x are expected to be: their root mean square, and their standard deviation."""
+
+    size: float
+    spread: float
 
 
 @dataclass
@@ -27,7 +57,7 @@ class LocalProblem:
 
     model: Model
     data: np.ndarray
-    #: L for one channel. With `tv_smoothing`, this is D, and the solve supplies the weights.
+    #: L for one channel. If `is_reweighted`, this is D, and the solve supplies the weights.
     regularizer: Operator | None
     lam: float | str
     #: The names and lengths of the axes of x as users see it. The first is shared among the ranks.
@@ -38,13 +68,23 @@ class LocalProblem:
     truth: np.ndarray | None = None
     prior: Prior | None = None
     noise_level: float | None = None
+    is_reweighted: bool = False
+    #: τ of the weights; None leaves it to the scale of x.
     tv_smoothing: float | None = None
-    blur: BlurFamily | None = None
-    is_weighted: bool = False
-    #: Whether L is a built-in one that knows nothing of the true x.
-    lacks_truth: bool = False
     #: Where a rule for λ starts, if that is known better than by a scan.
     first_lam: float | None = None
+    #: Whether the user's code sees whole vectors, rather than each rank's part.
+    is_whole: bool = True
+    #: On settings that have no effect.
+    notices: list[Notice] = field(default_factory=list)
+
+    #: The part of x that users see, where the solve has further unknowns.
+    visible: Callable[[np.ndarray], np.ndarray] = lambda x: x
+    #: The data as given, where they have the shape of the visible x and can be stored beside it.
+    data_like_x: np.ndarray | None = None
+    x_scale: Callable[[], Scale] | None = None
+    diagonalization: Callable[[], Diagonalization] | None = None
+    collapse: Collapse | None = None
 
     @property
     def group(self) -> Group:
@@ -54,14 +94,13 @@ class LocalProblem:
         """This rank's rows of a vector like the truth, with the channels last."""
         return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])
 
-    def visible(self, x: np.ndarray) -> np.ndarray:
-        return x if self.blur is None or not self.blur.geometry.margin else self.blur.geometry.visible(x)
-
     def relative_noise(self, variance: float) -> float:
         """‖noise‖ / ‖clean data‖ for noise of that variance."""
         noise = self.observations * variance
         clean = self.group.norm(self.data) ** 2 - noise
-        return math.sqrt(noise / clean) if clean > 0 else math.inf if noise else 0.0
+        if clean > 0:
+            return math.sqrt(noise / clean)
+        return math.inf if noise else 0.0
 
     def relative_error(self, x: np.ndarray) -> float:
         if self.truth is None or not (size := self.group.norm(self.truth)):
@@ -74,46 +113,8 @@ def flattened(rows: np.ndarray, channels: int) -> np.ndarray:
     return rows.reshape(-1, channels).T.reshape(-1)
 
 
-def blur_family(group: Group, shape: tuple[int, ...], settings: BlurSettings) -> BlurFamily:
-    grid = Grid.split(group, shape[:2], settings.boundary == "periodic")
-    psf = make_psf(settings.psf, grid.shape, settings.normalization, settings.psf_radius)
-    return BlurFamily(Geometry(grid, settings.boundary, settings.margin), psf, settings.operator)
-
-
-def blur_problem(
-    family: BlurFamily,
-    shape: tuple[int, ...],
-    penalty: PenaltySettings,
-    data: np.ndarray,
-    truth: np.ndarray | None,
-    prior: Prior | None,
-) -> LocalProblem:
-    """`shape` is that of the whole data; `data` and `truth` are this rank's part, flattened."""
-    geometry, group, channels = family.geometry, family.group, shape[2] if len(shape) == 3 else 1
-    regularizer = smooth_regularizer(penalty.regularizer, geometry.scene, penalty.spectrum)
-    smoothing = None
-    if penalty.regularizer == "oracle-tv":
-        if truth is None:
-            raise InputError('regularizer = "oracle-tv" is built from the truth. Give `truth`, or use "tv".')
-        scene = np.concatenate([geometry.continued(channel) for channel in truth.reshape(channels, -1)])
-        tau = penalty.tv_smoothing or ORACLE_TV_SMOOTHING
-        regularizer = TotalVariation.around(Gradient(geometry.scene), scene, tau, channels)
-    elif penalty.regularizer == "tv":
-        count = geometry.data.size * channels
-        spread = group.norm(data - group.sum(data.sum()) / count) / np.sqrt(count)
-        smoothing = penalty.tv_smoothing or _TV_SMOOTHING_SHARE * spread or 1.0
-    return LocalProblem(
-        model=family if channels == 1 else FittedModel(family, channels, None),
-        data=data,
-        regularizer=regularizer,
-        lam=0.0 if regularizer is None else penalty.lam or 0.0,
-        x_axes=dict(zip(("index",) if len(shape) == 1 else ("row", "column", "channel"), shape, strict=False)),
-        observations=geometry.data.size * channels,
-        channels=channels,
-        truth=truth,
-        prior=prior,
-        noise_level=penalty.noise_level,
-        tv_smoothing=smoothing,
-        blur=family,
-        lacks_truth=penalty.regularizer != "oracle-tv",
-    )
+def scale_of(group: Group, values: np.ndarray, gain: float = 1.0) -> Scale:
+    """That of distributed values, divided by `gain`."""
+    count = group.sum(len(values)) or 1
+    deviations = values - group.sum(values.sum()) / count
+    return Scale(*(group.norm(each) / math.sqrt(count) / gain for each in (values, deviations)))

@@ -8,10 +8,15 @@ from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.matrices import real_array
-from parvarpro.outer.settings import per_parameter
+from parvarpro.problem.parameters import per_parameter
+
+# A step may cover this share of the way to a barrier, as in interior-point methods.
+_FRACTION_TO_BOUNDARY = 0.99
 
 
 class Prior(ABC):
+    """A sum of terms in one parameter each."""
+
     def __init__(self, weight: ArrayLike) -> None:
         self.weight = real_array(weight, "the prior's weight")
         if not np.all((self.weight >= 0) & np.isfinite(self.weight)):
@@ -26,7 +31,16 @@ class Prior(ABC):
 
 
 class QuadraticPrior(Prior):
-    """Adds ½ Σ weight_j (y_j − mean_j)². For a belief of ± s about y_j, with noise of deviation η, weight = (η/s)²."""
+    """A Gaussian belief about y, which adds ½ Σ weight_j (y_j − mean_j)² to the criterion.
+
+    Parameters
+    ----------
+    mean : float or array_like
+        One number, or one for each parameter.
+    weight : float or array_like, default 1.0
+        Likewise, and not negative. For a belief of ± s, with noise of deviation η, it is (η/s)² under the criterion
+        "residual", and 1/s² under "marginal".
+    """
 
     def __init__(self, mean: ArrayLike, weight: ArrayLike = 1.0) -> None:
         super().__init__(weight)
@@ -41,7 +55,15 @@ class QuadraticPrior(Prior):
 
 
 class LogBarrierPrior(Prior):
-    """Adds −Σ weight_j log(y_j − lower_j), and the like for each finite `upper`, which keeps y strictly inside."""
+    """A barrier that keeps y strictly inside an interval: it adds −Σ weight_j log of the distance to each finite end.
+
+    Parameters
+    ----------
+    weight : float or array_like, default 1.0
+        One number, or one for each parameter. A parameter of weight 0 has no barrier.
+    lower, upper : float or array_like, default 0.0 and inf
+        The ends, likewise.
+    """
 
     def __init__(self, weight: ArrayLike = 1.0, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf) -> None:
         super().__init__(weight)
@@ -61,4 +83,4 @@ class LogBarrierPrior(Prior):
 
     def _step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gaps = self._gaps(y)[1]
-        return y - 0.99 * gaps[0], y + 0.99 * gaps[1]
+        return y - _FRACTION_TO_BOUNDARY * gaps[0], y + _FRACTION_TO_BOUNDARY * gaps[1]

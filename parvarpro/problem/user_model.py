@@ -7,17 +7,23 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.operators.base import Affine, Model, Operator
-from parvarpro.operators.differencing import Estimate, finite_differences
+from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import Matrix, as_operator, real_array
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
+from parvarpro.problem.differencing import Estimate, finite_differences
+from parvarpro.problem.model import Affine, Model
+from parvarpro.problem.parameters import Parameter, format_vector
 
 Function = Callable[[np.ndarray], Any]
+# Given derivatives may differ from finite differences by this share, as those of a noisy model do.
+_TOLERATED_DISAGREEMENT = 0.02
 
 
 @dataclass(frozen=True)
 class UserFunctions:
+    """The functions of a `MatrixModel`."""
+
     matrix: Function
     derivatives: Function | None
     offset: Function | None
@@ -27,19 +33,13 @@ class UserFunctions:
 
 
 class UserModel(Model):
-    """`data_shape` is that of b as the user gave it; `bounds` keep finite differences inside the allowed region."""
+    """`data_shape` is that of b as the user gave it."""
 
     def __init__(
-        self,
-        functions: UserFunctions,
-        group: Group,
-        data_shape: tuple[int, ...],
-        parameter_names: Sequence[str],
-        bounds: tuple[np.ndarray, np.ndarray],
+        self, functions: UserFunctions, group: Group, data_shape: tuple[int, ...], parameters: Sequence[Parameter]
     ) -> None:
-        self._functions, self.group, self._data_shape = functions, group, data_shape
-        self.parameter_names = parameter_names
-        self.lower, self.upper = bounds
+        super().__init__(group, parameters)
+        self._functions, self._data_shape = functions, data_shape
         self._own = slice(0, data_shape[0])
         if functions.whole:
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
@@ -74,18 +74,17 @@ class UserModel(Model):
                 ]
         return [Affine(operator, offset) for operator, offset in zip(operators, offsets, strict=True)]
 
-    def doubted_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
-        """The parameters in which the given derivatives of a dense model, at this x, are off by more than 2%."""
+    def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         functions, operator = self._functions, self.at(y).operator
         if not (functions.derivatives or functions.offset_derivatives) or operator.dense() is None:
             return []
-        first, doubted = x[: operator.columns], []
+        first, wrong = x[: operator.columns], []
         pairs = zip(self.derivatives(y), self.estimated_derivatives(y), strict=True)
         for name, pair in zip(self.parameter_names, pairs, strict=True):
             given, estimate = ((each.operator @ first) + (0.0 if each.offset is None else each.offset) for each in pair)
-            if np.linalg.norm(given - estimate) > 0.02 * np.linalg.norm(estimate) > 0:
-                doubted.append(name)
-        return doubted
+            if np.linalg.norm(given - estimate) > _TOLERATED_DISAGREEMENT * np.linalg.norm(estimate) > 0:
+                wrong.append(name)
+        return wrong
 
     def estimated_derivatives(self, y: np.ndarray) -> list[Estimate]:
         centre = self.at(y)
@@ -148,7 +147,3 @@ class UserModel(Model):
         if not np.isfinite(offset).all():
             raise ModelError(f"{name} contains inf or NaN")
         return offset[self._own].T
-
-
-def format_vector(y: np.ndarray) -> str:
-    return f"{y[0]:.6g}" if len(y) == 1 else "[" + ", ".join(f"{value:.6g}" for value in y) + "]"

@@ -2,16 +2,22 @@
 
 from typing import Any
 
+from parvarpro.imaging.settings import BlurSettings
 from parvarpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
-from parvarpro.outer.settings import BlurSettings, PenaltySettings, SolverSettings
+from parvarpro.outer.settings import SolverSettings
+from parvarpro.problem.settings import PenaltySettings
 
 BUILT_IN_TRUTHS = ("pieces", "phantom")
 ARGUMENT_PREFIX = "arg_"
+#: The keys whose value may be a function, which a study names as "file.py:name".
+FUNCTION_KEYS = ("schedule", "preconditioner", "psf")
+# A longer side would fill any machine, and overflow sizes before that is noticed.
+_LONGEST_SIDE = 2**40
 
 
 def _as_size(value: Any) -> tuple[int, ...]:
     size = tuple(as_integer(length) for length in (value if isinstance(value, list | tuple) else [value]))
-    if not 1 <= len(size) <= 2 or not all(2 <= length < 2**40 for length in size):
+    if not 1 <= len(size) <= 2 or not all(2 <= length < _LONGEST_SIDE for length in size):
         raise ValueError("not a size")
     return size
 
@@ -42,6 +48,8 @@ def as_argument(value: Any) -> Any:
 
 
 class ProblemSettings(BlurSettings, PenaltySettings):
+    """The keys of `[problem]`, for every kind of problem."""
+
     truth: str | None = key(None, _as_truth, '"pieces", "phantom", or the name of a file')
     data: str | None = text(None, "the name of a file")
     size: tuple[int, ...] | None = key(None, _as_size, "a whole number of at least 2, or [rows, columns]")
@@ -57,11 +65,9 @@ class ProblemSettings(BlurSettings, PenaltySettings):
     inputs: tuple[str, ...] = key((), _as_files, "a list of the files that the factory reads")
 
 
-#: What a study may set beside a factory. The rest describes the built-in problems.
-FACTORY_KEYS = ("factory", "inputs", "seed", "lam", "noise_level", "prior", "prior_mean", "prior_weight")
-
-
 class OutputSettings(Table):
+    """What is stored besides the history."""
+
     solution: bool = flag(False)
     diagnostics: bool = flag(False)
     uncertainty: bool = flag(False)
@@ -75,6 +81,7 @@ TABLES: dict[str, type[Table]] = {"problem": ProblemSettings, "solver": SolverSe
 
 
 def table_of(name: str) -> str | None:
+    """The table that has this key, if any."""
     if name.startswith(ARGUMENT_PREFIX):
         return "problem"
     return next((table for table, settings in TABLES.items() if name in settings.model_fields), None)

@@ -10,7 +10,8 @@ import scipy.ndimage
 
 import parvarpro as pv
 from parvarpro.imaging.scenes import phantom
-from parvarpro.inner.iterative import make_backend
+from parvarpro.inner.backends import make_backend
+from parvarpro.inner.methods import METHODS
 from parvarpro.operators.grid import Grid
 from parvarpro.operators.stack import System
 from parvarpro.outer.api import bind
@@ -90,7 +91,9 @@ def bandwidth():
     rhs, rows, long = system.padded(local.data), system.rows, 4 * 10**7
     a, b, c = (petsc.module().Vec().createWithArray(np.ones(long), comm=petsc.communicator(group)) for _ in range(3))
     streams = {"STREAM's triad": partial(a.waxpy, 0.5, b, c), "an update in place": partial(a.axpy, 0.5, b)}
-    seconds, _ = in_turns({"lsqr": lambda: backend.lsqr(rhs, lambda *_: False, iterations), **streams}, 7)
+    seconds, _ = in_turns(
+        {"lsqr": lambda: backend.minimize(METHODS["lsqr"], rhs, lambda *_: False, iterations), **streams}, 7
+    )
     # Two passes over values, columns and row pointers; KSPLSQR's vector operations read or write 8 long and 14 short.
     moved = 2 * (12 * system.entry_count() + 4 * rows) + 8 * (8 * rows + 14 * n)
     ours = moved * iterations / seconds["lsqr"]

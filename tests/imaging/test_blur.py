@@ -7,11 +7,13 @@ import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parvarpro.imaging.blur import Blur, Geometry
-from parvarpro.imaging.psf.families import PSFS, make_psf
+from parvarpro.imaging.blur import Blur
+from parvarpro.imaging.geometry import Geometry
+from parvarpro.imaging.psf.families import PSFS
 from parvarpro.operators.composite import Channels
+from parvarpro.operators.differences import Gradient, Laplacian
 from parvarpro.operators.grid import Grid
-from parvarpro.operators.regularizers import Gradient, Laplacian, PowerLaw, TotalVariation
+from parvarpro.operators.regularizers import PowerLaw, TotalVariation
 from parvarpro.operators.transform import Transform
 from parvarpro.outer.checks import adjoint_error
 from parvarpro.parallel.group import Group
@@ -45,7 +47,7 @@ def by_scipy(scene, kernel, boundary, margin):
 def check_blur(group, name, boundary, shape, seed):
     rng = np.random.default_rng(seed)
     shape = (*shape, 5)[:2] if name == "anisotropic-gaussian" else shape
-    psf = make_psf(name, shape, rng.choice(["unit-sum", "first-row"]), support=6)
+    psf = PSFS[name](shape, rng.choice(["unit-sum", "first-row"]), support=6)
     y = psf.of_width(rng.uniform(0.4, 1.4), rng.uniform(-3, 3)) * rng.uniform(0.8, 1.2, len(psf.names))
     geometry = Geometry(uneven_grid(group, shape, rng, boundary == "periodic"), boundary, int(rng.integers(1, 15)))
     scene = rng.standard_normal(geometry.scene.shape)
@@ -62,7 +64,7 @@ def check_blur(group, name, boundary, shape, seed):
             np.testing.assert_allclose(image, whole(group, up - down) / 2e-5, atol=1e-7)
     blur = Blur(geometry, psf.kernels(y)[0])
     if scene.size <= 400:
-        assert np.linalg.norm(blur.to_dense(), 2) <= blur.norm_ceiling() * (1 + 1e-12)
+        assert np.linalg.norm(blur.to_dense(), 2) <= blur.norm_bound() * (1 + 1e-12)
     group.release()
 
 
@@ -123,7 +125,7 @@ def test_every_operator_on_uneven_slabs(ranks):
 def test_gaussian_is_that_of_ndimage(boundary, mode, shape, sigma):
     scene = np.random.default_rng(0).random(shape)
     geometry = Geometry(Grid.split(Group(), shape, boundary == "periodic"), boundary)
-    blur = Blur(geometry, make_psf("gaussian", shape).kernels(np.array([sigma]))[0])
+    blur = Blur(geometry, PSFS["gaussian"](shape).kernels(np.array([sigma]))[0])
     expected = scipy.ndimage.gaussian_filter(scene, sigma, mode=mode, truncate=9)
     np.testing.assert_allclose(blur @ scene.ravel(), expected.ravel(), atol=1e-13)
 
@@ -138,6 +140,6 @@ def test_gaussian_is_that_of_ndimage(boundary, mode, shape, sigma):
     ],
 )
 def test_parameters_mean_what_the_manual_says(name, y, variances):
-    kernel = make_psf(name, (200, 200)).kernels(np.array(y, float))[0].values
+    kernel = PSFS[name]((200, 200)).kernels(np.array(y, float))[0].values
     squares = (np.arange(len(kernel)) - len(kernel) // 2) ** 2
     assert (kernel.sum(1) @ squares, kernel.sum(0) @ squares) == pytest.approx(variances, rel=0.01)

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import parvarpro as pv
+from parvarpro.inner.backends import make_backend
 from parvarpro.inner.backends import petsc as petsc_backend
-from parvarpro.inner.iterative import IterativeSolver, make_backend
+from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.operators.matrices import as_operator
 from parvarpro.operators.stack import System

@@ -8,51 +8,59 @@ border and taken as periodic instead, and restored under the boundary "unknown".
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.deblur.start import FLAT_REGIONS, PHOTOGRAPH, SIGNAL, BinnedSpectrum, Start
-from parvarpro.imaging.psf.families import Psf
+from parvarpro.imaging.family import BlurFamily, blur_family, check_kernel
+from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
+from parvarpro.imaging.model import blur_problem
+from parvarpro.imaging.settings import BlurSettings, PsfSettings
 from parvarpro.imaging.symbols import Symbols
-from parvarpro.keys import Table, choice, integer, number, vector
-from parvarpro.operators.grid import Grid
+from parvarpro.notices import Notice
 from parvarpro.outer.api import solve_local
-from parvarpro.outer.reduced import check_start
+from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.result import Iterate, Result
-from parvarpro.outer.settings import LAM_RULES, PSF_NAMES, BlurSettings, PenaltySettings, SolverSettings
+from parvarpro.outer.settings import SolverSettings
+from parvarpro.outer.verdicts import Verdict
 from parvarpro.parallel.group import Group
-from parvarpro.problem.local import LocalProblem, blur_family, blur_problem
+from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.settings import PenaltySettings
 
-_SHORTEST_SIDE = 16
+# Fewer samples a side give no spectrum to fit; more channels suggest that the last axis is something else.
+_SHORTEST_SIDE, _MOST_CHANNELS = 16, 4
 # The share of each side over which the taper rises.
 _TAPER = 0.15
 # A blur this much wider in the tapered data shows that the borders misled the cosine transform.
 _BORDER_EFFECT = 1.1
+# Data that stand out from the noise by this factor are clean enough to show the kinks at their borders.
 _CLEAN_CONTRAST = 10.0
-# Narrower blurs than this σ are within the softness of sharp photographs.
+# Narrower blurs than this σ, in a signal and in an image, are within the softness of sharp data.
 _NARROWEST_CERTAIN = {1: 0.6, 2: 0.8}
 # The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
 _CAUTION = 1.25
+# Pure noise gains less log-likelihood than this from the search's few parameters.
 _LEAST_EVIDENCE = 12.0
+# A signal that is skewed more than this consists of spikes.
 _SPIKY_SKEWNESS = 2.5
+# A length whose standard deviation is a larger share of it is poorly determined.
 _VAGUE_SHARE = 0.25
+# The share of the data's range by which a sound restoration may exceed them on both sides.
 _LARGEST_OVERSHOOT = 0.6
+# The margin in widths of a smooth blur and of one with edges, and how many more pixels are tried for a quick transform.
+_SMOOTH_MARGIN, _EDGED_MARGIN, _SPARE_MARGINS = 1.2, 2.0, 6
+# The blur is refined far below its uncertainty, which is some percent. Its solves are tight, and take one iteration.
+_REFINING = {"schedule": "fixed", "eps0": 1e-9, "xtol": 1e-3, "max_iterations": 50}
+# The restoration is solved to well below the noise; more tightly for "tv", whose weights feed on its error.
+_RESTORING_STEPS, _RESTORING_TOLERANCE, _TV_TOLERANCE = 100, 1e-4, 1e-5
 
-
-class DeblurSettings(Table):
-    psf: str = choice("gaussian", *PSF_NAMES)
-    psf_radius: int = integer(32, 1, 4096)
-    y0: tuple[float, ...] | None = vector()
-    criterion: str = choice("marginal", "marginal", "gcv", "residual")
-    regularizer: str = choice("power-law", "power-law", "gradient", "laplacian", "identity", "tv")
-    lam: float | str = number("auto", positive=True, words=("auto", *LAM_RULES))
-    noise_level: float | None = number(None, positive=True)
-    boundary: str = choice("auto", "auto", "reflect", "zero", "periodic", "unknown")
-    backend: str = choice("auto", "auto", "petsc", "numpy")
+_NO_SIGNAL = Notice("no-signal", "the data are constant, or cannot be told from pure noise", "")
+_LEFT_ALONE = "The blur cannot be identified, so the data are left as they are."
 
 
 @dataclass
@@ -67,33 +75,38 @@ class Deblurring:
     progress: Callable[[str, Iterate], object] = lambda stage, iterate: None
 
     def __post_init__(self) -> None:
-        if min(self.shape[:2]) < _SHORTEST_SIDE or (len(self.shape) == 3 and self.shape[2] > 4):
+        self._channels, given = channel_count(self.shape), self.settings
+        if min(self.shape[:2]) < _SHORTEST_SIDE or self._channels > _MOST_CHANNELS:
             raise InputError(
-                f"The data have shape {self.shape}. Deblurring needs a signal, or an image of at most 4 channels "
-                f"(the last axis), with at least {_SHORTEST_SIDE} samples a side."
+                f"The data have shape {self.shape}. Deblurring needs a signal, or an image of at most "
+                f"{_MOST_CHANNELS} channels (the last axis), with at least {_SHORTEST_SIDE} samples a side."
             )
-        self._channels = self.shape[2] if len(self.shape) == 3 else 1
+        blur = BlurSettings().model_copy(update={name: getattr(given, name) for name in PsfSettings.model_fields})
+        start = SolverSettings(y0=given.y0)
+        family = blur_family(self.group, self.shape, blur, None if given.y0 is None else start.box(len(given.y0)))
+        self._psf = family.psf
+        if given.y0 is not None:
+            start.check_start(family.parameter_names, family.lower, family.upper)
+            check_kernel(family, np.array(given.y0))
+
+    def _family(self, boundary: str, margin: int = 1) -> BlurFamily:
+        return BlurFamily(
+            Geometry(data_grid(self.group, self.shape, boundary == "periodic"), boundary, margin), self._psf
+        )
 
     def _problem(self, data: np.ndarray, boundary: str, margin: int = 1, **penalty: Any) -> LocalProblem:
-        blur = BlurSettings(
-            psf=self.settings.psf, psf_radius=self.settings.psf_radius, boundary=boundary, margin=margin
-        )
-        family = blur_family(self.group, self.shape, blur)
-        return blur_problem(family, self.shape, PenaltySettings.model_validate(penalty), data, None, None)
+        return blur_problem(self._family(boundary, margin), self.shape, PenaltySettings.model_validate(penalty), data)
 
     def _start(self, data: np.ndarray, boundary: str) -> Start:
-        problem = self._problem(data, boundary)
-        assert problem.blur is not None
-        psf, y0 = problem.blur.psf, self.settings.y0
-        if y0 is not None:
-            check_start(SolverSettings(y0=y0), psf.names, psf.lower, psf.upper)
-        scene = SIGNAL if len(self.shape) == 1 else FLAT_REGIONS if self.settings.regularizer == "tv" else PHOTOGRAPH
-        symbols, periodic = Symbols(problem, problem.blur), boundary == "periodic"
-        spectrum = BinnedSpectrum(symbols, self.group, psf, periodic, self._channels, scene)
+        scene, y0 = FLAT_REGIONS if self.settings.regularizer == "tv" else PHOTOGRAPH, self.settings.y0
+        if len(self.shape) == 1:
+            scene = SIGNAL
+        symbols = Symbols(self._family(boundary), data, self._channels)
+        spectrum = BinnedSpectrum(symbols, self.group, self._psf, boundary == "periodic", self._channels, scene)
         is_spiky = len(self.shape) == 1 and self._skewness() > _SPIKY_SKEWNESS
-        return self.group.broadcast(
-            spectrum.fit(None if y0 is None else np.array(y0), is_spiky) if self.group.rank == 0 else None
-        )
+        with self.group.agreeing():
+            start = spectrum.fit(None if y0 is None else np.array(y0), is_spiky) if self.group.rank == 0 else None
+        return self.group.broadcast(start)
 
     def _skewness(self) -> float:
         deviations = self.data - self.group.sum(self.data.sum()) / self.shape[0]
@@ -101,7 +114,7 @@ class Deblurring:
         return abs(self.group.sum(np.sum(deviations**3))) * math.sqrt(self.shape[0])
 
     def _tapered(self) -> np.ndarray:
-        grid = Grid.split(self.group, self.shape[:2])
+        grid = data_grid(self.group, self.shape)
 
         def ramp(start: int, stop: int, length: int) -> np.ndarray:
             position = (np.arange(start, stop) + 0.5) / length
@@ -112,13 +125,20 @@ class Deblurring:
         means = self.group.sum(channels @ window) / self.group.sum(window.sum())
         return ((channels - means[:, None]) * window).reshape(-1)
 
+    def _is_slanted(self) -> bool:
+        psf, y0 = self._psf, self.settings.y0
+        if psf.is_mirror_symmetric or len(self.shape) == 1:
+            return False
+        if y0 is None or any(each.period for each in psf.parameters):
+            return True
+        return not self._family("reflect").kernel(np.array(y0)).is_mirror_symmetric
+
     def _view(self) -> tuple[np.ndarray, str, Start, str]:
         """The data and the boundary with which to find the blur, the start, and the boundary for restoring."""
         wanted = self.settings.boundary
         if wanted == "periodic":
             return self.data, wanted, self._start(self.data, wanted), wanted
-        is_slanted = self.settings.psf in ("anisotropic-gaussian", "motion") and len(self.shape) > 1
-        mirrored = None if is_slanted or wanted == "unknown" else self._start(self.data, "reflect")
+        mirrored = None if self._is_slanted() or wanted == "unknown" else self._start(self.data, "reflect")
         # A signal's few features near its ends are too precious to taper away, and noise drowns the kinks.
         if mirrored is not None and (wanted != "auto" or len(self.shape) == 1 or mirrored.contrast < _CLEAN_CONTRAST):
             wanted = "reflect" if wanted == "auto" else wanted
@@ -129,7 +149,7 @@ class Deblurring:
             return self.data, "reflect", mirrored, "reflect"
         return tapered, "periodic", start, "unknown" if wanted == "auto" else wanted
 
-    def _solve(self, stage: str, problem: LocalProblem, **settings: object) -> Result:
+    def _solve(self, stage: str, problem: LocalProblem, settings: dict[str, Any]) -> tuple[Result, Verdict]:
         def watch(iterate: Iterate) -> None:
             self.progress(stage, iterate)
 
@@ -138,70 +158,56 @@ class Deblurring:
     def run(self) -> Result:
         """The result, with this rank's rows of x."""
         settings, (data, view, start, boundary) = self.settings, self._view()
-        scene: dict[str, Any] = {
-            "regularizer": "power-law",
-            "slope": start.slope,
-            "knee": start.knee,
-            "softness": start.softness,
-        }
-        problem = self._problem(
-            data, view, lam=start.lam if settings.criterion == "residual" else settings.criterion, **scene
-        )
-        problem.first_lam, problem.lacks_truth = start.lam, True
+        scene = {"regularizer": "power-law", "slope": start.slope, "knee": start.knee, "softness": start.softness}
+        rule = CRITERIA[settings.criterion].rule
+        problem = self._problem(data, view, 1, lam=start.lam if rule is None else rule.name, **scene)
+        problem.first_lam = start.lam
         is_hopeless = start.evidence < _LEAST_EVIDENCE
-        steps = 0 if is_hopeless else 50
-        found = self._solve(
-            "refining the blur",
-            problem,
-            y0=start.y,
-            criterion=settings.criterion,
-            schedule="fixed",
-            eps0=1e-9,
-            xtol=1e-3,
-            max_iterations=steps,
+        refining = {**_REFINING, "y0": start.y, "criterion": settings.criterion}
+        found, verdict = self._solve(
+            "refining the blur", problem, refining | ({"max_iterations": 0} if is_hopeless else {})
         )
-        assert problem.blur is not None
-        psf = problem.blur.psf
-        y, deviations = psf.canonical(found.y, found.y_cov)
+        y, covariance = self._psf.canonical(found.y, found.y_cov)
         result = dataclasses.replace(found, y=y, x=problem.shaped(self.data), _uncertainty=None)
-        result.y_cov = deviations
-        result.noise_estimate = self._noise_level(y)
+        result.y_cov = covariance
+        symbols = Symbols(self._family("reflect"), self.data, self._channels)
+        result.noise_estimate = self._problem(self.data, "reflect").relative_noise(symbols.noise_variance(y))
         if is_hopeless:
-            result.status, result.message = "degenerate", "the data are constant, or cannot be told from pure noise"
-        if result.status in ("degenerate", "failed"):
-            result.message = (
-                f"{result.message.rstrip('.')}. The blur cannot be identified, so the data are left as they are."
+            verdict = Verdict("degenerate", _NO_SIGNAL)
+        if verdict.status in ("degenerate", "failed") and isinstance(cause := verdict.outcome, Notice):
+            verdict = verdict._replace(
+                outcome=dataclasses.replace(cause, remedy=f"{cause.remedy} {_LEFT_ALONE}".strip())
             )
-            return result
-        restored = self._restored(found, scene, boundary, self._margin(psf, y))
-        result.x, result.lam, result.objective = restored.x, restored.lam, restored.objective
-        result._rows, result.n_iterations = [*found._rows, [*y, *restored._rows[-1][len(y) :]]], found.n_iterations + 1
-        result.wall_seconds += restored.wall_seconds
-        doubts = self._doubts(result, restored, start)
-        result.message = ". Warning: ".join(part.rstrip(".") for part in (found.message, *doubts))
+        else:
+            restored = self._restored(found, scene, boundary, self._margin(y))
+            result.x, result.lam, result.objective = restored.x, restored.lam, restored.objective
+            result._rows, result.n_iterations = (
+                [*found._rows, [*y, *restored._rows[-1][len(y) :]]],
+                found.n_iterations + 1,
+            )
+            result.wall_seconds += restored.wall_seconds
+            doubts = list(self._doubts(result, restored, start))
+            verdict = verdict._replace(notices=(*verdict.notices, *doubts))
+        verdict = verdict._replace(notices=(*verdict.notices, *settings.unused()))
+        result.status, result.message, result.warnings = verdict.status, verdict.message, verdict.warnings
         return result
 
-    def _margin(self, psf: Psf, y: np.ndarray) -> int:
+    def _margin(self, y: np.ndarray) -> int:
         """Enough to free the border, and a little more if that makes the transforms quicker."""
-        least = math.ceil(psf.width(y) * (1.2 if psf.is_smooth else 2.0))
-        return min(range(least, least + 6), key=lambda m: max(_largest_factor(n + 2 * m) for n in self.shape[:2]))
+        least = math.ceil(self._psf.width(y) * (_SMOOTH_MARGIN if self._psf.is_smooth else _EDGED_MARGIN))
+        margins = range(least, least + _SPARE_MARGINS)
+        return min(margins, key=lambda m: max(_largest_factor(n + 2 * m) for n in self.shape[:2]))
 
-    def _noise_level(self, y: np.ndarray) -> float:
-        problem = self._problem(self.data, "reflect")
-        assert problem.blur is not None
-        return problem.relative_noise(Symbols(problem, problem.blur).noise_variance(y))
-
-    def _restored(self, found: Result, scene: dict[str, object], boundary: str, margin: int) -> Result:
-        settings = self.settings
-        rules = {"power-law": _CAUTION * found.lam, "tv": "marginal"}
-        automatic = "discrepancy" if settings.noise_level else rules.get(settings.regularizer, "gcv")
-        lam = automatic if settings.lam == "auto" else settings.lam
+    def _restored(self, found: Result, scene: dict[str, Any], boundary: str, margin: int) -> Result:
+        settings, lam = self.settings, self.settings.lam
+        if lam == "auto":
+            rules: dict[str, float | str] = {"power-law": _CAUTION * found.lam, "tv": "marginal"}
+            lam = "discrepancy" if settings.noise_level else rules.get(settings.regularizer, "gcv")
         penalty = {**scene, "regularizer": settings.regularizer, "lam": lam, "noise_level": settings.noise_level}
-        problem = self._problem(self.data, boundary, margin, **penalty)
-        fixed = {"y0": found.y, "bounds": (found.y, found.y), "max_iterations": 100}
-        return self._solve(
-            "restoring", problem, schedule="fixed", eps0=1e-5 if settings.regularizer == "tv" else 1e-4, **fixed
-        )
+        tolerance = _TV_TOLERANCE if settings.regularizer == "tv" else _RESTORING_TOLERANCE
+        solver = {"schedule": "fixed", "eps0": tolerance, "max_iterations": _RESTORING_STEPS}
+        fixed = {"y0": found.y, "bounds": (found.y, found.y)}
+        return self._solve("restoring", self._problem(self.data, boundary, margin, **penalty), solver | fixed)[0]
 
     def _overshoot(self, x: np.ndarray) -> float:
         """Relative to the data's range, and on the lesser side, since sharpened peaks rightly rise on one."""
@@ -211,20 +217,23 @@ class Deblurring:
         )
         return float((ours - theirs).min() / theirs.sum())
 
-    def _doubts(self, result: Result, restored: Result, start: Start) -> list[str]:
-        doubts = [] if restored.success and "Warning" not in restored.message else [f"in restoring: {restored.message}"]
+    def _doubts(self, result: Result, restored: Result, start: Start) -> Iterator[Notice]:
+        for notice in restored.warnings:
+            if notice not in result.warnings:
+                yield dataclasses.replace(notice, message=f"in restoring, {notice.message}")
         if start.hides_noise:
-            doubts.append("the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain")
-        if start.width < _NARROWEST_CERTAIN[min(len(self.shape), 2)]:
-            doubts.append("the blur is too narrow to tell from the scene's own softness; the data may be sharp already")
+            message = "the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain"
+            yield Notice("noise-hidden", message, "Give noise_level if you know it.")
+        if len(result.y) and start.width < _NARROWEST_CERTAIN[len(self._psf.shape)]:
+            message = "the blur is too narrow to tell from the scene's own softness; the data may be sharp already"
+            yield Notice("narrow-blur", message, "Compare the result with the data before you use it.")
         if self._overshoot(restored.x) > _LARGEST_OVERSHOOT:
-            doubts.append(
-                "the result overshoots the data far on both sides, so the blur may be too wide; try a larger lam"
-            )
-        lengths = np.array([name != "angle" for name in result.parameter_names])
+            message = "the result overshoots the data far on both sides, so the blur may be too wide"
+            yield Notice("overshoot", message, "Try a larger lam.")
+        lengths = np.array([each.is_scale for each in self._psf.parameters], dtype=bool)
         if np.any(result.y_std[lengths] > _VAGUE_SHARE * result.y[lengths]):
-            doubts.append("the criterion is nearly flat, so the blur is poorly determined")
-        return doubts
+            message = "the criterion is nearly flat, so the blur is poorly determined"
+            yield Notice("vague-blur", message, "Use more data, or a PSF with fewer parameters.")
 
 
 def _largest_factor(number: int) -> int:

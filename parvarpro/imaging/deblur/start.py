@@ -3,29 +3,57 @@
 The scene is modelled as a power law. Photographs and signals get a fixed slope, since a learnt one trades off against
 the blur. A knee, below which the spectrum is flat, is learnt; but it is believed in full only when it lies so high that
 the scene is plainly a fine texture or a set of spikes, and otherwise held low.
+
+With the power p and the count c of each bin, and the variances v = 1 + |k̂|² / (λ² l) in units of the noise's, the value
+is ½ N log(Σ (p/v) / N) + ½ Σ c log v: the likelihood of Whittle (1953), "Estimation and information in stationary time
+series", with the noise at its best.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import minimize
 
-from parvarpro.imaging.psf.families import Psf
+from parvarpro.errors import ModelError
+from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.symbols import Symbols
+from parvarpro.operators.differences import difference_symbol
 from parvarpro.operators.regularizers import power_law_symbol
 from parvarpro.parallel.group import Group
+from parvarpro.problem.lam_rules.base import TINY
 
 # The slope and the softness of a scene.
 SIGNAL, PHOTOGRAPH, FLAT_REGIONS = (2.0, 0.0), (2.55, 0.6), (2.7, 0.0)
 # Knees, as multiples of the frequency 1/σ.
-_LOW_KNEE, _TEXTURE_KNEE, _HIGHEST_KNEE = 0.25, 1.4, 20.0
+_LOWEST_KNEE, _LOW_KNEE, _TEXTURE_KNEE, _HIGHEST_KNEE = 1e-3, 0.25, 1.4, 20.0
+# A search starts this far above the middle of its range of knees.
+_KNEE_OFFSET = 1.5
+# A texture must gain this much log-likelihood; spikes may lose this share of it, which settles a near tie.
+_TEXTURE_MARGIN, _SPIKES_MARGIN = 2.0, -0.05
+# Bins a radian: for a signal, for an image with a smooth blur, and for one whose spectrum has ripples.
+_SIGNAL_BINS, _SMOOTH_BINS, _RIPPLED_BINS = 200, 8, 25
+# At low frequencies there are so many more bins for each factor e, down to this frequency. The last guards π's bin.
+_BINS_AN_E, _LOWEST_BINNED, _BIN_ROUNDING = 8, 0.02, 1e-9
+# First guesses of σ run from the narrowest that pixels show to a twelfth of the shorter side, or 16 in an image.
+_NARROWEST_GUESS, _SIDES_A_GUESS, _WIDEST_IMAGE_GUESS = 0.7, 12, 16.0
+# Their steps in log σ, and the angles tried, for a smooth blur and for one with ripples; and the slack at the far end.
+_SMOOTH_GRID, _RIPPLED_GRID, _GRID_SLACK = (0.4, 2), (0.15, 12), 0.1
+# First guesses of the noise-to-signal ratio at the frequency 1/σ, and the range of its logarithm.
+_RATIOS, _LOG_RATIO_RANGE = 10.0 ** np.arange(-3.5, 1, 0.75), (-13.0, 6.0)
+# The factors by which a blur with ripples is tried again: steps of 3%, to a little over three times either way.
+_RESCAN = np.exp(np.arange(-1.2, 1.2, 0.03))
+# Nelder and Mead's first step in the blur, their tolerances, far below the estimate's error, and their budget.
+_FIRST_STEP, _STEP_TOLERANCE, _VALUE_TOLERANCE, _VALUES_AN_UNKNOWN = 0.15, 3e-3, 1e-2, 300
 
 
 @dataclass
 class Start:
+    """What the search has found."""
+
     y: np.ndarray
     lam: float
     slope: float
@@ -45,7 +73,8 @@ def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
     """Sums over bins that are narrow at low frequencies and even beyond. The bins are the same on all ranks."""
 
     def number(frequency: np.ndarray) -> np.ndarray:
-        return np.ceil(per_radian * frequency + 8 * np.arcsinh(frequency / 0.02) - 1e-9).astype(int)
+        place = per_radian * frequency + _BINS_AN_E * np.arcsinh(frequency / _LOWEST_BINNED)
+        return np.ceil(place - _BIN_ROUNDING).astype(int)
 
     half = int(number(np.array(np.pi)))
     bins = half + np.sign(frequencies).astype(int) * number(np.abs(frequencies))
@@ -53,14 +82,17 @@ def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
 
 
 class BinnedSpectrum:
+    """Making one is collective; `fit` then needs one rank only."""
+
     def __init__(
         self, symbols: Symbols, group: Group, psf: Psf, periodic: bool, channels: int, scene: tuple[float, float]
     ) -> None:
         self._psf, self._periodic = psf, periodic
         self._slope, self._softness = scene
-        # Kernels with sharp edges have spectra that oscillate.
-        per_radian = 200 if len(psf.shape) == 1 else 8 if psf.is_smooth else 25
-        (down, across), weights = symbols.frequencies, symbols.transform.multiplicity
+        per_radian = _SMOOTH_BINS if psf.is_smooth else _RIPPLED_BINS
+        if len(psf.shape) == 1:
+            per_radian = _SIGNAL_BINS
+        (down, across), weights = symbols.transform.frequencies, symbols.transform.multiplicity
         rows, columns = _binning(down, per_radian), _binning(across, per_radian)
         power = group.sum((columns @ ((rows @ symbols.power) * weights).T).T)
         row_counts, (column_counts, column_sums) = (
@@ -83,39 +115,39 @@ class BinnedSpectrum:
 
     def _signal(self, y: np.ndarray, knee: float) -> np.ndarray:
         """The blurred scene's power, relative to that of the noise at λ = 1."""
-        even, odd = self._psf.kernels(y, derivatives=False)[0].response(self._down, self._across)
-        penalty = power_law_symbol(self._down, self._across, self._slope, knee, self._softness)
-        return ((even - odd) ** 2 if self._periodic else even**2 + odd**2) / np.where(penalty > 0, penalty, np.inf)
+        power = self._psf.kernels(y, derivatives=False)[0].power(self._down, self._across, self._periodic)
+        penalty = power_law_symbol(difference_symbol(self._down, self._across), self._slope, knee, self._softness)
+        return power / np.where(penalty > 0, penalty, np.inf)
 
     def _value(self, signal: np.ndarray, lam: float) -> float:
         variances = 1 + signal / lam**2
         spread = np.sum(self._power / variances) / self._total
-        return 0.5 * (self._total * math.log(max(spread, 1e-300)) + np.vdot(self._counts, np.log(variances)))
+        return 0.5 * (self._total * math.log(max(spread, TINY)) + np.vdot(self._counts, np.log(variances)))
 
     def fit(self, y0: np.ndarray | None, is_spiky: bool) -> Start:
         """`is_spiky` settles a near tie in favour of spikes, which power alone can hardly tell from steps."""
         # A signal is either steps or spikes. Anything between would explain away part of the blur.
         high_knees = (_LOW_KNEE if len(self._psf.shape) == 2 else _HIGHEST_KNEE / 3, _HIGHEST_KNEE)
         guesses = self._guesses() if y0 is None else [y0]
-        plain = self._searched(guesses, (1e-3, _LOW_KNEE), rescan=y0 is None)
+        plain = self._searched(guesses, (_LOWEST_KNEE, _LOW_KNEE), rescan=y0 is None)
         if not self._psf.is_smooth:
             # Its ripples tell the blur whatever the scene, so one search will do.
             guesses = [plain.y]
         texture = self._searched(guesses, high_knees, rescan=False)
-        margin = -0.05 * plain.evidence if is_spiky else 2.0
+        margin = _SPIKES_MARGIN * plain.evidence if is_spiky else _TEXTURE_MARGIN
         is_texture = texture.knee * texture.width > _TEXTURE_KNEE and texture.evidence > plain.evidence + margin
         return texture if is_texture else plain
 
     def _searched(self, guesses: list[np.ndarray], knees: tuple[float, float], rescan: bool) -> Start:
-        relative_knee, scored = math.sqrt(knees[0] * knees[1]) * 1.5, []
+        relative_knee, scored = math.sqrt(knees[0] * knees[1]) * _KNEE_OFFSET, []
         for y in guesses:
             signal, unit = self._signal(y, relative_knee / self._psf.width(y)), math.sqrt(self._scale(y, relative_knee))
-            scored += [(self._value(signal, lam), y, lam) for lam in unit * 10.0 ** np.arange(-3.5, 1, 0.75)]
+            scored += [(self._value(signal, lam), y, lam) for lam in unit * _RATIOS]
         best = self._refined(*min(scored, key=lambda each: each[0])[1:], relative_knee, knees)
-        if not rescan or self._psf.is_smooth:
+        if not rescan or self._psf.is_smooth or not len(best.y):
             return best
         # Half or twice the true length shares some of its ripples, and has a wider basin.
-        lengths = best.y[0] * np.exp(np.arange(-1.2, 1.2, 0.03))
+        lengths = best.y[0] * _RESCAN
         others = [np.append(length, best.y[1:]) for length in lengths[lengths < self._psf.upper[0]]]
         return max(best, self._searched(others, knees, rescan=False), key=lambda start: start.evidence)
 
@@ -125,39 +157,56 @@ class BinnedSpectrum:
 
     def _guesses(self) -> list[np.ndarray]:
         psf = self._psf
-        is_smooth = psf.is_smooth
-        widest = min(max(min(psf.shape) / 12, 1.0), 16.0 if len(psf.shape) == 2 else math.inf)
-        widths = np.exp(np.arange(math.log(0.7), math.log(widest) + 0.1, 0.4 if is_smooth else 0.15))
-        turns = 1 if "angle" not in psf.names else 2 if is_smooth else 12
+        spacing, turns = _SMOOTH_GRID if psf.is_smooth else _RIPPLED_GRID
+        widest = max(min(psf.shape) / _SIDES_A_GUESS, 1.0)
+        if len(psf.shape) == 2:
+            widest = min(widest, _WIDEST_IMAGE_GUESS)
+        if all(each.period is None for each in psf.parameters):
+            turns = 1
+        widths = np.exp(np.arange(math.log(_NARROWEST_GUESS), math.log(widest) + _GRID_SLACK, spacing))
         guesses = (psf.of_width(width, np.pi * k / turns) for width, k in itertools.product(widths, range(turns)))
-        return [np.clip(y, psf.lower, psf.upper) for y in guesses]
+        return [np.clip(y, psf.lower, psf.upper) for y in guesses if y is not None]
 
     def _refined(self, y: np.ndarray, lam: float, relative_knee: float, knees: tuple[float, float]) -> Start:
         psf = self._psf
-        is_angle = np.array([name == "angle" for name in psf.names])
+        is_scale = np.array([each.is_scale for each in psf.parameters], dtype=bool)
+        # The others move in units of their own size, or of their value.
+        units = np.array([each.size or abs(value) or 1.0 for each, value in zip(psf.parameters, y, strict=True)])
 
         def packed(y: np.ndarray) -> np.ndarray:
-            return np.where(is_angle, y, np.log(np.where(is_angle, 1.0, y)))
+            return np.where(is_scale, np.log(np.where(is_scale, y, 1.0)), y / units)
 
         def unpacked(point: np.ndarray) -> tuple[np.ndarray, float, float]:
-            y = np.clip(np.where(is_angle, point[:-2], np.exp(point[:-2])), psf.lower, psf.upper)
+            y = np.clip(np.where(is_scale, np.exp(point[:-2]), units * point[:-2]), psf.lower, psf.upper)
             relative_knee = math.exp(point[-1])
             return y, math.exp(point[-2]) * math.sqrt(self._scale(y, relative_knee)), relative_knee / self._psf.width(y)
 
         def value(point: np.ndarray) -> float:
-            y, lam, knee = unpacked(point)
-            return self._value(self._signal(y, knee), lam)
+            try:
+                y, lam, knee = unpacked(point)
+                return self._value(self._signal(y, knee), lam)
+            except ModelError:
+                return math.inf
 
         first = np.array(
             [*packed(y), math.log(lam / math.sqrt(self._scale(y, relative_knee))), math.log(relative_knee)]
         )
         upper = np.minimum(packed(psf.upper), first[:-2] + 2)
-        bounds = [*zip(np.maximum(packed(psf.lower), first[:-2] - 3), upper, strict=True), (-13.0, 6.0), np.log(knees)]
-        simplex = first - np.vstack([0 * first, np.diag([0.15] * len(y) + [0.5, 0.5])])
-        options = {"initial_simplex": simplex, "xatol": 3e-3, "fatol": 1e-2, "maxfev": 300 * len(first)}
+        bounds = [
+            *zip(np.maximum(packed(psf.lower), first[:-2] - 3), upper, strict=True),
+            _LOG_RATIO_RANGE,
+            np.log(knees),
+        ]
+        simplex = first - np.vstack([0 * first, np.diag([_FIRST_STEP] * len(y) + [0.5, 0.5])])
+        options: dict[str, Any] = {
+            "xatol": _STEP_TOLERANCE,
+            "fatol": _VALUE_TOLERANCE,
+            "maxfev": _VALUES_AN_UNKNOWN * len(first),
+        }
+        options |= {"initial_simplex": simplex}
         best = minimize(value, first, method="Nelder-Mead", bounds=bounds, options=options)
         y, lam, knee = unpacked(best.x)
         ratios = self._signal(y, knee) / lam**2
-        contrast = max(np.sum(self._power / (1 + ratios)) / self._total, 1e-300) ** -0.5
+        contrast = max(np.sum(self._power / (1 + ratios)) / self._total, TINY) ** -0.5
         hides_noise = bool(ratios[self._counts > 0].min() > 1)
         return Start(y, lam, self._slope, knee, self._softness, psf.width(y), -best.fun, contrast, hides_noise)

@@ -1,24 +1,32 @@
 """Overlapping Schwarz: each rank preconditions its own slab, widened by some rows of its neighbours.
 
 The pieces are added as Σ RᵀD K⁻¹ DR, with smooth weights D whose squares sum to one. That is symmetric, counts the
-overlap only once, and needs no message beyond the neighbours.
+overlap only once, and needs no message beyond the neighbours. See Toselli and Widlund (2005), "Domain Decomposition
+Methods", chapter 3.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.inner.factors import lower_bands
-from parvarpro.inner.methods.lsqr import Preconditioner
 from parvarpro.operators.base import Operator
-from parvarpro.operators.composite import Identity, Weighted
+from parvarpro.operators.composite import Weighted
+from parvarpro.operators.differences import Gradient, Laplacian
 from parvarpro.operators.grid import Grid
-from parvarpro.operators.regularizers import Gradient, Laplacian, TotalVariation
+from parvarpro.operators.regularizers import Identity, TotalVariation
+from parvarpro.operators.structure import Apply
 from parvarpro.parallel.group import Group
+
+# The overlap in rows of an image, a few widths of a blur; and in samples of a signal, where it costs next to nothing.
+_IMAGE_OVERLAP, _SIGNAL_OVERLAP = 16, 2048
 
 
 class Subdomain:
-    def __init__(self, scene: Grid, overlap: int) -> None:
+    """This rank's widened slab, as a grid of its own. A short scene is taken whole by every rank."""
+
+    def __init__(self, scene: Grid) -> None:
         self._scene, length = scene, scene.shape[0]
+        overlap = _SIGNAL_OVERLAP if scene.ndim == 1 else _IMAGE_OVERLAP
         self._is_whole = scene.group.size == 1 or length <= 4 * overlap
         first, last = (0, length) if self._is_whole else _window(scene, overlap)
         self.positions = np.arange(first, last)
@@ -35,7 +43,13 @@ class Subdomain:
         self._halo.fold(np.repeat(ramp[:, None] ** 2, scene.width, axis=1), total)
         self._weights = ramp[:, None] / np.sqrt(self._halo.read(total)[:, :1])
 
-    def spread(self, solve: Preconditioner) -> Preconditioner:
+    def window(self, values: np.ndarray) -> np.ndarray:
+        """Values on the scene, as far as the subdomain reaches."""
+        return (
+            values if self._scene.group.size == 1 else self._halo.read(values.reshape(self._scene.slab_shape)).ravel()
+        )
+
+    def spread(self, solve: Apply) -> Apply:
         """The preconditioner of the whole grid, from this rank's of its subdomain."""
         if self._scene.group.size == 1:
             return solve
@@ -62,7 +76,7 @@ class Subdomain:
             ):
                 padded = np.zeros(self._scene.slab_shape)
                 padded[: source.shape[0], : source.shape[1]] = source
-                window = padded if self._scene.group.size == 1 else self._halo.read(padded)
+                window = self.window(padded).reshape(self.grid.slab_shape)
                 target[:] = window[: target.shape[0], : target.shape[1]]
         if self.grid.periodic and not self._is_whole:
             gradient.by_axis(weights)[0][-1] = 0.0

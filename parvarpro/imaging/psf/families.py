@@ -1,95 +1,28 @@
-"""Point-spread functions with analytic derivatives.
+"""The built-in point-spread functions, with analytic derivatives. To add one, write a `Psf` and list it at the end.
 
-Lengths are in pixels. Angles are in radians, from the direction of increasing row towards that of increasing column.
-A kernel is cut only where it has fallen below rounding, so that A(y) stays smooth as its support changes.
+A kernel is cut only where it has fallen below rounding, so that A(y) stays smooth as its support changes. The shapes
+are those of Hansen, Nagy and O'Leary (2006), "Deblurring Images: Matrices, Spectra, and Filtering", section 3.3.
 """
 
 import math
-from abc import ABC, abstractmethod
 
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.imaging.kernels import Kernel
+from parvarpro.imaging.psf.base import Profile, Psf
+from parvarpro.problem.parameters import Parameter
 
 # exp(−8.5²/2) is below the rounding of the peak.
 _CUT = 8.5
-# The standard deviation by which the sharp edges of a disc or a streak are smoothed.
+# The standard deviation by which the sharp edges of a disc or a streak are smoothed, so that they have derivatives.
 EDGE_WIDTH = 0.5
-NARROWEST = 0.05
-
-Profile = tuple[np.ndarray, list[np.ndarray]]
-
-
-class Psf(ABC):
-    #: Parameter names for a signal and for an image.
-    names_by_dimension: tuple[tuple[str, ...], tuple[str, ...]]
-    separable = False
-    #: Whether its spectrum falls without ripples.
-    is_smooth = True
-
-    def __init__(self, shape: tuple[int, ...], normalization: str, support: int) -> None:
-        self.shape, self.support = shape, support
-        self._first_row = normalization == "first-row"
-        self.names = self.names_by_dimension[len(shape) - 1]
-        # Wider blurs leave nothing to recover, and their kernels would outgrow the image many times.
-        widest = float(max(shape[0] if len(shape) == 1 else max(shape) / 4, 8))
-        limits = {"angle": (-math.inf, math.inf), "beta": (0.5, 100.0), "length": (NARROWEST, 4 * widest)}
-        self.lower, self.upper = (
-            np.array([limits.get(name, (NARROWEST, widest)) for name in self.names]).reshape(-1, 2).T
-        )
-
-    @abstractmethod
-    def reach(self, y: np.ndarray) -> float:
-        """The distance beyond which the kernel is cut."""
-
-    @abstractmethod
-    def profile(self, y: np.ndarray, down: np.ndarray, across: np.ndarray) -> Profile:
-        """The kernel before scaling at the given offsets, and its derivatives."""
-
-    @abstractmethod
-    def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
-        """Parameters for a blur about as wide as a Gaussian of that σ."""
-
-    def width(self, y: np.ndarray) -> float:
-        """The inverse of `of_width`, along the longest axis."""
-        return float(y[0] / self.of_width(1.0)[0])
-
-    def canonical(self, y: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same blur with the least angle, and the covariance to go with it."""
-        if "angle" not in self.names:
-            return y, covariance
-        period = math.pi / (len(y) - 1)
-        turns = round(y[-1] / period)
-        order = [1, 0, 2] if len(y) == 3 and turns % 2 else list(range(len(y)))
-        return np.append(y[order][:-1], y[-1] - turns * period), covariance[np.ix_(order, order)]
-
-    def is_collapsed(self, y: np.ndarray) -> bool:
-        """Whether the blur is too narrow for the pixels to show."""
-        return max(self.kernels(y)[0].spreads) < 0.5
-
-    def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
-        """The kernel followed by its derivatives, on a grid `oversampling` times finer than the pixels."""
-        radius = math.ceil(self.reach(y) * oversampling)
-        offsets = np.arange(-radius, radius + 1) / oversampling
-        origin = np.zeros((1, 1))
-        if len(self.shape) == 2 and self.separable:
-            line = self.profile(y, offsets[:, None], origin)
-            down, across = ([part[:, 0] for part in self._scaled(line, (length,))] for length in self.shape)
-            return [
-                Kernel(terms=[(down[0], across[0])]),
-                Kernel(terms=[(down[1], across[0]), (down[0], across[1])]),
-            ]
-        profile = self.profile(y, offsets[:, None], offsets[None, :] if len(self.shape) == 2 else origin)
-        return [Kernel(part) for part in self._scaled(profile if derivatives else (profile[0], []), self.shape)]
-
-    def _scaled(self, profile: Profile, shape: tuple[int, ...]) -> list[np.ndarray]:
-        values, slopes = profile
-        summed: tuple[slice, ...] = ()
-        if self._first_row:
-            summed = tuple(slice(side // 2, side // 2 + n) for side, n in zip(values.shape, shape, strict=False))
-        total = values[summed].sum()
-        return [values / total, *((slope - values * (slope[summed].sum() / total)) / total for slope in slopes)]
+# A first guess at an ellipse is this much longer than round, since the angle of a round blur has no effect.
+_ELONGATION = 1.15
+# Moffat's β: its domain, from tails that hold all the light to a Gaussian; a typical value; and α/σ at that value.
+_BETA_RANGE, _TYPICAL_BETA, _ALPHA_PER_SIGMA = (0.5, 100.0), 3.0, 2.3
+# A streak of length one has this standard deviation.
+_STREAK_DEVIATION = 1 / math.sqrt(12)
+_ANGLE = Parameter("angle", period=math.pi, size=1.0)
 
 
 def _rotated(angle: float, down: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,8 +40,12 @@ def _edge(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Gaussian(Psf):
-    names_by_dimension = (("sigma",), ("sigma",))
+    """exp(−r²/2σ²)."""
+
     separable = True
+
+    def describe(self) -> list[Parameter]:
+        return [self.length("sigma")]
 
     def reach(self, y: np.ndarray) -> float:
         return _CUT * y[0]
@@ -123,7 +60,12 @@ class Gaussian(Psf):
 
 
 class AnisotropicGaussian(Psf):
-    names_by_dimension = ((), ("sigma1", "sigma2", "angle"))
+    """A Gaussian with σ₁ along the angle and σ₂ across it."""
+
+    def describe(self) -> list[Parameter]:
+        if len(self.shape) == 1:
+            raise InputError('psf = "anisotropic-gaussian" needs an image, but the data are a signal. Use "gaussian".')
+        return [self.length("sigma1"), self.length("sigma2"), _ANGLE]
 
     def reach(self, y: np.ndarray) -> float:
         return _CUT * max(y[:2])
@@ -136,15 +78,25 @@ class AnisotropicGaussian(Psf):
         return values, [values * first / y[0], values * second / y[1], values * turning]
 
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
-        # Unequal, since the angle of a round blur has no effect.
-        return np.array([1.15 * sigma, sigma / 1.15, angle])
+        return np.array([_ELONGATION * sigma, sigma / _ELONGATION, angle])
 
     def width(self, y: np.ndarray) -> float:
         return float(max(y[:2]))
 
+    def canonical(self, y: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A quarter turn swaps the widths.
+        turns = round(y[2] / (math.pi / 2))
+        order = [1, 0, 2] if turns % 2 else [0, 1, 2]
+        return np.append(y[order][:2], y[2] - turns * math.pi / 2), covariance[np.ix_(order, order)]
+
 
 class Moffat(Psf):
-    names_by_dimension = (("alpha", "beta"), ("alpha", "beta"))
+    """(1 + r²/α²)^−β, the seeing of a telescope: Moffat (1969). Its tails never fall below rounding."""
+
+    uses_support = True
+
+    def describe(self) -> list[Parameter]:
+        return [self.length("alpha"), Parameter("beta", *_BETA_RANGE, is_scale=True)]
 
     def reach(self, y: np.ndarray) -> float:
         return self.support
@@ -155,7 +107,7 @@ class Moffat(Psf):
         return values, [values * 2 * y[1] * squared / (y[0] * (1 + squared)), -values * np.log1p(squared)]
 
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
-        return np.array([2.3 * sigma, 3.0])
+        return np.array([_ALPHA_PER_SIGMA * sigma, _TYPICAL_BETA])
 
     def width(self, y: np.ndarray) -> float:
         # By the width at half height, since the variance may be all in the tails.
@@ -163,8 +115,12 @@ class Moffat(Psf):
 
 
 class Defocus(Psf):
-    names_by_dimension = (("radius",), ("radius",))
+    """A disc with a smoothed edge."""
+
     is_smooth = False
+
+    def describe(self) -> list[Parameter]:
+        return [self.length("radius", collapses_below=EDGE_WIDTH)]
 
     def reach(self, y: np.ndarray) -> float:
         return y[0] + _CUT * EDGE_WIDTH
@@ -176,13 +132,14 @@ class Defocus(Psf):
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
         return np.array([2 * sigma])
 
-    def is_collapsed(self, y: np.ndarray) -> bool:
-        return y[0] < EDGE_WIDTH
-
 
 class Motion(Psf):
-    names_by_dimension = (("length",), ("length", "angle"))
+    """A straight streak with smoothed edges."""
+
     is_smooth = False
+
+    def describe(self) -> list[Parameter]:
+        return [self.length("length", widths=4, collapses_below=2 * EDGE_WIDTH), _ANGLE][: len(self.shape)]
 
     def reach(self, y: np.ndarray) -> float:
         return y[0] / 2 + _CUT * EDGE_WIDTH
@@ -197,10 +154,7 @@ class Motion(Psf):
         return values, [0.5 * (inner_slope + outer_slope) * sideways, turning][: len(y)]
 
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
-        return np.array([math.sqrt(12) * sigma, angle][: len(self.names)])
-
-    def is_collapsed(self, y: np.ndarray) -> bool:
-        return y[0] < 2 * EDGE_WIDTH
+        return np.array([sigma / _STREAK_DEVIATION, angle][: len(self.names)])
 
 
 PSFS: dict[str, type[Psf]] = {
@@ -210,10 +164,3 @@ PSFS: dict[str, type[Psf]] = {
     "defocus": Defocus,
     "motion": Motion,
 }
-
-
-def make_psf(name: str, shape: tuple[int, ...], normalization: str = "unit-sum", support: int = 32) -> Psf:
-    psf = PSFS[name](shape, normalization, support)
-    if not psf.names:
-        raise InputError(f'psf = "{name}" needs an image, but the data are a signal. Use "gaussian".')
-    return psf

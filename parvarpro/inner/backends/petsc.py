@@ -13,16 +13,22 @@ from typing import Any
 
 import numpy as np
 
+from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix
-from parvarpro.inner.methods import lsqr as krylov
-from parvarpro.inner.methods.lsqr import Backend, Preconditioner, Test
+from parvarpro.inner.methods.base import Method, Outcome, Test
+from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO
+from parvarpro.inner.methods.cgls import cgls
 from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import PetscMatrix
 from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 
-_NO_LIMIT = 2**31 - 2
+# The most iterations that PETSc's 32-bit integers can count, and a residual that is never reached.
+_NO_LIMIT, _NO_DIVERGENCE = 2**31 - 2, 1e300
+# Iterations without a better true residual, beyond as many as led to the best, after which a solve has stalled.
+_PATIENCE = 200
 
 
 @cache
@@ -37,7 +43,9 @@ def _norms_function() -> Any:
 
 
 class _ShellPreconditioner:
-    precondition: Preconditioner
+    """The context of a Python PC."""
+
+    precondition: Apply
 
     def __init__(self, group: Group, callbacks: Callbacks, measures: bool) -> None:
         self._group, self._run, self._measures = group, callbacks.run, measures
@@ -64,7 +72,7 @@ class _Solver:
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setType(kind)
         self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self.ksp.setTolerances(atol=0.0, divtol=1e300, max_it=_NO_LIMIT)
+        self.ksp.setTolerances(atol=0.0, divtol=_NO_DIVERGENCE, max_it=_NO_LIMIT)
         self.shell = _ShellPreconditioner(group, callbacks, measures=kind == "lsqr")
         self._pc, our_pc = self.ksp.getPC(), "python" if preconditioned else "none"
         self._pc.setType(our_pc)
@@ -73,7 +81,7 @@ class _Solver:
         # petsc4py has no setter for the number of directions that KSPFCG keeps.
         options, kept = PETSc.Options(prefix or None), "ksp_fcg_mmax"
         if lends_option := kind == "fcg" and kept not in options:
-            options[kept] = krylov.REORTHOGONALIZED_UP_TO
+            options[kept] = REORTHOGONALIZED_UP_TO
         self.ksp.setFromOptions()
         if lends_option:
             del options[kept]
@@ -93,14 +101,14 @@ class _Solver:
             self._gram = matrix.mat.transposeMatMult(matrix.mat)
         self.ksp.setOperators(operator, self._gram or matrix.normal)
 
-    def solve(self, rhs: np.ndarray, columns: int, limit: int) -> tuple[np.ndarray, int, bool]:
+    def solve(self, rhs: np.ndarray, columns: int, limit: int) -> Outcome:
         x = np.zeros(columns)
         self.ksp.setTolerances(max_it=min(limit, self.option_limit))
         with self._vectors[0](rhs) as right, self._vectors[1](x) as solution:
             self.ksp.solve(right, solution)
         self._callbacks.raise_pending()
         exhausted = self.ksp.getConvergedReason() == petsc.module().KSP.ConvergedReason.DIVERGED_MAX_IT
-        return x, self.ksp.getIterationNumber(), exhausted
+        return Outcome(x, self.ksp.getIterationNumber(), exhausted)
 
     def destroy(self) -> None:
         for owned in (self._pc, self.ksp, self._gram, *self._vectors):
@@ -109,6 +117,8 @@ class _Solver:
 
 
 class PetscBackend(Backend):
+    """Keeps its matrix and its solvers from one system to the next."""
+
     def __init__(self, group: Group) -> None:
         self._group, self._callbacks = group, Callbacks()
         self._matrix = StackedMatrix(self._callbacks)
@@ -117,14 +127,14 @@ class PetscBackend(Backend):
         self._test: Callable[[Any, int, float], int] | None = None
         group.on_release(self._destroy)
 
-    def load(self, system: System, precondition: Preconditioner | None) -> None:
+    def load(self, system: System, precondition: Apply | None) -> None:
         self._system, self._precondition = system, precondition
         self._matrix.load(system)
         layout = (system.shape, precondition is None)
         if layout != self._layout:
             self._destroy_solvers()
             self._layout = layout
-            is_small = precondition is None and system.shape[1] <= krylov.REORTHOGONALIZED_UP_TO
+            is_small = precondition is None and system.shape[1] <= REORTHOGONALIZED_UP_TO
             self._solvers = [
                 _Solver(self._group, kind, prefix, self._callbacks, precondition is not None)
                 for kind, prefix in (("lsqr", ""), ("fcg" if is_small else "cg", "jacobian_"))
@@ -135,12 +145,18 @@ class PetscBackend(Backend):
             if precondition is not None:
                 solver.shell.precondition = precondition
 
-    def _counted(self, outcome: tuple[np.ndarray, int, bool], extra: int) -> tuple[np.ndarray, int, bool]:
+    def _counted(self, outcome: Outcome, extra: int) -> Outcome:
         if self._system.assembled:
-            self._system.products += 2 * outcome[1] + extra
+            self._system.products += 2 * outcome.iterations + extra
         return outcome
 
-    def lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> tuple[np.ndarray, int, bool]:
+    def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+        if method.ksp_type == "lsqr":
+            return self._lsqr(rhs, passes, limit)
+        operator: Operator = PetscMatrix(self._group, self._matrix.mat) if self._system.assembled else self._system
+        return self._counted(method.run(operator, self._precondition, rhs, passes, limit), extra=1)
+
+    def _lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
         solver, system = self._solvers[0], self._system
         reasons = petsc.module().KSP.ConvergedReason
         converged = reasons.CONVERGED_RTOL
@@ -161,25 +177,20 @@ class PetscBackend(Backend):
             # A true residual stops falling at rounding level, and would keep the solve going for ever.
             if norms[1] < best[0]:
                 best[:] = norms[1], iteration
-            return converged if iteration and (passes(*norms) or iteration > 2 * best[1] + 200) else 0
+            return converged if iteration and (passes(*norms) or iteration > 2 * best[1] + _PATIENCE) else 0
 
         best = [math.inf, 0]
         self._test = by_recurrence if get_norms and solver.has_our_recurrence else by_residual
         try:
-            x, iterations, exhausted = self._counted(solver.solve(rhs, system.columns, limit), extra=1)
+            outcome = self._counted(solver.solve(rhs, system.columns, limit), extra=1)
         finally:
             self._test = None
         # With a preconditioner, older releases take an exact first step for a breakdown, and drop it.
-        if iterations == 0 and solver.ksp.getConvergedReason() == reasons.DIVERGED_BREAKDOWN:
-            return self.cgls(rhs, passes, min(limit, 1))[0], 1, False
-        return x, iterations, exhausted
+        if outcome.iterations == 0 and solver.ksp.getConvergedReason() == reasons.DIVERGED_BREAKDOWN:
+            return Outcome(self.minimize(Method(cgls), rhs, passes, min(limit, 1)).x, 1)
+        return outcome
 
-    def cgls(self, rhs: np.ndarray, passes: Test, limit: int) -> tuple[np.ndarray, int, bool]:
-        # KSPCGLS ignores its preconditioner, so our own recurrence runs on PETSc's matrix.
-        operator: Operator = PetscMatrix(self._group, self._matrix.mat) if self._system.assembled else self._system
-        return self._counted(krylov.cgls(operator, self._precondition, rhs, passes, limit), extra=1)
-
-    def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> tuple[np.ndarray, int, bool]:
+    def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
         self._solvers[1].ksp.setTolerances(rtol=reduction)
         return self._counted(self._solvers[1].solve(rhs, self._system.columns, limit), extra=0)
 

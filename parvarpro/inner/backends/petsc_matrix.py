@@ -33,6 +33,8 @@ class Callbacks:
 
 
 class _Shell:
+    """The context of a Python Mat."""
+
     operator: Operator
 
     def __init__(self, callbacks: Callbacks) -> None:
@@ -60,6 +62,7 @@ class StackedMatrix:
     def load(self, system: System) -> None:
         PETSc, comm = petsc.module(), petsc.communicator(system.group)
         sizes = tuple(zip((system.rows, system.columns), system.shape, strict=True))
+        refuse_if_too_large(system)
         if not system.assembled:
             self._shell.operator = system
             if self.mat is None or self._pattern is not None or self.mat.getSizes() != sizes:
@@ -67,11 +70,6 @@ class StackedMatrix:
                 self.mat = PETSc.Mat().createPython(sizes, self._shell, comm=comm)
                 self.mat.setUp()
         else:
-            if system.group.max(max(system.entry_count(), *system.shape)) > np.iinfo(PETSc.IntType).max:
-                raise InputError(
-                    "This matrix is too large for PETSc's 32-bit indices. "
-                    'Use operator = "matrix-free", more ranks a case, or a PETSc built --with-64-bit-indices.'
-                )
             self._load_entries(system, sizes, comm)
         if self.normal is None:
             self.normal = PETSc.Mat().createNormal(self.mat)
@@ -119,3 +117,18 @@ def _split_by_owner(system: System, rows: sp.csr_array) -> list[tuple[np.ndarray
         (rows.indptr - foreign_pointers, rows.indices[own] - first, rows.data[own]),
         (foreign_pointers, rows.indices[foreign], rows.data[foreign]),
     ]
+
+
+def refuse_if_too_large(system: System) -> None:
+    """PETSc counts all rows and columns, and each rank's entries, in integers whose width is fixed at its build."""
+    integers = np.iinfo(petsc.module().IntType)
+    if max(system.shape) > integers.max:
+        raise InputError(
+            f"M has {system.shape[0]:,} rows and {system.shape[1]:,} columns, too many for PETSc's {integers.bits}-bit "
+            "indices. Use a PETSc built --with-64-bit-indices."
+        )
+    if system.assembled and system.group.max(system.entry_count()) > integers.max:
+        raise InputError(
+            f"This matrix has too many entries for PETSc's {integers.bits}-bit indices. "
+            'Use operator = "matrix-free", more ranks a case, or a PETSc built --with-64-bit-indices.'
+        )

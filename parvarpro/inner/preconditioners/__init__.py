@@ -1,1 +1,18 @@
-"""Approximations of (MᵀM)⁻¹."""
+"""The words of `preconditioner`, each an approximation of (MᵀM)⁻¹ = (AᵀA + λ²LᵀL)⁻¹.
+
+To add one, write a `Preconditioner` in a module of its own and list it here. An operator may offer its own form of any.
+"""
+
+from parvarpro.inner.preconditioners.banded import Banded
+from parvarpro.inner.preconditioners.jacobi import Jacobi
+from parvarpro.inner.preconditioners.multigrid import Multigrid
+from parvarpro.inner.preconditioners.offered import Spectral
+from parvarpro.operators.structure import Preconditioner
+
+PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
+    "none": None,
+    "spectral": Spectral,
+    "multigrid": Multigrid,
+    "banded": Banded,
+    "jacobi": Jacobi,
+}

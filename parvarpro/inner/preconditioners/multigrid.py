@@ -1,5 +1,7 @@
 """One symmetric V-cycle of classical algebraic multigrid, which copes with weights that jump by many orders.
 
+It inverts K = λ²LᵀL + cI, in which a constant stands for AᵀA. Ruge and Stüben (1987), "Algebraic multigrid".
+
 Each level is renumbered with its coarse points first. Neighbours in that order are seldom coupled, so the processor can
 overlap the rows of a Gauss-Seidel sweep; and the sweep ends on the fine points, which is what interpolation assumes.
 """
@@ -7,6 +9,26 @@ overlap the rows of a Gauss-Seidel sweep; and the sweep ends on the fine points,
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+
+from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply, Preconditioner
+
+#: c, as a share of ‖A‖². It lies between the large and the small eigenvalues of AᵀA.
+DATA_SHIFT = 0.05
+# Coarsening stops at this many points, and the last level is inverted up to that many.
+_COARSEST, _MOST_INVERTED = 200, 1000
+
+
+class Multigrid(Preconditioner):
+    """For a user's matrix, on one rank."""
+
+    needs = "λ > 0, and a built-in blur and regularizer, or on one rank a sparse L"
+
+    def build(self, system: System, norm: float) -> Apply | None:
+        if system.L is None or not system.L.has_entries or system.group.size > 1 or system.channels > 1:
+            return None
+        rows = system.lam * system.L.sparse()
+        return VCycle(rows.T @ rows, DATA_SHIFT * min(norm, system.A.norm_bound()) ** 2)
 
 
 class VCycle:
@@ -19,12 +41,12 @@ class VCycle:
         self._sweep = gauss_seidel
         matrix = sp.csr_matrix(penalty + sp.diags(np.broadcast_to(shift, penalty.shape[0]), format="csr"))
         matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-        levels = ruge_stuben_solver(matrix, max_coarse=200).levels
+        levels = ruge_stuben_solver(matrix, max_coarse=_COARSEST).levels
         del matrix
         self._coarsest = levels.pop().A
         size = self._coarsest.shape[0]
         # Coarsening stops early where no couplings are left, and there the sweeps alone are exact enough.
-        self._inverse = scipy.linalg.inv(self._coarsest.toarray()) if size <= 1000 else None
+        self._inverse = scipy.linalg.inv(self._coarsest.toarray()) if size <= _MOST_INVERTED else None
         self._levels: list[tuple[sp.csr_matrix, sp.csr_matrix, sp.csr_matrix]] = []
         self._order = self._places = np.arange(size)
         while levels:

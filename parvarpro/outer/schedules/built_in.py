@@ -1,27 +1,66 @@
-"""The tolerance ε_k of the inner solve at step k = 0, 1, …"""
+"""The schedules of Español and Jeronimo (2024), section 4, each with its name there, and an adaptive one."""
 
 import math
 
-TIGHT = 1e-11
-#: No ratio gets below this in double precision.
-FLOOR = 1e-15
-#: The relative residual at which the Jacobian's solves no longer show in the iterates.
-TIGHT_JACOBIAN = 1e-10
-#: The factor by which ε falls when a solve has proved too coarse.
-TIGHTENING = 30
+from parvarpro.outer.schedules.base import ITERATIVE_KEYS, Progress, Schedule
+
+# The paper's smallest tolerance, at which its iterates are those of exact GenVarPro.
+_TIGHT = 1e-11
+# A smaller cosine is rounding.
+_LEAST_COSINE = 1e-12
 
 
-def tolerance(schedule: str, eps0: float, k: int, previous: float, cosine: float) -> float:
-    """`cosine` is that of the angle between the residual and the Jacobian's range at the iterate before."""
-    if schedule == "exact":
+class Exact(Schedule):
+    """GP: M is factored."""
+
+    name, keys, is_direct = "exact", (), True
+
+    def tolerance(self, progress: Progress) -> float:
         return math.nan
-    if schedule == "tight":
-        return TIGHT
-    if schedule == "fixed" or k == 0:
-        return eps0
-    if schedule == "harmonic":
-        return eps0 / (k + 1)
-    if schedule == "halving":
-        return math.ldexp(eps0, -k)
-    # The error of the gradient goes as ε², so it stays a fixed share of the gradient if ε follows its square root.
-    return min(previous / 2, eps0 * math.sqrt(max(cosine, 1e-12)))
+
+
+class Fixed(Schedule):
+    """LSQR-b: ε_k = ε₀."""
+
+    name = "fixed"
+
+    def tolerance(self, progress: Progress) -> float:
+        return progress.eps0
+
+
+class Harmonic(Schedule):
+    """LSQR-lb: ε_k = ε₀ / (k + 1)."""
+
+    name = "harmonic"
+
+    def tolerance(self, progress: Progress) -> float:
+        return progress.eps0 / (progress.k + 1)
+
+
+class Halving(Schedule):
+    """LSQR-ab: ε_k = ε₀ qᵏ. The paper's theorem has q = ½."""
+
+    name, keys = "halving", (*Schedule.keys, "eps_factor")
+
+    def tolerance(self, progress: Progress) -> float:
+        return progress.eps0 * progress.eps_factor**progress.k
+
+
+class Tight(Schedule):
+    """LSQR-s: ε_k = 1e-11."""
+
+    name, keys = "tight", ITERATIVE_KEYS
+
+    def tolerance(self, progress: Progress) -> float:
+        return _TIGHT
+
+
+class Adaptive(Schedule):
+    """ε_k = min(ε_{k−1} / 2, ε₀ √cos θ). The gradient's error goes as ε², and so stays a fixed share of it."""
+
+    name, is_adaptive = "adaptive", True
+
+    def tolerance(self, progress: Progress) -> float:
+        if progress.k == 0:
+            return progress.eps0
+        return min(progress.previous / 2, progress.eps0 * math.sqrt(max(progress.cosine(), _LEAST_COSINE)))

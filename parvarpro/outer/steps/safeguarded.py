@@ -1,136 +1,154 @@
-"""How the next iterate is chosen.
+"""The paper's full step while that lowers the criterion f, and otherwise the best step within a trust region.
 
-The safeguarded step is the paper's full one while that lowers the criterion, and otherwise the best within a trust
-region, scaled as by Moré ("The Levenberg-Marquardt algorithm: implementation and theory"). An inexact x raises the
-objective by at most (εκ)² of itself; where that could hide the decrease that a rejected step promised, ε is tightened
-and the region is left alone.
+A step s is judged by its gain, (f(y) − f(y + s)) / (the decrease that the local model promised), and the region is
+scaled and resized as by Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theory".
+
+An inexact x raises the objective by at most (εκ)² of itself. Where that could hide the decrease that a rejected step
+promised, ε is tightened and the region is left alone.
 """
 
 import math
-from abc import ABC, abstractmethod
 from contextlib import suppress
 
 import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.outer import verdicts
-from parvarpro.outer.convergence import Convergence
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.local_model import Box
-from parvarpro.outer.reduced import Search
-from parvarpro.outer.schedules import built_in as schedules
-from parvarpro.outer.state import Point
+from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
+from parvarpro.outer.state import Control, Point, State
+from parvarpro.outer.steps.base import Step, StepRule, Stop
 from parvarpro.outer.verdicts import Verdict
-from parvarpro.problem.user_model import format_vector
 
-Outcome = tuple[Fit, Point] | Verdict
-
-
-class StepRule(ABC):
-    def __init__(self, search: Search, convergence: Convergence) -> None:
-        self._search, self._convergence = search, convergence
-
-    @abstractmethod
-    def take(self, tolerance: float) -> Outcome:
-        """The next iterate, solved to `tolerance` or tighter; or why there is none."""
-
-
-class FullStep(StepRule):
-    """Stays within the user's bounds. Leaving the model's own domain is a failure."""
-
-    def take(self, tolerance: float) -> Outcome:
-        search, point = self._search, self._search.state.point
-        return search.trial(point.model.step(search.room(point, search.user_box)), tolerance, search.user_box)
+# Moré's gains: below the first a step is rejected, below the second the region shrinks, and above the third it grows.
+_LEAST_GAIN, _POOR_GAIN, _GOOD_GAIN = 1e-4, 0.25, 0.75
+# The radius after a step that left the model's domain, and after one that was rejected, as shares of its length.
+_AFTER_FAILURE, _AFTER_REJECTION = 0.1, 0.25
+# A step below this share of every parameter changes nothing.
+_ROUNDING_STEP = 1e-15
+# The inner solves are too coarse if their error in f can reach this share of the promised decrease.
+_TOLERATED_ERROR = 0.1
+# Changes of f within this many resolutions may be rounding inside the user's model.
+_ROUNDING_SLACK = 1e3
+# The decrease, in variances, that a step of a hundredth of a standard error makes.
+_NEGLIGIBLE_DECREASE = 5e-5
+# A step that f cannot judge must leave at most this share of the decrease that remained.
+_SHRINKAGE = 0.9
+# A remaining decrease below this share of the resolution is zero.
+_VANISHED_DECREASE = 1e-4
 
 
 class SafeguardedStep(StepRule):
-    def take(self, tolerance: float) -> Outcome:
-        search, state = self._search, self._search.state
+    """Tries steps until one is accepted, or none can be judged."""
+
+    may_tighten = True
+
+    def take(self, state: State, tolerance: float) -> Step | Stop:
+        reduced, point, control = self._reduced, state.point, state.control
         while True:
-            point = state.point
-            room, sizes = search.room(point, self._limits(point)), search.sizes(point)
-            step = point.model.step(room, state.radius, state.scales)
-            promised, length = point.model.decrease(step), math.hypot(*(state.scales * step))
-            if not promised > point.resolution or np.all(np.abs(step) <= 1e-15 * sizes):
-                return self._unjudged(tolerance)
+            room, sizes = reduced.room(point, self._limits(point)), reduced.sizes(point)
+            step = point.model.step(room, control.radius, control.scales)
+            promised, length = point.model.decrease(step), math.hypot(*(control.scales * step))
+            if not promised > point.resolution or np.all(np.abs(step) <= _ROUNDING_STEP * sizes):
+                return self._below_resolution(point, control, state.settled, tolerance)
             try:
-                fit, trial = search.trial(step, tolerance)
+                fit, trial = reduced.trial(point, step, tolerance)
                 gain = (point.value - trial.value) / promised
-                if gain > 2 and np.count_nonzero(step) > 1 and search.problem.blur is None:
-                    fit, trial = self._against_steepest_descent(step, trial, room, tolerance)
+                if gain > 2 and np.count_nonzero(step) > 1 and not reduced.problem.model.guarantees.no_symmetries:
+                    fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
                 is_long = bool(np.any(np.abs(step) > sizes))
-                if gain > (0.25 if is_long else 1e-4) and not self._strands(fit, trial, is_long):
-                    if not 0.25 <= gain <= 0.75:
-                        state.radius = length / 2 if gain < 0.25 else max(state.radius, 2 * length)
-                    return fit, trial
+                if gain > (_POOR_GAIN if is_long else _LEAST_GAIN):
+                    if reduced.is_static:
+                        trial = reduced.expanded(fit, trial, point, control)
+                    if not (is_long and _reaches_plateau(point, trial)):
+                        return Step(fit, trial, point, control._replace(radius=_resized(control.radius, length, gain)))
             except ModelError:
-                state.radius = length / 10
+                control = control._replace(radius=_AFTER_FAILURE * length)
                 continue
-            if self._is_too_coarse(point, trial, promised):
-                loosest = min(tolerance, max(point.ratio, trial.ratio))
-                tolerance = state.ceiling = max(loosest / schedules.TIGHTENING, schedules.FLOOR)
-                state.point = search.refitted(tolerance)[1]
+            ratio = self._loosest_ratio(point, trial)
+            if ratio:
+                control = reduced.with_kappa(point, control)
+            if ratio and _could_hide(ratio * control.kappa, point, trial, promised):
+                tolerance = max(min(tolerance, max(point.ratio, trial.ratio)) / TIGHTENING, FLOOR)
+                control = control._replace(max_tolerance=tolerance)
+                point = reduced.refitted(point, control, tolerance)[1]
             else:
-                state.radius = length / 4
+                control = control._replace(radius=_AFTER_REJECTION * length)
 
     def _limits(self, point: Point) -> Box:
-        problem = self._search.problem
-        boxes = [self._search.box, problem.model.step_limits(point.y)]
-        boxes += [problem.prior._step_limits(point.y)] if problem.prior else []
+        problem = self._reduced.problem
+        boxes = [self._reduced.box, problem.model.step_limits(point.y)]
+        if problem.prior is not None:
+            boxes.append(problem.prior._step_limits(point.y))
         return np.max([box[0] for box in boxes], axis=0), np.min([box[1] for box in boxes], axis=0)
 
     def _against_steepest_descent(
-        self, step: np.ndarray, trial: Point, room: Box, tolerance: float
+        self, point: Point, control: Control, step: np.ndarray, trial: Point, room: Box, tolerance: float
     ) -> tuple[Fit, Point]:
         """A gain far above one means that the criterion curves down, where the local model's direction is no guide."""
-        search, state = self._search, self._search.state
-        scales = np.where(state.scales > 0, state.scales, np.inf)
-        downhill = -state.point.model.gradient / scales
-        steepest = np.clip(downhill / scales * (math.hypot(*(state.scales * step)) / math.hypot(*downhill)), *room)
+        reduced, scales = self._reduced, np.where(control.scales > 0, control.scales, np.inf)
+        downhill = -point.model.gradient / scales
+        steepest = np.clip(downhill / scales * (math.hypot(*(control.scales * step)) / math.hypot(*downhill)), *room)
         with suppress(ModelError):
-            fit, other = search.trial(steepest, tolerance)
+            fit, other = reduced.trial(point, steepest, tolerance)
             if other.value < trial.value:
                 return fit, other
-        return search.trial(step, tolerance)
+        return reduced.trial(point, step, tolerance)
 
-    def _strands(self, fit: Fit, trial: Point, is_long: bool) -> bool:
-        """A long step onto a plateau may lower the criterion, but no later step could leave it."""
-        search = self._search
-        if not search.adaptation.is_static:
-            return False
-        lost = search.expanded(fit, trial).model.idle & ~search.state.point.model.idle
-        return is_long and bool(lost.any())
-
-    def _is_too_coarse(self, point: Point, trial: Point, promised: float) -> bool:
-        search = self._search
+    def _loosest_ratio(self, point: Point, trial: Point) -> float:
+        """That of the two solves, if a tighter one could change their values; else zero."""
+        if self._reduced.schedule.is_direct or not self._reduced.criterion.is_objective:
+            return 0.0
         ratio = max((each.ratio for each in (point, trial) if each.inner_status == "converged"), default=0.0)
-        if search.state.schedule == "exact" or search.settings.criterion != "residual" or ratio <= schedules.FLOOR:
-            return False
-        hidden = min(ratio * search.kappa(), 1.0) ** 2 * point.objective
-        return hidden > max(promised / 10, (trial.value - point.value) / 2)
+        return ratio if ratio > FLOOR else 0.0
 
-    def _unjudged(self, tolerance: float) -> Outcome:
+    def _below_resolution(self, point: Point, control: Control, settled: bool, tolerance: float) -> Step | Stop:
         """Where the criterion cannot show a decrease, the gradient still can: take steps while they get shorter."""
-        search, state, confirms = self._search, self._search.state, self._convergence.confirms
-        point = state.point
-        remaining = search.remaining_decrease(point)
-        # What rounding can hide, inside the model or in y itself; or a hundredth of a standard error.
-        coarseness = math.hypot(*(point.model.column_norms[: len(point.y)] * np.spacing(point.y)))
-        negligible = max(1e3 * point.resolution, coarseness**2, 5e-5 * search.criterion.variance(point))
+        reduced, convergence = self._reduced, self._convergence
+        remaining, slack = reduced.remaining_decrease(point), _ROUNDING_SLACK * point.resolution
+        rounding_of_y = math.hypot(*(point.model.column_norms[: len(point.y)] * np.spacing(point.y)))
+        negligible = max(slack, rounding_of_y**2, _NEGLIGIBLE_DECREASE * reduced.criterion.variance(point))
+        confirmation = None
         if remaining <= negligible:
             with suppress(ModelError):
-                fit, trial = search.trial(search.newton_step(point), tolerance)
-                is_shorter = remaining > 0 and search.remaining_decrease(search.expanded(fit, trial)) < 0.9 * remaining
-                if is_shorter and trial.value <= point.value + 1e3 * point.resolution:
-                    return fit, trial
-            if not (self._convergence.is_tested and state.settled):
-                return search.refitted(tolerance)
-            if confirms(
-                lambda tighter: search.remaining_decrease(tighter) <= max(4 * remaining, 1e-4 * point.resolution)
-            ):
-                return Verdict("converged", "no step improves y beyond rounding")
-        elif state.settled and confirms(lambda tighter: search.remaining_decrease(tighter) > negligible):
-            return Verdict("failed", verdicts.stalled(format_vector(point.y)))
-        state.radius = math.inf
-        return search.refitted(min(tolerance, state.ceiling))
+                fit, trial = reduced.trial(point, reduced.newton_step(point), tolerance)
+                if remaining > 0:
+                    trial = reduced.expanded(fit, trial, point, control)
+                    if (
+                        reduced.remaining_decrease(trial) < _SHRINKAGE * remaining
+                        and trial.value <= point.value + slack
+                    ):
+                        return Step(fit, trial, point, control)
+            if not (convergence.is_tested and settled):
+                return Step(*reduced.refitted(point, control, tolerance), point, control)
+            most = max(4 * remaining, _VANISHED_DECREASE * point.resolution)
+            verdict = Verdict("converged", "no step improves y beyond rounding")
+            confirmation = convergence.confirm(point, control, lambda p: reduced.remaining_decrease(p) <= most)
+        elif settled:
+            verdict = verdicts.stalled(point.y)
+            confirmation = convergence.confirm(point, control, lambda p: reduced.remaining_decrease(p) > negligible)
+        if confirmation is not None:
+            if confirmation.holds:
+                return Stop(verdict, confirmation)
+            point, control = confirmation.point, confirmation.control
+        refitted = reduced.refitted(point, control, min(tolerance, control.max_tolerance))
+        return Step(*refitted, point, control._replace(radius=math.inf))
+
+
+def _resized(radius: float, length: float, gain: float) -> float:
+    if gain < _POOR_GAIN:
+        return length / 2
+    return max(radius, 2 * length) if gain > _GOOD_GAIN else radius
+
+
+def _reaches_plateau(point: Point, trial: Point) -> bool:
+    """A step to where a parameter has no effect may lower the criterion, but no later step could leave there."""
+    return trial.expansion is not None and bool((trial.model.idle & ~point.model.idle).any())
+
+
+def _could_hide(product: float, point: Point, trial: Point, promised: float) -> bool:
+    """Whether solves with this εκ could account for a rejection."""
+    error = min(product, 1.0) ** 2 * point.objective
+    return error > max(_TOLERATED_ERROR * promised, (trial.value - point.value) / 2)

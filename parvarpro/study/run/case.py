@@ -1,16 +1,16 @@
 """One case of a study, from its settings to the record that is stored."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.outer.api import failure_at_start
+from parvarpro.notices import joined_codes
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.state import State
 from parvarpro.outer.uncertainty import Uncertainty
+from parvarpro.outer.verdicts import bad_start
 from parvarpro.parallel.group import Group, describe, format_traceback
 from parvarpro.study.settings import OutputSettings
 from parvarpro.study.spec.definition import Case
@@ -18,24 +18,25 @@ from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store import checkpoint
 from parvarpro.study.store.journal import STATUSES, Record
 
+# Characters of a message and of a traceback that are stored. Every case's text is padded to the longest.
+_MESSAGE_LENGTH, _TRACEBACK_LENGTH = 1000, 4000
+
 
 def failure_record(case_id: bytes, flags: int, error: BaseException, seconds: float) -> Record:
-    is_start = isinstance(error, ModelError)
-    facts = {
-        "message": (failure_at_start(error) if isinstance(error, ModelError) else describe(error))[:1000],
-        "traceback": "" if is_start else format_traceback(error)[-4000:],
-        "schedule_used": "",
-        "parameters": [],
-        "arrays": {},
-    }
-    return Record(case_id, STATUSES.index("failed"), flags, seconds, facts)
+    """That of a case which ended in an exception."""
+    message, codes, traceback = describe(error), "exception", format_traceback(error)[-_TRACEBACK_LENGTH:]
+    if isinstance(error, ModelError):
+        verdict = bad_start(error)
+        message, codes, traceback = verdict.message, joined_codes(verdict.warnings), ""
+    texts = {"message": message[:_MESSAGE_LENGTH], "warnings": codes, "traceback": traceback, "schedule_used": ""}
+    return Record(case_id, STATUSES.index("failed"), flags, seconds, {**texts, "parameters": [], "arrays": {}})
 
 
 class CaseSolve:
     """Making one builds the problem. Every method is collective on the group."""
 
     def __init__(self, case: Case, case_id: bytes, problems: Problems, group: Group, output: OutputSettings) -> None:
-        self._case_id, self._output = case_id, output
+        self._case_id, self._output, self._used_keys = case_id, output, case.used_keys
         self._problem, self._settings = problems.build(case, group)
 
     def load_checkpoint(self, path: Path) -> State | None:
@@ -52,19 +53,20 @@ class CaseSolve:
         """The record and its arrays, or None if `watch` stopped the solve. `watch` may keep the states it sees."""
         problem, output = self._problem, self._output
         loop = OuterLoop(problem, self._settings, backend, output.diagnostics)
-        verdict = loop.run(saved, lambda state: watch(dataclasses.replace(state, rows=list(state.rows))))
+        verdict = loop.run(saved, watch)
         if verdict.status == "stopped":
             return None
         state = loop.state
+        verdict = verdict._replace(notices=tuple(each for each in verdict.notices if each.key not in self._used_keys))
         arrays: dict[str, np.ndarray | None] = {}
         if output.solution:
-            data = problem.data if problem.blur is not None and not problem.is_weighted else None
-            arrays = {"x": problem.visible(state.point.x), "b": data, "x_true": problem.truth}
+            arrays = {"x": problem.visible(state.point.x), "b": problem.data_like_x, "x_true": problem.truth}
         present = {name: problem.shaped(values) for name, values in arrays.items() if values is not None}
         facts = {
-            "message": verdict.message[:1000],
+            "message": verdict.message[:_MESSAGE_LENGTH],
+            "warnings": joined_codes(verdict.warnings),
             "traceback": "",
-            "schedule_used": loop.schedule,
+            "schedule_used": loop.schedule.name,
             "parameters": list(problem.model.parameter_names),
             "noise_estimate": state.noise_estimate,
             "arrays": dict.fromkeys(present, problem.x_axes),

@@ -1,13 +1,19 @@
 """The table of results that ends a run."""
 
+from typing import Any
+
 import numpy as np
 
 from parvarpro.files import netcdf_library as netcdf
+from parvarpro.notices import has_doubts, recovered_codes
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.sweep import label
 from parvarpro.study.store.folder import Store
 
-_MOST_ROWS = 12
+# The table's rows and parameters, and the digits of an estimate.
+_MOST_ROWS, _MOST_PARAMETERS, _DIGITS = 12, 5, 7
+# Values that are read at a time, and as how many a case's message counts.
+_BLOCK_VALUES, _MESSAGE_VALUES = 2**21, 200
 _GOOD = (b"converged", b"completed")
 
 
@@ -17,18 +23,21 @@ def results_table(store: Store, study: Study) -> tuple[str, list[str]]:
         count = study.size
         status = netcdf.texts(dataset["status"][...]).reshape(count)
         names = [name.decode() for name in netcdf.texts(dataset["parameter"][...])]
-        columns = dict(zip(names[:5], np.reshape(dataset["y_final"][...], (count, -1)).T, strict=False))
+        columns = dict(
+            zip(names[:_MOST_PARAMETERS], np.reshape(dataset["y_final"][...], (count, len(names))).T, strict=False)
+        )
         columns["steps"] = steps = np.reshape(dataset["n_iterations"][...], count)
         rre, work = np.full((2, count), np.nan)
         messages: dict[str, list] = {}
-        for box, first, cases in netcdf.blocks(study.shape, 2**21 // (len(dataset["iteration"]) + 200)):
+        for box, first, cases in netcdf.blocks(
+            study.shape, _BLOCK_VALUES // (len(dataset["iteration"]) + _MESSAGE_VALUES)
+        ):
             part = slice(first, first + cases)
             rre[part] = netcdf.get(dataset["rre"], box)[np.arange(cases), steps[part]]
             work[part] = np.nansum(netcdf.get(dataset["inner_iterations"], box), axis=1)
-            for number, message in enumerate(netcdf.texts(netcdf.get(dataset["message"], box)).tolist(), first):
-                if status[number] not in (*_GOOD, b"pending") or b"Warning:" in message:
-                    kind = "with a warning" if status[number] in _GOOD else status[number].decode()
-                    messages.setdefault(kind, [0, number, message.decode()])[0] += 1
+            for number, (message, codes) in enumerate(_messages(dataset, box, status[part]), first):
+                if kind := _kind(status[number], codes):
+                    messages.setdefault(kind, [0, number, message])[0] += 1
         columns |= {"rre": rre, "inner its": work, "seconds": np.reshape(dataset["wall_seconds"][...], count)}
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     warnings = [f"{n:,} {kind}, such as {study.describe(first)}: {text}" for kind, (n, first, text) in messages.items()]
@@ -37,10 +46,31 @@ def results_table(store: Store, study: Study) -> tuple[str, list[str]]:
     return _aligned(_rows(study, status, columns)), warnings
 
 
+def _messages(dataset: Any, box: tuple[slice, ...], statuses: np.ndarray) -> list[tuple[str, str]]:
+    """Each case's message and codes."""
+
+    def texts(name: str) -> list[str]:
+        return [text.decode() for text in netcdf.texts(netcdf.get(dataset[name], box)).tolist()]
+
+    messages = texts("message")
+    if "warnings" in dataset.variables:
+        return list(zip(messages, texts("warnings"), strict=True))
+    return [(text, recovered_codes(status.decode(), text)) for status, text in zip(statuses, messages, strict=True)]
+
+
+def _kind(status: bytes, codes: str) -> str | None:
+    """Under which heading a case is mentioned, if at all."""
+    if status not in (*_GOOD, b"pending"):
+        return status.decode()
+    if has_doubts(codes):
+        return "with a warning"
+    return "with a note" if codes else None
+
+
 def _rows(study: Study, status: np.ndarray, columns: dict[str, np.ndarray]) -> list[list[str]]:
     def cells(chosen: np.ndarray) -> list[str]:
         finite = [values[chosen][np.isfinite(values[chosen])] for values in columns.values()]
-        digits = [3 if name in ("rre", "seconds") else 7 for name in columns]
+        digits = [3 if name in ("rre", "seconds") else _DIGITS for name in columns]
         return [f"{np.median(v):.{d}g}" if len(v) else "-" for v, d in zip(finite, digits, strict=True)]
 
     if study.size <= _MOST_ROWS:

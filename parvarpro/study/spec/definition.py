@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,24 +12,36 @@ from typing import Any
 
 import numpy as np
 
+from parvarpro.errors import InputError
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, ProblemSettings, table_of
+from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, ProblemSettings, table_of
 from parvarpro.study.spec.sweep import Axis, label
 
 FILE_KEYS = ("data", "truth", "factory", "inputs")
+# 2⁶⁴ over the golden ratio: multiples of it, as they wrap round, are spread evenly.
+_SHUFFLE = np.uint64(0x9E3779B97F4A7C15)
+# Whole numbers below this are exact in floating point.
+_EXACT_INTEGERS = 2**53
+_ID_BYTES = 16
 
 
 @dataclass
 class Case:
+    """One point of the sweep."""
+
     problem: ProblemSettings
     solver: SolverSettings
     arguments: dict[str, Any]
     #: The folder that paths are relative to.
     folder: Path
+    #: Keys that some case of the study has a use for, so that this one need not say if it has none.
+    used_keys: frozenset[str] = frozenset()
 
 
 @dataclass
 class Study:
+    """What a study file asks for."""
+
     name: str
     folder: Path
     text: str
@@ -43,6 +55,15 @@ class Study:
     checksums: dict[str, str] = field(default_factory=dict)
     #: The values that leaving a key out amounts to, where that is not the key's own default. None matches no value.
     implied: dict[str, Any] = field(default_factory=dict)
+    #: See `Case`.
+    used_keys: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        for key in FUNCTION_KEYS:
+            if any(map(callable, self.values_of(key))):
+                raise InputError(
+                    f'A study cannot store a function itself as {key}. Put it in a file, and give "file.py:name".'
+                )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,7 +76,7 @@ class Study:
     def share(self, shard: tuple[int, int] | None) -> list[int]:
         """A shard's cases. They are dealt in shuffled order, lest a shard get all those of one dear schedule."""
         index, count = shard or (0, 1)
-        order = np.argsort(np.arange(self.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+        order = np.argsort(np.arange(self.size, dtype=np.uint64) * _SHUFFLE)
         return sorted(order[index::count].tolist())
 
     def values_of(self, key: str) -> list[Any]:
@@ -93,20 +114,26 @@ class Study:
             solver.model_copy(update={key: values[key] for key in values.keys() & solver.__dict__.keys()}),
             {key.removeprefix(ARGUMENT_PREFIX): v for key, v in values.items() if key.startswith(ARGUMENT_PREFIX)},
             self.folder,
+            self.used_keys,
         )
 
     def case(self, number: int) -> Case:
         return self._case(self.swept_values(number))
 
-    def variants(self, keys: Collection[str]) -> Iterator[Case]:
-        """One case for each combination of these keys that occurs."""
+    def variants(self, keys: Collection[str], kind: Callable[[Any], Any] = repr) -> Iterator[Case]:
+        """One case for each combination of these keys that occurs, where values of one `kind` count as the same."""
         choices = []
         for axis in self.axes:
             relevant = [values for key, values in axis.columns.items() if key in keys]
-            firsts = {repr(row): position for position, row in enumerate(zip(*relevant, strict=True))} or {"": 0}
+            rows = enumerate(zip(*relevant, strict=True))
+            firsts = {tuple(map(kind, row)): position for position, row in rows} or {(): 0}
             choices.append([{key: values[p] for key, values in axis.columns.items()} for p in firsts.values()])
         for parts in itertools.product(*choices):
             yield self._case({key: value for part in parts for key, value in part.items()})
+
+    def is_input(self, value: Any) -> bool:
+        """Whether a value names a file or a function, rather than being a word or an array."""
+        return isinstance(value, str) and "." in value and value in self.checksums
 
     def identity(self, key: str, value: Any) -> str | None:
         """What a setting adds to the identity of a case. Defaults add nothing, so new keys keep old cases valid."""
@@ -115,7 +142,7 @@ class Study:
                 return None
         elif not key.startswith(ARGUMENT_PREFIX) and value == TABLES[str(table_of(key))].model_fields[key].default:
             return None
-        if key in FILE_KEYS:
+        if key in FILE_KEYS or (key in FUNCTION_KEYS and self.is_input(value)):
             value = [self.checksums.get(name, name) for name in (value if isinstance(value, tuple) else [value])]
         return f"{key}={json.dumps(_canonical(value), sort_keys=True)}"
 
@@ -125,7 +152,7 @@ class Study:
 
         choices = [[parts({k: v[p] for k, v in axis.columns.items()}) for p in range(len(axis))] for axis in self.axes]
         return [
-            hashlib.sha256("\n".join(sorted(itertools.chain(*chosen))).encode()).digest()[:16]
+            hashlib.sha256("\n".join(sorted(itertools.chain(*chosen))).encode()).digest()[:_ID_BYTES]
             for chosen in itertools.product([parts(self.fixed)], *choices)
         ]
 
@@ -135,4 +162,4 @@ def _canonical(value: Any) -> Any:
         return [_canonical(entry) for entry in value]
     if isinstance(value, dict):
         return {name: _canonical(entry) for name, entry in value.items()}
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < _EXACT_INTEGERS else value

@@ -4,41 +4,46 @@ The file is a line of JSON with everything small, followed by the long vectors i
 """
 
 import json
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parvarpro import __version__
 from parvarpro.files.atomic import replacing, writing
 from parvarpro.outer.local_model import LocalModel
-from parvarpro.outer.state import Point, State
+from parvarpro.outer.state import Control, Point, State
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
 
-_SMALL_ARRAYS = ("y", "scales", "anchor", "R", "c", "idle")
+# Changes only when a file of the layout before can no longer be continued.
+_LAYOUT = "0.1.0"
+_DOUBLE = np.dtype("<f8")
+_SMALL_ARRAYS = ("y", "scales", "setup_point")
+# The file's names for fields, where they differ.
+_STORED_AS = {"max_tolerance": "ceiling", "refuted_tolerance": "doubted_at", "setup_point": "anchor"}
 
 
 def _plain(instance: Any, *left_out: str) -> dict[str, Any]:
-    values = {field.name: getattr(instance, field.name) for field in fields(instance) if field.name not in left_out}
-    return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
+    return {_STORED_AS.get(name, name): value for name, value in instance._asdict().items() if name not in left_out}
 
 
-def _with_arrays(plain: dict[str, Any]) -> dict[str, Any]:
-    return {name: np.array(value) if name in _SMALL_ARRAYS else value for name, value in plain.items()}
+def _fields(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `_plain`. A field that the file lacks keeps its default."""
+    found = {name: stored[key] for name in kind._fields if (key := _STORED_AS.get(name, name)) in stored}
+    return {name: np.array(value, dtype=float) if name in _SMALL_ARRAYS else value for name, value in found.items()}
 
 
 def save(path: Path, state: State, group: Group, channels: int, flags: int) -> None:
-    point = state.point
+    """Collective. `flags` are those of `[output]`, on which the rows depend."""
+    point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
     vectors |= {} if state.weights_from is None else {"weights_from": state.weights_from}
     vectors = {name: vector for name, vector in vectors.items() if group.any(len(vector) > 0)}
     header = {
-        "identity": [__version__, flags],
-        "state": _plain(state, "point", "weights_from"),
-        "point": _plain(point, "x", "z", "model"),
-        "model": _plain(point.model),
+        "identity": [_LAYOUT, flags],
+        "state": _plain(state, "point", "control", "weights_from") | _plain(state.control),
+        "point": _plain(point, "x", "z", "expansion"),
+        "model": {"R": model.R, "c": model.c, "idle": model.idle},
         "vectors": list(vectors),
     }
     stream = stream_to_first_rank(group, [part for vector in vectors.values() for part in vector.reshape(channels, -1)])
@@ -46,9 +51,9 @@ def save(path: Path, state: State, group: Group, channels: int, flags: int) -> N
         try:
             if group.rank == 0:
                 with writing(path), replacing(path, path.parent) as temporary, temporary.open("wb") as file:
-                    file.write(json.dumps(header, default=np.generic.item).encode() + b"\n")
+                    file.write(json.dumps(header, default=lambda value: value.tolist()).encode() + b"\n")
                     for chunk in stream:
-                        file.write(chunk.astype("<f8", copy=False).data)
+                        file.write(chunk.astype(_DOUBLE, copy=False).data)
         finally:
             drain(stream)
 
@@ -63,28 +68,32 @@ def saved_iterates(path: Path) -> int:
 
 
 def load(path: Path, group: Group, local_size: int, channels: int, flags: int) -> State | None:
-    """None if there is no checkpoint, or a damaged one, or one from another version or `[output]`."""
+    """None if there is no checkpoint, or a damaged one, or one of another layout or `[output]`."""
     offsets = group.offsets(local_size // channels)
     try:
-        state = _read(path, offsets[group.rank], local_size // channels, offsets[-1], channels, flags)
+        state = _read(path, group, offsets, channels, flags)
     except (OSError, ValueError, KeyError, TypeError):
         state = None
     return None if group.any(state is None) else state
 
 
-def _read(path: Path, start: int, count: int, size: int, channels: int, flags: int) -> State | None:
+def _read(path: Path, group: Group, offsets: np.ndarray, channels: int, flags: int) -> State | None:
+    (start, stop), size, width = offsets[group.rank : group.rank + 2], offsets[-1], _DOUBLE.itemsize
     with path.open("rb") as file:
         header, origin = json.loads(file.readline()), file.tell()
         names = header["vectors"]
-        is_whole = path.stat().st_size == origin + 8 * size * channels * len(names)
-        if header["identity"] != [__version__, flags] or not is_whole:
+        is_whole = path.stat().st_size == origin + width * size * channels * len(names)
+        if header["identity"] != [_LAYOUT, flags] or not is_whole:
             return None
-        vectors = {name: np.empty((channels, count)) for name in names}
+        vectors = {name: np.empty((channels, stop - start)) for name in names}
         for number, part in enumerate(part for vector in vectors.values() for part in vector):
-            file.seek(origin + 8 * (number * size + start))
-            part[:] = np.frombuffer(file.read(8 * count), "<f8")
+            file.seek(origin + width * (number * size + start))
+            part[:] = np.frombuffer(file.read(width * len(part)), _DOUBLE)
     flat = {name: vector.reshape(-1) for name, vector in vectors.items()}
-    state, point, model = (_with_arrays(header[part]) for part in ("state", "point", "model"))
-    z = [flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"]))]
-    restored = Point(**point, x=flat["x"], z=z, model=LocalModel(**model))
-    return State(**state, point=restored, weights_from=flat.get("weights_from"))
+    point, state, model = _fields(Point, header["point"]), _fields(State, header["state"]), header["model"]
+    c, idle = np.array(model["c"], dtype=float), np.array(model["idle"], dtype=bool)
+    expansion = LocalModel(group, np.reshape(model["R"], (len(c), len(idle))), c, idle)
+    z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
+    state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
+    restored = Point(**point, x=flat["x"], z=z, expansion=expansion)
+    return State(restored, Control(**_fields(Control, header["state"])), **state)

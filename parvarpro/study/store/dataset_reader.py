@@ -12,7 +12,8 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import netcdf_library as netcdf
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
-from parvarpro.study.store.dataset_writer import ARRAYS, BLOCK_BYTES, NUMBERS, TEXTS
+from parvarpro.outer.variables import ARRAYS, NUMBERS, TEXTS
+from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE
 from parvarpro.study.store.journal import STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest, require_known_format
 
@@ -21,6 +22,8 @@ _FAILED, _PENDING = STATUSES.index("failed"), STATUSES.index("pending")
 
 @dataclass
 class StoredDataset:
+    """What a dataset says of itself, without its numbers."""
+
     manifest: Manifest
     #: Of the cases that are not pending. They have no place in a journal.
     entries: list[Entry]
@@ -28,6 +31,7 @@ class StoredDataset:
 
 
 def read_index(path: Path) -> StoredDataset:
+    """Raises InputError for a file that is no study's dataset."""
     with netcdf.opened(path) as dataset:
         attributes = {} if dataset is None else {name: dataset.getncattr(name) for name in dataset.ncattrs()}
         if isinstance(attributes.get("format_version"), int | np.integer):
@@ -50,16 +54,20 @@ def read_index(path: Path) -> StoredDataset:
 
 
 def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journal: JournalWriter) -> None:
+    """Appends the records of the wanted cases, as they were when the dataset was made of them."""
     study, entries = stored.manifest.study, {entry.case_id: entry for entry in stored.entries}
     with netcdf.opened(path) as dataset:
         history = [name for name in HISTORY | DIAGNOSTICS if name in dataset.variables]
+        text_names = [name for name in TEXTS if name in dataset.variables]
         optional = [name for name in (*NUMBERS, "diagnostics_estimated") if name in dataset.variables]
         parameters = np.array([name.decode() for name in netcdf.texts(dataset["parameter"][...])])
         arrays = _Arrays(dataset, [axis.dimension for axis in study.axes], study.shape)
-        case_bytes = 8 * len(dataset["iteration"]) * (len(parameters) + len(history)) + dataset["traceback"].shape[-1]
+        case_bytes = (
+            DOUBLE * len(dataset["iteration"]) * (len(parameters) + len(history)) + dataset["traceback"].shape[-1]
+        )
         for box, first, cases in netcdf.blocks(study.shape, BLOCK_BYTES // (case_bytes + arrays.case_bytes)):
             block = {
-                name: netcdf.get(dataset[name], box) for name in ("y", "n_iterations", *history, *TEXTS, *optional)
+                name: netcdf.get(dataset[name], box) for name in ("y", "n_iterations", *history, *text_names, *optional)
             }
             words = netcdf.texts(block["inner_status"])
             block["inner_status"] = np.select(
@@ -67,14 +75,14 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
             )
             table = np.stack([block[name] for name in history], axis=-1)
             y_std = netcdf.get(dataset["y_std"], box) if "y_std" in dataset.variables else None
-            texts = {name: netcdf.texts(block[name]) for name in TEXTS}
+            texts = {name: netcdf.texts(block[name]) for name in text_names}
             arrays.load(box, first, cases)
             for position, case_id in enumerate(stored.manifest.case_ids[first : first + cases]):
                 if case_id not in wanted:
                     continue
                 entry, has = entries[case_id], ~np.isnan(block["y"][position, 0])
                 rows = block["n_iterations"][position] + 1 if words[position, 0] else 0
-                facts = {name: texts[name][position].decode() for name in TEXTS}
+                facts = {name: texts[name][position].decode() for name in text_names}
                 facts |= {name: block[name][position].item() for name in optional}
                 facts |= {"parameters": parameters[has].tolist(), "arrays": arrays.axes if rows else {}}
                 facts["diagnostics_estimated"] = bool(facts.get("diagnostics_estimated"))
@@ -95,7 +103,7 @@ class _Arrays:
             name: {axis: length for axis, length in zip(v.dimensions, v.shape, strict=True) if axis not in sweep}
             for name, v in self._variables.items()
         }
-        self.case_bytes = sum(8 * math.prod(axes.values()) for axes in self.axes.values())
+        self.case_bytes = sum(DOUBLE * math.prod(axes.values()) for axes in self.axes.values())
         self._blocks: dict[str, np.ndarray] = {}
 
     def _own(self, variable: Any, box: tuple) -> tuple:
@@ -112,5 +120,5 @@ class _Arrays:
                 yield self._blocks[name][self._own(variable, np.unravel_index(number - self._first, self._box_shape))]
                 continue
             place, (rows, *inner) = self._own(variable, np.unravel_index(number, self._shape)), self.axes[name].values()
-            for box, _, _ in netcdf.blocks((rows,), BLOCK_BYTES // (8 * math.prod(inner))):
+            for box, _, _ in netcdf.blocks((rows,), BLOCK_BYTES // (DOUBLE * math.prod(inner))):
                 yield variable[(*place, *box)]

@@ -10,22 +10,16 @@ from typing import Any
 import numpy as np
 
 from parvarpro.files import netcdf_library as netcdf
+from parvarpro.notices import recovered_codes
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
+from parvarpro.outer.variables import ARRAYS, LONG_NAMES, NUMBERS, TEXTS
 from parvarpro.study.settings import table_of
 from parvarpro.study.store.coordinates import write_axis, write_labels
-from parvarpro.study.store.journal import STATUSES, Entry, JournalReader
+from parvarpro.study.store.journal import STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
 
-BLOCK_BYTES = 1 << 25
-TEXTS = {
-    "message": "why the case ended as it did",
-    "traceback": "traceback of the exception that failed the case",
-    "schedule_used": "schedule that ran, with auto resolved",
-}
-NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean data, estimated from the data"}
-#: Arrays shaped like x. The last two depend on the keys of [problem] only.
-ARRAYS = {"x": "final solution x", "b": "data b", "x_true": "true x"}
-_AXES = {"index": "entry of x", "row": "row of the image", "column": "column of the image", "channel": "channel"}
+# Bytes that are read or written at a time, those of a number, and about those of a record's small facts.
+BLOCK_BYTES, DOUBLE, _FACTS_BYTES = 1 << 25, 8, 2000
 _STATUS_WIDTH = max(map(len, STATUSES + INNER_STATUSES))
 
 
@@ -38,8 +32,11 @@ class _Extent:
     widths: dict[str, int] = field(default_factory=lambda: dict.fromkeys(TEXTS, 1))
     axes: dict[str, int] = field(default_factory=dict)
     arrays: set[str] = field(default_factory=set)
+    #: Whether any record was made with the codes of its warnings. If none was, the dataset stays as it always was.
+    has_codes: bool = False
 
-    def include(self, facts: dict[str, Any]) -> None:
+    def include(self, record: Record) -> None:
+        self.has_codes, facts = self.has_codes or "warnings" in record.facts, _facts(record)
         self.iterations = max(self.iterations, facts["table"][0])
         for name in facts["parameters"]:
             self.parameters.setdefault(name, len(self.parameters))
@@ -52,12 +49,22 @@ class _Extent:
             self.axes = dict(zip(names, map(max, lengths), strict=True))
 
 
+def _facts(record: Record) -> dict[str, Any]:
+    """The record's facts, with the codes that its message tells of if it has none."""
+    facts = record.facts
+    return (
+        facts
+        if "warnings" in facts
+        else {**facts, "warnings": recovered_codes(STATUSES[record.status], facts["message"])}
+    )
+
+
 def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], runs: list[dict[str, Any]]) -> None:
     """`entries` has one item a case, in order; None stands for a pending one."""
     reader, extent = JournalReader(), _Extent()
     try:
         for entry in filter(None, entries):
-            extent.include(reader.record(entry, with_table=False).facts)
+            extent.include(reader.record(entry, with_table=False))
         with netcdf.library().Dataset(path, "w") as dataset:
             dataset.setncatts(_attributes(manifest, runs))
             writer = _Writer(dataset, manifest, entries, reader, extent)
@@ -88,6 +95,8 @@ def _attributes(manifest: Manifest, runs: list[dict[str, Any]]) -> dict[str, Any
 
 
 class _Writer:
+    """Makes each variable when its first block is put."""
+
     def __init__(
         self, dataset: Any, manifest: Manifest, entries: list[Entry | None], reader: JournalReader, extent: _Extent
     ) -> None:
@@ -97,13 +106,12 @@ class _Writer:
         self._sweep = tuple(axis.dimension for axis in study.axes)
         dataset.createDimension("parameter", len(extent.parameters))
         write_labels(dataset, "parameter", "parameter", list(extent.parameters))
-        dataset["parameter"].long_name = "name of the parameter"
-        long_names = {**_AXES, "iteration": "number of steps taken"}
+        dataset["parameter"].long_name = LONG_NAMES["parameter"]
         for name, length in {"iteration": extent.iterations, **extent.axes}.items():
             dataset.createDimension(name, length)
             variable = dataset.createVariable(name, "i8", (name,))
-            variable.long_name = long_names[name]
-            for box, first, count in netcdf.blocks((length,), BLOCK_BYTES // 8):
+            variable.long_name = LONG_NAMES[name]
+            for box, first, count in netcdf.blocks((length,), BLOCK_BYTES // DOUBLE):
                 variable[box] = np.arange(first, first + count)
         extra = [name for axis in study.axes for name in write_axis(dataset, axis, len(extent.parameters))]
         if extra:
@@ -129,8 +137,11 @@ class _Writer:
     def write_cases(self) -> None:
         extent, output = self._extent, self._study.output
         history = HISTORY | DIAGNOSTICS if output.diagnostics else HISTORY
-        count = len(extent.parameters)
-        case_bytes = 8 * extent.iterations * (count + len(history) + 3) + sum(extent.widths.values()) + 2000
+        count, long_names = len(extent.parameters), LONG_NAMES | TEXTS | NUMBERS | history
+        texts = [name for name in TEXTS if name != "warnings" or extent.has_codes]
+        case_bytes = (
+            DOUBLE * extent.iterations * (count + len(history) + 3) + sum(extent.widths.values()) + _FACTS_BYTES
+        )
         for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
             entries = self._entries[first : first + cases]
             table = np.full((cases, extent.iterations, count + len(history)), np.nan)
@@ -141,7 +152,7 @@ class _Writer:
                 if entry is None:
                     continue
                 record = self._reader.record(entry)
-                facts[position], (rows, columns) = record.facts, record.table.shape
+                facts[position], (rows, columns) = _facts(record), record.table.shape
                 if rows:
                     places = [extent.parameters[name] for name in record.facts["parameters"]]
                     recorded = min(columns - len(places), len(history))
@@ -150,34 +161,34 @@ class _Writer:
                     y_final[position], steps[position] = table[position, rows - 1, :count], rows - 1
                     y_std[position, places] = record.facts.get("y_std", math.nan)
 
-            def put(name: str, long_name: str, values: Any, *inner: str, box: tuple[slice, ...] = box) -> None:
-                self._put(name, long_name, inner, box, np.asarray(values))
+            def put(name: str, values: Any, *inner: str, box: tuple[slice, ...] = box) -> None:
+                self._put(name, long_names[name], inner, box, np.asarray(values))
 
             codes = [STATUSES.index("pending") if entry is None else entry.status for entry in entries]
-            put("status", "how the case ended", np.array(STATUSES, dtype=f"S{_STATUS_WIDTH}")[codes])
-            for name, long_name in TEXTS.items():
+            put("status", np.array(STATUSES, dtype=f"S{_STATUS_WIDTH}")[codes])
+            for name in texts:
                 words = [netcdf.encoded(each.get(name, "")) for each in facts]
-                put(name, long_name, np.array(words, dtype=f"S{extent.widths[name]}"))
+                put(name, np.array(words, dtype=f"S{extent.widths[name]}"))
             identifiers = [each.hex() for each in self._manifest.case_ids[first : first + cases]]
-            put("case_id", "hash of the case's settings and inputs", np.array(identifiers, dtype="S32"))
-            put("n_iterations", "number of accepted steps", steps)
+            put("case_id", np.array(identifiers, dtype="S32"))
+            put("n_iterations", steps)
             seconds = [math.nan if entry is None else entry.seconds for entry in entries]
-            put("wall_seconds", "seconds spent solving, without start-up or files", seconds)
-            for name, long_name in NUMBERS.items():
-                put(name, long_name, [each.get(name, math.nan) for each in facts])
-            put("y_final", "parameters y at the end", y_final, "parameter")
+            put("wall_seconds", seconds)
+            for name in NUMBERS:
+                put(name, [each.get(name, math.nan) for each in facts])
+            put("y_final", y_final, "parameter")
             if output.uncertainty:
-                put("y_std", "standard deviation of y at the end", y_std, "parameter")
+                put("y_std", y_std, "parameter")
             if output.diagnostics:
                 estimated = [each.get("diagnostics_estimated", False) for each in facts]
-                put("diagnostics_estimated", "whether the diagnostics are estimates from iterative solves", estimated)
-            put("y", "parameters y", table[:, :, :count], "iteration", "parameter")
-            for column, (name, long_name) in enumerate(history.items(), start=count):
+                put("diagnostics_estimated", estimated)
+            put("y", table[:, :, :count], "iteration", "parameter")
+            for column, name in enumerate(history, start=count):
                 values = table[:, :, column]
                 if name == "inner_status":
                     words_by_code = np.array([*INNER_STATUSES, ""], dtype=f"S{_STATUS_WIDTH}")
                     values = words_by_code[np.nan_to_num(values, nan=-1).astype(int)]
-                put(name, long_name, values, "iteration")
+                put(name, values, "iteration")
 
     def write_array(self, name: str) -> None:
         study, shape = self._study, tuple(self._extent.axes.values())
@@ -191,8 +202,8 @@ class _Writer:
             # Any case with a result stands for those that differ from it in the solver only.
             numbers = np.where(has_result, numbers, -1).max(axis=tuple(np.flatnonzero(np.logical_not(kept))))
         numbers = np.asarray(numbers)
-        rows_a_block = max(BLOCK_BYTES // (8 * math.prod(shape[1:])), 1)
-        for box, first, cases in netcdf.blocks(numbers.shape, BLOCK_BYTES // (8 * math.prod(shape))):
+        rows_a_block = max(BLOCK_BYTES // (DOUBLE * math.prod(shape[1:])), 1)
+        for box, first, cases in netcdf.blocks(numbers.shape, BLOCK_BYTES // (DOUBLE * math.prod(shape))):
             for start in range(0, shape[0], rows_a_block):
                 stop = min(start + rows_a_block, shape[0])
                 values = np.full((cases, stop - start, *shape[1:]), np.nan)
@@ -207,5 +218,7 @@ class _Writer:
             rows, *inner = record.facts["arrays"][name].values()
             inner += [1] * (target.ndim - 1 - len(inner))
             count, row_size = max(min(rows - start, len(target)), 0), math.prod(inner)
-            values = self._reader.values(entry, record.array_offsets[name] + 8 * start * row_size, count * row_size)
+            values = self._reader.values(
+                entry, record.array_offsets[name] + DOUBLE * start * row_size, count * row_size
+            )
             target[tuple(map(slice, (count, *inner)))] = values.reshape(count, *inner)

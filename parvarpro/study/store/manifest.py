@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, table_of
+from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, table_of
 from parvarpro.study.spec.definition import FILE_KEYS, Study
 from parvarpro.study.spec.sweep import Axis, label
 
@@ -78,7 +78,7 @@ class Manifest:
                 for study in (old, new)
             )
             if lost := [value for identity, value in before.items() if identity not in after]:
-                if key in FILE_KEYS and any(value in after.values() for value in lost):
+                if key in (*FILE_KEYS, *FUNCTION_KEYS) and any(value in after.values() for value in lost):
                     found.append(f"{key}: the contents of {_listed(lost)} have changed")
                 else:
                     found.append(f"{key}: stored with {_listed(lost)}, now {_listed(list(after.values()))}")

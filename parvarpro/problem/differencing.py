@@ -1,71 +1,96 @@
 """Derivatives of A(y) by second-order finite differences, with a step fitted to each parameter.
 
+    A′ ≈ (A(y + h) − A(y − h)) / 2h,    or at a bound    A′ ≈ ±(−3A(y) + 4A(y ± h) − A(y ± 2h)) / 2h.
+
+For values of relative precision η, truncation and rounding balance where A changes by η^(1/3) of itself: Dennis and
+Schnabel (1983), "Numerical Methods for Unconstrained Optimization and Nonlinear Equations", section 5.6.
+
 A step proportional to |y_j| fails for a peak position of 10⁶ with a width of 1, and for a parameter that passes
 through zero. So the three evaluations themselves judge the step: it shrinks while the second difference shows
 curvature, and grows while the first difference drowns in rounding. A second difference that no step removes is the
 model's own rounding or noise, and the search starts again with that as its precision.
 """
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.operators.base import Affine, Model
-from parvarpro.operators.composite import combine
+from parvarpro.operators.composite import Combination
+from parvarpro.operators.matrices import Matrix
 from parvarpro.parallel.noise import probe
+from parvarpro.problem.model import Affine, Model
 
+# Each try costs two evaluations, and this many take the step across some twenty orders of magnitude.
 _MAX_TRIES = 8
+# A larger second difference is taken for a kink, not for noise.
 _COARSEST_PRECISION = 1e-3
+# A step stays within this share of |y_j|, or this multiple of η^(1/3) where y_j is near zero.
+_LONGEST_SHARE, _LONGEST_NEAR_ZERO = 1e-2, 20
+# A second difference shows curvature if it exceeds these multiples of the precision and of its expected size.
+_ABOVE_ROUNDING, _ABOVE_EXPECTED = 100, 30
+# A step is too short, or is cut after it has left the model's domain, by this factor.
+_FAR_OFF = 100
+# One try changes the step by a factor between these.
+_MOST_SHRINKING, _MOST_GROWTH = 1e-3, 1e4
+# Shifts in steps, and the weights of the value at y and at each shift.
+_CENTRAL, _FORWARD, _BACKWARD = ((-1, 1), (0.0, -0.5, 0.5)), ((1, 2), (-1.5, 2.0, -0.5)), ((-1, -2), (1.5, -2.0, 0.5))
+
+Evaluate = Callable[[np.ndarray], Affine]
 
 
 class Estimate(Affine):
+    """A derivative from differences."""
+
     #: The relative precision of the values that were differenced.
     precision: float
 
 
 def finite_differences(
-    model: Model, y: np.ndarray, evaluate: Callable[[np.ndarray], Affine], precision: float = 2.2e-16
+    model: Model, y: np.ndarray, evaluate: Evaluate, precision: float = sys.float_info.epsilon
 ) -> list[Estimate]:
+    """The derivatives of `evaluate` in each parameter, from values within the model's domain."""
     centre = evaluate(y)
     return [_derivative(model, y, j, centre, evaluate, precision) for j in range(len(y))]
 
 
-def _derivative(
-    model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Callable[[np.ndarray], Affine], precision: float
-) -> Estimate:
+def _stencil(model: Model, y: np.ndarray, j: int, step: float) -> tuple[tuple[int, int], tuple[float, ...]]:
+    if y[j] - step < model.lower[j]:
+        return _FORWARD
+    return _BACKWARD if y[j] + step > model.upper[j] else _CENTRAL
+
+
+def _derivative(model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Evaluate, precision: float) -> Estimate:
     ideal = precision ** (1 / 3)
-    step = ideal * (abs(y[j]) or 1.0)
-    largest = min(max(1e-2 * abs(y[j]), 20 * ideal) if y[j] else np.inf, (model.upper[j] - model.lower[j]) / 4)
+    step, largest = ideal * (abs(y[j]) or 1.0), (model.upper[j] - model.lower[j]) / 4
+    if y[j]:
+        largest = min(max(_LONGEST_SHARE * abs(y[j]), _LONGEST_NEAR_ZERO * ideal), largest)
     middle = _sample(centre)
     derivative, has_shrunk, is_resolved, bends = None, False, True, list[float]()
     for _ in range(_MAX_TRIES):
         step = max(min(step, largest), 4 * np.spacing(abs(y[j])))
         step = (y[j] + step) - y[j]
-        if y[j] - step < model.lower[j]:
-            shifts, weights = (1, 2), (-1.5, 2.0, -0.5)
-        elif y[j] + step > model.upper[j]:
-            shifts, weights = (-1, -2), (1.5, -2.0, 0.5)
-        else:
-            shifts, weights = (-1, 1), (0.0, -0.5, 0.5)
+        shifts, weights = _stencil(model, y, j, step)
         try:
             others = [evaluate(y + shift * step * (np.arange(len(y)) == j)) for shift in shifts]
         except ModelError:
             if derivative is not None:
                 break
-            step, has_shrunk = step / 100, True
+            step, has_shrunk = step / _FAR_OFF, True
             continue
-        derivative = combine([weight / step for weight in weights], [centre, *others])
+        derivative = _combined([weight / step for weight in weights], [centre, *others])
         near, far = map(_sample, others)
         line = (near, middle, far) if shifts == (-1, 1) else (middle, near, far)
         change, bend = _relative_differences(model, *line)
-        is_bent = bend > 100 * precision and bend > 30 * ideal * change
+        is_bent = bend > _ABOVE_ROUNDING * precision and bend > _ABOVE_EXPECTED * ideal * change
         is_resolved = not is_bent and (change > 0 or not bends)
         if is_bent:
             bends.append(bend)
-            step, has_shrunk = step * max(ideal * change / bend, 1e-3), True
-        elif change < ideal / 100 and step < largest / 2 and not has_shrunk:
-            step *= min(ideal / max(change, 1e-300), 1e4)
+            step, has_shrunk = step * max(ideal * change / bend, _MOST_SHRINKING), True
+        elif change < ideal / _FAR_OFF and step < largest / 2 and not has_shrunk:
+            step *= ideal / max(change, ideal / _MOST_GROWTH)
         else:
             break
     if derivative is None:
@@ -78,6 +103,20 @@ def _derivative(
     estimate = Estimate(derivative.operator, derivative.offset)
     estimate.precision = precision
     return estimate
+
+
+def _combined(coefficients: Sequence[float], maps: Sequence[Affine]) -> Affine:
+    """Σ coefficient · map, for coefficients that sum to zero. Entries that do not vary give exact zeros."""
+
+    def total(values: Sequence) -> Any:
+        return sum(c * (value - values[0]) for c, value in zip(coefficients[1:], values[1:], strict=True))
+
+    operators = [each.operator for each in maps]
+    offset = None if maps[0].offset is None else total([each.offset for each in maps])
+    entries = [operator.values for operator in operators if isinstance(operator, Matrix)]
+    if len(entries) == len(operators):
+        return Affine(Matrix(operators[0].group, total(entries)), offset)
+    return Affine(Combination(coefficients, operators), offset)
 
 
 def natural_sizes(model: Model, y: np.ndarray, data_size: float) -> np.ndarray:

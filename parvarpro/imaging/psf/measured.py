@@ -1,0 +1,69 @@
+"""A measured point-spread function: `psf = array`, which leaves no parameter to find."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.imaging.kernels import Kernel
+from parvarpro.imaging.psf.base import Profile, Psf
+from parvarpro.problem.parameters import Parameter
+
+#: A kernel whose sum is a smaller share of its absolute values is mostly cancellation, and cannot be scaled to sum one.
+LEAST_SUM = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A kernel as it was given, and what to call it in a message."""
+
+    values: np.ndarray
+    name: str
+
+
+class MeasuredPsf(Psf):
+    """The image of a point, in any units. Its centre is the entry [rows // 2, columns // 2]."""
+
+    is_smooth = False
+
+    def __init__(self, given: Measurement, shape: tuple[int, ...], normalization: str) -> None:
+        super().__init__(shape, normalization)
+        values, name = given.values, given.name
+        if len(shape) == 1 and values.size == max(values.shape, default=0):
+            values = values.reshape(-1, 1)
+        elif values.ndim != len(shape):
+            kind = "a signal, which needs a vector" if len(shape) == 1 else "an image, which needs a grey table"
+            hint = " For a blur along one axis, give a table of one row or one column." * (values.ndim == 1)
+            raise InputError(f"The PSF {name} has shape {values.shape}, but the data are {kind}.{hint}")
+        # The largest entry as the unit keeps the sums from overflowing.
+        padded = np.pad(values / (np.abs(values).max() or 1.0), [(0, 1 - side % 2) for side in values.shape])
+        with np.errstate(all="ignore"):
+            scaled = self.scaled((padded, []), shape)[0]
+        if not (padded.sum() > 0 and np.abs(scaled).sum() < 1 / LEAST_SUM):
+            raise InputError(
+                f"The PSF {name} sums to {values.sum():.3g}, so it cannot be scaled to sum to one. "
+                "Give the image of a point, with its background taken off."
+            )
+        self._kernel = Kernel(scaled).trimmed(0.0)
+
+    def describe(self) -> list[Parameter]:
+        return []
+
+    def reach(self, y: np.ndarray) -> float:
+        return max(self._kernel.radius)
+
+    def profile(self, y: np.ndarray, down: np.ndarray, across: np.ndarray) -> Profile:
+        raise InputError("A measured PSF is known at whole pixels only. Use oversampling = 1.")
+
+    def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
+        return np.empty(0)
+
+    @property
+    def is_mirror_symmetric(self) -> bool:
+        return self._kernel.is_mirror_symmetric
+
+    def is_collapsed(self, y: np.ndarray) -> bool:
+        return False
+
+    def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
+        return [self._kernel] if oversampling == 1 else super().kernels(y, oversampling)

@@ -1,0 +1,32 @@
+"""The `numpy` backend: our own recurrences on one rank."""
+
+import numpy as np
+
+from parvarpro.inner.backends.base import Backend
+from parvarpro.inner.methods.base import Method, Outcome, Test
+from parvarpro.inner.methods.cg import normal_cg
+from parvarpro.operators.base import Operator
+from parvarpro.operators.matrices import Matrix
+from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply
+
+
+class NumpyBackend(Backend):
+    """Stacks sparse blocks into one matrix, whose product takes one call."""
+
+    def load(self, system: System, precondition: Apply | None) -> None:
+        self._system, self._precondition = system, precondition
+        self._operator: Operator = system
+        if system.assembled and system.A.dense() is None:
+            self._operator = Matrix(system.group, system.sparse())
+
+    def _counted(self, outcome: Outcome) -> Outcome:
+        if self._operator is not self._system:
+            self._system.products += 2 * outcome.iterations + 1
+        return outcome
+
+    def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+        return self._counted(method.run(self._operator, self._precondition, rhs, passes, limit))
+
+    def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
+        return self._counted(normal_cg(self._operator, self._precondition, rhs, reduction, limit))

@@ -1,0 +1,55 @@
+"""What a Krylov method for least squares is, and the vector operations that they share."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import daxpy, dscal
+
+from parvarpro.operators.base import Operator
+from parvarpro.operators.structure import Apply
+
+#: Whether an iterate with these ‖ρ‖₂ and ‖Mᵀρ‖₂ ends the solve. They are the plain norms under any preconditioner.
+Test = Callable[[float, float], bool]
+
+
+class Outcome(NamedTuple):
+    """How a Krylov method ended."""
+
+    x: np.ndarray
+    iterations: int
+    #: Whether it ran out of iterations.
+    exhausted: bool = False
+
+
+class Method(NamedTuple):
+    """A method for min ‖Mx − rhs‖ from x = 0, at one product with M and one with Mᵀ an iteration."""
+
+    #: Takes M, an approximation of (MᵀM)⁻¹ or None, rhs, the test and the most iterations. It reaches other ranks
+    #: through `M.group` alone, so it serves on both backends.
+    run: Callable[[Operator, Apply | None, np.ndarray, Test, int], Outcome]
+    #: PETSc's own form of it, which that backend then uses.
+    ksp_type: str | None = None
+
+
+def add(target: np.ndarray, factor: float, vector: np.ndarray) -> None:
+    """target += factor · vector, without a temporary."""
+    if len(target):
+        daxpy(vector, target, len(target), factor)
+
+
+def scale(target: np.ndarray, factor: float) -> None:
+    """target *= factor."""
+    if len(target):
+        dscal(factor, target)
+
+
+def preconditioned(M: Operator, precondition: Apply | None, v: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """z = P⁻¹v, vᵀz and ‖v‖, in one reduction."""
+    if precondition is None:
+        square = M.group.dot(v, v)
+        return v, square, math.sqrt(square)
+    z = precondition(v)
+    energy, square = M.group.sum((float(v @ z), float(v @ v)))
+    return z, energy, math.sqrt(square)

@@ -1,0 +1,100 @@
+"""A user's own preconditioner: `preconditioner = f`, where f(y, lam) approximates (MᵀM)⁻¹ for one right-hand side.
+
+A poor one costs iterations and never accuracy, since the ratio test is that of the unpreconditioned M.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.errors import InputError, ModelError
+from parvarpro.files.functions import UserFunction
+from parvarpro.operators.matrices import PetscMatrix, real_array
+from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.parallel import petsc
+from parvarpro.parallel.group import Group
+from parvarpro.parallel.noise import probe
+
+# |uᵀPv − vᵀPu| / ‖Pv‖ for random u and v may be this large, which lets an incomplete LU factor through.
+_MOST_ASYMMETRY = 0.3
+_PROBES = 3
+_MOST_SHOWN = 8
+_REMEDY = "It must return a symmetric positive definite matrix, linear operator or function of a vector."
+
+
+class UserPreconditioner(Preconditioner):
+    """`whole` says whether the user's code sees whole vectors, rather than each rank's part."""
+
+    needs = ""
+
+    def __init__(self, function: UserFunction, whole: bool) -> None:
+        self._function, self._takes_comm = function, function.accepts(2, "comm")
+        self._whole = whole and not self._takes_comm
+        if not (self._takes_comm or function.accepts(2)):
+            raise function.fault("does not take the arguments (y, lam)", "Define it with those two.")
+
+    def build(self, system: System, norm: float) -> Apply:
+        assert system.y is not None
+        group, columns = system.group, system.columns // system.channels
+        where = f"at lam = {system.lam:.6g} and y = {np.array2string(system.y, threshold=_MOST_SHOWN)}"
+        keywords = {"comm": group.comm} if self._takes_comm else {}
+        with group.agreeing():
+            given = self._function(where, system.y.copy(), system.lam, **keywords)
+        apply = self._on_parts(given, group, columns, where)
+        self._check(apply, group, columns, where)
+        if system.channels == 1:
+            return apply
+        return lambda v: np.concatenate([apply(part) for part in v.reshape(system.channels, -1)])
+
+    def _on_parts(self, given: Any, group: Group, columns: int, where: str) -> Apply:
+        """The map on this rank's part of a vector, whichever form and layout it came in."""
+        offsets, function = group.offsets(columns), self._function
+        size, own = int(offsets[-1]), slice(*offsets[group.rank : group.rank + 2])
+        with group.agreeing():
+            multiply, shape = self._multiplier(given, group, where)
+        shape = shape or ((size, size) if self._whole else (columns, columns))
+        layouts = [(columns, columns), (size, size), (columns, size)]
+        fitting = [layout for layout in layouts if not group.any(shape != layout)]
+        if not fitting:
+            raise function.fault(f"has shape {shape} {where}, but x has {size} entries", "It must be square in them.")
+        gathers, slices = fitting[0] is not layouts[0], fitting[0] is layouts[1]
+
+        def apply(v: np.ndarray) -> np.ndarray:
+            source = np.concatenate(group.allgather(v)) if gathers else v.copy()
+            with group.agreeing():
+                with function.blamed(where):
+                    image = real_array(multiply(source), "its product").reshape(-1)
+                if len(image) != shape[0]:
+                    raise function.fault(f"gives {len(image)} values for {shape[0]} {where}", _REMEDY)
+                if not np.isfinite(image).all() and np.isfinite(source).all():
+                    raise function.fault(f"gives inf or NaN {where}", _REMEDY)
+            return image[own] if slices else image
+
+        return apply
+
+    def _multiplier(self, given: Any, group: Group, where: str) -> tuple[Apply, tuple[int, ...] | None]:
+        """The product with what the function returned, and its shape if it has one."""
+        if petsc.is_matrix(given):
+            return PetscMatrix(group, given).__matmul__, given.getLocalSize()
+        if hasattr(given, "matvec"):
+            return given.matvec, tuple(map(int, given.shape))
+        if callable(given):
+            return given, None
+        try:
+            matrix = given if sp.issparse(given) else real_array(given, "it")
+        except (InputError, ModelError):
+            matrix = np.empty(())
+        if matrix.ndim not in (1, 2):
+            raise self._function.fault(f"returned a {type(given).__name__} {where}", _REMEDY)
+        return (matrix.__mul__, 2 * matrix.shape) if matrix.ndim == 1 else (matrix.__matmul__, matrix.shape)
+
+    def _check(self, apply: Apply, group: Group, columns: int, where: str) -> None:
+        vectors = [probe(group, columns, seed) for seed in range(_PROBES)]
+        images = [apply(v) for v in vectors]
+        products = group.sum(np.array(vectors) @ np.array(images).T)
+        if not np.all(np.diag(products) > 0):
+            raise self._function.fault(f"is not positive definite {where}", _REMEDY)
+        if np.abs(products - products.T).max() > _MOST_ASYMMETRY * max(map(group.norm, images)):
+            raise self._function.fault(f"is not symmetric {where}", _REMEDY)

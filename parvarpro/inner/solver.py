@@ -1,0 +1,115 @@
+"""What every solver of the inner problem min ‖Mx − d‖ does and returns."""
+
+import math
+import sys
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from parvarpro.operators.stack import System
+from parvarpro.parallel.noise import probe
+
+ROUNDING = sys.float_info.epsilon
+#: The statuses of a solve that missed its tolerance although rounding would have allowed it.
+UNFINISHED = ("max_iterations", "breakdown")
+#: A ratio within this factor of the `rounding_floor` is as good as it can get.
+NEAR_FLOOR = 1e3
+
+# The probes of a trace have about this many entries in all, since the relative error falls with the root of that.
+_PROBED_ENTRIES, _MOST_PROBES = 2**14, 16
+# With this many data for each unknown, the rank of A hardly shows in the degrees of freedom.
+_DATA_TO_SPARE = 100
+# Standard errors by which a trace must fall short of full rank to refute it.
+_SIGNIFICANT = 4
+# Products of two numbers within this range neither overflow nor underflow.
+_SAFE_RANGE = (1e-140, 1e140)
+
+
+@dataclass
+class Solution:
+    """An x, and how well it solves the problem."""
+
+    x: np.ndarray
+    #: ρ = d − Mx, computed afresh from x.
+    residual: np.ndarray
+    residual_norm: float
+    #: ‖Mᵀρ‖ / (‖ρ‖ ‖M‖₂)
+    ratio: float
+    iterations: int = 0
+    status: str = "converged"
+
+
+@dataclass
+class Projection:
+    """z with MᵀM z = Mᵀ[u; 0] − w, and the column [u; 0] − Mz of a Jacobian."""
+
+    z: np.ndarray
+    column: np.ndarray
+    iterations: int = 0
+    converged: bool = True
+
+
+class InnerSolver(ABC):
+    """Solves with the system that was loaded last. Every method is collective."""
+
+    system: System
+    #: ‖M‖₂, from below and within 1%.
+    norm: float
+    #: An earlier system whose norm and preconditioner are still in use, or this one; None where none are kept.
+    setup_system: System | None = None
+
+    @abstractmethod
+    def load(self, system: System) -> None: ...
+
+    @abstractmethod
+    def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
+        """Minimizes ‖Mx − [data; 0]‖."""
+
+    @abstractmethod
+    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
+        """Solves MᵀM z = Mᵀ[u; 0] − w to the relative residual `tolerance`."""
+
+    def condition(self) -> float:
+        """κ₂(M) where the accuracy of x depends on it, and otherwise NaN."""
+        return math.nan
+
+    def column_spread(self) -> float:
+        """Roughly M's longest column over its shortest nonzero one; 1 if the solver evens them out."""
+        return 1.0
+
+    def fitted_freedom(self, tolerance: float) -> float:
+        """The trace of H = A(MᵀM)⁻¹Aᵀ: how many degrees of freedom x takes from the data.
+
+        It is the mean of vᵀHv over fixed random signs v: Hutchinson (1990), "A stochastic estimator of the trace of the
+        influence matrix for Laplacian smoothing splines".
+        """
+        system, group = self.system, self.system.group
+        rows, columns = int(group.sum(system.A.rows)), system.shape[1]
+        if system.L is None and columns < rows / _DATA_TO_SPARE:
+            return columns
+        count = min(_PROBED_ENTRIES // rows + 1, _MOST_PROBES)
+        probes = (np.sign(probe(group, system.A.rows, seed)) for seed in range(1, count + 1))
+        # vᵀ(I − H)v is the minimum of the objective, whose error is of second order in the tolerance.
+        trace = rows - float(np.mean([self.solve(signs, None, tolerance).residual_norm ** 2 for signs in probes]))
+        if system.L is not None:
+            return trace
+        # Without L the trace is the rank of A, which is taken to be full unless the probes refute it.
+        full = min(rows, columns)
+        standard_error = math.sqrt(2 * min(full, rows - full + 1) / count)
+        return full if full - trace < _SIGNIFICANT * standard_error else round(trace)
+
+    def measure(self, x: np.ndarray, residual: np.ndarray) -> Solution:
+        """x with its ratio."""
+        group = self.system.group
+        size = group.norm(residual)
+        if size == 0 or self.norm == 0:
+            return Solution(x, residual, size, 0.0)
+        if not _SAFE_RANGE[0] < size * self.norm < _SAFE_RANGE[1]:
+            return Solution(x, residual, size, group.norm(self.system.adjoint_times(residual / size)) / self.norm)
+        return Solution(x, residual, size, group.norm(self.system.adjoint_times(residual)) / (size * self.norm))
+
+    def rounding_floor(self, solution: Solution, data_norm: float) -> float:
+        """The ratio that rounding in d − Mx alone can cause."""
+        terms = data_norm + self.norm * self.system.group.norm(solution.x)
+        return ROUNDING * terms / solution.residual_norm if solution.residual_norm else math.inf

@@ -1,0 +1,120 @@
+"""Warnings as data. A result's message is rendered from them, and programs look at their codes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+UNUSED_SETTING = "unused-setting"
+
+#: The codes that a result may carry, which docs/warnings.md explains.
+CODES = (
+    "exception",
+    "bad-start",
+    "model-failure",
+    "stalled",
+    "max-iterations",
+    "degenerate-model",
+    "lam-at-limit",
+    "unidentified",
+    "maximum",
+    "biased-criterion",
+    "depends-on-lam",
+    "loose-solve",
+    "wrong-derivatives",
+    "unscaled-columns",
+    "unfinished-solves",
+    "psf-truncated",
+    "no-signal",
+    "noise-hidden",
+    "narrow-blur",
+    "overshoot",
+    "vague-blur",
+    "unclassified",
+    UNUSED_SETTING,
+)
+
+# Results that were stored without codes have only their messages, whose wording can no longer change.
+_STORED_PHRASES = {
+    "the start cannot be evaluated": "bad-start",
+    "The result is the last good iterate": "model-failure",
+    "although its gradient is not zero": "stalled",
+    "not converged after": "max-iterations",
+    "the blur collapsed": "degenerate-model",
+    "ran to the limit of the PSF": "degenerate-model",
+    "ran to the end of its range": "lam-at-limit",
+    "the criterion is flat in": "unidentified",
+    "the fit does not depend on": "unidentified",
+    "the fit cannot tell": "unidentified",
+    "not a minimum. The start lies": "maximum",
+    "cannot be told from pure noise": "no-signal",
+    "Warning: y may be far from the true blur": "biased-criterion",
+    "Warning: y is the best for this lam only": "depends-on-lam",
+    "Warning: the last inner solve was too loose": "loose-solve",
+    "disagree with finite differences": "wrong-derivatives",
+    "Warning: the columns of A differ in length": "unscaled-columns",
+    "inner solves missed their tolerance": "unfinished-solves",
+    "Warning: the blur leaves no frequency": "noise-hidden",
+    "Warning: the blur is too narrow": "narrow-blur",
+    "Warning: the result overshoots": "overshoot",
+    "Warning: the criterion is nearly flat": "vague-blur",
+}
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One thing that the user of a result should know.
+
+    Attributes
+    ----------
+    code : str
+        A fixed word for programs to test, such as "unfinished-solves".
+    message : str
+        What is the matter.
+    remedy : str
+        What to do about it.
+    key : str or None
+        The setting that an "unused-setting" is about.
+    """
+
+    code: str
+    message: str
+    remedy: str
+    key: str | None = field(default=None, repr=False)
+
+    @property
+    def is_doubt(self) -> bool:
+        """Whether it puts the numbers in doubt."""
+        return self.code != UNUSED_SETTING
+
+    def __str__(self) -> str:
+        return f"{self.message}. {self.remedy}"
+
+
+def unused(key: str, reason: str, remedy: str = "Remove it.") -> Notice:
+    """The notice for a setting without effect. `reason` follows the words "KEY has no effect"."""
+    return Notice(UNUSED_SETTING, f"{key} has no effect {reason}", remedy, key)
+
+
+def rendered(outcome: str | Notice, notices: Iterable[Notice]) -> str:
+    """A result's message: how it ended, and then its further notices."""
+    message = str(outcome)
+    for notice in notices:
+        message = f"{message.rstrip('.')}. {'Warning' if notice.is_doubt else 'Note'}: {notice}"
+    return message
+
+
+def joined_codes(notices: Iterable[Notice]) -> str:
+    """The codes as a dataset stores them: each once, with spaces between."""
+    return " ".join(dict.fromkeys(notice.code for notice in notices))
+
+
+def recovered_codes(status: str, message: str) -> str:
+    """`joined_codes` for a result that was stored without any."""
+    codes = list(dict.fromkeys(code for phrase, code in _STORED_PHRASES.items() if phrase in message))
+    if not codes and status == "failed":
+        return "exception"
+    return " ".join(codes) or ("unclassified" if "Warning:" in message else "")
+
+
+def has_doubts(codes: str) -> bool:
+    """Whether any of the stored codes puts the numbers in doubt."""
+    return any(code != UNUSED_SETTING for code in codes.split())

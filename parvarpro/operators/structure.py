@@ -1,0 +1,71 @@
+"""How an application makes its operator fast: it offers knowledge, and the solvers ask for it.
+
+Every answer may be None, and the solver then falls back on a general method. M is [A; λL] throughout.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from parvarpro.operators.stack import System
+
+#: A linear map on this rank's part of a vector. It leaves its argument as it is.
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+class Preconditioner(ABC):
+    """Makes approximations of (MᵀM)⁻¹ for the systems of one solve, and may keep what they have in common."""
+
+    #: What it needs of a system, for the message with which one is refused.
+    needs: str
+
+    @abstractmethod
+    def build(self, system: System, norm: float) -> Apply | None:
+        """A symmetric positive definite map, or None if the system lacks what it needs. `norm` is ‖M‖₂."""
+
+
+class GramRoot(NamedTuple):
+    """A symmetric R with R² ≈ MᵀM, whose determinant is known and varies smoothly with y and λ."""
+
+    apply_inverse: Apply
+    #: log det R²
+    log_determinant: float
+
+
+class FactorSize(NamedTuple):
+    """Entries in a column of MᵀM, and of its Cholesky factor."""
+
+    gram: float
+    factor: float
+
+
+class Structure:
+    """What is known of an operator A beyond its entries. Methods that take a system get one whose top block is A."""
+
+    def weighted(self, weights: np.ndarray) -> "Structure | None":
+        """What stays true of diag(weights) A."""
+        return None
+
+    def norm_bound(self, system: System) -> float | None:
+        """A bound on ‖M‖₂ that is closer than the one from the norms of A and L."""
+        return None
+
+    def dominant_vector(self) -> np.ndarray | None:
+        """A guess at the first right singular vector of A."""
+        return None
+
+    def factor_size(self) -> FactorSize | None:
+        return None
+
+    def preconditioners(self, system: System) -> Mapping[str, type[Preconditioner]]:
+        """Its own forms of the words of `preconditioner`, which take the place of the general ones."""
+        return {}
+
+    def default_preconditioner(self, system: System) -> str | None:
+        """The word that "auto" stands for."""
+        return None
+
+    def gram_root(self, system: System) -> GramRoot | None:
+        return None

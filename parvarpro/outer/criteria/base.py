@@ -1,0 +1,73 @@
+"""What a criterion is: the function of y that the outer loop minimizes, with its local model."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.local_model import Box, LocalModel
+from parvarpro.outer.state import Point
+from parvarpro.outer.tikhonov import Tikhonov
+from parvarpro.problem.lam_rules.base import PointwiseRule
+
+
+class Expansion(NamedTuple):
+    """A local model, and the solutions from which the next one's solves can start."""
+
+    model: LocalModel
+    z: tuple[np.ndarray, ...] = ()
+
+
+class Criterion(ABC):
+    """Its methods leave the prior out; the reduced problem adds it."""
+
+    #: The rule for λ that minimizes the same function, if there is one.
+    rule: ClassVar[PointwiseRule | None] = None
+    uses_jacobian = False
+    #: Whether its value is the objective of the inner solve, which an inexact x raises.
+    is_objective = False
+    #: The loosest ε, and the finest `xtol`, that its values can bear.
+    loosest_tolerance = math.inf
+    finest_xtol = 0.0
+
+    #: Whether log λ is minimized together with y, as a last parameter.
+    includes_lam = False
+    #: Whether its value owes nothing to any inner solve.
+    is_closed_form = False
+    #: The length against which a change of the residual counts as small.
+    data_norm = math.inf
+
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
+        self.evaluator, self.problem = evaluator, evaluator.problem
+
+    @abstractmethod
+    def value(self, fit: Fit) -> tuple[float, float]:
+        """The value, and the least change in it that is not rounding. `fit` must be the latest."""
+
+    @abstractmethod
+    def expand(
+        self, fit: Fit, point: Point, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
+    ) -> Expansion:
+        """The local model in the `free` parameters. `tolerance` is that of the Jacobian's solves."""
+
+    @abstractmethod
+    def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
+        """The scales of the parameters, given those so far, and the largest radius."""
+
+    @abstractmethod
+    def variance(self, point: Point) -> float:
+        """Twice the change in the value that one standard error of y makes."""
+
+    def sizes(self, y: np.ndarray) -> np.ndarray:
+        """The size against which each entry of a step counts as small."""
+        return self.problem.model.typical_sizes(y)
+
+    def flat_parameters(self, point: Point) -> list[str]:
+        """Those in which the minimum is too shallow to mean anything."""
+        return []
+
+    def depends_on_lam(self, point: Point, box: Box) -> bool:
+        """Whether y would move far if the criterion were free to choose λ too."""
+        return False

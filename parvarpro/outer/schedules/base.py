@@ -1,0 +1,42 @@
+"""What a schedule is: the rule for the tolerance ε_k of the inner solve at step k = 0, 1, …"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+#: No ratio gets below this in double precision.
+FLOOR = 1e-15
+#: The factor by which ε falls when a solve has proved too coarse.
+TIGHTENING = 30
+#: The keys that set up any iterative solve.
+ITERATIVE_KEYS = ("inner_solver", "preconditioner", "warm_start", "inner_max_iterations", "jacobian_tolerance")
+
+
+class Progress(NamedTuple):
+    """What a schedule may know when it is asked for ε_k."""
+
+    k: int
+    eps0: float
+    eps_factor: float
+    #: ε_{k−1} as it was used; inf at k = 0.
+    previous: float
+    #: Gives the cosine of the angle between the residual and the Jacobian's range at the iterate before.
+    cosine: Callable[[], float]
+
+
+class Schedule(ABC):
+    """Holds nothing that changes."""
+
+    name: str
+    #: The keys of the solver that it has a use for.
+    keys: tuple[str, ...] = (*ITERATIVE_KEYS, "eps0", "eps0_kappa")
+    #: Whether M is factored, so that there is no tolerance.
+    is_direct = False
+    #: Whether only the answer matters, so that the loop may keep a tighter solve than the schedule asked for. The
+    #: others are objects of study, and keep their own.
+    is_adaptive = False
+    #: Whether the user has written it, and so chosen every tolerance.
+    is_users = False
+
+    @abstractmethod
+    def tolerance(self, progress: Progress) -> float: ...

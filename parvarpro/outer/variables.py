@@ -1,0 +1,28 @@
+"""The names under which a result is stored, with their long names. docs/dataset.md describes them."""
+
+TEXTS = {
+    "message": "why the case ended as it did",
+    "traceback": "traceback of the exception that failed the case",
+    "schedule_used": "schedule that ran, with auto resolved",
+    "warnings": "codes of the case's warnings, with spaces between",
+}
+NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean data, estimated from the data"}
+#: Arrays shaped like x. In a study, the last two depend on the keys of [problem] only.
+ARRAYS = {"x": "final solution x", "b": "data b", "x_true": "true x"}
+#: The other variables and the coordinates, but for those of the history.
+LONG_NAMES = {
+    "status": "how the case ended",
+    "case_id": "hash of the case's settings and inputs",
+    "n_iterations": "number of accepted steps",
+    "wall_seconds": "seconds spent solving, without start-up or files",
+    "y": "parameters y",
+    "y_final": "parameters y at the end",
+    "y_std": "standard deviation of y at the end",
+    "diagnostics_estimated": "whether the diagnostics are estimates from iterative solves",
+    "parameter": "name of the parameter",
+    "iteration": "number of steps taken",
+    "index": "entry of x",
+    "row": "row of the image",
+    "column": "column of the image",
+    "channel": "channel",
+}

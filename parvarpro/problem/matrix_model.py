@@ -1,0 +1,130 @@
+"""Models that users give as functions of y that return matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.operators.base import Operator
+from parvarpro.operators.grid import Grid
+from parvarpro.operators.regularizers import Identity, built_in_regularizer
+from parvarpro.parallel.group import Group
+from parvarpro.problem.local import LocalProblem, flattened
+from parvarpro.problem.model import FittedModel
+from parvarpro.problem.parameters import checked_names, default_names, format_names, free_parameters
+from parvarpro.problem.problem import Box, ForwardModel, Problem
+from parvarpro.problem.user_model import Function, UserFunctions, UserModel
+
+
+class MatrixModel(ForwardModel):
+    """The model b ≈ A(y)x + c(y), from functions of the vector y.
+
+    Parameters
+    ----------
+    matrix : callable
+        Returns A(y): an array, a SciPy sparse matrix, or a SciPy or PyLops linear operator.
+    derivatives : callable, optional
+        Returns a list of the same, with ∂A/∂y_j for each j. By default they come from finite differences.
+    offset : callable, optional
+        Returns c(y), a term without a coefficient.
+    offset_derivatives : callable, optional
+        Returns a list with ∂c/∂y_j for each j.
+    names : sequence of str, optional
+        Labels for the entries of y, which change nothing else. By default "y1", "y2" and so on.
+
+    See Also
+    --------
+    check_model : Tests the derivatives and adjoints.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 5, 100)
+    >>> decays = MatrixModel(lambda y: np.exp(-np.outer(t, y)), names=["slow", "fast"])
+    """
+
+    def __init__(
+        self,
+        matrix: Function,
+        derivatives: Function | None = None,
+        *,
+        offset: Function | None = None,
+        offset_derivatives: Function | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        functions = {"matrix": matrix, "derivatives": derivatives, "offset": offset}
+        for name, function in {**functions, "offset_derivatives": offset_derivatives}.items():
+            if hasattr(function, "matvec") or not (callable(function) or (function is None and name != "matrix")):
+                raise InputError(f"`{name}` must be a function of y, not a {type(function).__name__}.")
+        if offset_derivatives is not None and offset is None:
+            raise InputError("`offset_derivatives` is given without `offset`. Give both.")
+        self.matrix, self.derivatives = matrix, derivatives
+        self.offset, self.offset_derivatives = offset, offset_derivatives
+        self.names = None if names is None else checked_names(names)
+
+    def _names(self, count: int) -> list[str]:
+        if self.names is not None and len(self.names) != count:
+            raise InputError(
+                f"y0 has {count} values, but the model's parameters are {format_names(self.names)}. Give one for each."
+            )
+        return self.names or default_names(count)
+
+    def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
+        b, penalty = problem.b, problem._penalty()
+        channels = b.shape[1] if b.ndim == 2 else 1
+        functions = UserFunctions(self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole)
+        base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box))
+        columns = base.at(y0).operator.columns
+        size = int(group.sum(columns))
+        weights = None if problem.weights is None else self._own(problem.weights, group).T
+        data = self._own(b, group).T
+        counted = data.size if weights is None else np.count_nonzero(np.broadcast_to(weights, data.shape))
+        truth = None if problem.truth is None else flattened(self._own(problem.truth, group), channels)
+        with group.agreeing():
+            if problem.truth is not None and truth is not None and truth.size != columns * channels:
+                raise InputError(f"truth has shape {problem.truth.shape}, but A(y) has {size} columns.")
+        regularizer = _regularizer(problem, group, columns, size)
+        return LocalProblem(
+            model=base if weights is None and b.ndim == 1 else FittedModel(base, channels, weights),
+            data=(data if weights is None else weights * data).flatten(),
+            regularizer=regularizer,
+            lam=0.0 if regularizer is None else penalty.lam or 0.0,
+            x_axes={"index": size, "channel": channels} if b.ndim == 2 else {"index": size},
+            observations=int(group.sum(counted)),
+            channels=channels,
+            truth=truth,
+            prior=problem.prior,
+            noise_level=penalty.noise_level,
+            is_reweighted=penalty.regularizer == "tv",
+            tv_smoothing=penalty.tv_smoothing,
+            is_whole=self._whole,
+        )
+
+    def _own(self, array: np.ndarray, group: Group) -> np.ndarray:
+        return Grid.split(group, array.shape).own(array) if self._whole else array
+
+
+class DistributedModel(MatrixModel):
+    """A `MatrixModel` of which each rank gives only its own rows.
+
+    Parameters
+    ----------
+    matrix, derivatives, offset, offset_derivatives, names
+        As for `MatrixModel`, but a matrix is this rank's rows, sparse or dense with all columns, or a PETSc Mat.
+
+    Notes
+    -----
+    The problem's b, weights and L are then this rank's rows too. x and the truth are shared out as `local_rows` says.
+    """
+
+    _whole = False
+
+
+def _regularizer(problem: Problem, group: Group, columns: int, size: int) -> Operator | None:
+    if problem.L is None:
+        return Identity(group, columns)
+    if not isinstance(problem.L, str):
+        return problem._given_regularizer(group, columns, size)
+    penalty = problem._penalty()
+    if penalty.regularizer == "oracle-tv":
+        raise InputError('L = "oracle-tv" needs an x shaped like the data. Give the weighted differences as a matrix.')
+    return built_in_regularizer(penalty.regularizer, Grid.split(group, (size,)), penalty.power_law)

@@ -1,0 +1,140 @@
+"""What the outer loop asks of a model y ↦ A(y)x + c(y)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parvarpro.notices import Notice
+from parvarpro.operators.base import Operator
+from parvarpro.operators.composite import Weighted, repeated
+from parvarpro.parallel.group import Group
+from parvarpro.problem.parameters import Parameter, format_names
+
+# A scale changes by at most this factor in one safeguarded step. A collapsed model may fit any data, so a longer step
+# down could jump over the minimum; a longer one up could make an operator too large to hold.
+_LARGEST_SCALING = 3.0
+
+
+class Affine:
+    """The map x ↦ Ax + c at one y, or its derivative with respect to one parameter."""
+
+    def __init__(self, operator: Operator, offset: np.ndarray | None = None) -> None:
+        self.operator, self.offset = operator, offset
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        image = self.operator @ x
+        if self.offset is not None:
+            image += self.offset
+        return image
+
+
+class Guarantees(NamedTuple):
+    """What a model vouches for. Each spares the solver some work."""
+
+    #: The columns of A are of about one length.
+    balanced_columns: bool = False
+    #: The Jacobian keeps much of A_j x when the range of M is projected out, so that loose solves suffice for it.
+    mild_cancellation: bool = False
+    #: No parameters can be swapped or mirrored, which is what makes saddles and maxima of the criterion.
+    no_symmetries: bool = False
+
+
+class Model(ABC):
+    """The family y ↦ A(y)x + c(y). Its methods are collective, and raise `ModelError` on all ranks or on none."""
+
+    guarantees = Guarantees()
+
+    def __init__(self, group: Group, parameters: Sequence[Parameter]) -> None:
+        self.group, self.parameters = group, parameters
+        self.parameter_names = [each.name for each in parameters]
+        self.lower = np.array([each.lower for each in parameters], dtype=float)
+        self.upper = np.array([each.upper for each in parameters], dtype=float)
+        self.is_periodic = np.array([each.period is not None for each in parameters], dtype=bool)
+        self._is_scale = np.array([each.is_scale for each in parameters], dtype=bool)
+        self._sizes = np.array([each.size or 0.0 for each in parameters], dtype=float)
+        #: Which parameters state what change counts as large. The others may have an arbitrary origin.
+        self.has_size = self._is_scale | (self._sizes > 0)
+
+    @abstractmethod
+    def at(self, y: np.ndarray) -> Affine: ...
+
+    @abstractmethod
+    def derivatives(self, y: np.ndarray) -> list[Affine]:
+        """Those with respect to each parameter."""
+
+    @property
+    def unfitted(self) -> "Model":
+        """The model as it was given: for one right-hand side, and without weights."""
+        return self
+
+    def degeneracy(self, y: np.ndarray) -> str | None:
+        """Why y would be meaningless as a result, if the model can tell."""
+        collapsed = [each.name for each, value in zip(self.parameters, y, strict=True) if each.is_collapsed(value)]
+        return f"{format_names(collapsed)} collapsed" if collapsed else None
+
+    def doubts(self, y: np.ndarray) -> Iterator[Notice]:
+        """What else speaks against y as a result."""
+        return iter(())
+
+    def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
+        """The parameters whose derivatives came from the user and look wrong, where that is cheap to tell."""
+        return []
+
+    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far one safeguarded step from y may go."""
+        if not self.has_size.any():
+            return self.lower, self.upper
+        reach = np.where(self.is_periodic, self._sizes, np.inf)
+        lower, upper = np.where(self._is_scale, [y / _LARGEST_SCALING, _LARGEST_SCALING * y], [y - reach, y + reach])
+        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+
+    def typical_sizes(self, y: np.ndarray) -> np.ndarray:
+        """The size against which a change of each parameter counts as small."""
+        return np.where(self._sizes > 0, self._sizes, np.abs(y))
+
+
+class FittedModel(Model):
+    """A model as it meets the data: repeated for each right-hand side, and weighted.
+
+    `weights` has one entry for each row of the model, or a row of such for each right-hand side.
+    """
+
+    def __init__(self, base: Model, channels: int, weights: np.ndarray | None) -> None:
+        super().__init__(base.group, base.parameters)
+        self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
+        self._flat_weights = None if weights is None else weights.reshape(-1)
+
+    def _fit(self, given: Affine) -> Affine:
+        operator, offset, weights = given.operator, given.offset, self._weights
+        if offset is not None:
+            offset = np.broadcast_to(offset, (self._channels, operator.rows))
+            offset = (offset if weights is None else weights * offset).reshape(-1)
+        if weights is None or self._flat_weights is None:
+            return Affine(repeated(operator, self._channels), offset)
+        if weights.ndim == 1:
+            return Affine(repeated(Weighted(operator, self._flat_weights), self._channels), offset)
+        return Affine(Weighted(repeated(operator, self._channels), self._flat_weights), offset)
+
+    def at(self, y: np.ndarray) -> Affine:
+        return self._fit(self._base.at(y))
+
+    def derivatives(self, y: np.ndarray) -> list[Affine]:
+        return [self._fit(derivative) for derivative in self._base.derivatives(y)]
+
+    @property
+    def unfitted(self) -> Model:
+        return self._base
+
+    def degeneracy(self, y: np.ndarray) -> str | None:
+        return self._base.degeneracy(y)
+
+    def doubts(self, y: np.ndarray) -> Iterator[Notice]:
+        return self._base.doubts(y)
+
+    def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
+        return self._base.wrong_derivatives(y, x)
+
+    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._base.step_limits(y)

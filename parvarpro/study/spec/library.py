@@ -1,0 +1,58 @@
+"""The files and functions that a study names, each read only once."""
+
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from parvarpro.files import ArraySource, open_array, split_source
+from parvarpro.files.checksums import checksum
+from parvarpro.files.functions import UserFunction, load_function
+from parvarpro.keys import Table, names_function
+from parvarpro.study.settings import FUNCTION_KEYS
+
+# Files that are held at a time. A sweep may name thousands.
+_MOST_FILES = 4
+# Values that are read at a time when a file is checked.
+_VALUES_A_READ = 1 << 22
+
+Settings = TypeVar("Settings", bound=Table)
+
+
+class Library:
+    """Names are relative to `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._files: dict[str, ArraySource] = {}
+        self._functions: dict[tuple[str, str], UserFunction] = {}
+
+    def file(self, name: str) -> ArraySource:
+        if name not in self._files:
+            if len(self._files) >= _MOST_FILES:
+                self._files.pop(next(iter(self._files)))
+            self._files[name] = open_array(self.folder / name)
+        return self._files[name]
+
+    def function(self, key: str, name: str) -> UserFunction:
+        if (key, name) not in self._functions:
+            self._functions[key, name] = load_function(key, name, self.folder)
+        return self._functions[key, name]
+
+    def file_checksum(self, name: str) -> str:
+        """Also reads the whole file once, so that a fault in it shows before any work."""
+        source, (path, picked) = self.file(name), split_source(self.folder / name)
+        step = max(_VALUES_A_READ // int(np.prod(source.shape[1:])), 1)
+        for start in range(0, source.shape[0], step):
+            source.rows(start, min(start + step, source.shape[0]))
+        return checksum(path) + (f":{picked}" if picked else "")
+
+    def function_checksum(self, key: str, name: str) -> str:
+        return f"{checksum(*self.function(key, name).sources)}:{name.rpartition(':')[2]}"
+
+    def with_functions(self, settings: Settings) -> Settings:
+        """The settings with each function in the place of its name."""
+        names = {key: str(value) for key in FUNCTION_KEYS if names_function(value := getattr(settings, key, None))}
+        return (
+            settings.model_copy(update={key: self.function(key, n) for key, n in names.items()}) if names else settings
+        )

@@ -1,0 +1,72 @@
+"""What a study asks of a kind of problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+from parvarpro.errors import InputError
+from parvarpro.notices import Notice, unused
+from parvarpro.outer.criteria import CRITERIA
+from parvarpro.outer.settings import SolverSettings
+from parvarpro.parallel.group import Group
+from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.priors import LogBarrierPrior, Prior, QuadraticPrior
+from parvarpro.study.settings import ProblemSettings
+from parvarpro.study.spec.definition import Case, Study
+from parvarpro.study.spec.library import Library
+
+
+class Source(ABC):
+    """Turns the keys of `[problem]` into problems."""
+
+    #: The keys on which `start` depends, besides those of the solver.
+    start_keys: tuple[str, ...]
+    #: The keys on which it depends whether others have a use.
+    deciding_keys: tuple[str, ...]
+
+    def __init__(self, library: Library) -> None:
+        self.library = library
+
+    @abstractmethod
+    def check(self, study: Study) -> None:
+        """Raises InputError for what cannot run, and fills in the study's checksums and implied values."""
+
+    @abstractmethod
+    def start(self, case: Case) -> SolverSettings:
+        """The solver's settings with a y0 that is known to fit."""
+
+    @abstractmethod
+    def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
+        """Collective. The settings have their y0."""
+
+    def unused(self, case: Case) -> Iterator[Notice]:
+        """The keys of `[problem]` that are given in vain, as far as that shows without building the problem."""
+        settings = case.problem
+        if settings.given("prior_mean") and settings.prior != "quadratic":
+            yield unused("prior_mean", 'unless prior = "quadratic"')
+        if settings.given("prior_weight") and settings.prior == "none":
+            yield unused("prior_weight", "without a prior")
+
+    def used_keys(self, case: Case) -> set[str]:
+        """Those of `[problem]` that the case is sure to have a use for."""
+        return set(case.problem.given(*case.problem.model_fields_set)) - {notice.key for notice in self.unused(case)}
+
+    def footprint(self, study: Study, ranks: int) -> tuple[float, str] | None:
+        """Bytes on a rank for the largest case, and how to need fewer; None if that is not known."""
+        return None
+
+
+def make_prior(settings: ProblemSettings) -> Prior | None:
+    """The one that the keys describe."""
+    if settings.prior == "quadratic":
+        if settings.prior_mean is None:
+            raise InputError('[problem]: prior = "quadratic" needs prior_mean.')
+        return QuadraticPrior(settings.prior_mean, settings.prior_weight)
+    return LogBarrierPrior(settings.prior_weight) if settings.prior == "log-barrier" else None
+
+
+def resolved_lam(case: Case) -> float | str:
+    """λ of a built-in problem: as given, or by the criterion's own rule, or by cross-validation."""
+    if case.problem.lam is not None:
+        return case.problem.lam
+    rule = CRITERIA[case.solver.criterion].rule
+    return "gcv" if rule is None else rule.name

@@ -1,0 +1,133 @@
+"""A user's own problem: `factory = "model.py:make"`."""
+
+import contextlib
+import copy
+import inspect
+from functools import cached_property
+from typing import Any
+
+from parvarpro.errors import InputError
+from parvarpro.files.checksums import checksum
+from parvarpro.files.functions import UserFunction
+from parvarpro.keys import suggestion
+from parvarpro.outer.api import bind
+from parvarpro.outer.settings import SolverSettings
+from parvarpro.parallel.group import Group
+from parvarpro.problem.lam_rules import LAM_RULES
+from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.parameters import default_names
+from parvarpro.problem.problem import Problem
+from parvarpro.study.settings import ARGUMENT_PREFIX, as_argument, table_of
+from parvarpro.study.spec.definition import Case, Study
+from parvarpro.study.spec.library import Library
+from parvarpro.study.spec.sources.base import Source, make_prior
+
+# What a study may set beside a factory. The rest describes the built-in problems.
+_KEYS = ("factory", "inputs", "seed", "lam", "noise_level", "prior", "prior_mean", "prior_weight")
+
+
+class Factory:
+    """A function that returns a `Problem`."""
+
+    def __init__(self, loaded: UserFunction) -> None:
+        self.name, self.function, self._signature = loaded.name, loaded.function, inspect.signature(loaded.function)
+
+    def takes(self, parameter: str) -> bool:
+        return parameter in self._signature.parameters
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """What leaving a key out amounts to. Even prior = "none" is a choice: it replaces the factory's own prior."""
+        defaults: dict[str, Any] = {"prior": None, "seed": 0}
+        for name, parameter in self._signature.parameters.items():
+            if parameter.default is not None and parameter.default is not inspect.Parameter.empty:
+                defaults |= {"seed": parameter.default} if name == "seed" else {}
+                with contextlib.suppress(ValueError, TypeError):
+                    defaults[ARGUMENT_PREFIX + name] = as_argument(parameter.default)
+        return defaults
+
+    def _arguments(self, case: Case, comm: Any) -> dict[str, Any]:
+        seed = case.problem.seed if "seed" in case.problem.model_fields_set else self.defaults["seed"]
+        offered = {"seed": seed, "comm": comm}
+        return {name: value for name, value in offered.items() if self.takes(name)} | copy.deepcopy(case.arguments)
+
+    def check_arguments(self, case: Case) -> None:
+        if "seed" in case.problem.model_fields_set and (not self.takes("seed") or "seed" in case.arguments):
+            raise InputError(
+                f"seed would have no effect: {self.name} must take an argument `seed`, "
+                "which [problem.args] must not set."
+            )
+        try:
+            self._signature.bind(**self._arguments(case, None))
+        except TypeError as error:
+            unknown = [name for name in case.arguments if not self.takes(name)]
+            hint = ""
+            if unknown and self._signature.parameters:
+                hint = f" {suggestion(unknown[0], self._signature.parameters)}"
+            raise InputError(f"[problem.args] does not fit {self.name}{self._signature}: {error}.{hint}") from None
+
+    def make(self, case: Case, group: Group) -> Problem:
+        with group.agreeing(), contextlib.chdir(case.folder):
+            problem = self.function(**self._arguments(case, group.comm))
+            if not isinstance(problem, Problem):
+                raise InputError(
+                    f"{self.name} returned a {type(problem).__name__}; it must return a parvarpro.Problem."
+                )
+        return problem
+
+
+class FactorySource(Source):
+    """Nothing is known of its problems until they are built."""
+
+    start_keys = ()
+    deciding_keys = ("lam", "prior")
+
+    def __init__(self, library: Library) -> None:
+        super().__init__(library)
+        self._factories: dict[str, Factory] = {}
+
+    def _factory(self, name: str | None) -> Factory:
+        if (name := str(name)) not in self._factories:
+            self._factories[name] = Factory(self.library.function("factory", name))
+        return self._factories[name]
+
+    def check(self, study: Study) -> None:
+        for key in study.keys:
+            if table_of(key) == "problem" and key not in _KEYS and not key.startswith(ARGUMENT_PREFIX):
+                raise InputError(
+                    f"[problem]: {key} describes a built-in problem, and would have no effect beside a factory. "
+                    "Remove it, or pass it to the factory in [problem.args]."
+                )
+        for case in study.variants(["factory"]):
+            factory = self._factory(case.problem.factory)
+            factory.check_arguments(case)
+            study.checksums[factory.name] = self.library.function_checksum("factory", factory.name)
+        first, *others = (self._factory(name).defaults for name in study.values_of("factory"))
+        study.implied = {key: v if all(other.get(key) == v for other in others) else None for key, v in first.items()}
+        for name in {name for names in study.values_of("inputs") for name in names}:
+            study.checksums[name] = checksum(study.folder / name)
+
+    def start(self, case: Case) -> SolverSettings:
+        if case.solver.y0 is None:
+            raise InputError("[solver] needs y0, the start, with a number for each of the factory's parameters.")
+        case.solver.check_start(default_names(len(case.solver.y0)))
+        return case.solver
+
+    def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
+        settings = case.problem
+        problem = copy.copy(self._factory(settings.factory).make(case, group))
+        if settings.lam is not None:
+            problem.lam = settings.lam
+        if settings.noise_level is not None:
+            problem._settings = {**problem._settings, "noise_level": settings.noise_level}
+        if "prior" in settings.model_fields_set:
+            problem.prior = make_prior(settings)
+        local = bind(problem, group, case.solver)
+        local.notices += self.unused(case)
+        return local, case.solver
+
+    def used_keys(self, case: Case) -> set[str]:
+        used, lam = super().used_keys(case) - {"lam", "noise_level"}, case.problem.lam
+        if isinstance(lam, str) and LAM_RULES[lam].uses_noise_level:
+            used.add("noise_level")
+        return used | {"L"} if lam else used
