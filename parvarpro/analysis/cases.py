@@ -93,7 +93,7 @@ class Cases:
     def settings(self) -> dict[str, Any]:
         try:
             return dict(json.loads(self.dataset.attrs.get("settings", "{}")))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, RecursionError):
             raise InputError("The dataset's attribute `settings` is damaged: it is not a JSON table.") from None
 
     @cached_property

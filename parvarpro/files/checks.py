@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.files.nesting import too_deep
 
 MAX_VALUES = 2**27  # 1 GiB as float64
 MAX_CHANNELS = 4
+#: A library's message may quote a whole header.
+_MOST_QUOTED = 200
 
 Shape = tuple[int, ...]
 
@@ -39,11 +42,19 @@ def reporting_damage(path: Path, format_name: str) -> Iterator[None]:
         yield
     except (InputError, ImportError):
         raise
+    except RecursionError:
+        raise too_deep(str(path)) from None
     except Exception as error:
+        reason = _excerpt(str(error)) or type(error).__name__
         raise InputError(
-            f"{path}: cannot be read as {format_name} ({error or type(error).__name__}). "
+            f"{path}: cannot be read as {format_name} ({reason}). "
             "It may be damaged or cut short: copy or save it again."
         ) from error
+
+
+def _excerpt(text: str) -> str:
+    """The start of a library's text, which may be of any length."""
+    return text if len(text) <= _MOST_QUOTED else f"{text[:_MOST_QUOTED]}…"
 
 
 def describe_shape(shape: Shape) -> str:
@@ -62,7 +73,9 @@ def check_real(label: str, dtype: np.dtype) -> None:
     if dtype.kind == "c" or dtype.names == ("real", "imag"):
         raise InputError(f"{label}: holds complex values. Save the real part or the magnitude instead.")
     if dtype.kind not in "biuf":
-        raise InputError(f"{label}: holds values of type {dtype}, not numbers. Save a plain numeric array.")
+        raise InputError(
+            f"{label}: holds values of type {_excerpt(str(dtype))}, not numbers. Save a plain numeric array."
+        )
 
 
 def not_finite(label: str, value: float, index: Sequence[int]) -> InputError:

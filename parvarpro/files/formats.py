@@ -9,6 +9,7 @@ from parvarpro.files.fits import load_fits
 from parvarpro.files.images import load_jpeg, load_png, load_tiff
 from parvarpro.files.matlab import load_mat, load_mat_hdf5
 from parvarpro.files.matrix_market import load_matrix_market
+from parvarpro.files.nesting import check_groups
 from parvarpro.files.netcdf import load_netcdf
 from parvarpro.files.numpy_files import load_npy, load_npz
 from parvarpro.files.text.table import load_table
@@ -51,6 +52,8 @@ def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
     if binary_format := _binary_format(head, extension):
         format_name, reader = binary_format
         with reporting_damage(path, format_name):
+            if reader is load_netcdf and not head.startswith(b"CDF"):  # classic files have no groups
+                check_groups(path)
             return reader(path, name)
     if b"%matrixmarket" in head[:80].replace(b"\0", b"").lower() or extension == ".mtx":
         return load_matrix_market(path, name)

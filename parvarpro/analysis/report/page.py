@@ -105,7 +105,7 @@ def _provenance(dataset: xr.Dataset) -> dict[str, str]:
 def _plain(text: str) -> str:
     try:
         value = json.loads(text)
-    except ValueError:
+    except (ValueError, RecursionError):
         return text
     if isinstance(value, dict):
         return ", ".join(f"{key} {entry}" for key, entry in value.items())

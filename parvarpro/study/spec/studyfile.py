@@ -1,13 +1,12 @@
 """Reading a study file, with the changes that `--set` makes to it."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.files import read_text, split_source
+from parvarpro.files import nesting, read_text, split_source
 from parvarpro.keys import show, suggestion
 from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, table_of
 from parvarpro.study.slurm.settings import SlurmSettings
@@ -15,7 +14,8 @@ from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.sweep import checked_value, flat_keys, parse_sweep, short_name
 
 _SECTIONS = ("problem", "solver", "sweep", "output", "slurm")
-_MOST_BYTES = 50_000_000
+#: A larger file is most likely data that were named by mistake.
+_MOST_MEGABYTES = 50
 # Keys for which a list is one value, not a sweep.
 _LIST_KEYS = ("y0", "true_y", "size", "bounds", "prior_mean", "prior_weight", "inputs")
 
@@ -26,8 +26,10 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
     if not equals or not name.strip():
         raise InputError(f"--set takes KEY=VALUE, as in --set lam=0.05, not {show(assignment)}.")
     try:
-        return name.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+        return name.strip(), nesting.parse_toml(f"value = {value}", f"--set {name.strip()}")["value"]
+    except InputError:
+        raise
+    except ValueError:
         if re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?\s*", value):
             return name.strip(), float(value)
         # A shell strips the quotes from ["exact", "halving"].
@@ -37,17 +39,21 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
 
 
 def read_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
-    if path.is_file() and path.stat().st_size > _MOST_BYTES:
-        raise InputError(f"{path} is not a study file: it is larger than {_MOST_BYTES // 10**6} MB.")
+    """The study that a file describes, once `overrides` have replaced its values. Every key is checked."""
+    if path.is_file() and path.stat().st_size > _MOST_MEGABYTES * 1e6:
+        raise InputError(f"{path} is not a study file: it is larger than {_MOST_MEGABYTES} MB.")
     text = read_text(path)
     try:
-        document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, ValueError) as error:
+        document = nesting.parse_toml(text, str(path))
+    except InputError:
+        raise
+    except ValueError as error:
         hint = " Write the path with / or in 'single quotes'." if "\\" in str(error) or "hex" in str(error) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     try:
         _check_sections(document)
         for name, value in (overrides or {}).items():
+            nesting.check_value(value, f"the override of {name}")
             _override(document, name, value, path.parent)
         return _study(document, path, text, overrides or {})
     except InputError as error:
@@ -55,6 +61,7 @@ def read_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
 
 
 def _check_sections(document: dict[str, Any]) -> None:
+    """Refuses unknown tables, and adds the missing ones as empty."""
     for name, value in document.items():
         if name in _SECTIONS and not isinstance(value, dict):
             raise InputError(f"{name} must be a table, written [{name}].")
@@ -69,6 +76,7 @@ def _check_sections(document: dict[str, Any]) -> None:
 
 
 def _override(document: dict[str, Any], given: str, value: Any, folder: Path) -> None:
+    """Sets one key. Several values, or a key that is already swept, go to the sweep unless a table is named."""
     arguments = document["problem"]["args"]
     sweep = document["sweep"] = flat_keys(document["sweep"], arguments)
     section, _, rest = given.partition(".")
@@ -111,6 +119,7 @@ def _override(document: dict[str, Any], given: str, value: Any, folder: Path) ->
 
 
 def _study(document: dict[str, Any], path: Path, text: str, overrides: Mapping[str, Any]) -> Study:
+    """Checks each table against its settings, and parts the fixed keys from the swept ones."""
     name = document.get("name", path.stem)
     if not isinstance(name, str) or "\0" in name:
         raise InputError(f"name = {show(name)} is not valid. It must be text in quotes.")

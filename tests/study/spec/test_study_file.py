@@ -5,6 +5,7 @@ import pytest
 import scipy.ndimage
 
 import parvarpro as pv
+from parvarpro.files.nesting import MOST_NESTING
 from parvarpro.study.run.stopping import parse_duration
 from parvarpro.study.spec.studyfile import parse_assignment, read_study
 from tests import dense
@@ -145,3 +146,82 @@ def test_oversampling_avoids_the_inverse_crime(tmp_path):
     b = simulated(tmp_path, {"truth": "truth.npy", "true_y": 1.5, "lam": 0.1, "oversampling": 3}).b
     fine = scipy.ndimage.gaussian_filter(np.kron(truth, np.ones((3, 3))), 4.5, truncate=9)
     np.testing.assert_allclose(b, fine.reshape(12, 3, 10, 3).mean(axis=(1, 3)), atol=1e-13)
+
+
+TOO_DEEP = f"nested more than {MOST_NESTING} deep. Remove"
+NESTINGS = {
+    "arrays": lambda depth: "[" * depth + "1" + "]" * depth,
+    "inline tables": lambda depth: "{a = " * depth + "1" + "}" * depth,
+    "dotted keys": lambda depth: "{" + ".".join("a" * depth) + " = 1}",
+    "quoted keys": lambda depth: "{" + " . ".join(['"#"'] * depth) + " = 1}",
+}
+
+
+def nested(depth, wrap=lambda inner: [inner]):
+    value = 1
+    for _ in range(depth):
+        value = wrap(value)
+    return value
+
+
+def containing_itself(times):
+    value = []
+    value += [value] * times
+    return value
+
+
+@pytest.mark.parametrize("depth", [MOST_NESTING + 1, 300, 100_000])
+@pytest.mark.parametrize("kind", NESTINGS)
+def test_deep_nesting_is_refused_in_the_file_and_in_set(tmp_path, kind, depth):
+    value = NESTINGS[kind](depth)
+    for table in ("solver", "sweep", "problem.args", "slurm"):
+        (tmp_path / "s.toml").write_text(f"{GOOD}[{table}]\ny0 = {value}")
+        with pytest.raises(pv.InputError, match=rf"^\S*s.toml: lists, tables or groups are {TOO_DEEP}"):
+            read_study(tmp_path / "s.toml")
+    with pytest.raises(pv.InputError, match=f"^--set y0: .*{TOO_DEEP}"):
+        parse_assignment(f"y0={value}")
+
+
+@pytest.mark.parametrize("line", ["[sweep{}]", "[[sweep{}]]", "args{} = 1", "name = " + "[" * 5000])
+def test_deep_headers_and_unclosed_brackets_end_the_command_with_one_line(tmp_path, line):
+    (tmp_path / "s.toml").write_text(GOOD + line.format(".problem" * 5000))
+    (message,) = parvarpro("run", "s.toml", cwd=tmp_path, expect=2).stderr.splitlines()
+    assert TOO_DEEP in message
+
+
+@pytest.mark.parametrize("key", ["y0", "name", "args.table", "sweep.zip.y0", "slurm.nodes"])
+def test_deep_and_circular_overrides_are_refused(tmp_path, key):
+    (tmp_path / "s.toml").write_text(GOOD)
+    in_array = np.empty(1, dtype=object)
+    in_array[0] = in_array
+    for value in (
+        nested(MOST_NESTING + 1),
+        nested(5000, lambda inner: {"a": (inner,)}),
+        {nested(2000, lambda inner: (inner,)): 1},
+        containing_itself(1),
+        containing_itself(10),
+        in_array,
+    ):
+        with pytest.raises(pv.InputError, match=f"override of {key}: .*{TOO_DEEP}"):
+            pv.run_study(tmp_path / "s.toml", tmp_path / "s.nc", overrides={key: value})
+
+
+def test_the_deepest_nesting_that_is_allowed_runs_and_is_stored(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import numpy as np, parvarpro as pv\n"
+        "def make(table):\n"
+        "    t = np.linspace(0, 1, 9)[:, None]\n"
+        "    return pv.Problem(pv.MatrixModel(lambda y: np.exp(-y[0] * t)), np.exp(-2 * t[:, 0]))\n"
+    )
+    (tmp_path / "s.toml").write_text('[problem]\nfactory = "model.py:make"\n[solver]\ny0 = 1.5')
+    overrides = dict([parse_assignment(f"sweep.args.table={NESTINGS['arrays'](MOST_NESTING)}")])
+    dataset = pv.run_study(tmp_path / "s.toml", tmp_path / "s.nc", overrides=overrides)
+    assert dataset.status.item() == "converged"
+    assert dataset.arg_table.item().count("[") == MOST_NESTING - 1
+
+
+@pytest.mark.parametrize("quotes", ['"', "'", '"""', "'''"])
+def test_dots_and_brackets_in_text_and_comments_are_no_nesting(tmp_path, quotes):
+    name = "a." * 100 + "[" * 100
+    (tmp_path / "s.toml").write_text(f"# it's {name}\nname = {quotes}{name}{quotes}\n{GOOD}")
+    assert read_study(tmp_path / "s.toml").name == name
