@@ -26,7 +26,8 @@ def basin_columns(cases: Cases, tolerance: float = DEFAULT_TOLERANCE) -> Columns
     ends = cases.final(cases.y)
     # A parameter that ends near zero is judged by the size of the others, or by the way travelled.
     slack = tolerance * (np.abs(ends) + 0.01 * np.fmax(norm(ends), norm(ends - cases.y[:, 0]))[:, None])
-    settled = cases.good & ((cases.status == "converged") | (remaining_error(cases, slowest=0.9) <= norm(slack)))
+    settled = cases.good & cases.has_y
+    settled &= (cases.status == "converged") | (remaining_error(cases, slowest=0.9) <= norm(slack))
     value = cases.final(cases.history("criterion_value" if "criterion_value" in cases.dataset else "objective"))
     problem = cases.families((*INNER_KEYS, "y0"))
     numbers = np.flatnonzero(settled)

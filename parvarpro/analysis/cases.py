@@ -14,11 +14,16 @@ from parvarpro.errors import InputError
 
 NEWEST_FORMAT = 1
 GOOD = ("converged", "completed")
+#: Any other text names a user's function.
+BUILT_IN_SCHEDULES = ("auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive")
+#: The ratio of successive tolerances that the paper chooses, and the default of `eps_factor`.
+PAPERS_EPS_FACTOR = 0.5
 #: Keys that change how x is solved for, but not the iterates of exact GenVarPro.
 INNER_KEYS = (
     "schedule",
     "eps0",
     "eps0_kappa",
+    "eps_factor",
     "inner_solver",
     "inner_max_iterations",
     "jacobian_tolerance",
@@ -69,8 +74,19 @@ class Cases:
 
     @cached_property
     def length(self) -> np.ndarray:
-        """The number of iterates, with y⁰."""
-        return last_true(~np.isnan(self.y).all(axis=2)) + 1
+        """The number of iterates, with y⁰. Those of a case without parameters show only in its objective."""
+        solves = last_true(~np.isnan(self.history("objective"))) + 1
+        return np.where(self.has_y, last_true(~np.isnan(self.y).all(axis=2)) + 1, solves)
+
+    @cached_property
+    def has_y(self) -> np.ndarray:
+        """False for a case that never started, and for one whose model has no parameters."""
+        return ~np.isnan(self.y).all(axis=(1, 2))
+
+    @cached_property
+    def without_parameters(self) -> np.ndarray:
+        """The cases that ran with a known A, such as a measured PSF."""
+        return ~self.has_y & (self.length > 0)
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -105,6 +121,13 @@ class Cases:
             return asked
         used = self.flat(self.dataset["schedule_used"]).astype(str)
         return np.where(np.isin(used, ("", "nan")), asked, used)
+
+    @cached_property
+    def eps_factor(self) -> np.ndarray:
+        """The ratio of successive tolerances under `halving`. A dataset without the key used the paper's."""
+        if "eps_factor" in self.dataset.coords:
+            return self.flat(self.dataset["eps_factor"]).astype(float)
+        return np.full(self.count, self.settings.get("eps_factor") or PAPERS_EPS_FACTOR)
 
     def keys_on(self, dim: str) -> dict[str, np.ndarray]:
         """The study's keys that vary along a dimension, with their values."""

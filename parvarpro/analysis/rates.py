@@ -24,7 +24,7 @@ def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = No
         errors, gaps = fit_cases(cases, found)
         return cases.labelled({**errors.columns(), **gaps.columns("gap_"), **found.provenance()})
     kept, members = cases.ensembles(over)
-    included = cases.good[members]
+    included = (cases.good & cases.has_y)[members]
     errors, gaps = fit_medians(cases, found, members, included)
     reference = ("where y* comes from, for the member with the least reliable one", weakest(found, members, included))
     return cases.labelled(
@@ -57,7 +57,7 @@ def fit_cases(cases: Cases, found: Distances) -> tuple[Fits, Fits]:
         steps = fit(lengths, k[:-1], 1e-8 * size, size, coarse)
         has_grown = lengths[np.arange(cases.count), np.maximum(cases.length - 2, 0)] > lengths[:, 0]
         errors.replace((steps.regime == "diverged") & has_grown & (errors.regime == "too_short"), "diverged", steps)
-    errors.replace(~cases.sound & (errors.regime != "diverged"), "none")
+    errors.replace(~(cases.sound & cases.has_y) & (errors.regime != "diverged"), "none")
     gaps.replace((~cases.sound & (gaps.regime != "diverged")) | (found.gap_reference == "none"), "none")
     return errors, gaps
 

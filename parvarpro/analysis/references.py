@@ -59,13 +59,14 @@ def distances(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def measure(cases: Cases) -> Distances:
-    own, has_iterates = np.arange(cases.count), cases.length > 0
+    own, has_iterates = np.arange(cases.count), cases.has_y
     match = _matching(cases, cases.good)
     source = np.where(match < 0, own, match)
     reference = np.where(has_iterates, np.where(match < 0, "self", cases.schedule[source]), "none")
     y_star = cases.final(cases.y)[source]
     rounding = MARGIN * _ROUNDING * np.nan_to_num(norm(y_star))
     floor = np.maximum(rounding, MARGIN * remaining_error(cases)[source])
+    floor[cases.without_parameters] = np.inf
 
     # Exact GenVarPro's iterates are what they are, however its run ended.
     guide = _matching(cases, has_iterates)

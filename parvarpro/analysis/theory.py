@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from parvarpro.analysis.cases import Cases, Columns, first_iteration, last_true
+from parvarpro.analysis.cases import PAPERS_EPS_FACTOR, Cases, Columns, first_iteration, last_true
 from parvarpro.analysis.references import Distances, measure
 from parvarpro.errors import InputError
 
@@ -52,6 +52,10 @@ def theorem_columns(cases: Cases, found: Distances) -> Columns:
         **_verdicts(checked, broken),
         "holds_from": ("iteration from which the inequality held to the last one checked", holds_from),
         "rounding_from": ("first iteration at which 2^-k is below the floor", first_iteration(exists & ~decidable)),
+        "tolerance_halves": (
+            "whether the schedule is halving, with an eps_factor of at most 0.5, as the theorem assumes",
+            (cases.schedule == "halving") & (cases.eps_factor <= PAPERS_EPS_FACTOR),
+        ),
     }
 
 

@@ -10,7 +10,7 @@ from parvarpro.analysis.references import Distances, measure
 from parvarpro.errors import InputError
 
 COSTS = ("operator_products", "inner_iterations", "seconds")
-CHOICES = ("schedule", "eps0", "eps0_kappa")
+CHOICES = ("schedule", "eps0", "eps0_kappa", "eps_factor")
 
 
 def work_to_accuracy(
@@ -57,18 +57,18 @@ def cheapest_settings(
 def compare_settings(cases: Cases, found: Distances, accuracy: float, share: float, cost: str) -> xr.Dataset:
     kept, members = cases.ensembles([dim for dim in cases.dims if dim not in cases.dims_with(*CHOICES)])
     steps, work = needed(cases, found, cumulative_cost(cases, cost), accuracy)[:, members]
-    sizes = (cases.status[members] != "pending").sum(axis=1)
+    sizes = ((cases.status != "pending") & ~cases.without_parameters)[members].sum(axis=1)
     enough = np.maximum(np.ceil(share * sizes - 1e-9).astype(int), 1)
     budget = np.sort(work, axis=1)[np.arange(len(members)), enough - 1]
     winner = None if np.isnan(budget).all() else int(np.nanargmin(budget))
-    undecidable = (cases.sound & (found.floor > accuracy))[members]
+    undecidable = (cases.sound & cases.has_y & (found.floor > accuracy))[members]
     reached = np.where(sizes > 0, (~np.isnan(steps)).sum(axis=1) / np.maximum(sizes, 1), np.nan)
     columns = {
         "work": (f"{cost} within which the share reaches the accuracy", budget),
         "share_reached": ("share of the members that reach the accuracy", reached),
         "cheapest": ("whether this is the cheapest setting", np.arange(len(members)) == winner),
         "members": ("number of members that ran", sizes),
-        "left_out": ("number of pending members", members.shape[1] - sizes),
+        "left_out": ("number of members that are pending or have no parameters", members.shape[1] - sizes),
         "undecidable": ("number of members counted as misses as y* is not known well enough", undecidable.sum(axis=1)),
     }
     result = cases.labelled(columns, kept).assign_attrs(accuracy=accuracy, share=share, cost=cost)

@@ -30,6 +30,18 @@ def study(schedules=tuple(LAWS), seeds=6):
     return xr.Dataset(variables, coordinates, {"format_version": 1})
 
 
+LONG_NAME = "experiments/with/a/long/path/{}/that/hides/the/difference/schedules.py:quartering"
+USERS_SCHEDULES = ["_mine.py:f", "sub/dir/$s_{$.py:f", LONG_NAME.format("a"), LONG_NAME.format("b")]
+
+
+def study_of_users_parts():
+    """Users' schedules beside the built-in ones, in a sweep over preconditioners that are functions too."""
+    dataset = study(["exact", "halving", "fixed", "harmonic", "halving", "halving"], seeds=2)
+    dataset = dataset.assign_coords(schedule=["exact", "halving", *USERS_SCHEDULES])
+    dataset["y"][:, 4:, :, 0] = dataset["y"].values[:, :1, -1:, 0] + np.array([[0.2], [0.4]]) ** K
+    return dataset.expand_dims(preconditioner=["auto", *USERS_SCHEDULES[2:]]).copy(deep=True)
+
+
 def end(dataset, status, steps, **case):
     """Lets some cases end after that many steps; −1 leaves them without iterates."""
     dataset["status"].loc[case] = status

@@ -18,7 +18,7 @@ from parvarpro.analysis.report import findings, page, sweeps, tables
 from parvarpro.analysis.report.drawing import COLOURS, STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
-from tests.analysis.synthetic import Y_STAR, K, end, study
+from tests.analysis.synthetic import Y_STAR, K, end, study, study_of_users_parts
 from tests.support import PAPER_DATA, PAPER_PROBLEM, PAPER_SOLVER, finish, parvarpro, start, write_study
 
 AWKWARD = '=1+1 <script>alert("x")</script> & 50% $x_{1$ \\input{a}'
@@ -119,9 +119,12 @@ def damaged_study():
     return dataset
 
 
-@pytest.mark.parametrize("name", [*STUDIES, "damaged"])
+SYNTHETIC = {"damaged": damaged_study, "users": study_of_users_parts}
+
+
+@pytest.mark.parametrize("name", [*STUDIES, *SYNTHETIC])
 def test_figures_are_labelled_in_the_schedules_colours_without_overlaps(results, name):
-    survey = Survey(damaged_study() if name == "damaged" else xr.load_dataset(results(name)))
+    survey = Survey(SYNTHETIC[name]() if name in SYNTHETIC else xr.load_dataset(results(name)))
     with matplotlib.style.context(["default", STYLE]):
         items = [item for parts in page.SECTIONS.values() for part in parts for item in part(survey)]
         pictures = {item.name: item.figure for item in items if isinstance(item, Picture)}

@@ -118,7 +118,7 @@ def bounds(survey: Survey) -> Iterator[Picture]:
                 bound = survey.curves(cases.history(f"{name}_error_bound"), line.setting)[1]
                 if (bound > 0).any():
                     bound = np.clip(bound, 1e-40, 1e100)
-                    axes.plot(cases.iterations, bound, color=colour(line.schedule), linestyle="--", linewidth=1.2)
+                    axes.plot(cases.iterations, bound, color=colour(line), linestyle="--", linewidth=1.2)
     _finish(figure, table, rows, Line2D([], [], color=GREY, linestyle="--", linewidth=1.2, label="bound"))
     estimated = " Errors and bounds are estimates from iterative solves." * bool(survey.bounds["estimated"].any())
     caption = f"The inner solve's true errors (solid) and the paper's bounds (dashed), which need εκ < 1.{estimated}"

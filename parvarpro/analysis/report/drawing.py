@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from parvarpro.analysis.report.survey import Line, Survey
 from parvarpro.analysis.report.wording import shortened
 
-#: Okabe and Ito's palette, which stays distinct under the common colour-vision deficiencies.
+#: The palette of Okabe and Ito (2008), which stays distinct under the common colour-vision deficiencies.
 COLOURS = {
     "exact": "#000000",
     "fixed": "#D55E00",
@@ -22,6 +22,8 @@ COLOURS = {
     "tight": "#009E73",
     "adaptive": "#CC79A7",
 }
+#: For users' schedules: Okabe and Ito's sky blue, and those of Tol's (2018) muted scheme that are least like the above.
+USER_COLOURS = ("#882255", "#56B4E9", "#332288", "#999933", "#DDCC77")
 GREY = "#777777"
 STYLE: Any = {
     # Users' names may hold dollar signs.
@@ -39,8 +41,11 @@ STYLE: Any = {
     "pdf.fonttype": 42,
 }
 WIDTH = 9.0
+_LEGEND_ROW_HEIGHT = 0.2
 _ROUNDING_LEVEL = 1e-14
 _MARKERS = ("", "o", "s", "^", "D", "v", "P", "X")
+#: Eleven colours are too many to tell apart by colour alone, so a user's schedule always has a marker too.
+_USER_MARKERS = (*_MARKERS[1:], "*")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -57,21 +62,29 @@ def grid(rows: int, columns: int, height: float = 2.6, **sharing: Any) -> tuple[
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
-def colour(schedule: str) -> str:
-    return COLOURS.get(schedule, GREY)
+def colour(line: Line) -> str:
+    """The same for one schedule in every figure of a report."""
+    if line.user_number is None:
+        return COLOURS.get(line.schedule, GREY)
+    return USER_COLOURS[line.user_number % len(USER_COLOURS)]
 
 
 def look(line: Line, among: list[Line]) -> dict[str, Any]:
     """`exact` is broad and lies below, as others often cover it. Markers part lines of one schedule."""
     twins = [other.label for other in among if other.schedule == line.schedule]
+    twin = twins.index(line.label)
+    marker = _MARKERS[twin]
+    if line.user_number is not None:
+        marker = _USER_MARKERS[(line.user_number + twin) % len(_USER_MARKERS)]
     is_exact = line.schedule == "exact"
     return {
-        "color": colour(line.schedule),
+        "color": colour(line),
         "linewidth": 2.8 if is_exact else 1.5,
         "zorder": 2 if is_exact else 3,
-        "marker": _MARKERS[twins.index(line.label)],
+        "marker": marker,
         "markersize": 3.5,
-        "label": shortened(line.label, 40),
+        # matplotlib keeps a label that starts with an underscore out of the legend.
+        "label": f" {line.short_label}" if line.short_label.startswith("_") else line.short_label,
     }
 
 
@@ -87,7 +100,7 @@ def draw_curves(axes: Axes, survey: Survey, values: np.ndarray, lines: list[Line
         if np.isfinite(median).any():
             style = look(line, lines)
             if np.isfinite(median).sum() == 1:
-                style["marker"] = "o"
+                style["marker"] = style["marker"] or "o"
             axes.plot(k, median, linestyle=":" if survey.unconverged[line.setting] else "-", **style)
             if survey.members.shape[1] > 1:
                 axes.fill_between(k, low, high, color=style["color"], alpha=0.15, linewidth=0)
@@ -137,3 +150,5 @@ def add_legend(figure: Figure, *extra: Line2D) -> None:
         room, widths = 13.5 * figure.get_figwidth(), [len(label) + 8 for label in handles]
         columns = len(widths) if sum(widths) <= room else max(int(room // max(widths)), 1)
         figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=columns)
+        # Long names stack up, which must not squeeze the axes.
+        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_HEIGHT * ((len(widths) - 1) // columns))

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parvarpro.analysis.cases import PAPERS_EPS_FACTOR
 from parvarpro.analysis.report import tables
 from parvarpro.analysis.report.survey import Survey
 from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
+from parvarpro.analysis.work import CHOICES
 
 
 def cautions(survey: Survey) -> Iterator[str]:
@@ -42,15 +44,35 @@ def findings(survey: Survey) -> Iterator[str]:
     if not survey.has_runs.any():
         yield "No case has a result to analyse."
         return
-    for schedule in survey.schedules:
-        yield _convergence(survey, schedule)
+    if count := cases.without_parameters.sum():
+        subject = "The model has" if count == (cases.length > 0).sum() else f"In {counted(count, 'case')} the model has"
+        yield f"{subject} no parameters, so only x is solved for."
+    # A sampled eps_factor is pooled, so one median covers all its values.
+    for name, runs in _by_schedule(survey, split=survey.dim_of("eps_factor") is not None).items():
+        if (chosen := (runs[survey.members] & survey.included).any(axis=1) & survey.has_y).any():
+            yield _convergence(survey, name, chosen)
     for part in (_first_tolerance, _theorem, _bounds, _cheapest, _estimates, _basins):
         yield from part(survey)
 
 
-def _convergence(survey: Survey, schedule: str) -> str:
-    fits, chosen = survey.fits, (survey.schedule == schedule) & survey.has_runs
-    clauses = []
+def _by_schedule(survey: Survey, split: bool = True) -> dict[str, np.ndarray]:
+    """Each schedule's cases, by its name in a sentence. `split` sets apart those of `halving` that do not halve ε."""
+    cases, groups = survey.cases, {}
+    for schedule in survey.schedules:
+        runs = cases.schedule == schedule
+        if schedule != "halving" or np.all(cases.eps_factor[runs] == PAPERS_EPS_FACTOR):
+            groups[schedule] = runs
+            continue
+        halves = survey.theorem["tolerance_halves"]
+        for part in (runs & halves, runs & ~halves) if split else (runs,):
+            if part.any():
+                groups[f"halving at eps_factor = {span(cases.eps_factor[part], 'g')}"] = part
+    return groups
+
+
+def _convergence(survey: Survey, schedule: str, chosen: np.ndarray) -> str:
+    """How the error in y falls in the chosen settings."""
+    fits, clauses = survey.fits, []
     for regime, count in Counter(fits.regime[chosen].tolist()).most_common():
         these = chosen & (fits.regime == regime)
         if regime == "geometric":
@@ -70,9 +92,9 @@ def _first_tolerance(survey: Survey) -> Iterator[str]:
     """The paper advises ε⁽⁰⁾κ ≪ 1. This compares the runs that heed it with those that do not."""
     cases = survey.cases
     product = (cases.history("tolerance") * cases.history("condition"))[:, 0]
-    for schedule in survey.schedules:
+    for schedule, runs in _by_schedule(survey).items():
         # A product of 1 that came out a rounding error below it still counts as 1.
-        below, above = ((cases.schedule == schedule) & side for side in (product < 0.999, product >= 0.999))
+        below, above = (runs & side for side in (product < 0.999, product >= 0.999))
         if below.any() and above.any():
             geometric = cases.good & (survey.case_fits.regime == "geometric")
             if geometric[below | above].any():
@@ -85,10 +107,11 @@ def _first_tolerance(survey: Survey) -> Iterator[str]:
 def _theorem(survey: Survey) -> Iterator[str]:
     cases, verdicts = survey.cases, survey.theorem
     tested = cases.good & (verdicts["checked"] > 0) & (survey.found.reference != "self")
+    groups = {name: tested & runs for name, runs in _by_schedule(survey).items() if (tested & runs).any()}
+    covered = [name for name, runs in groups.items() if verdicts["tolerance_halves"][runs].all()]
     shares = [
-        f"{verdicts['held'][these].sum():,} of {these.sum():,} with {schedule}"
-        for schedule in sorted(survey.schedules, key=lambda name: name != "halving")
-        if (these := tested & (cases.schedule == schedule)).any()
+        f"{verdicts['held'][groups[name]].sum():,} of {groups[name].sum():,} with {name}"
+        for name in sorted(groups, key=lambda name: name not in covered)
     ]
     if shares:
         end = verdicts["rounding_from"][tested]
@@ -97,6 +120,13 @@ def _theorem(survey: Survey) -> Iterator[str]:
             * np.isfinite(end).any().item()
         )
         yield f"Runs in which the theorem's ‖y − y*‖ ≤ 2⁻ᵏ held throughout: {listed(shares)}.{limit}"
+    slower = [name for name, runs in groups.items() if name not in covered and "halving" in cases.schedule[runs]]
+    unknown = [name for name in groups if name in survey.user_schedules]
+    clauses = [
+        f"{verdict} for {listed(names)}" for verdict, names in (("fails", slower), ("is not checked", unknown)) if names
+    ]
+    if clauses:
+        yield f"The theorem assumes that ε at least halves each step. That {', and '.join(clauses)}."
 
 
 def _bounds(survey: Survey) -> Iterator[str]:
@@ -122,11 +152,11 @@ def _bounds(survey: Survey) -> Iterator[str]:
 def _cheapest(survey: Survey) -> Iterator[str]:
     for table in tables.cheapest(survey):
         columns = table.columns
-        keys = [key for key in ("eps0", "eps0_kappa") if key in columns and survey.size(survey.dim_of(key)) > 1]
-        names = [
-            " and ".join([schedule, *(f"{key} = {shown(columns[key][row])}" for key in keys)])
-            for row, schedule in enumerate(columns["schedule"])
-        ]
+        keys = [key for key in CHOICES if key != "schedule" and key in columns and survey.size(survey.dim_of(key)) > 1]
+        names = []
+        for row, schedule in enumerate(columns["schedule"]):
+            relevant = [key for key in keys if key != "eps_factor" or schedule == "halving"]
+            names.append(" and ".join([schedule, *(f"{key} = {shown(columns[key][row])}" for key in relevant)]))
         finest = dict(zip(names, range(len(names)), strict=True))
         clauses = [
             f"{columns['accuracy'][row]:.0e} is {name} ({columns['products'][row]:,.0f} products)"
@@ -148,9 +178,11 @@ def _estimates(survey: Survey) -> Iterator[str]:
     if (lam > 0).any() and (cases.count == 1 or isinstance(cases.settings.get("lam"), str)):
         clauses.append(f"λ = {span(lam, '.3g')}")
     error = cases.final(cases.history("rre"))[cases.good]
-    quality = f", with a relative error in x of {span(error, '.3g')}" if np.isfinite(error).any() else ""
-    if clauses:
-        yield f"{'The good runs end' if cases.count > 1 else 'It ends'} at {listed(clauses)}{quality}."
+    parts = [f"at {listed(clauses)}"] if clauses else []
+    if np.isfinite(error).any():
+        parts.append(f"with a relative error in x of {span(error, '.3g')}")
+    if parts:
+        yield f"{'The good runs end' if cases.count > 1 else 'It ends'} {', '.join(parts)}."
 
 
 def _basins(survey: Survey) -> Iterator[str]:

@@ -27,6 +27,12 @@ SECTIONS: dict[str, list[Part]] = {
     "Iterates": [curves.iterates, curves.progress, tables.iterations, sweeps.basins],
     "Solutions": [solutions.data, solutions.reconstructions, tables.results],
 }
+#: With a known A, such as a measured PSF, only x is solved for.
+SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {
+    "Solutions": [*SECTIONS["Solutions"], sweeps.effects],
+    "Theory": [tables.bounds],
+    "Cost": [tables.times],
+}
 MOST_ROWS = 30
 DOTS_PER_INCH = 130
 _FILE_LIST = re.compile(r'<meta name="parvarpro-files" content="([^"]*)">')
@@ -35,10 +41,7 @@ _OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
 
 def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
     survey = Survey(dataset)
-    parts: dict[str, list[Part]] = {**(SECTIONS if survey.panels else {}), "Problems": [tables.unfinished]}
-    if survey.panels and survey.cases.count == 1:
-        # Whoever ran one case came for its solution.
-        parts = {"Solutions": parts["Solutions"], **parts}
+    parts: dict[str, list[Part]] = {**_sections(survey), "Problems": [tables.unfinished]}
     files: dict[str, bytes] = {}
     # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
@@ -65,6 +68,18 @@ def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
         files=list(files),
     )
     return _save(folder, {**files, "index.html": page.encode(errors="replace")})
+
+
+def _sections(survey: Survey) -> dict[str, list[Part]]:
+    """The sections that the dataset can fill, in order."""
+    if not survey.panels:
+        return {}
+    if not survey.has_y.any():
+        return SECTIONS_WITHOUT_Y
+    if survey.cases.count == 1:
+        # Whoever ran one case came for its solution.
+        return {"Solutions": SECTIONS["Solutions"], **SECTIONS}
+    return SECTIONS
 
 
 def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:

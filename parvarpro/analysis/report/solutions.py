@@ -13,6 +13,10 @@ _MOST_PIXELS = 1024
 _MOST_SAMPLES = 8192
 _MOST_CHANNELS = 3
 _IMAGES_A_ROW = 4
+#: A signal of up to this many samples has each one marked.
+_MOST_MARKED = 16
+#: On longer ones markers would hide the line, so they lie this share of the axes' diagonal apart.
+_MARKER_SPACING = 0.08
 
 
 def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
@@ -42,8 +46,10 @@ def _plot(axes: Axes, values: np.ndarray, **style: object) -> None:
         starts = index[:: 2 * len(values) // _MOST_SAMPLES]
         extremes = [extreme.reduceat(channels, starts) for extreme in (np.fmin, np.fmax)]
         index, channels = starts.repeat(2), np.stack(extremes, axis=1).reshape(2 * len(starts), -1)
-    if len(values) <= 16:
-        style["marker"] = "o"
+    if len(values) <= _MOST_MARKED:
+        style["marker"] = style.get("marker") or "o"
+    else:
+        style["markevery"] = _MARKER_SPACING
     for channel in channels.T:
         axes.plot(index, channel, **style)  # type: ignore[arg-type]
     axes.set_xlabel("index")
@@ -120,7 +126,7 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
         images = {} if truth is None else {"true x": truth}
         for line, case, x in solutions:
             error = survey.cases.final(survey.cases.history("rre"))[case]
-            images[line.label + (f", error {error:.3g}" if np.isfinite(error) else "")] = x
+            images[line.short_label + (f", error {error:.3g}" if np.isfinite(error) else "")] = x
         caption += f" {_which(survey, number, survey.line_dim)}"
         yield _images("reconstructions", "Reconstructions", caption, images, first if truth is None else truth)
         return

@@ -15,13 +15,15 @@ import xarray as xr
 
 from parvarpro.analysis import rates, theory
 from parvarpro.analysis.basins import basin_columns
-from parvarpro.analysis.cases import Cases, Columns
+from parvarpro.analysis.cases import BUILT_IN_SCHEDULES, PAPERS_EPS_FACTOR, Cases, Columns
 from parvarpro.analysis.references import measure
-from parvarpro.analysis.report.wording import shown
+from parvarpro.analysis.report.wording import shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
 
 MOST_PANELS = 3
 MOST_LINES = 8
+#: The characters of a line's name in a figure.
+_LEGEND_WIDTH = 40
 
 
 @dataclass
@@ -29,6 +31,10 @@ class Line:
     setting: int
     label: str
     schedule: str
+    #: The label as figures show it.
+    short_label: str
+    #: The schedule's place among the dataset's user-defined ones; None for a built-in one.
+    user_number: int | None
 
 
 @dataclass
@@ -55,6 +61,11 @@ class Survey:
         self.example = self.members[np.arange(len(self.members)), self.included.argmax(axis=1)]
         self.schedule = cases.schedule[self.example]
         self.schedules = [str(name) for name in dict.fromkeys(self.schedule[self.has_runs])]
+        self.user_schedules = [
+            name for name in dict.fromkeys(cases.schedule.tolist()) if name not in BUILT_IN_SCHEDULES
+        ]
+        #: The settings with an error in y to speak of.
+        self.has_y = (self.included & cases.has_y[self.members]).any(axis=1)
         self.fits, self.gap_fits = rates.fit_medians(cases, self.found, self.members, self.included)
         self.case_fits = rates.fit_cases(cases, self.found)[0]
         self.reference = rates.weakest(self.found, self.members, self.included)
@@ -105,7 +116,9 @@ class Survey:
         """Where the curves hold the other dimensions: the most complete setting that is nearest to the middle."""
         free = tuple(self.dims.index(dim) for dim in (self.line_dim, self.panel_dim) if dim)
         others = [dim for dim in self.dims if dim not in (self.line_dim, self.panel_dim)]
-        runs = np.asarray(self.included.sum(axis=1).reshape(self.shape).sum(axis=free))
+        # Settings without parameters would leave the curves of y empty.
+        counted = self.included & self.has_y[:, None] if self.has_y.any() else self.included
+        runs = np.asarray(counted.sum(axis=1).reshape(self.shape).sum(axis=free))
         best = np.argwhere(runs == runs.max())
         middle = best[np.abs(best - (np.array(runs.shape) - 1) / 2).sum(axis=1).argmin()]
         return dict(zip(others, map(int, middle), strict=True))
@@ -119,16 +132,19 @@ class Survey:
         return self.cases.dataset.sizes[dim] if dim else 1
 
     def lines_at(self, positions: dict[str | None, int], empty_too: bool = False) -> list[Line]:
-        lines = []
-        for position in spread(list(range(self.size(self.line_dim))), MOST_LINES):
-            setting = self.setting_at({**positions, self.line_dim: position})
-            label = schedule = str(self.schedule[setting])
-            if self.line_dim:
-                label = self.label(self.line_dim, position).replace("schedule = ", "")
-                label += f" ({schedule})" if label == "auto" != schedule else ""
-            if self.has_runs[setting] or empty_too:
-                lines.append(Line(setting, label, schedule))
-        return lines
+        places = spread(list(range(self.size(self.line_dim))), MOST_LINES)
+        settings = [self.setting_at({**positions, self.line_dim: place}) for place in places]
+        schedules = [str(self.schedule[setting]) for setting in settings]
+        labels = list(map(self._line_label, places, schedules))
+        numbers = [self.user_schedules.index(name) if name in self.user_schedules else None for name in schedules]
+        lines = map(Line, settings, labels, schedules, shortened_apart(labels, _LEGEND_WIDTH), numbers)
+        return [line for line in lines if self.has_runs[line.setting] or empty_too]
+
+    def _line_label(self, position: int, schedule: str) -> str:
+        if not self.line_dim:
+            return schedule
+        label = self.label(self.line_dim, position).replace("schedule = ", "", 1)
+        return f"auto ({schedule})" if label == "auto" != schedule else label
 
     @cached_property
     def panels(self) -> list[Panel]:
@@ -149,6 +165,9 @@ class Survey:
             parts.append(f"The panels are {len(self.panels)} of {self.size(self.panel_dim)} starts.")
         if self.size(self.line_dim) > MOST_LINES:
             parts.append(f"The lines are {MOST_LINES} of {self.size(self.line_dim)} schedules.")
+        factor = self.cases.settings.get("eps_factor") or PAPERS_EPS_FACTOR
+        if factor != PAPERS_EPS_FACTOR and "halving" in self.schedules:
+            parts.append(f"Under halving, ε is multiplied by eps_factor = {shown(factor)} each step.")
         if any(self.unconverged[line.setting] for panel in self.panels for line in panel.lines):
             parts.append("Dotted lines are runs that did not converge.")
         return " ".join(parts)

@@ -8,28 +8,33 @@ from matplotlib.colors import Normalize
 
 from parvarpro.analysis.references import norm
 from parvarpro.analysis.report.drawing import (
+    COLOURS,
     GREY,
     Picture,
     add_legend,
-    colour,
     grid,
     logarithmic,
     look,
     wrapped,
 )
 from parvarpro.analysis.report.survey import Survey, spread
-from parvarpro.analysis.report.wording import shortened, shown
+from parvarpro.analysis.report.wording import shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
 from parvarpro.analysis.work import cumulative_cost, needed
 
 MOST_KEYS = 6
+#: With a number added, such a title still fits on two lines.
+_MAP_TITLE_LENGTH = 64
+#: The inches that each letter of a slanted tick label takes from the axes above it.
+_SLANTED_LETTER_HEIGHT = 0.04
 _CELL_WORDS = {"plateau": "flat", "algebraic": "alg.", "diverged": "div.", "too_short": "short", "none": "–"}
 _BASIN_MARKERS = "os^Dv"
 
 
 def _label_ticks(axes: Axes, which: str, survey: Survey, dim: str, most: int) -> None:
     columns, positions = survey.keys[dim], spread(list(range(survey.size(dim))), most)
-    labels = [shortened(", ".join(shown(values[p], 3) for values in columns.values()), 20) for p in positions]
+    texts = [", ".join(shown(values[p], 3) for values in columns.values()) for p in positions]
+    labels = shortened_apart(texts, 20)
     slanted = {"rotation": 35, "ha": "right"} if which == "x" and sum(map(len, labels)) > 22 else {}
     getattr(axes, f"set_{which}ticks")(positions, labels, **slanted)
     getattr(axes, f"set_{which}label")(wrapped(", ".join(columns)))
@@ -52,13 +57,14 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
         return
     side_by_side = min(len(maps), 3 if len(columns) <= 4 else 2 if len(columns) <= 8 else 1)
     figure, table = grid(-(-len(maps) // side_by_side), side_by_side, min(1.3 + 0.35 * len(rows), 3.6))
-    for (title, cells), axes in zip(maps.items(), table.flat, strict=False):
+    titles = shortened_apart([title.replace("schedule = ", "", 1) for title in maps], _MAP_TITLE_LENGTH)
+    for title, cells, axes in zip(titles, maps.values(), table.flat, strict=False):
         rate, regime = survey.fits.rate[cells], survey.fits.regime[cells]
         image = axes.imshow(rate, cmap="cividis", norm=Normalize(0, 1), aspect="auto", origin="lower")
         for (i, j), value in np.ndenumerate(rate) if len(rows) <= 12 and len(columns) <= 12 else ():
             text, ink = _CELL_WORDS.get(regime[i, j], f"{value:.2f}"), "white" if value < 0.55 else "black"
             axes.text(j, i, text, ha="center", va="center", color=ink, fontsize=8.5)
-        axes.set_title(wrapped(title.replace("schedule = ", "")))
+        axes.set_title(wrapped(title))
         axes.grid(False)
         _label_ticks(axes, "x", survey, across, 8)
         _label_ticks(axes, "y", survey, down, 10)
@@ -79,8 +85,9 @@ def effects(survey: Survey) -> Iterator[Picture]:
         "factor a step": survey.case_fits.rate,
         "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < 1e100), error, np.nan),
         "final relative error of x": cases.final(cases.history("rre")),
-        wrapped(f"final {cases.parameters[0]}", 26): np.clip(cases.final(cases.y)[:, 0], -1e100, 1e100),
     }
+    if cases.parameters:
+        quantities[wrapped(f"final {cases.parameters[0]}", 26)] = np.clip(cases.final(cases.y)[:, 0], -1e100, 1e100)
     quantities = {label: values for label, values in quantities.items() if np.isfinite(values[cases.sound]).any()}
     keys: list[tuple[str, str | None]] = [(dim, None) for dim in survey.held if survey.size(dim) > 1]
     for dim in survey.pooled:
@@ -92,6 +99,8 @@ def effects(survey: Survey) -> Iterator[Picture]:
             axes.set_ylabel(label)
             if "y*" in label:
                 logarithmic(axes)
+        slanted = [len(tick.get_text()) for tick in table[0, 0].get_xticklabels() if tick.get_rotation()]
+        figure.set_figheight(figure.get_figheight() + len(table) * _SLANTED_LETTER_HEIGHT * max(slanted, default=0))
         add_legend(figure)
         start = survey.label(survey.panel_dim, 0) if survey.panel_dim else ""
         held = f" Shown at {text}." if (text := ", ".join(filter(None, (start, survey.held_text(dim))))) else ""
@@ -174,7 +183,7 @@ def work(survey: Survey) -> Iterator[Picture]:
 
 def basins(survey: Survey) -> Iterator[Picture]:
     cases, basin = survey.cases, survey.basins["basin"]
-    ran = np.flatnonzero(cases.length > 0)
+    ran = np.flatnonzero(cases.has_y)
     start, end, names = cases.y[:, 0], cases.final(cases.y), cases.parameters
     if not survey.sweeps("y0") or len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
         return
@@ -185,9 +194,9 @@ def basins(survey: Survey) -> Iterator[Picture]:
     for rank in np.unique(ranks[ran]).tolist():
         chosen = ran[(ranks[ran] == rank) & np.isfinite(norm(end[ran]))]
         label = "best minimizer" if rank == 0 else f"minimizer {rank}" + " or later" * (rank == len(_BASIN_MARKERS) - 1)
-        style = {"marker": _BASIN_MARKERS[rank], "color": colour("exact") if rank else GREY, "label": label}
+        style = {"marker": _BASIN_MARKERS[rank], "color": COLOURS["exact"] if rank else GREY, "label": label}
         if rank < 0:
-            style = {"marker": "x", "color": colour("exact"), "label": "did not settle"}
+            style = {"marker": "x", "color": COLOURS["exact"], "label": "did not settle"}
         axes.plot(start[chosen, 0], height[chosen], linestyle="", fillstyle="none", rasterized=True, **style)
     axes.set_xlabel(wrapped(f"{names[0]} at the start"))
     axes.set_ylabel(wrapped(f"{names[0]} at the end" if is_scalar else f"{names[1]} at the start"))

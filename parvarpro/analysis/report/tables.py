@@ -127,10 +127,12 @@ def theorem(survey: Survey) -> Iterator[Table]:
         for name in ("first_violation", "holds_from", "rounding_from"):
             values = np.where(tested, verdicts[name][survey.members], np.nan)
             columns[name.replace("_", " ")] = quantiles(values, [0.5])[0]
+        columns["runs that halve ε"] = (verdicts["tolerance_halves"][survey.members] & tested).sum(axis=1)
         caption = (
-            "Runs with ‖y − y*‖ ≤ 2⁻ᵏ at every k ≥ 1 that can be tested. The other columns are median iterations, "
+            "Runs with ‖y − y*‖ ≤ 2⁻ᵏ at every k ≥ 1 that can be tested. The next columns are median iterations, over "
+            "the runs that have one. The theorem assumes a start near y*, and that ε at least halves each step. The "
+            "last column counts the runs known to do so: halving, with an eps_factor of at most 0.5."
         )
-        caption += "over the runs that have one. The theorem is about halving, from a start near y*."
         yield _table(survey, "theorem", "The theorem", caption, survey.example, columns)
 
 

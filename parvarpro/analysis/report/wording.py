@@ -1,6 +1,7 @@
 """Numbers and lists, as a sentence needs them."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,5 +36,14 @@ def factors(rates: np.ndarray) -> str:
 
 
 def shortened(text: str, most: int) -> str:
+    """One line of at most `most` characters. The middle goes, since a path is known by its end."""
     text = " ".join(text.split())
-    return text if len(text) <= most else text[: most - 1] + "…"
+    head = (most - 1) // 2
+    return text if len(text) <= most else f"{text[:head]}…{text[head + 1 - most :]}"
+
+
+def shortened_apart(texts: Sequence[str], most: int) -> list[str]:
+    """Shortens each text, and numbers those that would then look alike."""
+    short = [shortened(text, most) for text in texts]
+    meanings = Counter(brief for brief, _ in set(zip(short, texts, strict=True)))
+    return [f"{brief} ({number})" if meanings[brief] > 1 else brief for number, brief in enumerate(short, start=1)]
