@@ -1,4 +1,13 @@
-"""Which starts lead to which minimizer."""
+"""Which starts lead to which minimizer.
+
+The last iterates of one problem's runs are clustered greedily. The run with the lowest criterion ends at the first
+minimizer ŷ. Its basin takes each run whose last iterate y has, in every parameter j,
+
+    |y_j − ŷ_j| ≤ tolerance · (|ŷ_j| + 0.01 max(‖ŷ‖, ‖ŷ − y⁰‖)),
+
+where y⁰ is the start that led to ŷ. The best of the remaining runs gives the next minimizer, and so on. The theorem of
+Español and Jeronimo (2024) is local, so it says nothing of which basin a start lies in.
+"""
 
 import numpy as np
 import xarray as xr
@@ -8,13 +17,41 @@ from parvarpro.analysis.references import norm, remaining_error
 from parvarpro.errors import InputError
 
 DEFAULT_TOLERANCE = 1e-2
+#: A parameter that ends near zero is judged by this share of the others' size, or of the way travelled.
+_ABSOLUTE_SHARE = 0.01
+#: The slowest rate at which a run without a verdict is assumed to go on, in judging whether it has settled.
+_SLOWEST_RATE = 0.9
 
 
 def find_basins(dataset: xr.Dataset, tolerance: float = DEFAULT_TOLERANCE) -> xr.Dataset:
-    """Numbers the minimizers that each problem's runs ended at, from 0 for the one with the lowest criterion.
+    """Group the runs of each problem by the minimizer that they ended at.
 
-    Runs belong to one problem if they differ only in y⁰ and in how x is solved for, and to one `basin` if their last
-    iterates agree to the relative `tolerance`. It is −1 for runs that are not good, or were still moving.
+    Runs belong to one problem if they differ only in y⁰ and in how x is solved for.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A study's results, or any selection of them that keeps whole histories.
+    tolerance : float, default 0.01
+        The relative difference, between 0 and 1, up to which two last iterates are the same minimizer.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the sweep's dimensions:
+
+        basin
+            The number of the minimizer, from 0 for the one with the lowest criterion. It is −1 for a run that is
+            neither `converged` nor `completed`, was still moving, or has no parameters.
+        share
+            The share of the problem's runs that end in this basin.
+        start, minimizer
+            y⁰, and the best last iterate in the basin, by `parameter`.
+
+    Raises
+    ------
+    InputError
+        If `tolerance` is out of range, or `dataset` is not a study's.
     """
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
@@ -23,11 +60,11 @@ def find_basins(dataset: xr.Dataset, tolerance: float = DEFAULT_TOLERANCE) -> xr
 
 
 def basin_columns(cases: Cases, tolerance: float = DEFAULT_TOLERANCE) -> Columns:
+    """The variables of `find_basins`, with a row for each case."""
     ends = cases.final(cases.y)
-    # A parameter that ends near zero is judged by the size of the others, or by the way travelled.
-    slack = tolerance * (np.abs(ends) + 0.01 * np.fmax(norm(ends), norm(ends - cases.y[:, 0]))[:, None])
+    slack = tolerance * (np.abs(ends) + _ABSOLUTE_SHARE * np.fmax(norm(ends), norm(ends - cases.y[:, 0]))[:, None])
     settled = cases.good & cases.has_y
-    settled &= (cases.status == "converged") | (remaining_error(cases, slowest=0.9) <= norm(slack))
+    settled &= (cases.status == "converged") | (remaining_error(cases, slowest=_SLOWEST_RATE) <= norm(slack))
     value = cases.final(cases.history("criterion_value" if "criterion_value" in cases.dataset else "objective"))
     problem = cases.families((*INNER_KEYS, "y0"))
     numbers = np.flatnonzero(settled)

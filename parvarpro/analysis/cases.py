@@ -54,6 +54,7 @@ class Cases:
         self._histories: dict[str, np.ndarray] = {}
 
     def flat(self, array: xr.DataArray, *inner: str) -> np.ndarray:
+        """An array of the dataset with the sweep's dimensions merged into one, followed by `inner`."""
         sizes = {name: self.dataset.sizes[name] for name in (*self.dims, *inner)}
         return array.variable.set_dims(sizes).values.reshape(self.count, *(sizes[name] for name in inner))
 
@@ -66,6 +67,7 @@ class Cases:
         return self._histories[name]
 
     def final(self, values: np.ndarray) -> np.ndarray:
+        """Each case's value at its last iterate."""
         return values[np.arange(self.count), np.maximum(self.length - 1, 0)]
 
     @cached_property
@@ -114,6 +116,7 @@ class Cases:
 
     @cached_property
     def schedule(self) -> np.ndarray:
+        """The schedule that ran or, where none did, the one asked for."""
         asked = np.full(self.count, str(self.settings.get("schedule", "auto")))
         if "schedule" in self.dataset.coords:
             asked = self.flat(self.dataset["schedule"]).astype(str)
@@ -142,9 +145,11 @@ class Cases:
         return {dim: self.dataset[dim].values}
 
     def dims_with(self, *keys: str) -> list[str]:
+        """The dimensions along which any of these keys varies."""
         return [dim for dim in self.dims if set(keys) & set(self.keys_on(dim))]
 
     def position(self, dim: str) -> np.ndarray:
+        """Each case's index along a dimension."""
         return np.unravel_index(np.arange(self.count), self.shape)[self.dims.index(dim)]
 
     def families(self, ignoring: Collection[str]) -> np.ndarray:
@@ -195,6 +200,7 @@ def first_iteration(mask: np.ndarray) -> np.ndarray:
 
 
 def _require_results(dataset: xr.Dataset) -> None:
+    """Refuses what is not a study's dataset, in a known format and with whole histories."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"Expected an xarray.Dataset, not a {type(dataset).__name__}. Use xarray.open_dataset(path).")
     version = dataset.attrs.get("format_version", NEWEST_FORMAT)

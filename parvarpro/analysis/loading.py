@@ -36,6 +36,7 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
+    """The message for a file that the NetCDF library refuses."""
     return InputError(
         f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', None) or error}). If it holds a study's "
         "results and is damaged, `parvarpro merge` writes it again."

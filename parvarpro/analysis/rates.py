@@ -11,12 +11,55 @@ from parvarpro.analysis.references import Distances, held_after_convergence, mea
 from parvarpro.analysis.statistics import counts, quantiles
 from parvarpro.errors import InputError
 
+#: Steps below this share of ‖y⁰‖ may be noise, whose growth is no sign of divergence.
+_NEGLIGIBLE_STEP = 1e-8
+#: A last inner tolerance above this, rather than rounding, limits the accuracy of y.
+_COARSE_TOLERANCE = 1e-9
+
 
 def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = None) -> xr.Dataset:
-    """`rate`, the fitted factor a step of ‖y_k − y*‖, with its `regime` and the range and quality of the fit.
+    """Fit how fast ‖y_k − y*‖ falls, for each case or for the median of each ensemble.
 
-    The same names with `gap_` describe the distance to exact GenVarPro. `reference` says where y* came from; see
-    `distances`. With `over="seed"` the good members' median is fitted, which smooths the staircases of single runs.
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A study's results, or any selection of them that keeps whole histories.
+    over : str or list of str, optional
+        The dimensions to pool, such as "seed". The median of the `converged` and `completed` members is then fitted,
+        which smooths the staircases of single runs.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the sweep's dimensions that are not pooled:
+
+        regime
+            "geometric", "algebraic", "plateau", "diverged", "too_short", or "none" where the error is unknown.
+        rate
+            The fitted factor a step. It describes the run only in the regimes "geometric" and "diverged".
+        exponent
+            p in (k + 1)⁻ᵖ, if the regime is "algebraic".
+        level
+            The height of a plateau.
+        fit_start, fit_end
+            The first and last iteration in the fit.
+        r_squared, scatter
+            The coefficient of determination, and the root-mean-square residual of the natural logarithm.
+        gap_regime, gap_rate, …
+            All of the above for the distance to the iterates of exact GenVarPro.
+        reference
+            Where y* comes from; see `distances`. With `over`, the least reliable source among the members.
+        members, left_out
+            With `over`: the number of members in the median, and of the others.
+
+    Raises
+    ------
+    InputError
+        If `over` names no dimension of the sweep, or `dataset` is not a study's.
+
+    Examples
+    --------
+    >>> convergence_rates(dataset, over="seed").rate.sel(schedule="halving")
     """
     cases = Cases(dataset)
     found = measure(cases)
@@ -26,14 +69,39 @@ def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = No
     kept, members = cases.ensembles(over)
     included = (cases.good & cases.has_y)[members]
     errors, gaps = fit_medians(cases, found, members, included)
-    reference = ("where y* comes from, for the member with the least reliable one", weakest(found, members, included))
+    sources = least_reliable_reference(found, members, included)
+    reference = ("where y* comes from, for the member with the least reliable one", sources)
     return cases.labelled(
         {**errors.columns(), **gaps.columns("gap_"), "reference": reference, **counts(included)}, kept
     )
 
 
 def fit_rates(errors: xr.DataArray, floor: float = 0.0) -> xr.Dataset:
-    """The fit of `convergence_rates`, for any magnitudes by `iteration`. Values up to `floor` are left out."""
+    """Fit a geometric or algebraic law to any sequences of magnitudes.
+
+    Parameters
+    ----------
+    errors : xarray.DataArray
+        Numbers that are not negative, with a dimension `iteration` that rises from 0 or above. NaN is skipped.
+    floor : float, default 0
+        Values up to this are left out of the fit.
+
+    Returns
+    -------
+    xarray.Dataset
+        `regime`, `rate`, `exponent`, `level`, `fit_start`, `fit_end`, `r_squared` and `scatter`, as in
+        `convergence_rates`, over the other dimensions of `errors`.
+
+    Raises
+    ------
+    InputError
+        If `errors` is not such an array, or `floor` is negative.
+
+    Examples
+    --------
+    >>> fit_rates(xr.DataArray(0.25 ** np.arange(12), dims="iteration")).rate.round(6).item()
+    0.25
+    """
     if not isinstance(errors, xr.DataArray) or not errors.sizes.get("iteration") or errors.dtype.kind not in "fiu":
         raise InputError("fit_rates takes an xarray.DataArray of numbers with a dimension `iteration`.")
     k = errors["iteration"].values
@@ -48,13 +116,14 @@ def fit_rates(errors: xr.DataArray, floor: float = 0.0) -> xr.Dataset:
 
 
 def fit_cases(cases: Cases, found: Distances) -> tuple[Fits, Fits]:
+    """The fits of each case's error, and of its distance to exact GenVarPro."""
     k, scale, coarse = cases.iterations, _scale(cases, found), _ends_coarse(cases)
     errors, gaps = fit(found.error, k, found.floor, scale, coarse), fit(found.gap, k, found.gap_floor, scale, coarse)
     # A run that flies off seems to approach its own last iterate. Its growing steps give it away.
     if len(k) > 1:
         size = np.nan_to_num(norm(cases.y[:, 0]))
         lengths = norm(np.diff(cases.y, axis=1))
-        steps = fit(lengths, k[:-1], 1e-8 * size, size, coarse)
+        steps = fit(lengths, k[:-1], _NEGLIGIBLE_STEP * size, size, coarse)
         has_grown = lengths[np.arange(cases.count), np.maximum(cases.length - 2, 0)] > lengths[:, 0]
         errors.replace((steps.regime == "diverged") & has_grown & (errors.regime == "too_short"), "diverged", steps)
     errors.replace(~(cases.sound & cases.has_y) & (errors.regime != "diverged"), "none")
@@ -63,6 +132,8 @@ def fit_cases(cases: Cases, found: Distances) -> tuple[Fits, Fits]:
 
 
 def fit_medians(cases: Cases, found: Distances, members: np.ndarray, included: np.ndarray) -> tuple[Fits, Fits]:
+    """As `fit_cases`, for the median of the `included` cases in each row of `members`."""
+
     def median(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(quantiles(np.where(included, values[members], np.nan), [0.5])[0])
 
@@ -90,14 +161,17 @@ def ensemble_curves(
     return np.where(2 * running >= included.sum(axis=1)[:, None], quantiles(held.swapaxes(1, 2), levels), np.nan)
 
 
-def weakest(found: Distances, members: np.ndarray, included: np.ndarray) -> np.ndarray:
+def least_reliable_reference(found: Distances, members: np.ndarray, included: np.ndarray) -> np.ndarray:
+    """For each ensemble, the worst source of y* among its members."""
     names = ["self", "tight", "exact"]
     return np.select([((found.reference[members] == name) & included).any(axis=1) for name in names], names, "none")
 
 
 def _scale(cases: Cases, found: Distances) -> np.ndarray:
+    """The size of y, to which its rounding error is proportional."""
     return np.nan_to_num(np.fmax(norm(found.y_star), norm(cases.y[:, 0])))
 
 
 def _ends_coarse(cases: Cases) -> np.ndarray:
-    return cases.final(cases.history("tolerance")) > 1e-9
+    """Whether each run's last inner solve was too loose to reach rounding."""
+    return cases.final(cases.history("tolerance")) > _COARSE_TOLERANCE

@@ -1,4 +1,13 @@
-"""Finds each case's y* and its run of exact GenVarPro, and measures the distances to both."""
+"""Finds each case's y* and its run of exact GenVarPro, and measures the distances to both.
+
+Español and Jeronimo (2024) bound the error ‖y_k − y*‖, and compare the inexact iterates with those of exact GenVarPro.
+Here y* is the last iterate of a reference run, so it has an error of its own. If that run's steps shrink by a factor q
+and the last has length s, the steps not taken sum to s q / (1 − q). With the machine precision u, errors below
+
+    floor = 10 max(u ‖y*‖, s q / (1 − q))
+
+are therefore neither fitted nor judged.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -12,11 +21,18 @@ from parvarpro.errors import ConvergenceWarning
 #: A distance counts once it is this many times its own uncertainty.
 MARGIN = 10
 _ROUNDING = np.finfo(float).eps
+#: The steps from which q is estimated: enough to span a stair, and few enough to leave out the transient.
 _RECENT_STEPS = 4
+#: The highest q, which keeps the sum finite for steps that do not shrink.
+_SLOWEST_RATE = 0.99
+#: Steps go one way if the displacement is at least this share of their total length.
+_STRAIGHTNESS = 0.9
 
 
 @dataclass
 class Distances:
+    """The variables of `distances`, with a row for each case. `gap_floor` is to `gap` what `floor` is to `error`."""
+
     error: np.ndarray
     gap: np.ndarray
     y_star: np.ndarray
@@ -39,10 +55,37 @@ class Distances:
 
 
 def distances(dataset: xr.Dataset) -> xr.Dataset:
-    """`error` = ‖y_k − y*‖ and `gap` = ‖y_k − y_k of exact GenVarPro‖, by iteration.
+    """Measure how far each iterate is from the minimizer y*, and from the same iterate of exact GenVarPro.
 
-    y* is the last iterate of the good `exact` case that differs only in how x is solved for; failing that, of the
-    `tight` one; failing that, of the case itself. `reference` says which. Errors below `floor` mean nothing.
+    y* is the last iterate of the `converged` or `completed` `exact` case that differs only in how x is solved for;
+    failing that, of the `tight` one; failing that, of the case itself. So select a schedule after this call.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A study's results, or any selection of them that keeps whole histories.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the sweep's dimensions:
+
+        error, gap
+            ‖y_k − y*‖ and ‖y_k − y_k of exact GenVarPro‖, by `iteration`, in the parameters' own units.
+        y_star
+            y*, by `parameter`.
+        floor
+            The error below which rounding or the uncertainty of y* dominates.
+        reference
+            Where y* comes from: "exact", "tight", "self" or "none". With "self", a run that ends at the wrong point
+            looks convergent.
+        gap_reference
+            The schedule that stands for exact GenVarPro: "exact", "tight" or "none".
+
+    Raises
+    ------
+    InputError
+        If `dataset` is not a study's.
     """
     cases = Cases(dataset)
     found = measure(cases)
@@ -59,6 +102,7 @@ def distances(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def measure(cases: Cases) -> Distances:
+    """Pairs each case with its reference runs, and takes the distances."""
     own, has_iterates = np.arange(cases.count), cases.has_y
     match = _matching(cases, cases.good)
     source = np.where(match < 0, own, match)
@@ -69,14 +113,14 @@ def measure(cases: Cases) -> Distances:
     floor[cases.without_parameters] = np.inf
 
     # Exact GenVarPro's iterates are what they are, however its run ended.
-    guide = _matching(cases, has_iterates)
-    has_guide = (guide >= 0) & (guide != own) & has_iterates
-    path = held_after_convergence(cases, cases.y)[guide]
-    gap = np.where(has_guide[:, None], norm(cases.y - path), np.nan)
+    exact_run = _matching(cases, has_iterates)
+    has_exact_run = (exact_run >= 0) & (exact_run != own) & has_iterates
+    path = held_after_convergence(cases, cases.y)[exact_run]
+    gap = np.where(has_exact_run[:, None], norm(cases.y - path), np.nan)
     # Past the end of a converged run, its iterates are known only as well as its limit.
-    outlasts = (cases.length > cases.length[guide]) & (cases.status[guide] == "converged")
+    outlasts = (cases.length > cases.length[exact_run]) & (cases.status[exact_run] == "converged")
     gap_floor = np.where(outlasts, floor, rounding)
-    gap_reference = np.where(has_guide, cases.schedule[guide], "none")
+    gap_reference = np.where(has_exact_run, cases.schedule[exact_run], "none")
     return Distances(norm(cases.y - y_star[:, None]), gap, y_star, reference, gap_reference, floor, gap_floor)
 
 
@@ -93,7 +137,7 @@ def held_after_convergence(cases: Cases, values: np.ndarray) -> np.ndarray:
     return values[np.arange(cases.count)[:, None], np.minimum(cases.iterations, last[:, None])]
 
 
-def remaining_error(cases: Cases, slowest: float = 0.99) -> np.ndarray:
+def remaining_error(cases: Cases, slowest: float = _SLOWEST_RATE) -> np.ndarray:
     """How far the last iterate may be from the limit, judged by the last few steps and a rate of at most `slowest`."""
     positions = np.maximum(cases.length[:, None] - 1 - np.arange(_RECENT_STEPS, -1, -1), 0)
     recent = cases.y[np.arange(cases.count)[:, None], positions]
@@ -104,7 +148,7 @@ def remaining_error(cases: Cases, slowest: float = 0.99) -> np.ndarray:
         factor = np.nan_to_num((last / first) ** (1 / np.maximum(taken - 1, 1)), nan=0.0, posinf=1.0)
         factor = np.minimum(factor, slowest)
         # The tail of a geometric series, unless the iterates go back and forth: then the limit lies among them.
-        drifts = norm(recent[:, -1] - recent[:, 0]) > 0.9 * steps.sum(axis=1)
+        drifts = norm(recent[:, -1] - recent[:, 0]) > _STRAIGHTNESS * steps.sum(axis=1)
         tail = last * factor / (1 - factor)
     remaining = np.where(drifts | (factor < 0.5), tail, np.minimum(steps.max(axis=1), np.maximum(tail, last)))
     return np.where((cases.length > 1) | (cases.status == "converged"), remaining, np.inf)

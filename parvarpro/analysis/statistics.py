@@ -1,4 +1,12 @@
-"""Statistics over the members of an ensemble, with bootstrap intervals."""
+"""Statistics over the members of an ensemble, with bootstrap intervals.
+
+The interval is the percentile bootstrap of Efron and Tibshirani (1993), An Introduction to the Bootstrap. The n members
+are resampled with replacement, the statistic is taken of each resample, and the interval at confidence c runs from the
+(1 − c)/2 to the (1 + c)/2 quantile of these replicates.
+
+No resample is formed. Its mean is the members' sum with multinomial weights. Its median needs only the middle draws,
+and the m-th smallest of n uniform numbers has the distribution Beta(m, n + 1 − m).
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,6 +19,10 @@ from parvarpro.errors import InputError
 
 #: With fewer members even their whole range covers the median less than 93% of the time.
 FEWEST_FOR_INTERVAL = 5
+DEFAULT_CONFIDENCE = 0.95
+#: By default, 50 replicates lie beyond each end of the interval. With fewer than the least, hardly any do.
+DEFAULT_RESAMPLES, _FEWEST_RESAMPLES = 2000, 100
+#: The replicates that are held at once: 32 MB.
 _BLOCK_VALUES = 1 << 22
 
 
@@ -20,19 +32,59 @@ def ensemble_statistics(
     over: str | Iterable[str] = "seed",
     *,
     statistic: str = "median",
-    confidence: float = 0.95,
-    resamples: int = 2000,
+    confidence: float = DEFAULT_CONFIDENCE,
+    resamples: int = DEFAULT_RESAMPLES,
 ) -> xr.Dataset:
-    """The median or mean of `values` over the good members, as `estimate`, with a percentile bootstrap interval.
+    """Take the median or mean over an ensemble, with a percentile bootstrap interval.
 
-    `values` names a variable of the dataset, or is an array over its sweep, such as a rate. Members that are not
-    `converged` or `completed`, or whose value is not finite, are counted in `left_out`. The result is repeatable.
+    Members that are neither `converged` nor `completed`, or whose value is not finite, are left out. The result is
+    repeatable.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A study's results, or any selection of them that keeps whole histories.
+    values : str or xarray.DataArray
+        The name of a variable of `dataset`, or an array over its sweep, such as a rate.
+    over : str or list of str, default "seed"
+        The dimensions to pool.
+    statistic : {"median", "mean"}, default "median"
+    confidence : float, default 0.95
+        The interval's level, between 0 and 1.
+    resamples : int, default 2000
+        The number of bootstrap resamples, at least 100.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the dimensions that are not pooled:
+
+        estimate
+            The statistic.
+        low, high
+            The ends of the interval; NaN for fewer than 5 members.
+        deviation
+            The members' standard deviation.
+        members, left_out
+            The number of members that count, and of the others.
+
+    Raises
+    ------
+    InputError
+        If an option is out of range, or `values` are not numbers over the sweep of `dataset`.
+
+    Examples
+    --------
+    >>> ensemble_statistics(dataset, "y_final").estimate
+    >>> ensemble_statistics(dataset, convergence_rates(dataset).rate, statistic="mean")
     """
     cases = Cases(dataset)
     if statistic not in ("median", "mean"):
         raise InputError(f'statistic must be "median" or "mean", not {statistic!r}.')
-    if not 0 < confidence < 1 or not isinstance(resamples, int) or resamples < 100:
-        raise InputError("confidence must lie between 0 and 1, and resamples be a whole number of at least 100.")
+    if not 0 < confidence < 1 or not isinstance(resamples, int) or resamples < _FEWEST_RESAMPLES:
+        raise InputError(
+            f"confidence must lie between 0 and 1, and resamples be a whole number of at least {_FEWEST_RESAMPLES}."
+        )
     if isinstance(values, str) and values not in dataset:
         raise InputError(f"The dataset has no variable {values!r}. It has {', '.join(map(str, dataset.data_vars))}.")
     array = dataset[values] if isinstance(values, str) else values
@@ -59,7 +111,12 @@ def ensemble_statistics(
     return result.assign_attrs(statistic=statistic, confidence=confidence)
 
 
-def summarize(rows: np.ndarray, statistic: str = "median", confidence: float = 0.95, resamples: int = 2000) -> Columns:
+def summarize(
+    rows: np.ndarray,
+    statistic: str = "median",
+    confidence: float = DEFAULT_CONFIDENCE,
+    resamples: int = DEFAULT_RESAMPLES,
+) -> Columns:
     """Each row is an ensemble, with NaN for the members to leave out."""
     included = np.isfinite(rows)
     ordered, sizes = np.sort(np.where(included, rows, np.nan), axis=1), included.sum(axis=1)
@@ -82,6 +139,7 @@ def summarize(rows: np.ndarray, statistic: str = "median", confidence: float = 0
 
 
 def counts(included: np.ndarray) -> Columns:
+    """How many members of each ensemble count, and how many do not."""
     return {
         "members": ("number of members that count", included.sum(axis=1)),
         "left_out": ("number of members left out", (~included).sum(axis=1)),
@@ -101,6 +159,7 @@ def quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
 
 
 def _interval(ordered: np.ndarray, statistic: str, confidence: float, resamples: int) -> np.ndarray:
+    """The lower and upper ends for each row of sorted members. The seed is fixed, so that a report is repeatable."""
     size, generator = ordered.shape[1], np.random.default_rng(0)
     if statistic == "median":
         # The rows are sorted, so a resample's median lies at its middle draws. Those are order statistics of uniform

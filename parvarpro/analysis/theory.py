@@ -1,4 +1,20 @@
-"""Whether the paper's theorem and its two lemmas held, and where rounding stops them from being tested."""
+"""Whether the paper's theorem and its two lemmas held, and where rounding stops them from being tested.
+
+The paper is Español and Jeronimo (2024), Convergence Analysis of a Variable Projection Method for Regularized Separable
+Nonlinear Inverse Problems. Let M = [A(y); λL] have m + q rows and the condition number κ, and let y have p entries. If
+εκ < 1, an x̄ whose residual r̄ passes the test ‖Mᵀr̄‖ < ε ‖M‖ ‖r̄‖ has, by the lemmas,
+
+    ‖x − x̄‖ < 2 κ² ε ‖b‖ / ((1 − εκ) ‖M‖),
+    ‖r − r̄‖ < 2 κ ε ‖b‖ / (1 − εκ),
+    ‖J − J̄‖ < 4 √(p (m + q)) max_j ‖∂A/∂y_j‖ κ² ε ‖b‖ / ((1 − εκ) ‖M‖).
+
+The solver records both sides, and this module compares them. The theorem says that, from a start near y* and with
+tolerances ε_k ≤ C 2⁻ᵏ for a C that depends on the problem,
+
+    ‖y_k − y*‖ ≤ 2⁻ᵏ    for k ≥ 1.
+
+Neither the nearness nor C can be checked. That the tolerances halve can.
+"""
 
 import numpy as np
 import xarray as xr
@@ -13,9 +29,43 @@ _SMALLEST_TOLERANCE = 10 * np.finfo(float).eps
 
 
 def check_theorem(dataset: xr.Dataset) -> xr.Dataset:
-    """Whether ‖y_k − y*‖ ≤ 2⁻ᵏ for k ≥ 1, as far as rounding and the uncertainty of y* let one tell.
+    """Check whether ‖y_k − y*‖ ≤ 2⁻ᵏ for k ≥ 1, as far as rounding and the uncertainty of y* let one tell.
 
-    `held` is true where at least one iteration could be checked and none broke the inequality.
+    The inequality is tested for every schedule. The theorem of Español and Jeronimo (2024) promises it only from a
+    start near y*, and with tolerances that at least halve each step.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        Whole histories from a study, best with `exact` or `tight` among the schedules to give y*.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the sweep's dimensions, with NaN for an iteration that does not exist:
+
+        held
+            Whether at least one iteration could be checked, and none broke the inequality.
+        checked, violations
+            The number of iterations that were checked, and that broke it.
+        first_violation, holds_from
+            The first iteration that broke it, and the one from which it held to the end.
+        rounding_from
+            The first iteration at which 2⁻ᵏ is below the floor of the error.
+        tolerance_halves
+            Whether the schedule is `halving` with an `eps_factor` of at most 0.5. It is false for a user's schedule.
+        reference
+            Where y* comes from; see `distances`.
+
+    Raises
+    ------
+    InputError
+        If `dataset` is not a study's.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some case has only its own last iterate for y*.
     """
     cases = Cases(dataset)
     found = measure(cases)
@@ -24,9 +74,40 @@ def check_theorem(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def check_bounds(dataset: xr.Dataset) -> xr.Dataset:
-    """Whether the errors in x, the residual and the Jacobian stayed below the paper's bounds, by `bound`.
+    """Check whether the errors in x, the residual and the Jacobian stayed below the paper's bounds.
 
-    An iteration is checked where the lemmas' premises hold: εκ < 1, and the inner solve met its tolerance.
+    An iteration is checked where the premises of the lemmas of Español and Jeronimo (2024) hold: εκ < 1, and the inner
+    solve met its tolerance ε.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The results of a study with `diagnostics = true`, or any selection of them that keeps whole histories.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the sweep's dimensions and `bound`, which is "x", "residual" or "jacobian":
+
+        held, checked, violations, first_violation
+            As in `check_theorem`.
+        worst_ratio
+            The largest error divided by its bound, among the iterations checked.
+        too_loose
+            The number of iterations with εκ ≥ 1, which have no bound.
+        unmet
+            The number of iterations whose inner solve ran out of iterations or broke down.
+        rounding_from
+            The first iteration whose tolerance rounding puts out of reach.
+        exceeded_from
+            The first iteration with an error above its bound, checked or not.
+        estimated
+            Whether the errors and bounds are estimates from iterative solves. It has no dimension `bound`.
+
+    Raises
+    ------
+    InputError
+        If `dataset` has no diagnostics.
     """
     cases = Cases(dataset)
     if not has_diagnostics(cases):
@@ -35,11 +116,13 @@ def check_bounds(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def has_diagnostics(cases: Cases) -> bool:
+    """Whether the study recorded the inner solves' errors and their bounds."""
     names = [f"{name}_error{suffix}" for name in BOUNDS for suffix in ("", "_bound")]
     return all(name in cases.dataset for name in (*names, "tolerance", "ratio"))
 
 
 def theorem_columns(cases: Cases, found: Distances) -> Columns:
+    """The variables of `check_theorem`, with a row for each case."""
     k, floor = cases.iterations, found.floor[:, None]
     limit, exists = 0.5**k, ~np.isnan(found.error) & (k >= 1)
     # Below the floor the inequality cannot be confirmed, but an error well above it still breaks it.
@@ -60,6 +143,7 @@ def theorem_columns(cases: Cases, found: Distances) -> Columns:
 
 
 def bound_columns(cases: Cases) -> Columns:
+    """The variables of `check_bounds`, with a row for each case and a column for each bound."""
     errors = np.stack([cases.history(f"{name}_error") for name in BOUNDS], axis=1)
     bounds = np.stack([cases.history(f"{name}_error_bound") for name in BOUNDS], axis=1)
     tolerance, inner = cases.history("tolerance")[:, None], cases.history("inner_status")[:, None]
@@ -91,6 +175,7 @@ def bound_columns(cases: Cases) -> Columns:
 
 
 def _verdicts(checked: np.ndarray, broken: np.ndarray) -> Columns:
+    """What both checks report, from masks whose last axis is the iteration."""
     return {
         "held": ("whether something was checked and nothing was broken", checked.any(axis=-1) & ~broken.any(axis=-1)),
         "checked": ("number of iterations checked", checked.sum(axis=-1)),

@@ -1,4 +1,9 @@
-"""What a given accuracy in y costs, and which schedule and first tolerance buy it cheapest."""
+"""What a given accuracy in y costs, and which schedule and tolerances buy it cheapest.
+
+A run reaches the accuracy δ at K = min{k : ‖y_j − y*‖ ≤ δ for all j ≥ k}, and its work is the sum of the costs of the
+iterates 0 to K. The work within which a share s of n runs reach δ is the ⌈s n⌉-th smallest, where a miss counts as
+infinite.
+"""
 
 from collections.abc import Sequence
 
@@ -10,22 +15,56 @@ from parvarpro.analysis.references import Distances, measure
 from parvarpro.errors import InputError
 
 COSTS = ("operator_products", "inner_iterations", "seconds")
+#: The keys among which `cheapest_settings` chooses.
 CHOICES = ("schedule", "eps0", "eps0_kappa", "eps_factor")
+DEFAULT_SHARE = 0.9
+#: Keeps a whole s n, such as 0.07 × 100, from being rounded up for its rounding error.
+_ROUNDING_SLACK = 1e-9
 
 
 def work_to_accuracy(
     dataset: xr.Dataset, accuracy: float | Sequence[float], *, cost: str = "operator_products"
 ) -> xr.Dataset:
-    """The `steps` and the `work` after which ‖y_k − y*‖ stays within `accuracy`; a list adds that dimension.
+    """Find the steps and the work after which ‖y_k − y*‖ stays within an accuracy.
 
-    `cost` is "operator_products", "inner_iterations" or "seconds". Only seconds do justice to `exact`, which factors M,
-    so its work is otherwise NaN. Where the accuracy is finer than y* is known, `decidable` and `reached` are false.
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A study's results, or any selection of them that keeps whole histories.
+    accuracy : float or list of float
+        Positive distances from y*. A list adds the dimension `accuracy`.
+    cost : {"operator_products", "inner_iterations", "seconds"}, default "operator_products"
+        Only seconds do justice to `exact`, which factors M, so its work is otherwise NaN.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the sweep's dimensions:
+
+        reached
+            Whether the error fell to the accuracy and stayed there.
+        decidable
+            Whether y* is known well enough to tell. If not, `reached` is false.
+        steps, work
+            The steps taken and the cost spent until then; NaN if it was not reached.
+        reference
+            Where y* comes from; see `distances`.
+
+    Raises
+    ------
+    InputError
+        If an accuracy is not positive, or `dataset` does not record the cost.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some case has only its own last iterate for y*.
     """
     cases, targets = Cases(dataset), _checked(accuracy)
     found = measure(cases)
     found.warn_of_own_references()
     spent = cumulative_cost(cases, cost)
-    steps, work = np.stack([needed(cases, found, spent, target) for target in targets], axis=-1)
+    steps, work = np.stack([steps_and_work(cases, found, spent, target) for target in targets], axis=-1)
     columns = {
         "reached": ("whether the error fell to the accuracy and stayed there", ~np.isnan(steps), "accuracy"),
         "decidable": ("whether y* is known well enough to tell", targets >= found.floor[:, None], "accuracy"),
@@ -37,12 +76,55 @@ def work_to_accuracy(
 
 
 def cheapest_settings(
-    dataset: xr.Dataset, accuracy: float, share: float = 0.9, *, cost: str = "operator_products"
+    dataset: xr.Dataset, accuracy: float, share: float = DEFAULT_SHARE, *, cost: str = "operator_products"
 ) -> xr.Dataset:
-    """For each swept schedule and ε⁽⁰⁾, the `work` within which `share` of the ensemble reaches `accuracy`.
+    """Find the schedule and tolerances with which most runs reach an accuracy in y at the least cost.
 
-    All other sweep dimensions make up the ensemble. Failed members count as misses; pending ones are left out.
-    `cheapest` marks the winner, and `best_schedule`, `best_eps0` or `best_eps0_kappa` name it, or are None.
+    The settings are the swept values of `schedule`, `eps0`, `eps0_kappa` and `eps_factor`. All other dimensions of the
+    sweep make up the ensemble. Failed members count as misses.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A study's results, or any selection of them that keeps whole histories.
+    accuracy : float
+        The distance from y* to reach and stay within.
+    share : float, default 0.9
+        The share of the ensemble that has to reach it: above 0, and at most 1.
+    cost : {"operator_products", "inner_iterations", "seconds"}, default "operator_products"
+        Only seconds do justice to `exact`, which factors M, so its work is otherwise NaN.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the settings' dimensions:
+
+        work
+            The cost within which `share` of the members reach the accuracy; NaN if fewer do.
+        share_reached
+            The share that reach it at all.
+        cheapest
+            True for the winner.
+        members, left_out
+            The number of members that count, and of those that are pending or have no parameters.
+        undecidable
+            The number counted as misses because y* is not known well enough.
+        best_schedule, best_eps0, best_eps0_kappa, best_eps_factor
+            The winner's values, or None if no setting qualifies. The last three exist where their key is swept.
+
+    Raises
+    ------
+    InputError
+        If `accuracy` or `share` is out of range, or `dataset` does not record the cost.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some case has only its own last iterate for y*.
+
+    Examples
+    --------
+    >>> cheapest_settings(dataset, accuracy=1e-8).best_schedule.item()
     """
     cases = Cases(dataset)
     if np.ndim(accuracy):
@@ -55,10 +137,11 @@ def cheapest_settings(
 
 
 def compare_settings(cases: Cases, found: Distances, accuracy: float, share: float, cost: str) -> xr.Dataset:
+    """The result of `cheapest_settings`, from distances that are already measured."""
     kept, members = cases.ensembles([dim for dim in cases.dims if dim not in cases.dims_with(*CHOICES)])
-    steps, work = needed(cases, found, cumulative_cost(cases, cost), accuracy)[:, members]
+    steps, work = steps_and_work(cases, found, cumulative_cost(cases, cost), accuracy)[:, members]
     sizes = ((cases.status != "pending") & ~cases.without_parameters)[members].sum(axis=1)
-    enough = np.maximum(np.ceil(share * sizes - 1e-9).astype(int), 1)
+    enough = np.maximum(np.ceil(share * sizes - _ROUNDING_SLACK).astype(int), 1)
     budget = np.sort(work, axis=1)[np.arange(len(members)), enough - 1]
     winner = None if np.isnan(budget).all() else int(np.nanargmin(budget))
     undecidable = (cases.sound & cases.has_y & (found.floor > accuracy))[members]
@@ -88,7 +171,7 @@ def cumulative_cost(cases: Cases, cost: str) -> np.ndarray:
     return spent if cost == "seconds" else np.where((cases.schedule == "exact")[:, None], np.nan, spent)
 
 
-def needed(cases: Cases, found: Distances, spent: np.ndarray, accuracy: float) -> np.ndarray:
+def steps_and_work(cases: Cases, found: Distances, spent: np.ndarray, accuracy: float) -> np.ndarray:
     """Steps and work; NaN where the accuracy is not reached. Passing y* by luck does not count."""
     steps = last_true(found.error > accuracy) + 1
     reached = cases.sound & (steps < cases.length) & (accuracy >= found.floor)
@@ -96,6 +179,7 @@ def needed(cases: Cases, found: Distances, spent: np.ndarray, accuracy: float) -
 
 
 def _checked(accuracy: float | Sequence[float]) -> np.ndarray:
+    """The accuracies as a 1-D array of positive numbers."""
     targets = np.atleast_1d(accuracy)
     if targets.ndim > 1 or not targets.size or targets.dtype.kind not in "fiu" or not np.all(targets > 0):
         raise InputError(f"accuracy must be a positive number or a list of them, not {accuracy!r}.")

@@ -8,6 +8,10 @@ from matplotlib.lines import Line2D
 
 from parvarpro.analysis.report.drawing import (
     GREY,
+    LARGEST_DRAWN,
+    LOW_ROW_HEIGHT,
+    THIN_LINE_WIDTH,
+    Y_LABEL_WIDTH,
     Picture,
     add_legend,
     colour,
@@ -17,23 +21,28 @@ from parvarpro.analysis.report.drawing import (
     logarithmic,
     wrapped,
 )
-from parvarpro.analysis.report.survey import Survey
+from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
 from parvarpro.analysis.theory import BOUNDS
 
-MOST_PARAMETERS = 6
 #: A label, the values by case and iteration, and whether the axis is logarithmic.
 Row = tuple[str, np.ndarray, bool]
 _ZEROS = "Logarithmic axes show an exact zero at the level of rounding, or not at all."
+#: The inches of a row in a figure of four rows or more.
+_CROWDED_ROW_HEIGHT = 1.7
+#: An objective that falls by more than this factor gets a logarithmic axis.
+_LOGARITHMIC_RANGE = 100
+#: A bound below this is far under rounding, and would only stretch the axis.
+_LEAST_BOUND = 1e-40
 
 
-def _by_start(survey: Survey, rows: list[Row], height: float = 2.3) -> tuple[Figure, np.ndarray]:
+def _by_start(survey: Survey, rows: list[Row], height: float = LOW_ROW_HEIGHT) -> tuple[Figure, np.ndarray]:
     """A row of axes for each quantity, and a column for each start."""
     figure, table = grid(len(rows), len(survey.panels), height, sharex=True, sharey="row")
     for (label, values, is_logarithmic), row in zip(rows, table, strict=True):
         least = least_positive(values) if is_logarithmic else -np.inf
         for panel, axes in zip(survey.panels, row, strict=True):
             draw_curves(axes, survey, values, panel.lines, least)
-        row[0].set_ylabel(wrapped(label, 26))
+        row[0].set_ylabel(wrapped(label, Y_LABEL_WIDTH))
     for panel, top, bottom in zip(survey.panels, table[0], table[-1], strict=True):
         top.set_title(wrapped(panel.title))
         bottom.set_xlabel("iteration k")
@@ -41,6 +50,7 @@ def _by_start(survey: Survey, rows: list[Row], height: float = 2.3) -> tuple[Fig
 
 
 def _finish(figure: Figure, table: np.ndarray, rows: list[Row], *extra: Line2D) -> None:
+    """Makes the logarithmic rows so, and adds the legend."""
     for (_, _, is_logarithmic), row in zip(rows, table, strict=True):
         # The axis is shared, so its range has to be as well.
         limits = [axes.dataLim.intervaly for axes in row if axes.lines]
@@ -51,21 +61,24 @@ def _finish(figure: Figure, table: np.ndarray, rows: list[Row], *extra: Line2D) 
 
 
 def _is_drawn(survey: Survey, values: np.ndarray) -> bool:
+    """Whether any of the runs that the panels show has a finite value."""
     settings = [line.setting for panel in survey.panels for line in panel.lines]
     return bool(np.isfinite(values[survey.members[settings][survey.included[settings]]]).any())
 
 
 def iterates(survey: Survey) -> Iterator[Picture]:
+    """Each parameter, the objective and the criterion."""
     cases = survey.cases
     # In a sweep over PSFs, the settings that are shown lack the other PSFs' parameters.
     present = [position for position in range(len(cases.parameters)) if _is_drawn(survey, cases.y[:, :, position])]
     positions = present[:MOST_PARAMETERS]
     rows: list[Row] = [(cases.parameters[position], cases.y[:, :, position], False) for position in positions]
     if _is_drawn(survey, objective := cases.history("objective")):
-        rows.append(("objective ½‖g‖²", objective, bool(np.nanmax(objective) > 100 * least_positive(objective))))
+        is_logarithmic = bool(np.nanmax(objective) > _LOGARITHMIC_RANGE * least_positive(objective))
+        rows.append(("objective ½‖g‖²", objective, is_logarithmic))
     if cases.settings.get("criterion") != "residual" and _is_drawn(survey, cases.history("criterion_value")):
         rows.append(("criterion", cases.history("criterion_value"), False))
-    figure, table = _by_start(survey, rows, 2.3 if len(rows) < 4 else 1.7)
+    figure, table = _by_start(survey, rows, LOW_ROW_HEIGHT if len(rows) < 4 else _CROWDED_ROW_HEIGHT)
     for position, row in zip(positions, table, strict=False):
         for axes in row if np.isfinite(truth := survey.true_y(position)) else ():
             axes.axhline(truth, color=GREY, linestyle="--", linewidth=1, label="true value")
@@ -75,11 +88,12 @@ def iterates(survey: Survey) -> Iterator[Picture]:
 
 
 def convergence(survey: Survey) -> Iterator[Picture]:
+    """The error in y, beside the theorem's 2⁻ᵏ."""
     error, k = survey.found.error, survey.cases.iterations
     if len(k) < 2 or not (error > 0).any():
         return
     rows: list[Row] = [("error ‖y − y*‖", error, True)]
-    figure, table = _by_start(survey, rows, 3.0)
+    figure, table = _by_start(survey, rows, height=3.0)
     visible = k[0.5**k >= min(least_positive(error), 0.5)]
     for axes in table[0]:
         axes.plot(visible, 0.5**visible, color=GREY, linestyle="--", linewidth=1, label="theorem: 2⁻ᵏ")
@@ -90,6 +104,7 @@ def convergence(survey: Survey) -> Iterator[Picture]:
 
 
 def gap(survey: Survey) -> Iterator[Picture]:
+    """The distance to the iterates of exact GenVarPro."""
     found = survey.found
     if not _is_drawn(survey, found.gap[:, 1:]):
         return
@@ -104,6 +119,7 @@ def gap(survey: Survey) -> Iterator[Picture]:
 
 
 def bounds(survey: Survey) -> Iterator[Picture]:
+    """The inner solves' errors, beside the lemmas' bounds."""
     cases = survey.cases
     inexact = ~np.isnan(cases.history("tolerance"))
     errors = [np.where(inexact, cases.history(f"{name}_error"), np.nan) for name in BOUNDS]
@@ -117,9 +133,9 @@ def bounds(survey: Survey) -> Iterator[Picture]:
             for line in panel.lines:
                 bound = survey.curves(cases.history(f"{name}_error_bound"), line.setting)[1]
                 if (bound > 0).any():
-                    bound = np.clip(bound, 1e-40, 1e100)
-                    axes.plot(cases.iterations, bound, color=colour(line), linestyle="--", linewidth=1.2)
-    _finish(figure, table, rows, Line2D([], [], color=GREY, linestyle="--", linewidth=1.2, label="bound"))
+                    bound = np.clip(bound, _LEAST_BOUND, LARGEST_DRAWN)
+                    axes.plot(cases.iterations, bound, color=colour(line), linestyle="--", linewidth=THIN_LINE_WIDTH)
+    _finish(figure, table, rows, Line2D([], [], color=GREY, linestyle="--", linewidth=THIN_LINE_WIDTH, label="bound"))
     estimated = " Errors and bounds are estimates from iterative solves." * bool(survey.bounds["estimated"].any())
     caption = f"The inner solve's true errors (solid) and the paper's bounds (dashed), which need εκ < 1.{estimated}"
     yield Picture("bounds", "Errors beside their bounds", f"{caption} {survey.scope}", figure)
@@ -135,6 +151,7 @@ def gradient_name(survey: Survey) -> tuple[str, str]:
 
 
 def progress(survey: Survey) -> Iterator[Picture]:
+    """The error in x, the gradient, and λ where it changes."""
     cases, (name, label) = survey.cases, gradient_name(survey)
     rows: list[Row] = [("relative error of x", cases.history("rre"), False), (label, cases.history(name), True)]
     lam = cases.history("lam_used")

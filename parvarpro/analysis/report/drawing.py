@@ -40,9 +40,30 @@ STYLE: Any = {
     "lines.linewidth": 1.5,
     "pdf.fonttype": 42,
 }
-WIDTH = 9.0
+# Sizes in inches.
+WIDTH, _SINGLE_WIDTH = 9.0, 6.5
+_ROW_HEIGHT, LOW_ROW_HEIGHT = 2.6, 2.3
 _LEGEND_ROW_HEIGHT = 0.2
+# Sizes in points.
+_LINE_WIDTH, _BROAD_LINE_WIDTH, THIN_LINE_WIDTH = 1.5, 2.8, 1.2
+_MARKER_SIZE = 3.5
+# Sizes in characters.
+_TITLE_WIDTH, Y_LABEL_WIDTH = 34, 26
+_LEGEND_HANDLE_WIDTH, _CHARACTERS_AN_INCH = 8, 13.5
+
+BAND_OPACITY = 0.15
+#: Values are clipped to this, as matplotlib overflows when it scales an axis to those of a diverged run.
+LARGEST_DRAWN = 1e100
+#: Zeros are drawn at the least positive value only if that is below this, where it is plainly rounding.
 _ROUNDING_LEVEL = 1e-14
+#: Where zeros are drawn if there is no positive value.
+_ZERO_LEVEL = 1e-16
+MOST_TICKS = 7
+#: A logarithmic axis that spans less than the first factor has even ticks; less than the second, ticks at 1, 2 and 5.
+_EVEN_TICKS_BELOW, _SUBDIVIDED_BELOW = 4, 100
+_SUBDIVISIONS = (1.0, 2.0, 5.0)
+#: Ticks in this range are written without a power of ten.
+_PLAIN_FROM, _PLAIN_BELOW = 1e-2, 1e4
 _MARKERS = ("", "o", "s", "^", "D", "v", "P", "X")
 #: Eleven colours are too many to tell apart by colour alone, so a user's schedule always has a marker too.
 _USER_MARKERS = (*_MARKERS[1:], "*")
@@ -51,14 +72,17 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @dataclass
 class Picture:
+    """A figure of the report. `name` is the stem of its files, and never holds a user's text."""
+
     name: str
     title: str
     caption: str
     figure: Figure
 
 
-def grid(rows: int, columns: int, height: float = 2.6, **sharing: Any) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(WIDTH if columns > 1 else 6.5, rows * height + 0.5), layout="constrained")
+def grid(rows: int, columns: int, height: float = _ROW_HEIGHT, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    """A figure and its 2-D array of axes. `height` is that of a row, in inches."""
+    figure = Figure(figsize=(WIDTH if columns > 1 else _SINGLE_WIDTH, rows * height + 0.5), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
@@ -79,10 +103,10 @@ def look(line: Line, among: list[Line]) -> dict[str, Any]:
     is_exact = line.schedule == "exact"
     return {
         "color": colour(line),
-        "linewidth": 2.8 if is_exact else 1.5,
+        "linewidth": _BROAD_LINE_WIDTH if is_exact else _LINE_WIDTH,
         "zorder": 2 if is_exact else 3,
         "marker": marker,
-        "markersize": 3.5,
+        "markersize": _MARKER_SIZE,
         # matplotlib keeps a label that starts with an underscore out of the legend.
         "label": f" {line.short_label}" if line.short_label.startswith("_") else line.short_label,
     }
@@ -96,23 +120,24 @@ def draw_curves(axes: Axes, survey: Survey, values: np.ndarray, lines: list[Line
         if least > _ROUNDING_LEVEL:
             # So far above rounding, they would look like a plateau.
             curves[:, curves[1] == 0] = np.nan
-        low, median, high = np.clip(curves, max(least, -1e100), 1e100)
+        low, median, high = np.clip(curves, max(least, -LARGEST_DRAWN), LARGEST_DRAWN)
         if np.isfinite(median).any():
             style = look(line, lines)
             if np.isfinite(median).sum() == 1:
                 style["marker"] = style["marker"] or "o"
             axes.plot(k, median, linestyle=":" if survey.unconverged[line.setting] else "-", **style)
             if survey.members.shape[1] > 1:
-                axes.fill_between(k, low, high, color=style["color"], alpha=0.15, linewidth=0)
+                axes.fill_between(k, low, high, color=style["color"], alpha=BAND_OPACITY, linewidth=0)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
 def least_positive(values: np.ndarray) -> float:
+    """The level at which a logarithmic axis shows zeros."""
     positive = values[values > 0]
-    return float(positive.min()) if len(positive) else 1e-16
+    return float(positive.min()) if len(positive) else _ZERO_LEVEL
 
 
-def logarithmic(axes: Axes, which: str = "y", most_ticks: int = 7) -> None:
+def logarithmic(axes: Axes, which: str = "y", most_ticks: int = MOST_TICKS) -> None:
     """Call this after drawing: the ticks depend on the range."""
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_data_interval()
@@ -120,22 +145,25 @@ def logarithmic(axes: Axes, which: str = "y", most_ticks: int = 7) -> None:
         return
     getattr(axes, f"set_{which}scale")("log")
     axis.set_minor_locator(NullLocator())
-    if high / low < 4:
+    if high / low < _EVEN_TICKS_BELOW:
         axis.set_major_locator(MaxNLocator(4))
     else:
-        axis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0) if high / low < 100 else (1.0,), numticks=most_ticks))
+        multiples = _SUBDIVISIONS if high / low < _SUBDIVIDED_BELOW else (1.0,)
+        axis.set_major_locator(LogLocator(subs=multiples, numticks=most_ticks))
     axis.set_major_formatter(FuncFormatter(_tick))
 
 
 def _tick(value: float, _: int) -> str:
-    if value <= 0 or 1e-2 <= value < 1e4:
+    """A tick's label, with its exponent in Unicode, since mathtext is off."""
+    if value <= 0 or _PLAIN_FROM <= value < _PLAIN_BELOW:
         return f"{value:g}"
     mantissa, exponent = f"{value:.3e}".split("e")
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
     return power if float(mantissa) == 1 else f"{float(mantissa):g}·{power}"
 
 
-def wrapped(text: str, width: int = 34) -> str:
+def wrapped(text: str, width: int = _TITLE_WIDTH) -> str:
+    """The text, shortened to fill about two lines of `width` characters."""
     return textwrap.fill(shortened(text, 2 * width), width)
 
 
@@ -147,7 +175,8 @@ def add_legend(figure: Figure, *extra: Line2D) -> None:
             handles.setdefault(label, handle)
     handles |= {str(handle.get_label()): handle for handle in extra}
     if handles:
-        room, widths = 13.5 * figure.get_figwidth(), [len(label) + 8 for label in handles]
+        room = _CHARACTERS_AN_INCH * figure.get_figwidth()
+        widths = [len(label) + _LEGEND_HANDLE_WIDTH for label in handles]
         columns = len(widths) if sum(widths) <= room else max(int(room // max(widths)), 1)
         figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=columns)
         # Long names stack up, which must not squeeze the axes.

@@ -7,12 +7,16 @@ import numpy as np
 
 from parvarpro.analysis.cases import PAPERS_EPS_FACTOR
 from parvarpro.analysis.report import tables
-from parvarpro.analysis.report.survey import Survey
+from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
 from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
 from parvarpro.analysis.work import CHOICES
 
+#: An εκ of 1 that came out a rounding error below it still counts as 1.
+_NEARLY_ONE = 0.999
+
 
 def cautions(survey: Survey) -> Iterator[str]:
+    """What a reader has to know before trusting the findings."""
     cases = survey.cases
     if left_out := Counter(cases.status[~cases.good].tolist()):
         kinds = listed(f"{count:,} {status}" for status, count in left_out.most_common())
@@ -37,6 +41,7 @@ def cautions(survey: Survey) -> Iterator[str]:
 
 
 def findings(survey: Survey) -> Iterator[str]:
+    """The results, with convergence first."""
     cases = survey.cases
     if cases.good.all():
         statuses = " or ".join(dict.fromkeys(cases.status.tolist()))
@@ -93,8 +98,7 @@ def _first_tolerance(survey: Survey) -> Iterator[str]:
     cases = survey.cases
     product = (cases.history("tolerance") * cases.history("condition"))[:, 0]
     for schedule, runs in _by_schedule(survey).items():
-        # A product of 1 that came out a rounding error below it still counts as 1.
-        below, above = (runs & side for side in (product < 0.999, product >= 0.999))
+        below, above = (runs & side for side in (product < _NEARLY_ONE, product >= _NEARLY_ONE))
         if below.any() and above.any():
             geometric = cases.good & (survey.case_fits.regime == "geometric")
             if geometric[below | above].any():
@@ -105,6 +109,7 @@ def _first_tolerance(survey: Survey) -> Iterator[str]:
 
 
 def _theorem(survey: Survey) -> Iterator[str]:
+    """How often ‖y − y*‖ ≤ 2⁻ᵏ held, and for which schedules the theorem does not promise it."""
     cases, verdicts = survey.cases, survey.theorem
     tested = cases.good & (verdicts["checked"] > 0) & (survey.found.reference != "self")
     groups = {name: tested & runs for name, runs in _by_schedule(survey).items() if (tested & runs).any()}
@@ -130,6 +135,7 @@ def _theorem(survey: Survey) -> Iterator[str]:
 
 
 def _bounds(survey: Survey) -> Iterator[str]:
+    """Whether the lemmas' bounds held, and where they could not be checked."""
     if not (verdicts := survey.bounds) or not (verdicts["checked"] + verdicts["too_loose"]).any():
         return
     checked, broken = verdicts["checked"].sum(), verdicts["violations"].sum()
@@ -150,6 +156,7 @@ def _bounds(survey: Survey) -> Iterator[str]:
 
 
 def _cheapest(survey: Survey) -> Iterator[str]:
+    """The table of cheapest settings in words: each winner, with the finest accuracy at which it wins."""
     for table in tables.cheapest(survey):
         columns = table.columns
         keys = [key for key in CHOICES if key != "schedule" and key in columns and survey.size(survey.dim_of(key)) > 1]
@@ -166,11 +173,12 @@ def _cheapest(survey: Survey) -> Iterator[str]:
 
 
 def _estimates(survey: Survey) -> Iterator[str]:
+    """The range of the final y and λ, and of the error in x."""
     cases = survey.cases
     if not cases.good.any():
         return
     clauses = []
-    for position, name in enumerate(cases.parameters[:6]):
+    for position, name in enumerate(cases.parameters[:MOST_PARAMETERS]):
         values, truth = cases.final(cases.y)[cases.good, position], survey.true_y(position)
         if np.isfinite(values).any():
             clauses.append(f"{name} = {span(values, '.4g')}" + (f" (true: {truth:g})" if np.isfinite(truth) else ""))
@@ -186,6 +194,7 @@ def _estimates(survey: Survey) -> Iterator[str]:
 
 
 def _basins(survey: Survey) -> Iterator[str]:
+    """Whether different starts found the same minimizer."""
     basin = survey.basins["basin"]
     starts = {tuple(start) for start in np.nan_to_num(survey.cases.y[basin >= 0, 0]).tolist()}
     if len(starts) < 2 or not survey.sweeps("y0"):

@@ -32,10 +32,14 @@ _LATEX = str.maketrans(
     }
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+#: Below this, a number with more whole digits than significant ones is written out, as counts are.
+_WRITTEN_OUT_BELOW = 1e9
 
 
 @dataclass
 class Table:
+    """A table of the report, by columns. `name` is the stem of its files, and never holds a user's text."""
+
     name: str
     title: str
     caption: str
@@ -72,14 +76,16 @@ class Table:
 
 
 def _cell(value: Any, digits: int) -> str:
+    """A value for people: rounded, with a dash for NaN."""
     if not isinstance(value, float | np.floating):
         return str(value)
     if math.isnan(value):
         return "–"
-    return f"{value:.0f}" if 10**digits <= abs(float(value)) < 1e9 else f"{value:.{digits}g}"
+    return f"{value:.0f}" if 10**digits <= abs(float(value)) < _WRITTEN_OUT_BELOW else f"{value:.{digits}g}"
 
 
 def _csv_cell(value: Any) -> str:
+    """A value for programs: exact, and empty for NaN."""
     if isinstance(value, float | np.floating):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
     text = str(value)

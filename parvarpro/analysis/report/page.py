@@ -35,11 +35,14 @@ SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {
 }
 MOST_ROWS = 30
 DOTS_PER_INCH = 130
+#: The page shows a figure smaller than it is drawn, so that it stays sharp on dense screens.
+_PAGE_PIXELS_AN_INCH = 100
 _FILE_LIST = re.compile(r'<meta name="parvarpro-files" content="([^"]*)">')
 _OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
 
 
 def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
+    """Renders everything in memory first, so that a failure leaves an earlier report as it was."""
     survey = Survey(dataset)
     parts: dict[str, list[Part]] = {**_sections(survey), "Problems": [tables.unfinished]}
     files: dict[str, bytes] = {}
@@ -101,10 +104,11 @@ def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
         item.figure.savefig(content, format=suffix, dpi=DOTS_PER_INCH, metadata=metadata)
         files[f"{item.name}.{suffix}"] = content.getvalue()
     image = base64.b64encode(files[f"{item.name}.png"]).decode()
-    return {**common, "image": image, "width": round(100 * item.figure.get_figwidth())}
+    return {**common, "image": image, "width": round(_PAGE_PIXELS_AN_INCH * item.figure.get_figwidth())}
 
 
 def _provenance(dataset: xr.Dataset) -> dict[str, str]:
+    """How the study was run, as labelled lines of text."""
     labels = {
         "study_overrides": "Changed by --set",
         "backend": "Backend",
@@ -118,6 +122,7 @@ def _provenance(dataset: xr.Dataset) -> dict[str, str]:
 
 
 def _plain(text: str) -> str:
+    """An attribute without its JSON punctuation."""
     try:
         value = json.loads(text)
     except (ValueError, RecursionError):
@@ -128,6 +133,7 @@ def _plain(text: str) -> str:
 
 
 def _save(folder: Path, files: dict[str, bytes]) -> Path:
+    """Replaces the files of any earlier report, and returns the page's path."""
     page = folder / "index.html"
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -6,13 +6,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from parvarpro.analysis.report.drawing import GREY, Picture, add_legend, grid, look, wrapped
+from parvarpro.analysis.report.drawing import GREY, THIN_LINE_WIDTH, Picture, add_legend, grid, look, wrapped
 from parvarpro.analysis.report.survey import Line, Survey
 
+#: Larger images and longer signals are thinned: a figure cannot show more.
 _MOST_PIXELS = 1024
 _MOST_SAMPLES = 8192
 _MOST_CHANNELS = 3
 _IMAGES_A_ROW = 4
+#: These numbers of images leave fewer gaps in rows of three.
+_IN_ROWS_OF_THREE = (5, 6, 9)
+#: What the images of a row share: inches of width, and characters of title.
+_ROW_WIDTH, _ROW_CHARACTERS = 7.0, 80
+#: In inches, whatever the image's aspect.
+_LEAST_HEIGHT, _MOST_HEIGHT = 1.5, 4.0
 #: A signal of up to this many samples has each one marked.
 _MOST_MARKED = 16
 #: On longer ones markers would hide the line, so they lie this share of the axes' diagonal apart.
@@ -35,6 +42,7 @@ def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
 
 
 def _is_image(survey: Survey, values: np.ndarray) -> bool:
+    """Two axes may also be a signal with channels."""
     return values.ndim > 1 and "row" in survey.cases.dataset.dims
 
 
@@ -53,14 +61,14 @@ def _plot(axes: Axes, values: np.ndarray, **style: object) -> None:
     for channel in channels.T:
         axes.plot(index, channel, **style)  # type: ignore[arg-type]
     axes.set_xlabel("index")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True, min_n_ticks=1))
 
 
 def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], like: np.ndarray) -> Picture:
     """All on the grey scale of `like`."""
-    columns = min(len(images), _IMAGES_A_ROW if len(images) not in (5, 6, 9) else 3)
+    columns = min(len(images), _IMAGES_A_ROW if len(images) not in _IN_ROWS_OF_THREE else 3)
     rows, (low, high) = -(-len(images) // columns), (np.nanmin(like), np.nanmax(like))
-    height = np.clip(7.0 / max(columns, 2) * like.shape[0] / like.shape[1], 1.5, 4.0) + 0.5
+    height = np.clip(_ROW_WIDTH / max(columns, 2) * like.shape[0] / like.shape[1], _LEAST_HEIGHT, _MOST_HEIGHT) + 0.5
     figure, table = grid(rows, columns, height)
     figure.set_layout_engine("compressed")
     grey = None
@@ -71,7 +79,7 @@ def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], 
             axes.imshow(np.clip(np.nan_to_num((thinned - low) / ((high - low) or 1)), 0, 1), extent=extent)
         else:
             grey = axes.imshow(np.atleast_3d(thinned)[..., 0], cmap="gray", vmin=low, vmax=high, extent=extent)
-        axes.set(title=wrapped(label, 80 // max(columns, 2) + 2), xlabel="column", ylabel="row")
+        axes.set(title=wrapped(label, _ROW_CHARACTERS // max(columns, 2) + 2), xlabel="column", ylabel="row")
         axes.locator_params(nbins=4, integer=True)
         axes.grid(False)
     for axes in table.flat[len(images) :]:
@@ -83,14 +91,17 @@ def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], 
 
 
 def _which(survey: Survey, number: int, *but: str | None) -> str:
+    """A caption's sentence that names a case, but for some dimensions."""
     return f"For {text}." if (text := survey.case_text(number, *but)) else ""
 
 
 def _channels(values: np.ndarray) -> str:
+    """A caption's sentence for a signal with more channels than are drawn."""
     return f" The first {_MOST_CHANNELS} channels are shown." * (values.size > _MOST_CHANNELS * len(values))
 
 
 def data(survey: Survey) -> Iterator[Picture]:
+    """The true x and the data b of one case."""
     number = survey.shared_examples(survey.panels[0].lines)[0]
     named = {"true x": _array(survey, "x_true", number), "data b": _array(survey, "b", number)}
     arrays = {label: values for label, values in named.items() if values is not None}
@@ -105,18 +116,27 @@ def data(survey: Survey) -> Iterator[Picture]:
         return
     figure, table = grid(1, 1)
     for label, values in arrays.items():
-        _plot(table[0, 0], values, label=label, color=GREY, linestyle="--" if label == "true x" else "-", linewidth=1.2)
+        _plot(
+            table[0, 0],
+            values,
+            label=label,
+            color=GREY,
+            linestyle="--" if label == "true x" else "-",
+            linewidth=THIN_LINE_WIDTH,
+        )
     table[0, 0].set_ylabel("value")
     add_legend(figure)
     yield Picture("data", title, caption + _channels(first), figure)
 
 
 def _solutions(survey: Survey, lines: list[Line]) -> list[tuple[Line, int, np.ndarray]]:
+    """The line, case number and x of each line that has a solution."""
     pairs = [pair for pair in zip(lines, survey.shared_examples(lines), strict=True) if survey.cases.sound[pair[1]]]
     return [(line, number, x) for line, number in pairs if (x := _array(survey, "x", number)) is not None]
 
 
 def reconstructions(survey: Survey) -> Iterator[Picture]:
+    """The final x of each schedule, from the same data."""
     solutions = _solutions(survey, survey.panels[0].lines)
     if not solutions:
         return
@@ -130,13 +150,13 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
         caption += f" {_which(survey, number, survey.line_dim)}"
         yield _images("reconstructions", "Reconstructions", caption, images, first if truth is None else truth)
         return
-    figure, table = grid(1, len(survey.panels), 2.8, sharey=True)
+    figure, table = grid(1, len(survey.panels), height=2.8, sharey=True)
     for panel, axes in zip(survey.panels, table[0], strict=True):
         solutions = _solutions(survey, panel.lines)
         for line, _, x in solutions:
             _plot(axes, x, **look(line, panel.lines))
         if solutions and (truth := _array(survey, "x_true", solutions[0][1])) is not None:
-            _plot(axes, truth, color=GREY, linestyle="--", linewidth=1.2, label="true x")
+            _plot(axes, truth, color=GREY, linestyle="--", linewidth=THIN_LINE_WIDTH, label="true x")
         member = survey.case_text(solutions[0][1], *survey.dims) if solutions else ""
         axes.set_title(wrapped(", ".join(filter(None, (panel.title, member)))))
     table[0, 0].set_ylabel("x")

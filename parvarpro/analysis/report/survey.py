@@ -17,17 +17,22 @@ from parvarpro.analysis import rates, theory
 from parvarpro.analysis.basins import basin_columns
 from parvarpro.analysis.cases import BUILT_IN_SCHEDULES, PAPERS_EPS_FACTOR, Cases, Columns
 from parvarpro.analysis.references import measure
-from parvarpro.analysis.report.wording import shortened_apart, shown
+from parvarpro.analysis.report.wording import KEY_DIGITS, shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
 
+MOST_PARAMETERS = 6
 MOST_PANELS = 3
 MOST_LINES = 8
+#: The quantiles of a band's lower edge, its line and its upper edge.
+BAND = [0.1, 0.5, 0.9]
 #: The characters of a line's name in a figure.
 _LEGEND_WIDTH = 40
 
 
 @dataclass
 class Line:
+    """One setting, as a curve."""
+
     setting: int
     label: str
     schedule: str
@@ -39,11 +44,15 @@ class Line:
 
 @dataclass
 class Panel:
+    """The curves from one start."""
+
     title: str
     lines: list[Line]
 
 
 class Survey:
+    """A dataset's cases by setting, with their distances, fits and verdicts."""
+
     def __init__(self, dataset: xr.Dataset) -> None:
         self.cases = cases = Cases(dataset)
         self.found = measure(cases)
@@ -68,7 +77,7 @@ class Survey:
         self.has_y = (self.included & cases.has_y[self.members]).any(axis=1)
         self.fits, self.gap_fits = rates.fit_medians(cases, self.found, self.members, self.included)
         self.case_fits = rates.fit_cases(cases, self.found)[0]
-        self.reference = rates.weakest(self.found, self.members, self.included)
+        self.reference = rates.least_reliable_reference(self.found, self.members, self.included)
         self.theorem = _values(theory.theorem_columns(cases, self.found))
         self.bounds = _values(theory.bound_columns(cases)) if theory.has_diagnostics(cases) else {}
         self.basins = _values(basin_columns(cases))
@@ -98,7 +107,7 @@ class Survey:
     def curves(self, values: np.ndarray, setting: int) -> np.ndarray:
         """The 10th, 50th and 90th percentiles by iteration."""
         rows = slice(setting, setting + 1)
-        return rates.ensemble_curves(self.cases, values, self.members[rows], self.included[rows], [0.1, 0.5, 0.9])[:, 0]
+        return rates.ensemble_curves(self.cases, values, self.members[rows], self.included[rows], BAND)[:, 0]
 
     def label(self, dim: str, position: int) -> str:
         return ", ".join(f"{key} = {shown(values[position])}" for key, values in self.keys[dim].items())
@@ -106,7 +115,10 @@ class Survey:
     def key_columns(self, numbers: np.ndarray, dims: list[str] | None = None) -> dict[str, list[Any]]:
         """The swept values of some cases, as the first columns of a table."""
         return {
-            key: [shown(value, 12) if np.ndim(value) else value for value in values[self.cases.position(dim)[numbers]]]
+            key: [
+                shown(value, KEY_DIGITS) if np.ndim(value) else value
+                for value in values[self.cases.position(dim)[numbers]]
+            ]
             for dim in (self.dims if dims is None else dims)
             for key, values in self.keys[dim].items()
         }
@@ -132,6 +144,7 @@ class Survey:
         return self.cases.dataset.sizes[dim] if dim else 1
 
     def lines_at(self, positions: dict[str | None, int], empty_too: bool = False) -> list[Line]:
+        """A line for each schedule, with the other dimensions at these positions."""
         places = spread(list(range(self.size(self.line_dim))), MOST_LINES)
         settings = [self.setting_at({**positions, self.line_dim: place}) for place in places]
         schedules = [str(self.schedule[setting]) for setting in settings]
@@ -191,10 +204,12 @@ class Survey:
 
 
 def spread(items: list[Any], most: int) -> list[Any]:
+    """At most `most` of the items, evenly spaced from the first to the last."""
     if len(items) <= most:
         return items
     return [items[position] for position in np.linspace(0, len(items) - 1, most).round().astype(int)]
 
 
 def _values(columns: Columns) -> dict[str, np.ndarray]:
+    """The arrays without their long names."""
     return {name: column[1] for name, column in columns.items()}

@@ -8,8 +8,13 @@ from matplotlib.colors import Normalize
 
 from parvarpro.analysis.references import norm
 from parvarpro.analysis.report.drawing import (
+    BAND_OPACITY,
     COLOURS,
     GREY,
+    LARGEST_DRAWN,
+    LOW_ROW_HEIGHT,
+    MOST_TICKS,
+    Y_LABEL_WIDTH,
     Picture,
     add_legend,
     grid,
@@ -17,10 +22,10 @@ from parvarpro.analysis.report.drawing import (
     look,
     wrapped,
 )
-from parvarpro.analysis.report.survey import Survey, spread
+from parvarpro.analysis.report.survey import BAND, Survey, spread
 from parvarpro.analysis.report.wording import shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
-from parvarpro.analysis.work import cumulative_cost, needed
+from parvarpro.analysis.work import cumulative_cost, steps_and_work
 
 MOST_KEYS = 6
 #: With a number added, such a title still fits on two lines.
@@ -29,24 +34,48 @@ _MAP_TITLE_LENGTH = 64
 _SLANTED_LETTER_HEIGHT = 0.04
 _CELL_WORDS = {"plateau": "flat", "algebraic": "alg.", "diverged": "div.", "too_short": "short", "none": "–"}
 _BASIN_MARKERS = "os^Dv"
+#: The characters of a tick label, and of all of them together before they are slanted.
+_TICK_LENGTH, _MOST_UPRIGHT = 20, 22
+_SLANTED = {"rotation": 35, "ha": "right"}
+_MOST_MAPS = 6
+#: The maps that fit side by side, by the most columns that each may have.
+_MAPS_A_ROW = {4: 3, 8: 2}
+#: A map's height in inches: for its labels, for each row, and at most.
+_MAP_MARGIN, _MAP_ROW_HEIGHT, _MOST_MAP_HEIGHT = 1.3, 0.35, 3.6
+#: With more rows or columns, the cells are too small for text.
+_MOST_LABELLED_CELLS = 12
+#: The colour map is dark below this rate, so text is white there.
+_DARK_BELOW = 0.55
+#: A key that spans the first factor gets a logarithmic axis. Past the second, its labels are wide and fewer fit.
+_LOGARITHMIC_RANGE, _WIDE_RANGE = 30, 1e3
+_ACCURACIES = 10.0 ** np.arange(-1.0, -13, -1)
 
 
 def _label_ticks(axes: Axes, which: str, survey: Survey, dim: str, most: int) -> None:
+    """Names the values of a dimension along the axis `which`, "x" or "y"."""
     columns, positions = survey.keys[dim], spread(list(range(survey.size(dim))), most)
     texts = [", ".join(shown(values[p], 3) for values in columns.values()) for p in positions]
-    labels = shortened_apart(texts, 20)
-    slanted = {"rotation": 35, "ha": "right"} if which == "x" and sum(map(len, labels)) > 22 else {}
+    labels = shortened_apart(texts, _TICK_LENGTH)
+    slanted = _SLANTED if which == "x" and sum(map(len, labels)) > _MOST_UPRIGHT else {}
     getattr(axes, f"set_{which}ticks")(positions, labels, **slanted)
     getattr(axes, f"set_{which}label")(wrapped(", ".join(columns)))
 
 
+def _label_cells(axes: Axes, rate: np.ndarray, regime: np.ndarray) -> None:
+    """Writes the rate into each cell of a map or, where the descent is not geometric, the regime."""
+    for (i, j), value in np.ndenumerate(rate):
+        text, ink = _CELL_WORDS.get(str(regime[i, j]), f"{value:.2f}"), "white" if value < _DARK_BELOW else "black"
+        axes.text(j, i, text, ha="center", va="center", color=ink, fontsize=8.5)
+
+
 def rate_map(survey: Survey) -> Iterator[Picture]:
+    """The rate over ε⁽⁰⁾ × y⁰, with a map for each schedule that has an ε⁽⁰⁾."""
     tolerances = sorted(filter(None, map(survey.dim_of, ("eps0", "eps0_kappa"))), key=survey.size)
     across, down = tolerances[-1] if tolerances else None, survey.panel_dim
     if not across or not down or across in (down, survey.line_dim) or survey.size(across) * survey.size(down) < 2:
         return
     rows, columns, maps = range(survey.size(down)), range(survey.size(across)), {}
-    for place in spread(list(range(survey.size(survey.line_dim))), 6):
+    for place in spread(list(range(survey.size(survey.line_dim))), _MOST_MAPS):
         cells = np.array(
             [[survey.setting_at({survey.line_dim: place, down: i, across: j}) for j in columns] for i in rows]
         )
@@ -55,19 +84,20 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
             maps[survey.label(survey.line_dim, place) if survey.line_dim else str(schedule)] = cells
     if not maps:
         return
-    side_by_side = min(len(maps), 3 if len(columns) <= 4 else 2 if len(columns) <= 8 else 1)
-    figure, table = grid(-(-len(maps) // side_by_side), side_by_side, min(1.3 + 0.35 * len(rows), 3.6))
+    fitting = next((count for most, count in _MAPS_A_ROW.items() if len(columns) <= most), 1)
+    side_by_side = min(len(maps), fitting)
+    height = min(_MAP_MARGIN + _MAP_ROW_HEIGHT * len(rows), _MOST_MAP_HEIGHT)
+    figure, table = grid(-(-len(maps) // side_by_side), side_by_side, height)
     titles = shortened_apart([title.replace("schedule = ", "", 1) for title in maps], _MAP_TITLE_LENGTH)
     for title, cells, axes in zip(titles, maps.values(), table.flat, strict=False):
         rate, regime = survey.fits.rate[cells], survey.fits.regime[cells]
         image = axes.imshow(rate, cmap="cividis", norm=Normalize(0, 1), aspect="auto", origin="lower")
-        for (i, j), value in np.ndenumerate(rate) if len(rows) <= 12 and len(columns) <= 12 else ():
-            text, ink = _CELL_WORDS.get(regime[i, j], f"{value:.2f}"), "white" if value < 0.55 else "black"
-            axes.text(j, i, text, ha="center", va="center", color=ink, fontsize=8.5)
+        if max(cells.shape) <= _MOST_LABELLED_CELLS:
+            _label_cells(axes, rate, regime)
         axes.set_title(wrapped(title))
         axes.grid(False)
-        _label_ticks(axes, "x", survey, across, 8)
-        _label_ticks(axes, "y", survey, down, 10)
+        _label_ticks(axes, "x", survey, across, most=8)
+        _label_ticks(axes, "y", survey, down, most=10)
     for axes in table.flat[len(maps) :]:
         axes.remove()
     figure.colorbar(image, ax=list(table.flat[: len(maps)]), label="factor a step", extend="max")
@@ -83,19 +113,23 @@ def effects(survey: Survey) -> Iterator[Picture]:
     error = np.maximum(cases.final(survey.found.error), survey.found.floor)
     quantities = {
         "factor a step": survey.case_fits.rate,
-        "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < 1e100), error, np.nan),
+        "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < LARGEST_DRAWN), error, np.nan),
         "final relative error of x": cases.final(cases.history("rre")),
     }
     if cases.parameters:
-        quantities[wrapped(f"final {cases.parameters[0]}", 26)] = np.clip(cases.final(cases.y)[:, 0], -1e100, 1e100)
+        first = np.clip(cases.final(cases.y)[:, 0], -LARGEST_DRAWN, LARGEST_DRAWN)
+        quantities[wrapped(f"final {cases.parameters[0]}", Y_LABEL_WIDTH)] = first
     quantities = {label: values for label, values in quantities.items() if np.isfinite(values[cases.sound]).any()}
     keys: list[tuple[str, str | None]] = [(dim, None) for dim in survey.held if survey.size(dim) > 1]
     for dim in survey.pooled:
         keys += [(dim, key) for key, values in survey.keys[dim].items() if key != "seed" and values.ndim == 1]
     for number, (dim, key) in enumerate(keys[: MOST_KEYS if quantities else 0], start=1):
-        figure, table = grid(2, 2, 2.3) if len(quantities) == 4 else grid(1, len(quantities))
+        figure, table = grid(2, 2, LOW_ROW_HEIGHT) if len(quantities) == 4 else grid(1, len(quantities))
         for (label, values), axes in zip(quantities.items(), table.flat, strict=True):
-            _draw_sampled(axes, survey, values, dim, key) if key else _draw_swept(axes, survey, values, dim)
+            if key:
+                _draw_sampled(axes, survey, values, dim, key)
+            else:
+                _draw_swept(axes, survey, values, dim)
             axes.set_ylabel(label)
             if "y*" in label:
                 logarithmic(axes)
@@ -110,17 +144,19 @@ def effects(survey: Survey) -> Iterator[Picture]:
 
 
 def _numeric_axis(axes: Axes, name: str, values: np.ndarray) -> None:
+    """Labels the x axis, and makes it logarithmic for values of very different sizes."""
     axes.set_xlabel(wrapped(name))
     axes.locator_params(axis="x", nbins=4)
-    if values.min() > 0 and values.max() >= 30 * values.min():
-        logarithmic(axes, "x", most_ticks=4 if values.max() > 1e3 * values.min() else 7)
+    if values.min() > 0 and values.max() >= _LOGARITHMIC_RANGE * values.min():
+        logarithmic(axes, "x", most_ticks=4 if values.max() > _WIDE_RANGE * values.min() else MOST_TICKS)
 
 
 def _draw_swept(axes: Axes, survey: Survey, values: np.ndarray, dim: str) -> None:
+    """Each schedule's median and band against a swept key."""
     (name, points), *others = survey.keys[dim].items()
     is_numeric = not others and points.ndim == 1 and points.dtype.kind in "fiu"
     order = np.argsort(points) if is_numeric else np.arange(len(points))
-    x, bands = points[order] if is_numeric else order, quantiles(survey.by_setting(values), [0.1, 0.5, 0.9])
+    x, bands = points[order] if is_numeric else order, quantiles(survey.by_setting(values), BAND)
     lines = [survey.lines_at({dim: int(position)}, empty_too=True) for position in order]
     for along in zip(*lines, strict=True):
         low, median, high = bands[:, [line.setting for line in along]]
@@ -128,13 +164,17 @@ def _draw_swept(axes: Axes, survey: Survey, values: np.ndarray, dim: str) -> Non
             style = look(along[0], lines[0])
             axes.plot(x, median, **{**style, "marker": style["marker"] or "."}, linestyle="-" if is_numeric else "")
             if is_numeric:
-                axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+                axes.fill_between(x, low, high, color=style["color"], alpha=BAND_OPACITY, linewidth=0)
             else:
                 axes.vlines(x, low, high, color=style["color"], alpha=0.3, linewidth=4)
-    _numeric_axis(axes, name, points) if is_numeric else _label_ticks(axes, "x", survey, dim, 6)
+    if is_numeric:
+        _numeric_axis(axes, name, points)
+    else:
+        _label_ticks(axes, "x", survey, dim, most=6)
 
 
 def _draw_sampled(axes: Axes, survey: Survey, values: np.ndarray, dim: str, key: str) -> None:
+    """A dot for each run against a sampled key."""
     points, lines = survey.keys[dim][key], survey.lines_at({})
     for line in lines:
         numbers = survey.members[line.setting][survey.included[line.setting]]
@@ -146,17 +186,20 @@ def _draw_sampled(axes: Axes, survey: Survey, values: np.ndarray, dim: str, key:
 
 
 def work(survey: Survey) -> Iterator[Picture]:
+    """The median cost of each accuracy in y."""
     cases, found = survey.cases, survey.found
     costs = {"operator_products": "products with M or Mᵀ", "seconds": "seconds"}
     iterates = any(name != "exact" for name in survey.schedules)
     costs = {name: label for name, label in costs.items() if name in cases.dataset and (iterates or name == "seconds")}
-    accuracies, trusted = 10.0 ** np.arange(-1.0, -13, -1), found.reference != "self"
+    trusted = found.reference != "self"
     if not costs or not (trusted & cases.sound).any() or len(cases.iterations) < 2:
         return
-    figure, table = grid(len(costs), len(survey.panels), 2.4, sharex=True, sharey="row")
+    figure, table = grid(len(costs), len(survey.panels), height=2.4, sharex=True, sharey="row")
     for (cost, label), row in zip(costs.items(), table, strict=True):
         spent = cumulative_cost(cases, cost)
-        totals = np.array([np.where(trusted, needed(cases, found, spent, each)[1], np.nan) for each in accuracies])
+        totals = np.array(
+            [np.where(trusted, steps_and_work(cases, found, spent, each)[1], np.nan) for each in _ACCURACIES]
+        )
         for panel, axes in zip(survey.panels, row, strict=True):
             for line in panel.lines:
                 numbers = survey.members[line.setting]
@@ -164,15 +207,15 @@ def work(survey: Survey) -> Iterator[Picture]:
                 median = np.sort(runs, axis=1)[:, (runs.shape[1] - 1) // 2]
                 if np.isfinite(median).any():
                     style = look(line, panel.lines)
-                    axes.plot(accuracies, median, **{**style, "marker": style["marker"] or "."})
+                    axes.plot(_ACCURACIES, median, **{**style, "marker": style["marker"] or "."})
         row[0].set_ylabel(label)
         row[0].set_ylim(bottom=0)
     for panel, top, bottom in zip(survey.panels, table[0], table[-1], strict=True):
         top.set_title(wrapped(panel.title))
         bottom.set_xlabel("accuracy ‖y − y*‖")
-    table[0, 0].xaxis.set_data_interval(accuracies[-1], accuracies[0], ignore=True)
+    table[0, 0].xaxis.set_data_interval(_ACCURACIES[-1], _ACCURACIES[0], ignore=True)
     logarithmic(table[0, 0], "x")
-    table[0, 0].set_xlim(3 * accuracies[0], accuracies[-1] / 3)
+    table[0, 0].set_xlim(3 * _ACCURACIES[0], _ACCURACIES[-1] / 3)
     add_legend(figure)
     held = f" Shown at {text}." if (text := survey.held_text()) else ""
     caption = "The work within which half of the runs reach an accuracy and stay there. A line ends where fewer do, "
@@ -182,14 +225,15 @@ def work(survey: Survey) -> Iterator[Picture]:
 
 
 def basins(survey: Survey) -> Iterator[Picture]:
+    """The end against the start for one parameter; for more, the starts marked by their basin."""
     cases, basin = survey.cases, survey.basins["basin"]
     ran = np.flatnonzero(cases.has_y)
     start, end, names = cases.y[:, 0], cases.final(cases.y), cases.parameters
     if not survey.sweeps("y0") or len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
         return
-    figure, table = grid(1, 1, 3.2)
+    figure, table = grid(1, 1, height=3.2)
     axes, is_scalar = table[0, 0], len(names) == 1
-    height = np.clip(end[:, 0], -1e100, 1e100) if is_scalar else start[:, 1]
+    height = np.clip(end[:, 0], -LARGEST_DRAWN, LARGEST_DRAWN) if is_scalar else start[:, 1]
     ranks = np.minimum(basin, len(_BASIN_MARKERS) - 1)
     for rank in np.unique(ranks[ran]).tolist():
         chosen = ran[(ranks[ran] == rank) & np.isfinite(norm(end[ran]))]

@@ -10,6 +10,7 @@ import numpy as np
 from parvarpro.analysis.report.curves import gradient_name
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
+from parvarpro.analysis.report.wording import KEY_DIGITS
 from parvarpro.analysis.statistics import FEWEST_FOR_INTERVAL, quantiles, summarize
 from parvarpro.analysis.theory import BOUNDS
 from parvarpro.analysis.work import CHOICES, compare_settings
@@ -17,6 +18,8 @@ from parvarpro.analysis.work import CHOICES, compare_settings
 #: The lengths of the paper's tables.
 TIMED_STEPS, LISTED_STEPS = 26, 7
 ACCURACIES, SHARE = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 0.9
+#: Significant digits, enough to show where two schedules part.
+_ESTIMATE_DIGITS, _ITERATE_DIGITS = 6, 5
 _INTERVAL = (
     f"Low and high end the median's 95% bootstrap interval over seeds, which needs {FEWEST_FOR_INTERVAL} of them."
 )
@@ -30,15 +33,17 @@ def _table(survey: Survey, name: str, title: str, caption: str, numbers: np.ndar
         for label, values in columns.items()
         if any(value == value for value in values)
     }
-    return Table(name, title, caption, {**keys, **filled}, dict.fromkeys(keys, 12))
+    return Table(name, title, caption, {**keys, **filled}, dict.fromkeys(keys, KEY_DIGITS))
 
 
 def _interval(survey: Survey, rows: np.ndarray, name: str, stem: str | None = None) -> dict[str, np.ndarray]:
+    """Three columns: the median over seeds, and the ends of its bootstrap interval."""
     summary, stem = summarize(survey.by_seed(rows)), f"{name} " if stem is None else stem
     return {name: summary["estimate"][1], f"{stem}low": summary["low"][1], f"{stem}high": summary["high"][1]}
 
 
 def rates(survey: Survey) -> Iterator[Table]:
+    """The fits of the median error."""
     fits, gaps = survey.fits, survey.gap_fits
     columns = {
         "runs": survey.included.sum(axis=1),
@@ -49,25 +54,24 @@ def rates(survey: Survey) -> Iterator[Table]:
         "from k": fits.fit_start,
         "to k": fits.fit_end,
         "R²": fits.r_squared,
-        **(
-            _interval(survey, survey.by_setting(survey.case_fits.rate), "run rate", "")
-            if survey.members.shape[1] > 1
-            else {}
-        ),
-        **({"gap regime": gaps.regime, "gap rate": gaps.rate} if (gaps.regime != "none").any() else {}),
-        "y* from": survey.reference,
     }
+    if survey.members.shape[1] > 1:
+        columns |= _interval(survey, survey.by_setting(survey.case_fits.rate), "run rate", "")
+    if (gaps.regime != "none").any():
+        columns |= {"gap regime": gaps.regime, "gap rate": gaps.rate}
+    columns["y* from"] = survey.reference
     caption = "Fits to the median of ‖y − y*‖, and (gap) to that of the distance to exact GenVarPro."
     caption += f" Run rate is the median of the single runs' rates. {_INTERVAL}" * ("run rate" in columns)
     yield _table(survey, "rates", "Convergence rates", caption, survey.example, columns)
 
 
 def results(survey: Survey) -> Iterator[Table]:
+    """The final y, with its interval, and the final errors."""
     cases = survey.cases
     columns: dict[str, Any] = {}
     for name, values in zip(cases.parameters, cases.final(cases.y).T, strict=True):
         columns |= _interval(survey, np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
-    precise = dict.fromkeys(columns, 6)
+    precise = dict.fromkeys(columns, _ESTIMATE_DIGITS)
     finals = {"rre": cases.final(cases.history("rre")), "objective": cases.final(cases.history("objective"))}
     if "y_std" in cases.dataset:
         deviations = cases.flat(cases.dataset["y_std"], "parameter").T
@@ -82,6 +86,7 @@ def results(survey: Survey) -> Iterator[Table]:
 
 
 def times(survey: Survey) -> Iterator[Table]:
+    """Seconds, inner iterations and products."""
     cases = survey.cases
     is_cut = bool(np.all(cases.length[cases.sound] > TIMED_STEPS))
     columns = {"steps": np.minimum(cases.length - 1, TIMED_STEPS if is_cut else cases.length)}
@@ -116,10 +121,11 @@ def iterations(survey: Survey) -> Iterator[Table]:
         title = f"The first steps from {panel.title}" if panel.title else "The first steps"
         steps = min(len(k), max(cases.length[numbers]))
         columns = {name: values[:steps] for name, values in {"k": k, **columns}.items()}
-        yield Table(f"iterations-{count}", title, caption, columns, dict.fromkeys(columns, 5))
+        yield Table(f"iterations-{count}", title, caption, columns, dict.fromkeys(columns, _ITERATE_DIGITS))
 
 
 def theorem(survey: Survey) -> Iterator[Table]:
+    """How many runs kept ‖y − y*‖ ≤ 2⁻ᵏ."""
     verdicts = survey.theorem
     tested = ((verdicts["checked"] > 0) & (survey.found.reference != "self"))[survey.members] & survey.included
     if tested.any():
@@ -137,6 +143,7 @@ def theorem(survey: Survey) -> Iterator[Table]:
 
 
 def bounds(survey: Survey) -> Iterator[Table]:
+    """How near the errors came to the lemmas' bounds, in the inexact settings."""
     rows, verdicts = np.flatnonzero(survey.schedule != "exact"), survey.bounds
     if not verdicts or not len(rows):
         return
@@ -158,6 +165,7 @@ def bounds(survey: Survey) -> Iterator[Table]:
 
 
 def cheapest(survey: Survey) -> Iterator[Table]:
+    """A row for each accuracy that some setting reaches."""
     cases, rows = survey.cases, []
     choices = np.prod([survey.size(dim) for dim in cases.dims_with(*CHOICES)])
     sampled = set(cases.dims_with(*CHOICES)) & set(survey.pooled)
@@ -178,6 +186,7 @@ def cheapest(survey: Survey) -> Iterator[Table]:
 
 
 def unfinished(survey: Survey) -> Iterator[Table]:
+    """The cases that are left out or have a warning, grouped by message."""
     cases = survey.cases
     messages = cases.flat(cases.dataset["message"]) if "message" in cases.dataset else np.full(cases.count, "")
     is_doubtful = ~cases.good | np.array(["Warning:" in str(message) for message in messages])

@@ -6,18 +6,27 @@ from typing import Any
 
 import numpy as np
 
+#: The significant digits that tell swept values apart: those to which a sweep rounds them.
+KEY_DIGITS = 12
+_DEFAULT_DIGITS = 6
+#: A rate within this of 1 needs a third digit.
+_NEAR_ONE = 0.05
 
-def shown(value: Any, digits: int = 6) -> str:
+
+def shown(value: Any, digits: int = _DEFAULT_DIGITS) -> str:
+    """A swept value as text. A vector loses the NaN that pads it."""
     if np.ndim(value):
         return f"[{', '.join(shown(entry, digits) for entry in value if entry == entry)}]"
     return f"{value:.{digits}g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """As in "1 case" and "1,200 cases"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def listed(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else last
 
@@ -32,7 +41,7 @@ def span(values: np.ndarray, form: str = ".2g") -> str:
 
 def factors(rates: np.ndarray) -> str:
     """Two digits would round a slow rate to 1."""
-    return span(rates, ".2g" if np.all(np.abs(rates - 1) > 0.05) else ".3f")
+    return span(rates, ".2g" if np.all(np.abs(rates - 1) > _NEAR_ONE) else ".3f")
 
 
 def shortened(text: str, most: int) -> str:
