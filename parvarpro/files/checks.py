@@ -12,8 +12,15 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files.nesting import too_deep
 
+#: Whatever is read becomes float64.
+VALUE_BYTES = 8
 MAX_VALUES = 2**27  # 1 GiB as float64
+#: A longer last axis is taken for a stack of frames, not for colour.
 MAX_CHANNELS = 4
+#: Enough of a file's start to tell its format and its encoding.
+HEAD_BYTES = 1024
+#: The names that a message lists.
+_MOST_LISTED = 20
 #: A library's message may quote a whole header.
 _MOST_QUOTED = 200
 
@@ -58,10 +65,12 @@ def _excerpt(text: str) -> str:
 
 
 def describe_shape(shape: Shape) -> str:
+    """As in "4×5"."""
     return "×".join(map(str, shape)) or "1"
 
 
 def check_size(path: Path, shape: Shape) -> None:
+    """Call this before loading: a small file can announce a huge array."""
     if math.prod(shape) > MAX_VALUES:
         raise InputError(
             f"{path}: {describe_shape(shape)} values are too many: the limit for this format is {MAX_VALUES:,}. "
@@ -70,6 +79,7 @@ def check_size(path: Path, shape: Shape) -> None:
 
 
 def check_real(label: str, dtype: np.dtype) -> None:
+    """Refuses complex values, and whatever is not a number."""
     if dtype.kind == "c" or dtype.names == ("real", "imag"):
         raise InputError(f"{label}: holds complex values. Save the real part or the magnitude instead.")
     if dtype.kind not in "biuf":
@@ -79,6 +89,7 @@ def check_real(label: str, dtype: np.dtype) -> None:
 
 
 def not_finite(label: str, value: float, index: Sequence[int]) -> InputError:
+    """The message for a NaN or an infinity, with its place."""
     axes = ("sample",) if len(index) == 1 else ("row", "column", "channel")
     place = ", ".join(f"{axis} {position + 1}" for axis, position in zip(axes, index, strict=False))
     return InputError(
@@ -88,6 +99,7 @@ def not_finite(label: str, value: float, index: Sequence[int]) -> InputError:
 
 
 def check_finite(label: str, values: np.ndarray, first_row: int = 0) -> None:
+    """`values` are the rows of an array from `first_row` on."""
     finite = np.isfinite(values)
     if not finite.all():
         index = tuple(map(int, np.unravel_index(finite.argmin(), values.shape)))
@@ -95,11 +107,13 @@ def check_finite(label: str, values: np.ndarray, first_row: int = 0) -> None:
 
 
 def refuse_name(path: Path, name: str | None) -> None:
+    """For formats that hold one array, where `file:name` can only be a mistake."""
     if name is not None:
         raise InputError(f"{path}: holds one array, without a name. Leave out ':{name}'.")
 
 
-def abridged(items: Sequence[str], most: int = 20) -> str:
+def abridged(items: Sequence[str], most: int = _MOST_LISTED) -> str:
+    """The first items, and the number of the others."""
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 

@@ -11,6 +11,7 @@ from parvarpro.files import checks
 
 
 def load_fits(path: Path, name: str | None) -> np.ndarray:
+    """The named image or column; by default the primary image, or else the only array."""
     try:
         from astropy.io import fits
     except ImportError:
@@ -29,7 +30,7 @@ def load_fits(path: Path, name: str | None) -> np.ndarray:
         if column is None:
             checks.check_size(path, shape)
             return _physical_values(unit)
-        checks.check_size(path, (shape[0], unit.header["NAXIS1"] // 8))  # the whole table is loaded
+        checks.check_size(path, (shape[0], unit.header["NAXIS1"] // checks.VALUE_BYTES))  # the whole table is loaded
         values = np.array(unit.data[column.name])
         if isinstance(column.null, int):
             return _with_nan(values, values == column.null * (column.bscale or 1) + (column.bzero or 0))
@@ -51,10 +52,11 @@ def _list_parts(units: Any) -> dict[str, tuple[Any, Any, checks.Shape]]:
 
 
 def _physical_values(unit: Any) -> np.ndarray:
+    """BZERO + BSCALE × the stored values, with NaN for BLANK."""
     scale, zero, blank = unit.header.get("BSCALE", 1), unit.header.get("BZERO", 0), unit.header.get("BLANK")
     stored = np.asarray(unit.data)
     values = stored if (scale, zero) == (1, 0) else stored.astype(np.float64) * scale + zero
-    if stored.dtype.kind == "i" and scale == 1 and zero == 2 ** (8 * stored.itemsize - 1):
+    if stored.dtype.kind == "i" and scale == 1 and zero == -np.iinfo(stored.dtype).min:
         # This is how FITS stores unsigned integers. Adding the offset flips the sign bit.
         unsigned = np.dtype(f"u{stored.itemsize}")
         values = stored.astype(unsigned) ^ unsigned.type(zero)
@@ -62,4 +64,5 @@ def _physical_values(unit: Any) -> np.ndarray:
 
 
 def _with_nan(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Integers keep their type unless a value is missing."""
     return np.where(missing, np.nan, values) if missing.any() else values

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.files.checks import read_bytes, reporting_damage
+from parvarpro.files.checks import HEAD_BYTES, read_bytes, reporting_damage
 from parvarpro.files.fits import load_fits
 from parvarpro.files.images import load_jpeg, load_png, load_tiff
 from parvarpro.files.matlab import load_mat, load_mat_hdf5
@@ -15,6 +15,10 @@ from parvarpro.files.numpy_files import load_npy, load_npz
 from parvarpro.files.text.table import load_table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+#: Version 7.3 puts this much text before the HDF5 signature.
+_MATLAB_HEADER_BYTES = 512
+#: "%%MatrixMarket" lies within these, even in UTF-32 with a byte-order mark.
+_BANNER_BYTES = 80
 
 # Name, signatures, extensions and reader of each binary format.
 _BINARY_FORMATS = (
@@ -43,7 +47,7 @@ _REFUSED_FORMATS = (
 
 def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
     """The array as the file stores it: dense, sparse or an `NpyFile`."""
-    head, extension = read_bytes(path, 1024), path.suffix.lower()
+    head, extension = read_bytes(path, HEAD_BYTES), path.suffix.lower()
     if not head:
         raise InputError(f"{path}: the file is empty. Export or copy it again.")
     for refused_signatures, refused_extensions, message in _REFUSED_FORMATS:
@@ -55,15 +59,17 @@ def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
             if reader is load_netcdf and not head.startswith(b"CDF"):  # classic files have no groups
                 check_groups(path)
             return reader(path, name)
-    if b"%matrixmarket" in head[:80].replace(b"\0", b"").lower() or extension == ".mtx":
+    if b"%matrixmarket" in head[:_BANNER_BYTES].replace(b"\0", b"").lower() or extension == ".mtx":
         return load_matrix_market(path, name)
     return load_table(path, name, as_matrix=as_matrix)
 
 
 def _binary_format(head: bytes, extension: str) -> tuple[str, Any] | None:
+    """The format's name and its reader, or None for text."""
     # A .mat file without a zero byte is a text table, from `save -ascii`.
     if b"\0" in head and (extension == ".mat" or head.startswith(b"MATLAB ")):
-        return "a .mat file", load_mat_hdf5 if _HDF5 in (head[:8], head[512:520]) else load_mat
+        is_hdf5 = head.startswith(_HDF5) or head.startswith(_HDF5, _MATLAB_HEADER_BYTES)
+        return "a .mat file", load_mat_hdf5 if is_hdf5 else load_mat
     by_signature = [(name, reader) for name, signatures, _, reader in _BINARY_FORMATS if head.startswith(signatures)]
     by_extension = [(name, reader) for name, _, extensions, reader in _BINARY_FORMATS if extension in extensions]
     return next(iter(by_signature + by_extension), None)

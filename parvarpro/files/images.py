@@ -11,9 +11,16 @@ from parvarpro.errors import InputError
 from parvarpro.files import checks
 
 _ORIENTATION_TAG = 274
+#: The EXIF orientations that call for each of the three steps that turn an image upright.
+_TRANSPOSED, _MIRRORED, _UPSIDE_DOWN = (5, 6, 7, 8), (2, 3, 6, 7), (3, 4, 7, 8)
+_BYTE_BITS, _WORD_BITS = 8, 16
+_BYTE_MAX = 255
+#: The types and bit depths above a byte that Pillow decodes exactly, in grey images.
+_WIDE_GREY = (("uint16", 16), ("float32", 32))
 
 
 def load_png(path: Path, name: str | None) -> np.ndarray:
+    """One frame, at its stored bit depth."""
     import png
     from PIL.PngImagePlugin import PngImageFile
 
@@ -28,12 +35,12 @@ def load_png(path: Path, name: str | None) -> np.ndarray:
             if image.n_frames > 1:
                 raise InputError(f"{path}: is an animation of {image.n_frames} frames. Save one frame.")
             if image.mode == "P":
-                pixels = _grey_if_colourless(_without_alpha(path, np.asarray(image.convert("RGBA")), 255))
+                pixels = _grey_if_colourless(_without_alpha(path, np.asarray(image.convert("RGBA")), _BYTE_MAX))
             else:
                 depth = info["bitdepth"]
-                dtype = np.uint16 if depth == 16 else np.uint8
+                dtype = np.uint16 if depth == _WORD_BITS else np.uint8
                 # Pillow is much faster, but it cuts 16-bit colour to 8 bits and stretches 2-bit and 4-bit grey.
-                exact = depth == 8 or (depth == 16 and info["planes"] == 1)
+                exact = depth == _BYTE_BITS or (depth == _WORD_BITS and info["planes"] == 1)
                 pixels = np.asarray(image if exact else list(rows)).astype(dtype).reshape(height, width, -1)
                 if info["alpha"]:
                     pixels = _without_alpha(path, pixels, 2**depth - 1)
@@ -41,6 +48,7 @@ def load_png(path: Path, name: str | None) -> np.ndarray:
 
 
 def load_jpeg(path: Path, name: str | None) -> np.ndarray:
+    """A grey or RGB image of 8 bits."""
     from PIL.JpegImagePlugin import JpegImageFile
 
     checks.refuse_name(path, name)
@@ -52,6 +60,7 @@ def load_jpeg(path: Path, name: str | None) -> np.ndarray:
 
 
 def load_tiff(path: Path, name: str | None) -> np.ndarray:
+    """The only page, or the one that a name such as "page2" picks. Thumbnails do not count."""
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
@@ -69,7 +78,7 @@ def load_tiff(path: Path, name: str | None) -> np.ndarray:
         pixels = _tiff_pixels(path, page)
         # ImageJ's palettes are display tables: the indices are the measurement.
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None and not tiff.is_imagej:
-            palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+            palette = page.colormap.T >> (_BYTE_BITS if page.colormap.max() > _BYTE_MAX else 0)
             pixels = _grey_if_colourless(palette.astype(np.uint8)[pixels])
         if page.extrasamples and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED:
             pixels = _without_alpha(path, pixels, 1 if pixels.dtype.kind == "f" else 2**page.bitspersample - 1)
@@ -77,6 +86,7 @@ def load_tiff(path: Path, name: str | None) -> np.ndarray:
 
 
 def _tiff_pixels(path: Path, page: Any) -> np.ndarray:
+    """A page's values, with the channels last."""
     colour_model = page.photometric.name
     decodes_to_rgb = colour_model == "YCBCR" and page.compression.name == "JPEG"
     if colour_model not in ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE") and not decodes_to_rgb:
@@ -94,8 +104,8 @@ def _tiff_pixels_from_pillow(path: Path, page: Any) -> np.ndarray:
     """Pillow decodes LZW and JPEG, for which tifffile needs a further package. It is exact for some layouts only."""
     from PIL import Image
 
-    bytes_as_stored = page.dtype == np.uint8 and page.bitspersample == 8
-    wide_grey = page.samplesperpixel == 1 and (page.dtype.name, page.bitspersample) in (("uint16", 16), ("float32", 32))
+    bytes_as_stored = page.dtype == np.uint8 and page.bitspersample == _BYTE_BITS
+    wide_grey = page.samplesperpixel == 1 and (page.dtype.name, page.bitspersample) in _WIDE_GREY
     # Pillow swaps the bytes of compressed big-endian floats twice, inverts MINISWHITE, and rotates by itself.
     altered = (
         (page.dtype.kind == "f" and page.parent.byteorder == ">")
@@ -117,10 +127,12 @@ def _tiff_pixels_from_pillow(path: Path, page: Any) -> np.ndarray:
 
 
 def _colour_model_error(path: Path, model: str) -> InputError:
+    """The message for CMYK and the like, whose values are no intensities."""
     return InputError(f"{path}: has the colour model {model}. Save it as greyscale or RGB.")
 
 
 def _without_alpha(path: Path, pixels: np.ndarray, opaque: int) -> np.ndarray:
+    """Drops the last channel, which must be opaque throughout."""
     transparent = pixels[..., -1] != opaque
     if transparent.any():
         row, column = np.unravel_index(transparent.argmax(), transparent.shape)
@@ -132,15 +144,16 @@ def _without_alpha(path: Path, pixels: np.ndarray, opaque: int) -> np.ndarray:
 
 
 def _grey_if_colourless(pixels: np.ndarray) -> np.ndarray:
+    """One channel, if all are equal."""
     return pixels[..., 0] if (pixels == pixels[..., :1]).all() else pixels
 
 
 def _upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
     """The image as a viewer shows it, given its EXIF orientation."""
-    if orientation in (5, 6, 7, 8):
+    if orientation in _TRANSPOSED:
         pixels = pixels.swapaxes(0, 1)
-    if orientation in (2, 3, 6, 7):
+    if orientation in _MIRRORED:
         pixels = pixels[:, ::-1]
-    if orientation in (3, 4, 7, 8):
+    if orientation in _UPSIDE_DOWN:
         pixels = pixels[::-1]
     return pixels

@@ -13,6 +13,7 @@ _NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
 
 
 def load_mat(path: Path, name: str | None) -> Any:
+    """One numeric variable of a file of version 4 to 7. The others are not loaded."""
     from scipy.io import loadmat, whosmat
 
     with path.open("rb") as file:
@@ -33,6 +34,7 @@ def load_mat(path: Path, name: str | None) -> Any:
 
 
 def load_mat_hdf5(path: Path, name: str | None) -> Any:
+    """One numeric variable of a file of version 7.3."""
     import h5py
 
     # Through a Python file HDF5 takes no lock, which many cluster file systems lack.
@@ -48,6 +50,7 @@ def load_mat_hdf5(path: Path, name: str | None) -> Any:
 
 
 def _pick_numeric(path: Path, name: str | None, variables: dict[str, tuple[checks.Shape, str]]) -> str:
+    """The variable to read, given the shape and MATLAB class of each."""
     shapes = {key: shape for key, (shape, matlab_class) in variables.items() if matlab_class in _NUMERIC_CLASSES}
     # Unless told otherwise, do not pass over a struct or cell array: the data may well be inside it.
     for key, (_, matlab_class) in variables.items():
@@ -58,6 +61,7 @@ def _pick_numeric(path: Path, name: str | None, variables: dict[str, tuple[check
 
 
 def _describe(node: Any) -> tuple[checks.Shape, str]:
+    """The shape and MATLAB class of an HDF5 dataset or group."""
     if "MATLAB_sparse" in node.attrs:
         return (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1), "sparse"
     if not hasattr(node, "shape"):
@@ -69,6 +73,7 @@ def _describe(node: Any) -> tuple[checks.Shape, str]:
 
 
 def _read_sparse(path: Path, group: Any, shape: checks.Shape) -> Any:
+    """MATLAB's compressed columns: `ir` holds the rows, and `jc` where each column starts."""
     from scipy.sparse import csc_array
 
     for part in group.values():

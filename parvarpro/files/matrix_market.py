@@ -20,9 +20,12 @@ _BANNER = re.compile(
     r"(general|symmetric|skew-symmetric|hermitian)",
     re.IGNORECASE,
 )
+#: No 64-bit size has more digits, and `int` refuses very long words.
+_MOST_DIGITS = 19
 
 
 def load_matrix_market(path: Path, name: str | None) -> Any:
+    """A dense array for the layout `array`, and a sparse one for `coordinate`."""
     checks.refuse_name(path, name)
     lines = read_lines(path)
     banner = _BANNER.match(lines.comments[0][1]) if lines.comments else None
@@ -37,7 +40,8 @@ def load_matrix_market(path: Path, name: str | None) -> Any:
     body = lines.part(1)
     if len(body.texts) != count:
         raise lines.error(0, f"announces {count} entries, but {len(body.texts)} follow. Copy or save the file again.")
-    width = 1 if layout == "array" else 2 if field == "pattern" else 3
+    coordinate_width = 2 if field == "pattern" else 3
+    width = 1 if layout == "array" else coordinate_width
     entries = read_numbers(body, None) if count else np.empty((0, width))
     if entries.shape[1] != width:
         raise body.error(0, f"has {entries.shape[1]} numbers, but the first line calls for {width}. Correct either.")
@@ -47,9 +51,10 @@ def load_matrix_market(path: Path, name: str | None) -> Any:
 
 
 def _read_sizes(lines: Lines, layout: str, symmetry: str) -> tuple[tuple[int, int], int]:
+    """The matrix's shape, and the number of entries that must follow."""
     words = lines.texts[0].split()
     expected = ["rows", "columns", "entries"][: 2 if layout == "array" else 3]
-    if len(words) != len(expected) or not all(word.isdecimal() and len(word) < 20 for word in words):
+    if len(words) != len(expected) or not all(word.isdecimal() and len(word) <= _MOST_DIGITS for word in words):
         raise lines.error(0, f"is not the line of sizes. Give the numbers of {', '.join(expected)} here.")
     rows, columns, *entries = map(int, words)
     if symmetry != "general" and rows != columns:
@@ -60,6 +65,7 @@ def _read_sizes(lines: Lines, layout: str, symmetry: str) -> tuple[tuple[int, in
 
 
 def _dense(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror_sign: int) -> np.ndarray:
+    """Entries come by columns. With a `mirror_sign` of 1 or −1, they are the lower triangle only."""
     if not mirror_sign:
         return entries.reshape(shape, order="F")
     upper = np.zeros(shape)
@@ -68,6 +74,7 @@ def _dense(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror_sign
 
 
 def _sparse(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror_sign: int) -> Any:
+    """Entries are a row, a column and perhaps a value. A `mirror_sign` of 1 or −1 adds their mirror images."""
     from scipy.sparse import coo_array
 
     places = entries[:, :2]

@@ -13,6 +13,10 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import checks
 
+_GIB = 2**30
+#: No number takes more bytes. A wider item, such as a text, counts as several against the limit on size.
+_WIDEST_NUMBER = 16
+
 
 @dataclass(frozen=True)
 class NpyFile:
@@ -52,15 +56,16 @@ class NpyFile:
             return
         import psutil
 
-        needed, memory = 8 * math.prod(shape), psutil.virtual_memory().total
+        needed, memory = checks.VALUE_BYTES * math.prod(shape), psutil.virtual_memory().total
         if needed > memory / 2:
             raise InputError(
-                f"{self.path}: {checks.describe_shape(shape)} values are too many: they take {needed / 2**30:.1f} GiB, "
-                f"and the limit is half of the {memory / 2**30:.1f} GiB of memory. Crop the data or use more nodes."
+                f"{self.path}: {checks.describe_shape(shape)} values are too many: they take {needed / _GIB:.1f} GiB, "
+                f"and the limit is half of the {memory / _GIB:.1f} GiB of memory. Crop the data or use more nodes."
             )
 
 
 def load_npy(path: Path, name: str | None) -> NpyFile:
+    """Reads the header only, and checks that the file is as long as it says."""
     checks.refuse_name(path, name)
     with path.open("rb") as file:
         shape, fortran_order, dtype = _read_header(file)
@@ -73,6 +78,7 @@ def load_npy(path: Path, name: str | None) -> NpyFile:
 
 
 def load_npz(path: Path, name: str | None) -> Any:
+    """The named array, or the sparse matrix that `scipy.sparse.save_npz` wrote."""
     with zipfile.ZipFile(path) as archive:
         headers = {}
         for member in archive.namelist():
@@ -81,7 +87,7 @@ def load_npz(path: Path, name: str | None) -> Any:
                     headers[member.removesuffix(".npy")] = _read_header(file)
         if name is None and {"format", "shape", "data"} <= headers.keys():
             for shape, _, dtype in headers.values():
-                checks.check_size(path, (math.prod(shape) * math.ceil(dtype.itemsize / 16),))
+                checks.check_size(path, (math.prod(shape) * math.ceil(dtype.itemsize / _WIDEST_NUMBER),))
             return _load_sparse(path)
         shapes = {key: shape for key, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
         key = checks.pick(path, name, shapes, "array")
@@ -91,12 +97,14 @@ def load_npz(path: Path, name: str | None) -> Any:
 
 
 def _read_header(file: IO[bytes]) -> tuple[checks.Shape, bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
     if np.lib.format.read_magic(file) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
     return np.lib.format.read_array_header_2_0(file)
 
 
 def _load_sparse(path: Path) -> Any:
+    """Imports SciPy only for a file that needs it."""
     from scipy.sparse import load_npz
 
     return checks.sound_sparse(path, load_npz(path))

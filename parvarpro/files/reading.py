@@ -60,20 +60,62 @@ def open_array(source: str | os.PathLike) -> ArraySource:
 
 
 def read_array(source: str | os.PathLike) -> np.ndarray:
-    """Read a signal (n,), an image (rows, columns) or a colour image (rows, columns, channels) as float64.
+    """Read a signal or an image from a file.
 
-    `source` is a .npy, .npz, .mat, NetCDF, Matrix Market, PNG, JPEG, TIFF, FITS or text file. `file.mat:name` picks
-    a variable and `file.csv:name` a column. A text table of one row or at most two columns is a signal (its last
-    column). Integer images keep their stored values. Bad or ambiguous input raises `InputError`.
+    Parameters
+    ----------
+    source : str or path
+        A .npy, .npz, .mat, NetCDF, Matrix Market, PNG, JPEG, TIFF, FITS or text file. "file.mat:name" picks one array
+        of several, and "file.csv:name" a column. A text table of one row is a signal, one of at most two columns gives
+        its last column, and a wider one is an image.
+
+    Returns
+    -------
+    numpy.ndarray
+        Finite float64 values of shape (n,), (rows, columns) or (rows, columns, channels), with at most four channels.
+        Axes of length one are dropped. Integer images keep their stored values, such as 0 to 255.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, ambiguous or too large, or holds NaN, infinite or complex values. The message
+        names the place and the remedy.
+
+    See Also
+    --------
+    read_matrix : Reads an operator from the same formats.
+
+    Examples
+    --------
+    >>> b = read_array("scan.csv:counts")
+    >>> image = read_array("blurred.png")
     """
     array = open_array(source)
     return array.rows(0, array.shape[0])
 
 
 def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
-    """Read an operator as a 2-D float64 array, which is a `scipy.sparse.csr_array` if the file stores it sparse.
+    """Read an operator from a file.
 
-    The formats are those of `read_array`. A text table is taken whole, and a 1-D array is one column.
+    Parameters
+    ----------
+    source : str or path
+        A file in any format of `read_array`, or "file:name" for one array of several. A text table is taken whole,
+        and a 1-D array is one column.
+
+    Returns
+    -------
+    numpy.ndarray or scipy.sparse.csr_array
+        A 2-D matrix of finite float64 values, which is sparse if the file stores it so. Repeated entries are summed.
+
+    Raises
+    ------
+    InputError
+        As `read_array` does, and if the array has more than two axes.
+
+    Examples
+    --------
+    >>> A = read_matrix("model.mat:A")
     """
     label = os.fspath(source)
     stored = load(*split_source(source), as_matrix=True)
@@ -87,16 +129,19 @@ def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
 
 
 def _is_sparse(stored: Any) -> bool:
-    return hasattr(stored, "tocsr")  # spares dense files the import of SciPy
+    """Asks without SciPy, which spares dense files its import."""
+    return hasattr(stored, "tocsr")
 
 
 def _check_numbers(label: str, stored: Any) -> None:
+    """Refuses an array that is empty or not real."""
     checks.check_real(label, stored.dtype)
     if math.prod(stored.shape) == 0:
         raise InputError(f"{label}: the array is empty. Save the data again.")
 
 
 def _signal_or_image_shape(label: str, shape: checks.Shape) -> checks.Shape:
+    """The shape without its axes of length one, except in a colour image."""
     long_axes = tuple(length for length in shape if length > 1) or (1,)
     for candidate in (shape, long_axes):
         if len(candidate) == 3 and 1 < candidate[2] <= checks.MAX_CHANNELS:
@@ -110,6 +155,7 @@ def _signal_or_image_shape(label: str, shape: checks.Shape) -> checks.Shape:
 
 
 def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
+    """A slice of the first axis as a new float64 array, once it is known to be finite."""
     start, stop, _ = slice(start, stop).indices(stored.shape[0])
     block = stored.rows(start, max(start, stop)) if isinstance(stored, NpyFile) else stored[start:stop]
     with np.errstate(over="ignore", invalid="ignore"):  # reported below, with the place
@@ -119,6 +165,7 @@ def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int
 
 
 def _finite_csr(label: str, stored: Any) -> csr_array:
+    """The matrix in compressed rows of float64, once it is known to be finite."""
     from scipy.sparse import csr_array
 
     # Cast first: repeated entries are summed, which would wrap around in a small integer type.

@@ -64,6 +64,7 @@ def write_array(path: Path, array: np.ndarray, *, like: np.dtype | None = None) 
 
 
 def _write(file: BinaryIO, path: Path, array: np.ndarray, like: np.dtype | None) -> str | None:
+    """Writes the format that the extension of `path` names, and returns any note for the user."""
     extension = path.suffix.lower()
     if extension == ".npy":
         np.save(file, array, allow_pickle=False)
@@ -88,6 +89,7 @@ def _write(file: BinaryIO, path: Path, array: np.ndarray, like: np.dtype | None)
 
 
 def _write_tiff(file: BinaryIO, path: Path, array: np.ndarray) -> None:
+    """Writes float32, the widest type that viewers commonly read."""
     import tifffile
 
     largest, single = float(np.abs(array[np.isfinite(array)]).max(initial=0)), np.finfo(np.float32)
@@ -99,9 +101,10 @@ def _write_tiff(file: BinaryIO, path: Path, array: np.ndarray) -> None:
 
 
 def _quantize(array: np.ndarray, like: np.dtype | None) -> tuple[np.ndarray, str | None]:
+    """Pixels of 8 or 16 bits, and a note if values were clipped or rescaled."""
     if like is not None and (like := np.dtype(like)).kind in "iu":
         dtype = np.dtype(np.uint8 if like.itemsize == 1 else np.uint16)
-        rounded, top = np.rint(array), 256**dtype.itemsize - 1
+        rounded, top = np.rint(array), np.iinfo(dtype.name).max
         outside = np.count_nonzero((rounded < 0) | (rounded > top))
         if not outside:
             return rounded.astype(dtype), None
@@ -110,14 +113,15 @@ def _quantize(array: np.ndarray, like: np.dtype | None) -> tuple[np.ndarray, str
             note = f"{outside:,} of {array.size:,} values ({array.min():.6g} to {array.max():.6g}) were clipped"
             return rounded.clip(0, top).astype(dtype), f"{note} to the range 0 to {top}."
     low, high = array.min(), array.max()
-    pixels = np.rint((array - low) / ((high - low) or 1) * 65535).astype(np.uint16)
+    pixels = np.rint((array - low) / ((high - low) or 1) * np.iinfo(np.uint16).max).astype(np.uint16)
     return pixels, f"the values {low:.9g} to {high:.9g} were rescaled to 0 to {pixels.max()}."
 
 
 def _write_png(file: BinaryIO, pixels: np.ndarray) -> None:
+    """Writes grey or RGB pixels at the depth of their type."""
     import png  # Pillow cannot write 16-bit colour
 
     height, width = pixels.shape[:2]
-    writer = png.Writer(width, height, greyscale=pixels.ndim == 2, bitdepth=8 * pixels.itemsize)
+    writer = png.Writer(width, height, greyscale=pixels.ndim == 2, bitdepth=np.iinfo(pixels.dtype).bits)
     big_endian = pixels.astype(pixels.dtype.newbyteorder(">"))
     writer.write_packed(file, (row.tobytes() for row in big_endian))

@@ -6,12 +6,16 @@ from enum import Enum, auto
 
 Separator = str | None  # None stands for runs of white space
 
+#: The characters of a cell or line that a message shows.
+_MOST_QUOTED = 40
+
 EXPONENT = r"(?:[eEdD][-+]?\d+)"
 # Fortran drops the letter from an exponent of three digits: 0.1234-105.
 BARE_EXPONENT = r"(?<=\d{4})(?=[-+]\d{3}(?!\d))"
 
 
 def _number(decimal: str, thousands: str) -> str:
+    """The pattern of a number with this decimal mark and thousands separator."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}'’ ]\d{{3}})+)"
     fortran = rf"\d?[{decimal}]\d{{4,}}[-+]\d{{3}}"
     return rf"[-+]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){EXPONENT}?|{fortran})"
@@ -41,6 +45,8 @@ _NUMBERED_NAME = re.compile(
 
 
 class Kind(Enum):
+    """What a cell holds. MISSING is a mark such as "n/a", and DAMAGED a number with a slip in it, such as "1.2.3"."""
+
     NUMBER = auto()
     DATE = auto()
     MISSING = auto()
@@ -49,10 +55,12 @@ class Kind(Enum):
 
 
 def is_number(cell: str) -> bool:
+    """With either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
 
 
 def kind_of(cell: str) -> Kind:
+    """The first kind that fits, in the order of `Kind`."""
     if is_number(cell):
         return Kind.NUMBER
     if _MISSING.fullmatch(cell):
@@ -90,4 +98,4 @@ def filled_width(cells: list[str]) -> int:
 def quoted(text: str) -> str:
     """The text as a message shows it."""
     text = text.strip()
-    return repr(text if len(text) <= 40 else f"{text[:40]}…")
+    return repr(text if len(text) <= _MOST_QUOTED else f"{text[:_MOST_QUOTED]}…")

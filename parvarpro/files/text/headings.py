@@ -23,12 +23,15 @@ _JUDGED_COLUMNS = 50  # enough to tell what a row is, however wide the image
 
 @dataclass(frozen=True)
 class Layout:
+    """What the rows of data look like."""
+
     separator: Separator
     width: int
     kinds: list[Kind]  # what each of the first columns mostly holds
 
 
 def find_layout(lines: Lines, separator: Separator) -> Layout:
+    """Judges by a sample of rows. A column is numeric if a third of its cells are."""
     rows = [split(text, separator) for text in sample_rows(lines)]
     width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
     kinds = []
@@ -39,6 +42,7 @@ def find_layout(lines: Lines, separator: Separator) -> Layout:
 
 
 def find_first_row(lines: Lines, layout: Layout, name: str | None) -> int:
+    """The index of the first line of data, which may be a damaged row above the first sound one."""
     sound_rows = (index for index, text in enumerate(lines.texts) if _is_sound_row(text, layout))
     first = next(sound_rows, len(lines.texts))
     while first and not _is_heading(lines.texts[first - 1], layout, name):
@@ -47,6 +51,7 @@ def find_first_row(lines: Lines, layout: Layout, name: str | None) -> int:
 
 
 def _is_sound_row(text: str, layout: Layout) -> bool:
+    """Whether a line is beyond doubt a row of data."""
     cells = split(text, layout.separator)
     kinds = [kind_of(cell) for cell in cells[:_JUDGED_COLUMNS]]
     if Kind.NUMBER not in kinds:
@@ -62,6 +67,7 @@ def _is_sound_row(text: str, layout: Layout) -> bool:
 
 
 def _is_heading(text: str, layout: Layout, name: str | None) -> bool:
+    """Whether a line is beyond doubt a title, a header or a ruler."""
     if _RULER.fullmatch(text.strip()):
         return True
     cells = split(join_numbered_names(text), layout.separator)

@@ -23,6 +23,8 @@ _SEPARATOR_LINE = re.compile(r'"?sep=([,;|\t ])"?[,;\s]*', re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Lines:
+    """A file's lines without comments and empty rows. `numbers` are their places in it, counted from 1."""
+
     path: Path
     texts: list[str]
     numbers: np.ndarray
@@ -65,6 +67,7 @@ def read_lines(path: Path) -> Lines:
 
 
 def _plain_spelling(text: str) -> list[str]:
+    """The lines, with typographic signs and spaces replaced by plain ones."""
     if not text.isascii():
         # A no-break or thin space inside a number groups its thousands. It must not split the cell.
         text = re.sub(r"(?<=\d)[\u00a0\u2009\u202f](?=\d{3}(?!\d))", "'", text)

@@ -19,6 +19,8 @@ _IS_DECIMAL = {mark: re.compile(rf"[{mark}](?!\d{{3}}(?![\deEdD]))|(?:(?<!\d)0|\
 _TO_PYTHON = {
     mark: str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(f"{other}'’ ")) for mark, other in (".,", ",.")
 }
+#: The rows in which the quick reader looks for decimal commas and Fortran exponents.
+_SAMPLE_ROWS = 100
 
 
 def read_numbers(rows: Lines, separator: Separator) -> np.ndarray:
@@ -31,7 +33,7 @@ def read_plain(rows: Lines, separator: Separator) -> np.ndarray | None:
     """The table if it holds only ordinary finite numbers, which NumPy reads quickly and in little memory."""
     checks.check_size(rows.path, (len(rows.texts), len(split(rows.texts[-1], separator))))
     texts: Iterable[str] = rows.texts
-    sample = "\n".join(rows.texts[:100])
+    sample = "\n".join(rows.texts[:_SAMPLE_ROWS])
     if separator != "," and _IS_DECIMAL[","].search(sample):
         # A point now marks thousands. Spoil it, so that the careful reader takes over.
         texts = (text.replace(".", "?").replace(",", ".") for text in texts)
@@ -76,6 +78,7 @@ def convert(rows: Lines, columns: Columns, separator: Separator, context: Sequen
 
 
 def _decimal_mark(rows: Lines, columns: Columns, separator: Separator, context: Sequence[Sequence[str]]) -> str:
+    """The one mark that fits every cell. If none does, the first misfit is reported."""
     misfits = {mark: _first_misfit(columns, pattern) for mark, pattern in NUMBER.items()}
     point, comma = misfits["."], misfits[","]
     if point and comma:
@@ -133,6 +136,7 @@ def _mark_of_doubtful_numbers(
 
 
 def bad_cell(rows: Lines, index: int, column: int, cells: Sequence[str]) -> InputError:
+    """The message for a cell that is not a finite number, with the remedy that suits it."""
     cell = cells[index]
     remedy = "Enter a number, or put # in front of the line if it is not data."
     if not cell:

@@ -7,7 +7,10 @@ from itertools import pairwise
 from parvarpro.files.text.cells import EXPONENT, NUMBER, Kind, Separator, kind_of, quoted, split
 from parvarpro.files.text.lines import COMMENT_START, Lines
 
+#: Enough for a few damaged rows to be outvoted.
 _SAMPLE_ROWS = 25
+#: The whole parts of fewer measured values may ascend by chance.
+_SHORTEST_AXIS = 10
 _STARTS_WITH_NUMBER = re.compile(r'["\s]*[-+]?[.,]?\d')
 _BARE_NUMBERS = re.compile(r"\s*[-+]?\d[-+\d.,'eEdD\s]*")
 _MILLIONS = re.compile(r"\s*[-+]?[1-9]\d{0,2}(?:,\d{3}){2,3}(?:\.\d+)?\s*")
@@ -26,6 +29,7 @@ def sample_rows(lines: Lines) -> list[str]:
 
 
 def find_separator(lines: Lines, name: str | None, *, as_matrix: bool) -> Separator:
+    """The separator that a `sep=` line declares, or else the one that most of a sample of rows suggest."""
     if lines.declared_separator:
         return lines.declared_separator.strip(" ") or None
     votes = Counter(map(_likely_separator, sample_rows(lines)))
@@ -41,6 +45,7 @@ def find_separator(lines: Lines, name: str | None, *, as_matrix: bool) -> Separa
 
 
 def _likely_separator(row: str) -> Separator:
+    """One row's vote."""
     row = re.sub(r'"[^"]*"', "0", row).strip()
     for separator in ";\t|":
         # Tabs may merely pad a comma-separated row.
@@ -54,6 +59,7 @@ def _likely_separator(row: str) -> Separator:
 
 
 def _check_for_millions(lines: Lines, first: int) -> None:
+    """Refuses lines like 1,234,567, which may be one number or three."""
     rows = lines.texts[first:]
     has_header = first and lines.texts[first - 1].count(",") == rows[0].count(",")
     if not has_header and all(map(_MILLIONS.fullmatch, rows)) and any(row.index(",") < 3 for row in rows):
@@ -68,7 +74,11 @@ def _one_column_or_two(lines: Lines, first: int, name: str | None, as_matrix: bo
     """Decide whether lines like 1,5 are one number or two, or stop if the file does not tell."""
     rows = [text.strip() for text in lines.texts[first:]]
     above = [text for number, text in lines.comments if number < lines.numbers[first]]
-    header = lines.texts[first - 1].strip() if first else COMMENT_START.sub("", above[-1], 1).strip() if above else ""
+    header = ""
+    if first:
+        header = lines.texts[first - 1].strip()
+    elif above:
+        header = COMMENT_START.sub("", above[-1], 1).strip()
     names = split(header, ",")
     two_names = len(names) == 2 and all(kind_of(cell) is Kind.WORD for cell in names if cell)
     if name is not None and name.casefold() == header.strip('"').casefold():
@@ -92,15 +102,18 @@ def _one_column_or_two(lines: Lines, first: int, name: str | None, as_matrix: bo
 
 
 def _first_cells(rows: list[str]) -> list[float]:
+    """The numbers before each row's first comma."""
     return [float(re.sub(r"\.|[eEdD].*", "", row.partition(",")[0])) for row in rows]
 
 
 def _ascending(rows: list[str]) -> bool:
+    """Whether the numbers before the commas rise strictly."""
     return all(left < right for left, right in pairwise(_first_cells(rows)))
 
 
 def _first_cells_are_an_axis(rows: list[str], two_names: bool) -> bool:
-    if len(rows) < 10 or not all("," in row for row in rows) or not _ascending(rows):
+    """Whether what precedes the commas is a column of its own, such as a time or an index."""
+    if len(rows) < _SHORTEST_AXIS or not all("," in row for row in rows) or not _ascending(rows):
         return False
     if two_names:
         return True

@@ -15,7 +15,8 @@ from parvarpro.study.spec.sweep import checked_value, flat_keys, parse_sweep, sh
 
 _SECTIONS = ("problem", "solver", "sweep", "output", "slurm")
 #: A larger file is most likely data that were named by mistake.
-_MOST_MEGABYTES = 50
+_MOST_BYTES = 50_000_000
+_MEGABYTE = 10**6
 # Keys for which a list is one value, not a sweep.
 _LIST_KEYS = ("y0", "true_y", "size", "bounds", "prior_mean", "prior_weight", "inputs")
 
@@ -40,8 +41,8 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
 
 def read_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
     """The study that a file describes, once `overrides` have replaced its values. Every key is checked."""
-    if path.is_file() and path.stat().st_size > _MOST_MEGABYTES * 1e6:
-        raise InputError(f"{path} is not a study file: it is larger than {_MOST_MEGABYTES} MB.")
+    if path.is_file() and path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"{path} is not a study file: it is larger than {_MOST_BYTES // _MEGABYTE} MB.")
     text = read_text(path)
     try:
         document = nesting.parse_toml(text, str(path))

@@ -13,11 +13,18 @@ from parvarpro.errors import InputError
 from parvarpro.keys import Table, as_integer, as_number, as_vector, choice, integer, show, suggestion
 from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, as_argument, table_of
 
+#: A larger sweep is most likely a slip: the identities of all its cases are held in memory.
 MOST_CASES = 1_000_000
+#: Computed values are rounded to these significant digits, so that `sel(lam=0.3)` finds 0.30000000000000004.
+_DIGITS = 12
+#: A point of a `linspace` below this share of its ends is a zero with a rounding error, which _DIGITS would keep.
+_ZERO_SHARE = 1e-14
 
 
 @dataclass
 class Axis:
+    """One dimension of the grid of cases."""
+
     dimension: str
     #: The values of each key along the axis.
     columns: dict[str, list[Any]]
@@ -27,6 +34,8 @@ class Axis:
 
 
 class _Sampling(Table):
+    """The keys of `[sweep.sample]` that are not ranges."""
+
     method: str = choice("lhs", "lhs", "sobol")
     count: int | None = integer(None, 1)
     sample_seed: int = integer(0, 0)
@@ -36,10 +45,12 @@ _Column = tuple[int, Callable[[], list[Any]]]
 
 
 def rounded(value: float) -> float:
-    return float(f"{value:.12g}")
+    """The value as a user would type it, without the rounding error of computing it."""
+    return float(f"{value:.{_DIGITS}g}")
 
 
 def checked_value(name: str, value: Any, where: str) -> Any:
+    """One value of a key or of a factory's argument, converted as its table would convert it."""
     if name.startswith(ARGUMENT_PREFIX):
         try:
             return as_argument(value)
@@ -63,6 +74,7 @@ def flat_keys(table: Mapping[str, Any], arguments: Collection[str]) -> dict[str,
 
 
 def short_name(name: str, arguments: Collection[str]) -> str:
+    """A key without the name of its table. A factory's argument gets the prefix "arg_"."""
     name = name.removeprefix("problem.").removeprefix("solver.")
     if name.startswith("args."):
         return ARGUMENT_PREFIX + name.removeprefix("args.")
@@ -70,6 +82,7 @@ def short_name(name: str, arguments: Collection[str]) -> str:
 
 
 def parse_sweep(table: Mapping[str, Any], arguments: Collection[str]) -> list[Axis]:
+    """The axes in the order of the file. `arguments` are the names in `[problem.args]`."""
     planned: list[tuple[str, dict[str, _Column]]] = []
     for name, value in flat_keys(table, arguments).items():
         if name in ("zip", "sample"):
@@ -93,6 +106,7 @@ def parse_sweep(table: Mapping[str, Any], arguments: Collection[str]) -> list[Ax
 
 
 def _axis(dimension: str, planned: dict[str, _Column]) -> Axis:
+    """Makes and checks an axis' values, none of which may occur twice."""
     columns = {name: [checked_value(name, v, "[sweep]") for v in values()] for name, (_, values) in planned.items()}
     seen = set()
     for row in zip(*columns.values(), strict=True):
@@ -106,13 +120,15 @@ def _axis(dimension: str, planned: dict[str, _Column]) -> Axis:
 def label(value: Any) -> str:
     """A value as text: 2 and 2.0 are the same."""
     if isinstance(value, list | tuple):
-        return label(value[0]) if isinstance(value, tuple) and len(value) == 1 else f"[{', '.join(map(label, value))}]"
+        is_scalar = isinstance(value, tuple) and len(value) == 1
+        return label(value[0]) if is_scalar else f"[{', '.join(map(label, value))}]"
     if isinstance(value, float):
-        return f"{value:.12g}"
+        return f"{value:.{_DIGITS}g}"
     return value if isinstance(value, str) else show(value)
 
 
 def _require_key(name: str, where: str) -> None:
+    """Refuses a name that cannot be swept."""
     if table_of(name) not in ("problem", "solver"):
         valid = [*TABLES["problem"].model_fields, *TABLES["solver"].model_fields]
         raise InputError(
@@ -127,7 +143,10 @@ def _require_key(name: str, where: str) -> None:
 def _column(name: str, given: Any, where: str) -> _Column:
     """The number of values, and a function that makes them: a sweep is sized before it is expanded."""
     _require_key(name, where)
-    given = given.tolist() if hasattr(given, "tolist") else list(given) if isinstance(given, tuple | range) else given
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    elif isinstance(given, tuple | range):
+        given = list(given)
     if not isinstance(given, dict):
         values = given if isinstance(given, list) else [given]
         if not values:
@@ -152,13 +171,15 @@ def _column(name: str, given: Any, where: str) -> _Column:
 
 
 def _spaced(kind: str, start: float, stop: float, count: int) -> list[float]:
+    """The values of a `linspace` or `geomspace`."""
     values = getattr(np, kind)(start, stop, count)
     if kind == "linspace":
-        values[np.abs(values) < 1e-14 * max(abs(start), abs(stop))] = 0.0
+        values[np.abs(values) < _ZERO_SHARE * max(abs(start), abs(stop))] = 0.0
     return [rounded(value) for value in values]
 
 
 def _zipped(group: dict[str, Any]) -> dict[str, _Column]:
+    """The keys of a `[sweep.zip]`, which must have equally many values."""
     columns = {name: _column(name, values, "[sweep.zip]") for name, values in group.items()}
     if len({count for count, _ in columns.values()}) > 1:
         counts = ", ".join(f"{name} has {count}" for name, (count, _) in columns.items())
@@ -167,6 +188,7 @@ def _zipped(group: dict[str, Any]) -> dict[str, _Column]:
 
 
 def _sampled(group: dict[str, Any]) -> dict[str, _Column]:
+    """The keys of a `[sweep.sample]`. Each takes its own coordinates of one Latin hypercube or Sobol sample."""
     sampling = _Sampling.checked({n: v for n, v in group.items() if n in _Sampling.model_fields}, "[sweep.sample]")
     ranges = {name: _sample_range(name, given) for name, given in group.items() if name not in _Sampling.model_fields}
     if sampling.count is None or not ranges:
@@ -192,6 +214,7 @@ def _sampled(group: dict[str, Any]) -> dict[str, _Column]:
 
 
 def _sample_range(name: str, given: Any) -> tuple[bool, np.ndarray, np.ndarray]:
+    """Whether the range is logarithmic, and its lower and upper ends as vectors."""
     _require_key(name, "[sweep.sample]")
     try:
         ((kind, (low, high)),) = given.items()

@@ -10,7 +10,7 @@ from parvarpro.study.spec.sweep import Axis, label, rounded
 
 
 def write_axis(dataset: Any, axis: Axis, parameter_count: int) -> list[str]:
-    """Returns the names of the coordinates that are not the axis' index."""
+    """Writes an axis' dimension and coordinates, and returns the names of those that are not its index."""
     dimension, extra = axis.dimension, []
     dataset.createDimension(dimension, len(axis))
     for key, given in axis.columns.items():
@@ -30,14 +30,17 @@ def write_axis(dataset: Any, axis: Axis, parameter_count: int) -> list[str]:
 
 
 def _is_number(value: Any) -> bool:
+    """True and false are no numbers here."""
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _is_numeric(value: Any) -> bool:
+    """Whether the value is a number or a flat list of them."""
     return all(map(_is_number, value)) if isinstance(value, list | tuple) else _is_number(value)
 
 
 def _write_vectors(dataset: Any, name: str, dimension: str, values: list[Any], parameter_count: int) -> None:
+    """Writes a row for each value: along `parameter` if all fit it, or else padded with NaN."""
     rows = [np.atleast_1d(value) for value in values]
     width = max(max(map(len, rows)), 1)
     inner = "parameter" if all(len(row) == parameter_count for row in rows) else f"{name.removesuffix('_value')}_entry"
@@ -50,6 +53,7 @@ def _write_vectors(dataset: Any, name: str, dimension: str, values: list[Any], p
 
 
 def write_labels(dataset: Any, name: str, dimension: str, values: Sequence[Any]) -> None:
+    """Writes a coordinate as booleans, integers or floats if all its values are such, or else as text."""
     if values and all(isinstance(value, bool) for value in values):
         variable = dataset.createVariable(name, "i1", (dimension,))
         # The way xarray itself stores booleans.
