@@ -14,11 +14,16 @@ from parvarpro.errors import InputError
 
 NEWEST_FORMAT = 1
 GOOD = ("converged", "completed")
+#: Any other text names a user's function.
+BUILT_IN_SCHEDULES = ("auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive")
+#: The ratio of successive tolerances that the paper chooses, and the default of `eps_factor`.
+PAPERS_EPS_FACTOR = 0.5
 #: Keys that change how x is solved for, but not the iterates of exact GenVarPro.
 INNER_KEYS = (
     "schedule",
     "eps0",
     "eps0_kappa",
+    "eps_factor",
     "inner_solver",
     "inner_max_iterations",
     "jacobian_tolerance",
@@ -49,6 +54,7 @@ class Cases:
         self._histories: dict[str, np.ndarray] = {}
 
     def flat(self, array: xr.DataArray, *inner: str) -> np.ndarray:
+        """An array of the dataset with the sweep's dimensions merged into one, followed by `inner`."""
         sizes = {name: self.dataset.sizes[name] for name in (*self.dims, *inner)}
         return array.variable.set_dims(sizes).values.reshape(self.count, *(sizes[name] for name in inner))
 
@@ -61,6 +67,7 @@ class Cases:
         return self._histories[name]
 
     def final(self, values: np.ndarray) -> np.ndarray:
+        """Each case's value at its last iterate."""
         return values[np.arange(self.count), np.maximum(self.length - 1, 0)]
 
     @cached_property
@@ -69,8 +76,19 @@ class Cases:
 
     @cached_property
     def length(self) -> np.ndarray:
-        """The number of iterates, with y⁰."""
-        return last_true(~np.isnan(self.y).all(axis=2)) + 1
+        """The number of iterates, with y⁰. Those of a case without parameters show only in its objective."""
+        solves = last_true(~np.isnan(self.history("objective"))) + 1
+        return np.where(self.has_y, last_true(~np.isnan(self.y).all(axis=2)) + 1, solves)
+
+    @cached_property
+    def has_y(self) -> np.ndarray:
+        """False for a case that never started, and for one whose model has no parameters."""
+        return ~np.isnan(self.y).all(axis=(1, 2))
+
+    @cached_property
+    def without_parameters(self) -> np.ndarray:
+        """The cases that ran with a known A, such as a measured PSF."""
+        return ~self.has_y & (self.length > 0)
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -93,11 +111,12 @@ class Cases:
     def settings(self) -> dict[str, Any]:
         try:
             return dict(json.loads(self.dataset.attrs.get("settings", "{}")))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, RecursionError):
             raise InputError("The dataset's attribute `settings` is damaged: it is not a JSON table.") from None
 
     @cached_property
     def schedule(self) -> np.ndarray:
+        """The schedule that ran or, where none did, the one asked for."""
         asked = np.full(self.count, str(self.settings.get("schedule", "auto")))
         if "schedule" in self.dataset.coords:
             asked = self.flat(self.dataset["schedule"]).astype(str)
@@ -105,6 +124,13 @@ class Cases:
             return asked
         used = self.flat(self.dataset["schedule_used"]).astype(str)
         return np.where(np.isin(used, ("", "nan")), asked, used)
+
+    @cached_property
+    def eps_factor(self) -> np.ndarray:
+        """The ratio of successive tolerances under `halving`. A dataset without the key used the paper's."""
+        if "eps_factor" in self.dataset.coords:
+            return self.flat(self.dataset["eps_factor"]).astype(float)
+        return np.full(self.count, self.settings.get("eps_factor") or PAPERS_EPS_FACTOR)
 
     def keys_on(self, dim: str) -> dict[str, np.ndarray]:
         """The study's keys that vary along a dimension, with their values."""
@@ -119,9 +145,11 @@ class Cases:
         return {dim: self.dataset[dim].values}
 
     def dims_with(self, *keys: str) -> list[str]:
+        """The dimensions along which any of these keys varies."""
         return [dim for dim in self.dims if set(keys) & set(self.keys_on(dim))]
 
     def position(self, dim: str) -> np.ndarray:
+        """Each case's index along a dimension."""
         return np.unravel_index(np.arange(self.count), self.shape)[self.dims.index(dim)]
 
     def families(self, ignoring: Collection[str]) -> np.ndarray:
@@ -172,6 +200,7 @@ def first_iteration(mask: np.ndarray) -> np.ndarray:
 
 
 def _require_results(dataset: xr.Dataset) -> None:
+    """Refuses what is not a study's dataset, in a known format and with whole histories."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"Expected an xarray.Dataset, not a {type(dataset).__name__}. Use xarray.open_dataset(path).")
     version = dataset.attrs.get("format_version", NEWEST_FORMAT)

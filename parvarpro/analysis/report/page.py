@@ -27,18 +27,24 @@ SECTIONS: dict[str, list[Part]] = {
     "Iterates": [curves.iterates, curves.progress, tables.iterations, sweeps.basins],
     "Solutions": [solutions.data, solutions.reconstructions, tables.results],
 }
+#: With a known A, such as a measured PSF, only x is solved for.
+SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {
+    "Solutions": [*SECTIONS["Solutions"], sweeps.effects],
+    "Theory": [tables.bounds],
+    "Cost": [tables.times],
+}
 MOST_ROWS = 30
 DOTS_PER_INCH = 130
+#: The page shows a figure smaller than it is drawn, so that it stays sharp on dense screens.
+_PAGE_PIXELS_AN_INCH = 100
 _FILE_LIST = re.compile(r'<meta name="parvarpro-files" content="([^"]*)">')
 _OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
 
 
 def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
+    """Renders everything in memory first, so that a failure leaves an earlier report as it was."""
     survey = Survey(dataset)
-    parts: dict[str, list[Part]] = {**(SECTIONS if survey.panels else {}), "Problems": [tables.unfinished]}
-    if survey.panels and survey.cases.count == 1:
-        # Whoever ran one case came for its solution.
-        parts = {"Solutions": parts["Solutions"], **parts}
+    parts: dict[str, list[Part]] = {**_sections(survey), "Problems": [tables.unfinished]}
     files: dict[str, bytes] = {}
     # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
@@ -67,6 +73,18 @@ def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
     return _save(folder, {**files, "index.html": page.encode(errors="replace")})
 
 
+def _sections(survey: Survey) -> dict[str, list[Part]]:
+    """The sections that the dataset can fill, in order."""
+    if not survey.panels:
+        return {}
+    if not survey.has_y.any():
+        return SECTIONS_WITHOUT_Y
+    if survey.cases.count == 1:
+        # Whoever ran one case came for its solution.
+        return {"Solutions": SECTIONS["Solutions"], **SECTIONS}
+    return SECTIONS
+
+
 def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
     """What the template needs. The item's own files are added to `files`."""
     common = {"name": item.name, "title": item.title, "caption": item.caption.strip()}
@@ -86,10 +104,11 @@ def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
         item.figure.savefig(content, format=suffix, dpi=DOTS_PER_INCH, metadata=metadata)
         files[f"{item.name}.{suffix}"] = content.getvalue()
     image = base64.b64encode(files[f"{item.name}.png"]).decode()
-    return {**common, "image": image, "width": round(100 * item.figure.get_figwidth())}
+    return {**common, "image": image, "width": round(_PAGE_PIXELS_AN_INCH * item.figure.get_figwidth())}
 
 
 def _provenance(dataset: xr.Dataset) -> dict[str, str]:
+    """How the study was run, as labelled lines of text."""
     labels = {
         "study_overrides": "Changed by --set",
         "backend": "Backend",
@@ -103,9 +122,10 @@ def _provenance(dataset: xr.Dataset) -> dict[str, str]:
 
 
 def _plain(text: str) -> str:
+    """An attribute without its JSON punctuation."""
     try:
         value = json.loads(text)
-    except ValueError:
+    except (ValueError, RecursionError):
         return text
     if isinstance(value, dict):
         return ", ".join(f"{key} {entry}" for key, entry in value.items())
@@ -113,6 +133,7 @@ def _plain(text: str) -> str:
 
 
 def _save(folder: Path, files: dict[str, bytes]) -> Path:
+    """Replaces the files of any earlier report, and returns the page's path."""
     page = folder / "index.html"
     try:
         folder.mkdir(parents=True, exist_ok=True)
