@@ -92,7 +92,7 @@ KEYS = {
         "eps_factor": [0.5],
         "gtol": [1e-10],
         "inner_max_iterations": [10_000],
-        "inner_solver": ["lsqr", "cgls"],
+        "inner_solver": ["lsqr", "cgls", "lsmr"],
         "jacobian": ["full", "kaufman", "ruano"],
         "jacobian_tolerance": ["auto"],
         "max_iterations": [200],

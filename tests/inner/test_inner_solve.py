@@ -10,12 +10,13 @@ import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, lsmr
 
 import parvarpro as pv
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.backends import petsc as petsc_backend
 from parvarpro.inner.iterative import IterativeSolver
+from parvarpro.inner.methods import METHODS
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.operators.matrices import as_operator
 from parvarpro.operators.stack import System
@@ -45,7 +46,16 @@ def solve(backend, system, data, eps, start=None, method="lsqr", preconditioner=
 
 
 @pytest.mark.parametrize(
-    ("method", "preconditioner"), [("lsqr", "none"), ("lsqr", "jacobi"), ("lsqr", "multigrid"), ("cgls", "jacobi")]
+    ("method", "preconditioner"),
+    [
+        ("lsqr", "none"),
+        ("lsqr", "jacobi"),
+        ("lsqr", "multigrid"),
+        ("cgls", "jacobi"),
+        ("lsmr", "none"),
+        ("lsmr", "jacobi"),
+        ("lsmr", "multigrid"),
+    ],
 )
 @pytest.mark.parametrize("eps", [2e-4, 1e-7, 1e-11])
 def test_stops_at_the_first_iterate_that_passes(backend, method, preconditioner, eps):
@@ -65,6 +75,24 @@ def test_stops_at_the_first_iterate_that_passes(backend, method, preconditioner,
         assert dense.true_ratio(M, D, run(int(count), 1e-13)[0].x, norm) >= eps
 
 
+@pytest.mark.parametrize("count", [1, 5, 20])
+def test_lsmr_has_the_iterates_of_scipy(backend, count):
+    ours = solve(backend, system_of(A, np.eye(128), 0.01), B, 1e-14, method="lsmr", limit=count)[0]
+    np.testing.assert_allclose(ours.x, lsmr(A, B, 0.01, atol=0, btol=0, conlim=0, maxiter=count)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_recurrence_reports_the_true_norms_under_a_preconditioner(method):
+    gains, seen = np.random.default_rng(0).uniform(0.1, 10, 128), []
+
+    def run(count):
+        return METHODS[method].run(system_of(A, L, LAM), gains.__mul__, D, lambda *norms: seen.append(norms), count).x
+
+    for count in (1, 2, 9):
+        residual = D - M @ run(count)
+        assert seen[-1] == pytest.approx((np.linalg.norm(residual), np.linalg.norm(M.T @ residual)), rel=1e-8)
+
+
 def test_petsc_can_do_without_the_recurrence(monkeypatch):
     usual = solve("petsc", system_of(A, L, LAM), B, 1e-6)[0]
     monkeypatch.setattr(petsc_backend, "_norms_function", lambda: None)
@@ -72,7 +100,7 @@ def test_petsc_can_do_without_the_recurrence(monkeypatch):
     assert (formed.status, formed.iterations) == ("converged", usual.iterations)
 
 
-@pytest.mark.parametrize("method", ["lsqr", "cgls"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("eps", [1e-17, 1e-300, 0.0])
 def test_stagnates_promptly_below_rounding(backend, method, eps):
     tight = solve(backend, system_of(A, L, LAM), B, 1e-11, method=method)[0]
@@ -82,6 +110,7 @@ def test_stagnates_promptly_below_rounding(backend, method, eps):
     assert solution.iterations < 1.5 * tight.iterations
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi"])
 @pytest.mark.parametrize(
     ("matrix", "data", "start", "expected"),
@@ -94,9 +123,9 @@ def test_stagnates_promptly_below_rounding(backend, method, eps):
         ([[2.0], [0.0]], [2, 0], None, 1),
     ],
 )
-def test_nothing_left_to_do_gives_a_finite_x(backend, preconditioner, matrix, data, start, expected):
+def test_nothing_left_to_do_gives_a_finite_x(backend, method, preconditioner, matrix, data, start, expected):
     start = None if start is None else np.array(start)
-    solution = solve(backend, system_of(matrix), data, 1e-8, start, preconditioner=preconditioner)[0]
+    solution = solve(backend, system_of(matrix), data, 1e-8, start, method, preconditioner)[0]
     assert solution.x.tolist() == pytest.approx([expected])
     assert solution.status in ("converged", "consistent")
 
@@ -176,9 +205,9 @@ def seven_unknowns(comm):
         pv.BlurModel(boundary="zero", normalization="first-row", operator=form) for form in ("sparse", "matrix-free")
     ]
     for model in (*models, pv.MatrixModel(lambda y: dense.paper_matrix(y[0], 7))):
-        for schedule in ("exact", "tight"):
+        for keys in ({"schedule": "exact"}, *({"schedule": "tight", "inner_solver": name} for name in METHODS)):
             problem = pv.Problem(model, b, "gradient", 0.1)
-            result = pv.solve(problem, 3.0, bounds=(3, 3), schedule=schedule, eps0=1e-3, backend="petsc", comm=comm)
+            result = pv.solve(problem, 3.0, bounds=(3, 3), backend="petsc", comm=comm, **keys)
             np.testing.assert_allclose(result.x, expected, atol=1e-9)
 
 

@@ -2,9 +2,11 @@
 
 from parvarpro.inner.methods.base import Method
 from parvarpro.inner.methods.cgls import cgls
+from parvarpro.inner.methods.lsmr import lsmr
 from parvarpro.inner.methods.lsqr import lsqr
 
 METHODS = {
     "lsqr": Method(lsqr, ksp_type="lsqr"),
+    "lsmr": Method(lsmr),
     "cgls": Method(cgls),
 }
