@@ -28,7 +28,7 @@ from parvarpro.parallel.noise import probe
 # A dense factor within these takes seconds at most.
 _DENSE_COLUMNS, _DENSE_ENTRIES = 4096, 1e8
 # With an application's own R, the probes have about this many entries in all. Without, there are always the most.
-_PROBED_ENTRIES, _MOST_PROBES = 2**15, 16
+_PROBED_ENTRIES, _MOST_PROBES = 2**14, 16
 # The quadrature may lack this much of the logarithm, and this much more for each unknown. The first is a millionth of
 # what one standard error of y makes, and the second is rounding.
 _TOLERANCE, _TOLERANCE_AN_UNKNOWN = 1e-6, 1e-12

@@ -38,8 +38,6 @@ _LEAST_TARGET = 1e-13
 _RESTART_GAIN = 10
 # Restarts that gain nothing, after which a solve is given up.
 _MOST_STALLS = 3
-# Below this ratio the error is rounding, and a tolerance that many times smaller is out of reach.
-_ROUNDING_RATIO, _OUT_OF_REACH = 1e-12, 100
 # The factor by which rounding alone may let the residual grow.
 _ROUNDING_GROWTH = 1.001
 # A residual below this share of the data, whose rounding floor is above that ratio, is rounding itself.
@@ -117,9 +115,6 @@ class IterativeSolver(InnerSolver):
             exhausted = exhausted or iterations >= self._limit
             if not (improved.ratio < best.ratio / 2 or improved.residual_norm < best.residual_norm / 2):
                 stalls += 1 if improved.ratio < 2 * target else _MOST_STALLS
-            elif max(2 * target, _OUT_OF_REACH * tolerance) < improved.ratio < _ROUNDING_RATIO:
-                # The recurrences have left the truth at rounding level, and ε is far beyond what a restart could gain.
-                stalls = _MOST_STALLS
             # The residual never grows, except by rounding or in a breakdown.
             if improved.residual_norm <= _ROUNDING_GROWTH * best.residual_norm or improved.ratio < best.ratio:
                 best = improved

@@ -3,15 +3,17 @@
     P⁻¹ = Qᵀ diag(1 / (w̄² |k̂|² + λ² l)) Q,
 
 where Q is the cosine or Fourier transform, l the symbol of LᵀL, and w̄² the mean square of the data's weights. See Chan
-and Ng (1996), "Conjugate gradient methods for Toeplitz systems".
+and Ng (1996), "Conjugate gradient methods for Toeplitz systems". Where the weights differ widely from one region to
+another, it is Σ D_j P_j⁻¹ D_j over a few levels of w², with masks whose squares sum to one.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from parvarpro.imaging.convolution import unweighted
-from parvarpro.imaging.preconditioners.weights import mean_square
+from parvarpro.imaging.preconditioners.weights import levels, mean_square
 from parvarpro.operators.differences import Regularizer
 from parvarpro.operators.grid import Grid
 from parvarpro.operators.stack import System
@@ -33,11 +35,11 @@ def penalty_symbol(system: System, *frequencies: np.ndarray) -> np.ndarray | flo
     return system.lam**2 * system.L.symbol(*frequencies) if isinstance(system.L, Regularizer) else 0.0
 
 
-def symbol_of_gram(system: System, frequencies: tuple[np.ndarray, ...], periodic: bool) -> np.ndarray:
-    """That of MᵀM, with the mean square of any weights."""
+def symbol_of_gram(system: System, frequencies: tuple[np.ndarray, ...], periodic: bool, level: float = 1.0) -> np.ndarray:
+    """That of MᵀM, with `level` times the mean square of any weights."""
     (blur, weights), (down, across) = unweighted(system.A), frequencies
     power = blur.kernel.power(down, across, periodic)
-    return mean_square(blur, weights) * power + penalty_symbol(system, down, across)
+    return level * mean_square(blur, weights) * power + penalty_symbol(system, down, across)
 
 
 class SpectralBlur(Preconditioner):
@@ -46,13 +48,16 @@ class SpectralBlur(Preconditioner):
     needs = "a built-in blur and regularizer"
 
     def build(self, system: System, norm: float) -> Apply:
-        blur = unweighted(system.A)[0]
+        blur, weights = unweighted(system.A)
         scene = grid = blur.geometry.scene
         if not (blur.kernel.is_mirror_symmetric or scene.periodic):
             # Cosines cannot tell a slant from its mirror image. Fourier waves can, given room not to wrap round.
             grid = _with_room(scene, _ROOM * max(blur.kernel.spreads))
         transform = Transform(grid)
-        gains = 1 / (symbol_of_gram(system, transform.frequencies, grid.periodic) + SYMBOL_FLOOR * norm**2)
+        regions = [
+            (mask, 1 / (symbol_of_gram(system, transform.frequencies, grid.periodic, level) + SYMBOL_FLOOR * norm**2))
+            for level, mask in levels(blur, weights)
+        ]
 
         def filtered(v: np.ndarray, gains: np.ndarray) -> np.ndarray:
             if grid is scene:
@@ -62,14 +67,18 @@ class SpectralBlur(Preconditioner):
             return transform.filter(padded, gains).reshape(grid.slab_shape)[own].reshape(-1)
 
         depths = [margin - spread for margin, spread in zip(blur.geometry.margins, blur.kernel.spreads, strict=True)]
-        if system.group.broadcast(max(depths) < _UNSEEN_DEPTH) or system.L is None:
-            return lambda v: filtered(v, gains)
-        # The data do not see the outer margin, so only L holds x there, down to waves as long as the margin is deep.
-        mask = np.sin(np.pi / 2 * scene.outer_band(np.arange(scene.start, scene.stop), depths))
-        down, across = transform.frequencies
-        shortened = np.minimum(np.hypot(down, _LOWEST_WAVE / max(depths)), np.pi)
-        unseen = np.reciprocal(penalty_symbol(system, shortened, across))
-        return lambda v: filtered(v, gains) + mask * filtered(mask * v, unseen)
+        if system.L is not None and system.group.broadcast(max(depths) >= _UNSEEN_DEPTH):
+            # The data do not see the outer margin, so only L holds x there, down to waves as long as it is deep.
+            band = np.sin(np.pi / 2 * scene.outer_band(np.arange(scene.start, scene.stop), depths))
+            down, across = transform.frequencies
+            shortened = np.minimum(np.hypot(down, _LOWEST_WAVE / max(depths)), np.pi)
+            regions.append((band, np.reciprocal(penalty_symbol(system, shortened, across))))
+
+        def precondition(v: np.ndarray) -> np.ndarray:
+            terms = (filtered(v, gains) if mask is None else mask * filtered(mask * v, gains) for mask, gains in regions)
+            return functools.reduce(np.add, terms)
+
+        return precondition
 
 
 def _with_room(scene: Grid, room: float) -> Grid:
