@@ -85,6 +85,8 @@ class LocalProblem:
     x_scale: Callable[[], Scale] | None = None
     diagonalization: Callable[[], Diagonalization] | None = None
     collapse: Collapse | None = None
+    #: G, with a row for each change of y that x can make up for. ½‖Gy‖² is added to the criterion, which fixes them.
+    gauge: np.ndarray | None = None
 
     @property
     def group(self) -> Group:

@@ -1,13 +1,14 @@
 """What the outer loop asks of a model y ↦ A(y)x + c(y)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.notices import Notice
-from parvarpro.operators.base import Operator
+from parvarpro.operators.base import Operator, index_type
 from parvarpro.operators.composite import Weighted, repeated
 from parvarpro.parallel.group import Group
 from parvarpro.problem.parameters import Parameter, format_names
@@ -15,6 +16,8 @@ from parvarpro.problem.parameters import Parameter, format_names
 # A scale changes by at most this factor in one safeguarded step. A collapsed model may fit any data, so a longer step
 # down could jump over the minimum; a longer one up could make an operator too large to hold.
 _LARGEST_SCALING = 3.0
+# Above this share of nonzero entries, a dense matrix is quicker and hardly larger.
+_DENSE_SHARE = 0.4
 
 
 class Affine:
@@ -28,6 +31,17 @@ class Affine:
         if self.offset is not None:
             image += self.offset
         return image
+
+
+def as_columns(vectors: Iterable[np.ndarray], rows: int) -> np.ndarray | sp.csr_array:
+    """The matrix of these columns, of which only the nonzero entries are held at any time."""
+    entries, places = [np.empty(0)], [np.empty(0, np.intc)]
+    for vector in vectors:
+        places.append(np.flatnonzero(vector).astype(index_type(rows)))
+        entries.append(vector[places[-1]])
+    pointers = np.cumsum([len(each) for each in entries])
+    matrix = sp.csc_array((np.concatenate(entries), np.concatenate(places), pointers), shape=(rows, len(entries) - 1))
+    return matrix.toarray() if matrix.nnz > _DENSE_SHARE * rows * matrix.shape[1] else matrix.tocsr()
 
 
 class Guarantees(NamedTuple):
@@ -45,6 +59,8 @@ class Model(ABC):
     """The family y ↦ A(y)x + c(y). Its methods are collective, and raise `ModelError` on all ranks or on none."""
 
     guarantees = Guarantees()
+    #: Whether `derivatives` is cheap. A model that offers only `sensitivity` gets Kaufman's Jacobian.
+    has_derivatives = True
 
     def __init__(self, group: Group, parameters: Sequence[Parameter]) -> None:
         self.group, self.parameters = group, parameters
@@ -63,6 +79,10 @@ class Model(ABC):
     @abstractmethod
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         """Those with respect to each parameter."""
+
+    def sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array:
+        """U = ∂(A(y)x + c(y))/∂y: this rank's rows, with a column for each parameter. It is sparse where that pays."""
+        return as_columns((derivative(x) for derivative in self.derivatives(y)), self.at(y).operator.rows)
 
     @property
     def unfitted(self) -> "Model":
@@ -104,6 +124,7 @@ class FittedModel(Model):
     def __init__(self, base: Model, channels: int, weights: np.ndarray | None) -> None:
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
+        self.has_derivatives = base.has_derivatives
         self._flat_weights = None if weights is None else weights.reshape(-1)
 
     def _fit(self, given: Affine) -> Affine:
@@ -122,6 +143,16 @@ class FittedModel(Model):
 
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         return [self._fit(derivative) for derivative in self._base.derivatives(y)]
+
+    def sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array:
+        if self.has_derivatives and self._channels > 1:
+            # The derivatives are made once for all right-hand sides.
+            return super().sensitivity(y, x)
+        blocks = [self._base.sensitivity(y, part) for part in x.reshape(self._channels, -1)]
+        stacked = sp.csr_array(sp.vstack(blocks)) if any(map(sp.issparse, blocks)) else np.vstack(blocks)
+        if self._weights is None:
+            return stacked
+        return sp.diags(np.resize(self._weights, stacked.shape[0]), format="csr") @ stacked
 
     @property
     def unfitted(self) -> Model:

@@ -35,7 +35,9 @@ def penalty_symbol(system: System, *frequencies: np.ndarray) -> np.ndarray | flo
     return system.lam**2 * system.L.symbol(*frequencies) if isinstance(system.L, Regularizer) else 0.0
 
 
-def symbol_of_gram(system: System, frequencies: tuple[np.ndarray, ...], periodic: bool, level: float = 1.0) -> np.ndarray:
+def symbol_of_gram(
+    system: System, frequencies: tuple[np.ndarray, ...], periodic: bool, level: float = 1.0
+) -> np.ndarray:
     """That of MᵀM, with `level` times the mean square of any weights."""
     (blur, weights), (down, across) = unweighted(system.A), frequencies
     power = blur.kernel.power(down, across, periodic)
@@ -75,7 +77,9 @@ class SpectralBlur(Preconditioner):
             regions.append((band, np.reciprocal(penalty_symbol(system, shortened, across))))
 
         def precondition(v: np.ndarray) -> np.ndarray:
-            terms = (filtered(v, gains) if mask is None else mask * filtered(mask * v, gains) for mask, gains in regions)
+            terms = (
+                filtered(v, gains) if mask is None else mask * filtered(mask * v, gains) for mask, gains in regions
+            )
             return functools.reduce(np.add, terms)
 
         return precondition

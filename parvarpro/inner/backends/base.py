@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from parvarpro.inner.methods.base import Method, Outcome, Test
+from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
 
@@ -14,6 +15,10 @@ class Backend(ABC):
 
     @abstractmethod
     def load(self, system: System, precondition: Apply | None) -> None: ...
+
+    @abstractmethod
+    def operator(self) -> Operator:
+        """The loaded M in its quickest form. Unless that is the system itself, the caller counts its products."""
 
     @abstractmethod
     def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:

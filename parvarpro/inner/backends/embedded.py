@@ -20,6 +20,9 @@ class NumpyBackend(Backend):
         if system.assembled and system.A.dense() is None:
             self._operator = Matrix(system.group, system.sparse())
 
+    def operator(self) -> Operator:
+        return self._operator
+
     def _counted(self, outcome: Outcome) -> Outcome:
         if self._operator is not self._system:
             self._system.products += 2 * outcome.iterations + 1

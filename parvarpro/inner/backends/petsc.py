@@ -150,11 +150,13 @@ class PetscBackend(Backend):
             self._system.products += 2 * outcome.iterations + extra
         return outcome
 
+    def operator(self) -> Operator:
+        return PetscMatrix(self._group, self._matrix.mat) if self._system.assembled else self._system
+
     def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
         if method.ksp_type == "lsqr":
             return self._lsqr(rhs, passes, limit)
-        operator: Operator = PetscMatrix(self._group, self._matrix.mat) if self._system.assembled else self._system
-        return self._counted(method.run(operator, self._precondition, rhs, passes, limit), extra=1)
+        return self._counted(method.run(self.operator(), self._precondition, rhs, passes, limit), extra=1)
 
     def _lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
         solver, system = self._solvers[0], self._system
