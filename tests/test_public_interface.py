@@ -12,7 +12,7 @@ from parvarpro.study.settings import TABLES
 from parvarpro.study.slurm.settings import SlurmSettings
 from tests.support import ROOT
 
-MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None)"
+MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None)"
 SIGNATURES = {
     "BlurModel": "(psf='gaussian', **settings)",
     "DistributedModel": MODEL,
@@ -85,6 +85,7 @@ KEYS = {
         "tv_smoothing": [None],
     },
     "solver": {
+        "acceleration": ["auto", "anderson", "none"],
         "bounds": [None],
         "criterion": ["residual", "marginal", "gcv"],
         "eps0": ["auto"],
@@ -96,6 +97,7 @@ KEYS = {
         "jacobian": ["full", "kaufman", "ruano"],
         "jacobian_tolerance": ["auto"],
         "max_iterations": [200],
+        "outer_solver": ["auto", "columns", "joint"],
         "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi"],
         "schedule": ["auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive"],
         "step": ["safeguarded", "full"],

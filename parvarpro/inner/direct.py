@@ -16,7 +16,7 @@ from parvarpro.inner.factors import factor_gram
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
 from parvarpro.operators.stack import System
-from parvarpro.operators.structure import FactorSize
+from parvarpro.operators.structure import Apply, FactorSize
 from parvarpro.parallel.memory import available_bytes, format_bytes
 
 # QR is as quick as iterating on any matrix within these columns and entries.
@@ -182,6 +182,9 @@ class DirectSolver(InnerSolver):
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         z = self._normal_solve(u, w)
         return Projection(z, self.system.residual(z, u))
+
+    def preconditioner(self) -> Apply:
+        return lambda v: self._normal_solve(np.zeros(self.system.A.rows), -v)
 
     def fitted_freedom(self, tolerance: float) -> float:
         single = self.system.channel

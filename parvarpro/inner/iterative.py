@@ -18,6 +18,7 @@ from parvarpro.inner.methods import METHODS
 from parvarpro.inner.preconditioners.selection import Preconditioning
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
+from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel.noise import probe
@@ -172,3 +173,9 @@ class IterativeSolver(InnerSolver):
         correction, iterations, exhausted = self._backend.normal_cg(defect, goal / size, self._limit)
         z = z + size * correction
         return Projection(z, system.residual(z, u), iterations, not exhausted)
+
+    def operator(self) -> Operator:
+        return self._backend.operator()
+
+    def preconditioner(self) -> Apply | None:
+        return self._precondition

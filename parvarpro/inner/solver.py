@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply
 from parvarpro.parallel.noise import probe
 
 ROUNDING = sys.float_info.epsilon
@@ -69,6 +71,14 @@ class InnerSolver(ABC):
     @abstractmethod
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         """Solves MᵀM z = Mᵀ[u; 0] − w to the relative residual `tolerance`."""
+
+    def operator(self) -> Operator:
+        """M in its quickest form. Unless that is the system itself, the caller counts its products."""
+        return self.system
+
+    @abstractmethod
+    def preconditioner(self) -> Apply | None:
+        """Its approximation of (MᵀM)⁻¹."""
 
     def condition(self) -> float:
         """κ₂(M) where the accuracy of x depends on it, and otherwise NaN."""

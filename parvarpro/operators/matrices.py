@@ -126,11 +126,12 @@ def real_array(values: Any, name: str) -> np.ndarray:
 
 
 def as_operator(
-    given: Any, group: Group, name: str, *, whole: bool, column_offsets: np.ndarray | None = None
+    given: Any, group: Group, name: str, *, whole: bool, column_offsets: np.ndarray | None = None, copy: bool = True
 ) -> Operator:
-    """Wraps a user's matrix: all of it if `whole`, else this rank's rows. Entries are copied; users reuse buffers.
+    """Wraps a user's matrix: all of it if `whole`, else this rank's rows.
 
-    Its columns are shared out as `column_offsets` says if they fit it, and otherwise evenly.
+    Entries are copied, since users reuse buffers, unless a sparse matrix is needed for one product only. Its columns
+    are shared out as `column_offsets` says if they fit it, and otherwise evenly.
     """
     if petsc.is_matrix(given):
         if "aij" not in given.getType() or "sbaij" in given.getType():
@@ -148,8 +149,9 @@ def as_operator(
         return Implicit(group, given, name)
     values: Any
     if sp.issparse(given):
-        values = sp.csr_array(given, dtype=float, copy=True)
-        values.sum_duplicates()
+        values = sp.csr_array(given, dtype=float, copy=copy)
+        if copy:
+            values.sum_duplicates()
     else:
         values = real_array(given, name)
         if values.ndim == 1:

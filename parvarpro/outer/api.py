@@ -13,6 +13,7 @@ from parvarpro.errors import ConvergenceWarning, InputError, ModelError, Setting
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.keys import Table, choice, flag
 from parvarpro.outer import verdicts
+from parvarpro.outer.deferred import OnAllRanks, OnOneRank
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
@@ -27,6 +28,8 @@ from parvarpro.problem.problem import Problem
 
 # Unknowns from which a factorization gains from BLAS threads.
 _THREADED_FROM = 1000
+# After a joint solve, printing and pickling work out the standard deviations of at most so many parameters unasked.
+_FEW_PARAMETERS, _PICKLED_PARAMETERS = 4, 100
 
 Callback = Callable[[Iterate], bool | None]
 
@@ -103,10 +106,10 @@ def solve(
         resolve_backend(options.backend, group.size)
     try:
         local = bind(problem, group, checked)
-        result = solve_local(local, checked, options.backend, callback, options.diagnostics)[0]
-        if group.size > 1:
-            # Now, while all ranks are here: later only one may ask.
-            result.y_cov  # noqa: B018
+        loop = OuterLoop(local, checked, options.backend, options.diagnostics)
+        result = _run(loop, options.backend, callback)[0]
+        if group.size > 1 and isinstance(result._uncertainty, Uncertainty):
+            _prepare_uncertainty(result, result._uncertainty, problem, loop, options.backend)
         if local.is_whole:
             result.x = np.concatenate(group.allgather(result.x))
     except ModelError as error:
@@ -120,6 +123,20 @@ def solve(
 
 
 SolverSettings.documents(solve, "y0")
+
+
+def _prepare_uncertainty(result: Result, ready: Uncertainty, problem: Problem, loop: OuterLoop, backend: str) -> None:
+    """The ranks are about to part, and later only one may ask."""
+    local = loop.problem
+    # A model that has derivatives could be solved by columns, and its user may count on what that gives.
+    could_be_columns = loop.settings.outer_solver == "auto" and local.model.has_derivatives
+    if not loop.reduced.is_joint or (could_be_columns and not local.is_whole):
+        result.y_cov, result.degrees_of_freedom  # noqa: B018
+    elif local.is_whole:
+        result._uncertainty = OnOneRank(problem, loop, backend)
+    else:
+        result._uncertainty = OnAllRanks(ready, local.group)
+        result._prints_deviations = result._pickles_deviations = False
 
 
 def emit_warnings(result: Result, group: Group) -> None:
@@ -143,10 +160,13 @@ def solve_local(
     settings: SolverSettings,
     backend: str,
     callback: Callback | None = None,
-    diagnostics: bool = False,
 ) -> tuple[Result, Verdict]:
     """The result, with this rank's rows of x, and the verdict from which its message was made."""
-    group = local.group
+    return _run(OuterLoop(local, settings, backend), backend, callback)
+
+
+def _run(loop: OuterLoop, backend: str, callback: Callback | None) -> tuple[Result, Verdict]:
+    local, group = loop.problem, loop.problem.group
 
     def watch(state: State) -> bool:
         if callback is None:
@@ -157,7 +177,6 @@ def solve_local(
             stop = callback(Iterate(len(state.rows) - 1, point.y.copy(), x, *values))
         return group.any(bool(stop))
 
-    loop = OuterLoop(local, settings, backend, diagnostics)
     is_direct = loop.schedule.is_direct
     threads_pay = is_direct and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
     with nullcontext() if threads_pay and group.size == 1 else one_thread():
@@ -178,7 +197,9 @@ def solve_local(
         backend="numpy" if is_direct and backend == "auto" else resolve_backend(backend),
         _rows=list(state.rows),
         _problem=local,
-        _uncertainty=None if verdict.status in ("failed", "degenerate") else Uncertainty(loop, backend),
+        _uncertainty=None if verdict.status in ("failed", "degenerate") else Uncertainty(loop, point, backend),
         warnings=verdict.warnings,
+        _prints_deviations=not loop.reduced.is_joint or len(point.y) <= _FEW_PARAMETERS,
+        _pickles_deviations=not loop.reduced.is_joint or len(point.y) <= _PICKLED_PARAMETERS,
     )
     return result, verdict

@@ -11,17 +11,24 @@ from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.preconditioners.user import UserPreconditioner
 from parvarpro.inner.solver import InnerSolver
 from parvarpro.keys import show
-from parvarpro.notices import Notice, unused
+from parvarpro.notices import UNUSED_SETTING, Notice, unused
 from parvarpro.operators.stack import System
 from parvarpro.outer.criteria import CRITERIA
+from parvarpro.outer.evaluator import Evaluator
+from parvarpro.outer.linearizations import OUTER_SOLVERS
+from parvarpro.outer.linearizations.base import Linearization
+from parvarpro.outer.linearizations.joint import MOST_ELIMINATED
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.schedules.user import UserSchedule
 from parvarpro.outer.settings import SolverSettings
+from parvarpro.outer.steps import STEP_RULES
 from parvarpro.problem.local import LocalProblem
 
 _SCHEDULE_KEYS = tuple(dict.fromkeys(key for schedule in SCHEDULES.values() for key in schedule.keys))
-_JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance")
+_JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance", "outer_solver", "acceleration")
+# A joint step costs about three solves, and it takes more of them than of steps with the full Jacobian.
+_JOINT_PAYS_FROM = 8
 
 
 def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarray) -> Schedule:
@@ -31,10 +38,31 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
     if settings.schedule != "auto":
         return SCHEDULES[settings.schedule]
     A = problem.model.at(y0).operator
-    if is_small(System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)):
+    system = System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
+    if is_small(system) and _joint_parameters(problem, settings) <= MOST_ELIMINATED:
         return SCHEDULES["exact"]
     # Reweighting takes dozens of steps, over which any falling tolerance would reach rounding for nothing.
     return SCHEDULES["fixed" if problem.is_reweighted else "adaptive"]
+
+
+def make_linearization(evaluator: Evaluator, schedule: Schedule, backend: str) -> Linearization:
+    """The user's `outer_solver`, or what "auto" stands for on this problem."""
+    problem, settings, word = evaluator.problem, evaluator.settings, evaluator.settings.outer_solver
+    if word == "auto":
+        least = MOST_ELIMINATED + 1 if schedule.is_direct else _JOINT_PAYS_FROM
+        word = "joint" if _joint_parameters(problem, settings) >= least else "columns"
+    return OUTER_SOLVERS[word](evaluator, backend)
+
+
+def _joint_parameters(problem: LocalProblem, settings: SolverSettings) -> int:
+    """How many parameters a joint solve would serve; none where the settings rule one out."""
+    if settings.outer_solver == "auto":
+        keeps_iterates = settings.chooses_iterates and problem.model.has_derivatives
+        is_allowed = not (keeps_iterates or settings.jacobian == "ruano")
+    else:
+        is_allowed = not OUTER_SOLVERS[settings.outer_solver].solves_each_column
+    lower, upper = settings.box(len(problem.model.parameters))
+    return int(np.count_nonzero(lower < upper)) if is_allowed and CRITERIA[settings.criterion].uses_jacobian else 0
 
 
 def make_inner_solver(problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str) -> InnerSolver:
@@ -57,6 +85,13 @@ def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> I
             yield notice
 
 
+def unused_by_model(settings: SolverSettings, problem: LocalProblem) -> Iterator[Notice]:
+    """The same for what depends on the model."""
+    if settings.given("jacobian") and settings.jacobian == "full" and not problem.model.has_derivatives:
+        message = 'jacobian = "full" needs `derivatives`, and with a sensitivity alone the Jacobian is Kaufman\'s'
+        yield Notice(UNUSED_SETTING, message, "Remove it, or give the model its derivatives.")
+
+
 def _unused_by_schedule(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
     keys = Schedule.keys if schedule is None else schedule.keys
     reason = "under a schedule of your own" if schedule is None else f"under the schedule {show(schedule.name)}"
@@ -73,7 +108,12 @@ def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
         yield unused("eps0_kappa", "beside a number for eps0", "Give one of the two.")
     if not criterion.uses_jacobian:
         yield from (unused(key, f"{under}, which needs no Jacobian") for key in settings.given(*_JACOBIAN_KEYS))
-    if settings.jacobian == "ruano" and settings.given("jacobian_tolerance"):
+    is_joint = settings.outer_solver != "auto" and not OUTER_SOLVERS[settings.outer_solver].solves_each_column
+    if is_joint and settings.given("jacobian") and settings.jacobian != "kaufman":
+        yield unused("jacobian", f"with outer_solver = {show(settings.outer_solver)}, whose step is Kaufman's")
+    if settings.acceleration == "anderson" and not STEP_RULES[settings.step].may_tighten:
+        yield unused("acceleration", f"with step = {show(settings.step)}, which has no safeguard")
+    if settings.jacobian == "ruano" and not is_joint and settings.given("jacobian_tolerance"):
         yield unused("jacobian_tolerance", 'with jacobian = "ruano", which needs no solve')
     if settings.given("xtol") and 0 < settings.xtol < criterion.finest_xtol:
         reason = f"below {criterion.finest_xtol:g} {under}, whose finite differences resolve y no further"

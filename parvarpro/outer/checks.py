@@ -1,5 +1,6 @@
 """`check_model`: tests of a user's derivatives and adjoints."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,13 @@ from parvarpro.errors import InputError
 from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import as_operator
 from parvarpro.outer.api import bind
+from parvarpro.outer.linearizations.columns import columns_of
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.differencing import finite_differences
 from parvarpro.problem.matrix_model import MatrixModel
-from parvarpro.problem.model import Affine
+from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.problem import ForwardModel, Problem
 from parvarpro.problem.user_model import UserModel
 
@@ -25,6 +27,7 @@ _ADJOINT_TOLERANCE, _DERIVATIVE_TOLERANCE = 1e-10, 1e-5
 _DIFFERENCE_SLACK = 30
 # Columns below this share of the largest are rounding.
 _NEGLIGIBLE_COLUMN = 1e-9
+_MOST_ROWS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +50,13 @@ class ModelCheck:
         return self.ok
 
     def __repr__(self) -> str:
-        return "\n".join(f"{'ok' if ok else 'WRONG':5} {what}: relative error {e:.1e}" for what, e, ok in self._rows())
+        rows = self._rows()
+        # A long table shows its worst.
+        shown = rows if len(rows) <= _MOST_ROWS else sorted(rows, key=lambda row: (row[2], -row[1]))[:_MOST_ROWS]
+        lines = [f"{'ok' if ok else 'WRONG':5} {what}: relative error {error:.1e}" for what, error, ok in shown]
+        if len(shown) < len(rows):
+            lines.append(f"… {len(rows):,} tests in all, of which {sum(not ok for *_, ok in rows):,} failed")
+        return "\n".join(lines)
 
 
 def adjoint_error(operator: Operator) -> float:
@@ -59,14 +68,29 @@ def adjoint_error(operator: Operator) -> float:
     return abs(group.dot(image, u) - group.dot(x, coimage)) / size if size else 0.0
 
 
-def _derivative_error(given: Affine, estimate: Affine) -> float:
-    group, x = given.operator.group, probe(given.operator.group, given.operator.columns, 3)
-    pairs = [(given.operator @ x, estimate.operator @ x)]
-    if (left := given.operator.dense()) is not None and (right := estimate.operator.dense()) is not None:
-        # Column by column, lest a small one hide behind a large one.
-        pairs = list(zip(left.T, right.T, strict=True))
-    if given.offset is not None and estimate.offset is not None:
-        pairs.append((given.offset.reshape(-1), estimate.offset.reshape(-1)))
+def _test_vector(operator: Operator) -> np.ndarray:
+    return probe(operator.group, operator.columns, 3)
+
+
+def _given_slopes(model: Model, y: np.ndarray) -> Iterable[Affine | np.ndarray]:
+    if model.has_derivatives:
+        return model.derivatives(y)
+    return columns_of(model.sensitivity(y, _test_vector(model.at(y).operator)), np.arange(len(y)))
+
+
+def _derivative_error(given: Affine | np.ndarray, estimate: Affine) -> float:
+    """`given` is a derivative, or a column of the sensitivity at the test vector."""
+    group, x = estimate.operator.group, _test_vector(estimate.operator)
+    if isinstance(given, np.ndarray):
+        offset = 0.0 if estimate.offset is None else np.atleast_2d(estimate.offset)[0]
+        pairs = [(given, estimate.operator @ x + offset)]
+    else:
+        pairs = [(given.operator @ x, estimate.operator @ x)]
+        if (left := given.operator.dense()) is not None and (right := estimate.operator.dense()) is not None:
+            # Column by column, lest a small one hide behind a large one.
+            pairs = list(zip(left.T, right.T, strict=True))
+        if given.offset is not None and estimate.offset is not None:
+            pairs.append((given.offset.reshape(-1), estimate.offset.reshape(-1)))
     sizes = [(group.norm(one - other), max(group.norm(one), group.norm(other))) for one, other in pairs]
     floor = _NEGLIGIBLE_COLUMN * max(size for _, size in sizes)
     return max((error / size for error, size in sizes if size > floor), default=0.0)
@@ -75,7 +99,8 @@ def _derivative_error(given: Affine, estimate: Affine) -> float:
 def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = None) -> ModelCheck:
     """Tests a model, or a problem's model and L, at y.
 
-    Each adjoint is tested with random vectors, and each derivative against finite differences.
+    Each adjoint is tested with random vectors, and each derivative or column of the sensitivity against
+    finite differences.
 
     Parameters
     ----------
@@ -104,20 +129,21 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
     try:
         problem = bind(subject, group, settings)
         model = problem.model.unfitted
-        given = model.derivatives(point)
         if isinstance(model, UserModel):
             estimates = model.estimated_derivatives(point)
         else:
             estimates = finite_differences(model, point, model.at)
-        operators = {"A": model.at(point).operator}
-        # Differences of operators lose the digits that this test asks for, and have A's adjoint anyway.
-        if getattr(subject.model, "derivatives", True) is not None:
-            operators |= {f"dA/d{n}": each.operator for n, each in zip(model.parameter_names, given, strict=True)}
-        operators |= {} if subject.L is None or problem.regularizer is None else {"L": problem.regularizer}
-        return ModelCheck(
-            {name: adjoint_error(operator) for name, operator in operators.items()},
-            dict(zip(model.parameter_names, map(_derivative_error, given, estimates), strict=True)),
-            max([_DERIVATIVE_TOLERANCE, *(_DIFFERENCE_SLACK * each.precision ** (2 / 3) for each in estimates)]),
-        )
+        adjoints, errors, precisions = {"A": adjoint_error(model.at(point).operator)}, {}, [0.0]
+        # Differences of operators lose the digits that the test of an adjoint asks for, and have A's anyway.
+        tests_adjoints = getattr(subject.model, "derivatives", True) is not None
+        slopes = _given_slopes(model, point)
+        for name, given, estimate in zip(model.parameter_names, slopes, estimates, strict=True):
+            if isinstance(given, Affine) and tests_adjoints:
+                adjoints[f"dA/d{name}"] = adjoint_error(given.operator)
+            errors[name] = _derivative_error(given, estimate)
+            precisions.append(estimate.precision)
+        if subject.L is not None and problem.regularizer is not None:
+            adjoints["L"] = adjoint_error(problem.regularizer)
+        return ModelCheck(adjoints, errors, max(_DERIVATIVE_TOLERANCE, _DIFFERENCE_SLACK * max(precisions) ** (2 / 3)))
     finally:
         group.release()

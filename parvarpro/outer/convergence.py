@@ -65,9 +65,10 @@ class Convergence:
             return Confirmation(False, point, control)
         control = reduced.with_kappa(point, control)
         tolerance = max(min(point.ratio / TIGHTENING, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
-        fit, refined = reduced.refitted(point, control, tolerance)
+        tightened = control._replace(max_tolerance=tolerance)
+        fit, refined = reduced.refitted(point, tightened, tolerance)
         if refined.inner_status not in UNFINISHED and holds(refined):
             return Confirmation(True, point, control, (fit, refined))
         if self._may_tighten:
-            return Confirmation(False, refined, control._replace(max_tolerance=tolerance))
+            return Confirmation(False, refined, tightened)
         return Confirmation(False, point, control._replace(refuted_tolerance=point.tolerance))

@@ -18,7 +18,7 @@ from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.inner.solver import UNFINISHED, InnerSolver
 from parvarpro.operators.stack import System
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.jacobian import triangle
+from parvarpro.outer.linearizations.columns import triangle
 from parvarpro.outer.state import DIAGNOSTICS
 
 # The exact x is solved for to rounding. The error of J needs only a few digits.

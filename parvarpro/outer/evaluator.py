@@ -61,10 +61,15 @@ class Evaluator:
 
     def load(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
         system, data = self.system(y, lam)
-        self._count_products()
-        self._system = system
-        self.inner.load(system)
+        self.reload(system)
         return system, data
+
+    def reload(self, system: System) -> None:
+        """Goes back to the system of an earlier fit."""
+        if system is not self._system:
+            self._count_products()
+            self._system = system
+            self.inner.load(system)
 
     def _count_products(self) -> None:
         if self._system is not None:
@@ -95,6 +100,11 @@ class Evaluator:
         if not solution.residual_norm < _LONGEST_RESIDUAL:
             raise ModelError(f"the residual at y = {format_vector(y)} is not finite; rescale the data or the model")
         return Fit(y, system, data, solution, tolerance, self.inner.norm)
+
+    def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
+        """The fit that gave this x, without solving again."""
+        system, data = self.load(y, lam)
+        return Fit(y, system, data, self.inner.measure(x, system.residual(x, data)), tolerance, self.inner.norm)
 
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         """A solve for the Jacobian, with the loaded system."""

@@ -5,15 +5,24 @@ edge: Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theor
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parvarpro.parallel.group import Group
 
+if TYPE_CHECKING:
+    from parvarpro.problem.local import LocalProblem
+
 Box = tuple[np.ndarray, np.ndarray]
 
+#: Unit columns with a smaller singular value than this are dependent, to half the digits.
+DEPENDENT = 1e-8
+#: A parameter with this much of their null vector is named as one of them.
+INVOLVED = 0.1
 # A step may overshoot the radius by these factors, without bounds and with them: the radius is itself a guess.
 _OVERSHOOT, _BOUNDED_OVERSHOOT = 1.05, 1.2
 # With columns of at most unit length, this is the least damping that has any effect.
@@ -24,18 +33,75 @@ _NUMERICAL_ZERO = 1e-13
 _BOUNDED_TOLERANCE = 1e-15
 
 
-@dataclass(frozen=True, eq=False)
-class LocalModel:
-    """The criterion changes by about ½‖Rs + c‖² − ½‖c‖² with a step s.
+class LocalModel(ABC):
+    """The criterion changes by about ½‖Rs + c‖² − ½‖c‖² with a step s, where R need not be at hand.
 
-    Keeping the factor R, rather than RᵀR, spares the condition number of the Jacobian from being squared. Whatever a
-    decision rests on is the first rank's, since other processors may round differently; so the methods are collective.
+    Whatever a decision rests on is the first rank's, since other processors may round differently. So the methods are
+    collective.
     """
+
+    #: Parameters on which the criterion does not depend here.
+    idle: np.ndarray
+
+    @property
+    @abstractmethod
+    def gradient(self) -> np.ndarray: ...
+
+    @property
+    @abstractmethod
+    def column_norms(self) -> np.ndarray:
+        """Those of R, or bounds on them."""
+
+    @abstractmethod
+    def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
+        """The best step within `room` with ‖scales · s‖ ≤ radius, or nearly so."""
+
+    @abstractmethod
+    def image_norm(self, step: np.ndarray) -> float:
+        """‖Rs‖: by how much a step that it has proposed changes the residual."""
+
+    @abstractmethod
+    def decrease(self, step: np.ndarray) -> float:
+        """What a step that it has proposed promises."""
+
+    @abstractmethod
+    def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "LocalModel":
+        """The model with a further term, whose Hessian is diagonal."""
+
+    @abstractmethod
+    def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "LocalModel":
+        """The model with the further term ½‖rows · s + values‖²."""
+
+    @abstractmethod
+    def dependent(self, judged: np.ndarray) -> np.ndarray:
+        """Those of the judged parameters that can change together without changing the residual."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """What a checkpoint keeps of it."""
+
+    def with_penalty(self, problem: "LocalProblem", y: np.ndarray) -> "LocalModel":
+        """The model with the problem's prior and gauge."""
+        model = self
+        if problem.prior is not None:
+            model = model.with_diagonal(*problem.group.broadcast(problem.prior._expand(y)[1:]))
+        if problem.gauge is not None:
+            model = model.with_rows(*problem.group.broadcast((problem.gauge, problem.gauge @ y)))
+        return model
+
+    def start(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """A guess at the x that belongs to the end of the step."""
+        return x
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredModel(LocalModel):
+    """Keeping the factor R, rather than RᵀR, spares the condition number of the Jacobian from being squared."""
 
     group: Group
     R: np.ndarray
     c: np.ndarray
-    #: Parameters on which the criterion does not depend here. Their columns of R are zero.
+    #: Their columns of R are zero.
     idle: np.ndarray
 
     @property
@@ -47,23 +113,39 @@ class LocalModel:
         return np.hypot.reduce(self.R, axis=0, initial=0.0)
 
     def image_norm(self, step: np.ndarray) -> float:
-        """‖Rs‖: by how much the step changes the residual."""
         return self.group.broadcast(math.hypot(*(self.R @ step)))
 
     def decrease(self, step: np.ndarray) -> float:
         image = self.R @ step
         return self.group.broadcast(float(-image @ (self.c + image / 2)))
 
-    def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "LocalModel":
-        """The model with a further term, whose Hessian is diagonal."""
+    def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "FactoredModel":
         root = np.sqrt(curvature)
         rows = np.eye(len(root), self.R.shape[1]) * root[:, None]
         extra = np.divide(gradient, root, out=np.zeros_like(root), where=root > 0)
+        return self.with_rows(rows, extra)
+
+    def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "FactoredModel":
+        rows = np.hstack([rows, np.zeros((len(rows), self.R.shape[1] - rows.shape[1]))])
         idle = self.idle & ~rows.any(axis=0)
-        return replace(self, R=np.vstack([self.R, rows]), c=np.concatenate([self.c, extra]), idle=idle)
+        return replace(self, R=np.vstack([self.R, rows]), c=np.concatenate([self.c, values]), idle=idle)
+
+    def dependent(self, judged: np.ndarray) -> np.ndarray:
+        found, columns = np.zeros(len(judged), bool), np.flatnonzero(judged)
+        if len(columns) > 1:
+            _, values, directions = np.linalg.svd(self.R[:, columns] / self.column_norms[columns])
+            found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
+        return self.group.broadcast(found)
+
+    def stored(self) -> dict[str, Any]:
+        return {"R": self.R, "c": self.c, "idle": self.idle}
+
+    @classmethod
+    def restored(cls, group: Group, stored: dict[str, Any]) -> "FactoredModel":
+        c, idle = np.array(stored["c"], dtype=float), np.array(stored["idle"], dtype=bool)
+        return cls(group, np.reshape(stored["R"], (len(c), len(idle))), c, idle)
 
     def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
-        """The best step within `room` with ‖scales · s‖ ≤ radius, or nearly so."""
         scales = self.column_norms if scales is None else scales
         step, free = np.zeros(len(scales)), (scales > 0) & (room[0] < room[1])
         if not free.any():

@@ -4,7 +4,7 @@ This is Inexact-GenVarPro: Español and Jeronimo (2024), "Convergence analysis o
 regularized separable nonlinear inverse problems", section 3. With M = [A(y); λL] and d = [b; 0], step k is
 
     1. x_k from min ‖M(y_k)x − d‖, to the schedule's tolerance ε_k        (`parvarpro.inner`)
-    2. g = Mx_k − d and its Jacobian J in y                               (the criterion, and `jacobian`)
+    2. g = Mx_k − d and its Jacobian J in y                               (the criterion and its linearization)
     3. y_{k+1} = y_k − J†g                                                (the step rule)
 
 GenVarPro solves for x exactly. The loop alone holds the state: its parts are handed what they need, and return values.
@@ -18,7 +18,13 @@ import numpy as np
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.outer import verdicts
-from parvarpro.outer.assembly import make_inner_solver, make_schedule, unused_solver_keys
+from parvarpro.outer.assembly import (
+    make_inner_solver,
+    make_linearization,
+    make_schedule,
+    unused_by_model,
+    unused_solver_keys,
+)
 from parvarpro.outer.convergence import Confirmation, Convergence
 from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Evaluator, Work
@@ -55,8 +61,9 @@ class OuterLoop:
         self.schedule = schedule = make_schedule(problem, settings, self._y0)
         self.evaluator = Evaluator(problem, settings, make_inner_solver(problem, settings, schedule, backend))
         self._reweighting = Reweighting(problem, self._y0) if problem.is_reweighted and problem.lam else None
-        self._reweight(None)
-        self.reduced = ReducedProblem(self.evaluator, schedule, self._y0, user_box)
+        self.reweight(None)
+        linearization = make_linearization(self.evaluator, schedule, backend)
+        self.reduced = ReducedProblem(self.evaluator, schedule, linearization, self._y0, user_box)
         step_rule = STEP_RULES[settings.step]
         self._convergence = Convergence(self.reduced, may_tighten=step_rule.may_tighten or schedule.is_adaptive)
         self._step_rule = step_rule(self.reduced, self._convergence)
@@ -72,7 +79,11 @@ class OuterLoop:
         else:
             self._resume(saved)
         verdict = self._iterate(watch)
-        unused = (*self.problem.notices, *unused_solver_keys(self.settings, self.schedule))
+        unused = (
+            *self.problem.notices,
+            *unused_solver_keys(self.settings, self.schedule),
+            *unused_by_model(self.settings, self.problem),
+        )
         return verdict._replace(notices=verdict.notices + unused)
 
     def _iterate(self, watch: Watch) -> Verdict:
@@ -102,13 +113,17 @@ class OuterLoop:
         self._accept(Step(fit, point, point, control))
 
     def _resume(self, saved: State) -> None:
-        self.state, self.evaluator.unfinished_solves = saved, saved.unfinished_solves
-        self._reweight(saved.weights_from)
+        self.state = saved
+        self.reweight(saved.weights_from)
         if len(saved.setup_point):
             self.evaluator.load(saved.setup_point[:-1], saved.setup_point[-1])
+        if saved.point.expansion is None:
+            self.state = saved._replace(point=self.reduced.restored(saved.point, saved.model_tolerance))
         self.evaluator.take_work()
+        self.evaluator.unfinished_solves = saved.unfinished_solves
 
-    def _reweight(self, x: np.ndarray | None) -> None:
+    def reweight(self, x: np.ndarray | None) -> None:
+        """Makes the weights of "tv" from x, if the problem has them."""
         if self._reweighting is not None:
             self.evaluator.regularizer = self._reweighting.regularizer(x)
 
@@ -156,7 +171,7 @@ class OuterLoop:
         state, reduced, point, control = self.state, self.reduced, step.point, step.control
         moved = self._reweighting is not None and self._reweighting.has_moved(point.x, state.weights_from)
         if moved:
-            self._reweight(point.x)
+            self.reweight(point.x)
         lam = point.lam
         if reduced.lam_follows and reduced.lam_search is not None:
             column = state.column("lam_used")
@@ -217,14 +232,20 @@ class OuterLoop:
             noise = self.problem.relative_noise(lam_search.noise_variance(point.y))
         seconds, unfinished = self.state.seconds + self._lap(), self.evaluator.unfinished_solves
         self.state = self.state._replace(noise_estimate=noise, unfinished_solves=unfinished, seconds=seconds)
-        return Review(self.reduced, self.state).of(stop.verdict)
+        verdict = Review(self.reduced, self.state).of(stop.verdict)
+        if self.reduced.is_joint:
+            self._add_to_last(vars(self.evaluator.take_work()))
+        return verdict
 
     def _replace_last(self, step: Step) -> None:
         """Records a better solve at the last y in place of the first, with the work of both."""
         *earlier, replaced = self.state.rows
         self.state = self.state._replace(rows=tuple(earlier))
         self._accept(step)
+        self._add_to_last({name: replaced[self.state.column(name)] for name in (*vars(Work()), "seconds")})
+
+    def _add_to_last(self, spent: dict[str, float]) -> None:
         row = list(self.state.rows[-1])
-        for column in map(self.state.column, (*vars(Work()), "seconds")):
-            row[column] += replaced[column]
-        self.state = self.state._replace(rows=(*earlier, row))
+        for name, amount in spent.items():
+            row[self.state.column(name)] += amount
+        self.state = self.state._replace(rows=(*self.state.rows[:-1], row))

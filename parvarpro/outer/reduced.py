@@ -11,6 +11,7 @@ import numpy as np
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.lam_search import LamSearch
+from parvarpro.outer.linearizations.base import Linearization
 from parvarpro.outer.local_model import Box
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
@@ -25,10 +26,12 @@ _PRIOR_ROUNDING = 1e-15
 class ReducedProblem:
     """`user_box` holds the user's bounds on y, and `box` also the model's domain."""
 
-    def __init__(self, evaluator: Evaluator, schedule: Schedule, y0: np.ndarray, user_box: Box) -> None:
+    def __init__(
+        self, evaluator: Evaluator, schedule: Schedule, linearization: Linearization, y0: np.ndarray, user_box: Box
+    ) -> None:
         self.evaluator, self.schedule, self.settings = evaluator, schedule, evaluator.settings
         self.problem = problem = evaluator.problem
-        self.user_box = user_box
+        self.linearization, self.user_box = linearization, user_box
         self.box = np.maximum(user_box[0], problem.model.lower), np.minimum(user_box[1], problem.model.upper)
         self.free = self.box[0] < self.box[1]
         kind, tikhonov = CRITERIA[self.settings.criterion], None
@@ -38,7 +41,7 @@ class ReducedProblem:
             tikhonov = Tikhonov(evaluator)
             assert evaluator.regularizer is not None
             self.lam_search = LamSearch(problem, tikhonov, y0, evaluator.regularizer)
-        self.criterion = kind(evaluator, tikhonov)
+        self.criterion = kind(evaluator, tikhonov, linearization)
         #: Whether λ follows a rule of its own between the steps.
         self.lam_follows = isinstance(problem.lam, str) and not self.criterion.includes_lam
         #: Whether the function of y is the same at every step.
@@ -47,10 +50,8 @@ class ReducedProblem:
     def point(self, fit: Fit) -> Point:
         """`fit` must be the latest."""
         solution, (value, resolution) = fit.solution, self.criterion.value(fit)
-        if self.problem.prior is not None:
-            penalty = self.problem.prior._expand(fit.y)[0]
-            value, resolution = value + penalty, resolution + _PRIOR_ROUNDING * abs(penalty)
-        value, resolution = self.problem.group.broadcast((value, resolution))
+        penalty = self.problem.penalty(fit.y)
+        value, resolution = self.problem.group.broadcast((value + penalty, resolution + _PRIOR_ROUNDING * abs(penalty)))
         measured = (fit.tolerance, solution.ratio, fit.operator_norm, solution.status)
         return Point(fit.y, fit.system.lam, solution.x, solution.residual_norm**2 / 2, value, resolution, *measured)
 
@@ -58,27 +59,44 @@ class ReducedProblem:
         """The point with its local model, whose solves start from those of `previous`. `fit` must be the latest."""
         if point.expansion is not None:
             return point
-        tolerance = self._jacobian_tolerance(fit.tolerance, control.eps0)
-        model, z = self.criterion.expand(fit, point, self.free, previous.z, tolerance)
-        if self.problem.prior is not None:
-            model = model.with_diagonal(*self.problem.group.broadcast(self.problem.prior._expand(fit.y)[1:]))
-        return point._replace(expansion=model, z=z)
+        return self._expanded(fit, point, previous.z, self._jacobian_tolerance(fit.tolerance, control))
 
-    def _jacobian_tolerance(self, tolerance: float, eps0: float) -> float:
+    def restored(self, point: Point, tolerance: float) -> Point:
+        """A checkpoint's point, whose local model was too large to store, with that model."""
+        return self._expanded(
+            self.evaluator.restored(point.y, point.lam, point.x, point.tolerance), point, (), tolerance
+        )
+
+    def _expanded(self, fit: Fit, point: Point, starts: tuple[np.ndarray, ...], tolerance: float) -> Point:
+        model, z = self.criterion.expand(fit, point, self.free, starts, tolerance)
+        point = point._replace(expansion=model.with_penalty(self.problem, fit.y), z=z)
+        if self.is_joint:
+            # Now, while its system is loaded, and so that the work counts for this iterate.
+            self.newton_step(point)
+        return point
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether nothing may cost a solve for each parameter."""
+        return self.criterion.uses_jacobian and not self.linearization.solves_each_column
+
+    def _jacobian_tolerance(self, tolerance: float, control: Control) -> float:
         settings = self.settings
         if not isinstance(settings.jacobian_tolerance, str):
             return settings.jacobian_tolerance
         if not settings.warm_start and settings.preconditioner == "none":
             return _TIGHT_JACOBIAN
+        if self.schedule.is_adaptive and (sufficient := self.linearization.sufficient_tolerance):
+            return sufficient if control.max_tolerance == math.inf else _LOOSE_JACOBIAN
         if self.schedule.is_adaptive and self.problem.model.guarantees.mild_cancellation:
-            tolerance = eps0
+            tolerance = control.eps0
         return max(min(_LOOSE_JACOBIAN, tolerance), _TIGHT_JACOBIAN)
 
     def trial(self, point: Point, step: np.ndarray, tolerance: float, box: Box | None = None) -> tuple[Fit, Point]:
         """Where the step leads."""
         lam = point.lam * math.exp(step[-1]) if self.criterion.includes_lam else point.lam
         y = np.clip(point.y + step[: len(point.y)], *(box or self.box))
-        fit = self.evaluator.fit(y, lam, tolerance, point.x)
+        fit = self.evaluator.fit(y, lam, tolerance, point.model.start(point.x, step))
         return fit, self.point(fit)
 
     def refitted(self, point: Point, control: Control, tolerance: float) -> tuple[Fit, Point]:

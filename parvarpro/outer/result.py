@@ -13,11 +13,12 @@ from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
 if TYPE_CHECKING:
     import xarray as xr
 
+    from parvarpro.outer.deferred import Deferred
     from parvarpro.outer.uncertainty import Uncertainty
     from parvarpro.problem.local import LocalProblem
 
-# A longer x is printed by its size alone.
-_MOST_PRINTED = 8
+# A longer x is printed by its size alone, and of a y of over so many lines only this many entries.
+_MOST_PRINTED, _MOST_LINES = 8, 24
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,11 @@ class Result:
     backend: str = ""
     _rows: Any = field(default_factory=list)
     _problem: "LocalProblem | None" = None
-    _uncertainty: "Uncertainty | None" = None
+    _uncertainty: "Uncertainty | Deferred | None" = None
     warnings: list[Notice] = field(default_factory=list)
+    #: Whether printing, and whether pickling, may work out the standard deviations, at a solve for each parameter.
+    _prints_deviations: bool = True
+    _pickles_deviations: bool = True
 
     @property
     def success(self) -> bool:
@@ -98,14 +102,14 @@ class Result:
     @cached_property
     def degrees_of_freedom(self) -> float:
         """The number of data, less what x and y take of them."""
-        return math.nan if self._uncertainty is None else self._uncertainty.linearization.degrees_of_freedom
+        return math.nan if self._uncertainty is None else self._uncertainty.degrees_of_freedom
 
     @cached_property
     def y_cov(self) -> np.ndarray:
         """The covariance of y, from the problem linearized at its solution. NaN after a solve that went wrong."""
         if self._uncertainty is None:
             return np.full((len(self.y),) * 2, math.nan)
-        return self._uncertainty.linearization.y_cov
+        return self._uncertainty.statistics.y_cov
 
     @property
     def y_std(self) -> np.ndarray:
@@ -142,7 +146,8 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle: the numbers, without the user's functions."""
-        computed = {name: getattr(self, name) for name in ("degrees_of_freedom", "y_cov", "x_std", "x_cov")}
+        wanted = ("y_cov", "degrees_of_freedom", "x_std", "x_cov") if self._pickles_deviations else ()
+        computed = {name: getattr(self, name) for name in wanted}
         return {**vars(self), **computed, "_problem": None, "_uncertainty": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -150,9 +155,10 @@ class Result:
 
     def __repr__(self) -> str:
         lines = [f"{self.status} after {self.n_iterations} steps: {self.message}"]
-        lines += _estimates(self.parameter_names, self.y, self.y_std)
+        has_deviations = self._prints_deviations or "y_cov" in vars(self)
+        lines += _estimates(self.parameter_names, self.y, self.y_std if has_deviations else None)
         if self.x.ndim == 1 and len(self.x) <= _MOST_PRINTED:
-            lines += _estimates([f"x[{i}]" for i in range(len(self.x))], self.x, self.x_std)
+            lines += _estimates([f"x[{i}]" for i in range(len(self.x))], self.x, self.x_std if has_deviations else None)
         else:
             lines.append(f"  x: {' × '.join(map(str, self.x.shape))} values")
         lines.append(f"  objective {self.objective:.6g}, λ = {self.lam:.4g}, {self.wall_seconds:.3g} s")
@@ -161,7 +167,11 @@ class Result:
 
 def _estimates(names: Any, values: np.ndarray, deviations: np.ndarray | None) -> list[str]:
     spreads = np.full(len(values), math.nan) if deviations is None else deviations
-    return [
+    lines = [
         f"  {name} = {value:.8g}" + (f" ± {spread:.2g}" if spread > 0 else "")
         for name, value, spread in zip(names, values, spreads, strict=True)
     ]
+    if len(lines) <= _MOST_LINES:
+        return lines
+    rest = values[_MOST_PRINTED:]
+    return [*lines[:_MOST_PRINTED], f"  … {len(rest):,} more, from {rest.min():.3g} to {rest.max():.3g}"]

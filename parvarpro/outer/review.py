@@ -15,10 +15,8 @@ from parvarpro.problem.parameters import format_names, format_vector
 
 # Where columns differ in length by more, the ratio test can pass before the short ones have had their say.
 _WIDEST_COLUMN_SPREAD = 1e7
-# Unit columns of J with a smaller singular value than this share of the largest are dependent, to half the digits.
-_DEPENDENT = 1e-8
-# A parameter with this much of the null vector is named as one of them.
-_INVOLVED = 0.1
+# Parameters that are probed for a maximum, at two solves each, where nothing may cost a solve for each.
+_MOST_PROBED = 3
 # A parameter has not moved, and the criterion has not fallen, by less than this share of the probing step or variance.
 _UNMOVED = 1e-3
 # Changes of the criterion within this many resolutions may be rounding inside the user's model.
@@ -71,13 +69,10 @@ class Review:
             return f"the criterion is flat in {format_names(flat)}"
         if (idle := point.model.idle[: len(names)]).any():
             return f"the fit does not depend on {format_names(names[idle])}"
-        norms = point.model.column_norms[: len(names)]
-        judged = self._inside & (norms > 0)
-        if np.count_nonzero(judged) > 1:
-            _, values, directions = np.linalg.svd(point.model.R[:, : len(names)][:, judged] / norms[judged])
-            if self._problem.group.broadcast(values[-1] < _DEPENDENT * values[0]):
-                return f"the fit cannot tell {' from '.join(names[judged][np.abs(directions[-1]) > _INVOLVED])}"
-        return None
+        dependent = names[point.model.dependent(self._inside & (point.model.column_norms[: len(names)] > 0))]
+        if len(dependent) == 1:
+            return f"the fit does not depend on {dependent[0]}"
+        return f"the fit cannot tell {format_names(dependent).replace(', ', ' from ')}" if len(dependent) else None
 
     def _unmoved_maxima(self) -> list[str]:
         """Parameters that never left a start at which the criterion falls on both sides, as by a symmetry."""
@@ -85,15 +80,18 @@ class Review:
         if self._problem.model.guarantees.no_symmetries or not reduced.is_static:
             return []
         variance, norms = reduced.criterion.variance(point), point.model.column_norms
-        for j in np.flatnonzero(reduced.free & (norms[: len(point.y)] > 0)):
-            # A third of a standard error, over which a minimum rises by a twentieth of the variance.
-            length = math.sqrt(variance) / norms[j] / 3
-            if abs(point.y[j] - self._state.rows[0][j]) < _UNMOVED * length:
-                step = length * (np.arange(len(norms)) == j)
-                with suppress(ModelError):
-                    values = [reduced.trial(point, sign * step, point.tolerance)[1].value for sign in (1, -1)]
-                    if max(values) < point.value - _UNMOVED * variance - _ROUNDING_SLACK * point.resolution:
-                        found.append(str(self._names[j]))
+        judged = np.flatnonzero(reduced.free & (norms[: len(point.y)] > 0))
+        # A third of a standard error, over which a minimum rises by a twentieth of the variance.
+        lengths = math.sqrt(variance) / norms[judged] / 3
+        unmoved = np.abs(point.y[judged] - np.take(self._state.rows[0], judged)) < _UNMOVED * lengths
+        for j, length in list(zip(judged[unmoved], lengths[unmoved], strict=True))[
+            : _MOST_PROBED if reduced.is_joint else None
+        ]:
+            step = length * (np.arange(len(norms)) == j)
+            with suppress(ModelError):
+                values = [reduced.trial(point, sign * step, point.tolerance)[1].value for sign in (1, -1)]
+                if max(values) < point.value - _UNMOVED * variance - _ROUNDING_SLACK * point.resolution:
+                    found.append(str(self._names[j]))
         return found
 
     def _doubts_of_y(self, status: str) -> Iterator[Notice]:

@@ -56,6 +56,14 @@ class SolverSettings(Table):
         "a pair [lower, upper], each a number or a list with one for each parameter (inf is allowed)",
         meaning="Those of y. Equal ends fix a parameter.",
     )
+    outer_solver: str = part(
+        "auto",
+        "parvarpro.outer.linearizations:OUTER_SOLVERS",
+        meaning="How the step in y is found: by a solve for each column of the Jacobian, or by one solve in all.",
+    )
+    acceleration: str = choice(
+        "auto", "auto", "anderson", "none", meaning="Whether safeguarded steps are extrapolated from the latest ones."
+    )
     criterion: str = part("residual", "parvarpro.outer.criteria:CRITERIA", meaning="What y minimizes.")
     jacobian: str = choice(
         "full", "full", "kaufman", "ruano", meaning="Golub and Pereyra's Jacobian, or an approximation of it."
@@ -78,6 +86,11 @@ class SolverSettings(Table):
         """Whether the user has said how large the tolerances are to be."""
         fields = type(self).model_fields
         return any(getattr(self, name) != fields[name].default for name in ("eps0", "eps0_kappa", "eps_factor"))
+
+    @property
+    def chooses_iterates(self) -> bool:
+        """Whether the user has said how the steps are to be made, so that "auto" must not find another way."""
+        return bool(self.given("schedule", "step", "jacobian", "jacobian_tolerance", "outer_solver"))
 
     def box(self, count: int) -> Box:
         lower, upper = (per_parameter(side, count, "bounds") for side in self.bounds or ((-np.inf,), (np.inf,)))

@@ -82,6 +82,8 @@ class Control(NamedTuple):
     max_tolerance: float = math.inf
     #: The ε at which a tighter solve last refuted convergence.
     refuted_tolerance: float = math.inf
+    #: The memory of the acceleration: for each of the latest iterates, y and the Gauss-Newton step from it.
+    past: np.ndarray = np.empty(0)
 
 
 class State(NamedTuple):
@@ -100,6 +102,8 @@ class State(NamedTuple):
     #: y and then λ, where the iterative solver's norm and preconditioner were set up; empty for a direct one.
     setup_point: np.ndarray = np.empty(0)
     seconds: float = 0.0
+    #: In a checkpoint whose point has no local model: the tolerance with which that is made again.
+    model_tolerance: float = math.nan
 
     def column(self, name: str) -> int:
         """Where a value of `HISTORY` stands in a row."""

@@ -9,7 +9,7 @@ See O'Leary and Rust (2013), "Variable projection for nonlinear least squares pr
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -17,71 +17,102 @@ from parvarpro.inner.backends import make_backend
 from parvarpro.inner.direct import DenseFactor, DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.solver import InnerSolver
-from parvarpro.outer.jacobian import triangle
+from parvarpro.outer.linearizations.columns import columns_of, triangle
+from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.loop import OuterLoop
+from parvarpro.outer.state import Point
 
 #: The covariance of x is a dense matrix, so it is offered up to this many unknowns.
 MOST_UNKNOWNS = 2000
 # It takes a dense factor of M, with at most this many entries.
 _MOST_ENTRIES = 1e8
+# K is held, and factored, up to this many entries or columns. A larger one is only multiplied by Uᵀ, which costs half
+# the digits.
+_MOST_HELD, _FEW = 2e7, 8
 # The relative residual of the solves for K, in general and where the model's Jacobian suffers little cancellation.
 _TOLERANCE, _MILD_TOLERANCE = 1e-10, 1e-6
 
 
-class Linearization(NamedTuple):
+class Statistics(NamedTuple):
     """What the solves for K give."""
 
     y_cov: np.ndarray
-    degrees_of_freedom: float
-    variance: float
     #: Z, where the covariance of x is on offer.
     sensitivities: np.ndarray | None
 
 
 class Uncertainty:
-    """Takes what it needs of the user's model at once, and does its solves on first use, which is collective."""
+    """Takes what it needs of the user's model at once, and does its solves on first use, which is collective.
 
-    def __init__(self, loop: OuterLoop, backend: str) -> None:
-        problem, point = loop.problem, loop.state.point
-        self._free = np.flatnonzero(loop.reduced.free)
+    `point` is the solution of the loop's problem.
+    """
+
+    def __init__(self, loop: OuterLoop, point: Point, backend: str) -> None:
+        problem, self._count = loop.problem, len(point.y)
+        self._free, self._observations = np.flatnonzero(loop.reduced.free), problem.observations
         self._system, data = loop.evaluator.system(point.y, point.lam)
-        derivatives = problem.model.derivatives(point.y) if len(self._free) else []
-        self._slopes = [derivatives[j](point.x) for j in self._free]
         self._misfit = problem.group.norm(data - self._system.A @ point.x)
-        self._observations, self._count, self._local_model = problem.observations, len(point.y), point.model
+        self._slopes = problem.model.sensitivity(point.y, point.x) if len(self._free) else np.empty((len(data), 0))
         self._prior = np.zeros(self._count) if problem.prior is None else problem.prior._expand(point.y)[2]
+        self._gauge = np.empty((0, self._count)) if problem.gauge is None else problem.gauge
         self._backend = None if loop.schedule.is_direct else backend
         self._rule = loop.reduced.criterion.rule
+        self._curvature = point.expansion.R if isinstance(point.expansion, FactoredModel) else np.empty((0, 0))
         self._tolerance = _MILD_TOLERANCE if problem.model.guarantees.mild_cancellation else _TOLERANCE
 
-    @cached_property
-    def linearization(self) -> Linearization:
-        system, free, group = self._system, self._free, self._system.group
-        solver: InnerSolver = DirectSolver()
+    def _loaded_solver(self) -> InnerSolver:
+        system, solver = self._system, cast(InnerSolver, DirectSolver())
         if self._backend is not None and not (is_small(system) and system.channel.A.dense() is not None):
-            solver = IterativeSolver(make_backend(self._backend, group))
+            solver = IterativeSolver(make_backend(self._backend, system.group))
         solver.load(system)
-        projections = [solver.project(u, None, None, self._tolerance) for u in self._slopes]
-        freedom = self._observations - solver.fitted_freedom(self._tolerance) - len(free)
-        variance = self._misfit**2 / freedom if freedom >= 0.5 else math.nan
+        return solver
+
+    def _release(self) -> None:
+        """A group of several ranks is released by its owner."""
+        if self._system.group.size == 1:
+            self._system.group.release()
+
+    def _freedom(self, solver: InnerSolver) -> float:
+        return self._observations - solver.fitted_freedom(self._tolerance) - len(self._free) + len(self._gauge)
+
+    @cached_property
+    def degrees_of_freedom(self) -> float:
+        freedom = self._freedom(self._loaded_solver())
+        self._release()
+        return freedom
+
+    @property
+    def _variance(self) -> float:
+        return self._misfit**2 / self.degrees_of_freedom if self.degrees_of_freedom >= 0.5 else math.nan
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """Costs a solve for each free parameter."""
+        system, free, group, solver = self._system, self._free, self._system.group, self._loaded_solver()
+        (rows, columns), Z = system.channel.shape, None
+        if group.size == 1 and columns <= MOST_UNKNOWNS and rows * columns <= _MOST_ENTRIES:
+            Z = np.zeros((system.columns, self._count))
+        is_held, is_solved, kept = len(free) <= _FEW or len(free) * system.shape[0] <= _MOST_HELD, True, []
+        for j, u in zip(free, columns_of(self._slopes, free), strict=True):
+            projection = solver.project(u, None, None, self._tolerance)
+            is_solved = is_solved and projection.converged
+            kept.append(projection.column if is_held else group.sum(self._slopes.T @ projection.column[: len(u)])[free])
+            if Z is not None:
+                Z[:, j] = projection.z
+        if "degrees_of_freedom" not in vars(self):
+            self.degrees_of_freedom = self._freedom(solver)
         y_cov = np.zeros((self._count, self._count))
         if len(free) and self._rule is None:
-            factor = triangle(group, [projection.column for projection in projections])
-            factor = np.vstack([factor, np.diag(np.sqrt(self._prior[free]))])
-            is_solved = all(projection.converged for projection in projections)
-            y_cov[np.ix_(free, free)] = variance * _inverse_gram(factor) if is_solved else math.nan
+            factor = triangle(group, kept) if is_held else _root(np.array(kept))
+            factor = np.vstack([factor, np.diag(np.sqrt(self._prior[free])), self._gauge[:, free]])
+            y_cov[np.ix_(free, free)] = self._variance * _inverse_gram(factor) if is_solved else math.nan
         elif len(free) and self._rule is not None:
             # The curvature of a likelihood is a precision. That of GCV means no such thing.
-            moving = [*free, *range(self._count, self._local_model.R.shape[1])]
-            covariance = _inverse_gram(self._local_model.R[:, moving])[: len(free), : len(free)]
+            moving = [*free, *range(self._count, self._curvature.shape[1])]
+            covariance = _inverse_gram(self._curvature[:, moving])[: len(free), : len(free)]
             y_cov[np.ix_(free, free)] = covariance if self._rule.is_likelihood else math.nan
-        (rows, columns), sensitivities = system.channel.shape, None
-        if group.size == 1 and columns <= MOST_UNKNOWNS and rows * columns <= _MOST_ENTRIES:
-            sensitivities = np.zeros((system.columns, self._count))
-            sensitivities[:, free] = np.reshape([projection.z for projection in projections], (-1, system.columns)).T
-        if group.size == 1:
-            group.release()
-        return Linearization(y_cov, freedom, variance, sensitivities)
+        self._release()
+        return Statistics(y_cov, Z)
 
     @cached_property
     def _inverse_root(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +121,7 @@ class Uncertainty:
         return factor.inverse_root(), np.resize(factor.undetermined, self._system.columns)
 
     def x_variances(self) -> np.ndarray | None:
-        y_cov, _, variance, Z = self.linearization
+        (y_cov, Z), variance = self.statistics, self._variance
         if Z is None:
             return None
         root, undetermined = self._inverse_root
@@ -98,7 +129,7 @@ class Uncertainty:
         return np.where(undetermined, math.inf, variances)
 
     def x_covariance(self) -> np.ndarray | None:
-        y_cov, _, variance, Z = self.linearization
+        (y_cov, Z), variance = self.statistics, self._variance
         if Z is None or len(Z) > MOST_UNKNOWNS:
             return None
         root, undetermined = self._inverse_root
@@ -106,6 +137,13 @@ class Uncertainty:
         covariance[undetermined] = covariance[:, undetermined] = math.nan
         covariance[undetermined, undetermined] = math.inf
         return covariance
+
+
+def _root(gram: np.ndarray) -> np.ndarray:
+    """R with RᵀR = gram, where that is symmetric but for the errors of its solves."""
+    scales = np.sqrt(np.abs(np.diag(gram))) + (np.diag(gram) == 0)
+    values, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(scales, scales))
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * axes.T * scales
 
 
 def _inverse_gram(factor: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ model's own rounding or noise, and the search starts again with that as its prec
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,10 +50,10 @@ class Estimate(Affine):
 
 def finite_differences(
     model: Model, y: np.ndarray, evaluate: Evaluate, precision: float = sys.float_info.epsilon
-) -> list[Estimate]:
-    """The derivatives of `evaluate` in each parameter, from values within the model's domain."""
+) -> Iterator[Estimate]:
+    """The derivatives of `evaluate` in each parameter, from values within the model's domain, made one at a time."""
     centre = evaluate(y)
-    return [_derivative(model, y, j, centre, evaluate, precision) for j in range(len(y))]
+    return (_derivative(model, y, j, centre, evaluate, precision) for j in range(len(y)))
 
 
 def _stencil(model: Model, y: np.ndarray, j: int, step: float) -> tuple[tuple[int, int], tuple[float, ...]]:

@@ -96,6 +96,11 @@ class LocalProblem:
         """This rank's rows of a vector like the truth, with the channels last."""
         return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])
 
+    def penalty(self, y: np.ndarray) -> float:
+        """What the prior and the gauge add to the criterion."""
+        value = 0.0 if self.prior is None else self.prior._expand(y)[0]
+        return value if self.gauge is None else value + math.hypot(*(self.gauge @ y)) ** 2 / 2
+
     def relative_noise(self, variance: float) -> float:
         """‖noise‖ / ‖clean data‖ for noise of that variance."""
         noise = self.observations * variance

@@ -1,10 +1,12 @@
 """Models that users give as functions of y that return matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.files.functions import UserFunction
 from parvarpro.operators.base import Operator
 from parvarpro.operators.grid import Grid
 from parvarpro.operators.regularizers import Identity, built_in_regularizer
@@ -31,6 +33,9 @@ class MatrixModel(ForwardModel):
         Returns a list with ∂c/∂y_j for each j.
     names : sequence of str, optional
         Labels for the entries of y, which change nothing else. By default "y1", "y2" and so on.
+    sensitivity : callable, optional
+        f(y, x) returns ∂(A(y)x)/∂y for the x of one right-hand side, dense or sparse, with a column for each
+        parameter. It takes the place of `derivatives` where there are many parameters.
 
     See Also
     --------
@@ -50,6 +55,7 @@ class MatrixModel(ForwardModel):
         offset: Function | None = None,
         offset_derivatives: Function | None = None,
         names: Sequence[str] | None = None,
+        sensitivity: Callable[[np.ndarray, np.ndarray], Any] | None = None,
     ) -> None:
         functions = {"matrix": matrix, "derivatives": derivatives, "offset": offset}
         for name, function in {**functions, "offset_derivatives": offset_derivatives}.items():
@@ -57,7 +63,11 @@ class MatrixModel(ForwardModel):
                 raise InputError(f"`{name}` must be a function of y, not a {type(function).__name__}.")
         if offset_derivatives is not None and offset is None:
             raise InputError("`offset_derivatives` is given without `offset`. Give both.")
-        self.matrix, self.derivatives = matrix, derivatives
+        if sensitivity is not None and not (callable(sensitivity) and UserFunction("", "", sensitivity).accepts(2)):
+            raise InputError("`sensitivity` must be a function of y and x.")
+        if sensitivity is not None and derivatives is not None:
+            raise InputError("`sensitivity` takes the place of `derivatives`. Give one of the two.")
+        self.matrix, self.derivatives, self.sensitivity = matrix, derivatives, sensitivity
         self.offset, self.offset_derivatives = offset, offset_derivatives
         self.names = None if names is None else checked_names(names)
 
@@ -71,7 +81,9 @@ class MatrixModel(ForwardModel):
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         b, penalty = problem.b, problem._penalty()
         channels = b.shape[1] if b.ndim == 2 else 1
-        functions = UserFunctions(self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole)
+        functions = UserFunctions(
+            self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole, self.sensitivity
+        )
         base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box))
         columns = base.at(y0).operator.columns
         size = int(group.sum(columns))
@@ -108,8 +120,9 @@ class DistributedModel(MatrixModel):
 
     Parameters
     ----------
-    matrix, derivatives, offset, offset_derivatives, names
+    matrix, derivatives, offset, offset_derivatives, names, sensitivity
         As for `MatrixModel`, but a matrix is this rank's rows, sparse or dense with all columns, or a PETSc Mat.
+        `sensitivity` gets the whole x, and returns this rank's rows.
 
     Notes
     -----

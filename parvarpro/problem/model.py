@@ -80,8 +80,11 @@ class Model(ABC):
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         """Those with respect to each parameter."""
 
-    def sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array:
-        """U = ∂(A(y)x + c(y))/∂y: this rank's rows, with a column for each parameter. It is sparse where that pays."""
+    def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
+        """U = ∂(A(y)x + c(y))/∂y: this rank's rows, with a column for each parameter. It is sparse where that pays.
+
+        `channel` is the right-hand side that x belongs to, where c differs between them.
+        """
         return as_columns((derivative(x) for derivative in self.derivatives(y)), self.at(y).operator.rows)
 
     @property
@@ -144,11 +147,11 @@ class FittedModel(Model):
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         return [self._fit(derivative) for derivative in self._base.derivatives(y)]
 
-    def sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array:
+    def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
         if self.has_derivatives and self._channels > 1:
             # The derivatives are made once for all right-hand sides.
             return super().sensitivity(y, x)
-        blocks = [self._base.sensitivity(y, part) for part in x.reshape(self._channels, -1)]
+        blocks = [self._base.sensitivity(y, part, number) for number, part in enumerate(x.reshape(self._channels, -1))]
         stacked = sp.csr_array(sp.vstack(blocks)) if any(map(sp.issparse, blocks)) else np.vstack(blocks)
         if self._weights is None:
             return stacked

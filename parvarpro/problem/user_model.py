@@ -1,10 +1,11 @@
 """A model made of a user's functions, whose results are checked before anything uses them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.base import Operator
@@ -12,12 +13,16 @@ from parvarpro.operators.matrices import Matrix, as_operator, real_array
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.differencing import Estimate, finite_differences
-from parvarpro.problem.model import Affine, Model
+from parvarpro.problem.model import Affine, Model, as_columns
 from parvarpro.problem.parameters import Parameter, format_vector
 
 Function = Callable[[np.ndarray], Any]
 # Given derivatives may differ from finite differences by this share, as those of a noisy model do.
 _TOLERATED_DISAGREEMENT = 0.02
+# Up to this many parameters, each given derivative is compared with differences. Beyond, one random mix of them is.
+_MOST_COMPARED = 32
+# The shares of the fit by which that mix changes it: one for a model that rounds, and one for a sharply curved one.
+_MIX_SHARES = (1e-3, 1e-6)
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class UserFunctions:
     offset_derivatives: Function | None
     #: Whether they return whole matrices, the same on every rank, rather than this rank's rows.
     whole: bool
+    sensitivity: Callable[[np.ndarray, np.ndarray], Any] | None = None
 
 
 class UserModel(Model):
@@ -40,6 +46,7 @@ class UserModel(Model):
     ) -> None:
         super().__init__(group, parameters)
         self._functions, self._data_shape = functions, data_shape
+        self.has_derivatives = functions.sensitivity is None
         self._own = slice(0, data_shape[0])
         if functions.whole:
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
@@ -53,32 +60,68 @@ class UserModel(Model):
         return self._latest[1]
 
     def derivatives(self, y: np.ndarray) -> list[Affine]:
-        functions = self._functions
-        operators: list[Any] = []
-        offsets: list[Any] = [None] * len(y)
-        if functions.derivatives is None or (functions.offset and not functions.offset_derivatives):
-            estimates = self.estimated_derivatives(y)
-            operators, offsets = [each.operator for each in estimates], [each.offset for each in estimates]
+        return list(self._each_derivative(y, copy=True))
+
+    def _each_derivative(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
+        functions, where = self._functions, f"at y = {format_vector(y)}"
+        lacks_some = functions.derivatives is None or (functions.offset and not functions.offset_derivatives)
+        # Differences call the user's functions again, which may then reuse the buffers of the derivatives given before.
+        estimates = self.estimated_derivatives(y) if lacks_some else None
+        if estimates is not None and (functions.derivatives or functions.offset_derivatives):
+            estimates = iter(list(estimates))
         with self.group.agreeing():
-            if functions.derivatives is not None:
-                operators = [
-                    self._operator(given, f"derivative {j} of A(y) at y = {format_vector(y)}")
-                    for j, given in enumerate(self._call_for_list(functions.derivatives, y, "derivatives"))
-                ]
+            offsets = None
             if functions.offset_derivatives is not None:
-                offsets = [
-                    self._offset(given, f"derivative {j} of the offset at y = {format_vector(y)}")
-                    for j, given in enumerate(
-                        self._call_for_list(functions.offset_derivatives, y, "offset_derivatives")
-                    )
-                ]
-        return [Affine(operator, offset) for operator, offset in zip(operators, offsets, strict=True)]
+                listed = self._call_for_list(functions.offset_derivatives, y, "offset_derivatives")
+                offsets = [self._offset(each, f"derivative {j} of the offset {where}") for j, each in enumerate(listed)]
+            matrices = functions.derivatives and self._call_for_list(functions.derivatives, y, "derivatives")
+            operators = matrices and [
+                self._operator(given, f"derivative {j} of A(y) {where}", copy) for j, given in enumerate(matrices)
+            ]
+        for j in range(len(y)):
+            estimate = next(estimates) if estimates is not None else Affine(self.at(y).operator)
+            yield Affine(operators[j] if operators else estimate.operator, offsets[j] if offsets else estimate.offset)
+
+    def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
+        functions, rows, where = self._functions, self._own.stop - self._own.start, f"at y = {format_vector(y)}"
+        if functions.sensitivity is None:
+            return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows)
+        # A distributed model's rows may reach any entry of x, so it gets them all.
+        whole_x = np.concatenate(self.group.allgather(x))
+        with self.group.agreeing():
+            given = self._call(functions.sensitivity, y, whole_x)
+            if hasattr(given, "matvec") and not sp.issparse(given):
+                raise InputError("`sensitivity` must return an array or a sparse matrix, not a linear operator.")
+            matrix = as_operator(given, self.group, f"the sensitivity {where}", whole=functions.whole)
+            if not isinstance(matrix, Matrix) or matrix.values.shape != (rows, len(y)):
+                raise InputError(
+                    f"`sensitivity` returned the shape {np.shape(given)} {where}. It must be ({self._data_shape[0]}, "
+                    f"{len(y)}): a row for each of b's, and a column for each parameter."
+                )
+        if functions.offset is None:
+            return matrix.values
+        slopes = as_columns(
+            (np.atleast_2d(each)[channel % len(np.atleast_2d(each))] for each in self._offset_slopes(y)), rows
+        )
+        total = matrix.values + slopes
+        return sp.csr_array(total) if sp.issparse(total) else np.asarray(total)
+
+    def _offset_slopes(self, y: np.ndarray) -> Iterator[np.ndarray]:
+        """∂c/∂y_j for each j, without evaluating A."""
+        nothing = np.zeros((self._data_shape[0], 1))
+        functions = replace(self._functions, matrix=lambda _: nothing, sensitivity=None)
+        if functions.offset_derivatives is not None:
+            functions = replace(functions, derivatives=lambda _: [nothing] * len(y))
+        offset_alone = UserModel(functions, self.group, self._data_shape, self.parameters)
+        return (np.asarray(each.offset) for each in offset_alone._each_derivative(y, copy=False))
 
     def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         functions, operator = self._functions, self.at(y).operator
+        first, wrong = x[: operator.columns], []
+        if functions.sensitivity or (functions.derivatives and len(y) > _MOST_COMPARED and len(x) == len(first)):
+            return [] if self._mix_agrees(y, first) else ["one or more parameters"]
         if not (functions.derivatives or functions.offset_derivatives) or operator.dense() is None:
             return []
-        first, wrong = x[: operator.columns], []
         pairs = zip(self.derivatives(y), self.estimated_derivatives(y), strict=True)
         for name, pair in zip(self.parameter_names, pairs, strict=True):
             given, estimate = ((each.operator @ first) + (0.0 if each.offset is None else each.offset) for each in pair)
@@ -86,7 +129,25 @@ class UserModel(Model):
                 wrong.append(name)
         return wrong
 
-    def estimated_derivatives(self, y: np.ndarray) -> list[Estimate]:
+    def _mix_agrees(self, y: np.ndarray, x: np.ndarray) -> bool:
+        """Whether the sensitivity predicts a central difference in a random direction. For one rank."""
+
+        def fitted(point: np.ndarray) -> np.ndarray:
+            value = self.at(point)
+            return value.operator @ x + (0.0 if value.offset is None else np.atleast_2d(value.offset)[0])
+
+        U, size = self.sensitivity(y, x), np.linalg.norm(fitted(y))
+        lengths = np.sqrt(np.ravel((U * U).sum(axis=0)))
+        reach = np.divide(size, lengths * np.sqrt(len(y)), out=np.full(len(y), np.inf), where=lengths > 0)
+        for share in _MIX_SHARES:
+            step = share * np.minimum(reach, np.maximum(np.abs(y), 1.0))
+            step = np.minimum(step, np.minimum(y - self.lower, self.upper - y) / 2) * np.sign(probe(Group(), len(y)))
+            estimate = (fitted(y + step) - fitted(y - step)) / 2
+            if np.linalg.norm(U @ step - estimate) <= _TOLERATED_DISAGREEMENT * np.linalg.norm(estimate):
+                return True
+        return False
+
+    def estimated_derivatives(self, y: np.ndarray) -> Iterator[Estimate]:
         centre = self.at(y)
         return finite_differences(self, y, lambda v: centre if v is y else self._evaluate(v), self._precision)
 
@@ -107,11 +168,11 @@ class UserModel(Model):
         return Affine(operator, offset)
 
     @staticmethod
-    def _call(function: Function, y: np.ndarray) -> Any:
+    def _call(function: Callable[..., Any], y: np.ndarray, *more: np.ndarray) -> Any:
         try:
             # Trial steps may overflow; the result is checked instead.
             with np.errstate(all="ignore"):
-                return function(y.copy())
+                return function(y.copy(), *more)
         except (OverflowError, FloatingPointError, ZeroDivisionError) as error:
             raise ModelError(f"the model raised {type(error).__name__} at y = {format_vector(y)}: {error}") from error
 
@@ -125,8 +186,8 @@ class UserModel(Model):
             )
         return given
 
-    def _operator(self, given: Any, name: str) -> Operator:
-        operator = as_operator(given, self.group, name, whole=self._functions.whole)
+    def _operator(self, given: Any, name: str, copy: bool = True) -> Operator:
+        operator = as_operator(given, self.group, name, whole=self._functions.whole, copy=copy)
         if operator.rows != self._own.stop - self._own.start:
             rows = np.shape(given)[0] if self._functions.whole else operator.rows
             raise InputError(f"{name} has {rows} rows, but b has {self._data_shape[0]}. They must be equal.")

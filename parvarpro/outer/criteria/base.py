@@ -2,22 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.local_model import Box, LocalModel
+from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.local_model import Box
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.problem.lam_rules.base import PointwiseRule
-
-
-class Expansion(NamedTuple):
-    """A local model, and the solutions from which the next one's solves can start."""
-
-    model: LocalModel
-    z: tuple[np.ndarray, ...] = ()
 
 
 class Criterion(ABC):
@@ -39,7 +33,7 @@ class Criterion(ABC):
     #: The length against which a change of the residual counts as small.
     data_norm = math.inf
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None, linearization: Linearization) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
 
     @abstractmethod

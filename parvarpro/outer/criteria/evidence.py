@@ -16,9 +16,10 @@ from typing import ClassVar
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.outer.criteria.base import Criterion, Expansion
+from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.local_model import Box, LocalModel
+from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.local_model import Box, FactoredModel
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.problem.differencing import natural_sizes
@@ -47,9 +48,9 @@ class Evidence(Criterion):
     loosest_tolerance = 1e-9
     finest_xtol = 1e-5
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None, linearization: Linearization) -> None:
         assert tikhonov is not None
-        super().__init__(evaluator, tikhonov)
+        super().__init__(evaluator, tikhonov, linearization)
         self._tikhonov = tikhonov
         self.is_closed_form = tikhonov.is_diagonal() and not self.problem.is_reweighted
         self.includes_lam = self.problem.lam == self.rule.name
@@ -66,7 +67,7 @@ class Evidence(Criterion):
     ) -> Expansion:
         return Expansion(self._local_model(point, free, self.includes_lam))
 
-    def _local_model(self, point: Point, free: np.ndarray, with_lam: bool) -> LocalModel:
+    def _local_model(self, point: Point, free: np.ndarray, with_lam: bool) -> FactoredModel:
         model, y, count = self.problem.model, point.y, len(point.y)
         sizes = np.append(self._sizes_of_y(y), [_LOG_LAM_SIZE] * with_lam)
         steps, tolerance = _RELATIVE_STEP * sizes, min(point.tolerance, self.loosest_tolerance)
@@ -82,8 +83,7 @@ class Evidence(Criterion):
             lam = point.lam * math.exp(offset[-1]) if with_lam else point.lam
             return self.rule.value(self._tikhonov.at(y + offset[:count], lam, self.rule.needs, tolerance, point.x))
 
-        prior = 0.0 if self.problem.prior is None else self.problem.prior._expand(y)[0]
-        middle = value_at() if centre.any() else point.value - prior
+        middle = value_at() if centre.any() else point.value - self.problem.penalty(y)
         up, down = (np.array([value_at((i, sign)) for i in range(len(moving))]) - middle for sign in (1, -1))
         hessian = np.diag(up + down)
         for i, j in itertools.combinations(range(len(moving)), 2):
@@ -96,7 +96,7 @@ class Evidence(Criterion):
         factor[:, moving] = roots[:, None] * axes.T / steps[moving]
         group = self.problem.group
         R, c = group.broadcast((factor, axes.T @ gradient / roots))
-        return LocalModel(group, R, c, np.zeros(len(sizes), bool))
+        return FactoredModel(group, R, c, np.zeros(len(sizes), bool))
 
     def _sizes_of_y(self, y: np.ndarray) -> np.ndarray:
         if self._sizes[0] != y.tobytes():
@@ -119,6 +119,7 @@ class Evidence(Criterion):
         return 1.0
 
     def flat_parameters(self, point: Point) -> list[str]:
+        assert isinstance(point.model, FactoredModel)
         model, relative = self.problem.model, point.model.R * self.sizes(point.y)
         variances = np.diag(np.linalg.pinv(relative.T @ relative, rcond=_NUMERICAL_ZERO, hermitian=True))
         # A periodic parameter cannot run away, and is harmless where it is free, as the angle of a round shape is.
@@ -132,9 +133,9 @@ class Evidence(Criterion):
             model = self._local_model(point, box[0] < box[1], with_lam=True)
         except ModelError:
             return False
-        if self.problem.prior is not None:
-            model = model.with_diagonal(*self.problem.prior._expand(point.y)[1:])
-        step = model.step((np.append(box[0] - point.y, -np.inf), np.append(box[1] - point.y, np.inf)))
+        step = model.with_penalty(self.problem, point.y).step(
+            (np.append(box[0] - point.y, -np.inf), np.append(box[1] - point.y, np.inf))
+        )
         return bool(np.any(np.abs(step[:-1]) > _NOTABLE_SHIFT * self.sizes(point.y)))
 
 

@@ -11,17 +11,11 @@ import math
 import numpy as np
 
 from parvarpro.inner.solver import ROUNDING
-from parvarpro.outer.criteria.base import Criterion, Expansion
+from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.jacobian import jacobian_column, triangle
-from parvarpro.outer.local_model import LocalModel
+from parvarpro.outer.linearizations.base import Expansion, Linearization
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
-
-# A column of J is noise if the projection has cancelled all but this share of it.
-_CANCELLED = 1e-10
-# It is also noise if doubling its parameter would change the data by less than this share, well below rounding.
-_INVISIBLE = 1e-17
 
 
 class Residual(Criterion):
@@ -29,9 +23,9 @@ class Residual(Criterion):
 
     uses_jacobian = is_objective = True
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
-        super().__init__(evaluator, tikhonov)
-        self.data_norm = self.problem.group.norm(self.problem.data)
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None, linearization: Linearization) -> None:
+        super().__init__(evaluator, tikhonov, linearization)
+        self.data_norm, self._linearization = self.problem.group.norm(self.problem.data), linearization
 
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
         norms = point.model.column_norms
@@ -48,20 +42,4 @@ class Residual(Criterion):
     def expand(
         self, fit: Fit, point: Point, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
     ) -> Expansion:
-        group, count = self.problem.group, len(fit.y)
-        columns, sizes, z = [], [], [np.empty(0)] * count
-        derivatives = self.problem.model.derivatives(fit.y) if free.any() else []
-        for j in np.flatnonzero(free):
-            start = starts[j] if starts and len(starts[j]) == len(point.x) else None
-            projection, size = jacobian_column(self.evaluator, fit, derivatives[j], start, tolerance)
-            z[j] = projection.z
-            columns.append(projection.column)
-            sizes.append(size)
-        factor = triangle(group, [*columns, fit.solution.residual])
-        R, c, idle = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool)
-        R[: len(columns), free], c[: len(columns)] = factor[:-1, :-1], -factor[:-1, -1]
-        norms, values = np.hypot.reduce(R[:, free], axis=0, initial=0.0), fit.y[free]
-        invisible = norms * np.maximum(np.abs(values), 1.0) <= _INVISIBLE * self.data_norm
-        idle[free] = (norms <= _CANCELLED * np.array(sizes)) | (invisible & (values != 0))
-        R[:, idle] = 0.0
-        return Expansion(LocalModel(group, R, c, idle), tuple(z))
+        return self._linearization.expand(fit, free, starts, tolerance)

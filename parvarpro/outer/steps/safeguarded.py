@@ -5,6 +5,8 @@ scaled and resized as by Moré (1978), "The Levenberg-Marquardt algorithm: imple
 
 An inexact x raises the objective by at most (εκ)² of itself. Where that could hide the decrease that a rejected step
 promised, ε is tightened and the region is left alone.
+
+Where the settings ask for it, Anderson's extrapolation of a full step is tried first, and kept if it gains enough.
 """
 
 import math
@@ -16,8 +18,10 @@ from parvarpro.errors import ModelError
 from parvarpro.outer import verdicts
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.local_model import Box
+from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point, State
+from parvarpro.outer.steps import anderson
 from parvarpro.outer.steps.base import Step, StepRule, Stop
 from parvarpro.outer.verdicts import Verdict
 
@@ -37,6 +41,8 @@ _NEGLIGIBLE_DECREASE = 5e-5
 _SHRINKAGE = 0.9
 # A remaining decrease below this share of the resolution is zero.
 _VANISHED_DECREASE = 1e-4
+# Iterates before the first extrapolation. The very first steps say little about the last.
+_LEAST_MEMORY = 3
 
 
 class SafeguardedStep(StepRule):
@@ -45,13 +51,44 @@ class SafeguardedStep(StepRule):
     may_tighten = True
 
     def take(self, state: State, tolerance: float) -> Step | Stop:
+        accelerated, control = self._accelerated(state, tolerance)
+        return accelerated or self._within_region(state.point, control, state.settled, tolerance)
+
+    def _accelerated(self, state: State, tolerance: float) -> tuple[Step | None, Control]:
+        """The extrapolated step if there is one to accept, and the control with the memory to go on with."""
         reduced, point, control = self._reduced, state.point, state.control
+        if (when := acceleration(reduced)) == "never" or not state.settled:
+            return None, control._replace(past=np.empty(0))
+        step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
+        is_full = math.hypot(*(control.scales * step)) <= control.radius and np.all(np.clip(step, *limits) == step)
+        if not is_full:
+            return None, control._replace(past=np.empty(0))
+        control = control._replace(past=anderson.remembered(control.past, point.y, step))
+        if len(control.past) < _LEAST_MEMORY or (
+            when == "crawling" and not anderson.crawls(control.past, control.scales)
+        ):
+            return None, control
+        bolder = reduced.problem.group.broadcast(np.clip(anderson.extrapolated(control.past, control.scales), *limits))
+        promised, slack = point.model.decrease(step), _ROUNDING_SLACK * point.resolution
+        with suppress(ModelError):
+            fit, trial = reduced.trial(point, bolder, tolerance)
+            is_judged = promised > slack
+            if point.value - trial.value > (_POOR_GAIN * promised if is_judged else -slack):
+                if reduced.is_static or not is_judged:
+                    trial = reduced.expanded(fit, trial, point, control)
+                is_nearer = is_judged or reduced.remaining_decrease(trial) < _SHRINKAGE * promised
+                if is_nearer and not _reaches_plateau(point, trial):
+                    return Step(fit, trial, point, control), control
+        return None, control._replace(past=control.past[-1:])
+
+    def _within_region(self, point: Point, control: Control, settled: bool, tolerance: float) -> Step | Stop:
+        reduced = self._reduced
         while True:
             room, sizes = reduced.room(point, self._limits(point)), reduced.sizes(point)
             step = point.model.step(room, control.radius, control.scales)
             promised, length = point.model.decrease(step), math.hypot(*(control.scales * step))
             if not promised > point.resolution or np.all(np.abs(step) <= _ROUNDING_STEP * sizes):
-                return self._below_resolution(point, control, state.settled, tolerance)
+                return self._below_resolution(point, control, settled, tolerance)
             try:
                 fit, trial = reduced.trial(point, step, tolerance)
                 gain = (point.value - trial.value) / promised
@@ -135,6 +172,16 @@ class SafeguardedStep(StepRule):
             point, control = confirmation.point, confirmation.control
         refitted = reduced.refitted(point, control, min(tolerance, control.max_tolerance))
         return Step(*refitted, point, control._replace(radius=math.inf))
+
+
+def acceleration(reduced: ReducedProblem) -> str:
+    """When steps are extrapolated: "always", "never", or once they are "crawling"."""
+    settings = reduced.settings
+    if settings.acceleration == "none" or not reduced.criterion.uses_jacobian:
+        return "never"
+    if settings.acceleration == "anderson" or reduced.is_joint:
+        return "always"
+    return "never" if settings.chooses_iterates and reduced.problem.model.has_derivatives else "crawling"
 
 
 def _resized(radius: float, length: float, gain: float) -> float:

@@ -76,7 +76,7 @@ class CaseSolve:
                 loop.evaluator.system(state.point.y, state.point.lam)[0]
             )
         if output.uncertainty and verdict.status not in ("failed", "degenerate"):
-            facts["y_std"] = np.sqrt(np.diag(Uncertainty(loop, backend).linearization.y_cov)).tolist()
+            facts["y_std"] = np.sqrt(np.diag(Uncertainty(loop, state.point, backend).statistics.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))
         return record, list(present.values())

@@ -19,7 +19,7 @@ from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.sources.base import Source, make_prior
 
 _START_KEYS = ("y0", "bounds", "prior", "prior_mean", "prior_weight")
-_DECIDING_SOLVER_KEYS = ("schedule", "criterion", "jacobian", "eps0")
+_DECIDING_SOLVER_KEYS = ("schedule", "criterion", "jacobian", "eps0", "outer_solver", "step")
 
 
 def check_study(study: Study, problems: Problems) -> list[str]:

@@ -4,13 +4,14 @@ The file is a line of JSON with everything small, followed by the long vectors i
 """
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parvarpro.files.atomic import replacing, writing
-from parvarpro.outer.local_model import LocalModel
+from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.state import Control, Point, State
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
@@ -18,7 +19,7 @@ from parvarpro.parallel.streaming import drain, stream_to_first_rank
 # Changes only when a file of the layout before can no longer be continued.
 _LAYOUT = "0.1.0"
 _DOUBLE = np.dtype("<f8")
-_SMALL_ARRAYS = ("y", "scales", "setup_point")
+_SMALL_ARRAYS = ("y", "scales", "setup_point", "past")
 # The file's names for fields, where they differ.
 _STORED_AS = {"max_tolerance": "ceiling", "refuted_tolerance": "doubted_at", "setup_point": "anchor"}
 
@@ -41,9 +42,9 @@ def save(path: Path, state: State, group: Group, channels: int, flags: int) -> N
     vectors = {name: vector for name, vector in vectors.items() if group.any(len(vector) > 0)}
     header = {
         "identity": [_LAYOUT, flags],
-        "state": _plain(state, "point", "control", "weights_from") | _plain(state.control),
+        "state": _plain(state, "point", "control", "weights_from", "model_tolerance") | _plain(state.control),
         "point": _plain(point, "x", "z", "expansion"),
-        "model": {"R": model.R, "c": model.c, "idle": model.idle},
+        "model": model.stored(),
         "vectors": list(vectors),
     }
     stream = stream_to_first_rank(group, [part for vector in vectors.values() for part in vector.reshape(channels, -1)])
@@ -91,8 +92,8 @@ def _read(path: Path, group: Group, offsets: np.ndarray, channels: int, flags: i
             part[:] = np.frombuffer(file.read(width * len(part)), _DOUBLE)
     flat = {name: vector.reshape(-1) for name, vector in vectors.items()}
     point, state, model = _fields(Point, header["point"]), _fields(State, header["state"]), header["model"]
-    c, idle = np.array(model["c"], dtype=float), np.array(model["idle"], dtype=bool)
-    expansion = LocalModel(group, np.reshape(model["R"], (len(c), len(idle))), c, idle)
+    expansion = FactoredModel.restored(group, model) if "R" in model else None
+    state["model_tolerance"] = model.get("tolerance", math.nan)
     z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
     state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
     restored = Point(**point, x=flat["x"], z=z, expansion=expansion)

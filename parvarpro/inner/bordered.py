@@ -1,0 +1,130 @@
+"""Least squares with M bordered by a few more columns and rows, in one Krylov solve:
+
+    min over (δx, t) of ‖[M  US; 0  BS] [δx; t] − [ρ; c]‖,    δy = St.
+
+The diagonal S gives the border's columns one length, that of M's typical ones. The preconditioner is block diagonal:
+M's own for δx, brought to the same scale, and none for t. The first rank holds t and the rows of B.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parvarpro.inner.backends.base import Backend
+from parvarpro.inner.methods.base import Method
+from parvarpro.inner.solver import InnerSolver
+from parvarpro.operators.base import Operator
+from parvarpro.operators.stack import System
+from parvarpro.operators.structure import Apply
+from parvarpro.parallel.noise import probe
+
+# Projecting out M's range shortens the border's columns, so they start this much longer than M's.
+_BORDER_LENGTH = 2
+# Recurrences that have brought the ratio this low have left the true residual.
+_LEAST_RATIO = 1e-15
+
+
+class Border(NamedTuple):
+    """U, with this rank's rows of A; B, as its diagonal rows followed by dense ones; and the lengths of their columns.
+
+    A column of infinite length is left out.
+    """
+
+    U: Any
+    diagonal: np.ndarray
+    rows: np.ndarray
+    lengths: np.ndarray
+
+    def below(self, dy: np.ndarray) -> np.ndarray:
+        """B δy."""
+        return np.concatenate([self.diagonal * dy, self.rows @ dy])
+
+    def adjoint_below(self, u: np.ndarray) -> np.ndarray:
+        return self.diagonal * u[: len(self.diagonal)] + u[len(self.diagonal) :] @ self.rows
+
+
+class Correction(NamedTuple):
+    """The solution, with this rank's part of δx."""
+
+    dx: np.ndarray
+    dy: np.ndarray
+    iterations: int
+    converged: bool
+
+
+class _Bordered(Operator):
+    def __init__(self, M: Operator, border: Border, scales: np.ndarray) -> None:
+        self._M, self._border, self._transposed, self._scales = M, border, border.U.T, scales
+        self.group, self._holds_border = M.group, M.group.rank == 0
+        self.columns = M.columns + self._holds_border * len(scales)
+        self.rows = M.rows + self._holds_border * (len(scales) + len(border.rows))
+
+    def step(self, z: np.ndarray) -> np.ndarray:
+        """δy, on every rank."""
+        return self.group.sum(self._scales * (z[self._M.columns :] if self._holds_border else 0.0))
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        M, border, dy = self._M, self._border, self.step(x)
+        M.apply(x[: M.columns], out[: M.rows])
+        out[: border.U.shape[0]] += border.U @ dy
+        if self._holds_border:
+            out[M.rows :] = border.below(dy)
+
+    def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
+        M, border = self._M, self._border
+        M.apply_adjoint(u[: M.rows], out[: M.columns])
+        slopes = self.group.sum(self._transposed @ u[: border.U.shape[0]])
+        if self._holds_border:
+            out[M.columns :] = self._scales * (slopes + border.adjoint_below(u[M.rows :]))
+
+
+class BorderedSolver:
+    """Works on the system that `inner` has loaded, with its matrix and its preconditioner, and counts its products."""
+
+    def __init__(self, inner: InnerSolver, backend: Backend, method: Method, max_iterations: int) -> None:
+        self._inner, self._backend, self._method, self._limit = inner, backend, method, max_iterations
+
+    def image(self, border: Border, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        """M δx + U δy."""
+        M, system = self._inner.operator(), self._inner.system
+        system.products += M is not system
+        image = M @ dx
+        image[: border.U.shape[0]] += border.U @ dy
+        return image
+
+    def solve(self, border: Border, residual: np.ndarray, below: np.ndarray, reduction: float) -> Correction:
+        """Iterates from zero until the normal equations' residual has fallen by the factor `reduction`."""
+        inner, M, group = self._inner, self._inner.operator(), self._inner.system.group
+        length, precondition = self._typical_length(M, inner.preconditioner())
+        operator = _Bordered(M, border, _BORDER_LENGTH * length / border.lengths)
+        system, rhs = System(operator, None, 0.0), np.concatenate([residual, below if group.rank == 0 else []])
+        size = group.norm(rhs)
+        rhs /= size or 1.0
+        first, floor = group.norm(system.adjoint_times(rhs)), _LEAST_RATIO * max(inner.norm, length)
+
+        def passes(residual_norm: float, normal_residual_norm: float) -> bool:
+            return normal_residual_norm < max(reduction * first, floor * residual_norm)
+
+        z, iterations, exhausted = np.zeros(system.columns), 0, False
+        if first > floor:
+            self._backend.load(system, precondition)
+            z, iterations, exhausted = self._backend.minimize(self._method, rhs, passes, self._limit)
+        if M is not inner.system:
+            inner.system.products += system.products + 1
+        z *= size
+        return Correction(z[: M.columns], operator.step(z), iterations, not exhausted)
+
+    @staticmethod
+    def _typical_length(M: Operator, of_x: Apply | None) -> tuple[float, Apply | None]:
+        """That of M's columns, and the block preconditioner under which they keep it."""
+        group, v = M.group, probe(M.group, M.columns)
+        z = v if of_x is None else of_x(v)
+        image = group.norm(M @ z)
+        if not 0 < image < math.inf:
+            return 1.0, None
+        length = image / group.norm(z)
+        if of_x is None:
+            return length, None
+        factor = group.dot(z, v) * (length / image) ** 2
+        return length, lambda w: np.concatenate([factor * of_x(w[: M.columns]), w[M.columns :]])

@@ -1,0 +1,40 @@
+"""What an outer solver is: the way from a fit to Gauss-Newton's model of the reduced functional."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.local_model import LocalModel
+
+# A column is noise if doubling its parameter would change the data by less than this share, well below rounding.
+_INVISIBLE = 1e-17
+
+
+class Expansion(NamedTuple):
+    """A local model, and the solutions from which the next one's solves can start."""
+
+    model: LocalModel
+    z: tuple[np.ndarray, ...] = ()
+
+
+class Linearization(ABC):
+    """`backend` is the one that the user asked for."""
+
+    #: Whether a step costs a solve for each parameter.
+    solves_each_column = True
+    #: The relative residual that suffices for its solves where only the answer matters, if it knows one.
+    sufficient_tolerance: float | None = None
+
+    def __init__(self, evaluator: Evaluator, backend: str) -> None:
+        self.evaluator, self.problem = evaluator, evaluator.problem
+        self._data_norm = self.problem.group.norm(self.problem.data)
+
+    @abstractmethod
+    def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
+        """The model in the `free` parameters. `fit` must be the latest."""
+
+    def is_invisible(self, norms: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Which columns of these lengths are too short to show in the data."""
+        return (norms * np.maximum(np.abs(y), 1.0) <= _INVISIBLE * self._data_norm) & (y != 0)

@@ -1,0 +1,93 @@
+"""The Jacobian of the reduced residual g(y) = M(y)x(y) − d, column by column, and its triangular factor.
+
+With A_j = ∂A/∂y_j, u = [A_j x; 0] and w = A_jᵀ(b − Ax), column j is
+
+    P⊥u + (M†)ᵀw = u − Mz,    where MᵀM z = Mᵀu − w.
+
+That is the formula of Golub and Pereyra (1973), "The differentiation of pseudo-inverses and nonlinear least squares
+problems whose variables separate". Kaufman (1975), "A variable projection method for solving separable nonlinear least
+squares problems", drops w. Ruano, Jones and Fleming (1991), "A new formulation of the learning problem of a neural
+network controller", take u alone.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from parvarpro.errors import ModelError
+from parvarpro.inner.solver import Projection
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.local_model import FactoredModel
+from parvarpro.parallel.group import Group
+from parvarpro.problem.parameters import format_vector
+
+#: Longer columns have overflowed, or would in their first product.
+LONGEST_COLUMN = 1e300
+# A column of J is noise if the projection has cancelled all but this share of it.
+_CANCELLED = 1e-10
+# Rows that are factored at a time, so that the columns are never copied whole.
+_BLOCK = 1 << 15
+
+
+class Columns(Linearization):
+    """One solve for each column. A model that offers only its sensitivity has no w."""
+
+    def __init__(self, evaluator: Evaluator, backend: str, variant: str | None = None) -> None:
+        super().__init__(evaluator, backend)
+        self._variant = variant or evaluator.settings.jacobian
+
+    def _terms(self, fit: Fit, free: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """u and w for each free parameter."""
+        model, x = self.problem.model, fit.solution.x
+        if not model.has_derivatives:
+            yield from ((u, None) for u in columns_of(model.sensitivity(fit.y, x), np.flatnonzero(free)))
+            return
+        derivatives, is_full = model.derivatives(fit.y), self._variant == "full"
+        for j in np.flatnonzero(free):
+            yield derivatives[j](x), derivatives[j].operator.adjoint_times(fit.misfit) if is_full else None
+
+    def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
+        group, count = self.problem.group, len(fit.y)
+        columns, sizes, z = [], [], [np.empty(0)] * count
+        for j, (u, w) in zip(np.flatnonzero(free), self._terms(fit, free), strict=False):
+            sizes.append(group.norm(u))
+            if not sizes[-1] < LONGEST_COLUMN:
+                raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
+            if self._variant == "ruano":
+                projection = Projection(np.empty(0), fit.system.padded(u))
+            else:
+                start = starts[j] if starts and len(starts[j]) == fit.system.columns else None
+                projection = self.evaluator.project(u, w, start, tolerance)
+            z[j] = projection.z
+            columns.append(projection.column)
+        factor = triangle(group, [*columns, fit.solution.residual])
+        R, c, idle = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool)
+        R[: len(columns), free], c[: len(columns)] = factor[:-1, :-1], -factor[:-1, -1]
+        norms = np.hypot.reduce(R[:, free], axis=0, initial=0.0)
+        idle[free] = (norms <= _CANCELLED * np.array(sizes)) | self.is_invisible(norms, fit.y[free])
+        R[:, idle] = 0.0
+        return Expansion(FactoredModel(group, R, c, idle), tuple(z))
+
+
+def columns_of(matrix: np.ndarray | sp.csr_array, numbers: np.ndarray) -> Iterator[np.ndarray]:
+    """Those columns as dense vectors, one at a time."""
+    if isinstance(matrix, np.ndarray):
+        return (np.ascontiguousarray(matrix[:, j]) for j in numbers)
+    by_columns = sp.csc_array(matrix)
+    return (by_columns[:, [j]].toarray().reshape(-1) for j in numbers)
+
+
+def triangle(group: Group, columns: list[np.ndarray]) -> np.ndarray:
+    """R of the QR factorization of distributed columns, from the factors of blocks of rows."""
+    count = len(columns)
+    factors = [np.zeros((count, count))]
+    for start in range(0, len(columns[0]), _BLOCK):
+        rows = np.array([column[start : start + _BLOCK] for column in columns]).T
+        factors.append(np.triu(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
+    stacked = np.vstack(group.allgather(np.linalg.qr(np.vstack(factors), mode="r")))
+    if not np.isfinite(stacked).all():
+        raise ModelError("the Jacobian contains inf or NaN")
+    return stacked if len(stacked) == count else group.broadcast(np.linalg.qr(stacked, mode="r"))

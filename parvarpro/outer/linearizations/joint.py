@@ -1,0 +1,283 @@
+"""Kaufman's Gauss-Newton step from one solve, whatever the number of parameters.
+
+With U = ∂(A(y)x)/∂y his Jacobian is P⊥[U; 0], so his step is the δy of
+
+    min over (δx, δy) of ‖M δx + [U; 0] δy − ρ‖² + the prior's and the gauge's terms + μ‖D δy‖².
+
+δx also mends what the inner solve left undone, so an inexact x shows in δy only in second order, and x + δx starts the
+next inner solve. The gradient −Uᵀρ is exact at an exact x, so the fixed points are the paper's. See Ruhe and Wedin
+(1980), "Algorithms for separable nonlinear least squares problems", and van Leeuwen, Maretzke and Batenburg (2018),
+"Automatic alignment for three-dimensional tomographic reconstruction".
+
+Bounds on y drop columns, as the primal-dual active-set method chooses them: Hintermüller, Ito and Kunisch (2002), "The
+primal-dual active set strategy as a semismooth Newton method".
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.errors import ModelError
+from parvarpro.inner.backends import make_backend
+from parvarpro.inner.backends.embedded import NumpyBackend
+from parvarpro.inner.bordered import Border, BorderedSolver, Correction
+from parvarpro.inner.direct import DirectSolver
+from parvarpro.inner.methods import METHODS
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.linearizations.columns import LONGEST_COLUMN, Columns
+from parvarpro.outer.local_model import DEPENDENT, INVOLVED, Box, LocalModel
+from parvarpro.parallel.group import Group
+from parvarpro.parallel.noise import probe
+from parvarpro.problem.parameters import format_vector
+
+#: With M factored, up to this many columns are eliminated by the factor, which is quicker than iterating, and exact.
+MOST_ELIMINATED = 200
+# With this few unknowns in all, a solve to rounding costs next to nothing, and copes with any conditioning.
+_FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
+# Solves for one step: with other active bounds, and with other dampings. The best so far then has to do.
+_MOST_ACTIVE_SETS, _MOST_DAMPINGS = 8, 3
+# A step may overshoot the radius by this factor, since the radius is itself a guess.
+_OVERSHOOT = 1.2
+# The search for dependent parameters: its solves, the reduction of each, and the error in δy that ends it. A null
+# vector leaves a smaller one once in a thousand.
+_MOST_PROBINGS, _PROBING_REDUCTION, _RECOVERED = 4, 1e-4, 1e-3
+
+
+class _Proposal(NamedTuple):
+    """A step δy and its δx. The model changes by ½ curvature − slope."""
+
+    dy: np.ndarray
+    dx: np.ndarray
+    slope: float
+    curvature: float
+    #: The model's gradient in y at the step's end.
+    gradient: np.ndarray
+
+    @property
+    def decrease(self) -> float:
+        return self.slope - self.curvature / 2
+
+    def times(self, share: float) -> "_Proposal":
+        return _Proposal(share * self.dy, share * self.dx, share * self.slope, share**2 * self.curvature, self.gradient)
+
+
+@dataclass(frozen=True, eq=False)
+class JointModel(LocalModel):
+    """Solves when it is asked for a step, and remembers the answers.
+
+    Besides the data's, it has the terms ½‖root · s + pull‖² and ½‖rows · s + values‖².
+    """
+
+    evaluator: Evaluator
+    solver: BorderedSolver
+    fit: Fit
+    U: Any
+    #: The lengths of U's columns; zero for those that do not count.
+    lengths: np.ndarray
+    idle: np.ndarray
+    tolerance: float
+    root: np.ndarray
+    pull: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    _solved: dict[bytes, _Proposal] = field(default_factory=dict, init=False)
+    _proposed: dict[bytes, _Proposal] = field(default_factory=dict, init=False)
+
+    @property
+    def _group(self) -> Group:
+        return self.fit.system.group
+
+    @cached_property
+    def _border(self) -> Border:
+        return Border(self.U, self.root, self.rows, self.column_norms)
+
+    @cached_property
+    def _below(self) -> np.ndarray:
+        return np.concatenate([self.pull, self.values])
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self._gradient_at(self.fit.solution.residual, self._below)
+
+    def _gradient_at(self, residual: np.ndarray, below: np.ndarray) -> np.ndarray:
+        slopes = self._group.sum(self.U.T @ residual[: self.U.shape[0]]) * (self.lengths > 0)
+        return self._group.broadcast(self._border.adjoint_below(below) - slopes)
+
+    @cached_property
+    def column_norms(self) -> np.ndarray:
+        return np.hypot.reduce([self.lengths, self.root, *self.rows], axis=0)
+
+    def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "JointModel":
+        root = np.sqrt(self.root**2 + curvature)
+        pull = np.divide(self.root * self.pull + gradient, root, out=np.zeros_like(root), where=root > 0)
+        return replace(self, root=root, pull=pull, idle=self.idle & (root == 0))
+
+    def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "JointModel":
+        idle = self.idle & ~rows.any(axis=0)
+        return replace(self, rows=np.vstack([self.rows, rows]), values=np.append(self.values, values), idle=idle)
+
+    def stored(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance}
+
+    def decrease(self, step: np.ndarray) -> float:
+        return self._proposed[step.tobytes()].decrease
+
+    def image_norm(self, step: np.ndarray) -> float:
+        # The first of these also holds the mending of x, and the second what x can make up for.
+        unprojected = math.hypot(self._group.norm(self.U @ step), *self._border.below(step))
+        return self._group.broadcast(min(math.sqrt(self._proposed[step.tobytes()].curvature), unprojected))
+
+    def start(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        if not self._proposed:
+            return x
+        known = self._proposed.get(step.tobytes()) or next(reversed(self._proposed.values()))
+        along, squares = known.dy * self.column_norms**2, math.hypot(*(known.dy * self.column_norms)) ** 2
+        return x + self._group.broadcast(step @ along / squares if squares else 1.0) * known.dx
+
+    def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
+        scales = self.column_norms if scales is None else scales
+        proposal, damping, before = self._within(room, 0 * scales), 0.0, None
+        for _ in range(_MOST_DAMPINGS):
+            if (length := math.hypot(*(scales * proposal.dy))) <= _OVERSHOOT * radius:
+                break
+            # 1/length is nearly linear in μ (Moré, 1978). Its first slope is that of a single eigenvalue.
+            rate = proposal.curvature / length
+            if before is not None and before[1] > length:
+                rate = (damping - before[0]) / (1 / length - 1 / before[1])
+            before, damping = (damping, length), damping + rate * (1 / radius - 1 / length)
+            proposal = self._within(room, math.sqrt(damping) * scales)
+        if (length := math.hypot(*(scales * proposal.dy))) > _OVERSHOOT * radius:
+            proposal = proposal.times(radius / length)
+        self._proposed.pop(proposal.dy.tobytes(), None)
+        self._proposed[proposal.dy.tobytes()] = proposal
+        return proposal.dy
+
+    def _within(self, room: Box, damping: np.ndarray) -> _Proposal:
+        """The best step in the box, with the further term ½‖damping · s‖²."""
+        (lower, upper), gradient = room, self.gradient
+        is_fixed = (lower == upper) | (self.column_norms == 0)
+        at_lower, at_upper = (lower == 0) & (gradient > 0), (upper == 0) & (gradient < 0)
+        candidates = []
+        for _ in range(_MOST_ACTIVE_SETS):
+            held = np.select([is_fixed, at_lower, at_upper], [0.0, lower, upper], math.nan)
+            proposal = self._solution(held, damping)
+            push = proposal.gradient + damping**2 * proposal.dy
+            next_lower = (proposal.dy < lower) | (at_lower & (push > 0))
+            next_upper = (proposal.dy > upper) | (at_upper & (push < 0))
+            if not np.any(~is_fixed & ((next_lower != at_lower) | (next_upper != at_upper))):
+                return proposal
+            at_lower, at_upper = next_lower, next_upper
+            candidates.append(_cut_short(proposal, room))
+        return max([*candidates, self._steepest(room, damping)], key=lambda each: each.decrease)
+
+    def _solution(self, held: np.ndarray, damping: np.ndarray) -> _Proposal:
+        """The best step whose entries are those of `held`, except where that is NaN."""
+        if (key := held.tobytes() + damping.tobytes()) not in self._solved:
+            is_free, known = np.isnan(held), np.nan_to_num(held)
+            diagonal = np.hypot(self.root, damping)
+            pull = np.divide(self.root * self.pull, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+            lengths = np.where(is_free, np.hypot(self.column_norms, damping), math.inf)
+            residual = self.fit.solution.residual.copy()
+            residual[: self.U.shape[0]] -= self.U @ known
+            below = -np.concatenate([pull * is_free, self.values + self.rows @ known])
+            found = self._correction(Border(self.U, diagonal, self.rows, lengths), residual, below, self.tolerance)
+            self._solved[key] = self._measured(found.dx, np.where(is_free, found.dy, known))
+        return self._solved[key]
+
+    def _correction(self, border: Border, residual: np.ndarray, below: np.ndarray, reduction: float) -> Correction:
+        self.evaluator.reload(self.fit.system)
+        found = self.solver.solve(border, residual, below, reduction)
+        self.evaluator.work.jacobian_iterations += found.iterations
+        self.evaluator.unfinished_solves += not found.converged
+        if self._group.any(not (np.isfinite(found.dy).all() and np.isfinite(found.dx).all())):
+            raise ModelError(f"the step from y = {format_vector(self.fit.y)} contains inf or NaN")
+        return found
+
+    def _measured(self, dx: np.ndarray, dy: np.ndarray) -> _Proposal:
+        self.evaluator.reload(self.fit.system)
+        group, residual = self._group, self.fit.solution.residual
+        image, below = self.solver.image(self._border, dx, dy), self._border.below(dy)
+        terms = group.dot(image, residual) - below @ self._below, group.dot(image, image) + below @ below
+        slope, curvature = group.broadcast(terms)
+        return _Proposal(dy, dx, slope, curvature, self._gradient_at(residual - image, self._below + below))
+
+    def _steepest(self, room: Box, damping: np.ndarray) -> _Proposal:
+        """A step against the projected gradient, which vanishes only at a stationary point."""
+        squares = np.where(self.column_norms > 0, self.column_norms**2 + damping**2, math.inf)
+        proposal = self._measured(np.zeros(self.fit.system.columns), np.clip(-self.gradient / squares, *room))
+        return proposal.times(min(max(proposal.slope, 0.0) / proposal.curvature, 1.0) if proposal.curvature else 0.0)
+
+    def dependent(self, judged: np.ndarray) -> np.ndarray:
+        """Tries to recover a random δy from its image. What cannot be recovered is a null vector."""
+        found, norms = np.zeros(len(judged), bool), np.where(judged, self.column_norms, math.inf)
+        if np.all(self.root[judged] > DEPENDENT * norms[judged]):
+            return found
+        border = self._border._replace(lengths=norms)
+        dx, dy = np.zeros(self.fit.system.columns), probe(Group(), len(judged)) / norms
+        self.evaluator.reload(self.fit.system)
+        image = self.solver.image(border, dx, dy)
+        for _ in range(_MOST_PROBINGS):
+            recovered = self._correction(border, image, border.below(dy), _PROBING_REDUCTION)
+            dx, dy = dx - recovered.dx, dy - recovered.dy
+            if (left := math.hypot(*(dy * self.column_norms))) < _RECOVERED:
+                break
+            image = self.solver.image(border, dx, dy)
+            if self._group.broadcast(math.hypot(self._group.norm(image), *border.below(dy)) < DEPENDENT * left):
+                shares = np.abs(dy * self.column_norms)
+                return shares > INVOLVED * shares.max()
+        return found
+
+
+def _cut_short(proposal: _Proposal, room: Box) -> _Proposal:
+    """The step, as far as the first bound."""
+    clipped = np.clip(proposal.dy, *room)
+    shares = np.divide(clipped, proposal.dy, out=np.ones_like(clipped), where=proposal.dy != 0)
+    shortened = proposal.times(float(shares.min(initial=1.0)))
+    return shortened._replace(dy=np.clip(shortened.dy, *room))
+
+
+class Joint(Linearization):
+    """One Krylov solve for each step."""
+
+    solves_each_column = False
+    # The outer iteration is linear, and gains less than this factor a step anyway.
+    sufficient_tolerance = 1e-2
+
+    def __init__(self, evaluator: Evaluator, backend: str) -> None:
+        super().__init__(evaluator, backend)
+        inner, settings = evaluator.inner, evaluator.settings
+        self._is_direct = isinstance(inner, DirectSolver)
+        engine = NumpyBackend() if self._is_direct else make_backend(backend, self.problem.group)
+        self._solver = BorderedSolver(inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
+        self._elimination = Columns(evaluator, backend, "kaufman")
+
+    def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
+        count, group = len(free), self.problem.group
+        if np.count_nonzero(free) <= (MOST_ELIMINATED if self._is_direct else 0):
+            return self._elimination.expand(fit, free, starts, tolerance)
+        U = self.problem.model.sensitivity(fit.y, fit.solution.x)
+        lengths = _column_lengths(group, U)
+        if not np.all(lengths < LONGEST_COLUMN):
+            raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
+        idle = free & ((lengths == 0) | self.is_invisible(lengths, fit.y))
+        if self._is_direct or fit.system.shape[1] + count <= _FEW_UNKNOWNS:
+            tolerance = min(tolerance, _TO_ROUNDING)
+        nothing = np.zeros(count), np.zeros(count), np.empty((0, count)), np.empty(0)
+        lengths[idle | ~free] = 0.0
+        return Expansion(JointModel(self.evaluator, self._solver, fit, U, lengths, idle, tolerance, *nothing))
+
+
+def _column_lengths(group: Group, U: Any) -> np.ndarray:
+    """Those of a matrix whose rows are shared among the ranks, also where their squares overflow or underflow."""
+    entries = sp.coo_array(U) if sp.issparse(U) else None
+    if entries is None:
+        local = np.hypot.reduce(U, axis=0, initial=0.0)
+    else:
+        local = np.zeros(U.shape[1])
+        np.hypot.at(local, entries.col, entries.data)
+    return np.hypot.reduce(group.allgather(local), axis=0, initial=0.0)
