@@ -21,6 +21,8 @@ _CONFIRMING_PRODUCT = 1e-4
 _RETRY_AFTER = 4
 # A step below xtol may change the fit by this many times xtol of the data.
 _FIT_SLACK = 10
+# With this many parameters, the default tests also end a solve once a step would gain this share of the rounding.
+_MANY_PARAMETERS, _BEYOND_ROUNDING = 8, 1e-2
 
 
 class Confirmation(NamedTuple):
@@ -38,6 +40,11 @@ class Convergence:
 
     def __init__(self, reduced: ReducedProblem, may_tighten: bool) -> None:
         self._reduced, self._settings, self._may_tighten = reduced, reduced.settings, may_tighten
+        # A few parameters are polished to their last digits. For many that takes as long again as all before it.
+        has_many = reduced.is_joint and np.count_nonzero(reduced.free) >= _MANY_PARAMETERS
+        fields = type(reduced.settings).model_fields
+        is_left_to_us = all(getattr(reduced.settings, name) == fields[name].default for name in ("xtol", "gtol"))
+        self._stops_at_rounding = bool(has_many and is_left_to_us and reduced.schedule.is_adaptive)
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
     def why_stationary(self, point: Point) -> str | None:
@@ -51,6 +58,8 @@ class Convergence:
                 return "the step is below xtol"
         if settings.gtol and reduced.cosine(point) <= settings.gtol:
             return "the gradient is below gtol"
+        if self._stops_at_rounding and reduced.remaining_decrease(point) <= _BEYOND_ROUNDING * point.resolution:
+            return "no step improves y beyond rounding"
         return None
 
     def confirm(self, point: Point, control: Control, holds: Callable[[Point], bool]) -> Confirmation:
@@ -64,7 +73,9 @@ class Convergence:
         if not is_solved or point.tolerance > control.refuted_tolerance / _RETRY_AFTER:
             return Confirmation(False, point, control)
         control = reduced.with_kappa(point, control)
-        tolerance = max(min(point.ratio / TIGHTENING, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
+        # A joint solve mends x by itself, so there it is that solve which is tightened.
+        tighter = point.tolerance if reduced.is_joint and reduced.schedule.is_adaptive else point.ratio / TIGHTENING
+        tolerance = max(min(tighter, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
         tightened = control._replace(max_tolerance=tolerance)
         fit, refined = reduced.refitted(point, tightened, tolerance)
         if refined.inner_status not in UNFINISHED and holds(refined):

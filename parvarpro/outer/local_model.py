@@ -89,9 +89,9 @@ class LocalModel(ABC):
             model = model.with_rows(*problem.group.broadcast((problem.gauge, problem.gauge @ y)))
         return model
 
-    def start(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """A guess at the x that belongs to the end of the step."""
-        return x
+    def start(self, step: np.ndarray) -> np.ndarray | None:
+        """A guess at the x that belongs to the end of the step, if it has a better one than the present x."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

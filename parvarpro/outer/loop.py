@@ -129,9 +129,9 @@ class OuterLoop:
 
     def _tolerance(self, k: int, control: Control, previous: float) -> float:
         """ε_k: the schedule's, unless the solves have proved too coarse."""
-        settings = self.settings
+        settings, reduced = self.settings, self.reduced
         progress = Progress(
-            k, control.eps0, settings.eps_factor, previous, lambda: self.reduced.cosine(self.state.point)
+            k, control.eps0, settings.eps_factor, previous, lambda: reduced.cosine(self.state.point), reduced.is_joint
         )
         tolerance = min(self.schedule.tolerance(progress), control.max_tolerance)
         if settings.chooses_tolerances or self.schedule.is_users:

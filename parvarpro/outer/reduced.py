@@ -92,11 +92,14 @@ class ReducedProblem:
             tolerance = control.eps0
         return max(min(_LOOSE_JACOBIAN, tolerance), _TIGHT_JACOBIAN)
 
-    def trial(self, point: Point, step: np.ndarray, tolerance: float, box: Box | None = None) -> tuple[Fit, Point]:
-        """Where the step leads."""
+    def trial(
+        self, point: Point, step: np.ndarray, tolerance: float, box: Box | None = None, start: np.ndarray | None = None
+    ) -> tuple[Fit, Point]:
+        """Where the step leads. `start` is a guess at its x, if there is a better one than the local model's."""
         lam = point.lam * math.exp(step[-1]) if self.criterion.includes_lam else point.lam
         y = np.clip(point.y + step[: len(point.y)], *(box or self.box))
-        fit = self.evaluator.fit(y, lam, tolerance, point.model.start(point.x, step))
+        start = point.model.start(step) if start is None else start
+        fit = self.evaluator.fit(y, lam, tolerance, point.x if start is None else start)
         return fit, self.point(fit)
 
     def refitted(self, point: Point, control: Control, tolerance: float) -> tuple[Fit, Point]:

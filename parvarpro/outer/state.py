@@ -69,6 +69,14 @@ class Point(NamedTuple):
         return math.hypot(*self.model.gradient[: len(self.y)])
 
 
+class Sample(NamedTuple):
+    """An iterate, the Gauss-Newton step from it, and the local model's guess at x after that step."""
+
+    y: np.ndarray
+    step: np.ndarray
+    x: np.ndarray | None
+
+
 class Control(NamedTuple):
     """What the steps so far have taught about how long the next may be, and how tightly it must be solved."""
 
@@ -82,8 +90,8 @@ class Control(NamedTuple):
     max_tolerance: float = math.inf
     #: The ε at which a tighter solve last refuted convergence.
     refuted_tolerance: float = math.inf
-    #: The memory of the acceleration: for each of the latest iterates, y and the Gauss-Newton step from it.
-    past: np.ndarray = np.empty(0)
+    #: The memory of the acceleration: the latest iterates from which a full step was possible.
+    past: tuple[Sample, ...] = ()
 
 
 class State(NamedTuple):

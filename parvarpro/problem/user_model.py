@@ -52,6 +52,7 @@ class UserModel(Model):
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
         self._columns: int | None = None
         self._precision = float(np.finfo(float).eps)
+        self._latest_sensitivity: tuple[np.ndarray, Any] = np.empty(0), None
         self._latest: tuple[bytes, Affine] | None = None
 
     def at(self, y: np.ndarray) -> Affine:
@@ -83,6 +84,13 @@ class UserModel(Model):
             yield Affine(operators[j] if operators else estimate.operator, offsets[j] if offsets else estimate.offset)
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
+        # The last iterate's is asked for again by its confirmation, the check of the derivatives and the uncertainty.
+        place = np.concatenate([[channel], y, x])
+        if self.group.any(not np.array_equal(place, self._latest_sensitivity[0])):
+            self._latest_sensitivity = place, self._sensitivity(y, x, channel)
+        return self._latest_sensitivity[1]
+
+    def _sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int) -> np.ndarray | sp.csr_array:
         functions, rows, where = self._functions, self._own.stop - self._own.start, f"at y = {format_vector(y)}"
         if functions.sensitivity is None:
             return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows)

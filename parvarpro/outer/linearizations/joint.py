@@ -4,10 +4,10 @@ With U = ∂(A(y)x)/∂y his Jacobian is P⊥[U; 0], so his step is the δy of
 
     min over (δx, δy) of ‖M δx + [U; 0] δy − ρ‖² + the prior's and the gauge's terms + μ‖D δy‖².
 
-δx also mends what the inner solve left undone, so an inexact x shows in δy only in second order, and x + δx starts the
-next inner solve. The gradient −Uᵀρ is exact at an exact x, so the fixed points are the paper's. See Ruhe and Wedin
-(1980), "Algorithms for separable nonlinear least squares problems", and van Leeuwen, Maretzke and Batenburg (2018),
-"Automatic alignment for three-dimensional tomographic reconstruction".
+δx also mends what the inner solve left undone, so an inexact x shows in δy only through the terms that Gauss-Newton
+leaves out, and x + δx starts the next inner solve. The gradient −Uᵀρ is exact at an exact x, so the fixed points are
+the paper's. See Ruhe and Wedin (1980), "Algorithms for separable nonlinear least squares problems", and van Leeuwen,
+Maretzke and Batenburg (2018), "Automatic alignment for three-dimensional tomographic reconstruction".
 
 Bounds on y drop columns, as the primal-dual active-set method chooses them: Hintermüller, Ito and Kunisch (2002), "The
 primal-dual active set strategy as a semismooth Newton method".
@@ -132,12 +132,9 @@ class JointModel(LocalModel):
         unprojected = math.hypot(self._group.norm(self.U @ step), *self._border.below(step))
         return self._group.broadcast(min(math.sqrt(self._proposed[step.tobytes()].curvature), unprojected))
 
-    def start(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        if not self._proposed:
-            return x
-        known = self._proposed.get(step.tobytes()) or next(reversed(self._proposed.values()))
-        along, squares = known.dy * self.column_norms**2, math.hypot(*(known.dy * self.column_norms)) ** 2
-        return x + self._group.broadcast(step @ along / squares if squares else 1.0) * known.dx
+    def start(self, step: np.ndarray) -> np.ndarray | None:
+        known = self._proposed.get(step.tobytes())
+        return None if known is None else self.fit.solution.x + known.dx
 
     def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
         scales = self.column_norms if scales is None else scales
@@ -153,7 +150,6 @@ class JointModel(LocalModel):
             proposal = self._within(room, math.sqrt(damping) * scales)
         if (length := math.hypot(*(scales * proposal.dy))) > _OVERSHOOT * radius:
             proposal = proposal.times(radius / length)
-        self._proposed.pop(proposal.dy.tobytes(), None)
         self._proposed[proposal.dy.tobytes()] = proposal
         return proposal.dy
 

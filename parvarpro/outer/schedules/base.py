@@ -22,6 +22,8 @@ class Progress(NamedTuple):
     previous: float
     #: Gives the cosine of the angle between the residual and the Jacobian's range at the iterate before.
     cosine: Callable[[], float]
+    #: Whether an error in x shows in the step in first order, rather than in second.
+    is_first_order: bool = False
 
 
 class Schedule(ABC):

@@ -8,6 +8,8 @@ from parvarpro.outer.schedules.base import ITERATIVE_KEYS, Progress, Schedule
 _TIGHT = 1e-11
 # A smaller cosine is rounding.
 _LEAST_COSINE = 1e-12
+# With ε₀κ = 0.1, this keeps the error in x to 3% of the step, so that steps are worth extrapolating.
+_FIRST_ORDER_SHARE = 0.3
 
 
 class Exact(Schedule):
@@ -56,11 +58,16 @@ class Tight(Schedule):
 
 
 class Adaptive(Schedule):
-    """ε_k = min(ε_{k−1} / 2, ε₀ √cos θ). The gradient's error goes as ε², and so stays a fixed share of it."""
+    """ε_k = min(ε_{k−1} / 2, ε₀ √cos θ). The gradient's error goes as ε², and so stays a fixed share of it.
+
+    Where the step's error goes as ε itself, 0.3 ε₀ cos θ takes the place of the root.
+    """
 
     name, is_adaptive = "adaptive", True
 
     def tolerance(self, progress: Progress) -> float:
         if progress.k == 0:
             return progress.eps0
-        return min(progress.previous / 2, progress.eps0 * math.sqrt(max(progress.cosine(), _LEAST_COSINE)))
+        cosine = max(progress.cosine(), _LEAST_COSINE)
+        share = _FIRST_ORDER_SHARE * cosine if progress.is_first_order else math.sqrt(cosine)
+        return min(progress.previous / 2, progress.eps0 * share)

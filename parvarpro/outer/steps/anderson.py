@@ -5,39 +5,49 @@ of their steps, the accelerated step is
 
     s − (ΔY + ΔS)γ,    where γ minimizes ‖D(s − ΔS γ)‖.
 
-On a linear problem this is GMRES: Walker and Ni (2011), "Anderson acceleration for fixed-point iterations".
+On a linear problem this is GMRES: Walker and Ni (2011), "Anderson acceleration for fixed-point iterations". The same
+mix of the guesses at x starts the inner solve.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-# Iterates that are remembered. Each costs two vectors as long as y, and no solve.
-_MEMORY = 12
+from parvarpro.outer.state import Sample
+from parvarpro.parallel.group import Group
+
+# Iterates that are remembered. After a joint solve each takes a vector as long as x.
+_MEMORY = 10
 # Differences that are dependent to this share are left out, since the steps themselves are inexact.
 _DEPENDENT = 1e-4
 # An iteration crawls when so many steps in a row have each kept this share of their length, without growing.
 _CRAWLING_STEPS, _CRAWLING_RATE = 5, 0.6
 
 
-def remembered(past: np.ndarray, y: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The memory with one more iterate, or with a better step from its last."""
-    earlier = [pair for pair in past[-_MEMORY:] if not np.array_equal(pair[0], y)]
-    return np.array([*earlier, (y, step)])
+def remembered(past: Sequence[Sample], sample: Sample) -> tuple[Sample, ...]:
+    """The memory with one more iterate, or with a better solve of its last."""
+    return (*(each for each in past[1 - _MEMORY :] if not np.array_equal(each.y, sample.y)), sample)
 
 
-def crawls(past: np.ndarray, scales: np.ndarray) -> bool:
-    """Whether the plain steps that are remembered shrink too slowly, or have been extrapolated before."""
+def crawls(past: Sequence[Sample], scales: np.ndarray) -> bool:
+    """Whether the plain steps that are remembered shrink too slowly, or have been accelerated before."""
     if len(past) <= _CRAWLING_STEPS:
         return False
-    lengths = np.hypot.reduce(past[:, 1] * scales, axis=1)
+    places, steps = np.array([each.y for each in past]), np.array([each.step for each in past])
+    lengths = np.hypot.reduce(steps * scales, axis=1)
     is_slow = (lengths[1:] > _CRAWLING_RATE * lengths[:-1]) & (lengths[1:] < lengths[:-1])
-    strays = np.hypot.reduce((past[1:, 0] - past[:-1, 0] - past[:-1, 1]) * scales, axis=1) > _DEPENDENT * lengths[:-1]
+    strays = np.hypot.reduce((places[1:] - (places[:-1] + steps[:-1])) * scales, axis=1) > _DEPENDENT * lengths[:-1]
     return bool(is_slow[-_CRAWLING_STEPS:].all() or strays.any())
 
 
-def extrapolated(past: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The accelerated step from the last iterate."""
-    moves, turns = np.diff(past, axis=0).transpose(1, 2, 0)
-    lengths = np.hypot.reduce(scales[:, None] * turns, axis=0)
+def accelerated(past: Sequence[Sample], scales: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray | None]:
+    """The step from the last iterate, and a guess at its x if the plain steps had any."""
+    moves, turns = np.diff([(each.y, each.step) for each in past], axis=0).transpose(1, 2, 0)
+    scaled, step = scales[:, None] * turns, past[-1].step
+    lengths = np.hypot.reduce(scaled, axis=0)
     lengths[lengths == 0] = 1.0
-    weights = np.linalg.lstsq(scales[:, None] * turns / lengths, scales * past[-1, 1], rcond=_DEPENDENT)[0] / lengths
-    return past[-1, 1] - (moves + turns) @ weights
+    weights = group.broadcast(np.linalg.lstsq(scaled / lengths, scales * step, rcond=_DEPENDENT)[0] / lengths)
+    if (x := past[-1].x) is not None:
+        for weight, earlier, later in zip(weights, past, past[1:], strict=False):
+            x = x - weight * (np.asarray(later.x) - np.asarray(earlier.x))
+    return step - (moves + turns) @ weights, x

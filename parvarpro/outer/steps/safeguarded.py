@@ -6,7 +6,7 @@ scaled and resized as by Moré (1978), "The Levenberg-Marquardt algorithm: imple
 An inexact x raises the objective by at most (εκ)² of itself. Where that could hide the decrease that a rejected step
 promised, ε is tightened and the region is left alone.
 
-Where the settings ask for it, Anderson's extrapolation of a full step is tried first, and kept if it gains enough.
+Where the settings ask for it, Anderson's acceleration of the full step is tried first, and kept if it gains enough.
 """
 
 import math
@@ -20,7 +20,7 @@ from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.local_model import Box
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
-from parvarpro.outer.state import Control, Point, State
+from parvarpro.outer.state import Control, Point, Sample, State
 from parvarpro.outer.steps import anderson
 from parvarpro.outer.steps.base import Step, StepRule, Stop
 from parvarpro.outer.verdicts import Verdict
@@ -41,7 +41,7 @@ _NEGLIGIBLE_DECREASE = 5e-5
 _SHRINKAGE = 0.9
 # A remaining decrease below this share of the resolution is zero.
 _VANISHED_DECREASE = 1e-4
-# Iterates before the first extrapolation. The very first steps say little about the last.
+# Iterates before the first acceleration. The very first steps say little about the last.
 _LEAST_MEMORY = 3
 
 
@@ -55,23 +55,25 @@ class SafeguardedStep(StepRule):
         return accelerated or self._within_region(state.point, control, state.settled, tolerance)
 
     def _accelerated(self, state: State, tolerance: float) -> tuple[Step | None, Control]:
-        """The extrapolated step if there is one to accept, and the control with the memory to go on with."""
+        """The accelerated step if there is one to accept, and the control with the memory to go on with."""
         reduced, point, control = self._reduced, state.point, state.control
         if (when := acceleration(reduced)) == "never" or not state.settled:
-            return None, control._replace(past=np.empty(0))
+            return None, control._replace(past=())
         step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
         is_full = math.hypot(*(control.scales * step)) <= control.radius and np.all(np.clip(step, *limits) == step)
         if not is_full:
-            return None, control._replace(past=np.empty(0))
-        control = control._replace(past=anderson.remembered(control.past, point.y, step))
+            return None, control._replace(past=())
+        control = control._replace(
+            past=anderson.remembered(control.past, Sample(point.y, step, point.model.start(step)))
+        )
         if len(control.past) < _LEAST_MEMORY or (
             when == "crawling" and not anderson.crawls(control.past, control.scales)
         ):
             return None, control
-        bolder = reduced.problem.group.broadcast(np.clip(anderson.extrapolated(control.past, control.scales), *limits))
+        bolder, start = anderson.accelerated(control.past, control.scales, reduced.problem.group)
         promised, slack = point.model.decrease(step), _ROUNDING_SLACK * point.resolution
         with suppress(ModelError):
-            fit, trial = reduced.trial(point, bolder, tolerance)
+            fit, trial = reduced.trial(point, np.clip(bolder, *limits), tolerance, start=start)
             is_judged = promised > slack
             if point.value - trial.value > (_POOR_GAIN * promised if is_judged else -slack):
                 if reduced.is_static or not is_judged:
@@ -175,7 +177,7 @@ class SafeguardedStep(StepRule):
 
 
 def acceleration(reduced: ReducedProblem) -> str:
-    """When steps are extrapolated: "always", "never", or once they are "crawling"."""
+    """When steps are accelerated: "always", "never", or once they are "crawling"."""
     settings = reduced.settings
     if settings.acceleration == "none" or not reduced.criterion.uses_jacobian:
         return "never"

@@ -12,14 +12,14 @@ import numpy as np
 
 from parvarpro.files.atomic import replacing, writing
 from parvarpro.outer.local_model import FactoredModel
-from parvarpro.outer.state import Control, Point, State
+from parvarpro.outer.state import Control, Point, Sample, State
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
 
 # Changes only when a file of the layout before can no longer be continued.
 _LAYOUT = "0.1.0"
 _DOUBLE = np.dtype("<f8")
-_SMALL_ARRAYS = ("y", "scales", "setup_point", "past")
+_SMALL_ARRAYS = ("y", "scales", "setup_point")
 # The file's names for fields, where they differ.
 _STORED_AS = {"max_tolerance": "ceiling", "refuted_tolerance": "doubted_at", "setup_point": "anchor"}
 
@@ -39,12 +39,14 @@ def save(path: Path, state: State, group: Group, channels: int, flags: int) -> N
     point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
     vectors |= {} if state.weights_from is None else {"weights_from": state.weights_from}
+    vectors |= {f"past{k}": sample.x for k, sample in enumerate(state.control.past) if sample.x is not None}
     vectors = {name: vector for name, vector in vectors.items() if group.any(len(vector) > 0)}
     header = {
         "identity": [_LAYOUT, flags],
-        "state": _plain(state, "point", "control", "weights_from", "model_tolerance") | _plain(state.control),
+        "state": _plain(state, "point", "control", "weights_from", "model_tolerance") | _plain(state.control, "past"),
         "point": _plain(point, "x", "z", "expansion"),
         "model": model.stored(),
+        "past": [(sample.y, sample.step) for sample in state.control.past],
         "vectors": list(vectors),
     }
     stream = stream_to_first_rank(group, [part for vector in vectors.values() for part in vector.reshape(channels, -1)])
@@ -97,4 +99,6 @@ def _read(path: Path, group: Group, offsets: np.ndarray, channels: int, flags: i
     z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
     state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
     restored = Point(**point, x=flat["x"], z=z, expansion=expansion)
-    return State(restored, Control(**_fields(Control, header["state"])), **state)
+    pairs = enumerate(np.array(header.get("past", ())))
+    past = tuple(Sample(y, step, flat.get(f"past{k}")) for k, (y, step) in pairs)
+    return State(restored, Control(**_fields(Control, header["state"]), past=past), **state)
