@@ -56,7 +56,8 @@ def solve(
     problem : Problem
         The model, the data and the regularization.
     y0 : float or array_like
-        The start, with a number for each parameter; `[]` for a model without any.
+        The start, with a number for each parameter; `[]` for a model without any; None for a
+        `TomographyModel`'s nominal geometry.
     comm : mpi4py communicator, optional
         Its ranks share the solve, and must all make this call. By default the solve stays on this process.
     backend : {"auto", "petsc", "numpy"}
@@ -98,9 +99,9 @@ def solve(
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function of the iterate, not a {type(callback).__name__}.")
     options = _Options.checked({"backend": backend, "diagnostics": diagnostics}, "solve")
-    if y0 is None and problem.model._has_parameters:
+    if y0 is None and (y0 := problem.model._start(problem)) is None:
         raise InputError("solve needs a start y0, with a number for each parameter.")
-    start = y0 if isinstance(y0, list | tuple | str) else np.asarray(() if y0 is None else y0)
+    start = y0 if isinstance(y0, list | tuple | str) else np.asarray(y0)
     checked, group = SolverSettings.checked({"y0": start, **settings}, "solve"), Group(comm)
     if options.backend != "auto" or group.size > 1:
         resolve_backend(options.backend, group.size)

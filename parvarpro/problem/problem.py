@@ -31,6 +31,10 @@ class ForwardModel(ABC):
     def _bind(self, problem: "Problem", group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         """This rank's part of the problem. `box` holds the user's bounds on y."""
 
+    def _start(self, problem: "Problem") -> np.ndarray | None:
+        """The y0 of a user who gives none, if the model knows one."""
+        return None if self._has_parameters else np.empty(0)
+
     def _names(self, count: int) -> list[str]:
         """Those of the parameters, as far as they are known without a start that can be evaluated."""
         return default_names(count)
@@ -41,11 +45,11 @@ class Problem:
 
     Parameters
     ----------
-    model : MatrixModel, DistributedModel or BlurModel
+    model : MatrixModel, DistributedModel, BlurModel or TomographyModel
         A(y) and c(y).
     b : array_like
         A vector, or a column for each of several right-hand sides that share y. For a `BlurModel` it is a signal, an
-        image, or an image with its channels last.
+        image, or an image with its channels last. For a `TomographyModel` it has a row for each view.
     L : matrix, linear operator or str, optional
         The regularizer, or the name of a built-in one: "gradient", "laplacian", "identity", "power-law", "tv",
         "oracle-tv" or "none". By default the identity.
