@@ -7,8 +7,9 @@ TEXTS = {
     "warnings": "codes of the case's warnings, with spaces between",
 }
 NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean data, estimated from the data"}
-#: Arrays shaped like x. In a study, the last two depend on the keys of [problem] only.
-ARRAYS = {"x": "final solution x", "b": "data b", "x_true": "true x"}
+#: Arrays shaped like x: those that depend on the solver, and with them those that depend on [problem] only.
+SOLUTIONS = {"x": "final solution x", "x_start": "x at the start y0, with the final regularization"}
+ARRAYS = {**SOLUTIONS, "b": "data b", "x_true": "true x"}
 #: The other variables and the coordinates, but for those of the history.
 LONG_NAMES = {
     "status": "how the case ended",
@@ -17,6 +18,7 @@ LONG_NAMES = {
     "wall_seconds": "seconds spent solving, without start-up or files",
     "y": "parameters y",
     "y_final": "parameters y at the end",
+    "y_true": "parameters y with which the data were simulated",
     "y_std": "standard deviation of y at the end",
     "diagnostics_estimated": "whether the diagnostics are estimates from iterative solves",
     "parameter": "name of the parameter",

@@ -66,6 +66,8 @@ class LocalProblem:
     observations: int
     channels: int = 1
     truth: np.ndarray | None = None
+    #: The y with which the data were simulated, where a study's keys do not state it.
+    true_y: np.ndarray | None = None
     prior: Prior | None = None
     noise_level: float | None = None
     is_reweighted: bool = False

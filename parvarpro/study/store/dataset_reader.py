@@ -74,7 +74,9 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
                 [words == name.encode() for name in INNER_STATUSES], range(len(INNER_STATUSES)), np.nan
             )
             table = np.stack([block[name] for name in history], axis=-1)
-            y_std = netcdf.get(dataset["y_std"], box) if "y_std" in dataset.variables else None
+            vectors = {
+                name: netcdf.get(dataset[name], box) for name in ("y_std", "y_true") if name in dataset.variables
+            }
             texts = {name: netcdf.texts(block[name]) for name in text_names}
             arrays.load(box, first, cases)
             for position, case_id in enumerate(stored.manifest.case_ids[first : first + cases]):
@@ -86,8 +88,7 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
                 facts |= {name: block[name][position].item() for name in optional}
                 facts |= {"parameters": parameters[has].tolist(), "arrays": arrays.axes if rows else {}}
                 facts["diagnostics_estimated"] = bool(facts.get("diagnostics_estimated"))
-                if y_std is not None:
-                    facts["y_std"] = y_std[position, has].tolist()
+                facts |= {name: values[position, has].tolist() for name, values in vectors.items()}
                 values = np.hstack([block["y"][position, :rows][:, has], table[position, :rows]])
                 record = Record(case_id, entry.status, entry.flags, entry.seconds, facts, values, finished_at=0.0)
                 journal.append(record, arrays.chunks(first + position) if rows else ())

@@ -12,7 +12,7 @@ import numpy as np
 from parvarpro.files import netcdf_library as netcdf
 from parvarpro.notices import recovered_codes
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
-from parvarpro.outer.variables import ARRAYS, LONG_NAMES, NUMBERS, TEXTS
+from parvarpro.outer.variables import ARRAYS, LONG_NAMES, NUMBERS, SOLUTIONS, TEXTS
 from parvarpro.study.settings import table_of
 from parvarpro.study.store.coordinates import write_axis, write_labels
 from parvarpro.study.store.journal import STATUSES, Entry, JournalReader, Record
@@ -34,9 +34,11 @@ class _Extent:
     arrays: set[str] = field(default_factory=set)
     #: Whether any record was made with the codes of its warnings. If none was, the dataset stays as it always was.
     has_codes: bool = False
+    has_true_y: bool = False
 
     def include(self, record: Record) -> None:
         self.has_codes, facts = self.has_codes or "warnings" in record.facts, _facts(record)
+        self.has_true_y = self.has_true_y or "y_true" in facts
         self.iterations = max(self.iterations, facts["table"][0])
         for name in facts["parameters"]:
             self.parameters.setdefault(name, len(self.parameters))
@@ -145,7 +147,7 @@ class _Writer:
         for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
             entries = self._entries[first : first + cases]
             table = np.full((cases, extent.iterations, count + len(history)), np.nan)
-            y_final, y_std = np.full((2, cases, count), np.nan)
+            y_final, y_std, y_true = np.full((3, cases, count), np.nan)
             steps = np.zeros(cases, dtype=np.int32)
             facts: list[dict[str, Any]] = [{}] * cases
             for position, entry in enumerate(entries):
@@ -160,6 +162,7 @@ class _Writer:
                     table[position][:rows, places] = record.table[:, : len(places)]
                     y_final[position], steps[position] = table[position, rows - 1, :count], rows - 1
                     y_std[position, places] = record.facts.get("y_std", math.nan)
+                    y_true[position, places] = record.facts.get("y_true", math.nan)
 
             def put(name: str, values: Any, *inner: str, box: tuple[slice, ...] = box) -> None:
                 self._put(name, long_names[name], inner, box, np.asarray(values))
@@ -177,6 +180,8 @@ class _Writer:
             for name in NUMBERS:
                 put(name, [each.get(name, math.nan) for each in facts])
             put("y_final", y_final, "parameter")
+            if extent.has_true_y:
+                put("y_true", y_true, "parameter")
             if output.uncertainty:
                 put("y_std", y_std, "parameter")
             if output.diagnostics:
@@ -192,13 +197,13 @@ class _Writer:
 
     def write_array(self, name: str) -> None:
         study, shape = self._study, tuple(self._extent.axes.values())
-        kept = [name == "x" or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
+        kept = [name in SOLUTIONS or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
         dimensions = [dimension for dimension, keep in zip(self._sweep, kept, strict=True) if keep]
         variable = self._dataset.createVariable(name, "f8", (*dimensions, *self._extent.axes), fill_value=np.nan)
         variable.long_name = ARRAYS[name]
         has_result = np.array([entry is not None and entry.has_result for entry in self._entries]).reshape(study.shape)
         numbers = np.arange(study.size).reshape(study.shape)
-        if name != "x":
+        if name not in SOLUTIONS:
             # Any case with a result stands for those that differ from it in the solver only.
             numbers = np.where(has_result, numbers, -1).max(axis=tuple(np.flatnonzero(np.logical_not(kept))))
         numbers = np.asarray(numbers)
