@@ -20,11 +20,13 @@ _HOMES = {
     "QuadraticPrior": "problem.priors",
     "Result": "outer.result",
     "SettingWarning": "errors",
+    "TomographyModel": "tomography.model",
     "check_model": "outer.checks",
     "deblur": "imaging.deblur.api",
     "local_rows": "parallel.group",
     "read_array": "files",
     "read_matrix": "files",
+    "read_sinogram": "files.data_exchange",
     "run_study": "study.api",
     "solve": "outer.api",
 }

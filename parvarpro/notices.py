@@ -28,6 +28,7 @@ CODES = (
     "narrow-blur",
     "overshoot",
     "vague-blur",
+    "object-cut-off",
     "unclassified",
     UNUSED_SETTING,
 )

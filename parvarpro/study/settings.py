@@ -6,6 +6,7 @@ from parvarpro.imaging.settings import BlurSettings
 from parvarpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.problem.settings import PenaltySettings
+from parvarpro.tomography.settings import ScanStudySettings
 
 BUILT_IN_TRUTHS = ("pieces", "phantom")
 ARGUMENT_PREFIX = "arg_"
@@ -47,9 +48,10 @@ def as_argument(value: Any) -> Any:
     return value
 
 
-class ProblemSettings(BlurSettings, PenaltySettings):
+class ProblemSettings(BlurSettings, ScanStudySettings, PenaltySettings):
     """The keys of `[problem]`, for every kind of problem."""
 
+    model: str = choice("blur", "blur", "tomography")
     truth: str | None = key(None, _as_truth, '"pieces", "phantom", or the name of a file')
     data: str | None = text(None, "the name of a file")
     size: tuple[int, ...] | None = key(None, _as_size, "a whole number of at least 2, or [rows, columns]")
@@ -71,6 +73,7 @@ class OutputSettings(Table):
     solution: bool = flag(False)
     diagnostics: bool = flag(False)
     uncertainty: bool = flag(False)
+    start_solution: bool = flag(False)
 
     @property
     def flags(self) -> int:

@@ -61,6 +61,9 @@ class CaseSolve:
         arrays: dict[str, np.ndarray | None] = {}
         if output.solution:
             arrays = {"x": problem.visible(state.point.x), "b": problem.data_like_x, "x_true": problem.truth}
+        if output.start_solution:
+            y0, point = np.array(self._settings.y0), state.point
+            arrays["x_start"] = problem.visible(loop.evaluator.fit(y0, point.lam, point.tolerance, point.x).solution.x)
         present = {name: problem.shaped(values) for name, values in arrays.items() if values is not None}
         facts = {
             "message": verdict.message[:_MESSAGE_LENGTH],
@@ -71,6 +74,8 @@ class CaseSolve:
             "noise_estimate": state.noise_estimate,
             "arrays": dict.fromkeys(present, problem.x_axes),
         }
+        if problem.true_y is not None:
+            facts["y_true"] = problem.true_y.tolist()
         if loop.diagnostics is not None:
             facts["diagnostics_estimated"] = loop.diagnostics.are_estimated(
                 loop.evaluator.system(state.point.y, state.point.lam)[0]

@@ -12,6 +12,7 @@ from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source
 from parvarpro.study.spec.sources.blur import BlurSource
 from parvarpro.study.spec.sources.factory import FactorySource
+from parvarpro.study.spec.sources.tomography import TomographySource
 
 
 class Problems:
@@ -19,10 +20,11 @@ class Problems:
 
     def __init__(self, folder: Path) -> None:
         self.library = Library(folder)
-        self._factory, self._blur = FactorySource(self.library), BlurSource(self.library)
+        self._factory = FactorySource(self.library)
+        self._built_in = {"blur": BlurSource(self.library), "tomography": TomographySource(self.library)}
 
     def source(self, case: Case) -> Source:
-        return self._blur if case.problem.factory is None else self._factory
+        return self._built_in[case.problem.model] if case.problem.factory is None else self._factory
 
     def import_functions(self, study: Study) -> None:
         """On every rank before the checksums are taken, so that what runs is what they describe."""

@@ -1,7 +1,7 @@
 """What a study asks of a kind of problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from parvarpro.errors import InputError
 from parvarpro.notices import Notice, unused
@@ -10,7 +10,7 @@ from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.priors import LogBarrierPrior, Prior, QuadraticPrior
-from parvarpro.study.settings import ProblemSettings
+from parvarpro.study.settings import ARGUMENT_PREFIX, ProblemSettings
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
 
@@ -53,6 +53,17 @@ class Source(ABC):
     def footprint(self, study: Study, ranks: int) -> tuple[float, str] | None:
         """Bytes on a rank for the largest case, and how to need fewer; None if that is not known."""
         return None
+
+
+def refuse_foreign_keys(study: Study, other_model: str, its_keys: Collection[str]) -> None:
+    """For a built-in problem, beside which the keys of a factory and of the other model would have no effect."""
+    if len(set(study.values_of("model"))) > 1:
+        raise InputError("[sweep]: model cannot be swept, since each has keys of its own. Write a study for each.")
+    for key in study.keys:
+        if key == "inputs" or key.startswith(ARGUMENT_PREFIX):
+            raise InputError(f'[problem]: {key} is for a factory. Add factory = "model.py:make", or remove it.')
+        if key in its_keys:
+            raise InputError(f'[problem]: {key} is for model = "{other_model}". Set that, or remove it.')
 
 
 def make_prior(settings: ProblemSettings) -> Prior | None:

@@ -23,10 +23,11 @@ from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem, flattened
 from parvarpro.problem.parameters import format_names
 from parvarpro.problem.simulated_noise import with_noise
-from parvarpro.study.settings import ARGUMENT_PREFIX, ProblemSettings
+from parvarpro.study.settings import ProblemSettings
 from parvarpro.study.spec.definition import Case, Study
-from parvarpro.study.spec.sources.base import Source, make_prior, resolved_lam
+from parvarpro.study.spec.sources.base import Source, make_prior, refuse_foreign_keys, resolved_lam
 from parvarpro.study.spec.sources.blur_footprint import FOOTPRINT_KEYS, blur_footprint
+from parvarpro.tomography.settings import ScanStudySettings
 
 DEFAULT_LENGTH = 128
 # σ, in pixels, of the blur from which a study starts unless it gives y0.
@@ -71,8 +72,7 @@ class BlurSource(Source):
         return blur_family(group, shape, settings, None if y0 is None else case.solver.box(len(y0)))
 
     def check(self, study: Study) -> None:
-        if extra := [key for key in study.keys if key == "inputs" or key.startswith(ARGUMENT_PREFIX)]:
-            raise InputError(f'[problem]: {extra[0]} is for a factory. Add factory = "model.py:make", or remove it.')
+        refuse_foreign_keys(study, "tomography", ScanStudySettings.model_fields)
         if "data" not in study.keys and "truth" not in study.keys:
             raise InputError(
                 '[problem] needs `truth` to simulate data ("pieces", "phantom" or a file), `data`, or `factory`.'

@@ -1,0 +1,1 @@
+"""Parallel-beam tomography of one slice, whose geometry is y."""

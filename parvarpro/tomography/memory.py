@@ -1,0 +1,38 @@
+"""The memory that a scan needs on each rank, nearly all of it for the matrix."""
+
+import math
+
+from parvarpro.errors import InputError
+from parvarpro.parallel.memory import available_bytes, format_bytes
+from parvarpro.tomography.projector import Layout
+from parvarpro.tomography.rays import TAPS
+
+# Those of an entry with its row's number, and of a number.
+_ENTRY_BYTES, _DOUBLE = 12, 8
+# Vectors at the peak of a step: whole images, mostly for the block that is being built; and shared ones of each kind.
+_WHOLE_IMAGES, _SHARED_VECTORS = 30, 40
+# The pointers to the columns of a block of two views weigh this much beside its entries.
+_WITH_POINTERS = 1.06
+# Less than this is taken to fit without asking the machine.
+_HARMLESS_BYTES = 2**28
+
+REMEDY = "Use binning, a smaller size, or more nodes."
+
+
+def bytes_a_rank(layout: Layout, ranks: int) -> float:
+    """At the peak of a step, without the interpreter."""
+    pixels, views = layout.image.size, math.ceil(layout.sinogram.shape[0] / ranks)
+    vectors = _WHOLE_IMAGES * pixels + _SHARED_VECTORS * (pixels + layout.sinogram.size) / ranks
+    return _WITH_POINTERS * _ENTRY_BYTES * TAPS * pixels * views + _DOUBLE * vectors
+
+
+def refuse_if_too_large(layout: Layout) -> None:
+    """Raises InputError, on all ranks, where one rank's share would not fit in memory."""
+    group = layout.image.group
+    needed = bytes_a_rank(layout, group.size)
+    if needed > _HARMLESS_BYTES and needed > (available := -group.max(-available_bytes())):
+        (rows, columns), views = layout.image.shape, layout.sinogram.shape[0]
+        raise InputError(
+            f"{views:,} views of {rows:,} × {columns:,} pixels need about {format_bytes(needed)} on each rank, but "
+            f"{format_bytes(available)} are available. {REMEDY}"
+        )

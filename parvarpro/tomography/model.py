@@ -1,0 +1,198 @@
+"""`TomographyModel`, and the problem that a scan makes with its data."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parvarpro.errors import InputError
+from parvarpro.operators.base import Operator
+from parvarpro.operators.differences import Gradient
+from parvarpro.operators.grid import Grid
+from parvarpro.operators.matrices import real_array
+from parvarpro.operators.regularizers import TotalVariation, built_in_regularizer
+from parvarpro.parallel.group import Group
+from parvarpro.problem.local import LocalProblem, Scale
+from parvarpro.problem.model import FittedModel
+from parvarpro.problem.parameters import format_names
+from parvarpro.problem.priors import Prior
+from parvarpro.problem.problem import Box, ForwardModel, Problem
+from parvarpro.problem.settings import PenaltySettings
+from parvarpro.tomography.family import ScanFamily
+from parvarpro.tomography.gauge import gauge_matrix
+from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
+from parvarpro.tomography.memory import refuse_if_too_large
+from parvarpro.tomography.projector import Layout
+from parvarpro.tomography.settings import ModelSettings
+
+# τ of the paper's regularizer.
+_ORACLE_TV_SMOOTHING = 1e-6
+
+
+class TomographyModel(ForwardModel):
+    """Parallel beams through one slice, with unknown angles, shifts or centre of rotation.
+
+    The data b are line integrals, with a row for each view and a column for each bin. x is the image, in attenuation
+    for the length of one bin. y holds those of the following that are `unknown`, in this order: a correction to each
+    angle, a shift of each view in bins, and the centre. Solve from `y0=None` to start at the nominal geometry.
+
+    Parameters
+    ----------
+    {keys}
+
+    Notes
+    -----
+    The axis of rotation passes through the middle of the image. A pixel u to the right of it and v above it falls on
+    the bin u cos θ + v sin θ + centre + shift, as in scikit-image's `radon`.
+
+    The data cannot show a common rotation or a move of the object. So the corrections sum to zero, and the shifts are
+    orthogonal to cos θ and sin θ, and sum to zero if the centre is unknown too.
+
+    Examples
+    --------
+    >>> scan = read_sinogram("tooth.h5", slice=0)
+    >>> model = TomographyModel(scan.angles, "centre", binning=4)
+    >>> result = solve(Problem(model, scan.data, "gradient", 20.0, weights=scan.weights), None)
+    """
+
+    def __init__(self, angles: ArrayLike, unknown: str | list[str] = "centre", **settings: Any) -> None:
+        self._settings = ModelSettings.checked({"angles": angles, "unknown": unknown, **settings}, "TomographyModel")
+        nominal_angles(self._settings)
+
+    def geometry(self, y: ArrayLike, bins: int) -> Geometry:
+        """The geometry that a y stands for.
+
+        Parameters
+        ----------
+        y : array_like
+            Such as a result's.
+        bins : int
+            The number of columns of the data.
+
+        Returns
+        -------
+        Geometry
+            With the corrected `angles`, the `shifts` and the `centre`.
+        """
+        scan, values = Scan.of(self._settings, (len(nominal_angles(self._settings)), bins)), real_array(y, "y").ravel()
+        _check_length(scan, values, "y")
+        return scan.geometry(values)
+
+    def _start(self, problem: Problem) -> np.ndarray:
+        scan = Scan.of(self._settings, problem.b.shape)
+        return scan.y_of(scan.nominal)
+
+    def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
+        scan, truth, weights = Scan.of(self._settings, problem.b.shape), problem.truth, problem.weights
+        _check_length(scan, y0, "y0")
+        layout = scan_layout(group, scan, self._settings.size, None if truth is None else truth.shape)
+        image, rows = layout.image, layout.sinogram.own
+        return scan_problem(
+            scan,
+            layout,
+            problem._penalty(),
+            box,
+            rows(problem.b),
+            None if weights is None else rows(np.broadcast_to(weights.T, problem.b.shape[::-1]).T),
+            None if truth is None else image.own(truth).reshape(-1),
+            problem.prior,
+            problem._given_regularizer(group, image.slab_size, image.size),
+        )
+
+
+ModelSettings.documents(TomographyModel)
+
+
+def _check_length(scan: Scan, y: np.ndarray, name: str) -> None:
+    if len(y) != len(scan.parameters):
+        names = format_names(each.name for each in scan.parameters) or "none"
+        raise InputError(f"{name} has {len(y)} values, but the parameters are {names}. Give one for each.")
+
+
+def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: tuple[int, ...] | None) -> Layout:
+    """`size` is the image's as the user gave it, and `truth` the shape of the true one."""
+    bins = scan.bins // scan.binning
+    shape = (size or truth or (bins,)) * (1 if len(size or truth or ()) == 2 else 2)
+    if truth is not None and (truth != shape or min(truth) < 2):
+        wanted = f"have the shape {shape} of `size`" if size else "be an image without channels"
+        raise InputError(f"truth has shape {truth}. It must {wanted}.")
+    return Layout(Grid.split(group, shape), Grid.split(group, (scan.views, bins)), scan.binning)
+
+
+def scan_problem(
+    scan: Scan,
+    layout: Layout,
+    penalty: PenaltySettings,
+    box: Box,
+    sinogram: np.ndarray,
+    weights: np.ndarray | None = None,
+    truth: np.ndarray | None = None,
+    prior: Prior | None = None,
+    own_regularizer: Operator | None = None,
+) -> LocalProblem:
+    """`sinogram` and `weights` are this rank's views, before binning. `truth` is its slab, flattened."""
+    image, group = layout.image, layout.image.group
+    refuse_if_too_large(layout)
+    data, weights = _binned(layout, scan.binning, sinogram, weights)
+    trust = np.ones(len(data)) if weights is None else weights
+    counted, seen = np.reshape([trust > 0, (trust > 0) * data], (2, *layout.sinogram.slab_shape))
+    counts, sums = group.sum(np.array([counted.sum(axis=0), seen.sum(axis=0)]))
+    if not sums.any():
+        raise InputError("The sinogram is zero wherever it has a weight, so it shows no object.")
+    regularizer = own_regularizer or _regularizer(image, penalty, truth)
+    lam, observations = 0.0 if regularizer is None else penalty.lam or 0.0, int(counts.sum())
+    if not lam and scan.unknown and observations <= image.size:
+        raise InputError(
+            f"Without regularization, {image.size:,} pixels fit {observations:,} data at any geometry. Give a "
+            'regularizer such as "gradient", and lam above 0 or a rule for it.'
+        )
+    profile = sums / np.maximum(counts, 1)
+    family = ScanFamily(scan, layout, seen.copy(), profile)
+    gauge = gauge_matrix(scan, layout, data, trust, box[0] == box[1])
+    return LocalProblem(
+        model=family if weights is None else FittedModel(family, 1, weights),
+        data=trust * data,
+        regularizer=regularizer,
+        lam=lam,
+        x_axes=dict(zip(("row", "column"), image.shape, strict=True)),
+        observations=observations,
+        truth=truth,
+        prior=prior,
+        noise_level=penalty.noise_level,
+        is_reweighted=penalty.regularizer == "tv",
+        tv_smoothing=penalty.tv_smoothing,
+        x_scale=lambda: _scale(profile / layout.pixel, image),
+        gauge=gauge if len(gauge) else None,
+    )
+
+
+def _binned(
+    layout: Layout, binning: int, sinogram: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The means of each run of bins, flat, and the reciprocals of their deviations. Bins left at the end go."""
+    views, bins = layout.sinogram.slab_shape
+
+    def runs(values: np.ndarray) -> np.ndarray:
+        return values[:, : bins * binning].reshape(views * bins, binning)
+
+    if weights is None:
+        return runs(sinogram).mean(axis=1), None
+    with np.errstate(divide="ignore"):
+        return runs(sinogram).mean(axis=1), binning / np.hypot.reduce(1 / runs(weights), axis=1)
+
+
+def _scale(profile: np.ndarray, image: Grid) -> Scale:
+    """That of a uniform disc with the mass and the peak of the mean view: 2Rμ at its peak, and πR²μ in all."""
+    peak, mass = np.abs(profile).max(), np.abs(profile).sum()
+    radius = 2 * mass / (math.pi * peak)
+    size = peak / (2 * radius) * math.sqrt(min(math.pi * radius**2 / image.size, 1.0))
+    return Scale(size, size)
+
+
+def _regularizer(image: Grid, penalty: PenaltySettings, truth: np.ndarray | None) -> Operator | None:
+    if penalty.regularizer != "oracle-tv":
+        return built_in_regularizer(penalty.regularizer, image, penalty.power_law)
+    if truth is None:
+        raise InputError('regularizer = "oracle-tv" is built from the truth. Give `truth`, or use "tv".')
+    return TotalVariation.around(Gradient(image), truth, penalty.tv_smoothing or _ORACLE_TV_SMOOTHING)
