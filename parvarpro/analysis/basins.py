@@ -12,7 +12,7 @@ Español and Jeronimo (2024) is local, so it says nothing of which basin a start
 import numpy as np
 import xarray as xr
 
-from parvarpro.analysis.cases import INNER_KEYS, Cases, Columns
+from parvarpro.analysis.cases import INNER_KEYS, ROUTE_KEYS, START_KEYS, Cases, Columns
 from parvarpro.analysis.references import norm, remaining_error
 from parvarpro.errors import InputError
 
@@ -26,7 +26,7 @@ _SLOWEST_RATE = 0.9
 def find_basins(dataset: xr.Dataset, tolerance: float = DEFAULT_TOLERANCE) -> xr.Dataset:
     """Group the runs of each problem by the minimizer that they ended at.
 
-    Runs belong to one problem if they differ only in y⁰ and in how x is solved for.
+    Runs belong to one problem if they differ only in y⁰ and in how x and the steps are solved for.
 
     Parameters
     ----------
@@ -66,7 +66,7 @@ def basin_columns(cases: Cases, tolerance: float = DEFAULT_TOLERANCE) -> Columns
     settled = cases.good & cases.has_y
     settled &= (cases.status == "converged") | (remaining_error(cases, slowest=_SLOWEST_RATE) <= norm(slack))
     value = cases.final(cases.history("criterion_value" if "criterion_value" in cases.dataset else "objective"))
-    problem = cases.families((*INNER_KEYS, "y0"))
+    problem = cases.families((*INNER_KEYS, *ROUTE_KEYS, *START_KEYS))
     numbers = np.flatnonzero(settled)
     numbers = numbers[np.lexsort((value[numbers], problem[numbers]))]
     basin, share, minimizer = np.full(cases.count, -1), np.full(cases.count, np.nan), np.full(ends.shape, np.nan)

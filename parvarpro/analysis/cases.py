@@ -30,6 +30,10 @@ INNER_KEYS = (
     "preconditioner",
     "warm_start",
 )
+#: Keys that change the way to a minimizer, but not the problem.
+ROUTE_KEYS = ("outer_solver", "acceleration")
+#: Keys that only set y⁰.
+START_KEYS = ("y0", "start_spread")
 
 #: Results by name: a long name, the values with a row for each case, and the names of any further dimensions.
 Columns = Mapping[str, tuple[Any, ...]]
@@ -43,7 +47,7 @@ class Cases:
         if "parameter" not in dataset["y"].dims:
             name = dataset["parameter"].item() if "parameter" in dataset.coords else "y"
             dataset = dataset.drop_vars("parameter", errors="ignore")
-            names = [each for each in ("y", "y_std") if each in dataset]
+            names = [each for each in ("y", "y_std", "y_true") if each in dataset]
             dataset = dataset.assign({each: dataset[each].expand_dims(parameter=[name]) for each in names})
         self.dataset = dataset
         self.dims = tuple(str(name) for name in dataset["y"].dims if name not in ("iteration", "parameter"))

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from parvarpro.analysis.cases import INNER_KEYS, Cases, Columns
+from parvarpro.analysis.cases import INNER_KEYS, ROUTE_KEYS, Cases, Columns
 from parvarpro.errors import ConvergenceWarning
 
 #: A distance counts once it is this many times its own uncertainty.
@@ -57,7 +57,7 @@ class Distances:
 def distances(dataset: xr.Dataset) -> xr.Dataset:
     """Measure how far each iterate is from the minimizer y*, and from the same iterate of exact GenVarPro.
 
-    y* is the last iterate of the `converged` or `completed` `exact` case that differs only in how x is solved for;
+    y* is the last iterate of the `converged` or `completed` `exact` case that differs only in how it is solved;
     failing that, of the `tight` one; failing that, of the case itself. So select a schedule after this call.
 
     Parameters
@@ -104,7 +104,7 @@ def distances(dataset: xr.Dataset) -> xr.Dataset:
 def measure(cases: Cases) -> Distances:
     """Pairs each case with its reference runs, and takes the distances."""
     own, has_iterates = np.arange(cases.count), cases.has_y
-    match = _matching(cases, cases.good)
+    match = _matching(cases, cases.good, any_route=True)
     source = np.where(match < 0, own, match)
     reference = np.where(has_iterates, np.where(match < 0, "self", cases.schedule[source]), "none")
     y_star = cases.final(cases.y)[source]
@@ -154,18 +154,22 @@ def remaining_error(cases: Cases, slowest: float = _SLOWEST_RATE) -> np.ndarray:
     return np.where((cases.length > 1) | (cases.status == "converged"), remaining, np.inf)
 
 
-def _matching(cases: Cases, eligible: np.ndarray) -> np.ndarray:
-    """The number of each case's exact counterpart, else of its tight one, else −1."""
+def _matching(cases: Cases, eligible: np.ndarray, any_route: bool = False) -> np.ndarray:
+    """The number of each case's exact counterpart, else of its tight one, else −1.
+
+    Another `outer_solver` has the same minimizer but other iterates, so it counts only with `any_route`.
+    """
     match = np.full(cases.count, -1)
     # A tight run whose inner solves gave up is not tight.
     tight = eligible & (cases.schedule == "tight")
     if tight.any() and "inner_status" in cases.dataset:
         inner = cases.history("inner_status")[tight]
         tight[tight] = ~((inner == "max_iterations") | (inner == "breakdown")).any(axis=1)
-    nearest, widest = cases.families(["schedule"]), cases.families(INNER_KEYS)
+    ignored = [("schedule",), INNER_KEYS, *([INNER_KEYS + ROUTE_KEYS] * any_route)]
+    families = list(map(cases.families, ignored))
     for candidates in (eligible & (cases.schedule == "exact"), tight):
         numbers = np.flatnonzero(candidates)
-        for family in (nearest, widest):
+        for family in families:
             chosen = np.full(cases.count, -1)
             chosen[family[numbers[::-1]]] = numbers[::-1]
             match = np.where(match < 0, chosen[family], match)

@@ -16,7 +16,7 @@ from parvarpro.errors import InputError
 
 COSTS = ("operator_products", "inner_iterations", "seconds")
 #: The keys among which `cheapest_settings` chooses.
-CHOICES = ("schedule", "eps0", "eps0_kappa", "eps_factor")
+CHOICES = ("schedule", "eps0", "eps0_kappa", "eps_factor", "outer_solver")
 DEFAULT_SHARE = 0.9
 #: Keeps a whole s n, such as 0.07 × 100, from being rounded up for its rounding error.
 _ROUNDING_SLACK = 1e-9
@@ -80,8 +80,8 @@ def cheapest_settings(
 ) -> xr.Dataset:
     """Find the schedule and tolerances with which most runs reach an accuracy in y at the least cost.
 
-    The settings are the swept values of `schedule`, `eps0`, `eps0_kappa` and `eps_factor`. All other dimensions of the
-    sweep make up the ensemble. Failed members count as misses.
+    The settings are the swept values of `schedule`, `eps0`, `eps0_kappa`, `eps_factor` and `outer_solver`. All other
+    dimensions of the sweep make up the ensemble. Failed members count as misses.
 
     Parameters
     ----------
@@ -109,8 +109,8 @@ def cheapest_settings(
             The number of members that count, and of those that are pending or have no parameters.
         undecidable
             The number counted as misses because y* is not known well enough.
-        best_schedule, best_eps0, best_eps0_kappa, best_eps_factor
-            The winner's values, or None if no setting qualifies. The last three exist where their key is swept.
+        best_schedule, best_eps0, best_eps0_kappa, best_eps_factor, best_outer_solver
+            The winner's values, or None if no setting qualifies. The last four exist where their key is swept.
 
     Raises
     ------

@@ -21,6 +21,7 @@ from parvarpro.analysis.report.drawing import (
     logarithmic,
     wrapped,
 )
+from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
 from parvarpro.analysis.theory import BOUNDS
 
@@ -29,6 +30,8 @@ Row = tuple[str, np.ndarray, bool]
 _ZEROS = "Logarithmic axes show an exact zero at the level of rounding, or not at all."
 #: The inches of a row in a figure of four rows or more.
 _CROWDED_ROW_HEIGHT = 1.7
+#: The parameters that are drawn of a model that has many.
+_FIRST_OF_MANY = 3
 #: An objective that falls by more than this factor gets a logarithmic axis.
 _LOGARITHMIC_RANGE = 100
 #: A bound below this is far under rounding, and would only stretch the axis.
@@ -67,12 +70,14 @@ def _is_drawn(survey: Survey, values: np.ndarray) -> bool:
 
 
 def iterates(survey: Survey) -> Iterator[Picture]:
-    """Each parameter, the objective and the criterion."""
+    """Each parameter or the error of each kind, the objective and the criterion."""
     cases = survey.cases
     # In a sweep over PSFs, the settings that are shown lack the other PSFs' parameters.
     present = [position for position in range(len(cases.parameters)) if _is_drawn(survey, cases.y[:, :, position])]
-    positions = present[:MOST_PARAMETERS]
+    errors = true_errors(survey) if survey.has_many_parameters else {}
+    positions = [] if errors else present[: _FIRST_OF_MANY if survey.has_many_parameters else MOST_PARAMETERS]
     rows: list[Row] = [(cases.parameters[position], cases.y[:, :, position], False) for position in positions]
+    rows += [(label, values, True) for label, values in errors.items() if _is_drawn(survey, values)]
     if _is_drawn(survey, objective := cases.history("objective")):
         is_logarithmic = bool(np.nanmax(objective) > _LOGARITHMIC_RANGE * least_positive(objective))
         rows.append(("objective ½‖g‖²", objective, is_logarithmic))
@@ -83,7 +88,8 @@ def iterates(survey: Survey) -> Iterator[Picture]:
         for axes in row if np.isfinite(truth := survey.true_y(position)) else ():
             axes.axhline(truth, color=GREY, linestyle="--", linewidth=1, label="true value")
     _finish(figure, table, rows)
-    cut = f" The first {len(positions)} of {len(present)} parameters." * (len(positions) < len(present))
+    cut = f" The first {len(positions)} of {len(present):,} parameters." * (len(positions) < len(present))
+    cut = " Errors are against the true y." if errors else cut
     yield Picture("iterates", "y and the objective", f"Iteration 0 is the start.{cut} {survey.scope}", figure)
 
 

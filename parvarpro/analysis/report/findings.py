@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parvarpro.analysis.cases import PAPERS_EPS_FACTOR
+from parvarpro.analysis.cases import PAPERS_EPS_FACTOR, START_KEYS
 from parvarpro.analysis.report import tables
+from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
 from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
 from parvarpro.analysis.work import CHOICES
@@ -56,7 +57,7 @@ def findings(survey: Survey) -> Iterator[str]:
     for name, runs in _by_schedule(survey, split=survey.dim_of("eps_factor") is not None).items():
         if (chosen := (runs[survey.members] & survey.included).any(axis=1) & survey.has_y).any():
             yield _convergence(survey, name, chosen)
-    for part in (_first_tolerance, _theorem, _bounds, _cheapest, _estimates, _basins):
+    for part in (_first_tolerance, _theorem, _bounds, _cheapest, _estimates, _true_errors, _basins):
         yield from part(survey)
 
 
@@ -178,7 +179,7 @@ def _estimates(survey: Survey) -> Iterator[str]:
     if not cases.good.any():
         return
     clauses = []
-    for position, name in enumerate(cases.parameters[:MOST_PARAMETERS]):
+    for position, name in enumerate([] if survey.has_many_parameters else cases.parameters[:MOST_PARAMETERS]):
         values, truth = cases.final(cases.y)[cases.good, position], survey.true_y(position)
         if np.isfinite(values).any():
             clauses.append(f"{name} = {span(values, '.4g')}" + (f" (true: {truth:g})" if np.isfinite(truth) else ""))
@@ -193,11 +194,20 @@ def _estimates(survey: Survey) -> Iterator[str]:
         yield f"{'The good runs end' if cases.count > 1 else 'It ends'} {', '.join(parts)}."
 
 
+def _true_errors(survey: Survey) -> Iterator[str]:
+    """How far many parameters started from their true values, and how far they ended."""
+    cases = survey.cases
+    if survey.has_many_parameters and cases.good.any():
+        for label, errors in true_errors(survey).items():
+            first, last = errors[cases.good, 0], cases.final(errors)[cases.good]
+            yield f"Against the true y, the {label} is {span(first)} at the start, and {span(last)} at the end."
+
+
 def _basins(survey: Survey) -> Iterator[str]:
     """Whether different starts found the same minimizer."""
     basin = survey.basins["basin"]
     starts = {tuple(start) for start in np.nan_to_num(survey.cases.y[basin >= 0, 0]).tolist()}
-    if len(starts) < 2 or not survey.sweeps("y0"):
+    if len(starts) < 2 or not survey.sweeps(*START_KEYS):
         return
     settled = counted((basin >= 0).sum(), "run")
     if basin.max() == 0:

@@ -13,7 +13,7 @@ import jinja2
 import matplotlib.style
 import xarray as xr
 
-from parvarpro.analysis.report import curves, findings, solutions, sweeps, tables
+from parvarpro.analysis.report import curves, findings, parameters, solutions, sweeps, tables
 from parvarpro.analysis.report.drawing import STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
@@ -25,7 +25,14 @@ SECTIONS: dict[str, list[Part]] = {
     "Theory": [tables.theorem, curves.bounds, tables.bounds],
     "Cost": [sweeps.work, tables.cheapest, tables.times],
     "Iterates": [curves.iterates, curves.progress, tables.iterations, sweeps.basins],
-    "Solutions": [solutions.data, solutions.reconstructions, tables.results],
+    "Solutions": [
+        solutions.data,
+        solutions.before_and_after,
+        solutions.reconstructions,
+        parameters.figure,
+        tables.results,
+        parameters.table,
+    ],
 }
 #: With a known A, such as a measured PSF, only x is solved for.
 SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {

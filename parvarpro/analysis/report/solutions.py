@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from parvarpro.analysis.report.drawing import GREY, THIN_LINE_WIDTH, Picture, add_legend, grid, look, wrapped
+from parvarpro.analysis.report.drawing import COLOURS, GREY, THIN_LINE_WIDTH, Picture, add_legend, grid, look, wrapped
 from parvarpro.analysis.report.survey import Line, Survey
 
 #: Larger images and longer signals are thinned: a figure cannot show more.
@@ -105,7 +105,8 @@ def data(survey: Survey) -> Iterator[Picture]:
     number = survey.shared_examples(survey.panels[0].lines)[0]
     named = {"true x": _array(survey, "x_true", number), "data b": _array(survey, "b", number)}
     arrays = {label: values for label, values in named.items() if values is not None}
-    if not arrays:
+    # A true image alone is shown beside the reconstructions.
+    if not arrays or ("data b" not in arrays and _is_image(survey, arrays["true x"])):
         return
     first, title = next(iter(arrays.values())), "Truth and data" if len(arrays) > 1 else "Data"
     dataset = survey.cases.dataset
@@ -127,6 +128,32 @@ def data(survey: Survey) -> Iterator[Picture]:
     table[0, 0].set_ylabel("value")
     add_legend(figure)
     yield Picture("data", title, caption + _channels(first), figure)
+
+
+def before_and_after(survey: Survey) -> Iterator[Picture]:
+    """x of one run at its start y⁰ and at its last y."""
+    number = survey.shown_case
+    stored = {"true x": "x_true", "at the start": "x_start", "at the end": "x"}
+    arrays = {label: values for label, name in stored.items() if (values := _array(survey, name, number)) is not None}
+    if "at the start" not in arrays:
+        return
+    title, like = "Before and after", arrays.get("true x", arrays.get("at the end", arrays["at the start"]))
+    caption = f"x at y⁰ and at the last y, both with the final regularization. {_which(survey, number)}"
+    if _is_image(survey, like):
+        size = np.linalg.norm(like) if "true x" in arrays else 0.0
+        images = {
+            label + (f", error {np.linalg.norm(x - like) / size:.3g}" if size and x is not like else ""): x
+            for label, x in arrays.items()
+        }
+        yield _images("before-after", title, caption, images, like)
+        return
+    figure, table = grid(1, 1)
+    looks = {"true x": (GREY, "--"), "at the start": (COLOURS["fixed"], "-"), "at the end": (COLOURS["halving"], "-")}
+    for label, x in arrays.items():
+        _plot(table[0, 0], x, label=label, color=looks[label][0], linestyle=looks[label][1], linewidth=THIN_LINE_WIDTH)
+    table[0, 0].set_ylabel("x")
+    add_legend(figure)
+    yield Picture("before-after", title, caption + _channels(like), figure)
 
 
 def _solutions(survey: Survey, lines: list[Line]) -> list[tuple[Line, int, np.ndarray]]:

@@ -15,12 +15,14 @@ import xarray as xr
 
 from parvarpro.analysis import rates, theory
 from parvarpro.analysis.basins import basin_columns
-from parvarpro.analysis.cases import BUILT_IN_SCHEDULES, PAPERS_EPS_FACTOR, Cases, Columns
+from parvarpro.analysis.cases import BUILT_IN_SCHEDULES, PAPERS_EPS_FACTOR, START_KEYS, Cases, Columns
 from parvarpro.analysis.references import measure
 from parvarpro.analysis.report.wording import KEY_DIGITS, shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
 
 MOST_PARAMETERS = 6
+#: With more parameters, tables have a row for each in place of a column, and figures show them by kind.
+_FEW_PARAMETERS = 10
 MOST_PANELS = 3
 MOST_LINES = 8
 #: The quantiles of a band's lower edge, its line and its upper edge.
@@ -82,13 +84,14 @@ class Survey:
         self.bounds = _values(theory.bound_columns(cases)) if theory.has_diagnostics(cases) else {}
         self.basins = _values(basin_columns(cases))
         self.line_dim = self.dim_of("schedule")
-        self.panel_dim = self.dim_of("y0") if self.dim_of("y0") != self.line_dim else None
+        self.panel_dim = self.dim_of(*START_KEYS) if self.dim_of(*START_KEYS) != self.line_dim else None
+        self.has_many_parameters = len(cases.parameters) > _FEW_PARAMETERS
 
     def dim_of(self, *keys: str) -> str | None:
         return next((dim for dim in self.dims if set(keys) & set(self.keys[dim])), None)
 
-    def sweeps(self, key: str) -> bool:
-        return any(key in keys for keys in self.keys.values())
+    def sweeps(self, *keys: str) -> bool:
+        return any(key in swept for key in keys for swept in self.keys.values())
 
     def by_seed(self, rows: np.ndarray) -> np.ndarray:
         """The median for each seed of rows of members. Sampled points that share their noise are no replicates."""
@@ -197,10 +200,27 @@ class Survey:
         settings = [line.setting for line in lines]
         return self.members[settings, self.included[settings].sum(axis=0).argmax()].tolist()
 
+    @cached_property
+    def shown_case(self) -> int:
+        """The run that stands for all where a figure shows one: from the first start, and by the tightest solves."""
+        lines = self.panels[0].lines
+        ranks = [(self.unconverged[line.setting], line.schedule not in ("exact", "tight")) for line in lines]
+        return int(self.example[lines[ranks.index(min(ranks))].setting])
+
+    @cached_property
+    def y_true(self) -> np.ndarray:
+        """The y with which each case's data were simulated; NaN where that is not known."""
+        cases = self.cases
+        if "y_true" in cases.dataset:
+            return cases.flat(cases.dataset["y_true"], "parameter")
+        truth = None if cases.settings.get("data") or self.sweeps("data") else cases.settings.get("true_y")
+        is_known = isinstance(truth, list) and len(truth) == len(cases.parameters)
+        return np.full((cases.count, len(cases.parameters)), truth if is_known else math.nan)
+
     def true_y(self, parameter: int) -> float:
-        is_measured = self.cases.settings.get("data") or self.sweeps("data")
-        truth = None if is_measured else self.cases.settings.get("true_y")
-        return truth[parameter] if isinstance(truth, list) and len(truth) == len(self.cases.parameters) else math.nan
+        """That of one parameter, if all cases that know it agree."""
+        values = np.unique(self.y_true[np.isfinite(self.y_true[:, parameter]), parameter])
+        return float(values[0]) if len(values) == 1 else math.nan
 
 
 def spread(items: list[Any], most: int) -> list[Any]:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
+from parvarpro.analysis.cases import START_KEYS
 from parvarpro.analysis.references import norm
 from parvarpro.analysis.report.drawing import (
     BAND_OPACITY,
@@ -22,6 +23,7 @@ from parvarpro.analysis.report.drawing import (
     look,
     wrapped,
 )
+from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import BAND, Survey, spread
 from parvarpro.analysis.report.wording import shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
@@ -108,7 +110,7 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
 
 
 def effects(survey: Survey) -> Iterator[Picture]:
-    """For each further swept key: the rate, the final errors in y and x, and the first parameter."""
+    """For each further swept key: the rate, the final errors in y and x, and the first parameter or kind."""
     cases = survey.cases
     error = np.maximum(cases.final(survey.found.error), survey.found.floor)
     quantities = {
@@ -116,7 +118,10 @@ def effects(survey: Survey) -> Iterator[Picture]:
         "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < LARGEST_DRAWN), error, np.nan),
         "final relative error of x": cases.final(cases.history("rre")),
     }
-    if cases.parameters:
+    if survey.has_many_parameters:
+        for label, errors in list(true_errors(survey).items())[:1]:
+            quantities[wrapped(f"final {label}", Y_LABEL_WIDTH)] = cases.final(errors)
+    elif cases.parameters:
         first = np.clip(cases.final(cases.y)[:, 0], -LARGEST_DRAWN, LARGEST_DRAWN)
         quantities[wrapped(f"final {cases.parameters[0]}", Y_LABEL_WIDTH)] = first
     quantities = {label: values for label, values in quantities.items() if np.isfinite(values[cases.sound]).any()}
@@ -229,7 +234,7 @@ def basins(survey: Survey) -> Iterator[Picture]:
     cases, basin = survey.cases, survey.basins["basin"]
     ran = np.flatnonzero(cases.has_y)
     start, end, names = cases.y[:, 0], cases.final(cases.y), cases.parameters
-    if not survey.sweeps("y0") or len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
+    if not survey.sweeps(*START_KEYS) or len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
         return
     figure, table = grid(1, 1, height=3.2)
     axes, is_scalar = table[0, 0], len(names) == 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from parvarpro.analysis.report.curves import gradient_name
 from parvarpro.analysis.report.formats import Table
+from parvarpro.analysis.report.parameters import ESTIMATE_DIGITS, true_errors
 from parvarpro.analysis.report.survey import Survey
 from parvarpro.analysis.report.wording import KEY_DIGITS
 from parvarpro.analysis.statistics import FEWEST_FOR_INTERVAL, quantiles, summarize
@@ -19,7 +20,7 @@ from parvarpro.analysis.work import CHOICES, compare_settings
 TIMED_STEPS, LISTED_STEPS = 26, 7
 ACCURACIES, SHARE = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 0.9
 #: Significant digits, enough to show where two schedules part.
-_ESTIMATE_DIGITS, _ITERATE_DIGITS = 6, 5
+_ITERATE_DIGITS = 5
 _INTERVAL = (
     f"Low and high end the median's 95% bootstrap interval over seeds, which needs {FEWEST_FOR_INTERVAL} of them."
 )
@@ -69,18 +70,23 @@ def results(survey: Survey) -> Iterator[Table]:
     """The final y, with its interval, and the final errors."""
     cases = survey.cases
     columns: dict[str, Any] = {}
-    for name, values in zip(cases.parameters, cases.final(cases.y).T, strict=True):
+    for name, values in zip(
+        [] if survey.has_many_parameters else cases.parameters, cases.final(cases.y).T, strict=False
+    ):
         columns |= _interval(survey, np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
-    precise = dict.fromkeys(columns, _ESTIMATE_DIGITS)
+    precise = dict.fromkeys(columns, ESTIMATE_DIGITS)
     finals = {"rre": cases.final(cases.history("rre")), "objective": cases.final(cases.history("objective"))}
-    if "y_std" in cases.dataset:
+    if survey.has_many_parameters:
+        finals = {label: cases.final(errors) for label, errors in true_errors(survey).items()} | finals
+    elif "y_std" in cases.dataset:
         deviations = cases.flat(cases.dataset["y_std"], "parameter").T
         finals |= {f"{name} std": values for name, values in zip(cases.parameters, deviations, strict=True)}
     for name, values in {**finals, "steps": cases.length - 1}.items():
         columns[name] = quantiles(np.where(survey.good, values[survey.members], np.nan), [0.5])[0]
     columns = {"good": survey.good.sum(axis=1), "left out": (~survey.good).sum(axis=1), **columns}
     caption = "Medians over the converged or completed runs; rre is the relative error of x."
-    table = _table(survey, "results", "Final values", f"{caption} {_INTERVAL}", survey.example, columns)
+    caption += f" {_INTERVAL}" * bool(precise)
+    table = _table(survey, "results", "Final values", caption, survey.example, columns)
     table.digits |= precise
     yield table
 
@@ -106,7 +112,10 @@ def iterations(survey: Survey) -> Iterator[Table]:
     cases, (gradient, gradient_label) = survey.cases, gradient_name(survey)
     k = cases.iterations[: LISTED_STEPS + 1]
     quantities = {"rre": cases.history("rre")}
-    quantities |= {name: cases.y[:, :, position] for position, name in enumerate(cases.parameters)}
+    if survey.has_many_parameters:
+        quantities |= {"‖y − y*‖": survey.found.error, **true_errors(survey)}
+    else:
+        quantities |= {name: cases.y[:, :, position] for position, name in enumerate(cases.parameters)}
     quantities["gradient"] = cases.history(gradient)
     preference = {"exact": 0, "halving": 1, "adaptive": 2, "tight": 3}
     for count, panel in enumerate(survey.panels, start=1):
@@ -117,7 +126,8 @@ def iterations(survey: Survey) -> Iterator[Table]:
                 if np.isfinite(values[number, k]).any():
                     columns[f"{name} ({line.label})"] = values[number, k]
         which = f" For {text}." if (text := survey.case_text(numbers[0], survey.line_dim)) else ""
-        caption = f"Row k holds the relative error of x, y and the {gradient_label} after k steps.{which}"
+        of_y = "the errors of y" if survey.has_many_parameters else "y"
+        caption = f"Row k holds the relative error of x, {of_y} and the {gradient_label} after k steps.{which}"
         title = f"The first steps from {panel.title}" if panel.title else "The first steps"
         steps = min(len(k), max(cases.length[numbers]))
         columns = {name: values[:steps] for name, values in {"k": k, **columns}.items()}

@@ -9,14 +9,20 @@ import numpy as np
 #: The significant digits that tell swept values apart: those to which a sweep rounds them.
 KEY_DIGITS = 12
 _DEFAULT_DIGITS = 6
+#: A longer vector is not written out.
+_MOST_ENTRIES = 10
 #: A rate within this of 1 needs a third digit.
 _NEAR_ONE = 0.05
 
 
 def shown(value: Any, digits: int = _DEFAULT_DIGITS) -> str:
-    """A swept value as text. A vector loses the NaN that pads it."""
+    """A swept value as text. A vector loses the NaN that pads it. A long one is known by its start and its norm."""
     if np.ndim(value):
-        return f"[{', '.join(shown(entry, digits) for entry in value if entry == entry)}]"
+        entries = np.asarray(value)[np.asarray(value) == value]
+        if len(entries) > _MOST_ENTRIES:
+            norm = shown(np.hypot.reduce(entries), digits)
+            return f"[{shown(entries[0], digits)}, … {len(entries):,} values of norm {norm}]"
+        return f"[{', '.join(shown(entry, digits) for entry in entries)}]"
     return f"{value:.{digits}g}" if isinstance(value, float | np.floating) else str(value)
 
 
