@@ -19,7 +19,8 @@ def text(page):
 
 # The pages on analysis and clusters need a large dataset or SLURM, and run beside those tests.
 @pytest.mark.parametrize(
-    "page", ["getting-started.md", "study-file.md", "dataset.md", "running.md", "python-api.md", "blind.md"]
+    "page",
+    ["getting-started.md", "study-file.md", "dataset.md", "running.md", "python-api.md", "blind.md", "tomography.md"],
 )
 def test_the_examples_run(page, tmp_path):
     """In order, except that the Python blocks, which build on each other, run together before the next command."""

@@ -1,0 +1,56 @@
+"""Tomography: unknown angles on one rank and on two, and the centre of a measured scan."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import parvarpro as pv
+from scripts.benchmarks.measuring import require, run_study
+from tests.support import write_study
+
+# λ is about the noise's deviation over that of the phantom's differences.
+SCAN = {"model": "tomography", "truth": "phantom", "unknown": "angles", "angle_error": 1.0, "noise_level": 0.005}
+SCAN |= {"size": 256, "angles": 180, "lam": 2.0}
+TOOTH_CENTRE = 295.9
+
+
+def measured(problem, ranks, **solver):
+    """The dataset and a rank's peak bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        study = write_study(Path(folder, "s.toml"), problem=problem, solver=solver)
+        output, _, peak = run_study(study, ranks, "--ranks-per-case", ranks)
+        return xr.load_dataset(output), peak
+
+
+def unknown_angles():
+    base = measured(SCAN | {"size": 32, "angles": 12}, 1, max_iterations=1, xtol=0, gtol=0)[1]
+    (one, whole), (two, half) = (measured(SCAN, ranks) for ranks in (1, 2))
+    require(float(abs(one.y_final - two.y_final).max()) < 1e-4, "one rank and two")
+    first, last = np.sqrt(((one.y - one.y_true) ** 2).mean("parameter")).values[[0, -1]]
+    print(f"  256², 180 angles: {one.status.item()}; rms error {first:.3f}° to {last:.3f}°, or {last / first:.1%}")
+    for name, run in (("one rank", one), ("two ranks", two)):
+        products = int(run.operator_products.sum())
+        print(f"  {name}: {int(run.n_iterations)} steps, {products:,} products, {float(run.wall_seconds):.0f} s")
+    print(f"  two ranks are {float(one.wall_seconds / two.wall_seconds):.2f} × as fast")
+    for name, less in (("without the interpreter", base), ("with it", 0)):
+        sizes = f"{(whole - less) / 1e6:.0f} MB on one rank, {(half - less) / 1e6:.0f} MB on each of two"
+        print(f"  {name}, {sizes}: {(half - less) / (whole - less):.0%}")
+
+
+def tooth():
+    if not (folder := os.environ.get("PARVARPRO_REFERENCE_DATA")):
+        print("  The tooth is left out: PARVARPRO_REFERENCE_DATA is not set.")
+        return
+    data, angles, weights = pv.read_sinogram(Path(folder, "measured", "tomopy_tooth.h5"))
+    model = pv.TomographyModel(angles, centre=TOOTH_CENTRE + 10, binning=4)
+    result = pv.solve(pv.Problem(model, data, "gradient", 20.0, weights=weights), None)
+    print(
+        f"  from 10 bins off: {result.status} at {result.y[0]:.2f}, {result.y[0] - TOOTH_CENTRE:+.2f} bins off, "
+        f"after {result.n_iterations} steps and {result.wall_seconds:.0f} s"
+    )
+
+
+PARTS = {"tomography": unknown_angles, "tooth": tooth}
