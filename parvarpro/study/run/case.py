@@ -20,6 +20,8 @@ from parvarpro.study.store.journal import STATUSES, Record
 
 # Characters of a message and of a traceback that are stored. Every case's text is padded to the longest.
 _MESSAGE_LENGTH, _TRACEBACK_LENGTH = 1000, 4000
+# The x at the start is solved for this tightly under any schedule, so that it shows y0 and not a loose solve.
+_START_TOLERANCE = 1e-8
 
 
 def failure_record(case_id: bytes, flags: int, error: BaseException, seconds: float) -> Record:
@@ -62,8 +64,8 @@ class CaseSolve:
         if output.solution:
             arrays = {"x": problem.visible(state.point.x), "b": problem.data_like_x, "x_true": problem.truth}
         if output.start_solution:
-            y0, point = np.array(self._settings.y0), state.point
-            arrays["x_start"] = problem.visible(loop.evaluator.fit(y0, point.lam, point.tolerance, point.x).solution.x)
+            first = loop.evaluator.fit(np.array(self._settings.y0), state.point.lam, _START_TOLERANCE, None)
+            arrays["x_start"] = problem.visible(first.solution.x)
         present = {name: problem.shaped(values) for name, values in arrays.items() if values is not None}
         facts = {
             "message": verdict.message[:_MESSAGE_LENGTH],
