@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError
 from parvarpro.operators.base import Operator
-from parvarpro.operators.differences import Gradient
+from parvarpro.operators.differences import Gradient, Regularizer
 from parvarpro.operators.grid import Grid
 from parvarpro.operators.matrices import real_array
 from parvarpro.operators.regularizers import TotalVariation, built_in_regularizer
@@ -28,6 +28,9 @@ from parvarpro.tomography.settings import ModelSettings
 
 # τ of the paper's regularizer.
 _ORACLE_TV_SMOOTHING = 1e-6
+# A rule for λ starts where the penalty overtakes the data at this frequency, in radians a pixel: on the smooth side. A
+# scan at the start would take the geometry's misfit for signal, and choose a λ at which x makes up for any geometry.
+_FIRST_CROSSOVER = math.pi / 2
 
 
 class TomographyModel(ForwardModel):
@@ -150,6 +153,12 @@ def scan_problem(
     profile = sums / np.maximum(counts, 1)
     family = ScanFamily(scan, layout, seen.copy(), profile)
     gauge = gauge_matrix(scan, layout, data, trust, box[0] == box[1])
+    scale, first_lam = _scale(profile / layout.pixel, image), None
+    if scan.unknown and isinstance(regularizer, Regularizer):
+        power = 2 * layout.pixel**2 * group.dot(trust, trust) / layout.sinogram.width / _FIRST_CROSSOVER
+        symbol = np.max(regularizer.symbol(np.array([_FIRST_CROSSOVER]), np.zeros(1)))
+        # "tv" divides the squared slopes by the slopes, which are at most about the size of x.
+        first_lam = math.sqrt(power / symbol * (scale.size if penalty.regularizer == "tv" else 1.0))
     return LocalProblem(
         model=family if weights is None else FittedModel(family, 1, weights),
         data=trust * data,
@@ -162,7 +171,8 @@ def scan_problem(
         noise_level=penalty.noise_level,
         is_reweighted=penalty.regularizer == "tv",
         tv_smoothing=penalty.tv_smoothing,
-        x_scale=lambda: _scale(profile / layout.pixel, image),
+        first_lam=first_lam,
+        x_scale=lambda: scale,
         gauge=gauge if len(gauge) else None,
     )
 

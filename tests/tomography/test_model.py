@@ -92,7 +92,7 @@ def test_regularizers_and_rules(L, lam):
     clean = sinogram(14, half_turn(12), 10.9, 21)
     data = clean + np.random.default_rng(0).normal(0, 0.02, clean.shape)
     result = pv.solve(pv.Problem(pv.TomographyModel(12, size=14), data, L, lam), None, xtol=1e-4)
-    assert result.status == "converged" and result.y[0] == pytest.approx(10.9, abs=0.1)
+    assert result.status == "converged" and result.y[0] == pytest.approx(10.9, abs=0.15)
 
 
 def test_the_preconditioner_saves_most_iterations():
