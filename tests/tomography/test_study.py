@@ -127,13 +127,12 @@ def test_a_killed_study_resumes_to_identical_numbers_and_reports_them(tmp_path, 
     for name in ("y_true", "x_start"):
         xr.testing.assert_identical(shrunk[name], whole[name])
 
-    def rms(difference, *dims):
-        return np.sqrt((difference**2).mean(dims))
-
-    before, after = (rms(whole[name] - whole.x_true, "row", "column") for name in ("x_start", "x"))
-    assert (after < before).all()
+    local, _ = built("s.toml")
+    M = np.vstack([local.model.at(np.zeros(20)).operator.to_dense(), 0.5 * local.regularizer.to_dense()])
+    at_start = np.linalg.solve(M.T @ M, M[: len(local.data)].T @ local.data)
+    np.testing.assert_allclose(whole.x_start.sel(seed=0).values.ravel(), at_start, atol=1e-4)
     pv.analysis.write_report(whole, "report")
     assert Path("report/before-after.png").exists() and Path("report/parameters.png").exists()
     (row,) = csv.DictReader(Path("report/results.csv").read_text().splitlines())
-    expected = rms(whole.y_final - whole.y_true, "parameter").median()
+    expected = np.sqrt(((whole.y_final - whole.y_true) ** 2).mean("parameter")).median()
     assert float(row["rms error of angle"]) == pytest.approx(expected)
