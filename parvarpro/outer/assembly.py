@@ -17,7 +17,7 @@ from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.evaluator import Evaluator
 from parvarpro.outer.linearizations import OUTER_SOLVERS
 from parvarpro.outer.linearizations.base import Linearization
-from parvarpro.outer.linearizations.joint import MOST_ELIMINATED
+from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.schedules.user import UserSchedule
@@ -27,8 +27,8 @@ from parvarpro.problem.local import LocalProblem
 
 _SCHEDULE_KEYS = tuple(dict.fromkeys(key for schedule in SCHEDULES.values() for key in schedule.keys))
 _JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance", "outer_solver", "acceleration")
-# A joint step costs about three solves, and it takes more of them than of steps with the full Jacobian.
-_JOINT_PAYS_FROM = 8
+# With M factored, a column costs two triangular solves, and up to this many are quicker than one joint solve.
+_MOST_DIRECT_COLUMNS = 200
 
 
 def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarray) -> Schedule:
@@ -39,7 +39,8 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
         return SCHEDULES[settings.schedule]
     A = problem.model.at(y0).operator
     system = System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
-    if is_small(system) and _joint_parameters(problem, settings) <= MOST_ELIMINATED:
+    most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
+    if is_small(system) and _joint_parameters(problem, settings) <= most:
         return SCHEDULES["exact"]
     # Reweighting takes dozens of steps, over which any falling tolerance would reach rounding for nothing.
     return SCHEDULES["fixed" if problem.is_reweighted else "adaptive"]
@@ -49,7 +50,7 @@ def make_linearization(evaluator: Evaluator, schedule: Schedule, backend: str) -
     """The user's `outer_solver`, or what "auto" stands for on this problem."""
     problem, settings, word = evaluator.problem, evaluator.settings, evaluator.settings.outer_solver
     if word == "auto":
-        least = MOST_ELIMINATED + 1 if schedule.is_direct else _JOINT_PAYS_FROM
+        least = _MOST_DIRECT_COLUMNS + 1 if schedule.is_direct else MANY_PARAMETERS
         word = "joint" if _joint_parameters(problem, settings) >= least else "columns"
     return OUTER_SOLVERS[word](evaluator, backend)
 

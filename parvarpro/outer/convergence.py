@@ -11,6 +11,7 @@ import numpy as np
 
 from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer.evaluator import Fit
+from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point
@@ -21,8 +22,8 @@ _CONFIRMING_PRODUCT = 1e-4
 _RETRY_AFTER = 4
 # A step below xtol may change the fit by this many times xtol of the data.
 _FIT_SLACK = 10
-# With this many parameters, the default tests also end a solve once a step would gain this share of the rounding.
-_MANY_PARAMETERS, _BEYOND_ROUNDING = 8, 1e-2
+# With many parameters, the default tests also end a solve once a step would gain this share of the rounding.
+_BEYOND_ROUNDING = 1e-2
 
 
 class Confirmation(NamedTuple):
@@ -41,10 +42,10 @@ class Convergence:
     def __init__(self, reduced: ReducedProblem, may_tighten: bool) -> None:
         self._reduced, self._settings, self._may_tighten = reduced, reduced.settings, may_tighten
         # A few parameters are polished to their last digits. For many that takes as long again as all before it.
-        has_many = reduced.is_joint and np.count_nonzero(reduced.free) >= _MANY_PARAMETERS
+        self._has_many = reduced.is_joint and np.count_nonzero(reduced.free) >= MANY_PARAMETERS
         fields = type(reduced.settings).model_fields
         is_left_to_us = all(getattr(reduced.settings, name) == fields[name].default for name in ("xtol", "gtol"))
-        self._stops_at_rounding = bool(has_many and is_left_to_us and reduced.schedule.is_adaptive)
+        self._stops_at_rounding = bool(self._has_many and is_left_to_us and reduced.schedule.is_adaptive)
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
     def why_stationary(self, point: Point) -> str | None:
@@ -64,9 +65,10 @@ class Convergence:
 
     def confirm(self, point: Point, control: Control, holds: Callable[[Point], bool]) -> Confirmation:
         reduced, criterion = self._reduced, self._reduced.criterion
-        if reduced.schedule.is_direct or point.inner_status in ("stagnated", "consistent"):
+        is_best = reduced.schedule.is_direct or point.inner_status in ("stagnated", "consistent")
+        if is_best and reduced.is_thorough(control):
             return Confirmation(True, point, control)
-        is_solved = point.inner_status == "converged"
+        is_solved = is_best or point.inner_status == "converged"
         owes_nothing = criterion.is_closed_form and point.tolerance <= criterion.loosest_tolerance
         if owes_nothing or not (reduced.free.any() or reduced.schedule.is_adaptive):
             return Confirmation(is_solved, point, control)
@@ -74,10 +76,10 @@ class Convergence:
             return Confirmation(False, point, control)
         control = reduced.with_kappa(point, control)
         # A joint solve mends x by itself, so there it is that solve which is tightened.
-        tighter = point.tolerance if reduced.is_joint and reduced.schedule.is_adaptive else point.ratio / TIGHTENING
-        tolerance = max(min(tighter, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
+        tighter = point.ratio / (2 if self._has_many else TIGHTENING)
+        tolerance = FLOOR if is_best else max(min(tighter, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
         tightened = control._replace(max_tolerance=tolerance)
-        fit, refined = reduced.refitted(point, tightened, tolerance)
+        fit, refined = reduced.refitted(point, tightened, point.tolerance if is_best else tolerance)
         if refined.inner_status not in UNFINISHED and holds(refined):
             return Confirmation(True, point, control, (fit, refined))
         if self._may_tighten:

@@ -5,13 +5,15 @@ includes it.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.lam_search import LamSearch
-from parvarpro.outer.linearizations.base import Linearization
+from parvarpro.outer.linearizations.base import Expansion, Linearization
 from parvarpro.outer.local_model import Box
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
@@ -41,7 +43,7 @@ class ReducedProblem:
             tikhonov = Tikhonov(evaluator)
             assert evaluator.regularizer is not None
             self.lam_search = LamSearch(problem, tikhonov, y0, evaluator.regularizer)
-        self.criterion = kind(evaluator, tikhonov, linearization)
+        self.criterion = kind(evaluator, tikhonov)
         #: Whether λ follows a rule of its own between the steps.
         self.lam_follows = isinstance(problem.lam, str) and not self.criterion.includes_lam
         #: Whether the function of y is the same at every step.
@@ -59,17 +61,18 @@ class ReducedProblem:
         """The point with its local model, whose solves start from those of `previous`. `fit` must be the latest."""
         if point.expansion is not None:
             return point
-        return self._expanded(fit, point, previous.z, self._jacobian_tolerance(fit.tolerance, control))
+        way = self.linearization if control.max_tolerance == math.inf else self.linearization.thorough(self.free)
+        tolerance = self._jacobian_tolerance(way, fit.tolerance, control)
+        return self._expanded(point, partial(way.expand, fit, self.free, previous.z, tolerance))
 
     def restored(self, point: Point, tolerance: float) -> Point:
         """A checkpoint's point, whose local model was too large to store, with that model."""
-        return self._expanded(
-            self.evaluator.restored(point.y, point.lam, point.x, point.tolerance), point, (), tolerance
-        )
+        fit = self.evaluator.restored(point.y, point.lam, point.x, point.tolerance)
+        return self._expanded(point, partial(self.linearization.expand, fit, self.free, (), tolerance))
 
-    def _expanded(self, fit: Fit, point: Point, starts: tuple[np.ndarray, ...], tolerance: float) -> Point:
-        model, z = self.criterion.expand(fit, point, self.free, starts, tolerance)
-        point = point._replace(expansion=model.with_penalty(self.problem, fit.y), z=z)
+    def _expanded(self, point: Point, linearize: Callable[[], Expansion]) -> Point:
+        model, z = self.criterion.expand(point, self.free, linearize)
+        point = point._replace(expansion=model.with_penalty(self.problem, point.y), z=z)
         if self.is_joint:
             # Now, while its system is loaded, and so that the work counts for this iterate.
             self.newton_step(point)
@@ -80,13 +83,17 @@ class ReducedProblem:
         """Whether nothing may cost a solve for each parameter."""
         return self.criterion.uses_jacobian and not self.linearization.solves_each_column
 
-    def _jacobian_tolerance(self, tolerance: float, control: Control) -> float:
+    def is_thorough(self, control: Control) -> bool:
+        """Whether the local models are as good as the inner solves allow."""
+        return not self.is_joint or control.max_tolerance < math.inf
+
+    def _jacobian_tolerance(self, way: Linearization, tolerance: float, control: Control) -> float:
         settings = self.settings
         if not isinstance(settings.jacobian_tolerance, str):
             return settings.jacobian_tolerance
         if not settings.warm_start and settings.preconditioner == "none":
             return _TIGHT_JACOBIAN
-        if self.schedule.is_adaptive and (sufficient := self.linearization.sufficient_tolerance):
+        if self.schedule.is_adaptive and (sufficient := way.sufficient_tolerance):
             return sufficient if control.max_tolerance == math.inf else _LOOSE_JACOBIAN
         if self.schedule.is_adaptive and self.problem.model.guarantees.mild_cancellation:
             tolerance = control.eps0

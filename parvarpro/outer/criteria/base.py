@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.linearizations.base import Expansion
 from parvarpro.outer.local_model import Box
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
@@ -33,7 +34,7 @@ class Criterion(ABC):
     #: The length against which a change of the residual counts as small.
     data_norm = math.inf
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None, linearization: Linearization) -> None:
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
 
     @abstractmethod
@@ -41,10 +42,8 @@ class Criterion(ABC):
         """The value, and the least change in it that is not rounding. `fit` must be the latest."""
 
     @abstractmethod
-    def expand(
-        self, fit: Fit, point: Point, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
-    ) -> Expansion:
-        """The local model in the `free` parameters. `tolerance` is that of the Jacobian's solves."""
+    def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
+        """The local model in the `free` parameters. `linearize` gives Gauss-Newton's model of the objective."""
 
     @abstractmethod
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:

@@ -11,6 +11,7 @@ that taking turns would crawl.
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from parvarpro.errors import ModelError
 from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.linearizations.base import Expansion
 from parvarpro.outer.local_model import Box, FactoredModel
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
@@ -48,9 +49,9 @@ class Evidence(Criterion):
     loosest_tolerance = 1e-9
     finest_xtol = 1e-5
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None, linearization: Linearization) -> None:
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
         assert tikhonov is not None
-        super().__init__(evaluator, tikhonov, linearization)
+        super().__init__(evaluator, tikhonov)
         self._tikhonov = tikhonov
         self.is_closed_form = tikhonov.is_diagonal() and not self.problem.is_reweighted
         self.includes_lam = self.problem.lam == self.rule.name
@@ -62,9 +63,7 @@ class Evidence(Criterion):
         value = self.rule.value(self._tikhonov.of(fit, self.rule.needs))
         return value, _RESOLUTION + _RESOLUTION_A_DATUM * self.problem.observations
 
-    def expand(
-        self, fit: Fit, point: Point, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
-    ) -> Expansion:
+    def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
         return Expansion(self._local_model(point, free, self.includes_lam))
 
     def _local_model(self, point: Point, free: np.ndarray, with_lam: bool) -> FactoredModel:

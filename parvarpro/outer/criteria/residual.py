@@ -7,13 +7,14 @@ inexact z are then both of second order, where those of (A_j x)ᵀ(Ax − b) are
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from parvarpro.inner.solver import ROUNDING
 from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.linearizations.base import Expansion
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 
@@ -23,9 +24,9 @@ class Residual(Criterion):
 
     uses_jacobian = is_objective = True
 
-    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None, linearization: Linearization) -> None:
-        super().__init__(evaluator, tikhonov, linearization)
-        self.data_norm, self._linearization = self.problem.group.norm(self.problem.data), linearization
+    def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
+        super().__init__(evaluator, tikhonov)
+        self.data_norm = self.problem.group.norm(self.problem.data)
 
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
         norms = point.model.column_norms
@@ -39,7 +40,5 @@ class Residual(Criterion):
         noise = 4 * ROUNDING * max(self.data_norm, size)
         return 0.5 * size**2, noise * (size + noise)
 
-    def expand(
-        self, fit: Fit, point: Point, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
-    ) -> Expansion:
-        return self._linearization.expand(fit, free, starts, tolerance)
+    def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
+        return linearize()

@@ -35,6 +35,10 @@ class Linearization(ABC):
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
         """The model in the `free` parameters. `fit` must be the latest."""
 
+    def thorough(self, free: np.ndarray) -> "Linearization":
+        """The one that confirms convergence, and that takes over once the solves have proved too coarse."""
+        return self
+
     def is_invisible(self, norms: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Which columns of these lengths are too short to show in the data."""
         return (norms * np.maximum(np.abs(y), 1.0) <= _INVISIBLE * self._data_norm) & (y != 0)

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.solver import Projection
-from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.linearizations.base import Expansion, Linearization
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.parallel.group import Group
@@ -35,17 +35,13 @@ _BLOCK = 1 << 15
 class Columns(Linearization):
     """One solve for each column. A model that offers only its sensitivity has no w."""
 
-    def __init__(self, evaluator: Evaluator, backend: str, variant: str | None = None) -> None:
-        super().__init__(evaluator, backend)
-        self._variant = variant or evaluator.settings.jacobian
-
     def _terms(self, fit: Fit, free: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """u and w for each free parameter."""
         model, x = self.problem.model, fit.solution.x
         if not model.has_derivatives:
             yield from ((u, None) for u in columns_of(model.sensitivity(fit.y, x), np.flatnonzero(free)))
             return
-        derivatives, is_full = model.derivatives(fit.y), self._variant == "full"
+        derivatives, is_full = model.derivatives(fit.y), self.evaluator.settings.jacobian == "full"
         for j in np.flatnonzero(free):
             yield derivatives[j](x), derivatives[j].operator.adjoint_times(fit.misfit) if is_full else None
 
@@ -56,7 +52,7 @@ class Columns(Linearization):
             sizes.append(group.norm(u))
             if not sizes[-1] < LONGEST_COLUMN:
                 raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
-            if self._variant == "ruano":
+            if self.evaluator.settings.jacobian == "ruano":
                 projection = Projection(np.empty(0), fit.system.padded(u))
             else:
                 start = starts[j] if starts and len(starts[j]) == fit.system.columns else None

@@ -35,8 +35,8 @@ from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.parameters import format_vector
 
-#: With M factored, up to this many columns are eliminated by the factor, which is quicker than iterating, and exact.
-MOST_ELIMINATED = 200
+#: From this many parameters on it pays. Its steps cost about three solves, and are more than with the full Jacobian.
+MANY_PARAMETERS = 8
 # With this few unknowns in all, a solve to rounding costs next to nothing, and copes with any conditioning.
 _FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
 # Solves for one step: with other active bounds, and with other dampings. The best so far then has to do.
@@ -250,12 +250,16 @@ class Joint(Linearization):
         self._is_direct = isinstance(inner, DirectSolver)
         engine = NumpyBackend() if self._is_direct else make_backend(backend, self.problem.group)
         self._solver = BorderedSolver(inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
-        self._elimination = Columns(evaluator, backend, "kaufman")
+        self._columns = Columns(evaluator, backend)
+
+    def thorough(self, free: np.ndarray) -> Linearization:
+        """A few columns are worth their solves: where terms merge, M is too near singular for one solve to tell."""
+        return self._columns if np.count_nonzero(free) < MANY_PARAMETERS else self
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
         count, group = len(free), self.problem.group
-        if np.count_nonzero(free) <= (MOST_ELIMINATED if self._is_direct else 0):
-            return self._elimination.expand(fit, free, starts, tolerance)
+        if not free.any():
+            return self._columns.expand(fit, free, starts, tolerance)
         U = self.problem.model.sensitivity(fit.y, fit.solution.x)
         lengths = _column_lengths(group, U)
         if not np.all(lengths < LONGEST_COLUMN):

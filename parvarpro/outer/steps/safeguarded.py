@@ -87,6 +87,11 @@ class SafeguardedStep(StepRule):
         reduced = self._reduced
         while True:
             room, sizes = reduced.room(point, self._limits(point)), reduced.sizes(point)
+            if not control.scales.all():
+                # A solve so loose that it left x at zero has shown no parameter's effect, which a tighter one does.
+                control = control._replace(
+                    scales=np.where(control.scales > 0, control.scales, point.model.column_norms)
+                )
             step = point.model.step(room, control.radius, control.scales)
             promised, length = point.model.decrease(step), math.hypot(*(control.scales * step))
             if not promised > point.resolution or np.all(np.abs(step) <= _ROUNDING_STEP * sizes):
@@ -129,6 +134,8 @@ class SafeguardedStep(StepRule):
         """A gain far above one means that the criterion curves down, where the local model's direction is no guide."""
         reduced, scales = self._reduced, np.where(control.scales > 0, control.scales, np.inf)
         downhill = -point.model.gradient / scales
+        if not downhill.any():
+            return reduced.trial(point, step, tolerance)
         steepest = np.clip(downhill / scales * (math.hypot(*(control.scales * step)) / math.hypot(*downhill)), *room)
         with suppress(ModelError):
             fit, other = reduced.trial(point, steepest, tolerance)
@@ -165,6 +172,8 @@ class SafeguardedStep(StepRule):
             most = max(4 * remaining, _VANISHED_DECREASE * point.resolution)
             verdict = Verdict("converged", "no step improves y beyond rounding")
             confirmation = convergence.confirm(point, control, lambda p: reduced.remaining_decrease(p) <= most)
+        elif not reduced.is_thorough(control):
+            control = control._replace(max_tolerance=max(FLOOR, point.ratio))
         elif settled:
             verdict = verdicts.stalled(point.y)
             confirmation = convergence.confirm(point, control, lambda p: reduced.remaining_decrease(p) > negligible)
