@@ -7,6 +7,7 @@ includes it.
 import math
 from collections.abc import Callable
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.lam_search import LamSearch
 from parvarpro.outer.linearizations.base import Expansion, Linearization
-from parvarpro.outer.local_model import Box
+from parvarpro.outer.local_model import Box, LocalModel
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
 from parvarpro.outer.tikhonov import Tikhonov
@@ -36,6 +37,7 @@ class ReducedProblem:
         self.linearization, self.user_box = linearization, user_box
         self.box = np.maximum(user_box[0], problem.model.lower), np.minimum(user_box[1], problem.model.upper)
         self.free = self.box[0] < self.box[1]
+        self._newton_steps: WeakKeyDictionary[LocalModel, np.ndarray] = WeakKeyDictionary()
         kind, tikhonov = CRITERIA[self.settings.criterion], None
         #: None where neither a rule nor the criterion needs the data's statistics.
         self.lam_search: LamSearch | None = None
@@ -133,7 +135,10 @@ class ReducedProblem:
         return np.append(lower, min(ends[0], 0.0)), np.append(upper, max(ends[1], 0.0))
 
     def newton_step(self, point: Point) -> np.ndarray:
-        return point.model.step(self.room(point, self.box))
+        """The best step within the bounds. The tests, the schedule and the step rule all ask for it."""
+        if point.model not in self._newton_steps:
+            self._newton_steps[point.model] = point.model.step(self.room(point, self.box))
+        return self._newton_steps[point.model]
 
     def remaining_decrease(self, point: Point) -> float:
         return point.model.decrease(self.newton_step(point))

@@ -18,6 +18,8 @@ from parvarpro.problem.parameters import Parameter, format_names
 _LARGEST_SCALING = 3.0
 # Above this share of nonzero entries, a dense matrix is quicker and hardly larger.
 _DENSE_SHARE = 0.4
+# So it is with this few columns, whatever their entries.
+_FEW_COLUMNS = 4
 
 
 class Affine:
@@ -33,15 +35,20 @@ class Affine:
         return image
 
 
-def as_columns(vectors: Iterable[np.ndarray], rows: int) -> np.ndarray | sp.csr_array:
-    """The matrix of these columns, of which only the nonzero entries are held at any time."""
+def as_columns(vectors: Iterable[np.ndarray], rows: int, count: int) -> np.ndarray | sp.csr_array:
+    """The matrix of these columns, of which only the nonzero entries are held at any time if they are many."""
+    if count <= _FEW_COLUMNS:
+        dense = np.empty((count, rows))
+        for column, vector in zip(dense, vectors, strict=True):
+            column[:] = vector
+        return dense.T
     entries, places = [np.empty(0)], [np.empty(0, np.intc)]
     for vector in vectors:
         places.append(np.flatnonzero(vector).astype(index_type(rows)))
         entries.append(vector[places[-1]])
     pointers = np.cumsum([len(each) for each in entries])
-    matrix = sp.csc_array((np.concatenate(entries), np.concatenate(places), pointers), shape=(rows, len(entries) - 1))
-    return matrix.toarray() if matrix.nnz > _DENSE_SHARE * rows * matrix.shape[1] else matrix.tocsr()
+    matrix = sp.csc_array((np.concatenate(entries), np.concatenate(places), pointers), shape=(rows, count))
+    return matrix.toarray() if matrix.nnz > _DENSE_SHARE * rows * count else matrix.tocsr()
 
 
 class Guarantees(NamedTuple):
@@ -85,7 +92,7 @@ class Model(ABC):
 
         `channel` is the right-hand side that x belongs to, where c differs between them.
         """
-        return as_columns((derivative(x) for derivative in self.derivatives(y)), self.at(y).operator.rows)
+        return as_columns((derivative(x) for derivative in self.derivatives(y)), self.at(y).operator.rows, len(y))
 
     @property
     def unfitted(self) -> "Model":

@@ -93,7 +93,7 @@ class UserModel(Model):
     def _sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int) -> np.ndarray | sp.csr_array:
         functions, rows, where = self._functions, self._own.stop - self._own.start, f"at y = {format_vector(y)}"
         if functions.sensitivity is None:
-            return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows)
+            return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows, len(y))
         # A distributed model's rows may reach any entry of x, so it gets them all.
         whole_x = np.concatenate(self.group.allgather(x))
         with self.group.agreeing():
@@ -109,7 +109,7 @@ class UserModel(Model):
         if functions.offset is None:
             return matrix.values
         slopes = as_columns(
-            (np.atleast_2d(each)[channel % len(np.atleast_2d(each))] for each in self._offset_slopes(y)), rows
+            (np.atleast_2d(each)[channel % len(np.atleast_2d(each))] for each in self._offset_slopes(y)), rows, len(y)
         )
         total = matrix.values + slopes
         return sp.csr_array(total) if sp.issparse(total) else np.asarray(total)
