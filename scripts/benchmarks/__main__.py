@@ -2,9 +2,17 @@
 
 import sys
 
-from scripts.benchmarks import blind, ensembles, fits, scale, speed, tomography
+from scripts.benchmarks import blind, ensembles, fits, parameters, scale, speed, tomography
 
-PARTS = {**speed.PARTS, **scale.PARTS, **ensembles.PARTS, **fits.PARTS, **blind.PARTS, **tomography.PARTS}
+PARTS = {
+    **speed.PARTS,
+    **scale.PARTS,
+    **ensembles.PARTS,
+    **fits.PARTS,
+    **parameters.PARTS,
+    **blind.PARTS,
+    **tomography.PARTS,
+}
 
 if set(sys.argv[1:]) - set(PARTS):
     print("The parts are:", *PARTS)
