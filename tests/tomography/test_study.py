@@ -105,7 +105,11 @@ def test_the_example_study_is_sound():
 
 def test_a_killed_study_resumes_to_identical_numbers_and_reports_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tables = {"problem": SCAN, "solver": {"xtol": 1e-5}, "output": {"solution": True, "start_solution": True}}
+    tables = {
+        "problem": SCAN,
+        "solver": {"max_iterations": 7, "xtol": 0, "gtol": 0},
+        "output": {"solution": True, "start_solution": True},
+    }
     write_study(Path("s.toml"), sweep={"seed": [0, 1]}, **tables)
     whole = pv.run_study("s.toml", "whole.nc", quiet=True)
     # Into the first case's accelerated steps, and then until that case is stored.
