@@ -57,6 +57,9 @@ class Matrix(Operator):
     def sparse(self) -> sp.csr_array:
         return self.values if sp.issparse(self.values) else sp.csr_array(self.values)
 
+    def entry_count(self) -> int:
+        return self.values.nnz if sp.issparse(self.values) else int(np.count_nonzero(self.values))
+
     def dense(self) -> np.ndarray | None:
         return self.values if self.group.size == 1 and not sp.issparse(self.values) else None
 

@@ -92,6 +92,8 @@ class Control(NamedTuple):
     refuted_tolerance: float = math.inf
     #: The memory of the acceleration: the latest iterates from which a full step was possible.
     past: tuple[Sample, ...] = ()
+    #: Whether plain steps have been seen to crawl.
+    has_crawled: bool = False
 
 
 class State(NamedTuple):

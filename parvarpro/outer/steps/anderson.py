@@ -31,14 +31,11 @@ def remembered(past: Sequence[Sample], sample: Sample) -> tuple[Sample, ...]:
 
 
 def crawls(past: Sequence[Sample], scales: np.ndarray) -> bool:
-    """Whether the plain steps that are remembered shrink too slowly, or have been accelerated before."""
+    """Whether the latest steps shrink too slowly."""
     if len(past) <= _CRAWLING_STEPS:
         return False
-    places, steps = np.array([each.y for each in past]), np.array([each.step for each in past])
-    lengths = np.hypot.reduce(steps * scales, axis=1)
-    is_slow = (lengths[1:] > _CRAWLING_RATE * lengths[:-1]) & (lengths[1:] < lengths[:-1])
-    strays = np.hypot.reduce((places[1:] - (places[:-1] + steps[:-1])) * scales, axis=1) > _DEPENDENT * lengths[:-1]
-    return bool(is_slow[-_CRAWLING_STEPS:].all() or strays.any())
+    lengths = np.hypot.reduce([each.step * scales for each in past[-1 - _CRAWLING_STEPS :]], axis=1)
+    return bool(np.all((lengths[1:] > _CRAWLING_RATE * lengths[:-1]) & (lengths[1:] < lengths[:-1])))
 
 
 def accelerated(past: Sequence[Sample], scales: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray | None]:

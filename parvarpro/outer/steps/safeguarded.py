@@ -66,9 +66,9 @@ class SafeguardedStep(StepRule):
         control = control._replace(
             past=anderson.remembered(control.past, Sample(point.y, step, point.model.start(step)))
         )
-        if len(control.past) < _LEAST_MEMORY or (
-            when == "crawling" and not anderson.crawls(control.past, control.scales)
-        ):
+        if when == "crawling" and anderson.crawls(control.past, control.scales):
+            control = control._replace(has_crawled=True)
+        if len(control.past) < _LEAST_MEMORY or not (when == "always" or control.has_crawled):
             return None, control
         bolder, start = anderson.accelerated(control.past, control.scales, reduced.problem.group)
         promised, slack = point.model.decrease(step), _ROUNDING_SLACK * point.resolution
