@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,11 +13,42 @@ pytest.register_assert_rewrite("tests.support")
 NEEDED_VARIABLES = {"reference": "PARVARPRO_REFERENCE_DATA", "slurm": "PARVARPRO_TEST_SLURM"}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out slow tests, PETSc and further processes")
+
+
+def pytest_configure(config):
+    if config.getoption("--quick"):
+        # Hidden where it is installed too, so that the quick tests are the same everywhere.
+        sys.modules["petsc4py"] = None
+
+
 def pytest_collection_modifyitems(config, items):
     absent = [marker for marker, variable in NEEDED_VARIABLES.items() if not os.environ.get(variable)]
+    absent = [*NEEDED_VARIABLES, "slow"] if config.getoption("--quick") else absent
     dropped = [item for item in items if any(item.get_closest_marker(marker) for marker in absent)]
     config.hook.pytest_deselected(items=dropped)
     items[:] = [item for item in items if item not in dropped]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_processes_when_quick(request):
+    """A test is skipped where it reaches for the command or for ranks, so that none has to be marked for that."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--quick"):
+            patch.setattr("tests.support.Popen", lambda *_, **__: pytest.skip("starts a process"))
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Likewise where it reaches for PETSc."""
+    try:
+        return (yield)
+    except Exception as error:
+        if item.config.getoption("--quick") and "petsc4py" in str(error):
+            pytest.skip("needs PETSc")
+        raise
 
 
 @pytest.fixture
@@ -26,4 +58,6 @@ def reference():
 
 @pytest.fixture(params=["numpy", "petsc"])
 def backend(request):
+    if request.param == "petsc" and request.config.getoption("--quick"):
+        pytest.skip("needs PETSc")
     return request.param

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from subprocess import Popen
 
 import psutil
 import xarray as xr
@@ -45,7 +46,7 @@ PAPER_SOLVER = {"step": "full", "xtol": 0, "gtol": 0, "warm_start": False, "prec
 
 def start(*command, ranks=None, cwd=None, env=None, **options):
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
-    return subprocess.Popen(
+    return Popen(
         [*launcher, *map(str, command)],
         cwd=cwd,
         env={**ENVIRONMENT, **(env or {})},
