@@ -1,6 +1,7 @@
 """From settings to the parts that they stand for, and the settings that those parts then have no use for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,7 +52,11 @@ def make_inner_solver(problem: LocalProblem, settings: SolverSettings, schedule:
 def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
     """A notice for each key that the user gave in vain. None stands for any schedule of the user's own."""
     told = set()
-    for notice in (*_unused_by_schedule(settings, schedule), *_unused_otherwise(settings)):
+    for notice in (
+        *_unused_by_schedule(settings, schedule),
+        *_unused_otherwise(settings),
+        *_overruled_tolerances(settings, schedule),
+    ):
         if notice.key not in told:
             told.add(notice.key)
             yield notice
@@ -78,3 +83,18 @@ def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
     if settings.given("xtol") and 0 < settings.xtol < criterion.finest_xtol:
         reason = f"below {criterion.finest_xtol:g} {under}, whose finite differences resolve y no further"
         yield unused("xtol", reason, f"The solve stops at {criterion.finest_xtol:g}; give that or more, or remove it.")
+
+
+def _overruled_tolerances(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
+    """Left at their defaults, tolerances are capped by the criterion's, also where the user has named a schedule."""
+    cap = CRITERIA[settings.criterion].loosest_tolerance
+    if schedule is None or schedule.is_users or "eps0" not in schedule.keys or settings.chooses_tolerances or cap >= 1:
+        return
+    keys = [key for key in settings.given("eps0_kappa", "eps_factor") if key in schedule.keys]
+    if not (keys or schedule.is_adaptive):
+        keys = settings.given("schedule")
+    reason = f"on tolerances above {cap:g} under criterion = {show(settings.criterion)}, while they have their defaults"
+    # Without a key, so that a study tells it even if other cases follow that setting.
+    yield from (
+        replace(unused(key, reason, "To have them followed, give a number for eps0."), key=None) for key in keys
+    )
