@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parvarpro.notices import Notice
+from parvarpro.notices import Notice, recovered_codes
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
 
 if TYPE_CHECKING:
@@ -146,7 +146,11 @@ class Result:
         return {**vars(self), **computed, "_problem": None, "_uncertainty": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"warnings": []}, **state)
+        vars(self).update(state)
+        if "warnings" not in state:
+            self.warnings = [
+                Notice(code, self.message, "") for code in recovered_codes(self.status, self.message).split()
+            ]
 
     def __repr__(self) -> str:
         lines = [f"{self.status} after {self.n_iterations} steps: {self.message}"]
