@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from parvarpro.errors import InputError
+from parvarpro.notices import UNUSED_SETTING, has_doubts, recovered_codes
 
 NEWEST_FORMAT = 1
 GOOD = ("converged", "completed")
@@ -97,6 +98,30 @@ class Cases:
         status = self.flat(self.dataset["status"]).astype(str)
         # `Dataset.where` blanks the cases that it drops.
         return np.where(status == "nan", "pending", status)
+
+    @cached_property
+    def message(self) -> list[str]:
+        return self._texts("message")
+
+    @cached_property
+    def codes(self) -> list[str]:
+        """Those of each case's warnings, with spaces between."""
+        if "warnings" in self.dataset:
+            return self._texts("warnings")
+        return list(map(recovered_codes, self.status, self.message))
+
+    @cached_property
+    def has_doubts(self) -> np.ndarray:
+        return np.array(list(map(has_doubts, self.codes)))
+
+    @cached_property
+    def has_unused_settings(self) -> np.ndarray:
+        return np.array([UNUSED_SETTING in codes.split() for codes in self.codes])
+
+    def _texts(self, name: str) -> list[str]:
+        """Empty where the dataset lacks the variable, or `Dataset.where` has blanked it."""
+        values = self.flat(self.dataset[name]).tolist() if name in self.dataset else [""] * self.count
+        return [text if isinstance(text, str) else "" for text in values]
 
     @cached_property
     def good(self) -> np.ndarray:

@@ -34,10 +34,12 @@ def cautions(survey: Survey) -> Iterator[str]:
     inner = cases.history("inner_status")
     if gave_up := ((inner == "max_iterations") | (inner == "breakdown")).any(axis=1).sum():
         yield f"In {counted(gave_up, 'case')} an inner solve ran out of iterations or broke down before its tolerance."
-    if "message" in cases.dataset:
-        messages = cases.flat(cases.dataset["message"])[cases.good]
-        if warned := [str(message).partition("Warning:")[2] for message in messages if "Warning:" in str(message)]:
-            yield f"{counted(len(warned), 'good case')} ended with a warning, such as:{warned[0]}"
+    for chosen, deed in (
+        (cases.has_doubts, "ended with a warning"),
+        (cases.has_unused_settings, "had a setting without effect"),
+    ):
+        if len(numbers := np.flatnonzero(cases.good & chosen)):
+            yield f"{counted(len(numbers), 'good case')} {deed}, such as: {cases.message[numbers[0]]}"
 
 
 def findings(survey: Survey) -> Iterator[str]:

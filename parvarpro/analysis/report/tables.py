@@ -188,10 +188,9 @@ def cheapest(survey: Survey) -> Iterator[Table]:
 def unfinished(survey: Survey) -> Iterator[Table]:
     """The cases that are left out or have a warning, grouped by message."""
     cases = survey.cases
-    messages = cases.flat(cases.dataset["message"]) if "message" in cases.dataset else np.full(cases.count, "")
-    is_doubtful = ~cases.good | np.array(["Warning:" in str(message) for message in messages])
-    kinds = [(str(cases.status[number]), str(messages[number])) for number in np.flatnonzero(is_doubtful)]
-    first = dict(zip(reversed(kinds), np.flatnonzero(is_doubtful)[::-1], strict=True))
+    numbers = np.flatnonzero(~cases.good | cases.has_doubts | cases.has_unused_settings)
+    kinds = [(str(cases.status[number]), cases.message[number]) for number in numbers]
+    first = dict(zip(reversed(kinds), numbers[::-1], strict=True))
     if common := Counter(kinds).most_common():
         columns = {
             "status": [status for (status, _), _ in common],
