@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parvarpro.imaging.psf.base import DEFAULT_SUPPORT
 from parvarpro.imaging.psf.families import PSFS
 from parvarpro.keys import Table, as_word, choice, integer, key, listed, names_function
 from parvarpro.notices import Notice, unused
@@ -55,7 +56,9 @@ class PsfSettings(Table):
         "kernel, as a vector or table of finite numbers or as the name of its file",
         meaning="The point-spread function.",
     )
-    psf_radius: int = integer(32, 1, _LONGEST_REACH, meaning='The support, in pixels, of "moffat" and of a function.')
+    psf_radius: int = integer(
+        DEFAULT_SUPPORT, 1, _LONGEST_REACH, meaning='The support, in pixels, of "moffat" and of a function.'
+    )
     psf_names: tuple[str, ...] | None = key(
         None, _as_names, "a list of different names", meaning="Labels for the parameters of a function."
     )

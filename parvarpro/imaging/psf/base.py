@@ -18,6 +18,8 @@ from parvarpro.problem.parameters import Parameter
 
 #: The least that a length can be. Long before that, it is lost between the pixels.
 NARROWEST = 0.05
+#: The radius, in pixels, at which a kernel with endless tails is cut: some ten widths of a typical blur.
+DEFAULT_SUPPORT = 32
 # A blur may be a quarter as wide as an image, or as wide as a signal, and always this wide. Wider ones leave nothing to
 # recover, and their kernels would outgrow the image many times.
 _LEAST_WIDEST = 8
@@ -39,7 +41,7 @@ class Psf(ABC):
     uses_support = False
     guarantees = Guarantees(balanced_columns=True, mild_cancellation=True, no_symmetries=True)
 
-    def __init__(self, shape: tuple[int, ...], normalization: str = "unit-sum", support: int = 32) -> None:
+    def __init__(self, shape: tuple[int, ...], normalization: str = "unit-sum", support: int = DEFAULT_SUPPORT) -> None:
         self.shape, self.support, self._first_row = shape, support, normalization == "first-row"
         self.widest = float(max(shape[0] if len(shape) == 1 else max(shape) / 4, _LEAST_WIDEST))
         self.parameters = self.describe()

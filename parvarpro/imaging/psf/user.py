@@ -114,4 +114,6 @@ class FunctionPsf(Psf):
             share = 1 - wider[(slice(1, -1),) * len(self.shape)].sum() / wider.sum()
         if self._checks_support and share > _TOLERATED_CUT:
             message = f'the psf "{self._function.name}" is cut off at {self.support} pixels, where it has not died away'
-            yield Notice("psf-truncated", message, "Raise psf_radius, or give it if that cut is meant.")
+            yield Notice(
+                "psf-truncated", message, "Give a psf_radius that holds it; any but the default is taken as meant."
+            )
