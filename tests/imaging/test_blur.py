@@ -1,4 +1,4 @@
-"""Every operator against SciPy, its own adjoint, finite differences and its sparse form, on 1, 2 and 3 ranks."""
+"""Every blur against SciPy, its own adjoint, finite differences and its sparse form, on 1, 2 and 3 ranks."""
 
 import numpy as np
 import pytest
@@ -10,31 +10,15 @@ from hypothesis import strategies as st
 from parvarpro.imaging.blur import Blur
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.psf.families import PSFS
-from parvarpro.operators.composite import Channels
-from parvarpro.operators.differences import Gradient, Laplacian
 from parvarpro.operators.grid import Grid
-from parvarpro.operators.regularizers import PowerLaw, TotalVariation
-from parvarpro.operators.transform import Transform
 from parvarpro.outer.checks import adjoint_error
 from parvarpro.parallel.group import Group
+from tests.operators.slabs import own, uneven_grid, whole
 from tests.support import on_ranks
 
 MODES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric", "unknown": "symmetric"}
 SHAPES = st.one_of(st.tuples(st.integers(2, 40)), st.tuples(st.integers(2, 31), st.integers(2, 29)))
 SEEDS = st.integers(0, 2**32)
-
-
-def whole(group, local):
-    return np.concatenate(group.allgather(local))
-
-
-def own(grid, array):
-    return array[grid.start : grid.stop].flatten()
-
-
-def uneven_grid(group, shape, rng, periodic):
-    cuts = np.sort(rng.integers(0, shape[0] + 1, group.size - 1))
-    return Grid(group, shape, np.array([0, *cuts, shape[0]]), periodic)
 
 
 def by_scipy(scene, kernel, boundary, margin):
@@ -68,41 +52,12 @@ def check_blur(group, name, boundary, shape, seed):
     group.release()
 
 
-def check_regularizers(group, periodic, shape, seed):
-    rng = np.random.default_rng(seed)
-    grid, scene = uneven_grid(group, shape, rng, periodic), rng.standard_normal(shape)
-    x, gradient = own(grid, scene), Gradient(grid)
-    axes = range(len(shape))
-    differences = np.concatenate(
-        [np.roll(scene, -1, axis) - scene if periodic else np.diff(scene, axis=axis) for axis in axes], axis=None
-    )
-    weighted = TotalVariation.around(gradient, x, 0.1)
-    laplacian = -scipy.ndimage.laplace(scene, mode="wrap" if periodic else "reflect").ravel()
-    np.testing.assert_allclose(np.sort(whole(group, gradient @ x)), np.sort(differences), atol=1e-13)
-    assert group.norm(weighted @ x) ** 2 == pytest.approx(np.sum(differences**2 / np.hypot(differences, 0.1)))
-    np.testing.assert_allclose(whole(group, Laplacian(grid) @ x), laplacian, atol=1e-12)
-    shifted = laplacian + 0.25 * (scene - scene.mean()).ravel()
-    np.testing.assert_allclose(whole(group, PowerLaw(grid, (4.0, 0.5, 0.0)) @ x), shifted, atol=1e-12)
-    for operator in (gradient, weighted, Laplacian(grid), Channels(weighted, 2)):
-        assert adjoint_error(operator) < 1e-12
-        vector = np.resize(x, operator.columns) + np.arange(operator.columns)
-        np.testing.assert_allclose(operator.sparse() @ whole(group, vector), operator @ vector, atol=1e-10)
-    transform = Transform(grid)
-    assert transform.total(np.abs(transform.forward(x)) ** 2) == pytest.approx(np.sum(scene**2))
-    group.release()
-
-
 @pytest.mark.parametrize("boundary", MODES)
 @pytest.mark.parametrize("name", PSFS)
 @settings(max_examples=10)
 @given(shape=SHAPES, seed=SEEDS)
 def test_blur(name, boundary, shape, seed):
     check_blur(Group(), name, boundary, shape, seed)
-
-
-@given(periodic=st.booleans(), shape=SHAPES, seed=SEEDS)
-def test_regularizers(periodic, shape, seed):
-    check_regularizers(Group(), periodic, shape, seed)
 
 
 def every_operator(comm):
@@ -112,7 +67,6 @@ def every_operator(comm):
             for name in PSFS:
                 shape = tuple(rng.integers(2, 24, dimensions).tolist())
                 check_blur(Group(comm), name, boundary, shape, rng.integers(2**32))
-            check_regularizers(Group(comm), boundary == "periodic", shape, rng.integers(2**32))
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
