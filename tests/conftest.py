@@ -1,5 +1,4 @@
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -17,12 +16,6 @@ def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out slow tests, PETSc and further processes")
 
 
-def pytest_configure(config):
-    if config.getoption("--quick"):
-        # Hidden where it is installed too, so that the quick tests are the same everywhere.
-        sys.modules["petsc4py"] = None
-
-
 def pytest_collection_modifyitems(config, items):
     absent = [marker for marker, variable in NEEDED_VARIABLES.items() if not os.environ.get(variable)]
     absent = [*NEEDED_VARIABLES, "slow"] if config.getoption("--quick") else absent
@@ -32,11 +25,13 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def no_processes_when_quick(request):
+def quick_limits(request):
     """A test is skipped where it reaches for the command or for ranks, so that none has to be marked for that."""
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("--quick"):
             patch.setattr("tests.support.Popen", lambda *_, **__: pytest.skip("starts a process"))
+            # PETSc is hidden where it is installed too, so that the quick tests are the same everywhere.
+            patch.setattr("parvarpro.parallel.petsc.find_spec", lambda name: None)
         yield
 
 

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
 
 @pytest.mark.parametrize("name", ["camera", "coins", "text"])
 @pytest.mark.parametrize(("sigma", "noise_level"), [(1.5, 0.05), (3.0, 0.01)])
+@pytest.mark.slow
 def test_photographs(name, sigma, noise_level):
     b, truth = observed(photograph(name), sigma, noise_level)
     result = pv.deblur(b)
@@ -51,6 +52,7 @@ def test_units_do_not_matter(scale, offset, regularizer):
 
 
 @pytest.mark.parametrize("y0", [None, [1, 1.5, 0.3], [9, 7, 1.0], [8, 1.5, -0.5]])
+@pytest.mark.slow
 def test_two_widths_from_distant_starts(y0):
     b = observed(photograph("camera"), (3, 5), 0.01)[0]
     *widths, angle = pv.deblur(b, "anisotropic-gaussian", y0=y0).y
