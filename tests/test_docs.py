@@ -1,10 +1,16 @@
 """The manual's examples run, its links lead somewhere, and its tables name every key."""
 
+import inspect
+import pkgutil
+import pydoc
 import re
 import sys
 
 import pytest
 
+import parvarpro as pv
+from parvarpro.notices import CODES
+from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY
 from parvarpro.study.settings import TABLES
 from tests.support import ROOT, finish, start
@@ -19,7 +25,20 @@ def text(page):
 
 # The pages on analysis and clusters need a large dataset or SLURM, and run beside those tests.
 @pytest.mark.parametrize(
-    "page", ["getting-started.md", "study-file.md", "dataset.md", "running.md", "python-api.md", "blind.md"]
+    "page",
+    [
+        f"{name}.md"
+        for name in (
+            "getting-started",
+            "study-file",
+            "dataset",
+            "running",
+            "python-api",
+            "blind",
+            "extending",
+            "warnings",
+        )
+    ],
 )
 def test_the_examples_run(page, tmp_path):
     """In order, except that the Python blocks, which build on each other, run together before the next command."""
@@ -64,3 +83,41 @@ def test_every_key_and_variable_is_documented():
     keys = [key for table in TABLES.values() for key in table.model_fields]
     for page, names in (("study-file.md", keys), ("dataset.md", HISTORY | DIAGNOSTICS)):
         assert [name for name in names if f"`{name}`" not in text(DOCS / page)] == []
+
+
+def tables_of_parts():
+    """Those that keys take their words from, and those of PSFs, rules for λ and regularizers."""
+    source = "".join(map(text, (ROOT / "parvarpro").rglob("*.py")))
+    return sorted({*re.findall(r'"(parvarpro[\w.]+:[A-Z_]+)"', source), "parvarpro.problem.settings:REGULARIZERS"})
+
+
+@pytest.mark.parametrize("table", tables_of_parts())
+def test_every_word_is_documented(table):
+    page = text(DOCS / "study-file.md")
+    assert [word for word in pkgutil.resolve_name(table) if not re.search(f'`"?{word}"?`', page)] == []
+
+
+def test_every_code_is_documented():
+    page = text(DOCS / "warnings.md")
+    assert [code for code in CODES if f"`{code}`" not in page] == []
+
+
+PUBLIC = {name: getattr(module, name) for module in (pv, pv.analysis) for name in module.__all__ if name != "analysis"}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_describes_its_arguments_in_numpys_style(name):
+    subject = PUBLIC[name]
+    docstring = inspect.cleandoc(subject.__doc__ or "")
+    assert docstring and "{keys}" not in docstring
+    if inspect.isclass(subject) and issubclass(subject, Exception):
+        return
+    assert re.search(r"^(Parameters|Attributes)\n-+$", docstring, re.M)
+    described = {word for line in re.findall(r"^(\w[\w, ]*?)(?: : .*)?$", docstring, re.M) for word in line.split(", ")}
+    arguments = [each.name for each in inspect.signature(subject).parameters.values() if each.kind != each.VAR_KEYWORD]
+    assert [each for each in arguments if each not in described and not each.startswith("_")] == []
+
+
+def test_help_on_solve_lists_every_key():
+    shown = pydoc.render_doc(pv.solve)
+    assert [key for key in SolverSettings.model_fields if not re.search(rf"^ +{key} : ", shown, re.M)] == []
