@@ -31,7 +31,7 @@ def paper_arrays():
 def stacked(A, b, L=None, lam=0.0):
     if L is None:
         return A, b
-    return np.vstack([A, lam * L]), np.concatenate([b, np.zeros(len(L))])
+    return np.vstack([A, lam * L]), np.concatenate([b, np.zeros((len(L), *b.shape[1:]))])
 
 
 def tikhonov(A, b, L=None, lam=0.0):
@@ -41,3 +41,17 @@ def tikhonov(A, b, L=None, lam=0.0):
 def true_ratio(M, d, x, norm=None):
     residual = d - M @ x
     return np.linalg.norm(M.T @ residual) / np.linalg.norm(residual) / (norm or np.linalg.norm(M, 2))
+
+
+def matrix_of(function, shape):
+    """That of a linear map on arrays of this shape."""
+    return np.array([function(unit.reshape(shape)).ravel() for unit in np.eye(np.prod(shape))]).T
+
+
+def differences(shape, periodic=False):
+    """Forward differences along each axis in turn."""
+
+    def along(x, axis):
+        return np.roll(x, -1, axis) - x if periodic else np.diff(x, axis=axis)
+
+    return matrix_of(lambda x: np.concatenate([along(x, axis) for axis in range(x.ndim)], axis=None), shape)
