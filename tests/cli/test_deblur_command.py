@@ -6,7 +6,7 @@ import xarray as xr
 from PIL import Image
 
 import parvarpro as pv
-from tests.imaging.scenes import error, observed, photograph, steps
+from tests.imaging.scenes import error, gaussian_psf, observed, photograph, steps
 from tests.support import ROOT, parvarpro
 
 B, TRUTH = observed(photograph("small_camera"), 2.0, 0.01)
@@ -43,6 +43,25 @@ def test_the_dataset_has_the_names_of_a_study_on_any_number_of_ranks(ranks, tmp_
     assert dataset.x.dims == ("row", "column") and error(dataset.x.values, alone.x) < 1e-4
     assert dataset.y_final.sel(parameter="sigma") == pytest.approx(alone.y[0], rel=1e-4)
     assert dataset.lam_used[-1] == pytest.approx(alone.lam, rel=1e-3)
+
+
+@pytest.mark.parametrize(("psf", "ranks"), [("star.csv", None), ("mine.py:bell", 2)])
+def test_a_psf_of_ones_own_gives_a_dataset_that_the_report_reads(psf, ranks, tmp_path):
+    b, truth = B[40:104, 60:124], TRUTH[40:104, 60:124]
+    np.save(tmp_path / "b.npy", b)
+    np.savetxt(tmp_path / "star.csv", 900 * gaussian_psf(2.0), delimiter=",")
+    (tmp_path / "mine.py").write_text(
+        "import numpy as np\ndef bell(down, across, y):\n    return np.exp(-(down**2 + across**2) / 2 / y[0] ** 2)\n"
+    )
+    start = ["--y0", "1.5", "--psf-names", "width"] if ranks else []
+    done = parvarpro("deblur", "b.npy", "--psf", psf, *start, "-o", "r.nc", cwd=tmp_path, ranks=ranks, timeout=100)
+    dataset = xr.load_dataset(tmp_path / "r.nc")
+    assert dataset.status == "converged" and dataset.warnings == "" and psf in dataset.attrs["input_checksums"]
+    assert np.array_equal(dataset.b, b) and error(dataset.x.values, truth) < 0.9 * error(b, truth)
+    assert dataset.parameter.values.tolist() == start[3:]
+    assert not ranks or printed(done, "width") == pytest.approx(pv.deblur(b).y[0], rel=0.01)
+    parvarpro("report", "r.nc", cwd=tmp_path)
+    assert "The run converged." in (tmp_path / "r-report" / "index.html").read_text(encoding="utf-8")
 
 
 def test_pure_noise_is_a_warning_and_status_1(tmp_path):

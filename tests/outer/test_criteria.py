@@ -65,7 +65,7 @@ def test_a_users_model_and_an_iterative_solve_find_the_same(definition, backend)
     own = pv.Problem(pv.MatrixModel(lambda y: blur(y[0], "zero")), B, D, 0.1)
     best = minimize_scalar(lambda sigma: definition(blur(sigma, "zero"), 0.1), bounds=(1, 4), options={"xatol": 1e-6})
     for each in (own, problem(0.1, "zero")):
-        result = pv.solve(each, 2.0, criterion=definition.__name__, schedule="halving", backend=backend)
+        result = pv.solve(each, 2.0, criterion=definition.__name__, schedule="halving", eps0=1e-9, backend=backend)
         assert result.status == "converged" and result.y[0] == pytest.approx(best.x, rel=1e-4)
 
 
@@ -76,7 +76,7 @@ def test_a_rule_for_lam_minimizes_its_function(definition, boundary):
     assert at_the_true_blur(problem(definition.__name__, boundary)).lam == pytest.approx(np.exp(best.x), rel=0.01)
 
 
-@pytest.mark.parametrize("given", [0.02, None])
+@pytest.mark.parametrize("given", [0.03, None])
 def test_the_discrepancy_is_the_noise(given):
     result = at_the_true_blur(problem("discrepancy", noise_level=given))
     assert result.noise_estimate == pytest.approx(0.02, rel=0.15)
@@ -94,18 +94,23 @@ def test_the_l_curve_has_its_corner_there():
 
 
 @pytest.mark.parametrize("rule", ["discrepancy", "gcv", "lcurve", "marginal"])
-@pytest.mark.parametrize("criterion", ["marginal", "gcv"])
-def test_every_rule_follows_every_criterion(criterion, rule):
-    own = pv.solve(problem(criterion), 1.5, criterion=criterion)
+@pytest.mark.parametrize("definition", [marginal, gcv])
+def test_every_rule_follows_every_criterion(definition, rule):
+    """At the end, λ is the rule's choice for y, and y the criterion's for λ."""
     with warnings.catch_warnings(action="ignore"):
-        result = pv.solve(problem(rule), 1.5, criterion=criterion)
-    assert result.status == "converged" and result.history.lam_used[-1] == result.lam != result.history.lam_used[0]
-    assert result.y == pytest.approx(own.y, rel=0.15) or f'use lam = "{criterion}"' in result.message
+        result = pv.solve(problem(rule), 1.5, criterion=definition.__name__)
+    (sigma,), lam = result.y, result.lam
+    assert result.status == "converged" and result.history.lam_used[-1] == lam != result.history.lam_used[0]
+    assert lam == pytest.approx(pv.solve(problem(rule), sigma, bounds=(sigma, sigma)).lam, rel=0.02)
+    below, at, above = (definition(blur(share * sigma), lam) for share in (0.998, 1, 1.002))
+    assert at < min(below, above)
+    own = pv.solve(problem(definition.__name__), 1.5, criterion=definition.__name__)
+    assert result.y == pytest.approx(own.y, rel=0.15) or [each.code for each in result.warnings] == ["depends-on-lam"]
 
 
 def test_a_lam_that_biases_the_blur_gets_a_warning():
     own = pv.solve(problem("marginal"), 1.5, criterion="marginal")
-    assert "Warning" not in pv.solve(problem(1.1 * own.lam), 1.5, criterion="marginal").message
+    assert pv.solve(problem(1.1 * own.lam), 1.5, criterion="marginal").warnings == []
     with pytest.warns(pv.ConvergenceWarning, match="this lam only"):
         assert pv.solve(problem(2.5 * own.lam), 1.5, criterion="marginal").y < 0.85 * own.y
 
@@ -124,12 +129,23 @@ def test_tv_minimizes_the_smoothed_total_variation():
     assert error(result.x, TRUTH) < 0.85 * error(at_the_true_blur(problem("gcv")).x, TRUTH)
 
 
+def test_a_moffat_blur_is_recovered():
+    rng, offsets = np.random.default_rng(0), np.arange(-32, 33)
+    kernel = (1 + (offsets / 4.0) ** 2) ** -2.5
+    # A random walk is what the gradient penalty takes x for, so that the likelihood is unbiased.
+    truth = rng.standard_normal(4000).cumsum()
+    b = scipy.ndimage.convolve(truth, kernel / kernel.sum()) + 0.002 * rng.standard_normal(len(truth))
+    result = pv.solve(pv.Problem(pv.BlurModel("moffat"), b, "gradient", "marginal"), [3, 2], criterion="marginal")
+    assert result.status == "converged" and result.y == pytest.approx([4.0, 2.5], rel=0.1)
+    assert np.all(np.abs(result.y - [4.0, 2.5]) < 3 * result.y_std) and error(result.x, truth) < 0.6 * error(b, truth)
+
+
 def solve_alone_and_shared(comm):
     b = observed(np.add.outer(steps(72, 1), steps(64, 2)), 1.8, 0.02)[0]
     for boundary, criterion in (("reflect", "marginal"), ("periodic", "gcv"), ("unknown", "marginal")):
         image = pv.Problem(pv.BlurModel(boundary=boundary, margin=6), b, "gradient", criterion)
         alone, shared = (pv.solve(image, 1.5, criterion=criterion, comm=each) for each in (None, comm))
-        assert shared.status == alone.status
+        assert shared.status == alone.status == "converged"
         assert (shared.y[0], shared.lam) == pytest.approx((alone.y[0], alone.lam), rel=1e-3)
 
 
