@@ -37,7 +37,19 @@ def split_evenly(count: int, parts: int) -> np.ndarray:
 
 
 def local_rows(count: int, comm: Any = None) -> range:
-    """This rank's share of `count` rows. The entries of x are always shared out this way."""
+    """This rank's share of `count` rows. The entries of x are always shared out this way.
+
+    Parameters
+    ----------
+    count : int
+        The rows of all ranks together.
+    comm : mpi4py communicator, optional
+        The ranks that share them. Without one, this process has them all.
+
+    Returns
+    -------
+    range
+    """
     group = Group(comm)
     offsets = split_evenly(count, group.size)
     return range(offsets[group.rank], offsets[group.rank + 1])

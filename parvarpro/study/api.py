@@ -38,10 +38,39 @@ def run_study(
     quiet: bool = False,
     comm: Any = None,
 ) -> "xr.Dataset":
-    """Runs or resumes a study, and returns its dataset. The keywords are the options of `parvarpro run`.
+    """Runs or resumes a study, and returns its dataset.
 
-    All ranks of `comm`, by default all that were launched, must call this together. If the run is stopped early, the
-    cases that are left are `pending`.
+    Parameters
+    ----------
+    study : path
+        The study file.
+    output : path, optional
+        The dataset to write or continue. By default it has the study file's name, in the working directory.
+    overrides : dict, optional
+        Keys that replace the file's, as `--set` does.
+    ranks_per_case : int, default 1
+        How many ranks share each case.
+    backend : {"auto", "petsc", "numpy"}
+        Where iterative solves run.
+    time_limit : str or float, optional
+        Saves and stops before this time: seconds, or such as "45m". The cases that are left are `pending`.
+    retry_failed : bool, default False
+        Whether failed cases run again.
+    overwrite : bool, default False
+        Whether stored results are discarded.
+    quiet : bool, default False
+        Whether only warnings and errors are printed.
+    comm : mpi4py communicator, optional
+        Its ranks, by default all that were launched, must all make this call.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Warns
+    -----
+    ConvergenceWarning
+        If cases are pending, failed or degenerate.
     """
     import xarray as xr
 
