@@ -119,8 +119,8 @@ class Review:
 
     def _doubts_of_solves(self, status: str) -> Iterator[Notice]:
         reduced, state, product = self._reduced, self._state, self._point.ratio * self._state.control.kappa
-        # Convergence vouches for the last solve only where the criterion is made from it.
-        is_vouched_for = status == "converged" and reduced.criterion.is_objective
+        # Convergence vouches for the last solve only where the criterion is made from it, and y had to be found.
+        is_vouched_for = status == "converged" and reduced.criterion.is_objective and self._moves
         if self._point.inner_status == "converged" and product >= 1 and not is_vouched_for:
             subject = "x or y" if reduced.criterion.is_objective else "x"
             message = f"the last inner solve was too loose to trust {subject} (its ratio times κ is {product:.2g})"
