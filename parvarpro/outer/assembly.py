@@ -92,6 +92,8 @@ def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> I
 
 def unused_by_model(settings: SolverSettings, problem: LocalProblem) -> Iterator[Notice]:
     """The same for what depends on the model."""
+    if problem.prior is not None and not problem.model.parameters:
+        yield replace(unused("prior", "on x, and this model has no y"), key=None)
     if settings.given("jacobian") and settings.jacobian == "full" and not problem.model.has_derivatives:
         message = 'jacobian = "full" needs `derivatives`, and with a sensitivity alone the Jacobian is Kaufman\'s'
         yield Notice(UNUSED_SETTING, message, "Remove it, or give the model its derivatives.")
@@ -109,6 +111,9 @@ def _unused_by_schedule(settings: SolverSettings, schedule: Schedule | None) -> 
 
 def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
     criterion, under = CRITERIA[settings.criterion], f"under criterion = {show(settings.criterion)}"
+    if settings.y0 == ():
+        idle = settings.given(*_JACOBIAN_KEYS) + ["bounds"] * any(settings.bounds or ())
+        yield from (unused(key, "on x, and this model has no y") for key in idle)
     if settings.given("eps0_kappa") and settings.given("eps0"):
         yield unused("eps0_kappa", "beside a number for eps0", "Give one of the two.")
     if not criterion.uses_jacobian:

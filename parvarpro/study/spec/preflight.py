@@ -49,6 +49,7 @@ def _keys_without_use(study: Study, source: Source) -> list[Notice]:
     notices: dict[str | None, Notice] = {}
     undecided: set[str] = set()
     for case in study.variants((*source.deciding_keys, *_DECIDING_SOLVER_KEYS), _kind):
+        case.solver = source.start(case) if case.solver.y0 is None else case.solver
         given = set(case.solver.given(*case.solver.model_fields_set))
         # Whether "auto" is exact shows only once the problem is built.
         possibly, surely = (list(_unused_by_solver(case, auto)) for auto in ("exact", "adaptive"))
