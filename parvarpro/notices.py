@@ -23,6 +23,7 @@ CODES = (
     "unscaled-columns",
     "unfinished-solves",
     "psf-truncated",
+    "psf-wrapped",
     "no-signal",
     "noise-hidden",
     "narrow-blur",

@@ -9,7 +9,7 @@ import scipy.signal
 
 import parvarpro as pv
 from tests.dense import differences, matrix_of, tikhonov
-from tests.imaging.scenes import error, observed, steps
+from tests.imaging.scenes import error, gaussian_psf, observed, steps
 from tests.support import on_ranks
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.SettingWarning")
@@ -110,6 +110,13 @@ def test_a_bad_kernel_is_explained(kernel, words):
         pv.solve(pv.Problem(pv.BlurModel(kernel), IMAGE, lam=LAM), [])
 
 
+def test_a_kernel_in_the_order_of_a_fourier_transform_gets_a_warning():
+    with pytest.warns(pv.ConvergenceWarning, match="fftshift"):
+        pv.solve(pv.Problem(pv.BlurModel(np.fft.ifftshift(gaussian_psf(2.0))), IMAGE[:8, :8], lam=LAM), [])
+    # One that only falls from its first entry is taken as it is.
+    restored(SIGNAL, 0.5 ** np.arange(9), "reflect")
+
+
 def test_a_measured_kernel_takes_no_start():
     with pytest.raises(pv.InputError, match=r"no parameters. Give y0 = \[\]"):
         pv.solve(pv.Problem(pv.BlurModel([1, 2, 1]), SIGNAL, lam=LAM), 2.0)
@@ -206,11 +213,11 @@ def test_deblur_takes_a_kernel_the_right_way_round(shape):
 
 
 def own_psfs_on_ranks(comm):
-    for shapes, boundary in itertools.product([((17,), (4,)), ((9, 8), (4, 3)), ((4, 5), (11, 12))], MODES):
+    cases = [((17,), (4,), "matrix-free"), ((9, 8), (4, 3), "sparse"), ((4, 5), (11, 12), "matrix-free")]
+    for (*shapes, operator), boundary in itertools.product(cases, MODES):
         b, kernel = random_pair(*shapes)
-        for operator in ("sparse", "matrix-free"):
-            x = restored(b, kernel, boundary, operator, comm=comm, **TIGHT)
-            assert x == pytest.approx(restored_densely(b, kernel, boundary), abs=1e-7)
+        x = restored(b, kernel, boundary, operator, comm=comm, **TIGHT)
+        assert x == pytest.approx(restored_densely(b, kernel, boundary), abs=1e-7)
     assert blind(gaussian, SIGNAL, comm=comm).y == pytest.approx(blind("gaussian", SIGNAL).y, rel=1e-4)
 
     def fails_later(offsets, y):

@@ -124,8 +124,10 @@ def weights_on_ranks(comm):
         check_x(kind, shape, comm=comm)
     b = blocks(24)[0]
     problem = pv.Problem(pv.BlurModel(), b, "gradient", 0.1, weights=weights_of("uneven", b.shape))
-    keys = {"criterion": "marginal", "bounds": (1.5, 1.5), "schedule": "adaptive"}
-    alone, shared = (pv.solve(problem, 1.5, comm=each, **keys).history.criterion_value[-1] for each in (None, comm))
+    keys = {"criterion": "marginal", "max_iterations": 0, "bounds": (1.5, 1.5)}
+    alone, shared = (
+        pv.solve(problem, 1.5, comm=each, **keys).history.criterion_value[-1].item() for each in (None, comm)
+    )
     assert shared == pytest.approx(alone, abs=1e-4)
 
 

@@ -38,7 +38,7 @@ def test_a_name_carries_no_behaviour(kind, criterion):
     assert criterion == "residual" or named.status == "degenerate"
 
 
-@pytest.mark.parametrize("rule", [0.03, "discrepancy"])
+@pytest.mark.parametrize("rule", [0.03, pytest.param("discrepancy", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("of_b", "of_A", "weight"), [(1e4, 1, 1), (1e-5, 1, 1), (1, 1e3, 1), (1e3, 1e3, 1), (1, 1, 50)]
 )

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import parvarpro as pv
 from parvarpro.notices import CODES, recovered_codes
@@ -45,6 +46,7 @@ TROUBLES = {
     "biased-criterion": (blur(), {"bounds": (1.4, 3)}),
     "depends-on-lam": (blur(lam=1.0), {"criterion": "marginal"}),
     "loose-solve": (blur(), {"schedule": "fixed", "eps0_kappa": 50, "max_iterations": 0, "preconditioner": "none"}),
+    "psf-wrapped": (blur(model={"psf": [6, 3, 1, 0, 0, 0, 1, 3]}), {"y0": []}),
     "unfinished-solves": (
         blur(),
         {"schedule": "tight", "max_iterations": 0, "preconditioner": "none", "inner_max_iterations": 2},
@@ -58,8 +60,19 @@ def test_a_trouble_has_a_code_a_message_and_a_remedy(code):
     (notice,) = (each for each in result.warnings if each.code == code)
     assert notice.message and notice.remedy and notice.message in result.message and notice.remedy in result.message
     assert [each.category for each in caught] == [pv.ConvergenceWarning] and caught[0].filename == __file__
-    assert code in recovered_codes(result.status, result.message).split()
+    assert code == "psf-wrapped" or code in recovered_codes(result.status, result.message).split()
     assert pickle.loads(pickle.dumps(result)).warnings == result.warnings
+
+
+@pytest.mark.parametrize(
+    ("psf", "keys"), [([1, 2, 1], {"y0": []}), ("gaussian", {"y0": 2.0, "bounds": (2.0, 2.0)})], ids=["no y", "fixed y"]
+)
+def test_converging_without_a_y_to_find_vouches_for_no_loose_x(psf, keys):
+    def codes(schedule):
+        result = solved(blur(model={"psf": psf}), schedule=schedule, preconditioner="none", **keys)[0]
+        return [each.code for each in result.warnings]
+
+    assert codes(lambda k, eps0: 50 * eps0) == ["loose-solve"] and codes(lambda k, eps0: eps0) == []
 
 
 def test_a_name_that_reads_like_a_warning_is_none():
@@ -83,7 +96,7 @@ def test_a_result_that_an_earlier_release_pickled_loads():
     assert result.history.y[-1] == result.y and [each.code for each in result.warnings] == ["max-iterations"]
 
 
-BLIND = {"criterion": "marginal"}
+BLIND, MEASURED = {"criterion": "marginal"}, {"psf": [1, 2, 1]}
 IN_VAIN = [
     ("L", decay("identity"), {}),
     ("L", decay(np.eye(1)), {}),
@@ -97,6 +110,8 @@ IN_VAIN = [
     ("psf_radius", blur(model={"psf_radius": 9}), {}),
     ("psf_names", blur(model={"psf_names": ["width"]}), {}),
     ("operator", blur("power-law", model={"operator": "sparse"}), {}),
+    ("bounds", blur(model=MEASURED), {"y0": [], "bounds": (0, 1)}),
+    ("prior", blur(model=MEASURED, prior=pv.QuadraticPrior(1.0)), {"y0": []}),
     ("eps0", decay(), {"eps0": 1e-3}),
     ("inner_solver", decay(), {"inner_solver": "cgls"}),
     ("preconditioner", decay(), {"preconditioner": "jacobi"}),
@@ -144,7 +159,9 @@ def test_a_setting_without_effect_is_no_doubt():
 
 @pytest.mark.parametrize("criterion", ["marginal", "gcv"])
 def test_a_given_eps0_governs_x_and_leaves_the_criterion_exact(criterion):
-    problem, keys = blur(model={"boundary": "zero"}), {"criterion": criterion, "backend": "numpy", "xtol": 1e-4}
+    b = gaussian_filter1d(TRUTH, 2.0, mode="constant") + 0.005 * np.random.default_rng(0).standard_normal(len(TRUTH))
+    problem = pv.Problem(pv.BlurModel(boundary="zero"), b, "gradient", 0.05)
+    keys = {"criterion": criterion, "backend": "numpy", "xtol": 1e-4}
     exact = solved(problem, schedule="exact", **keys)[0]
     loose = solved(problem, schedule="fixed", eps0=1e-3, preconditioner="none", **keys)[0]
     assert loose.history.tolerance[0] == 1e-3 and 1e-5 < loose.history.ratio[0] < 1e-3

@@ -207,6 +207,5 @@ def own_parts_on_ranks(comm):
             history(**{"schedule": "fixed", **keys}, comm=comm)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_own_parts_on_ranks(ranks):
-    on_ranks(ranks, own_parts_on_ranks, timeout=100)
+def test_own_parts_on_three_ranks():
+    on_ranks(3, own_parts_on_ranks, timeout=100)

@@ -1,5 +1,6 @@
 """A measured point-spread function: `psf = array`, which leaves no parameter to find."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Profile, Psf
+from parvarpro.notices import Notice
 from parvarpro.problem.parameters import Parameter
 
 #: A kernel whose sum is a smaller share of its absolute values is mostly cancellation, and cannot be scaled to sum one.
 LEAST_SUM = 1e-6
+# A kernel that peaks in its first entry is wrapped round if its far end is this many times brighter than its centre.
+_WRAPPED_CONTRAST = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,7 @@ class MeasuredPsf(Psf):
                 "Give the image of a point, with its background taken off."
             )
         self._kernel = Kernel(scaled).trimmed(0.0)
+        self._name, self._is_wrapped = name, _is_wrapped(np.abs(values))
 
     def describe(self) -> list[Parameter]:
         return []
@@ -65,5 +70,16 @@ class MeasuredPsf(Psf):
     def is_collapsed(self, y: np.ndarray) -> bool:
         return False
 
+    def doubts(self, y: np.ndarray) -> Iterator[Notice]:
+        if self._is_wrapped:
+            message = f"the PSF {self._name} peaks in its first entry and wraps round, as for a Fourier transform"
+            yield Notice("psf-wrapped", message, "Move its peak to the centre, with numpy.fft.fftshift.")
+
     def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
         return [self._kernel] if oversampling == 1 else super().kernels(y, oversampling)
+
+
+def _is_wrapped(table: np.ndarray) -> bool:
+    rows, columns = table.shape
+    far_end = max(table[-1, 0] * (rows > 1), table[0, -1] * (columns > 1))
+    return table.argmax() == 0 and far_end > _WRAPPED_CONTRAST * table[rows // 2, columns // 2]

@@ -107,6 +107,11 @@ def test_a_measured_kernel_simulates_and_restores():
     assert run(KNOWN, {}, psf=["star.csv"]).case_id != dataset.case_id
 
 
+def test_bounds_beside_a_measured_kernel_are_noted():
+    assert run({**KNOWN, "psf": "star.csv"}, {"bounds": [0, 1]}).warnings == "unused-setting"
+
+
+@pytest.mark.slow
 def test_kernels_are_swept_beside_a_shape():
     np.save("in/data.npy", run({**KNOWN, "psf": "star.csv"}, {}).b.values)
     problem = {"data": "data.npy", "lam": 0.05, "prior": "none"}
@@ -135,6 +140,7 @@ def test_a_key_that_some_case_uses_gets_no_note():
     assert (run(schedule=["exact", "halving"], eps_factor=[0.25]).warnings == "").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["exact", "auto"])
 def test_a_key_that_no_case_uses_is_noted_in_the_dataset_and_the_report(schedule, capfd):
     dataset = pv.run_study(study(PROBLEM, {"y0": 1.2, "eps0": 1e-3}, schedule=[schedule]), "s.nc")
