@@ -46,6 +46,7 @@ def test_each_users_schedule_has_one_look_and_one_name_in_every_figure():
     assert len({tick.get_text() for tick in ticks}) == 3
 
 
+@pytest.mark.slow
 def test_users_names_stay_whole_in_the_page_and_out_of_file_names(tmp_path):
     text = analysis.write_report(study_of_users_parts(), tmp_path).read_text(encoding="utf-8")
     assert all(f"With {name}, the median error" in text for name in USERS_SCHEDULES)
@@ -131,6 +132,7 @@ def test_without_parameters_the_report_shows_the_solutions(known_blur, tmp_path)
     assert (tmp_path / "reconstructions.png").exists()
 
 
+@pytest.mark.slow
 def test_a_measured_psf_beside_a_fitted_one(tmp_path):
     dataset = study(["exact", "halving"]).expand_dims(psf=["measured/psf.npy", "gaussian"]).copy(deep=True)
     end(dataset, "converged", 0, psf="measured/psf.npy")

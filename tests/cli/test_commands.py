@@ -51,6 +51,7 @@ def study(tmp_path):
 
 
 @pytest.mark.parametrize("launcher", [[], [MPIEXEC, "-n", "2"]])
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar(study, launcher):
     screen, terminal = pty.openpty()
     command = [*launcher, BIN / "parvarpro", "run", study]

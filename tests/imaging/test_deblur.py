@@ -44,6 +44,7 @@ def test_colour_channels_share_one_blur():
 
 @pytest.mark.parametrize("regularizer", ["power-law", "tv"])
 @pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0.0), (65535.0, 0.0), (1.0, 300.0)])
+@pytest.mark.slow
 def test_units_do_not_matter(scale, offset, regularizer):
     b = observed(photograph("small_camera")[:128, 64:192] if regularizer != "tv" else steps(400), 2.0, 0.02)[0]
     plain, scaled = (pv.deblur(each, regularizer=regularizer) for each in (b, scale * b + offset))

@@ -141,11 +141,15 @@ def test_a_moffat_blur_is_recovered():
 
 
 def solve_alone_and_shared(comm):
-    b = observed(np.add.outer(steps(72, 1), steps(64, 2)), 1.8, 0.02)[0]
+    scene = np.kron(np.random.default_rng(0).random((9, 8)), np.ones((8, 8)))
+    cropped = observed(scene, 1.8, 0.02)[0]
+    wrapped = scipy.ndimage.gaussian_filter(scene, 1.8, mode="wrap")
+    wrapped += 0.01 * np.random.default_rng(1).standard_normal(scene.shape)
     for boundary, criterion in (("reflect", "marginal"), ("periodic", "gcv"), ("unknown", "marginal")):
-        image = pv.Problem(pv.BlurModel(boundary=boundary, margin=6), b, "gradient", criterion)
+        model = pv.BlurModel(boundary=boundary, **{"margin": 6} if boundary == "unknown" else {})
+        image = pv.Problem(model, wrapped if boundary == "periodic" else cropped, "gradient", criterion)
         alone, shared = (pv.solve(image, 1.5, criterion=criterion, comm=each) for each in (None, comm))
-        assert shared.status == alone.status == "converged"
+        assert shared.status == alone.status == "converged", boundary
         assert (shared.y[0], shared.lam) == pytest.approx((alone.y[0], alone.lam), rel=1e-3)
 
 

@@ -165,6 +165,7 @@ def test_priors(prior, term):
     assert result.history.criterion_value[-1] == pytest.approx(expected.fun)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     results = [pv.solve(pv.Problem(pv.MatrixModel(decays, slopes), noisy(seed)), [0.4, 3]) for seed in range(200)]
     coverage = np.mean([np.abs(result.y - Y) < 1.96 * result.y_std for result in results], axis=0)

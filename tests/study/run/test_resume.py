@@ -160,6 +160,7 @@ def test_growing_a_sweep_computes_only_the_new_cases(own_study, started):
     xr.testing.assert_identical(results("study.nc"), uninterrupted())
 
 
+@pytest.mark.slow
 def test_growth_that_changes_shapes_keeps_the_stored_arrays(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sweep = {"size": [40], "psf": ["gaussian"], "schedule": ["exact", "tight"]}
@@ -255,6 +256,7 @@ def test_shards_at_once_compute_every_case_exactly_once(own_study, started):
     xr.testing.assert_identical(results("study.nc"), uninterrupted())
 
 
+@pytest.mark.slow
 def test_the_journals_of_many_stopped_runs_are_joined(own_study):
     own_study(seed={"range": [0, 30]}, solver={"max_iterations": 1, "xtol": 0, "gtol": 0})
     with pytest.warns(pv.ConvergenceWarning):
