@@ -192,6 +192,23 @@ def test_a_function_at_fault_is_named(body, words):
             attempt()
 
 
+def test_a_step_to_where_a_function_is_undefined_is_turned_back():
+    b, truth = observed(steps(160), 2.5, 0.02)
+    refused = []
+
+    def once_undefined(offsets, y):
+        if abs(y[0] - 1.5) > 0.1 and not refused:
+            refused.append(y)
+            return np.nan * offsets[0]
+        return gaussian(offsets, y)
+
+    found, expected = (
+        pv.solve(pv.Problem(pv.BlurModel(psf), b, "oracle-tv", 0.03, truth=truth), 1.5)
+        for psf in (once_undefined, "gaussian")
+    )
+    assert refused and found.status == "converged" and found.y == pytest.approx(expected.y, rel=1e-7)
+
+
 def test_deblur_takes_a_function():
     found, expected = pv.deblur(IMAGE, gaussian, y0=1.0, psf_names=["width"]), pv.deblur(IMAGE)
     assert found.status == "converged" and found.parameter_names == ("width",)

@@ -141,8 +141,8 @@ def test_a_moffat_blur_is_recovered():
 
 
 def solve_alone_and_shared(comm):
+    cropped = observed(np.add.outer(steps(72, 1), steps(64, 2)), 1.8, 0.02)[0]
     scene = np.kron(np.random.default_rng(0).random((9, 8)), np.ones((8, 8)))
-    cropped = observed(scene, 1.8, 0.02)[0]
     wrapped = scipy.ndimage.gaussian_filter(scene, 1.8, mode="wrap")
     wrapped += 0.01 * np.random.default_rng(1).standard_normal(scene.shape)
     for boundary, criterion in (("reflect", "marginal"), ("periodic", "gcv"), ("unknown", "marginal")):

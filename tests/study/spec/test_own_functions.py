@@ -7,7 +7,7 @@ import pytest
 import scipy.ndimage
 
 import parvarpro as pv
-from tests.support import PAPER_PROBLEM, PAPER_SOLVER, parvarpro, results, write_study
+from tests.support import PAPER_PROBLEM, PAPER_SOLVER, ROOT, parvarpro, results, write_study
 
 MINE = """
 import numpy as np
@@ -134,6 +134,13 @@ def test_what_cannot_run_is_refused_before_any_work(keys, words):
     with pytest.raises(pv.InputError, match=words):
         run(**keys)
     assert not Path("s.nc").exists()
+
+
+def test_the_study_of_schedules_follows_its_functions():
+    overrides = {"seed": [0], "size": 48, "max_iterations": 4}
+    dataset = pv.run_study(ROOT / "studies/schedules.toml", "s.nc", overrides=overrides, quiet=True).squeeze()
+    shares = (dataset.tolerance / dataset.tolerance.isel(iteration=0)).isel(iteration=4)
+    assert shares.values[1:] == pytest.approx([1 / 5, 1 / 16, 1 / 25, 1 / 16]) and (dataset.warnings == "").all()
 
 
 def test_a_key_that_some_case_uses_gets_no_note():
