@@ -69,6 +69,7 @@ def test_defocus_and_motion():
         assert pv.deblur(b, psf).y == pytest.approx(y, rel=0.06)
 
 
+@pytest.mark.slow
 def test_tv_beats_smooth_penalties_on_flat_regions():
     b, truth = observed(np.pad(data.horse()[::4, ::4] * 1.0, 20, constant_values=1), 2.0, 0.02)
     tv, gradient = (error(pv.deblur(b, regularizer=each).x, truth) for each in ("tv", "gradient"))
