@@ -30,6 +30,7 @@ def text(page):
         f"{name}.md"
         for name in (
             "getting-started",
+            "many-parameters",
             "study-file",
             "dataset",
             "running",

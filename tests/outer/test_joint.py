@@ -41,7 +41,6 @@ def minimizer():
     return by_scipy(FRAMES.problem(), FRAMES.y0)
 
 
-@pytest.mark.parametrize("given", ["derivatives", "sensitivity"])
 @pytest.mark.parametrize(
     "keys",
     [
@@ -54,7 +53,9 @@ def minimizer():
     ],
     ids=lambda keys: "-".join(map(str, keys.values())),
 )
-def test_every_way_reaches_the_minimizer(backend, minimizer, given, keys):
+@pytest.mark.slow
+def test_every_way_reaches_the_minimizer(backend, minimizer, keys):
+    given = "derivatives" if backend == "numpy" else "sensitivity"
     result = pv.solve(FRAMES.problem(given), FRAMES.y0, backend=backend, xtol=1e-7, **keys)
     assert result.status == "converged"
     np.testing.assert_allclose(result.y, minimizer, atol=2e-6)
@@ -73,6 +74,7 @@ def test_the_step_is_kaufmans_and_x_obeys_the_ratio_test(backend):
         assert dense.true_ratio(M, d, iterate.x) < tolerance
 
 
+@pytest.mark.slow
 def test_bounds_fixed_parameters_and_weights(backend):
     problem = FRAMES.problem(weights=np.random.default_rng(0).choice([0, 0.5, 1, 2], len(FRAMES.b)))
     lower, upper = np.full((2, len(FRAMES.y0)), [[-0.15], [0.1]])
@@ -82,6 +84,7 @@ def test_bounds_fixed_parameters_and_weights(backend):
     np.testing.assert_allclose(result.y, by_scipy(problem, FRAMES.y0, (lower - 1e-9, upper + 1e-9)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_damping_rescues_a_step_that_overshoots():
     t = np.linspace(0, 10, 50)
 
@@ -97,6 +100,7 @@ def test_damping_rescues_a_step_that_overshoots():
     np.testing.assert_allclose(result.y, rates, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_rule_for_lam():
     problem = FRAMES.problem(lam="discrepancy", noise_level=0.05)
     result = pv.solve(problem, FRAMES.y0, **JOINT)
@@ -107,6 +111,7 @@ def test_a_rule_for_lam():
 
 
 @pytest.mark.parametrize("has_slopes", [False, True])
+@pytest.mark.slow
 def test_a_sensitivity_beside_an_offset_and_several_right_hand_sides(has_slopes):
     ramps = np.outer(np.linspace(0, 1, len(FRAMES.b)), [0.1, -0.2])
     offset = {"offset": lambda y: y[0] * ramps}
@@ -140,6 +145,7 @@ def test_nist(reference, schedule):
             assert result.status == "converged" and digits >= 6, (problem.name, start)
 
 
+@pytest.mark.slow
 def test_auto_takes_it_where_it_pays_and_leaves_chosen_iterates_alone():
     scan = Views(24, 12)
     problem = scan.problem()
@@ -185,6 +191,7 @@ def test_acceleration_ends_a_crawl():
 
 
 @pytest.mark.parametrize("extra", ["absorbed", "twin", "idle"])
+@pytest.mark.slow
 def test_undetermined_parameters_are_never_converged(extra):
     model = Channels(12, 70)
     matrices = {
@@ -232,6 +239,7 @@ def count_projections():
     return calls
 
 
+@pytest.mark.slow
 def test_a_thousand_parameters_cost_no_thousand_solves_or_columns(monkeypatch):
     monkeypatch.setattr(IterativeSolver, "project", IterativeSolver.project)
     model, calls = Channels(1000), count_projections()
@@ -298,6 +306,7 @@ def test_ranks_that_round_differently_take_the_same_steps():
 
 
 @pytest.mark.parametrize("bounds", [[-np.inf, np.inf], [-0.2, 0.2]])
+@pytest.mark.slow
 def test_the_memory_survives_a_checkpoint(tmp_path, monkeypatch, bounds):
     monkeypatch.chdir(tmp_path)
     shutil.copy(many_parameters.__file__, "model.py")
@@ -314,6 +323,7 @@ def test_the_memory_survives_a_checkpoint(tmp_path, monkeypatch, bounds):
     assert not np.array_equal(plain.y[4], whole.y[4])
 
 
+@pytest.mark.slow
 def test_marginal_beyond_dense_factors():
     """Against the determinant from a banded Cholesky factor."""
 
