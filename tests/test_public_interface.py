@@ -98,7 +98,7 @@ KEYS = {
         "jacobian_tolerance": ["auto"],
         "max_iterations": [200],
         "outer_solver": ["auto", "columns", "joint"],
-        "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi"],
+        "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi", "gamg"],
         "schedule": ["auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive"],
         "step": ["safeguarded", "full"],
         "warm_start": [True],

@@ -15,7 +15,7 @@ import numpy as np
 from parvarpro.errors import ModelError
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.methods import METHODS
-from parvarpro.inner.preconditioners.selection import Preconditioning
+from parvarpro.inner.preconditioners.selection import Preconditioning, choose
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
 from parvarpro.operators.base import Operator
@@ -23,7 +23,8 @@ from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel.noise import probe
 
-# The norm and the preconditioner are kept while A has moved by less than this share of its norm.
+# The norm and the preconditioner are kept while A has moved by less than this share of its norm. Beyond it, a
+# preconditioner that is dear to make says for itself whether it still serves.
 _TOLERATED_DRIFT = 0.003
 # κ comes from the singular values of a dense matrix up to this many columns, without those below this share of ‖M‖.
 _DENSE_COLUMNS, _NUMERICAL_ZERO = 512, 10 * ROUNDING
@@ -58,25 +59,37 @@ class IterativeSolver(InnerSolver):
         max_iterations: int = AMPLE_ITERATIONS,
     ) -> None:
         self._backend, self._method, self._limit = backend, METHODS[method], max_iterations
-        self._preconditioning = Preconditioning(preconditioner)
+        imposed, for_normal = backend.imposed_words()
+        self._preconditioning = Preconditioning(imposed or preconditioner, backend.preconditioners())
+        self._normal_preconditioning = Preconditioning(for_normal, backend.preconditioners()) if for_normal else None
         self._precondition: Apply | None = None
+        self._for_normal: Apply | None = None
         self._setup_norm = self._tolerated_drift = 0.0
 
     def load(self, system: System) -> None:
         drift, setup, group = math.inf, self.setup_system, system.group
-        if setup is not None and setup.L is system.L and setup.lam == system.lam:
+        if setup is None:
+            self._backend.admit(system)
+        elif setup.L is system.L and setup.lam == system.lam:
             drift = group.broadcast(system.channel.A.distance_bound(setup.channel.A))
-        if drift == math.inf or drift > self._tolerated_drift:
-            self.setup_system = self._precondition = None
-            self._setup_norm, drift = largest_singular_value(system), 0.0
-            if not math.isfinite(self._setup_norm):
-                raise ModelError("products with A(y) give inf or NaN")
-            self._tolerated_drift = group.broadcast(_TOLERATED_DRIFT * min(self._setup_norm, system.A.norm_bound()))
-            self._precondition = self._preconditioning.build(system, self._setup_norm)
-            self.setup_system = system
         # By Weyl's inequality this is still a lower bound.
-        self.system, self.norm = system, self._setup_norm - drift
-        self._backend.load(system, self._precondition)
+        norm = self._setup_norm - drift
+        if drift == math.inf or drift > self._tolerated_drift:
+            self.setup_system = None
+            if not math.isfinite(norm := largest_singular_value(system)):
+                raise ModelError("products with A(y) give inf or NaN")
+            if setup is None or setup.L is not system.L or not self._preconditioning.still_serves(system):
+                self._set_up(setup := system, norm)
+            self.setup_system = setup
+        self.system, self.norm = system, norm
+        self._backend.load(system, self._precondition, self._for_normal)
+
+    def _set_up(self, system: System, norm: float) -> None:
+        self._setup_norm, self._precondition, self._for_normal = norm, None, None
+        self._tolerated_drift = system.group.broadcast(_TOLERATED_DRIFT * min(norm, system.A.norm_bound()))
+        self._precondition = self._preconditioning.build(system, norm)
+        if self._normal_preconditioning is not None:
+            self._for_normal = self._normal_preconditioning.build(system, norm) or np.copy
 
     def condition(self, thorough: bool = False) -> float:
         """κ₂(M), from below. A few steps have to do on a large problem, unless `thorough`."""
@@ -87,7 +100,7 @@ class IterativeSolver(InnerSolver):
             values = np.linalg.svd(held, compute_uv=False)
             return values[0] / values[values > _NUMERICAL_ZERO * values[0]][-1]
         if precondition is None and columns <= _MOST_COLUMNS_FOR_KAPPA:
-            precondition = Preconditioning("auto").build(system, self.norm)
+            precondition = Preconditioning(choose(system.parts[0], may_coarsen=False)).build(system, self.norm)
         steps = _FEW_EIGEN_STEPS if columns > _MANY_COLUMNS and not thorough else _EIGEN_STEPS
         if precondition is None:
             steps *= _UNPRECONDITIONED_FACTOR

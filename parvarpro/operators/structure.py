@@ -25,6 +25,13 @@ class Preconditioner(ABC):
     def build(self, system: System, norm: float) -> Apply | None:
         """A symmetric positive definite map, or None if the system lacks what it needs. `norm` is ‖M‖₂."""
 
+    def still_serves(self, system: System) -> bool:
+        """Whether the map that was built last is worth keeping for this system, at another y or λ.
+
+        The answer may depend on the two systems alone, or a resumed case would give other numbers.
+        """
+        return False
+
 
 class GramRoot(NamedTuple):
     """A symmetric R with R² ≈ MᵀM, whose determinant is known and varies smoothly with y and λ."""

@@ -14,8 +14,8 @@ from parvarpro.operators.structure import Apply
 class NumpyBackend(Backend):
     """Stacks sparse blocks into one matrix, whose product takes one call."""
 
-    def load(self, system: System, precondition: Apply | None) -> None:
-        self._system, self._precondition = system, precondition
+    def load(self, system: System, precondition: Apply | None, for_normal: Apply | None = None) -> None:
+        self._system, self._precondition, self._for_normal = system, precondition, for_normal or precondition
         self._operator: Operator = system
         if system.assembled and system.A.dense() is None:
             self._operator = Matrix(system.group, system.sparse())
@@ -32,4 +32,4 @@ class NumpyBackend(Backend):
         return self._counted(method.run(self._operator, self._precondition, rhs, passes, limit))
 
     def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
-        return self._counted(normal_cg(self._operator, self._precondition, rhs, reduction, limit))
+        return self._counted(normal_cg(self._operator, self._for_normal, rhs, reduction, limit))

@@ -7,21 +7,23 @@ PETSc's recurrence has `arnorm` = α|τ|, with Mᵀρ = ±τv, where v is the ve
 
 import ctypes
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from parvarpro.inner.backends import petsc_options
 from parvarpro.inner.backends.base import Backend
-from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix
+from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix, refuse_if_too_large
+from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
 from parvarpro.inner.methods.base import Method, Outcome, Test
 from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO
 from parvarpro.inner.methods.cgls import cgls
 from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import PetscMatrix
 from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 
@@ -29,6 +31,8 @@ from parvarpro.parallel.group import Group
 _NO_LIMIT, _NO_DIVERGENCE = 2**31 - 2, 1e300
 # Iterations without a better true residual, beyond as many as led to the best, after which a solve has stalled.
 _PATIENCE = 200
+# A KSP's own PC is our shell or none. PETSc's preconditioners live in `petsc_pc`, where the options for them go.
+_UNREACHED_PREFIX = "parvarpro_shell_"
 
 
 @cache
@@ -63,7 +67,7 @@ class _ShellPreconditioner:
 
 
 class _Solver:
-    """A KSP with its vectors. Options in PETSC_OPTIONS that start with `prefix` override our choices."""
+    """A KSP with its vectors. Options in PETSC_OPTIONS that start with `prefix` override all but its PC."""
 
     def __init__(self, group: Group, kind: str, prefix: str, callbacks: Callbacks, preconditioned: bool) -> None:
         PETSc = petsc.module()
@@ -74,32 +78,24 @@ class _Solver:
         self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self.ksp.setTolerances(atol=0.0, divtol=_NO_DIVERGENCE, max_it=_NO_LIMIT)
         self.shell = _ShellPreconditioner(group, callbacks, measures=kind == "lsqr")
-        self._pc, our_pc = self.ksp.getPC(), "python" if preconditioned else "none"
-        self._pc.setType(our_pc)
+        self._pc = self.ksp.getPC()
+        self._pc.setOptionsPrefix(_UNREACHED_PREFIX)
+        self._pc.setType("python" if preconditioned else "none")
         if preconditioned:
             self._pc.setPythonContext(self.shell)
         # petsc4py has no setter for the number of directions that KSPFCG keeps.
-        options, kept = PETSc.Options(prefix or None), "ksp_fcg_mmax"
-        if lends_option := kind == "fcg" and kept not in options:
-            options[kept] = REORTHOGONALIZED_UP_TO
-        self.ksp.setFromOptions()
-        if lends_option:
-            del options[kept]
+        with petsc_options.lent(prefix, {"ksp_fcg_mmax": REORTHOGONALIZED_UP_TO} if kind == "fcg" else {}):
+            self.ksp.setFromOptions()
         self.option_limit = self.ksp.getTolerances()[3]
-        self._has_our_pc = self._pc.getType() in (our_pc, "none")
-        self.has_our_recurrence = self._has_our_pc and self.ksp.getType() == kind
+        self.has_our_recurrence = self.ksp.getType() == kind
         self._vectors: list[petsc.BorrowingVec] = []
-        self._gram: Any = None
 
-    def load(self, operator: Any, matrix: StackedMatrix) -> None:
+    def load(self, operator: Any, normal: Any, precondition: Apply | None) -> None:
         if not self._vectors:
             self._vectors = [petsc.BorrowingVec(self._group, *sizes) for sizes in operator.getSizes()]
-        if not self._has_our_pc:
-            # One of PETSc's preconditioners was chosen by option, and needs the entries of MᵀM.
-            if self._gram is not None:
-                self._gram.destroy()
-            self._gram = matrix.mat.transposeMatMult(matrix.mat)
-        self.ksp.setOperators(operator, self._gram or matrix.normal)
+        self.ksp.setOperators(operator, normal)
+        if precondition is not None:
+            self.shell.precondition = precondition
 
     def solve(self, rhs: np.ndarray, columns: int, limit: int) -> Outcome:
         x = np.zeros(columns)
@@ -111,9 +107,8 @@ class _Solver:
         return Outcome(x, self.ksp.getIterationNumber(), exhausted)
 
     def destroy(self) -> None:
-        for owned in (self._pc, self.ksp, self._gram, *self._vectors):
-            if owned is not None:
-                owned.destroy()
+        for owned in (self._pc, self.ksp, *self._vectors):
+            owned.destroy()
 
 
 class PetscBackend(Backend):
@@ -127,23 +122,39 @@ class PetscBackend(Backend):
         self._test: Callable[[Any, int, float], int] | None = None
         group.on_release(self._destroy)
 
-    def load(self, system: System, precondition: Apply | None) -> None:
+    def admit(self, system: System) -> None:
+        refuse_if_too_large(system)
+
+    def preconditioners(self) -> Mapping[str, Callable[[], Preconditioner]]:
+        forms = {"gamg": partial(PetscPreconditioner, self._group)}
+        for prefix, word in zip(petsc_options.PREFIXES, self.imposed_words(), strict=True):
+            if word not in (None, "none"):
+                forms[str(word)] = partial(PetscPreconditioner, self._group, prefix)
+        return forms
+
+    def imposed_words(self) -> tuple[str | None, str | None]:
+        first, second = (
+            "none" if petsc_options.value(f"{prefix}pc_type") == "none" else petsc_options.pc_option(prefix)
+            for prefix in petsc_options.PREFIXES
+        )
+        return first, second
+
+    def load(self, system: System, precondition: Apply | None, for_normal: Apply | None = None) -> None:
         self._system, self._precondition = system, precondition
         self._matrix.load(system)
-        layout = (system.shape, precondition is None)
+        maps = precondition, for_normal or precondition
+        layout = (system.shape, *(each is None for each in maps))
         if layout != self._layout:
             self._destroy_solvers()
-            self._layout = layout
-            is_small = precondition is None and system.shape[1] <= REORTHOGONALIZED_UP_TO
-            self._solvers = [
-                _Solver(self._group, kind, prefix, self._callbacks, precondition is not None)
-                for kind, prefix in (("lsqr", ""), ("fcg" if is_small else "cg", "jacobian_"))
-            ]
+            petsc_options.refuse_unfit_methods()
+            is_small = maps[1] is None and system.shape[1] <= REORTHOGONALIZED_UP_TO
+            kinds = "lsqr", "fcg" if is_small else "cg"
+            for kind, prefix, each in zip(kinds, petsc_options.PREFIXES, maps, strict=True):
+                self._solvers.append(_Solver(self._group, kind, prefix, self._callbacks, each is not None))
             self._solvers[0].ksp.setConvergenceTest(lambda *state: self._test(*state))  # type: ignore[misc]
-        for solver, operator in zip(self._solvers, (self._matrix.mat, self._matrix.normal), strict=True):
-            solver.load(operator, self._matrix)
-            if precondition is not None:
-                solver.shell.precondition = precondition
+            self._layout = layout
+        for solver, operator, each in zip(self._solvers, (self._matrix.mat, self._matrix.normal), maps, strict=True):
+            solver.load(operator, self._matrix.normal, each)
 
     def _counted(self, outcome: Outcome, extra: int) -> Outcome:
         if self._system.assembled:
@@ -193,8 +204,13 @@ class PetscBackend(Backend):
         return outcome
 
     def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
-        self._solvers[1].ksp.setTolerances(rtol=reduction)
-        return self._counted(self._solvers[1].solve(rhs, self._system.columns, limit), extra=0)
+        solver, reasons = self._solvers[1], petsc.module().KSP.ConvergedReason
+        solver.ksp.setTolerances(rtol=reduction)
+        outcome = self._counted(solver.solve(rhs, self._system.columns, limit), extra=0)
+        # Nothing else checks this solve, so one that a faulty preconditioner has ended must not pass for converged.
+        if solver.ksp.getConvergedReason() in (reasons.DIVERGED_INDEFINITE_PC, reasons.DIVERGED_NANORINF):
+            return outcome._replace(exhausted=True)
+        return outcome
 
     def _destroy_solvers(self) -> None:
         while self._solvers:

@@ -1,8 +1,10 @@
 """The words of `preconditioner`, each an approximation of (MᵀM)⁻¹ = (AᵀA + λ²LᵀL)⁻¹.
 
-To add one, write a `Preconditioner` in a module of its own and list it here. An operator may offer its own form of any.
+To add one, write a `Preconditioner` in a module of its own and list it here. An operator or a backend may offer
+its own form of any.
 """
 
+from parvarpro.inner.preconditioners.algebraic import Algebraic
 from parvarpro.inner.preconditioners.banded import Banded
 from parvarpro.inner.preconditioners.jacobi import Jacobi
 from parvarpro.inner.preconditioners.multigrid import Multigrid
@@ -15,4 +17,5 @@ PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
     "multigrid": Multigrid,
     "banded": Banded,
     "jacobi": Jacobi,
+    "gamg": Algebraic,
 }

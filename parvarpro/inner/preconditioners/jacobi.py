@@ -13,11 +13,16 @@ from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 
 
+def column_sums(like: Operator, rows: sp.csr_array, entries: np.ndarray) -> np.ndarray:
+    """The sums over all ranks of `entries` in the pattern of `rows`, for the columns that this rank has in `like`."""
+    matrix = sp.csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
+    return Matrix(like.group, matrix, like.group.offsets(like.columns)).adjoint_times(np.ones(rows.shape[0]))
+
+
 def gram_diagonal(operator: Operator, unit: float = 1.0) -> np.ndarray:
     """The squared lengths of this rank's columns, in a unit that keeps them from overflowing."""
-    rows, group = operator.sparse(), operator.group
-    squares = sp.csr_array(((rows.data / unit) ** 2, rows.indices, rows.indptr), shape=rows.shape)
-    return Matrix(group, squares, group.offsets(operator.columns)).adjoint_times(np.ones(operator.rows))
+    rows = operator.sparse()
+    return column_sums(operator, rows, (rows.data / unit) ** 2)
 
 
 class Jacobi(Preconditioner):

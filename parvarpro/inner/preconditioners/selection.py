@@ -1,35 +1,55 @@
-"""Which preconditioner a system gets: the user's own, the one that its operator offers, or a general one."""
+"""Which preconditioner a system gets: the user's own, the one that its operator or backend offers, or a general one."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.inner.preconditioners import PRECONDITIONERS
 from parvarpro.inner.preconditioners.banded import is_narrow
+from parvarpro.inner.preconditioners.payoff import multigrid_pays
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 
+Maker = Callable[[], Preconditioner]
 
-def choose(system: System) -> str:
-    """The word that "auto" stands for."""
+
+def choose(system: System, may_coarsen: bool = True) -> str:
+    """The word that "auto" stands for. `may_coarsen` says whether enough solves follow to pay for a hierarchy."""
     structure = system.A.structure()
     if structure is not None and (word := structure.default_preconditioner(system)):
         return word
     if not system.has_entries or system.A.is_compact:
         return "none"
-    return "banded" if is_narrow(system) else "jacobi"
+    if is_narrow(system):
+        return "banded"
+    return "gamg" if may_coarsen and multigrid_pays(system) else "jacobi"
 
 
 class Preconditioning:
-    """The preconditioners of one solve. `choice` is a word of the table, "auto", or one that is ready made."""
+    """The preconditioners of one solve. `choice` is a word of the table or of `forms`, "auto", or a ready-made one.
 
-    def __init__(self, choice: str | Preconditioner) -> None:
-        self._choice = choice
-        self._kept: dict[tuple[int, type[Preconditioner]], Preconditioner] = {}
+    `forms` are the backend's, which rank between the operator's and the general ones.
+    """
+
+    def __init__(self, choice: str | Preconditioner, forms: Mapping[str, Maker] | None = None) -> None:
+        self._choice, self._forms = choice, {**PRECONDITIONERS, **(forms or {})}
+        self._kept: dict[tuple[int, Maker], Preconditioner] = {}
+        self._in_use: dict[int, Preconditioner] = {}
+
+    def still_serves(self, whole: System) -> bool:
+        """Whether what was built last is worth keeping for this system."""
+        with _counting(whole):
+            return all(n in self._in_use and self._in_use[n].still_serves(part) for n, part in enumerate(whole.parts))
 
     def build(self, whole: System, norm: float) -> Apply | None:
+        self._in_use = {}
         if norm == 0:
             return None
-        built = [self._build_part(number, part, norm) for number, part in enumerate(whole.parts)]
+        with _counting(whole):
+            built = [self._build_part(number, part, norm) for number, part in enumerate(whole.parts)]
         if whole.parts[0] is whole or built[0] is None:
             return built[0]
         by_channel = list(filter(None, built)) * (whole.channels // len(built))
@@ -44,10 +64,22 @@ class Preconditioning:
             return self._choice.build(system, norm)
         word, structure = choose(system) if self._choice == "auto" else self._choice, system.A.structure()
         offered = {} if structure is None else structure.preconditioners(system)
-        if (kind := offered.get(word, PRECONDITIONERS[word])) is None:
+        if (kind := offered.get(word, self._forms[word])) is None:
             return None
         if (number, kind) not in self._kept:
             self._kept[number, kind] = kind()
-        if (precondition := self._kept[number, kind].build(system, norm)) is None:
-            raise InputError(f'preconditioner = "{word}" needs {kind.needs}. Use "auto" or "none".')
-        return precondition
+        maker = self._in_use[number] = self._kept[number, kind]
+        if (precondition := maker.build(system, norm)) is not None:
+            return precondition
+        if word in PRECONDITIONERS:
+            raise InputError(f'preconditioner = "{word}" needs {maker.needs}. Use "auto" or "none".')
+        raise InputError(f"{word} needs {maker.needs}. Or remove that option.")
+
+
+@contextmanager
+def _counting(whole: System) -> Iterator[None]:
+    """Adds the products with single channels to the count of the whole system."""
+    parts = [part for part in whole.parts if part is not whole]
+    before = sum(part.products for part in parts)
+    yield
+    whole.products += math.ceil((sum(part.products for part in parts) - before) / whole.channels)
