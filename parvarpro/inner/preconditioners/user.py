@@ -88,7 +88,8 @@ class UserPreconditioner(Preconditioner):
             matrix = np.empty(())
         if matrix.ndim not in (1, 2):
             raise self._function.fault(f"returned a {type(given).__name__} {where}", _REMEDY)
-        return (matrix.__mul__, 2 * matrix.shape) if matrix.ndim == 1 else (matrix.__matmul__, matrix.shape)
+        # Not the array's own method: NumPy takes a large array that only a method refers to for a temporary.
+        return (lambda v: matrix * v, 2 * matrix.shape) if matrix.ndim == 1 else (matrix.__matmul__, matrix.shape)
 
     def _check(self, apply: Apply, group: Group, columns: int, where: str) -> None:
         vectors = [probe(group, columns, seed) for seed in range(_PROBES)]
