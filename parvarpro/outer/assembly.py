@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parvarpro.files.functions import as_function
-from parvarpro.inner.backends import make_backend
+from parvarpro.inner.backends import make_backend, petsc_options, resolve_backend
 from parvarpro.inner.direct import DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.preconditioners.user import UserPreconditioner
@@ -90,6 +90,24 @@ def unused_by_model(settings: SolverSettings, problem: LocalProblem) -> Iterator
     if settings.given("jacobian") and settings.jacobian == "full" and not problem.model.has_derivatives:
         message = 'jacobian = "full" needs `derivatives`, and with a sensitivity alone the Jacobian is Kaufman\'s'
         yield Notice(UNUSED_SETTING, message, "Remove it, or give the model its derivatives.")
+
+
+def unused_petsc_options(settings: SolverSettings, schedule: Schedule | None, backend: str | None) -> Iterator[Notice]:
+    """The same for -pc_type, and for a `preconditioner` that it replaces. `backend` is None before a case runs."""
+    is_direct = schedule is not None and schedule.is_direct
+    is_numpy = not is_direct and backend is not None and resolve_backend(backend) == "numpy"
+    for prefix in petsc_options.PREFIXES:
+        if not (option := petsc_options.pc_option(prefix, started=not (is_direct or is_numpy or backend is None))):
+            continue
+        if is_direct:
+            cause, remedy = "has no effect on a direct solve", 'Remove it, or set schedule = "adaptive".'
+        elif is_numpy:
+            cause, remedy = "has no effect on the numpy backend", "Remove it, or use the petsc backend."
+        elif not prefix and settings.preconditioner != "auto":
+            cause, remedy = "takes the place of the given preconditioner on the petsc backend", "Give one of the two."
+        else:
+            continue
+        yield Notice(UNUSED_SETTING, f"{option} {cause}", remedy, f"-{prefix}pc_type")
 
 
 def _unused_by_schedule(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:

@@ -23,6 +23,7 @@ from parvarpro.outer.assembly import (
     make_linearization,
     make_schedule,
     unused_by_model,
+    unused_petsc_options,
     unused_solver_keys,
 )
 from parvarpro.outer.convergence import Confirmation, Convergence
@@ -53,7 +54,7 @@ class OuterLoop:
     def __init__(
         self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
     ) -> None:
-        self._clock = time.perf_counter()
+        self._clock, self._backend = time.perf_counter(), backend
         self.problem, self.settings, self._y0 = problem, settings, np.array(settings.y0, dtype=float)
         user_box = settings.check_start(problem.model.parameter_names, problem.model.lower, problem.model.upper)
         if 0 < (largest := problem.group.max_norm(problem.data)) < _SMALLEST_DATA:
@@ -83,6 +84,7 @@ class OuterLoop:
             *self.problem.notices,
             *unused_solver_keys(self.settings, self.schedule),
             *unused_by_model(self.settings, self.problem),
+            *unused_petsc_options(self.settings, self.schedule, self._backend),
         )
         return verdict._replace(notices=verdict.notices + unused)
 

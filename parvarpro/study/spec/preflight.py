@@ -9,7 +9,7 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.inner.preconditioners.user import UserPreconditioner
 from parvarpro.keys import names_function
 from parvarpro.notices import Notice
-from parvarpro.outer.assembly import unused_solver_keys
+from parvarpro.outer.assembly import unused_petsc_options, unused_solver_keys
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.user import UserSchedule
 from parvarpro.parallel.group import Group
@@ -40,7 +40,10 @@ def check_study(study: Study, problems: Problems) -> list[str]:
                 prior._expand(y0)
             except ModelError as error:
                 raise InputError(f"[solver]: the start {error}. Every entry of y0 must be above 0.") from None
-    return [str(notice) for notice in _keys_without_use(study, source)]
+    notices = _keys_without_use(study, source)
+    for case in study.variants(("schedule", "preconditioner")):
+        notices += unused_petsc_options(case.solver, SCHEDULES.get(case.solver.schedule), None)
+    return list(dict.fromkeys(map(str, notices)))
 
 
 def _keys_without_use(study: Study, source: Source) -> list[Notice]:
