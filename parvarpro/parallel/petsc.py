@@ -56,6 +56,14 @@ def module() -> Any:
     return load()
 
 
+def index_range() -> np.iinfo:
+    """That of PETSc's integers, whose width is fixed at its build. It must be available, and is not started."""
+    from mpi4py import MPI  # noqa: F401, I001
+    import petsc4py.lib
+
+    return np.iinfo(petsc4py.lib.ImportPETSc().IntType)
+
+
 def is_built_without_mpi() -> bool:
     import petsc4py
 

@@ -119,14 +119,20 @@ def _split_by_owner(system: System, rows: sp.csr_array) -> list[tuple[np.ndarray
     ]
 
 
-def refuse_if_too_large(system: System) -> None:
-    """PETSc counts all rows and columns, and each rank's entries, in integers whose width is fixed at its build."""
-    integers = np.iinfo(petsc.module().IntType)
-    if max(system.shape) > integers.max:
+def refuse_shape(rows: int, columns: int) -> None:
+    """PETSc counts the rows and columns of all ranks in its integers, those of a matrix-free M too."""
+    integers = petsc.index_range()
+    if max(rows, columns) > integers.max:
         raise InputError(
-            f"M has {system.shape[0]:,} rows and {system.shape[1]:,} columns, too many for PETSc's {integers.bits}-bit "
-            "indices. Use a PETSc built --with-64-bit-indices."
+            f"M has {rows:,} rows and {columns:,} columns, too many for PETSc's {integers.bits}-bit indices. "
+            "Use a PETSc built --with-64-bit-indices."
         )
+
+
+def refuse_if_too_large(system: System) -> None:
+    """The same, and for each rank's entries. It forms none of a built-in operator."""
+    refuse_shape(*system.shape)
+    integers = petsc.index_range()
     if system.assembled and system.group.max(system.entry_count()) > integers.max:
         raise InputError(
             f"This matrix has too many entries for PETSc's {integers.bits}-bit indices. "

@@ -101,7 +101,7 @@ class PetscPreconditioner(GramPreconditioner):
 
     def _assemble(self, root: sp.csr_array, columns: tuple[int, int]) -> Any:
         PETSc, group = petsc.module(), self._group
-        integers = np.iinfo(PETSc.IntType)
+        integers = petsc.index_range()
         rows = int(group.sum(root.shape[0]))
         if max(rows, group.max(max(root.nnz, estimated_entries(root)))) > integers.max:
             raise InputError(

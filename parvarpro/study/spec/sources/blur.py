@@ -181,6 +181,7 @@ def _check_regularization(case: Case, dimensions: int) -> None:
         "banded": dimensions == 1 and regularizer != "power-law",
         "multigrid": is_regularized and regularizer != "power-law",
         "jacobi": regularizer != "power-law",
+        "gamg": regularizer != "power-law",
     }
     if not fits.get(solver.preconditioner, True):
         kind = "a signal" if dimensions == 1 else "an image"

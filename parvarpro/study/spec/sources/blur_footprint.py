@@ -7,9 +7,11 @@ import numpy as np
 
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.inner import direct
+from parvarpro.inner.backends.petsc_matrix import refuse_shape
 from parvarpro.inner.preconditioners.selection import choose
 from parvarpro.operators.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.operators.stack import System
+from parvarpro.parallel import petsc
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.sources.base import resolved_lam
 
@@ -28,6 +30,8 @@ _SEPARABLE_WINDOWS, _FOURIER_WINDOWS = 3, 6
 _BANDS = (1.6, 12)
 # Bytes of a multigrid hierarchy for each unknown; of Jacobi's set-up and of an assembled M for each entry.
 _MULTIGRID_BYTES, _JACOBI_BYTES, _ASSEMBLED_BYTES = 480.0, 36.0, 38.0
+# For each entry of A: the rows from which MᵀM is formed, and its up to four times as many entries, held twice.
+_GAMG_BYTES = 130.0
 
 
 def blur_footprint(
@@ -45,6 +49,8 @@ def blur_footprint(
     if regularizer is not None and settings.regularizer.endswith("tv"):
         regularizer = TotalVariation(regularizer, np.ones(1))
     system, count = System(family.at(np.clip(widest, psf.lower, psf.upper)).operator, regularizer, 1.0), len(psf.names)
+    if ranks > 1 and petsc.missing_reason() is None:
+        refuse_shape(channels * system.rows, channels * system.columns)
 
     short, long = (fixed + each * count for fixed, each in (_SHORT_VECTORS, _LONG_VECTORS))
     vectors = channels * (short * system.columns + long * system.rows) * (2 if study.output.diagnostics else 1)
@@ -57,6 +63,8 @@ def blur_footprint(
     word = choose(system) if case.solver.preconditioner == "auto" else case.solver.preconditioner
     bands = _DOUBLE * (_BANDS[0] * reach + _BANDS[1])
     per_unknown = {"banded": bands, "multigrid": _MULTIGRID_BYTES, "jacobi": _JACOBI_BYTES * taps}.get(word, 0.0)
+    if word == "gamg":
+        per_unknown = _MULTIGRID_BYTES + _GAMG_BYTES * taps
     needed += per_unknown * scene.size / ranks
     if system.assembled:
         remedy = 'Use operator = "matrix-free", or more nodes for each case.'
