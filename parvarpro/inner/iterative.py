@@ -100,7 +100,7 @@ class IterativeSolver(InnerSolver):
             values = np.linalg.svd(held, compute_uv=False)
             return values[0] / values[values > _NUMERICAL_ZERO * values[0]][-1]
         if precondition is None and columns <= _MOST_COLUMNS_FOR_KAPPA:
-            precondition = Preconditioning(choose(system.parts[0], may_coarsen=False)).build(system, self.norm)
+            precondition = Preconditioning(choose(system.parts[0])).build(system, self.norm)
         steps = _FEW_EIGEN_STEPS if columns > _MANY_COLUMNS and not thorough else _EIGEN_STEPS
         if precondition is None:
             steps *= _UNPRECONDITIONED_FACTOR

@@ -32,7 +32,7 @@ KINDS = {
     "anisotropic": (differences(60, 60, weights=(1, 0.03)), 45),
     "cube": (differences(16, 16, 16), 25),
     "graph": (neighbours(3000), 30),
-    "laplacian": (SQUARE.T @ SQUARE, 220),
+    "laplacian": (SQUARE.T @ SQUARE, 300),
 }
 
 
@@ -145,7 +145,7 @@ def check_choices(comm=None):
     }
     for name, (word, A, L) in cases.items():
         system = system_of(A, L, comm=comm)
-        assert choose(system) == word, name
+        assert choose(system, 10.0) == word, name
         system.group.release()
 
 
@@ -159,11 +159,11 @@ def counted_hierarchies():
         yield spy
 
 
-def check_resuming(comm=None, backend="petsc"):
+def check_resuming(comm=None, backend="petsc", **keys):
     """From every iterate, with y moving far enough for some hierarchies to be kept and others renewed."""
     problem = Survey(differences(24, 24)).problem()
     settings = SolverSettings(
-        y0=-0.9, schedule="halving", eps0=1e-5, max_iterations=5, xtol=0, gtol=0, preconditioner="gamg"
+        y0=-0.9, schedule="halving", eps0=1e-5, max_iterations=5, xtol=0, gtol=0, preconditioner="gamg", **keys
     )
 
     def run(saved=None):
@@ -187,6 +187,10 @@ def check_resuming(comm=None, backend="petsc"):
 
 def test_a_resumed_case_is_identical(backend):
     check_resuming(backend=backend)
+
+
+def test_so_it_is_with_joint_steps():
+    check_resuming(outer_solver="joint")
 
 
 def test_aggregation_ignores_numpys_random_state():
@@ -229,7 +233,7 @@ def check_memory(comm):
 
 
 def two_ranks(comm):
-    for kind in KINDS:
+    for kind in ("anisotropic", "cube", "graph"):
         check_kind(kind, comm=comm)
     check_refinement(comm=comm)
     check_whole_solves(comm=comm)

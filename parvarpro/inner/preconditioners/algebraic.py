@@ -23,7 +23,7 @@ class Algebraic(GramPreconditioner):
 
     def invert(self, system: System, root: sp.csr_array) -> Apply:
         gram = sp.csr_matrix(root.T @ root)
-        if is_second_order(system, root):
+        if is_second_order(system, root, gram.diagonal()):
             return VCycle(gram, 0.0)
         from pyamg import smoothed_aggregation_solver
 

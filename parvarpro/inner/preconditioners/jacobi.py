@@ -4,6 +4,8 @@ That is within a factor √n of the best diagonal scaling: van der Sluis (1969),
 matrices".
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,6 +13,9 @@ from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import Matrix
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
+
+# The choice of a preconditioner and its set-up both need the diagonal.
+_diagonals: WeakKeyDictionary[Operator, tuple[float, np.ndarray]] = WeakKeyDictionary()
 
 
 def column_sums(like: Operator, rows: sp.csr_array, entries: np.ndarray) -> np.ndarray:
@@ -21,8 +26,10 @@ def column_sums(like: Operator, rows: sp.csr_array, entries: np.ndarray) -> np.n
 
 def gram_diagonal(operator: Operator, unit: float = 1.0) -> np.ndarray:
     """The squared lengths of this rank's columns, in a unit that keeps them from overflowing."""
-    rows = operator.sparse()
-    return column_sums(operator, rows, (rows.data / unit) ** 2)
+    if operator not in _diagonals or _diagonals[operator][0] != unit:
+        rows = operator.sparse()
+        _diagonals[operator] = unit, column_sums(operator, rows, (rows.data / unit) ** 2)
+    return _diagonals[operator][1]
 
 
 class Jacobi(Preconditioner):

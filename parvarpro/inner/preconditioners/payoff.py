@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.inner.methods.cg import normal_cg
-from parvarpro.inner.preconditioners.jacobi import column_sums
+from parvarpro.inner.preconditioners.jacobi import gram_diagonal
 from parvarpro.operators.base import Operator
+from parvarpro.operators.matrices import Matrix
 from parvarpro.operators.stack import System
 from parvarpro.parallel.noise import probe
 
@@ -37,37 +38,29 @@ _SECOND_ORDER_SUM = 2.3
 _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 8, 0.01
 
 
-def is_second_order(like: Operator, rows: sp.csr_array) -> bool:
-    """Whether rowsᵀ rows resembles the Laplacian of a graph in most columns."""
-    sizes = np.abs(rows.data)
-    return _resembles_laplacian(like, rows, sizes, column_sums(like, rows, sizes**2))
-
-
-def _resembles_laplacian(like: Operator, rows: sp.csr_array, sizes: np.ndarray, diagonal: np.ndarray) -> bool:
-    row_sums = sp.csr_array((sizes, rows.indices, rows.indptr), shape=rows.shape) @ np.ones(rows.shape[1])
-    sums = column_sums(like, rows, sizes * np.repeat(row_sums, np.diff(rows.indptr)))
+def is_second_order(like: Operator, rows: sp.csr_array, diagonal: np.ndarray, unit: float = 1.0) -> bool:
+    """Whether rowsᵀ rows, whose diagonal is given in unit², resembles the Laplacian of a graph in most columns."""
+    sizes = sp.csr_array((np.abs(rows.data) / unit, rows.indices, rows.indptr), shape=rows.shape)
+    sums = Matrix(like.group, sizes, like.group.offsets(like.columns)).adjoint_times(sizes.sum(axis=1))
     alike, columns = like.group.sum([np.count_nonzero(sums <= _SECOND_ORDER_SUM * diagonal), like.columns])
     return bool(2 * alike >= columns)
 
 
-def multigrid_pays(system: System) -> bool:
+def multigrid_pays(system: System, norm: float) -> bool:
     """For a system with entries. It takes 5 products, and 16 more where the answer may be yes."""
     group = system.group
     columns = system.shape[1]
     if columns < _FEWEST_COLUMNS or group.sum(system.A.entry_count()) > _MOST_ENTRIES_A_COLUMN * columns:
         return False
-    rows = system.sparse()
-    unit = group.max_norm(rows.data)
-    sizes = np.abs(rows.data) / unit
-    diagonal = column_sums(system, rows, sizes**2)
+    diagonal = gram_diagonal(system, norm)
     gains = 1 / np.where(diagonal > 0, diagonal, 1.0)
-    quotient = _smooth_quotient(system, unit, diagonal, gains)
+    quotient = _smooth_quotient(system, norm, diagonal, gains)
     if not _NULL_QUOTIENT < quotient < (_DRAWS_BELOW if columns <= _FEW_COLUMNS else _PAYS_BELOW):
         return False
-    if quotient >= _PAYS_BELOW_AT_HIGHER_ORDER and not _resembles_laplacian(system, rows, sizes, diagonal):
+    if quotient >= _PAYS_BELOW_AT_HIGHER_ORDER and not is_second_order(system, system.sparse(), diagonal, norm):
         return False
     right = np.sqrt(diagonal) * probe(group, system.columns)
-    trial = normal_cg(system, lambda v: gains * v / unit, right, _TRIAL_REDUCTION, _TRIAL_ITERATIONS)
+    trial = normal_cg(system, lambda v: gains * v / norm, right, _TRIAL_REDUCTION, _TRIAL_ITERATIONS)
     return group.broadcast(trial.exhausted)
 
 

@@ -16,8 +16,8 @@ from parvarpro.operators.structure import Apply, Preconditioner
 Maker = Callable[[], Preconditioner]
 
 
-def choose(system: System, may_coarsen: bool = True) -> str:
-    """The word that "auto" stands for. `may_coarsen` says whether enough solves follow to pay for a hierarchy."""
+def choose(system: System, norm: float | None = None) -> str:
+    """The word that "auto" stands for. Only with ‖M‖₂ does it consider a hierarchy, which takes products."""
     structure = system.A.structure()
     if structure is not None and (word := structure.default_preconditioner(system)):
         return word
@@ -25,7 +25,7 @@ def choose(system: System, may_coarsen: bool = True) -> str:
         return "none"
     if is_narrow(system):
         return "banded"
-    return "gamg" if may_coarsen and multigrid_pays(system) else "jacobi"
+    return "gamg" if norm is not None and multigrid_pays(system, norm) else "jacobi"
 
 
 class Preconditioning:
@@ -62,7 +62,7 @@ class Preconditioning:
     def _build_part(self, number: int, system: System, norm: float) -> Apply | None:
         if isinstance(self._choice, Preconditioner):
             return self._choice.build(system, norm)
-        word, structure = choose(system) if self._choice == "auto" else self._choice, system.A.structure()
+        word, structure = choose(system, norm) if self._choice == "auto" else self._choice, system.A.structure()
         offered = {} if structure is None else structure.preconditioners(system)
         if (kind := offered.get(word, self._forms[word])) is None:
             return None
