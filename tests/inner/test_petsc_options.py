@@ -51,7 +51,7 @@ def every_type(comm):
     plain = one_solve(SURVEY.problem(), preconditioner="none", comm=comm)
     for prefix in petsc_options.PREFIXES:
         for kind, share in SHARES.items():
-            with options(**{"pc_type": "none", f"{prefix}pc_type": kind}):
+            with options(**{"pc_type": "redundant", f"{prefix}pc_type": kind}):
                 if reason := why_refused(kind, comm.size):
                     with pytest.raises(pv.InputError, match=f"-{prefix}pc_type {kind} in PETSC_OPTIONS.*{reason}"):
                         one_solve(SURVEY.problem(), comm=comm)
@@ -61,7 +61,8 @@ def every_type(comm):
             np.testing.assert_allclose(result.history.gradient_norm, plain.history.gradient_norm, rtol=1e-5)
             shares = counts(result) / counts(plain)
             assert shares[1] <= share, (prefix, kind, shares)
-            assert shares[0] == 1 if prefix else shares[0] <= share, (prefix, kind, shares)
+            assert shares[0] <= (SHARES["redundant"] if prefix else share), (prefix, kind, shares)
+            assert (counts(result)[1] > 3) == (share > SHARES["redundant"]), (prefix, kind, shares)
             assert not result.warnings
     with options(pc_type="gamg", jacobian_pc_type="none"):
         assert counts(one_solve(SURVEY.problem(), comm=comm))[1] == pytest.approx(counts(plain)[1], rel=0.05)

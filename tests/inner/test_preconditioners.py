@@ -87,6 +87,13 @@ def test_defaults_take_eight_times_fewer_products(regularizer):
     assert 8 * default.history.operator_products.sum() <= paper.history.operator_products.sum()
 
 
+def test_a_users_large_diagonal_is_not_overwritten():
+    """NumPy reuses temporaries from 256 kB."""
+    scales = np.linspace(1, 100, 40_000)
+    problem = pv.Problem(pv.MatrixModel(lambda y: sp.diags(scales)), scales, lam=1.0)
+    assert iterations(problem, [], preconditioner=lambda y, lam: 1 / (scales**2 + 1)) <= 2
+
+
 @pytest.mark.parametrize("layout", ["banded", "scattered", "wide"])
 def test_exact_factors_a_large_sparse_problem(layout):
     n, rng = 1500, np.random.default_rng(0)
