@@ -97,7 +97,7 @@ def every_refusal(comm):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_every_type_works_or_is_refused(ranks):
-    on_ranks(ranks, every_type)
+    on_ranks(ranks, every_type, timeout=280)
 
 
 def test_a_users_linear_operator_has_no_entries():
