@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 import parvarpro as pv
 from scripts.benchmarks.measuring import require
+from tests.inner.sparse_models import Survey, differences, iterations, neighbours, one_solve
 
 SIDES, RANKS = (64, 128, 256, 512, 1024), (1, 2, 4)
 COUNT, DRIFT, NOISE, LAM = 400, 0.3, 0.01, 0.1
@@ -88,7 +89,26 @@ def soundings():
             )
 
 
-PARTS = {"soundings": soundings}
+def other_graphs():
+    print("Iterations of one solve for x to a ratio of 1e-9, from 400 samples: jacobi, gamg on petsc, gamg on numpy.")
+    kinds = {
+        "square": lambda side: differences(side, side),
+        "anisotropic": lambda side: differences(side, side, weights=(1, 0.03)),
+        "cube": lambda side: differences(*[round(side ** (2 / 3))] * 3),
+        "graph": lambda side: neighbours(side**2),
+        "laplacian": lambda side: differences(side, side).T @ differences(side, side),
+    }
+    for name, penalty in kinds.items():
+        for side in (64, 192):
+            problem = Survey(penalty(side), COUNT).problem()
+            counts = [
+                iterations(one_solve(problem, bounds=(0.3, 0.3), preconditioner=word, backend=backend))
+                for word, backend in (("jacobi", "petsc"), ("gamg", "petsc"), ("gamg", "numpy"))
+            ]
+            print(f"{name}, about {side}² unknowns:", *counts)
+
+
+PARTS = {"soundings": soundings, "other-graphs": other_graphs}
 
 if __name__ == "__main__":
     from mpi4py import MPI
