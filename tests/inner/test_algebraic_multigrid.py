@@ -26,7 +26,7 @@ from tests.inner.sparse_models import LAM, Survey, differences, edges, iteration
 from tests.support import ROOT, on_ranks
 
 SQUARE = differences(60, 60)
-#: Each L, with the most iterations to a ratio of 1e-9. Jacobi takes three times as many or more.
+#: Each L, with the most iterations to a ratio of 1e-9.
 KINDS = {
     "square": (SQUARE, 30),
     "anisotropic": (differences(60, 60, weights=(1, 0.03)), 45),
