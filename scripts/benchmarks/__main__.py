@@ -2,11 +2,12 @@
 
 import sys
 
-from scripts.benchmarks import blind, ensembles, fits, parameters, scale, speed, tomography
+from scripts.benchmarks import blind, ensembles, fits, parameters, scale, soundings, speed, tomography
 
 PARTS = {
     **speed.PARTS,
     **scale.PARTS,
+    **soundings.PARTS,
     **ensembles.PARTS,
     **fits.PARTS,
     **parameters.PARTS,
