@@ -25,6 +25,7 @@ def many():
     return dataset.assign(y=y.transpose(..., "parameter"), y_true=truth).assign_coords(y0_value=starts)
 
 
+@pytest.mark.slow
 def test_the_report_stays_small_and_holds_every_parameter(tmp_path):
     page = analysis.write_report(many(), tmp_path).read_text()
     assert len(re.sub(r"base64,[^\"]*", "", page)) < 40_000

@@ -88,6 +88,7 @@ def test_data_without_weight_are_left_out_also_under_binning():
 @pytest.mark.parametrize(
     ("L", "lam"), [("tv", 0.05), ("laplacian", "gcv"), ("gradient", "discrepancy"), ("power-law", "marginal")]
 )
+@pytest.mark.slow
 def test_regularizers_and_rules(L, lam):
     clean = sinogram(14, half_turn(12), 10.9, 21)
     data = clean + np.random.default_rng(0).normal(0, 0.02, clean.shape)

@@ -103,6 +103,7 @@ def test_the_example_study_is_sound():
     assert check_study(read_study(ROOT / "studies" / "tomography.toml"), Problems(ROOT / "studies")) == []
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_identical_numbers_and_reports_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables = {
