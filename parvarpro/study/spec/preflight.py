@@ -1,6 +1,7 @@
 """Everything about a study that can be checked before any work: its inputs, and settings that must fit together."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,10 +53,10 @@ def _keys_without_use(study: Study, source: Source) -> list[Notice]:
     notices: dict[str | None, Notice] = {}
     undecided: set[str] = set()
     for case in study.variants((*source.deciding_keys, *_DECIDING_SOLVER_KEYS), _kind):
-        case.solver = source.start(case) if case.solver.y0 is None else case.solver
+        started = replace(case, solver=source.start(case)) if case.solver.y0 is None else case
         given = set(case.solver.given(*case.solver.model_fields_set))
         # Whether "auto" is exact shows only once the problem is built.
-        possibly, surely = (list(_unused_by_solver(case, auto)) for auto in ("exact", "adaptive"))
+        possibly, surely = (list(_unused_by_solver(started, auto)) for auto in ("exact", "adaptive"))
         used |= source.used_keys(case) | (given - {notice.key for notice in possibly})
         undecided |= given - {notice.key for notice in surely}
         notices |= {notice.key: notice for notice in (*source.unused(case), *surely)}
