@@ -6,6 +6,10 @@ The public interface is what this module and `parvarpro.analysis` list in `__all
 from importlib import import_module
 from typing import Any
 
+from parvarpro import environment
+
+environment.set_defaults()
+
 __version__ = "0.1.0"
 
 # Names load on first use: thousands of ranks start from one file system, and a laptop has no MPI.

@@ -1,12 +1,11 @@
 #!/bin/bash
 # A study as one MPI job: the ranks share out the cases.
-#   sbatch slurm/job.sbatch [STUDY.toml [options of `parvarpro run`]]
-# A requeued job repeats its options, so do not give it --overwrite or --retry-failed.
+#   sbatch slurm/job.sbatch [STUDY.toml [options of `parvarpro job`]]
 #SBATCH --job-name=parvarpro
 #SBATCH --ntasks=16
 #SBATCH --time=01:00:00
-# Two minutes before the limit, srun's tasks are told to save their work and exit 75.
-#SBATCH --signal=USR1@120
+# At the latest two minutes before the limit, the job has its ranks save their work.
+#SBATCH --signal=B:USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
@@ -14,12 +13,5 @@
 # module load openmpi
 # source .venv/bin/activate
 
-# pmi2 suits MPICH and the mpich wheel, pmix suits Open MPI: see `srun --mpi=list`.
-srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --wait=60 parvarpro run "${@:-studies/ensemble.toml}"
-status=$?
-
-# Go on in a new time slot, but not for ever.
-if [ "$status" = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 10 ]; then
-    scontrol requeue "$SLURM_JOB_ID" || echo "Not requeued. Submit this script again to resume." >&2
-fi
-exit "$status"
+# This finds a launcher that fits the MPI library, and requeues the job until the study is done or stops advancing.
+exec parvarpro job "${@:-studies/ensemble.toml}"

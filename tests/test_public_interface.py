@@ -26,7 +26,7 @@ SIGNATURES = {
     "read_array": "(source)",
     "read_matrix": "(source)",
     "run_study": "(study, output=None, *, overrides=None, ranks_per_case=1, backend='auto', time_limit=None, "
-    "retry_failed=False, overwrite=False, quiet=False, comm=None)",
+    "retry_failed=False, overwrite=False, quiet=False, comm=None, case_time_limit=None, stall_warning=None)",
     "solve": "(problem, y0, *, comm=None, backend='auto', callback=None, diagnostics=False, **settings)",
 }
 ANALYSIS = {
@@ -52,6 +52,10 @@ COMMANDS = [
     "--lam gcv --noise-level 0.1 --boundary zero --backend numpy --quiet",
     "new a",
     "doctor",
+    "doctor --self-test a --time-limit 2m",
+    "run s.toml --case-time-limit 1h --stall-warning 5m",
+    "submit s.toml --case-time-limit 1h --stall-warning 5m",
+    "job s.toml -o a --shard 0/2 --launcher srun --max-requeues 3 --case-time-limit 1h --overwrite --quiet",
 ]
 # Each key's default, then the other words that it takes.
 KEYS = {

@@ -1,6 +1,7 @@
 """The `parvarpro` command. Each subcommand is a module with `main`, imported only when it is chosen."""
 
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -8,8 +9,15 @@ from importlib import import_module
 from parvarpro.errors import InputError
 from parvarpro.parallel import launch
 
+_EXIT_BAD_INPUT = 2
+# A shell reports death by a signal as this plus its number.
+_EXIT_BY_SIGNAL = 128
+# Long enough for the first process to print, where the others have no MPI to wait with.
+_LINGER_SECONDS = 1.0
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command line, and returns its exit status."""
     from parvarpro.cli.parser import make_parser
 
     for stream in (sys.stdout, sys.stderr):
@@ -23,10 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _refuse(error)
     except KeyboardInterrupt:
-        return 130
+        return _EXIT_BY_SIGNAL + signal.SIGINT
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _EXIT_BY_SIGNAL + signal.SIGPIPE
 
 
 def _refuse(error: InputError) -> int:
@@ -38,7 +46,7 @@ def _refuse(error: InputError) -> int:
     elif not is_joined:
         import time
 
-        time.sleep(1.0)
+        time.sleep(_LINGER_SECONDS)
     if mpi and is_joined:
         mpi.COMM_WORLD.Barrier()
-    return 2
+    return _EXIT_BAD_INPUT

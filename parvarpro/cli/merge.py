@@ -8,8 +8,10 @@ from parvarpro.study.store.folder import Store
 
 
 def main(options: argparse.Namespace) -> int:
+    """Writes the dataset, and counts its cases."""
     store = Store(options.output)
-    store.merge()
+    for remark in store.merge():
+        print(remark, file=sys.stderr)
     tally = status_report(store)[1]
     print(f"{tally}. Results are in {options.output}")
     if tally.counts["pending"]:

@@ -10,6 +10,7 @@ from parvarpro.errors import InputError
 
 
 def main(options: argparse.Namespace) -> int:
+    """Writes the template under a new name."""
     path = Path(options.name if options.name.lower().endswith(".toml") else f"{options.name}.toml")
     template = files("parvarpro.cli").joinpath("templates/study.toml").read_text(encoding="utf-8")
     try:

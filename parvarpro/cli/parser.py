@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that `--help` is quick."""
 
 import argparse
+import shlex
 from pathlib import Path
 from typing import NoReturn
 
@@ -10,14 +11,19 @@ from parvarpro.errors import InputError
 _EXIT_STATUS = (
     "Exit status: 0 done; 1 done, but some cases are failed or degenerate; 2 bad input; 75 stopped early and resumable."
 )
+# As in [slurm].
+_MAX_REQUEUES = 100
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a wrong command line like any other bad input."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
 def _shard(text: str) -> tuple[int, int]:
+    """I/N as a pair."""
     index, _, count = text.partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
         raise argparse.ArgumentTypeError(f"{text!r} is not I/N with I from 0 to N - 1, as in 0/4")
@@ -25,6 +31,7 @@ def _shard(text: str) -> tuple[int, int]:
 
 
 def _add_study_options(parser: argparse.ArgumentParser) -> None:
+    """Those that `run`, `submit` and `job` share."""
     add = parser.add_argument
     add("study", type=Path, metavar="STUDY.toml")
     add("-o", "--output", type=Path, metavar="OUT.nc", help="the results (default: STUDY.nc, in this folder)")
@@ -33,6 +40,41 @@ def _add_study_options(parser: argparse.ArgumentParser) -> None:
     add("--backend", type=str.lower, choices=("auto", "petsc", "numpy"), default="auto", help="auto prefers PETSc")
     add("--retry-failed", action="store_true", help="compute the failed cases again")
     add("--overwrite", action="store_true", help="discard the stored results and start afresh")
+    add("--case-time-limit", metavar="T", help="store a case that takes longer as failed, and go on with the rest")
+    add("--stall-warning", metavar="T", help="name a rank that has not advanced for so long (default: 10m)")
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    """Those of a command that computes, as opposed to one that submits."""
+    add = parser.add_argument
+    add("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
+    add("--time-limit", metavar="T", help="save and stop before this time: 90s, 45m, 2h or 1:30:00")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+
+
+def _add_job_options(parser: argparse.ArgumentParser) -> None:
+    """Those that `submit` takes from [slurm]."""
+    add = parser.add_argument
+    add("--launcher", type=_command_line, default="auto", metavar="COMMAND", help="default: the first that fits")
+    add("--max-requeues", type=int, default=_MAX_REQUEUES, metavar="N", help="most restarts (default: %(default)s)")
+
+
+def _command_line(text: str) -> str:
+    """A launcher as a shell would split it."""
+    try:
+        if shlex.split(text)[0]:
+            return text
+    except (ValueError, IndexError):
+        pass
+    raise argparse.ArgumentTypeError(f'{text!r} is not a command, such as "srun --mpi=pmix"')
+
+
+def _add_doctor_options(parser: argparse.ArgumentParser) -> None:
+    """Those of the self-test."""
+    add = parser.add_argument
+    summary = "also test a distributed solve, the dispatch, and the files in FOLDER (default: this one) from every node"
+    add("--self-test", type=Path, nargs="?", const=Path(), metavar="FOLDER", help=summary)
+    add("--time-limit", default="60s", metavar="T", help="give up after this time (default: %(default)s)")
 
 
 def _number_or_word(text: str) -> float | str:
@@ -67,6 +109,7 @@ def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """For all commands."""
     parser = _Parser(
         prog="parvarpro",
         description="Parameter studies of separable nonlinear inverse problems with Inexact-GenVarPro.",
@@ -81,10 +124,8 @@ def make_parser() -> argparse.ArgumentParser:
     run = command("run", "run or resume a study, alone or under mpirun")
     run.epilog = _EXIT_STATUS
     _add_study_options(run)
-    run.add_argument("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
-    run.add_argument("--time-limit", metavar="T", help="save and stop before this time: 90s, 45m, 2h or 1:30:00")
+    _add_run_options(run)
     run.add_argument("--dry-run", action="store_true", help="check the study, and print its cases and memory")
-    run.add_argument("--quiet", action="store_true", help="print warnings and errors only")
 
     command("status", "count the done, failed and pending cases").add_argument("output", type=Path, metavar="OUT.nc")
     command("merge", "write the dataset from what is finished").add_argument("output", type=Path, metavar="OUT.nc")
@@ -97,7 +138,11 @@ def make_parser() -> argparse.ArgumentParser:
     _add_study_options(submit)
     submit.add_argument("--dry-run", action="store_true", help="print the batch script instead")
 
+    job = command("job", "in a batch script: start the ranks of a study, and requeue the job until it is done")
+    for add_options in (_add_study_options, _add_run_options, _add_job_options):
+        add_options(job)
+
     _add_deblur_options(command("deblur", "find the blur of a signal or image from the data alone, and remove it"))
     command("new", "write a commented study file to start from").add_argument("name", metavar="NAME")
-    command("doctor", "show which MPI, PETSc and BLAS are in use, and whether they match")
+    _add_doctor_options(command("doctor", "show which MPI, PETSc and BLAS are in use, and whether they work together"))
     return parser

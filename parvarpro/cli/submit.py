@@ -4,15 +4,16 @@ import argparse
 import os
 import sys
 
-from parvarpro.study.run.runner import Request, default_output
+from parvarpro.cli.run import request_of
 from parvarpro.study.slurm.submission import Submission
 from parvarpro.study.spec.studyfile import parse_assignment
 
 
 def main(options: argparse.Namespace) -> int:
-    output, overrides = options.output or default_output(options.study), dict(map(parse_assignment, options.set))
-    choices = {name: getattr(options, name) for name in ("ranks_per_case", "backend", "retry_failed", "overwrite")}
-    submission = Submission(Request(options.study, output, overrides, **choices), options.set)
+    """Submits the study, or prints its scripts."""
+    request = request_of(options)
+    request.overrides = dict(map(parse_assignment, options.set))
+    submission = Submission(request, options.set)
     if options.dry_run:
         # As bytes, since a path must reach the shell unchanged in any locale.
         sys.stdout.buffer.write(os.fsencode("\n".join(submission.scripts)))

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from parvarpro.files import checks
+from parvarpro.files.netcdf_library import open_for_reading
 
 _MISSING_VALUE_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
 
 
 def load_netcdf(path: Path, name: str | None) -> np.ndarray:
-    import netCDF4
-
-    with netCDF4.Dataset(path.absolute()) as dataset:
+    """The variable of that name, or the only one that is no coordinate."""
+    with open_for_reading(path) as dataset:
         variables = dict(_numeric_variables(dataset))
         if name is None:
             variables = _without_coordinates(variables) or variables
@@ -31,6 +31,7 @@ def load_netcdf(path: Path, name: str | None) -> np.ndarray:
 
 
 def _numeric_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Those of this group and the groups within, by their paths."""
     for key, variable in group.variables.items():
         if np.dtype(variable.dtype).kind in "biufcV":
             yield prefix + key, variable
@@ -39,6 +40,7 @@ def _numeric_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]
 
 
 def _without_coordinates(variables: dict[str, Any]) -> dict[str, Any]:
+    """Leaves out the variables that only label others."""
     coordinates: set[str] = set()
     for variable in variables.values():
         coordinates.update(variable.dimensions, str(getattr(variable, "coordinates", "")).split())

@@ -3,9 +3,8 @@
 import itertools
 import math
 import mmap
-import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +18,21 @@ class DamagedFile(Exception):
 
 
 def library() -> Any:
-    # Files are only ever replaced whole, so locks protect nothing, and many cluster file systems have none.
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    """netCDF4, on first use. `parvarpro.environment` has turned its locks off, unless it was loaded before."""
     import netCDF4
 
     return netCDF4
+
+
+def open_for_reading(path: Path) -> Any:
+    """A netCDF4 dataset, even where HDF5 wants a lock that another program holds or the file system cannot give."""
+    try:
+        return library().Dataset(path.absolute())
+    except OSError as error:
+        with suppress(OSError, ValueError), path.open("rb") as file:
+            if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+                return library().Dataset("image", memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        raise error
 
 
 @contextmanager
@@ -31,19 +40,15 @@ def opened(path: Path) -> Iterator[Any]:
     """The file's dataset, or None if it is something else than NetCDF."""
     with path.open("rb") as file:
         start = file.read(len(_HDF5_SIGNATURE))
-        if len(start) < len(_HDF5_SIGNATURE) and _HDF5_SIGNATURE.startswith(start):
-            raise DamagedFile
-        if start != _HDF5_SIGNATURE:
-            yield None
-            return
-        try:
-            dataset = library().Dataset(path)
-        except OSError:
-            # Another program may hold a lock on it. Its bytes can be read all the same, and tell.
-            try:
-                dataset = library().Dataset("image", memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            except OSError:
-                raise DamagedFile from None
+    if len(start) < len(_HDF5_SIGNATURE) and _HDF5_SIGNATURE.startswith(start):
+        raise DamagedFile
+    if start != _HDF5_SIGNATURE:
+        yield None
+        return
+    try:
+        dataset = open_for_reading(path)
+    except OSError:
+        raise DamagedFile from None
     with dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)
@@ -60,10 +65,12 @@ def create_text(dataset: Any, name: str, dimensions: Sequence[str], width: int) 
 
 
 def encoded(text: str) -> bytes:
+    """UTF-8 without NUL, which would end the text."""
     return text.replace("\0", "\\0").encode("utf-8", "backslashreplace")
 
 
 def characters(texts: Any, width: int) -> np.ndarray:
+    """Bytes as single characters along a new last axis."""
     array = np.ascontiguousarray(texts, dtype=f"S{max(width, 1)}")
     return array.view("S1").reshape(*array.shape, max(width, 1))
 

@@ -8,6 +8,7 @@ import numpy as np
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, split_evenly
 
+# Enough for A, its derivatives and L. A model whose pattern changes with y would add one at every step.
 _MOST_SHARED = 8
 
 

@@ -16,6 +16,10 @@ T = TypeVar("T")
 
 # How long a rank that has failed waits for the others, which may be stuck in a collective call that it left.
 FAILURE_PATIENCE_SECONDS = 15.0
+# A sum of squares between these has lost no term that matters to underflow, and none has overflowed.
+_SAFE_SQUARES = (1e-280, 1e280)
+# An idle wait sleeps for this share of the time that it has lasted, and at most so long at once.
+_SLEEP_SHARE, _LONGEST_SLEEP_SECONDS = 1 / 8, 0.02
 
 
 class RemoteError(RuntimeError):
@@ -30,6 +34,10 @@ class RanksOutOfStep(BaseException):
     """One rank failed and the others never noticed. Only ending the job can free them."""
 
 
+class OutOfTime(Exception):
+    """The group's deadline has passed."""
+
+
 def split_evenly(count: int, parts: int) -> np.ndarray:
     """Offsets of `parts` contiguous shares of `count` items, the larger ones first, as PETSc splits them."""
     ranks = np.arange(parts + 1)
@@ -37,7 +45,25 @@ def split_evenly(count: int, parts: int) -> np.ndarray:
 
 
 def local_rows(count: int, comm: Any = None) -> range:
-    """This rank's share of `count` rows. The entries of x are always shared out this way."""
+    """This rank's share of `count` rows. The entries of x are always shared out this way.
+
+    Parameters
+    ----------
+    count : int
+        The number of rows on all ranks together.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share them. By default this process has them all.
+
+    Returns
+    -------
+    range
+        Consecutive rows, counted from 0. The shares differ by one row at most, the larger first, as in PETSc.
+
+    Examples
+    --------
+    >>> local_rows(5)
+    range(0, 5)
+    """
     group = Group(comm)
     offsets = split_evenly(count, group.size)
     return range(offsets[group.rank], offsets[group.rank + 1])
@@ -56,14 +82,35 @@ class Group:
         self._releases: list[Callable[[], object]] = []
         self._error_comm: Any = None
         self._agreed: Exception | None = None
+        self._deadline = math.inf
+        #: Whether a sum has raised OutOfTime since the deadline was set.
+        self.is_out_of_time = False
+        #: How many blocks of `agreeing` this rank is inside.
+        self.open_agreements = 0
+
+    def set_deadline(self, moment: float) -> None:
+        """Collective. Once one rank's monotonic clock is past it, the next sum raises OutOfTime on all."""
+        self._deadline, self.is_out_of_time = moment, False
 
     def sum(self, values: Any) -> Any:
         if self.size == 1:
             return values
         local = np.array(values, dtype=float)
+        total = self._added(local) if self._deadline == math.inf else self._added_in_time(local)
+        return total if total.ndim else float(total)
+
+    def _added(self, local: np.ndarray) -> np.ndarray:
         total = np.empty_like(local)
         self.comm.Allreduce(local, total)
-        return total if total.ndim else float(total)
+        return total
+
+    def _added_in_time(self, local: np.ndarray) -> np.ndarray:
+        """The clocks' verdict travels as one more entry, and so costs no message."""
+        total = self._added(np.append(local, time.monotonic() > self._deadline))
+        if total[-1]:
+            self.is_out_of_time = True
+            raise OutOfTime("the time limit has passed")
+        return total[:-1].reshape(local.shape)
 
     def max(self, value: float) -> float:
         return float(np.max(self.allgather(value)))
@@ -81,7 +128,7 @@ class Group:
     def norm(self, vector: np.ndarray) -> float:
         """The 2-norm, also where its square overflows or underflows."""
         square = self.sum(float(np.vdot(vector, vector)))
-        if 1e-280 < square < 1e280:
+        if _SAFE_SQUARES[0] < square < _SAFE_SQUARES[1]:
             return math.sqrt(square)
         largest = self.max_norm(vector)
         if not 0 < largest < math.inf:
@@ -122,13 +169,16 @@ class Group:
             self._error_comm = self.comm.Dup()
             self.on_release(self._error_comm.Free)
         comm = self._error_comm
-        error = None
+        error, outside = None, self.open_agreements
         try:
+            self.open_agreements = outside + 1
             yield
         except (Exception, SystemExit) as raised:
             if raised is self._agreed:
                 raise
             error = raised
+        finally:
+            self.open_agreements = outside
         failed, failures = np.array([error is not None], dtype="i"), np.zeros(1, dtype="i")
         request = comm.Iallreduce(failed, failures)
         if error is None:
@@ -149,17 +199,19 @@ def wait_for(request: Any, seconds: float = math.inf, meanwhile: Callable[[], ob
         if waited > seconds:
             return False
         meanwhile()
-        time.sleep(min(waited / 8, 0.02))
+        time.sleep(min(waited * _SLEEP_SHARE, _LONGEST_SLEEP_SECONDS))
     return True
 
 
 def describe(error: BaseException) -> str:
+    """One line for the user. Our own errors need no class name."""
     if isinstance(error, InputError | ModelError | RemoteError):
         return str(error)
     return f"{type(error).__name__}: {error}"
 
 
 def format_traceback(error: BaseException) -> str:
+    """That of the rank which raised it."""
     return error.traceback_text if isinstance(error, RemoteError) else "".join(traceback.format_exception(error))
 
 

@@ -1,4 +1,4 @@
-"""Joining the MPI job that this process was started in, if any. Imports nothing heavy: it runs before BLAS loads."""
+"""How a process starts: the MPI job that it is part of, if any, and its threads. It runs before BLAS loads."""
 
 import os
 import sys
@@ -7,9 +7,21 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
+from parvarpro import environment
 from parvarpro.errors import InputError
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+# Every library falls back on this one, so whoever sets it has chosen for all.
+_OPENMP = "OMP_NUM_THREADS"
+# By threadpoolctl's name for the library: the variable that we set, and any other that it obeys.
+_VARIABLES = {
+    "openmp": (_OPENMP,),
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS", "MKL_DOMAIN_NUM_THREADS"),
+    "blis": ("BLIS_NUM_THREADS",),
+}
+THREAD_VARIABLES = tuple(names[0] for names in _VARIABLES.values())
+#: The variables that this process has set, as opposed to the user.
+defaulted: set[str] = set()
 # What each launcher tells its processes: their number, and the rank. The innermost launcher comes first.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -38,6 +50,7 @@ def world() -> tuple[Any, str | None]:
 
 
 def require_matching_launcher(comm: Any, reason: str | None) -> None:
+    """Refuses to go on in processes that were launched together and do not see each other."""
     started = launched()[0]
     if started == 1 or (comm is not None and comm.Get_size() > 1):
         return
@@ -53,23 +66,37 @@ def require_matching_launcher(comm: Any, reason: str | None) -> None:
     )
 
 
-def _threads_are_chosen() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+def network_remark() -> str | None:
+    """A warning for a program that started MPI before this package could choose the network."""
+    if not environment.risks_a_hang():
+        return None
+    return (
+        "MPI was started before parvarpro was imported, so the mpich wheel uses UCX between nodes, which can hang. "
+        f"Import parvarpro first, or set {environment.NETWORK_VARIABLE}=ofi."
+    )
+
+
+def _is_left_alone(library: str) -> bool:
+    """Whether no variable sets the threads of this library."""
+    return not any(os.environ.get(name) for name in (_OPENMP, *_VARIABLES.get(library, ())))
 
 
 def default_to_one_thread() -> None:
     """Ranks already fill the cores, and one thread gives the same digits on any number of them."""
-    if not _threads_are_chosen():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    names = [names[0] for library, names in _VARIABLES.items() if _is_left_alone(library)]
+    os.environ.update(dict.fromkeys(names, "1"))
+    defaulted.update(names)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """The same where BLAS may be loaded already. On a busy machine, threads make short calls many times slower."""
-    if _threads_are_chosen():
+    if os.environ.get(_OPENMP):
         yield
         return
-    with _thread_pools(len(sys.modules)).limit(limits=1):
+    pools = _thread_pools(len(sys.modules))
+    libraries = [pool.internal_api for pool in pools.lib_controllers if _is_left_alone(pool.internal_api)]
+    with pools.select(internal_api=libraries).limit(limits=1):
         yield
 
 

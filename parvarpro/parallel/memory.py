@@ -1,24 +1,46 @@
 """How much memory this process may still use."""
 
+import math
 import os
 import resource
 from pathlib import Path
+from typing import NamedTuple
+
+_MEBIBYTE, _KILO = 2**20, 1000
+_UNITS = ("kB", "MB", "GB", "TB")
+# Smaller numbers get a decimal, so that all show two digits.
+_WHOLE_FROM = 10
+
+
+class Memory(NamedTuple):
+    """What one process finds, in bytes."""
+
+    node: str
+    #: Shared with the other ranks of the node: the least of its free memory and the job's limits there.
+    of_node: float
+    #: For this process alone: `ulimit -v`.
+    of_process: float
+
+    @classmethod
+    def here(cls) -> "Memory":
+        import psutil
+
+        limits = [float(psutil.virtual_memory().available), *_control_group_limits()]
+        if (mebibytes := os.environ.get("SLURM_MEM_PER_NODE", "0")).isdigit() and int(mebibytes):
+            limits.append(int(mebibytes) * _MEBIBYTE)
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        own = math.inf if address_space == resource.RLIM_INFINITY else address_space
+        return cls(os.uname().nodename, min(limits), own)
 
 
 def available_bytes() -> float:
-    """The least of the node's free memory, the limit of the job's control group, and `ulimit -v`."""
-    import psutil
-
-    limits = [float(psutil.virtual_memory().available), *_control_group_limits()]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space)
-    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "0")).isdigit() and int(megabytes):
-        limits.append(int(megabytes) * 2**20)
-    return min(limits)
+    """The most that this process could take, if the others on its node took no more."""
+    memory = Memory.here()
+    return min(memory.of_node, memory.of_process)
 
 
 def _control_group_limits() -> list[float]:
+    """Those of this process's control group and all above it, in version 1 or 2."""
     try:
         memberships = Path("/proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -39,6 +61,7 @@ def _control_group_limits() -> list[float]:
 
 
 def format_bytes(count: float) -> str:
-    power = sum(count >= 1000**k for k in (2, 3, 4))
-    count, unit = count / 1000 ** (power + 1), ("kB", "MB", "GB", "TB")[power]
-    return f"{count:,.0f} {unit}" if count >= 10 else f"{count:.1f} {unit}"
+    """In the decimal unit that suits."""
+    power = sum(count >= _KILO**k for k in range(2, len(_UNITS) + 1))
+    count, unit = count / _KILO ** (power + 1), _UNITS[power]
+    return f"{count:,.0f} {unit}" if count >= _WHOLE_FROM else f"{count:.1f} {unit}"

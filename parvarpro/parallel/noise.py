@@ -10,7 +10,10 @@ import numpy as np
 
 from parvarpro.parallel.group import Group
 
+# Stored results depend on it, since it decides which noise a seed gives.
 BLOCK = 1 << 14
+# Far from the seeds that users give their noise.
+_PROBE_SEEDS = 2**80
 Draw = Callable[[np.random.Generator, int, int], np.ndarray]
 
 
@@ -33,8 +36,8 @@ def probe(group: Group, local_size: int, seed: int = 0) -> np.ndarray:
 
 
 def _normal(seed: int, start: int, stop: int) -> np.ndarray:
-    # Far from the seeds that users give their noise.
-    return draw_range(2**80 + seed, start, stop, lambda generator, _, count: generator.standard_normal(count))
+    """Entries of a probe."""
+    return draw_range(_PROBE_SEEDS + seed, start, stop, lambda generator, _, count: generator.standard_normal(count))
 
 
 _remembered_normal = lru_cache(maxsize=16)(_normal)

@@ -1,6 +1,8 @@
 """Finds and starts PETSc. All other code reaches petsc4py through `load`."""
 
+import sys
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -21,17 +23,32 @@ def missing_reason() -> str | None:
     """Why PETSc cannot be used here, or None if it can. Does not start it."""
     if find_spec("petsc4py") is None:
         return "petsc4py is not installed"
+    if reason := _built_for_another_python():
+        return reason
     try:
         # mpi4py first: it loads the MPI library, which a relocated PETSc cannot find by itself.
         from mpi4py import MPI  # noqa: F401, I001
         import petsc4py.lib
 
         module = petsc4py.lib.ImportPETSc()
-    except (ImportError, OSError, RuntimeError) as error:
-        return f"petsc4py cannot be loaded ({str(error).splitlines()[0]})"
+    except Exception as error:
+        # Its loader fails in many ways, among them a ValueError for a build against another NumPy.
+        cause = next(iter(str(error).splitlines()), type(error).__name__)
+        return f"petsc4py cannot be loaded ({cause})"
     if np.dtype(module.ScalarType) != np.float64:
         return f"PETSc is built for {np.dtype(module.ScalarType)} numbers, not real double precision"
     return None
+
+
+def _built_for_another_python() -> str | None:
+    """A site's module puts its petsc4py on the path of whatever Python runs, and the loader does not check."""
+    spec = find_spec("petsc4py")
+    folders = (spec.submodule_search_locations if spec else None) or ()
+    built = {path.name.removeprefix("PETSc") for folder in folders for path in Path(folder).glob("lib/**/PETSc*.so")}
+    if not built or built.intersection(EXTENSION_SUFFIXES):
+        return None
+    tags = ", ".join(sorted(suffix.split(".")[1] for suffix in built))
+    return f"petsc4py was built for another Python ({tags}, and this is {sys.implementation.cache_tag})"
 
 
 def load(world: Any = None) -> Any:
@@ -53,10 +70,12 @@ def load(world: Any = None) -> Any:
 
 @cache
 def module() -> Any:
+    """`load`, remembered."""
     return load()
 
 
 def is_built_without_mpi() -> bool:
+    """PETSc's build falls back on a stub for one process where it finds no mpicc."""
     import petsc4py
 
     paths = petsc4py.get_config()
@@ -65,10 +84,12 @@ def is_built_without_mpi() -> bool:
 
 
 def communicator(group: Group) -> Any:
+    """The group's, for PETSc's objects."""
     return module().COMM_SELF if group.size == 1 else group.comm
 
 
 def is_matrix(candidate: object) -> bool:
+    """Whether it is a PETSc Mat. Does not import PETSc."""
     return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ == "Mat"
 
 

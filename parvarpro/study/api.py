@@ -11,16 +11,21 @@ from parvarpro.errors import ConvergenceWarning
 from parvarpro.keys import Table, choice, integer
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import RanksOutOfStep
-from parvarpro.study.run.runner import EXIT_RESUMABLE, EXIT_TROUBLE, Request, Run, default_output, end_job
+from parvarpro.study.run.request import EXIT_RESUMABLE, EXIT_TROUBLE, Request, default_output
+from parvarpro.study.run.runner import Run, end_job
+from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Stopper
 
 if TYPE_CHECKING:
     import xarray as xr
 
+# Every rank returns the dataset, so a larger one stays on disk until it is used.
 _LOADED_UP_TO_BYTES = 500e6
 
 
 class _Options(Table):
+    """The keywords that the command line's parser would have checked."""
+
     backend: str = choice("auto", "auto", "petsc", "numpy")
     ranks_per_case: int = integer(1, 1)
 
@@ -37,11 +42,53 @@ def run_study(
     overwrite: bool = False,
     quiet: bool = False,
     comm: Any = None,
+    case_time_limit: str | float | None = None,
+    stall_warning: str | float | None = None,
 ) -> "xr.Dataset":
     """Runs or resumes a study, and returns its dataset. The keywords are the options of `parvarpro run`.
 
-    All ranks of `comm`, by default all that were launched, must call this together. If the run is stopped early, the
-    cases that are left are `pending`.
+    Parameters
+    ----------
+    study : path
+        The study file.
+    output : path, optional
+        The dataset. By default the study's file name with ``.nc``, in the current folder.
+    overrides : mapping, optional
+        Changes to the study's keys, as ``--set`` makes them: ``{"lam": 0.05, "sweep.seed": [0, 1]}``.
+    ranks_per_case : int, default 1
+        How many ranks solve each case together. It must divide their number.
+    backend : {"auto", "petsc", "numpy"}
+        Where the inner solves run. "auto" prefers PETSc.
+    time_limit : str or float, optional
+        Save and stop before this time: seconds, or text such as "45m" or "1:30:00".
+    retry_failed : bool, default False
+        Compute the failed cases again.
+    overwrite : bool, default False
+        Discard the stored results and start afresh.
+    quiet : bool, default False
+        Print warnings and errors only.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that run the study, all of which must make this call. By default all that were launched.
+    case_time_limit : str or float, optional
+        A case that takes longer is stored as failed. If it is in compiled code that never returns, this process
+        is killed once the failure is stored.
+    stall_warning : str or float, optional
+        The time without a new step after which the log names the rank, the case and the step. By default 10 minutes.
+
+    Returns
+    -------
+    xarray.Dataset
+        Every case of the sweep. If the run is stopped early, those that are left are ``pending``.
+
+    Raises
+    ------
+    InputError
+        If the study is not valid, would discard stored results, or cannot be written.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If cases are failed, degenerate or pending.
     """
     import xarray as xr
 
@@ -49,17 +96,19 @@ def run_study(
     path = default_output(Path(study)) if output is None else Path(output)
     request = Request(Path(study), path, dict(overrides or {}), options.ranks_per_case, options.backend)
     request.retry_failed, request.overwrite, request.quiet, request.always_merge = retry_failed, overwrite, quiet, True
+    request.set_times(case_time_limit, stall_warning)
     if comm is None:
         comm, reason = launch.world()
         launch.require_matching_launcher(comm, reason)
-    stopper = Stopper(time_limit)
+    stopper, stalls = Stopper(time_limit), StallReport(request.stall_warning)
     try:
         with launch.one_thread():
-            status = Run(request, comm, stopper).execute()
+            status = Run(request, comm, stopper, stalls).execute()
     except RanksOutOfStep as error:
         end_job(comm, error)
     finally:
         stopper.restore()
+        stalls.close()
     if stopper.signal == signal.SIGINT:
         raise KeyboardInterrupt
     if status in (EXIT_TROUBLE, EXIT_RESUMABLE) and (comm is None or comm.Get_rank() == 0):

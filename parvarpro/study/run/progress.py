@@ -1,5 +1,6 @@
 """Messages and progress of a run: a bar on a terminal, and sparse plain lines in a log."""
 
+import math
 import os
 import shutil
 import sys
@@ -8,12 +9,25 @@ from contextlib import suppress
 from typing import Any
 
 _LAUNCHERS = ("mpiexec", "mpirun", "srun", "orterun", "prterun")
+# Each unit serves until the next would show a 2: the seconds in it, and up to how many.
+_UNITS = (("s", 1, 120), ("min", 60, 7200), ("h", 3600, math.inf))
+_WHOLE_SECONDS_FROM = 10
+# A log gets a line for each such share of the cases, but not more often than these seconds.
+_LINE_SHARE, _LINE_SECONDS = 0.1, 2.0
+# It also gets one after this long, or after this share of the time so far, so that a log of days stays short.
+_QUIET_SECONDS, _QUIET_SHARE = 15.0, 0.2
 
 
 def format_duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    """With two or three digits."""
+    name, length = next(((name, length) for name, length, end in _UNITS if seconds < end), _UNITS[-1][:2])
+    decimals = int(name == "h" or seconds < _WHOLE_SECONDS_FROM)
+    return f"{seconds / length:.{decimals}f} {name}"
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 case" and "2,000 cases"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _is_on_terminal() -> bool:
@@ -63,9 +77,9 @@ class Progress:
             self._bar.update(done - self._bar.n)
         elif self._enabled:
             now = time.monotonic()
-            is_further = done - self._told_count >= self._total / 10 and done < self._total
-            # Ever more seldom, so that a log of days stays short.
-            if now - self._told_at > (2.0 if is_further else max(15.0, (now - self._started) / 5)):
+            is_further = done - self._told_count >= _LINE_SHARE * self._total and done < self._total
+            pause = _LINE_SECONDS if is_further else max(_QUIET_SECONDS, _QUIET_SHARE * (now - self._started))
+            if now - self._told_at > pause:
                 self._tell(done, detail)
 
     def _tell(self, done: int, detail: str) -> None:

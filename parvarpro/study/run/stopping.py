@@ -12,27 +12,33 @@ from types import FrameType
 from typing import Any
 
 from parvarpro.errors import InputError
+from parvarpro.study.run.alarms import Alarms
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 # After a signal, a step that goes on for this long is given up, since SIGKILL may be next.
 _GRACE_SECONDS = 5.0
+# A run in a job stops this long before the job's end, or a quarter of the time that is left.
+_JOB_MARGIN_SECONDS = 30.0
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 class Abandoned(BaseException):
-    """Ends a step that took too long after a signal."""
+    """Ends a step that took too long, after a signal or past a case's time limit."""
 
 
 def parse_duration(given: str | float) -> float:
+    """Seconds, from a number with a unit or from a clock's notation."""
     text = str(given).strip().lower()
     if match := re.fullmatch(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(s|min|m|h|d|)", text):
         return float(match[1]) * _UNITS[match[2]]
     if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
-        return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+        return sum(int(part or 0) * _UNITS[unit] for part, unit in zip(match.groups(), "dhms", strict=True))
     raise InputError(f'"{given}" is not a time limit. Write it as 90s, 45m, 2h, 1d, or [[days-]hours:]minutes:seconds.')
 
 
 class Stopper:
+    """Notes signals and watches the clock. The run asks it between steps."""
+
     def __init__(self, time_limit: str | float | None = None) -> None:
         self.deadline = math.inf if time_limit is None else time.monotonic() + parse_duration(time_limit)
         # SLURM tells this from version 23.02 on, and not every launcher passes its warning signal along.
@@ -42,10 +48,11 @@ class Stopper:
             and int(end) > time.time()
         ):
             left = int(end) - time.time()
-            self.deadline = time.monotonic() + left - min(30.0, left / 4)
+            self.deadline = time.monotonic() + left - min(_JOB_MARGIN_SECONDS, left / 4)
         self.signal: signal.Signals | None = None
         self.has_abandoned = False
-        self._may_abandon = False
+        self.may_abandon = False
+        self.alarms = Alarms()
         self._previous: dict[signal.Signals, Any] = {}
 
     def listen(self) -> None:
@@ -56,13 +63,12 @@ class Stopper:
 
     def ignore(self) -> None:
         """For a process that is about to exit: a late signal must not replace its exit status."""
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        self.alarms.restore()
         for number in SIGNALS:
             signal.signal(number, signal.SIG_IGN)
 
     def restore(self) -> None:
-        if signal.SIGALRM in self._previous:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+        self.alarms.restore()
         while self._previous:
             number, handler = self._previous.popitem()
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -70,22 +76,21 @@ class Stopper:
     def _on_signal(self, number: int, _: FrameType | None) -> None:
         if self.signal is None:
             self.signal = signal.Signals(number)
-            self._previous[signal.SIGALRM] = signal.signal(signal.SIGALRM, self._on_alarm)
-            signal.setitimer(signal.ITIMER_REAL, _GRACE_SECONDS, 1.0)
+            self.alarms.set(self._end_grace, time.monotonic() + _GRACE_SECONDS)
 
-    def _on_alarm(self, *_: object) -> None:
-        if self._may_abandon:
-            self._may_abandon, self.has_abandoned = False, True
+    def _end_grace(self) -> None:
+        if self.may_abandon:
+            self.has_abandoned = True
             raise Abandoned
 
     @contextmanager
     def abandonable(self, allowed: bool) -> Iterator[None]:
         """Only a rank that works alone can leave a step; in a group the others would wait for it."""
-        before, self._may_abandon = self._may_abandon, allowed
+        before, self.may_abandon = self.may_abandon, allowed
         try:
             yield
         finally:
-            self._may_abandon = before
+            self.may_abandon = before
 
     def is_due(self, next_seconds: float = 0.0) -> bool:
         return self.signal is not None or time.monotonic() + next_seconds > self.deadline

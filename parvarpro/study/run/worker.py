@@ -1,88 +1,103 @@
 """What one group of ranks does: take a case, solve it, store it, until none are left or it is time to stop."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing
-from pathlib import Path
+from contextlib import closing, suppress
+from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.files.atomic import writing
+from parvarpro.files.atomic import make_folder, writing
 from parvarpro.outer.state import State
 from parvarpro.parallel.group import Group, RanksOutOfStep
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
 from parvarpro.study.run.case import CaseSolve, failure_record
-from parvarpro.study.run.dispatch import Counters
+from parvarpro.study.run.dispatch import Dispatch
+from parvarpro.study.run.overrun import CaseClock
+from parvarpro.study.run.planning import Plan
+from parvarpro.study.run.request import Request
+from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Abandoned, Stopper
-from parvarpro.study.spec.definition import Case, Study
-from parvarpro.study.spec.inputs import InputWatch
+from parvarpro.study.spec.definition import Case
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store.crashes import Marker
 from parvarpro.study.store.folder import Store
-from parvarpro.study.store.journal import RUN, JournalWriter, Record
+from parvarpro.study.store.journal import RUN, Record, RunJournal
 
+# A kill costs a long case this many seconds, or one step.
 _CHECKPOINT_SECONDS = 2.0
 # Checkpoints may take this share of the time at most.
 _CHECKPOINT_SHARE = 0.05
+# How often a group asks whether another wants to stop.
 _POLL_SECONDS = 0.2
+_NO_CASE = bytes(16)
 
-
-@dataclasses.dataclass
-class Plan:
-    """What rank 0 has worked out, for all ranks."""
-
-    study: Study
-    run_id: str
-    backend: str
-    #: The numbers and the identities of the cases to compute.
-    numbers: np.ndarray
-    case_ids: bytes
-    #: The identities of those with a checkpoint.
-    started: set[bytes]
-    inputs: InputWatch
+Outcome = tuple[Record, list[np.ndarray]]
 
 
 class Worker:
+    """`comm` joins the ranks of group `number`. `show` updates the run's progress, with a detail."""
+
     def __init__(
         self,
+        request: Request,
         plan: Plan,
+        comm: Any,
+        number: int,
         store: Store,
         problems: Problems,
-        group: Group,
-        journal_path: Path,
-        counters: Counters,
+        dispatch: Dispatch,
         stopper: Stopper,
-        show: Callable[[int, str], None],
+        stalls: StallReport,
+        show: Callable[[str], None],
     ) -> None:
-        self._plan, self._store, self._problems, self._group = plan, store, problems, group
-        self._journal_path, self._counters, self._stopper, self._show = journal_path, counters, stopper, show
-        self._journal: JournalWriter | None = None
-        self._marker = Marker(journal_path)
+        self._request, self._plan, self._number, self._store, self._problems = request, plan, number, store, problems
+        self._dispatch, self._stopper, self._stalls, self._show = dispatch, stopper, stalls, show
+        # Solves get a communicator of their own, which can be dropped if one is interrupted between two messages.
+        self._group = Group(comm)
+        self._solvers = self._new_solvers()
+        self._clock = CaseClock(request.case_time_limit, stopper)
+        self._journal_path = store.journal_path(plan.run_name, number)
+        self._journal: RunJournal | None = None
+        self._marker = Marker(self._journal_path)
         self._flags = plan.study.output.flags
         self._polled, self._has_progressed, self._is_stopping = -math.inf, False, False
+        #: How many cases this rank has stored.
+        self.finished = 0
         #: Why results could not be stored, if so. That ends the run.
         self.write_error: str | None = None
 
+    def _new_solvers(self) -> Group:
+        return self._group if self._group.size == 1 else Group(self._group.comm.Dup())
+
     def run(self) -> None:
-        group, plan = self._group, self._plan
-        while not self._should_stop(0.0):
-            ticket = group.broadcast(self._counters.claim() if group.rank == 0 else None)
-            if ticket >= len(plan.numbers):
-                break
-            self._run_case(int(plan.numbers[ticket]), plan.case_ids[16 * ticket : 16 * ticket + 16])
-        self._guarding_writes(self._marker.remove)
+        while not self._should_stop(0.0) and (ticket := self._claim()) is not None:
+            self._run_case(*self._plan.case(ticket))
+        # So that a fault in claiming stops the other groups too.
+        self._should_stop(-math.inf)
+        if self._solvers is not self._group:
+            self._solvers.comm.Free()
+        self.close()
+        self._marker.remove()
+
+    def close(self) -> None:
         if self._journal is not None:
             self._guarding_writes(self._journal.close)
+
+    def _claim(self) -> int | None:
+        tickets: list[int | None] = [None]
+        if self._group.rank == 0:
+            self._guarding_writes(lambda: tickets.append(self._dispatch.claim()))
+        return self._group.broadcast(tickets[-1])
 
     def _should_stop(self, next_seconds: float) -> bool:
         # Whatever the time limit, every run gets somewhere.
         is_due = self._stopper.is_due(next_seconds if self._has_progressed else -math.inf) or bool(self.write_error)
         is_due = self._group.any(is_due)
         if self._group.rank == 0 and (is_due or time.monotonic() - self._polled > _POLL_SECONDS):
-            is_due, self._polled = self._counters.stop_requested(is_due), time.monotonic()
+            is_due, self._polled = self._dispatch.stop_requested(is_due), time.monotonic()
             if self._journal is not None:
                 self._guarding_writes(self._journal.sync_if_due)
         self._is_stopping = self._is_stopping or self._group.broadcast(is_due)
@@ -98,82 +113,139 @@ class Worker:
         return True
 
     def record_run(self, run: dict) -> None:
-        self._append(Record(bytes(16), RUN, 0, 0.0, {"run": run}), [])
+        self._append(Record(_NO_CASE, RUN, 0, 0.0, {"run": run}), [])
+
+    def _dated(self, record: Record) -> Record:
+        record.finished_at = max(record.finished_at, self._plan.not_before)
+        return record
 
     def _append(self, record: Record, arrays: list[np.ndarray]) -> bool:
         stream = stream_to_first_rank(self._group, arrays)
 
         def write() -> None:
-            self._journal = self._journal or JournalWriter(self._journal_path)
-            self._journal.append(record, stream)
+            self._journal = self._journal or RunJournal(self._journal_path)
+            self._journal.append(self._dated(record), stream)
 
         is_written = self._group.rank == 0 and not self.write_error and self._guarding_writes(write)
         drain(stream)
         return is_written
 
     def _run_case(self, number: int, case_id: bytes) -> None:
-        group, started = self._group, time.perf_counter()
-        self._has_checkpoint, case = case_id in self._plan.started, self._plan.study.case(number)
-        if group.rank == 0:
-            self._guarding_writes(lambda: self._marker.show(case_id))
-        try:
-            with group.agreeing(), self._stopper.abandonable(group.size == 1):
-                outcome = self._solve(case, case_id)
-        except RanksOutOfStep as error:
-            # The others are stuck, so this rank stores the failure itself before the job is ended.
-            with closing(JournalWriter(self._journal_path.with_name(f"{self._journal_path.name}-{group.rank}"))) as own:
-                own.append(
-                    failure_record(case_id, self._flags, error.__cause__ or error, time.perf_counter() - started)
-                )
-            raise RanksOutOfStep(f"{self._plan.study.describe(number)}: {error}") from error.__cause__
-        except Abandoned:
-            outcome = None
-        except (Exception, SystemExit) as error:
-            outcome = failure_record(case_id, self._flags, error, time.perf_counter() - started), []
-        group.release()
-        if self._stopper.has_abandoned:
-            outcome = None
+        self._case_id, self._description = case_id, self._plan.study.describe(number)
+        self._started_at, self._has_checkpoint = time.monotonic(), case_id in self._plan.started
+        case = self._plan.study.case(number)
+        if self._group.rank == 0:
+            self._marker.show(case_id)
+        outcome = self._attempt(case)
         if outcome is not None and self._inputs_are_intact(case) and self._append(*outcome):
             if self._has_checkpoint:
-                self._store.checkpoint_path(case_id).unlink(missing_ok=True)
-            self._show(self._counters.finished(1), "")
+                self._guarding_writes(lambda: self._store.checkpoint_path(case_id).unlink(missing_ok=True))
+            self.finished += 1
+            self._dispatch.count_finished()
+            self._show("")
         self._has_progressed = True
+
+    def _attempt(self, case: Case) -> Outcome | None:
+        """A result or a failure; None if the run is stopping."""
+        solvers, clock = self._solvers, self._clock
+        outcome: Outcome | None = None
+        try:
+            with solvers.agreeing(), clock.timing(solvers), self._stopper.abandonable(solvers.size == 1):
+                self._begin_step(0)
+                outcome = self._solve(case)
+        except RanksOutOfStep as error:
+            # The others are stuck, so this rank stores the failure itself before the job is ended.
+            with closing(RunJournal(self._journal_path.with_name(f"{self._journal_path.name}-{solvers.rank}"))) as own:
+                own.append(self._dated(self._failure(error.__cause__ or error)))
+            raise RanksOutOfStep(f"{self._description}: {error}") from error.__cause__
+        except Abandoned:
+            pass
+        except (Exception, SystemExit) as error:
+            outcome = self._failure(error), []
+        self._begin_step(self._step, is_timed=False)
+        solvers.release()
+        # The flags decide, not the exception, which PETSc or a model may have caught or turned into another.
+        if clock.is_limited and self._group.any(clock.has_expired):
+            return self._overrun(), []
+        return None if self._stopper.has_abandoned else outcome
+
+    def _failure(self, error: BaseException) -> Record:
+        return failure_record(self._case_id, self._flags, error, time.monotonic() - self._started_at)
+
+    def _overrun(self) -> Record:
+        if self._group.any(self._clock.has_interrupted):
+            self._solvers = self._new_solvers()
+        # The watchdog may have taken it for lost, and removed the marker's file.
+        self._marker.remove()
+        record = self._failure(InputError(self._clock.message))
+        record.facts["traceback"] = ""
+        return record
+
+    def _begin_step(self, step: int, is_timed: bool = True) -> None:
+        self._step, overrun = step, None
+        if self._clock.is_limited and is_timed:
+            overrun = {
+                "output": str(self._store.output),
+                "run_name": self._plan.run_name,
+                "group_number": self._number,
+                "is_shard": self._request.shard is not None,
+                "case_id": self._case_id.hex(),
+                "flags": self._flags,
+                "description": self._description,
+                "message": self._clock.message,
+                "started_at": self._started_at,
+                "lost_at": self._clock.lost_at,
+                "not_before": self._plan.not_before,
+            }
+        self._stalls.step(self._description, step, overrun)
 
     def _inputs_are_intact(self, case: Case) -> bool:
         change = self._plan.inputs.changed(case) if self._group.rank == 0 else None
         self.write_error = self.write_error or change
         return not self._group.broadcast(change)
 
-    def _solve(self, case: Case, case_id: bytes) -> tuple[Record, list[np.ndarray]] | None:
-        group, path = self._group, self._store.checkpoint_path(case_id)
-        solve = CaseSolve(case, case_id, self._problems, group, self._plan.study.output)
+    def _solve(self, case: Case) -> Outcome | None:
+        solve = CaseSolve(case, self._case_id, self._problems, self._solvers, self._plan.study.output)
         if not self._inputs_are_intact(case):
             return None
-        saved = solve.load_checkpoint(path) if self._has_checkpoint else None
+        saved = solve.load_checkpoint(self._store.checkpoint_path(self._case_id)) if self._has_checkpoint else None
+        if saved is not None:
+            self._clock.deduct(saved.seconds)
         latest, seen_at = saved, time.monotonic()
         due = seen_at + _CHECKPOINT_SECONDS
 
-        def save(state: State) -> float:
-            self._has_checkpoint, start = True, time.monotonic()
-            with self._stopper.abandonable(False):
-                self._guarding_writes(lambda: solve.save_checkpoint(path, state))
-            return time.monotonic() + max(_CHECKPOINT_SECONDS, (time.monotonic() - start) / _CHECKPOINT_SHARE)
-
         def watch(state: State) -> bool:
             nonlocal latest, seen_at, due
+            self._clock.check()
+            self._begin_step(len(state.rows))
             is_new = latest is None or len(state.rows) > len(latest.rows)
             self._has_progressed = self._has_progressed or is_new
             latest, now = state, time.monotonic()
-            stop, seen_at = self._should_stop(now - seen_at), now
-            if is_new and (stop or group.broadcast(now > due)):
-                due = save(state)
-            if self._polled >= now:
-                self._show(self._counters.finished(), f"step {len(state.rows) - 1}")
+            with self._stopper.abandonable(False):
+                stop, seen_at = self._should_stop(now - seen_at), now
+                if is_new and (stop or self._group.broadcast(now > due)):
+                    due = self._save(solve, state)
+                if self._polled >= now:
+                    self._show(f"step {len(state.rows) - 1}")
             return stop
 
         try:
             return solve.run(self._plan.backend, saved, watch)
         except Abandoned:
-            if latest is not None:
-                save(latest)
+            if latest is not None and not self._clock.has_expired:
+                with self._stopper.abandonable(False):
+                    self._save(solve, latest)
             raise
+
+    def _save(self, solve: CaseSolve, state: State) -> float:
+        """Writes a checkpoint, and returns when the next is due."""
+        self._has_checkpoint, start = True, time.monotonic()
+        path = self._store.checkpoint_path(self._case_id)
+        try:
+            solve.save_checkpoint(path, state)
+        except InputError:
+            # A job that could not see this one may have removed the half-written file, or the whole folder.
+            with suppress(OSError):
+                make_folder(path.parent)
+            self._guarding_writes(lambda: solve.save_checkpoint(path, state))
+        return time.monotonic() + max(_CHECKPOINT_SECONDS, (time.monotonic() - start) / _CHECKPOINT_SHARE)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from parvarpro.errors import InputError
 from parvarpro.study.run.stopping import parse_duration
 
+# A busy controller may take minutes over a submission, and giving up on one could leave a job unknown to the user.
 _SUBMIT_SECONDS, _QUERY_SECONDS = 300, 30
 _DEFAULT_MAX_ARRAY_SIZE = 1001
 
@@ -20,6 +21,7 @@ class CommandFailed(Exception):
 def _run(
     *command: str, timeout: float = _QUERY_SECONDS, script: str = "", environment: Mapping[str, str] | None = None
 ) -> tuple[str, str]:
+    """Returns what the command printed on both streams."""
     try:
         done = subprocess.run(command, input=os.fsencode(script), capture_output=True, timeout=timeout, env=environment)
     except FileNotFoundError:
@@ -35,6 +37,7 @@ def _run(
 
 
 def _sbatch(script: str, environment: Mapping[str, str], *options: str) -> tuple[str, str]:
+    """A refusal is bad input, and carries sbatch's own words."""
     try:
         return _run("sbatch", *options, timeout=_SUBMIT_SECONDS, script=script, environment=environment)
     except CommandFailed as error:
@@ -44,6 +47,7 @@ def _sbatch(script: str, environment: Mapping[str, str], *options: str) -> tuple
 
 
 def check_acceptable(script: str, environment: Mapping[str, str]) -> None:
+    """Asks SLURM whether it would take the script, without submitting it."""
     _sbatch(script, environment, "--test-only")
 
 
@@ -59,10 +63,12 @@ def submit(script: str, environment: Mapping[str, str], after: list[str]) -> tup
 
 
 def cancel(jobs: list[str]) -> None:
+    """Withdraws jobs."""
     _run("scancel", *jobs)
 
 
 def requeue(job: str) -> None:
+    """SLURM then ends the job's present run, with SIGTERM."""
     _run("scontrol", "requeue", job)
 
 
@@ -82,13 +88,24 @@ class JobFacts:
 
     state: str | None = None
     seconds_left: float | None = None
+    may_be_preempted: bool = False
+    #: Whether its grace time is running, or has run out.
+    is_preempted: bool = False
 
 
 def job_facts(job: str) -> JobFacts:
+    """From `scontrol show job`."""
     try:
         description = _run("scontrol", "show", "job", job)[0]
     except CommandFailed:
         return JobFacts()
     state = re.search(r"^\s*JobState=(\w+)", description, re.MULTILINE)
     times = re.search(r"^\s*RunTime=([\d:-]+) TimeLimit=([\d:-]+)", description, re.MULTILINE)
-    return JobFacts(state[1] if state else None, parse_duration(times[2]) - parse_duration(times[1]) if times else None)
+    # Only a job that can be preempted has this field, which holds None or a date.
+    preemption = re.search(r"^\s*(?:PreemptEligibleTime=\S+ )?PreemptTime=(\S+)", description, re.MULTILINE)
+    return JobFacts(
+        state=state[1] if state else None,
+        seconds_left=parse_duration(times[2]) - parse_duration(times[1]) if times else None,
+        may_be_preempted=preemption is not None,
+        is_preempted=preemption is not None and preemption[1] != "None",
+    )

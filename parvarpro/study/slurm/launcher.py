@@ -13,12 +13,17 @@ import psutil
 
 from parvarpro.errors import InputError
 
+# Starting Python on many nodes from a cold file system can take a minute.
 _TRIAL_SECONDS = 120
 _LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
-_WORLD = "from mpi4py import MPI; w = MPI.COMM_WORLD; w.Barrier(); w.rank or print('world of', w.size)"
+# The package first, for the network that the ranks will use.
+_WORLD = (
+    "import parvarpro; from mpi4py import MPI; w = MPI.COMM_WORLD; w.Barrier(); w.rank or print('world of', w.size)"
+)
 
 
 def choose_launcher(given: str, tasks: int) -> list[str]:
+    """The words that start the job's ranks: those given, or under "auto" the first candidate that works."""
     if given != "auto":
         words = [os.path.expandvars(word) for word in shlex.split(given)]
         if shutil.which(words[0]) is None:
@@ -30,7 +35,7 @@ def choose_launcher(given: str, tasks: int) -> list[str]:
             return []
         raise InputError(
             f"The job has {tasks} tasks, but mpi4py finds no MPI library ({_last_line(library)}). "
-            "Name your site's MPI under `modules` in [slurm], or `pip install mpich`."
+            "Load your site's MPI, as with `modules` in [slurm], or `pip install mpich`."
         )
     faults = []
     for launcher in candidates(library, tasks):
@@ -40,7 +45,8 @@ def choose_launcher(given: str, tasks: int) -> list[str]:
         faults.append(f"  {shlex.join(launcher) or 'no launcher'}: {_last_line(said)}\n")
     raise InputError(
         f"No launcher starts {tasks} ranks that see each other:\n{''.join(faults)}"
-        "Set `launcher` in [slurm] to what your site recommends for this MPI. `parvarpro doctor` shows the library."
+        "Set `launcher` in [slurm], or --launcher, to what your site recommends for this MPI. "
+        "`parvarpro doctor` shows the library."
     )
 
 
@@ -55,6 +61,9 @@ def candidates(library: str, tasks: int) -> list[list[str]]:
         ordered = [srun, pmi2, pmix, mpiexec]
     else:
         ordered = [pmi2, srun, pmix, mpiexec]
+    if os.environ.get("SLURM_MPI_TYPE"):
+        # The user has told srun which kind to use.
+        ordered.sort(key=lambda launcher: launcher != srun)
     return [*ordered, []] if tasks == 1 else ordered
 
 
@@ -98,4 +107,5 @@ def _try(launcher: list[str], program: str) -> tuple[bool, str]:
 
 
 def _last_line(text: str) -> str:
+    """The last that says something, which as a rule names the fault."""
     return next((line.strip() for line in reversed(text.splitlines()) if line.strip(" -\t")), "no message")

@@ -12,18 +12,22 @@ from parvarpro.errors import InputError
 from parvarpro.study.slurm import directives
 from parvarpro.study.slurm.settings import SlurmSettings
 
+# Printable ASCII, but for the two characters that mean something within $'…'.
+_PLAIN_BYTES = set(range(32, 127)) - set(b"'\\")
+
 
 def shell_word(value: object) -> str:
     """Quoted for bash, and on one line: sbatch refuses a script with a CR LF, and looks for directives line by line."""
     text = str(value)
     if text.isprintable():
         return shlex.quote(text)
-    plain = set(range(32, 127)) - set(b"'\\")
-    return "$'" + "".join(chr(byte) if byte in plain else f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
+    return "$'" + "".join(chr(byte) if byte in _PLAIN_BYTES else f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
 
 
 @dataclass
 class Scripts:
+    """Renders the templates for one submission."""
+
     settings: SlurmSettings
     name: str
     tasks: int

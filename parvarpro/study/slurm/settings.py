@@ -9,7 +9,10 @@ from typing import Any
 from parvarpro.keys import Table, as_integer, integer, key
 from parvarpro.study.run.stopping import parse_duration
 
+# More than a year is a slip of the unit.
 _MOST_SECONDS = 366 * 86400
+# SLURM's units of memory are binary.
+_UNIT_STEP = 1024
 
 
 def as_seconds(value: Any) -> int:
@@ -25,6 +28,7 @@ def as_seconds(value: Any) -> int:
 
 
 def _as_memory(value: Any) -> str:
+    """In a form that sbatch takes, which has no decimals."""
     match = re.fullmatch(r"(\d+\.?\d*) ?([MGT])(?:I?B)?", value.strip().upper()) if isinstance(value, str) else None
     if match is None:
         # To SLURM, 0 is all of a node's memory. Any other bare number is more often a slip than megabytes.
@@ -33,16 +37,18 @@ def _as_memory(value: Any) -> str:
         raise ValueError("no unit")
     if match[1].isdecimal():
         return match[1] + match[2]
-    return f"{math.ceil(float(match[1]) * 1024 ** 'MGT'.index(match[2]))}M"
+    return f"{math.ceil(float(match[1]) * _UNIT_STEP ** 'MGT'.index(match[2]))}M"
 
 
 def _as_line(value: Any) -> str:
+    """Text that fits on one line of a script."""
     if not isinstance(value, str) or not value.strip() or not value.isprintable():
         raise ValueError("not one line")
     return value.strip()
 
 
 def _as_name(value: Any) -> str:
+    """One word that a directive can hold without quotes."""
     # Accounts are often numbers.
     name = _as_line(str(value) if type(value) is int else value)
     if re.search(r"""[\s'"\\#]""", name):
@@ -51,20 +57,24 @@ def _as_name(value: Any) -> str:
 
 
 def _as_lines(value: Any) -> tuple[str, ...]:
+    """One line, or a list of them."""
     return tuple(map(_as_line, value if isinstance(value, list | tuple) else [value]))
 
 
 def _as_modules(value: Any) -> tuple[str, ...]:
+    """Names, in a list or between spaces."""
     return tuple(name for line in _as_lines(value) for name in line.split())
 
 
 def _as_command(value: Any) -> str:
+    """A line that begins with a program."""
     if not shlex.split(_as_line(value))[0]:
         raise ValueError("no program")
     return _as_line(value)
 
 
 def _as_directives(value: Any) -> tuple[str, ...]:
+    """Options of sbatch, with or without #SBATCH before them."""
     lines = tuple(line.removeprefix("#SBATCH").strip() for line in _as_lines(value))
     if not all(line.startswith("-") and shlex.split(line) for line in lines):
         raise ValueError("not options")
@@ -72,6 +82,8 @@ def _as_directives(value: Any) -> tuple[str, ...]:
 
 
 class SlurmSettings(Table):
+    """docs/clusters.md describes the keys. The upper bounds are SLURM's, or catch slips."""
+
     nodes: int | None = integer(None, 1, 10**6)
     tasks: int | None = integer(None, 1, 10**8)
     tasks_per_node: int | None = integer(None, 1, 65533)

@@ -8,16 +8,18 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from parvarpro.errors import InputError
-from parvarpro.parallel.launch import THREAD_VARIABLES
+from parvarpro.parallel import launch
 from parvarpro.parallel.petsc import HOW_TO_GET_PETSC
-from parvarpro.study.run.runner import Request
+from parvarpro.study.run.progress import counted
+from parvarpro.study.run.request import Request
 from parvarpro.study.slurm import commands, directives
 from parvarpro.study.slurm.scripts import Scripts, shell_word
 from parvarpro.study.slurm.settings import SlurmSettings
 from parvarpro.study.spec.preflight import check_study
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.studyfile import read_study
-from parvarpro.study.store.folder import Contents, Store, refuse_to_discard
+from parvarpro.study.store.contents import Contents, refuse_to_discard
+from parvarpro.study.store.folder import Store
 from parvarpro.study.store.manifest import Manifest
 
 # In the environment these outrank a script's directives.
@@ -56,10 +58,10 @@ class Submission:
         if settings.nodes and not (settings.tasks or settings.tasks_per_node) and tasks < 2 * settings.nodes:
             self.remarks.append(f"The job has only {tasks} rank(s). Set tasks or tasks_per_node to use all the cores.")
         name = directives.job_name(study.name)
-        scripts = Scripts(settings, name, tasks, shards, self._store.output, self._run_arguments(assignments))
+        scripts = Scripts(settings, name, tasks, shards, self._store.output, request.run_arguments(assignments))
         self._runs = scripts.arrays(commands.largest_array()) if shards > 1 else [scripts.job()]
         self._merge = scripts.merge() if shards > 1 else None
-        self._size = f"{f'{shards:,} shards of ' if shards > 1 else ''}{tasks:,} rank{'s' * (tasks > 1)}"
+        self._size = (f"{shards:,} shards of " if shards > 1 else "") + counted(tasks, "rank")
 
     @property
     def scripts(self) -> list[str]:
@@ -74,20 +76,11 @@ class Submission:
         if is_needed and find_spec("petsc4py") is None and not (settings.modules or settings.setup):
             raise InputError(f"This job needs PETSc, but petsc4py is not installed. {HOW_TO_GET_PETSC}")
 
-    def _run_arguments(self, assignments: list[str]) -> list[str]:
-        """Never --overwrite or --retry-failed, which every requeued run would repeat."""
-        request = self._request
-        arguments = [str(request.study.absolute()), "--output", str(self._store.output)]
-        arguments += ["--ranks-per-case", str(request.ranks_per_case)] * (request.ranks_per_case > 1)
-        arguments += ["--backend", request.backend] * (request.backend != "auto")
-        return arguments + [word for assignment in assignments for word in ("--set", assignment.lstrip())]
-
     def _environment(self) -> dict[str, str]:
         dropped = {f"SBATCH_{name}" for name in _NEVER_PASSED}
         dropped |= {name for key, names in _OUTRANKING.items() if getattr(self._settings, key) for name in names}
-        if all(os.environ.get(name) == "1" for name in THREAD_VARIABLES):
-            # Our own default, which the ranks set again unless `setup` chooses otherwise.
-            dropped |= set(THREAD_VARIABLES)
+        # Our own defaults, which the ranks set again unless `setup` chooses otherwise.
+        dropped |= launch.defaulted
         if "SLURM_JOB_ID" in os.environ:
             # Submitted from within another job, whose size and end the new one must not take for its own.
             inherited = {name for name in os.environ if name.startswith(("SLURM_", "SRUN_", "PMI_", "PMIX_"))}
@@ -95,12 +88,11 @@ class Submission:
         return {name: value for name, value in os.environ.items() if name not in dropped}
 
     def _is_done(self) -> bool:
-        dataset, retry = self._contents.dataset, self._request.retry_failed
-        return (
-            dataset is not None
-            and dataset.manifest.case_ids == self._manifest.case_ids
-            and not self._store.folder.exists()
-            and all(entry and (entry.has_result or not retry) for entry in self._contents.by_case(self._manifest))
+        """Judged by the cases alone, since the folder of unmerged work may outlast them."""
+        contents, retry = self._contents, self._request.retry_failed
+        entries = contents.by_case(self._manifest)
+        return all(entry and (entry.has_result or not retry) for entry in entries) and contents.is_merged(
+            self._manifest
         )
 
     def submit(self) -> str:
@@ -126,8 +118,8 @@ class Submission:
                 jobs.append(self._sbatch(script, after=[]))
             merge = self._merge and self._sbatch(self._merge, after=jobs)
         except InputError as error:
-            if not jobs and not had_folder and not store.is_running:
-                shutil.rmtree(store.folder, ignore_errors=True)
+            if not jobs and not had_folder:
+                store.withdraw()
             raise InputError(f"{error}{_withdraw(jobs)}") from None
         what = f"job {jobs[0]}" if merge is None else f"array {', '.join(jobs)} and merge job {merge}"
         return f"Submitted {what}: {self._size}. Follow it with `parvarpro status {output}`."

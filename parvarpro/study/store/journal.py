@@ -1,30 +1,43 @@
 """Finished cases, appended to one file for each group of ranks.
 
 A record is a fixed header, a JSON description, the history table, any arrays, and a CRC of all that. A kill can only
-tear the last record, and whatever fails its CRC is passed over and computed again.
+tear the last record, and whatever fails its CRC is passed over and computed again. A writer that closes
+its file ends it with a seal, which is too short to be taken for a record.
 """
 
 import json
 import math
 import os
+import shutil
 import struct
 import time
+import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from parvarpro.files.atomic import make_folder
+
 STATUSES = ("converged", "completed", "max_iterations", "degenerate", "failed", "pending")
+FAILED, PENDING = STATUSES.index("failed"), STATUSES.index("pending")
 #: Marks a record that describes a run, not a case.
 RUN = 255
 
 _MAGIC = b"PVJ1"
 _HEADER = struct.Struct("<4s16sBBddIQ")
 _CRC = struct.Struct("<I")
+_SEAL = b"PVJ-seal"
+# A crash of the node costs the cases of this many seconds at most.
 _SYNC_SECONDS = 2.0
+_VALUE_BYTES = 8
+_CHUNK_BYTES = 1 << 22
+# Well below the usual limit of 1,024 for a process.
+_MOST_OPEN_FILES = 128
 
 
 class Entry(NamedTuple):
@@ -44,8 +57,24 @@ class Entry(NamedTuple):
         return self.has_result, self.flags if self.has_result else 0, self.finished_at
 
 
+def is_same_attempt(one: Entry | None, other: Entry | None) -> bool:
+    """Whether both stem from one computation. A dataset keeps no times of day, but no two take the same seconds."""
+    if one is None or other is None:
+        return one is other
+    return (one.status, one.seconds) == (other.status, other.seconds) and (
+        one.flags == other.flags or not one.has_result
+    )
+
+
+def just_after(moment: float) -> float:
+    """A time for a record that must outrank one of that moment, whatever this node's clock says."""
+    return math.nextafter(moment, math.inf)
+
+
 @dataclass
 class Record:
+    """All that is stored of one case, apart from its long arrays."""
+
     case_id: bytes
     status: int
     flags: int
@@ -59,12 +88,15 @@ class Record:
 
 
 def _array_bytes(facts: dict[str, Any]) -> dict[str, int]:
-    return {name: 8 * math.prod(axes.values()) for name, axes in facts.get("arrays", {}).items()}
+    """The length of each array that follows a record's table."""
+    return {name: _VALUE_BYTES * math.prod(axes.values()) for name, axes in facts.get("arrays", {}).items()}
 
 
 class JournalWriter:
+    """Writes a new journal."""
+
     def __init__(self, path: Path) -> None:
-        self._file, self._synced, self._is_dirty = path.open("ab"), time.monotonic(), False
+        self._file, self._synced, self._is_dirty = path.open("a+b"), time.monotonic(), False
 
     def append(self, record: Record, chunks: Iterable[np.ndarray] = ()) -> None:
         """`chunks` are the record's arrays in order, in pieces of any size."""
@@ -96,11 +128,66 @@ class JournalWriter:
     def close(self) -> None:
         with self._file:
             self._file.flush()
+            written = os.fstat(self._file.fileno())
+            self._file.write(_SEAL)
+            self._file.flush()
             os.fsync(self._file.fileno())
+            # The file's date stays that of its last record, which `status` reports.
+            with suppress(OSError):
+                os.utime(self._file.fileno(), ns=(written.st_atime_ns, written.st_mtime_ns))
 
 
-def scan(path: Path, *, verify: bool) -> Iterator[Entry]:
-    """The whole records of a file that may be torn, or still growing. Without `verify`, only headers are read."""
+class RunJournal(JournalWriter):
+    """The journal of a running group. If another job takes it away, its records are written again under a new name."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._open()
+
+    def _open(self) -> None:
+        try:
+            super().__init__(self._path)
+        except FileNotFoundError:
+            make_folder(self._path.parent)
+            super().__init__(self._path)
+
+    def append(self, record: Record, chunks: Iterable[np.ndarray] = ()) -> None:
+        super().append(record, chunks)
+        self._keep_in_place()
+
+    def _keep_in_place(self) -> None:
+        while not os.access(self._path, os.F_OK):
+            with self._file as taken:
+                self._path = another_name(self._path)
+                self._open()
+                taken.seek(0)
+                shutil.copyfileobj(taken, self._file, _CHUNK_BYTES)
+            self._file.flush()
+            self._is_dirty = True
+
+    def close(self) -> None:
+        if not self._file.closed:
+            self._keep_in_place()
+            super().close()
+
+
+def another_name(path: Path) -> Path:
+    """A new name for a journal, which still says whose it is."""
+    return path.with_name(f"{path.name.partition('~')[0]}~{uuid.uuid4().hex[:12]}")
+
+
+def is_sealed(path: Path) -> bool:
+    """Whether the writer has closed it, so that it will never grow."""
+    with path.open("rb", buffering=0) as file:
+        file.seek(max(os.fstat(file.fileno()).st_size - len(_SEAL), 0))
+        return file.read() == _SEAL
+
+
+def scan(path: Path, *, verify: bool, unchecked: Container[bytes] = ()) -> Iterator[Entry]:
+    """The whole records of a file that may be torn, or still growing.
+
+    Without `verify`, and of the cases in `unchecked`, only headers are read.
+    """
     with path.open("rb") as file:
         size, offset = os.fstat(file.fileno()).st_size, 0
         while offset + _HEADER.size <= size:
@@ -110,27 +197,38 @@ def scan(path: Path, *, verify: bool) -> Iterator[Entry]:
             end = offset + _HEADER.size + facts_length + length + _CRC.size
             if magic != _MAGIC or end > size:
                 return
-            if not verify or _is_intact(file, header, facts_length + length):
-                yield Entry(
-                    status < STATUSES.index("failed"), flags, finished_at, case_id, status, seconds, path, offset
-                )
+            if not verify or case_id in unchecked or _is_intact(file, header, facts_length + length):
+                yield Entry(status < FAILED, flags, finished_at, case_id, status, seconds, path, offset)
             offset = end
 
 
-def copy_whole_records(path: Path, target: BinaryIO) -> None:
+def join(paths: list[Path], target: Path) -> None:
+    """Writes one sealed journal with the records of these, and the date of the latest."""
+    with target.open("wb") as joined:
+        for path in paths:
+            _copy_whole_records(path, joined)
+        joined.write(_SEAL)
+    latest = max(path.stat().st_mtime_ns for path in paths)
+    with suppress(PermissionError):
+        os.utime(target, ns=(latest, latest))
+
+
+def _copy_whole_records(path: Path, target: BinaryIO) -> None:
+    """Leaves out a torn end, and the seal."""
     with path.open("rb") as file:
         for entry in scan(path, verify=False):
             file.seek(entry.offset)
             left = _HEADER.size + sum(_HEADER.unpack(file.read(_HEADER.size))[-2:]) + _CRC.size
             file.seek(entry.offset)
             while left:
-                left -= target.write(file.read(min(left, 1 << 22)))
+                left -= target.write(file.read(min(left, _CHUNK_BYTES)))
 
 
 def _is_intact(file: BinaryIO, header: bytes, length: int) -> bool:
+    """Whether the record whose header was just read matches its CRC."""
     crc = zlib.crc32(header)
-    for done in range(0, length, 1 << 22):
-        crc = zlib.crc32(file.read(min(length - done, 1 << 22)), crc)
+    for done in range(0, length, _CHUNK_BYTES):
+        crc = zlib.crc32(file.read(min(length - done, _CHUNK_BYTES)), crc)
     return file.read(_CRC.size) == _CRC.pack(crc)
 
 
@@ -142,7 +240,7 @@ class JournalReader:
 
     def _read(self, entry: Entry, offset: int, length: int) -> bytes:
         if entry.path not in self._files:
-            if len(self._files) >= 128:
+            if len(self._files) >= _MOST_OPEN_FILES:
                 os.close(self._files.pop(next(iter(self._files))))
             self._files[entry.path] = os.open(str(entry.path), os.O_RDONLY)
         return os.pread(self._files[entry.path], length, offset)
@@ -154,13 +252,13 @@ class JournalReader:
         offset, (rows, columns) = entry.offset + _HEADER.size + facts_length, facts["table"]
         if with_table:
             record.table = self.values(entry, offset, rows * columns).reshape(rows, columns)
-        offset += 8 * rows * columns
+        offset += _VALUE_BYTES * rows * columns
         for name, length in _array_bytes(facts).items():
             record.array_offsets[name], offset = offset, offset + length
         return record
 
     def values(self, entry: Entry, offset: int, count: int) -> np.ndarray:
-        return np.frombuffer(self._read(entry, offset, 8 * count), "<f8")
+        return np.frombuffer(self._read(entry, offset, _VALUE_BYTES * count), "<f8")
 
     def close(self) -> None:
         while self._files:

@@ -1,17 +1,58 @@
-"""Locks that the kernel frees when their process dies, so that a killed job never blocks the next."""
+"""Locks that the kernel frees when their process dies, so that a killed job never blocks the next.
 
-import errno
+They only save work from being done twice. A lock that is granted proves nothing, since some file systems keep locks
+within a node and others have none, so no result is ever removed on the word of one: see `removal`.
+"""
+
 import fcntl
 import math
 import os
+import struct
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+from parvarpro.files.atomic import is_gone, make_folder
+
+_RETRY_SECONDS = 0.05
+# Linux's struct flock: the kind, then whence, start, length and process. Zeros there mean the whole file.
+_RANGE = struct.Struct("@hhqqi4x")
+
+
+def _flock(descriptor: int, shared: bool) -> None:
+    fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+
+
+def _lock_open_file(descriptor: int, shared: bool) -> None:
+    """An fcntl lock of the open file description, which GPFS honours across nodes where it does not `flock`."""
+    if not hasattr(fcntl, "F_OFD_SETLK"):
+        raise OSError("only Linux has these locks")
+    fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _RANGE.pack(fcntl.F_RDLCK if shared else fcntl.F_WRLCK, 0, 0, 0, 0))
+
+
+def _take(descriptor: int, shared: bool) -> bool:
+    """Whether the file system has locks. Raises BlockingIOError if somebody else holds this one.
+
+    Any other error means that it has none: sites answer ENOLCK, ENOSYS, EOPNOTSUPP, EINVAL or, on Cray DVS, 524.
+    """
+
+    def succeeds(lock: Callable[[int, bool], None]) -> bool:
+        try:
+            lock(descriptor, shared)
+        except BlockingIOError:
+            raise
+        except OSError:
+            return False
+        return True
+
+    # A job of an earlier release holds a `flock`. Ours is given back at once, as NFS lets the two kinds conflict.
+    if has_flock := succeeds(_flock):
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    return succeeds(_lock_open_file) or (has_flock and succeeds(_flock))
 
 
 class Lock:
-    """On a file system without locks, `acquire` succeeds and `is_real` is False."""
+    """A lock on a file. On a file system without locks, `acquire` succeeds and `is_real` is False."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._descriptor, self.is_real = path, -1, True
@@ -21,25 +62,23 @@ class Lock:
         while not self._try(shared):
             if time.monotonic() >= deadline:
                 return False
-            time.sleep(0.05)
+            time.sleep(_RETRY_SECONDS)
         return True
 
     def _try(self, shared: bool) -> bool:
         self.release()
-        self._path.parent.mkdir(exist_ok=True)
+        make_folder(self._path.parent)
         try:
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-            fcntl.flock(self._descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            self.is_real = _take(self._descriptor, shared)
             # The holder before us may have removed the file, and then this lock would exclude nobody.
-            if os.path.samestat(os.fstat(self._descriptor), self._path.stat()):
+            if not self.is_real or os.path.samestat(os.fstat(self._descriptor), self._path.stat()):
                 return True
-        except (BlockingIOError, FileNotFoundError):
+        except BlockingIOError:
             pass
         except OSError as error:
-            if error.errno not in _UNSUPPORTED:
+            if not is_gone(error):
                 raise
-            self.is_real = False
-            return True
         self.release()
         return False
 
@@ -50,9 +89,10 @@ class Lock:
 
 
 def is_held(path: Path) -> bool:
+    """Whether some process holds this lock, as far as this node can tell."""
     try:
         with path.open("r+b") as file:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _take(file.fileno(), shared=False)
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False

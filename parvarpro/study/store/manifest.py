@@ -11,9 +11,12 @@ from parvarpro.study.spec.definition import FILE_KEYS, Study
 from parvarpro.study.spec.sweep import Axis, label
 
 FORMAT_VERSION = 1
+# A message lists this many values, and counts the rest.
+_MOST_LISTED = 6
 
 
 def require_known_format(version: Any, path: Path) -> None:
+    """Refuses results that a later release wrote."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, from a newer parvarpro; this one reads up to version "
@@ -23,6 +26,8 @@ def require_known_format(version: Any, path: Path) -> None:
 
 @dataclass
 class Manifest:
+    """A study, with the identities of its cases in order."""
+
     study: Study
     case_ids: list[bytes]
 
@@ -93,9 +98,11 @@ def _restored(key: str, value: Any) -> Any:
 
 
 def _default(key: str) -> Any:
+    """A key's default; a factory's arguments have none that is known here."""
     return None if key.startswith(ARGUMENT_PREFIX) else TABLES[str(table_of(key))].model_fields[key].default
 
 
 def _listed(values: list[Any]) -> str:
-    shown = ["no value" if value is None else label(value) for value in values[:6]]
-    return ", ".join(shown) + (f" and {len(values) - 6:,} more" if len(values) > 6 else "")
+    """The first few values, as words of a message."""
+    shown = ["no value" if value is None else label(value) for value in values[:_MOST_LISTED]]
+    return ", ".join(shown) + (f" and {len(values) - _MOST_LISTED:,} more" if len(values) > _MOST_LISTED else "")

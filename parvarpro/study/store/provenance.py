@@ -11,6 +11,7 @@ from parvarpro.files import netcdf_library as netcdf
 
 
 def library_versions() -> dict[str, str]:
+    """Those of the libraries that this process has loaded."""
     netcdf.library()
     versions = {"parvarpro": __version__, "python": platform.python_version()}
     for name in ("numpy", "scipy", "netCDF4", "mpi4py", "petsc4py"):
@@ -24,11 +25,13 @@ def library_versions() -> dict[str, str]:
 
 
 def mpi_name(mpi: Any) -> str:
+    """The vendor and version of mpi4py's library."""
     name, version = mpi.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
 
 
 def describe_run(run_id: str, backend: str, ranks: int, ranks_per_case: int) -> dict[str, Any]:
+    """The entry of one run in the dataset's attribute `runs`."""
     return {
         "id": run_id,
         "started": time.time(),

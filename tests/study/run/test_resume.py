@@ -55,7 +55,7 @@ def test_kills_at_random_moments_lose_no_finished_case(own_study, started, seed)
     # The final write, twice: as it begins, and somewhere inside it.
     for delay in (0, rng.random() / 30):
         process = run(ranks=2)
-        wait_until(lambda: any(size_of(path) > 20_000 for path in WORK.glob("partial-*")), process)
+        wait_until(lambda: any(size_of(path) > 20_000 for path in WORK.glob("partial-*/dataset")), process)
         time.sleep(delay)
         kill(process)
     finish(run(ranks=2))

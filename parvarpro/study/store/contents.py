@@ -1,0 +1,187 @@
+"""What is stored of a study, gathered from its journals and its dataset while other jobs may be changing both."""
+
+import json
+import uuid
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from parvarpro.errors import InputError
+from parvarpro.files.atomic import Stamp, is_gone, stamp_of
+from parvarpro.files.netcdf_library import DamagedFile
+from parvarpro.study.store import journal, names
+from parvarpro.study.store.dataset_reader import StoredDataset, read_index
+from parvarpro.study.store.journal import PENDING, Entry, JournalReader
+from parvarpro.study.store.manifest import Manifest, require_known_format
+
+_ID_BYTES = 16
+
+
+@dataclass
+class Contents:
+    """The best entry of every case that is stored, and where they were found."""
+
+    manifest: Manifest | None = None
+    entries: dict[bytes, Entry] = field(default_factory=dict)
+    #: The latest entry without a result, also of a case that has a result with less output.
+    failures: dict[bytes, Entry] = field(default_factory=dict)
+    runs: list[dict[str, Any]] = field(default_factory=list)
+    dataset: StoredDataset | None = None
+    remarks: list[str] = field(default_factory=list)
+    #: Which version of the dataset was read, and how many bytes each journal had before it was.
+    dataset_stamp: Stamp | None = None
+    journal_sizes: dict[Path, int] = field(default_factory=dict)
+
+    def include(self, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            for table in (self.entries,) if entry.has_result else (self.entries, self.failures):
+                if (known := table.get(entry.case_id)) is None or entry.precedence > known.precedence:
+                    table[entry.case_id] = entry
+
+    def by_case(self, manifest: Manifest) -> list[Entry | None]:
+        """Each case's entry. A result that lacks something that `[output]` asks for does not count."""
+        flags = manifest.study.output.flags
+        return [self._entry(case_id, flags) for case_id in manifest.case_ids]
+
+    def _entry(self, case_id: bytes, flags: int) -> Entry | None:
+        entry = self.entries.get(case_id)
+        if entry and entry.has_result and flags & ~entry.flags:
+            # Unless the attempt at more output has failed, the case is still to do.
+            entry = self.failures.get(case_id)
+            if entry and flags & ~entry.flags:
+                return None
+        return None if entry is None or entry.status == PENDING else entry
+
+    def results_beyond(self, manifest: Manifest) -> list[Entry]:
+        """The results that a dataset of this study would not hold whole."""
+        wanted, flags = set(manifest.case_ids), manifest.study.output.flags
+        return [e for e in self.entries.values() if e.has_result and (e.case_id not in wanted or e.flags != flags)]
+
+    def is_merged(self, manifest: Manifest) -> bool:
+        """Whether the dataset has these cases, and the journals know nothing better of any."""
+        if self.dataset is None or self.dataset.manifest.case_ids != manifest.case_ids:
+            return False
+        merged = {entry.case_id: entry for entry in self.dataset.entries}
+        pairs = zip(self.by_case(manifest), map(merged.get, manifest.case_ids), strict=True)
+        return all(journal.is_same_attempt(best, stored) for best, stored in pairs)
+
+
+def read_contents(output: Path, folder: Path, share: names.Share | None, *, verify: bool, repair: bool) -> Contents:
+    """With `share`, only what bears on that shard. With `repair`, a damaged dataset is set aside, not passed over."""
+    contents = Contents()
+    # Journals first: a merge that removes them meanwhile has put their cases in the dataset.
+    _read_journals(contents, folder, share, verify)
+    _read_dataset(contents, output, repair)
+    if dataset := contents.dataset:
+        contents.include(dataset.entries)
+        contents.runs = dataset.runs + contents.runs
+    contents.manifest = read_manifest(folder) or (dataset.manifest if dataset else None)
+    contents.runs = sorted({run["id"]: run for run in contents.runs}.values(), key=lambda run: run["started"])
+    return contents
+
+
+def _read_journals(contents: Contents, folder: Path, share: names.Share | None, verify: bool) -> None:
+    tried, must_list = set[str](), True
+    while must_list:
+        must_list = False
+        for name in _journals_for(folder, share):
+            if name in tried:
+                continue
+            tried.add(name)
+            try:
+                _read_journal(contents, folder / name, share, verify)
+            except OSError as error:
+                if not is_gone(error):
+                    raise InputError(f"{folder / name} cannot be read: {error.strerror}.") from None
+                # Its records may have moved to a journal that the listing came too early for.
+                must_list = True
+
+
+def _journals_for(folder: Path, share: names.Share | None) -> list[str]:
+    found = names.listed(folder, names.JOURNAL)
+    if share is None:
+        return found
+    # One journal of another shard's first group tells which input files the study has been run with.
+    witness = next(([name] for name in found if share.excludes(name) and name.endswith("-0")), [])
+    return witness + [name for name in found if not share.excludes(name)]
+
+
+def _read_journal(contents: Contents, path: Path, share: names.Share | None, verify: bool) -> None:
+    size = path.stat().st_size
+    found = list(journal.scan(path, verify=verify, unchecked=share.others if share else ()))
+    with closing(JournalReader()) as reader:
+        contents.runs += [reader.record(entry).facts["run"] for entry in found if entry.status == journal.RUN]
+    contents.include(entry for entry in found if entry.status != journal.RUN)
+    contents.journal_sizes[path] = size
+
+
+def _read_dataset(contents: Contents, output: Path, repair: bool) -> None:
+    while True:
+        dataset, fault = None, None
+        try:
+            if (stamp := stamp_of(output)) is None:
+                return
+            try:
+                dataset = read_index(output)
+            except (DamagedFile, OSError, RuntimeError) as error:
+                fault = error
+            if stamp_of(output) != stamp:
+                continue
+            if fault is not None and not isinstance(fault, DamagedFile):
+                raise fault
+        except OSError as error:
+            raise InputError(f"{output} cannot be read: {error.strerror}.") from None
+        contents.dataset, contents.dataset_stamp = dataset, stamp
+        if fault is None:
+            return
+        if not repair:
+            contents.remarks.append(f"{output} is damaged.")
+            return
+        contents.dataset_stamp = None
+        contents.remarks += _set_aside(output, stamp)
+
+
+def _set_aside(output: Path, damaged: Stamp) -> list[str]:
+    """Renames a damaged dataset, and says so."""
+    aside = output.with_name(f"{output.name}.damaged-{uuid.uuid4().hex[:6]}")
+    with suppress(FileNotFoundError):
+        output.rename(aside)
+        if stamp_of(aside) == damaged:
+            return [f"{output} is damaged, and was set aside as {aside.name}."]
+        # A merge has just put a sound one there.
+        if not output.exists():
+            aside.rename(output)
+    return []
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """The study that was last begun in this folder."""
+    try:
+        stored = json.loads((folder / names.MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return None
+    require_known_format(stored["format_version"], folder)
+    joined = bytes.fromhex(stored["case_ids"])
+    return Manifest.from_attributes(stored, [joined[i : i + _ID_BYTES] for i in range(0, len(joined), _ID_BYTES)])
+
+
+def refuse_to_discard(contents: Contents, manifest: Manifest, output: Path) -> None:
+    """Raises InputError, naming what differs, if this study has no place for some stored results."""
+    wanted, flags = set(manifest.case_ids), manifest.study.output.flags
+    results = [entry for entry in contents.entries.values() if entry.has_result]
+    lost = sum(entry.case_id not in wanted or bool(entry.flags & ~flags) for entry in results)
+    if not lost:
+        return
+    differences = []
+    if contents.manifest is not None:
+        old, new = dict(contents.manifest.study.output), dict(manifest.study.output)
+        differences = [f"{key}: stored with true, now false" for key in old if old[key] and not new[key]]
+        if not differences or not wanted.issuperset(contents.manifest.case_ids):
+            differences += contents.manifest.differences(manifest.study)
+    raise InputError(
+        f"This study would discard {lost:,} of the {len(results):,} results in {output}:\n"
+        + "".join(f"  {difference}\n" for difference in differences)
+        + "Keep the old values in [sweep] beside the new ones, choose another -o, or start afresh with --overwrite."
+    )
