@@ -2,9 +2,9 @@
 
 import sys
 
-from scripts.benchmarks import blind, ensembles, fits, scale, speed
+from scripts.benchmarks import blind, clusters, ensembles, fits, scale, speed
 
-PARTS = {**speed.PARTS, **scale.PARTS, **ensembles.PARTS, **fits.PARTS, **blind.PARTS}
+PARTS = {**speed.PARTS, **scale.PARTS, **ensembles.PARTS, **fits.PARTS, **blind.PARTS, **clusters.PARTS}
 
 if set(sys.argv[1:]) - set(PARTS):
     print("The parts are:", *PARTS)

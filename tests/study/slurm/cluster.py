@@ -40,25 +40,39 @@ class Cluster:
         self.folder, self._daemons = folder, []
         self.variables = {"SLURM_CONF": str(folder / "slurm.conf")}
 
-    def _configure(self):
-        folder, user, host = self.folder, getpass.getuser(), socket.gethostname().partition(".")[0]
+    def _machines(self):
+        """The lines of slurm.conf that say where the daemons are."""
+        host = socket.gethostname().partition(".")[0]
         # Told not to listen everywhere, the daemons take the address of the host's name, as a rule a loopback one.
         address = socket.gethostbyname(socket.gethostname())
         controller_port, node_port = _free_ports(address, 2)
-        (folder / "slurm.conf").write_text(f"""
-ClusterName=test
+        return f"""
 SlurmctldHost={host}({address})
 SlurmctldPort={controller_port}
 SlurmdPort={node_port}
+NodeName={host} NodeAddr={address} CPUs={CPUS} RealMemory=8000
+"""
+
+    def _on(self, host=None):
+        """The words that run a command on a node, by default the controller's."""
+        return []
+
+    def _start_nodes(self):
+        self._start_daemon("slurmd", "-D")
+
+    def _configure(self):
+        folder, user = self.folder, getpass.getuser()
+        (folder / "slurm.conf").write_text(f"""
+ClusterName=test
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser={user}
 SlurmdUser={user}
 # A requeued job waits until its credential has expired.
 AuthInfo=socket={folder}/munge.socket,cred_expire=5
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 MailProg={_program("true")}
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
@@ -73,22 +87,21 @@ MessageTimeout=30
 ReturnToService=2
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
-NodeName={host} NodeAddr={address} CPUs={CPUS} RealMemory=8000
-PartitionName=main Nodes={host} Default=YES PriorityTier=1
-PartitionName=urgent Nodes={host} PriorityTier=2 PreemptMode=OFF
+{self._machines()}
+PartitionName=main Nodes=ALL Default=YES PriorityTier=1
+PartitionName=urgent Nodes=ALL PriorityTier=2 PreemptMode=OFF
 """)
         # cgroup/v2 needs systemd. Before 24.05 cgroups cannot be turned off, but v1 does nothing unless it is used.
         version = tuple(map(int, re.search(r"(\d+)\.(\d+)", self.call(_program("slurmd"), "-V")).groups()))
         (folder / "cgroup.conf").write_text(f"CgroupPlugin={'disabled' if version >= (24, 5) else 'cgroup/v1'}\n")
         (folder / "plugstack.conf").touch()
-        for name in ("state", "spool"):
-            (folder / name).mkdir()
+        (folder / "state").mkdir()
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
 
-    def _start_daemon(self, name, *arguments):
-        with (self.folder / f"{name}.out").open("w") as log:
-            command, environment = [_program(name), *arguments], ENVIRONMENT | self.variables
+    def _start_daemon(self, name, *arguments, host=None):
+        with (self.folder / f"{name}-{host or 'main'}.out").open("a") as log:
+            command, environment = [*self._on(host), _program(name), *arguments], ENVIRONMENT | self.variables
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             self._daemons.append(subprocess.Popen(command, env=environment, cwd=self.folder, **streams))
 
@@ -99,7 +112,7 @@ PartitionName=urgent Nodes={host} PriorityTier=2 PreemptMode=OFF
         self._start_daemon("munged", "--foreground", "--force", f"--socket={self.folder}/munge.socket", *files)
         self._wait_for_start((self.folder / "munge.socket").exists)
         self._start_daemon("slurmctld", "-D")
-        self._start_daemon("slurmd", "-D")
+        self._start_nodes()
         self._wait_for_start(lambda: self.call("sinfo", "-h", "-p", "main", "-o", "%T", check=False) == "idle")
 
     def _wait_for_start(self, is_ready):
@@ -129,7 +142,7 @@ PartitionName=urgent Nodes={host} PriorityTier=2 PreemptMode=OFF
     def call(self, *command, check=True, cwd=None, env=None):
         environment = ENVIRONMENT | self.variables | (env or {})
         done = subprocess.run(
-            list(map(str, command)), capture_output=True, text=True, timeout=60, env=environment, cwd=cwd
+            [*self._on(), *map(str, command)], capture_output=True, text=True, timeout=60, env=environment, cwd=cwd
         )
         assert done.returncode == 0 or not check, f"{command}\n{done.stdout}\n{done.stderr}"
         return done.stdout.strip()
