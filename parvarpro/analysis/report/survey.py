@@ -15,29 +15,44 @@ import xarray as xr
 
 from parvarpro.analysis import rates, theory
 from parvarpro.analysis.basins import basin_columns
-from parvarpro.analysis.cases import Cases, Columns
+from parvarpro.analysis.cases import BUILT_IN_SCHEDULES, PAPERS_EPS_FACTOR, Cases, Columns
 from parvarpro.analysis.references import measure
-from parvarpro.analysis.report.wording import shown
+from parvarpro.analysis.report.wording import KEY_DIGITS, shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
 
+MOST_PARAMETERS = 6
 MOST_PANELS = 3
 MOST_LINES = 8
+#: The quantiles of a band's lower edge, its line and its upper edge.
+BAND = [0.1, 0.5, 0.9]
+#: The characters of a line's name in a figure.
+_LEGEND_WIDTH = 40
 
 
 @dataclass
 class Line:
+    """One setting, as a curve."""
+
     setting: int
     label: str
     schedule: str
+    #: The label as figures show it.
+    short_label: str
+    #: The schedule's place among the dataset's user-defined ones; None for a built-in one.
+    user_number: int | None
 
 
 @dataclass
 class Panel:
+    """The curves from one start."""
+
     title: str
     lines: list[Line]
 
 
 class Survey:
+    """A dataset's cases by setting, with their distances, fits and verdicts."""
+
     def __init__(self, dataset: xr.Dataset) -> None:
         self.cases = cases = Cases(dataset)
         self.found = measure(cases)
@@ -55,9 +70,14 @@ class Survey:
         self.example = self.members[np.arange(len(self.members)), self.included.argmax(axis=1)]
         self.schedule = cases.schedule[self.example]
         self.schedules = [str(name) for name in dict.fromkeys(self.schedule[self.has_runs])]
+        self.user_schedules = [
+            name for name in dict.fromkeys(cases.schedule.tolist()) if name not in BUILT_IN_SCHEDULES
+        ]
+        #: The settings with an error in y to speak of.
+        self.has_y = (self.included & cases.has_y[self.members]).any(axis=1)
         self.fits, self.gap_fits = rates.fit_medians(cases, self.found, self.members, self.included)
         self.case_fits = rates.fit_cases(cases, self.found)[0]
-        self.reference = rates.weakest(self.found, self.members, self.included)
+        self.reference = rates.least_reliable_reference(self.found, self.members, self.included)
         self.theorem = _values(theory.theorem_columns(cases, self.found))
         self.bounds = _values(theory.bound_columns(cases)) if theory.has_diagnostics(cases) else {}
         self.basins = _values(basin_columns(cases))
@@ -87,7 +107,7 @@ class Survey:
     def curves(self, values: np.ndarray, setting: int) -> np.ndarray:
         """The 10th, 50th and 90th percentiles by iteration."""
         rows = slice(setting, setting + 1)
-        return rates.ensemble_curves(self.cases, values, self.members[rows], self.included[rows], [0.1, 0.5, 0.9])[:, 0]
+        return rates.ensemble_curves(self.cases, values, self.members[rows], self.included[rows], BAND)[:, 0]
 
     def label(self, dim: str, position: int) -> str:
         return ", ".join(f"{key} = {shown(values[position])}" for key, values in self.keys[dim].items())
@@ -95,7 +115,10 @@ class Survey:
     def key_columns(self, numbers: np.ndarray, dims: list[str] | None = None) -> dict[str, list[Any]]:
         """The swept values of some cases, as the first columns of a table."""
         return {
-            key: [shown(value, 12) if np.ndim(value) else value for value in values[self.cases.position(dim)[numbers]]]
+            key: [
+                shown(value, KEY_DIGITS) if np.ndim(value) else value
+                for value in values[self.cases.position(dim)[numbers]]
+            ]
             for dim in (self.dims if dims is None else dims)
             for key, values in self.keys[dim].items()
         }
@@ -105,7 +128,9 @@ class Survey:
         """Where the curves hold the other dimensions: the most complete setting that is nearest to the middle."""
         free = tuple(self.dims.index(dim) for dim in (self.line_dim, self.panel_dim) if dim)
         others = [dim for dim in self.dims if dim not in (self.line_dim, self.panel_dim)]
-        runs = np.asarray(self.included.sum(axis=1).reshape(self.shape).sum(axis=free))
+        # Settings without parameters would leave the curves of y empty.
+        counted = self.included & self.has_y[:, None] if self.has_y.any() else self.included
+        runs = np.asarray(counted.sum(axis=1).reshape(self.shape).sum(axis=free))
         best = np.argwhere(runs == runs.max())
         middle = best[np.abs(best - (np.array(runs.shape) - 1) / 2).sum(axis=1).argmin()]
         return dict(zip(others, map(int, middle), strict=True))
@@ -119,16 +144,20 @@ class Survey:
         return self.cases.dataset.sizes[dim] if dim else 1
 
     def lines_at(self, positions: dict[str | None, int], empty_too: bool = False) -> list[Line]:
-        lines = []
-        for position in spread(list(range(self.size(self.line_dim))), MOST_LINES):
-            setting = self.setting_at({**positions, self.line_dim: position})
-            label = schedule = str(self.schedule[setting])
-            if self.line_dim:
-                label = self.label(self.line_dim, position).replace("schedule = ", "")
-                label += f" ({schedule})" if label == "auto" != schedule else ""
-            if self.has_runs[setting] or empty_too:
-                lines.append(Line(setting, label, schedule))
-        return lines
+        """A line for each schedule, with the other dimensions at these positions."""
+        places = spread(list(range(self.size(self.line_dim))), MOST_LINES)
+        settings = [self.setting_at({**positions, self.line_dim: place}) for place in places]
+        schedules = [str(self.schedule[setting]) for setting in settings]
+        labels = list(map(self._line_label, places, schedules))
+        numbers = [self.user_schedules.index(name) if name in self.user_schedules else None for name in schedules]
+        lines = map(Line, settings, labels, schedules, shortened_apart(labels, _LEGEND_WIDTH), numbers)
+        return [line for line in lines if self.has_runs[line.setting] or empty_too]
+
+    def _line_label(self, position: int, schedule: str) -> str:
+        if not self.line_dim:
+            return schedule
+        label = self.label(self.line_dim, position).replace("schedule = ", "", 1)
+        return f"auto ({schedule})" if label == "auto" != schedule else label
 
     @cached_property
     def panels(self) -> list[Panel]:
@@ -149,6 +178,9 @@ class Survey:
             parts.append(f"The panels are {len(self.panels)} of {self.size(self.panel_dim)} starts.")
         if self.size(self.line_dim) > MOST_LINES:
             parts.append(f"The lines are {MOST_LINES} of {self.size(self.line_dim)} schedules.")
+        factor = self.cases.settings.get("eps_factor") or PAPERS_EPS_FACTOR
+        if factor != PAPERS_EPS_FACTOR and "halving" in self.schedules:
+            parts.append(f"Under halving, ε is multiplied by eps_factor = {shown(factor)} each step.")
         if any(self.unconverged[line.setting] for panel in self.panels for line in panel.lines):
             parts.append("Dotted lines are runs that did not converge.")
         return " ".join(parts)
@@ -172,10 +204,12 @@ class Survey:
 
 
 def spread(items: list[Any], most: int) -> list[Any]:
+    """At most `most` of the items, evenly spaced from the first to the last."""
     if len(items) <= most:
         return items
     return [items[position] for position in np.linspace(0, len(items) - 1, most).round().astype(int)]
 
 
 def _values(columns: Columns) -> dict[str, np.ndarray]:
+    """The arrays without their long names."""
     return {name: column[1] for name, column in columns.items()}
