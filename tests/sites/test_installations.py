@@ -28,9 +28,18 @@ def test_a_second_library_with_the_name_of_mpi_is_no_fault_if_a_solve_works(tmp_
     assert re.search(r"^solve +over 2 ranks: off by \de-1\d\nAll that is here matches", told, re.M)
 
 
-def test_a_solve_that_goes_wrong_is_a_fault():
-    told = parvarpro("doctor", ranks=2, env={"PETSC_OPTIONS": "-ksp_max_it 0"}, expect=1).stdout
-    assert re.search(r"^FAILED: a small solve .* without PETSC_OPTIONS", told, re.M)
+def test_a_solve_that_breaks_is_a_fault():
+    told = parvarpro("doctor", ranks=2, env={"PETSC_OPTIONS": "-ksp_type absent"}, expect=1).stdout
+    assert re.search(r"^FAILED: a small solve broke .* without PETSC_OPTIONS", told, re.M)
+
+
+def test_entries_that_arrive_slightly_wrong_are_a_fault():
+    program = (
+        "from parvarpro.cli import main; from parvarpro.parallel.exchange import RowGather; fetch = RowGather.fetch; "
+        "RowGather.fetch = lambda *arguments: 1.0001 * fetch(*arguments); raise SystemExit(main(['doctor']))"
+    )
+    told = finish(start(sys.executable, "-c", program, ranks=2), expect=1).stdout
+    assert "FAILED: a small solve gave a wrong answer" in told
 
 
 def test_a_start_that_hangs_ends_at_the_time_limit_with_a_remedy():

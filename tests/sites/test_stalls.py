@@ -29,10 +29,24 @@ def test_the_log_names_a_rank_that_is_held_in_compiled_code(tmp_path, per_case, 
     assert re.search(who.format(**case._asdict()) + r" has not advanced for [\d.]+ s, in seed = 2, at step 2\.", said)
 
 
+def test_the_log_names_a_rank_whose_watchdog_is_frozen_with_it(tmp_path):
+    study = make_study(tmp_path, 12, pause=0.3)
+    job = start(BIN / "parvarpro", "run", study, "--stall-warning", "1s", "--quiet", ranks=2, cwd=tmp_path)
+    try:
+        while not (cases := [case for case in begun(tmp_path) if case.rank == 1]):
+            wait_for_cases(tmp_path, len(begun(tmp_path)) + 1, job)
+        for process in (rank := psutil.Process(cases[0].process), *rank.children()):
+            process.suspend()
+        line = next(line for line in job.stderr if "the others have waited" in line)
+    finally:
+        kill(job)
+    assert re.search(r"for rank 1, which was last heard of in seed = \d+, at step \d+\.", line)
+
+
 def test_a_rank_that_only_waits_for_others_is_not_named(tmp_path):
     study = make_study(tmp_path, 1, pause=3.0)
     said = parvarpro("run", study, "--stall-warning", "1s", ranks=2, cwd=tmp_path).stderr
-    assert set(re.findall(r"rank (\d) .* in seed", said)) == {str(begun(tmp_path)[0].rank)}
+    assert set(re.findall(r"rank (\d) on .* in seed", said)) == {str(begun(tmp_path)[0].rank)}
 
 
 @pytest.mark.parametrize(("how", "ranks"), [("loop", 1), ("sleep", 2), ("slow", 2), ("chatter", 2)])

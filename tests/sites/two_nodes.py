@@ -20,6 +20,8 @@ class TwoNodes(Cluster):
                 f"SlurmctldHost={NAMES[0]}({ADDRESSES[NAMES[0]]})",
                 # PMIx keeps files there under names that are the same on every node.
                 f"TmpFS={self._hosts.private}",
+                # A rank that waits for a dead one takes no notice of SIGTERM.
+                "KillWait=3",
                 *nodes,
                 f"PartitionName=gentle Nodes=ALL PriorityTier=1 PreemptMode=CANCEL GraceTime={GRACE_SECONDS}",
             ]

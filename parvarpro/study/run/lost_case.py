@@ -7,10 +7,9 @@ from pathlib import Path
 
 from parvarpro.errors import InputError
 from parvarpro.files.atomic import writing
-from parvarpro.study.run.case import failure_record
+from parvarpro.study.run.overrun import overrun_record
 from parvarpro.study.run.watchdog import say
-from parvarpro.study.store import names
-from parvarpro.study.store.crashes import marker_path
+from parvarpro.study.store.crashes import groups_at_work, marker_path
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.journal import RunJournal
 
@@ -41,8 +40,7 @@ class LostCase:
                 self._store_failure(store)
                 self._is_stored = True
                 say(f"{self.description} is past its time limit and cannot be interrupted. It is stored as failed.")
-            # A group has a marker for as long as it works.
-            if names.listed(store.folder, f"{names.MARKER}{self.run_name}-"):
+            if groups_at_work(store.folder, self.run_name):
                 return False
             if not self.is_shard:
                 store.merge()
@@ -53,8 +51,8 @@ class LostCase:
 
     def _store_failure(self, store: Store) -> None:
         case_id, journal = bytes.fromhex(self.case_id), store.journal_path(self.run_name, self.group_number)
-        record = failure_record(case_id, self.flags, InputError(self.message), time.monotonic() - self.started_at)
-        record.facts["traceback"], record.finished_at = "", max(record.finished_at, self.not_before)
+        record = overrun_record(case_id, self.flags, self.message, time.monotonic() - self.started_at)
+        record.finished_at = max(record.finished_at, self.not_before)
         with writing(store.output):
             with closing(RunJournal(journal.with_name(f"{journal.name}-{self.case_id}"))) as writer:
                 writer.append(record)

@@ -11,15 +11,25 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from parvarpro.errors import InputError
 from parvarpro.parallel.group import FAILURE_PATIENCE_SECONDS, Group, OutOfTime
+from parvarpro.study.run.case import failure_record
 from parvarpro.study.run.progress import format_duration
 from parvarpro.study.run.stopping import Abandoned, Stopper
+from parvarpro.study.store.journal import Record
 
 # The alarm may catch the ranks of a group in different places, so their own check comes first: for this share of the
 # limit, and at least these seconds.
 _GROUP_GRACE_SHARE, _GROUP_GRACE_SECONDS = 0.1, 2.0
 # Compiled code gets the limit once more to come back, and at least this long.
 _RETURN_SECONDS = 5.0
+
+
+def overrun_record(case_id: bytes, flags: int, message: str, seconds: float) -> Record:
+    """A failure without a traceback, which would only show where the limit happened to strike."""
+    record = failure_record(case_id, flags, InputError(message), seconds)
+    record.facts["traceback"] = ""
+    return record
 
 
 class CaseClock:

@@ -50,6 +50,11 @@ class Plan:
         """The number and the identity of the case at this place in the order of work."""
         return int(self.numbers[ticket]), self.case_ids[_ID_BYTES * ticket : _ID_BYTES * (ticket + 1)]
 
+    def describe(self, case_id: bytes) -> str:
+        """The swept values of a planned case."""
+        cases = map(self.case, range(len(self.numbers)))
+        return next((self.study.describe(number) for number, each in cases if each == case_id), "an unknown case")
+
 
 class Planner:
     """Lives on the first rank, and remembers what was stored when the run began."""

@@ -18,6 +18,7 @@ from parvarpro.study.run.request import EXIT_DONE, EXIT_RESUMABLE, EXIT_TROUBLE,
 from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.status import Tally
 from parvarpro.study.run.stopping import Stopper
+from parvarpro.study.run.stragglers import Stragglers
 from parvarpro.study.run.summary import results_table
 from parvarpro.study.run.worker import Worker
 from parvarpro.study.spec.inputs import argument_files
@@ -109,6 +110,8 @@ class Run:
         dispatch = open_dispatch(world, size, len(plan.numbers), queue)
         comm = None if world.comm is None else world.comm.Split(world.rank // size, world.rank)
 
+        stragglers = Stragglers(self._store.folder, plan, size, request.stall_warning)
+
         def show(detail: str) -> None:
             if world.rank == 0:
                 progress.update(dispatch.finished(), detail)
@@ -116,19 +119,22 @@ class Run:
         def watch() -> None:
             if world.rank % size == 0 and self._stopper.signal is not None:
                 dispatch.stop_requested(True)
+            if world.rank == 0:
+                stragglers.look()
             show("")
 
         progress.start(len(plan.numbers))
         parts = (self._store, self._problems, dispatch, self._stopper, self._stalls, show)
-        with closing(Worker(request, plan, comm, world.rank // size, *parts)) as worker:
+        worker = Worker(request, plan, comm, world.rank // size, *parts)
+        with closing(worker.recorder) as recorder:
             if world.rank == 0 and len(plan.numbers):
-                worker.record_run(self._provenance(plan))
+                recorder.record_run(self._provenance(plan))
             worker.run()
         self._stalls.rest()
         if world.size > 1:
             wait_for(world.comm.Ibarrier(), meanwhile=watch)
         self._stalls.phase("writing the results")
-        reports = world.allgather((worker.finished, worker.write_error))
+        reports = world.allgather((worker.finished, recorder.error))
         progress.finish(sum(finished for finished, _ in reports))
         dispatch.close()
         if comm is not None:

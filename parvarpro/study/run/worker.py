@@ -3,20 +3,20 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.files.atomic import make_folder, writing
+from parvarpro.files.atomic import make_folder
 from parvarpro.outer.state import State
 from parvarpro.parallel.group import Group, RanksOutOfStep
-from parvarpro.parallel.streaming import drain, stream_to_first_rank
 from parvarpro.study.run.case import CaseSolve, failure_record
 from parvarpro.study.run.dispatch import Dispatch
-from parvarpro.study.run.overrun import CaseClock
+from parvarpro.study.run.overrun import CaseClock, overrun_record
 from parvarpro.study.run.planning import Plan
+from parvarpro.study.run.recorder import Recorder
 from parvarpro.study.run.request import Request
 from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Abandoned, Stopper
@@ -24,7 +24,7 @@ from parvarpro.study.spec.definition import Case
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store.crashes import Marker
 from parvarpro.study.store.folder import Store
-from parvarpro.study.store.journal import RUN, Record, RunJournal
+from parvarpro.study.store.journal import Record
 
 # A kill costs a long case this many seconds, or one step.
 _CHECKPOINT_SECONDS = 2.0
@@ -32,7 +32,6 @@ _CHECKPOINT_SECONDS = 2.0
 _CHECKPOINT_SHARE = 0.05
 # How often a group asks whether another wants to stop.
 _POLL_SECONDS = 0.2
-_NO_CASE = bytes(16)
 
 Outcome = tuple[Record, list[np.ndarray]]
 
@@ -59,15 +58,12 @@ class Worker:
         self._group = Group(comm)
         self._solvers = self._new_solvers()
         self._clock = CaseClock(request.case_time_limit, stopper)
-        self._journal_path = store.journal_path(plan.run_name, number)
-        self._journal: RunJournal | None = None
-        self._marker = Marker(self._journal_path)
+        journal = store.journal_path(plan.run_name, number)
+        self.recorder, self._marker = Recorder(self._group, store.output, journal, plan.not_before), Marker(journal)
         self._flags = plan.study.output.flags
         self._polled, self._has_progressed, self._is_stopping = -math.inf, False, False
         #: How many cases this rank has stored.
         self.finished = 0
-        #: Why results could not be stored, if so. That ends the run.
-        self.write_error: str | None = None
 
     def _new_solvers(self) -> Group:
         return self._group if self._group.size == 1 else Group(self._group.comm.Dup())
@@ -79,67 +75,34 @@ class Worker:
         self._should_stop(-math.inf)
         if self._solvers is not self._group:
             self._solvers.comm.Free()
-        self.close()
-        self._marker.remove()
-
-    def close(self) -> None:
-        if self._journal is not None:
-            self._guarding_writes(self._journal.close)
+        self.recorder.close()
+        if self._group.rank == 0:
+            self._marker.remove()
 
     def _claim(self) -> int | None:
         tickets: list[int | None] = [None]
         if self._group.rank == 0:
-            self._guarding_writes(lambda: tickets.append(self._dispatch.claim()))
+            self.recorder.guarding(lambda: tickets.append(self._dispatch.claim()))
         return self._group.broadcast(tickets[-1])
 
     def _should_stop(self, next_seconds: float) -> bool:
         # Whatever the time limit, every run gets somewhere.
-        is_due = self._stopper.is_due(next_seconds if self._has_progressed else -math.inf) or bool(self.write_error)
+        is_due = self._stopper.is_due(next_seconds if self._has_progressed else -math.inf) or bool(self.recorder.error)
         is_due = self._group.any(is_due)
         if self._group.rank == 0 and (is_due or time.monotonic() - self._polled > _POLL_SECONDS):
             is_due, self._polled = self._dispatch.stop_requested(is_due), time.monotonic()
-            if self._journal is not None:
-                self._guarding_writes(self._journal.sync_if_due)
+            self.recorder.sync_if_due()
         self._is_stopping = self._is_stopping or self._group.broadcast(is_due)
         return self._is_stopping
-
-    def _guarding_writes(self, write: Callable[[], object]) -> bool:
-        try:
-            with writing(self._store.output):
-                write()
-        except InputError as error:
-            self.write_error = self.write_error or str(error)
-            return False
-        return True
-
-    def record_run(self, run: dict) -> None:
-        self._append(Record(_NO_CASE, RUN, 0, 0.0, {"run": run}), [])
-
-    def _dated(self, record: Record) -> Record:
-        record.finished_at = max(record.finished_at, self._plan.not_before)
-        return record
-
-    def _append(self, record: Record, arrays: list[np.ndarray]) -> bool:
-        stream = stream_to_first_rank(self._group, arrays)
-
-        def write() -> None:
-            self._journal = self._journal or RunJournal(self._journal_path)
-            self._journal.append(self._dated(record), stream)
-
-        is_written = self._group.rank == 0 and not self.write_error and self._guarding_writes(write)
-        drain(stream)
-        return is_written
 
     def _run_case(self, number: int, case_id: bytes) -> None:
         self._case_id, self._description = case_id, self._plan.study.describe(number)
         self._started_at, self._has_checkpoint = time.monotonic(), case_id in self._plan.started
         case = self._plan.study.case(number)
-        if self._group.rank == 0:
-            self._marker.show(case_id)
         outcome = self._attempt(case)
-        if outcome is not None and self._inputs_are_intact(case) and self._append(*outcome):
+        if outcome is not None and self._inputs_are_intact(case) and self.recorder.append(*outcome):
             if self._has_checkpoint:
-                self._guarding_writes(lambda: self._store.checkpoint_path(case_id).unlink(missing_ok=True))
+                self.recorder.guarding(lambda: self._store.checkpoint_path(case_id).unlink(missing_ok=True))
             self.finished += 1
             self._dispatch.count_finished()
             self._show("")
@@ -155,8 +118,7 @@ class Worker:
                 outcome = self._solve(case)
         except RanksOutOfStep as error:
             # The others are stuck, so this rank stores the failure itself before the job is ended.
-            with closing(RunJournal(self._journal_path.with_name(f"{self._journal_path.name}-{solvers.rank}"))) as own:
-                own.append(self._dated(self._failure(error.__cause__ or error)))
+            self.recorder.append_alone(self._failure(error.__cause__ or error))
             raise RanksOutOfStep(f"{self._description}: {error}") from error.__cause__
         except Abandoned:
             pass
@@ -175,11 +137,10 @@ class Worker:
     def _overrun(self) -> Record:
         if self._group.any(self._clock.has_interrupted):
             self._solvers = self._new_solvers()
-        # The watchdog may have taken it for lost, and removed the marker's file.
-        self._marker.remove()
-        record = self._failure(InputError(self._clock.message))
-        record.facts["traceback"] = ""
-        return record
+        if self._group.rank == 0:
+            # The watchdog may have taken the case for lost, and removed the marker's file.
+            self._marker.renew()
+        return overrun_record(self._case_id, self._flags, self._clock.message, time.monotonic() - self._started_at)
 
     def _begin_step(self, step: int, is_timed: bool = True) -> None:
         self._step, overrun = step, None
@@ -197,11 +158,13 @@ class Worker:
                 "lost_at": self._clock.lost_at,
                 "not_before": self._plan.not_before,
             }
+        if self._group.rank == 0:
+            self._marker.show(self._case_id, step)
         self._stalls.step(self._description, step, overrun)
 
     def _inputs_are_intact(self, case: Case) -> bool:
         change = self._plan.inputs.changed(case) if self._group.rank == 0 else None
-        self.write_error = self.write_error or change
+        self.recorder.error = self.recorder.error or change
         return not self._group.broadcast(change)
 
     def _solve(self, case: Case) -> Outcome | None:
@@ -247,5 +210,5 @@ class Worker:
             # A job that could not see this one may have removed the half-written file, or the whole folder.
             with suppress(OSError):
                 make_folder(path.parent)
-            self._guarding_writes(lambda: solve.save_checkpoint(path, state))
+            self.recorder.guarding(lambda: solve.save_checkpoint(path, state))
         return time.monotonic() + max(_CHECKPOINT_SECONDS, (time.monotonic() - start) / _CHECKPOINT_SHARE)

@@ -1,0 +1,68 @@
+"""What one group writes while it works. A failure to write is remembered, not raised: it ends the run in good order."""
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.files.atomic import writing
+from parvarpro.parallel.group import Group
+from parvarpro.parallel.streaming import drain, stream_to_first_rank
+from parvarpro.study.store.journal import RUN, Record, RunJournal
+
+_NO_CASE = bytes(16)
+
+
+class Recorder:
+    """The group's first rank writes the journal at `path`. No record is dated earlier than `not_before`."""
+
+    def __init__(self, group: Group, output: Path, path: Path, not_before: float) -> None:
+        self._group, self._output, self._path, self._not_before = group, output, path, not_before
+        self._journal: RunJournal | None = None
+        #: Why results could not be stored, if so.
+        self.error: str | None = None
+
+    def guarding(self, write: Callable[[], object]) -> bool:
+        """Whether the write succeeded."""
+        try:
+            with writing(self._output):
+                write()
+        except InputError as error:
+            self.error = self.error or str(error)
+            return False
+        return True
+
+    def record_run(self, run: dict) -> None:
+        """For the first rank alone."""
+        self.append(Record(_NO_CASE, RUN, 0, 0.0, {"run": run}), [])
+
+    def append(self, record: Record, arrays: list[np.ndarray]) -> bool:
+        """Collective, with each rank's part of the arrays. True on the rank that has stored it."""
+        stream = stream_to_first_rank(self._group, arrays)
+
+        def write() -> None:
+            self._journal = self._journal or RunJournal(self._path)
+            self._journal.append(self._dated(record), stream)
+
+        is_written = self._group.rank == 0 and not self.error and self.guarding(write)
+        drain(stream)
+        return is_written
+
+    def append_alone(self, record: Record) -> None:
+        """For any rank, when the rest of its group is stuck."""
+        with closing(RunJournal(self._path.with_name(f"{self._path.name}-{self._group.rank}"))) as own:
+            own.append(self._dated(record))
+
+    def _dated(self, record: Record) -> Record:
+        record.finished_at = max(record.finished_at, self._not_before)
+        return record
+
+    def sync_if_due(self) -> None:
+        if self._journal is not None:
+            self.guarding(self._journal.sync_if_due)
+
+    def close(self) -> None:
+        if self._journal is not None:
+            self.guarding(self._journal.close)
