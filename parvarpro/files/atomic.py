@@ -10,6 +10,16 @@ from typing import NamedTuple
 
 from parvarpro.errors import InputError
 
+#: The permissions of a new file, which the user's umask then narrows.
+FILE_MODE = 0o666
+# Two of these meet by chance once in some ten million names.
+_TOKEN_DIGITS = 12
+
+
+def token() -> str:
+    """A short random word, for a name that no other job will choose."""
+    return uuid.uuid4().hex[:_TOKEN_DIGITS]
+
 
 class Stamp(NamedTuple):
     """Tells one version of a file from the next. Stamps are only tested for equality, so no clock need be right."""

@@ -131,7 +131,8 @@ class Hosts:
                 f"{prefix}_MCA_plm_{kind}_agent={self._shell}" for prefix, kind in (("OMPI", "rsh"), ("PRTE", "ssh"))
             ]
             placing = ["--host", ",".join(f"{name}:{ranks}" for name in NAMES), "--map-by", "node"]
-            return [*self.on(NAMES[0]), *agents, MPIEXEC, *placing, "--bind-to", "none", "-n", ranks]
+            # By name, since Open MPI takes a path for the folder in which its daemons lie too.
+            return [*self.on(NAMES[0]), *agents, "mpiexec", *placing, "--bind-to", "none", "-n", ranks]
         placing = ["-launcher", "ssh", "-launcher-exec", self._shell, "-hosts", ",".join(NAMES)]
         return [*self.on(NAMES[0]), MPIEXEC, *placing, "-n", ranks]
 

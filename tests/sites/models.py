@@ -53,7 +53,7 @@ def fit(seed, pause=0.0, first_rank_holds=0.0, runaway=(), how="", comm=None):
                     time.sleep(0.01)
                     comm.bcast("stale") if comm.Get_rank() == 0 else None
             elif is_last and how == "pause":
-                hold_the_interpreter(3 * (len(points) == 3))
+                hold_the_interpreter(4 * (len(points) == 3))
             elif is_last:
                 {"loop": spin, "sleep": lambda: time.sleep(100), "compiled": lambda: hold_the_interpreter(100)}[how]()
         return np.exp(-y[0] * T)

@@ -13,6 +13,7 @@ from tests.sites.studies import begun, disturbed_shards, make_study, wait_for_ca
 from tests.study.slurm.stand_ins import StandIns
 from tests.support import BIN, finish, kill, parvarpro, results, start, write_study
 
+pytestmark = pytest.mark.xdist_group("sites")
 DAY = 86400
 
 

@@ -12,8 +12,10 @@ import parvarpro as pv
 from tests.sites.studies import begun, make_study, stored_seeds, undisturbed, wait_for_cases
 from tests.support import BIN, finish, kill, parvarpro, results, start
 
+# Never beside the tests that fill the machine with processes.
+pytestmark = pytest.mark.xdist_group("sites")
 # A sound case takes milliseconds, and on a busy machine its first imports a second or two.
-LIMIT = 4
+LIMIT = 5
 
 
 def statuses(folder):
@@ -44,7 +46,7 @@ def test_the_log_names_a_rank_whose_watchdog_is_frozen_with_it(tmp_path):
 
 
 def test_a_rank_that_only_waits_for_others_is_not_named(tmp_path):
-    study = make_study(tmp_path, 1, pause=3.0)
+    study = make_study(tmp_path, 1, pause=4.0)
     said = parvarpro("run", study, "--stall-warning", "1s", ranks=2, cwd=tmp_path).stderr
     assert set(re.findall(r"rank (\d) on .* in seed", said)) == {str(begun(tmp_path)[0].rank)}
 
@@ -57,7 +59,7 @@ def test_a_runaway_case_fails_and_the_rest_go_on(tmp_path, how, ranks):
     if solver:
         study = make_study(tmp_path, 1, solver, runaway=[0], how=how)
     options = ["--case-time-limit", LIMIT, "--ranks-per-case", ranks]
-    assert "time limit of 4.0 s" in parvarpro("run", study, *options, ranks=ranks, cwd=tmp_path, expect=1).stderr
+    assert "time limit of 5.0 s" in parvarpro("run", study, *options, ranks=ranks, cwd=tmp_path, expect=1).stderr
     assert statuses(tmp_path) == (["failed"] if solver else ["converged", "failed", "converged"])
     assert not (tmp_path / "study.nc.work").exists()
     if not solver:
@@ -71,7 +73,7 @@ def test_the_limit_is_no_part_of_a_case_and_a_retry_may_have_more_time(tmp_path)
     study, output = make_study(tmp_path, 2, runaway=[1], how="sleep"), tmp_path / "study.nc"
     handler = signal.getsignal(signal.SIGALRM)
     with pytest.warns(pv.ConvergenceWarning, match="failed"):
-        failed = pv.run_study(study, output, case_time_limit="2s")
+        failed = pv.run_study(study, output, case_time_limit="3s")
     assert "--retry-failed" in failed.message.sel(seed=1).item()
     assert signal.getsignal(signal.SIGALRM) == handler
     assert not [child for child in psutil.Process().children() if "watchdog" in " ".join(child.cmdline())]

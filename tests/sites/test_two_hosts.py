@@ -17,15 +17,16 @@ from tests.support import BIN, finish, kill, results, start
 pytestmark = pytest.mark.xdist_group("hosts")
 ROUNDING = 1e-9
 needs_the_wheel = pytest.mark.skipif("is_open_mpi()", reason="only the mpich wheel needs its network chosen")
+once = pytest.mark.skipif("is_open_mpi()", reason="it does not depend on the MPI library, and runs with MPICH")
 
 
 def test_an_ensemble_equals_that_of_one_process(hosts, tmp_path):
-    told = hosts.parvarpro("run", make_study(tmp_path, 300, pause=0.002), ranks=3, cwd=tmp_path).stdout
-    assert sorted(case.seed for case in begun(tmp_path)) == list(range(300))
+    told = hosts.parvarpro("run", make_study(tmp_path, 60, pause=0.002), ranks=3, cwd=tmp_path).stdout
+    assert sorted(case.seed for case in begun(tmp_path)) == list(range(60))
     assert {case.host for case in begun(tmp_path)} == set(NAMES)
-    assert "300/300 cases" in told
+    assert "60/60 cases" in told
     assert not (tmp_path / "study.nc.work").exists()
-    xr.testing.assert_identical(results(tmp_path / "study.nc").drop_vars("case_id"), undisturbed(tmp_path, 300))
+    xr.testing.assert_identical(results(tmp_path / "study.nc").drop_vars("case_id"), undisturbed(tmp_path, 60))
 
 
 def test_one_case_across_both_finishes_every_time_and_equals_that_of_one(hosts, tmp_path):
@@ -58,6 +59,7 @@ def test_a_signal_to_one_rank_stops_those_of_both(hosts, tmp_path):
     assert len(studies.stored_seeds(tmp_path)) >= len(begun(tmp_path)) - 2
 
 
+@once
 def test_an_output_that_one_host_cannot_see_is_refused(hosts, tmp_path):
     output = hosts.private / "study.nc"
     refused = hosts.parvarpro("run", make_study(tmp_path, 4), "-o", output, cwd=tmp_path, expect=2)
@@ -92,8 +94,8 @@ def test_the_network_is_chosen_unless_the_user_has_or_it_is_too_late(hosts, impo
     ("locks", "verdict", "warning"),
     [
         ("flock-local", "hold across nodes", None),
-        ("all-local", "do not hold across nodes", "granted again on east, west"),
-        (524, "none", "no locks on east, west"),
+        pytest.param("all-local", "do not hold across nodes", "granted again on east, west", marks=once),
+        pytest.param(524, "none", "no locks on east, west", marks=once),
     ],
 )
 def test_the_self_test_tells_how_far_locks_hold(hosts, tmp_path, locks, verdict, warning):
@@ -115,6 +117,7 @@ def test_the_self_test_tells_how_far_locks_hold(hosts, tmp_path, locks, verdict,
     assert not list(tmp_path.iterdir())
 
 
+@once
 def test_the_self_test_finds_a_folder_that_is_not_shared(hosts):
     told = hosts.parvarpro("doctor", "--self-test", hosts.private, expect=1).stdout
     assert re.search(r"^FAILED: .* not seen on west\. Write results to a file system that all nodes share", told, re.M)

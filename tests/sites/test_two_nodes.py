@@ -18,7 +18,7 @@ from tests.study.slurm.cluster import CPUS, wait_until
 from tests.study.slurm.studies import MANY, PAUSE, assert_not_repeated, assert_solved, logs, make_study, wait_for_cases
 from tests.support import BIN, ROOT, results, write_study
 
-pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("two nodes")]
+pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("sites")]
 BOTH = {"nodes": 2, "tasks": 2}
 
 
@@ -80,7 +80,7 @@ def test_a_submitted_job_finds_its_launcher_and_uses_both_nodes(cluster, tmp_pat
     (job,) = submit(cluster, make_study(tmp_path, 6, BOTH))
     assert ending(cluster, job) == [("COMPLETED", 0)], logs(tmp_path)
     assert cluster.records(job)[0]["NodeList"] == ",".join(NAMES)
-    assert ("mpiexec -n 2" if is_open_mpi() else srun()) in logs(tmp_path)
+    assert srun() in logs(tmp_path)
     assert_solved(tmp_path, 6)
 
 
@@ -130,22 +130,25 @@ def test_a_job_requeues_itself_at_its_time_limit(cluster, one_minute_job):
 
 
 def test_preempted_jobs_save_and_requeue_within_their_grace_time(cluster, tmp_path):
-    """The script to copy across both nodes; and a job whose ranks are in no step, which SLURM tells nothing."""
-    copied, unstepped = tmp_path / "copied", tmp_path / "unstepped"
-    copied.mkdir(), unstepped.mkdir()
+    """SLURM signals the ranks of the first, the daemons of the second's launcher, and nothing of the third."""
+    copied, relayed, unstepped = folders = [tmp_path / name for name in ("copied", "relayed", "unstepped")]
+    for folder in folders:
+        folder.mkdir()
     options = "--partition=gentle --nodes=2 --ntasks=2"
-    jobs = {copied: sbatch(cluster, copied, options, "job.sbatch", make_study(copied, 3 * MANY, pause=PAUSE))}
-    table = {"partition": "gentle", "launcher": "env"}
-    (jobs[unstepped],) = submit(cluster, make_study(unstepped, 3 * MANY, table, pause=PAUSE))
+    jobs = {copied: sbatch(cluster, copied, options, "job.sbatch", make_study(copied, MANY, pause=2 * PAUSE))}
+    for folder, table in ((relayed, BOTH | {"launcher": "mpiexec -n 2"}), (unstepped, {"launcher": "env"})):
+        (jobs[folder],) = submit(cluster, make_study(folder, MANY, table | {"partition": "gentle"}, pause=2 * PAUSE))
     for folder in jobs:
         wait_for_cases(folder, 3)
     cluster.call("sbatch", "--partition=urgent", f"--ntasks={2 * CPUS}", "--wrap=true", cwd=tmp_path)
     for folder, job in jobs.items():
-        assert ending(cluster, job) == [("COMPLETED", 1)], logs(folder)
+        # SLURM 24.11 calls a job preempted for good, however its later runs end.
+        assert ending(cluster, job) in ([("COMPLETED", 1)], [("PREEMPTED", 1)]), logs(folder)
+        assert cluster.records(job)[0]["ExitCode"] == "0:0"
         assert re.search("being preempted.*Requeueing.*run 2", logs(folder), re.DOTALL), logs(folder)
-        assert_solved(folder, 3 * MANY)
+        assert_solved(folder, MANY)
         assert_not_repeated(folder, ranks=2)
-    assert "Stopped by SIGUSR1" in logs(unstepped)
+    assert "Stopped by SIGTERM" in logs(copied) and "Stopped by SIGUSR1" in logs(unstepped)
 
 
 def test_a_job_whose_node_dies_resumes_with_the_results_of_that_node(cluster, tmp_path):

@@ -41,5 +41,6 @@ class TwoNodes(Cluster):
         self.call("scontrol", "update", f"NodeName={NAMES[1]}", "State=DOWN", "Reason=dead")
 
     def reboot_the_second_node(self):
+        """Its disk still holds the files of the steps that died."""
         self._start_daemon("slurmd", "-D", "-c", host=NAMES[1])
         self.call("scontrol", "update", f"NodeName={NAMES[1]}", "State=RESUME", check=False)

@@ -3,13 +3,12 @@
 import os
 import shutil
 import time
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 
 from parvarpro.cli.doctor.examination import Examination
 from parvarpro.errors import InputError
-from parvarpro.files.atomic import is_gone, replacing
+from parvarpro.files.atomic import is_gone, replacing, token
 from parvarpro.files.sharing import appears
 from parvarpro.parallel.group import Group, describe
 from parvarpro.study.run.dispatch import open_dispatch
@@ -29,7 +28,7 @@ _PATIENCE_SECONDS, _RETRY_SECONDS = 10.0, 0.1
 
 def examine(examination: Examination, world: Group, folder: Path) -> None:
     """Collective. Works in a folder of its own within `folder`, and removes it."""
-    scratch = world.broadcast(folder.absolute() / f"parvarpro-self-test-{uuid.uuid4().hex[:12]}")
+    scratch = world.broadcast(folder.absolute() / f"parvarpro-self-test-{token()}")
     nodes = _Nodes(world)
     if len(nodes.names) == 1:
         examination.warn("Only one node was tested. Run this in a job on several, under the launcher.")

@@ -1,12 +1,12 @@
 """What the first rank works out before a run: whether the study may run, and which cases are to be computed."""
 
 import math
-import uuid
 from dataclasses import dataclass
 
 import numpy as np
 
 from parvarpro.files import is_unicode
+from parvarpro.files.atomic import token
 from parvarpro.parallel import petsc
 from parvarpro.parallel.memory import Memory, format_bytes
 from parvarpro.study.run.admission import refuse_if_too_large
@@ -91,7 +91,7 @@ class Planner:
         case_ids = b"".join(manifest.case_ids[number] for number in numbers)
         moments = [*(entry.finished_at for entry in contents.failures.values()), *(r["started"] for r in contents.runs)]
         not_before = just_after(max(moments, default=-math.inf))
-        run_id = uuid.uuid4().hex[:12]
+        run_id = token()
         order = np.array(numbers, dtype=np.int64)
         return Plan(study, run_id, store.run_name(run_id), backend, order, case_ids, started, inputs, not_before)
 

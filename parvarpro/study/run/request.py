@@ -50,6 +50,7 @@ class Request:
 
 
 def _positive(duration: str | float, what: str) -> float:
+    """Seconds. `what` is the subject of the error message."""
     if (seconds := parse_duration(duration)) <= 0:
         raise InputError(f"{what} must be more than 0. Give a time such as 90s or 2h, or leave the option out.")
     return seconds

@@ -17,7 +17,7 @@ from parvarpro.study.run.progress import counted
 from parvarpro.study.run.request import EXIT_BAD_INPUT, EXIT_CRASHED, EXIT_DONE, EXIT_RESUMABLE, EXIT_TROUBLE
 from parvarpro.study.slurm import commands
 from parvarpro.study.slurm.directives import margin_seconds
-from parvarpro.study.slurm.launcher import ask_to_stop, choose_launcher
+from parvarpro.study.slurm.launcher import ask_to_stop, choose_launcher, end_orphans
 from parvarpro.study.slurm.stored_work import StoredWork, count_idle_runs
 
 # One run that stores nothing may have been stopped as it began. Two in a row are a pattern.
@@ -88,10 +88,17 @@ class Job:
     def execute(self) -> int:
         options = self._options
         before = StoredWork.of(options.output, options.shard) if "--overwrite" not in self._once() else StoredWork()
-        status = self._run(self._launcher())
-        if status == EXIT_BAD_INPUT and not self._ask_about_preemption():
-            return status
-        after = StoredWork.of(options.output, options.shard)
+        launcher = self._launcher()
+        # A requeued job's steps have the numbers of its last run's, and PMIx refuses one whose old files it finds.
+        for tries_left in reversed(range(2 if self._requeues else 1)):
+            status = self._run(launcher)
+            if status == EXIT_BAD_INPUT and not self._ask_about_preemption():
+                return status
+            after = StoredWork.of(options.output, options.shard)
+            is_explained = status in (EXIT_DONE, EXIT_RESUMABLE) or after.is_complete or after.is_beyond(before)
+            if is_explained or not tries_left or self._ask_about_preemption() or self._is_due():
+                break
+            _say(f"The launcher ended with status {status}, and is tried once more.")
         if after.is_complete and status in (EXIT_DONE, EXIT_TROUBLE):
             return status
         self._ask_about_preemption()
@@ -107,7 +114,8 @@ class Job:
 
     def _launcher(self) -> list[str]:
         try:
-            launcher = choose_launcher(self._options.launcher, int(os.environ.get("SLURM_NTASKS", 1)))
+            tasks = int(os.environ.get("SLURM_NTASKS", 1))
+            launcher = choose_launcher(self._options.launcher, tasks, self._may_be_preempted)
         except InputError:
             # A preemption ends the trials too, and is no fault of the launchers.
             if self._ask_about_preemption():
@@ -142,7 +150,9 @@ class Job:
         are_a_step = bool(launcher) and Path(launcher[0]).name == "srun"
         while time.monotonic() < self._give_up_at:
             with suppress(subprocess.TimeoutExpired):
-                return process.wait(timeout=_POLL_SECONDS)
+                status = process.wait(timeout=_POLL_SECONDS)
+                end_orphans(command)
+                return status
             if not are_a_step and time.monotonic() - self._asked_at > _PREEMPTION_POLL_SECONDS:
                 self._ask_about_preemption()
             if self._is_due() and not is_told:

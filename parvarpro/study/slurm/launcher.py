@@ -15,6 +15,8 @@ from parvarpro.errors import InputError
 
 # Starting Python on many nodes from a cold file system can take a minute.
 _TRIAL_SECONDS = 120
+# Time for a rank that has lost its launcher to finish a checkpoint.
+_ORPHAN_SECONDS = 5
 _LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
 # The package first, for the network that the ranks will use.
 _WORLD = (
@@ -22,7 +24,7 @@ _WORLD = (
 )
 
 
-def choose_launcher(given: str, tasks: int) -> list[str]:
+def choose_launcher(given: str, tasks: int, may_be_preempted: bool) -> list[str]:
     """The words that start the job's ranks: those given, or under "auto" the first candidate that works."""
     if given != "auto":
         words = [os.path.expandvars(word) for word in shlex.split(given)]
@@ -37,10 +39,14 @@ def choose_launcher(given: str, tasks: int) -> list[str]:
             f"The job has {tasks} tasks, but mpi4py finds no MPI library ({_last_line(library)}). "
             "Load your site's MPI, as with `modules` in [slurm], or `pip install mpich`."
         )
-    faults = []
-    for launcher in candidates(library, tasks):
+    faults: list[str] = []
+    for launcher in candidates(library, tasks, may_be_preempted):
         has_run, said = _try(launcher, _WORLD)
         if has_run and re.findall(r"world of (\d+)", said) == [str(tasks)]:
+            if faults:
+                print(
+                    f"parvarpro: these launchers did not fit:\n{''.join(faults)}", end="", file=sys.stderr, flush=True
+                )
             return launcher
         faults.append(f"  {shlex.join(launcher) or 'no launcher'}: {_last_line(said)}\n")
     raise InputError(
@@ -50,12 +56,15 @@ def choose_launcher(given: str, tasks: int) -> list[str]:
     )
 
 
-def candidates(library: str, tasks: int) -> list[list[str]]:
+def candidates(library: str, tasks: int, may_be_preempted: bool = False) -> list[list[str]]:
     """The likeliest first, for a library that describes itself so."""
     # Without --wait, the ranks that survive a crash wait for the dead one until the time limit.
     srun = ["srun", "--wait=60"]
     pmi2, pmix, mpiexec = [*srun, "--mpi=pmi2"], [*srun, "--mpi=pmix"], ["mpiexec", "-n", str(tasks)]
-    if "Open MPI" in library or "Intel" in library:
+    if "Open MPI" in library and may_be_preempted:
+        # The daemons of its mpiexec die of the signal that begins a grace time, and the ranks then cannot save.
+        ordered = [pmix, mpiexec, srun, pmi2]
+    elif "Open MPI" in library or "Intel" in library:
         ordered = [mpiexec, srun, pmix, pmi2]
     elif "CRAY" in library.upper():
         ordered = [srun, pmi2, pmix, mpiexec]
@@ -73,15 +82,36 @@ def ask_to_stop(command: list[str]) -> bool:
     They need not be our descendants, since mpiexec starts them through srun. Launchers are left alone, as they may
     drop the signal or die of it, except for an srun that starts the ranks itself: that reaches every node.
     """
-    is_told = False
+    return _signal(_processes(command), signal.SIGUSR1)
+
+
+def end_orphans(command: list[str]) -> None:
+    """Kills ranks on this node that have outlived their launcher. One would keep the next run from the output."""
+    orphans = _processes(command)
+    _signal(orphans, signal.SIGUSR1)
+    _signal(psutil.wait_procs(orphans, timeout=_ORPHAN_SECONDS)[1], signal.SIGKILL)
+
+
+def _processes(command: list[str]) -> list[psutil.Process]:
+    """This job's ranks on this node, and an srun that has started them."""
+    found = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
             words = process.cmdline()
             # srun forks a helper, which has the same command line and no children.
             is_srun = words[-len(command) :] == command and process.name() == "srun" and bool(process.children())
             if (words == command or is_srun) and process.environ().get("SLURM_JOB_ID") == os.environ["SLURM_JOB_ID"]:
-                process.send_signal(signal.SIGUSR1)
-                is_told = True
+                found.append(process)
+    return found
+
+
+def _signal(processes: list[psutil.Process], number: signal.Signals) -> bool:
+    """Whether any was still there."""
+    is_told = False
+    for process in processes:
+        with suppress(psutil.Error):
+            process.send_signal(number)
+            is_told = True
     return is_told
 
 

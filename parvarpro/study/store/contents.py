@@ -1,7 +1,6 @@
 """What is stored of a study, gathered from its journals and its dataset while other jobs may be changing both."""
 
 import json
-import uuid
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.files.atomic import Stamp, is_gone, stamp_of
+from parvarpro.files.atomic import Stamp, is_gone, stamp_of, token
 from parvarpro.files.netcdf_library import DamagedFile
 from parvarpro.study.store import journal, names
 from parvarpro.study.store.dataset_reader import StoredDataset, read_index
@@ -83,6 +82,7 @@ def read_contents(output: Path, folder: Path, share: names.Share | None, *, veri
 
 
 def _read_journals(contents: Contents, folder: Path, share: names.Share | None, verify: bool) -> None:
+    """Lists the folder again whenever a journal has vanished."""
     tried, must_list = set[str](), True
     while must_list:
         must_list = False
@@ -100,6 +100,7 @@ def _read_journals(contents: Contents, folder: Path, share: names.Share | None, 
 
 
 def _journals_for(folder: Path, share: names.Share | None) -> list[str]:
+    """The names of those that are to be read."""
     found = names.listed(folder, names.JOURNAL)
     if share is None:
         return found
@@ -109,6 +110,7 @@ def _journals_for(folder: Path, share: names.Share | None) -> list[str]:
 
 
 def _read_journal(contents: Contents, path: Path, share: names.Share | None, verify: bool) -> None:
+    """Adds its cases and runs."""
     size = path.stat().st_size
     found = list(journal.scan(path, verify=verify, unchecked=share.others if share else ()))
     with closing(JournalReader()) as reader:
@@ -118,6 +120,7 @@ def _read_journal(contents: Contents, path: Path, share: names.Share | None, ver
 
 
 def _read_dataset(contents: Contents, output: Path, repair: bool) -> None:
+    """Reads its index, and again if the file was replaced meanwhile."""
     while True:
         dataset, fault = None, None
         try:
@@ -145,7 +148,7 @@ def _read_dataset(contents: Contents, output: Path, repair: bool) -> None:
 
 def _set_aside(output: Path, damaged: Stamp) -> list[str]:
     """Renames a damaged dataset, and says so."""
-    aside = output.with_name(f"{output.name}.damaged-{uuid.uuid4().hex[:6]}")
+    aside = output.with_name(f"{output.name}.damaged-{token()}")
     with suppress(FileNotFoundError):
         output.rename(aside)
         if stamp_of(aside) == damaged:

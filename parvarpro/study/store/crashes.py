@@ -6,7 +6,7 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from parvarpro.files.atomic import make_folder
+from parvarpro.files.atomic import FILE_MODE, make_folder
 from parvarpro.study.store import names
 
 _ID_BYTES = 16
@@ -31,7 +31,7 @@ class Marker:
         with suppress(OSError):
             if self._file is None:
                 make_folder(self._path.parent)
-                self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
+                self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT, FILE_MODE)
             os.pwrite(self._file, case_id + _STEP.pack(_STEP_MARK, step), 0)
 
     def renew(self) -> None:

@@ -134,11 +134,14 @@ class Store:
                     raise
 
     def _discard(self) -> None:
-        removal.remove_partial_files(self.folder)
-        kept_files = (self.folder / name for name in names.listed(self.folder) if not name.startswith(".nfs"))
-        for path in (self.output, self.failures, *kept_files):
-            if path.suffix != ".lock":
-                removal.remove(path)
+        # In this order, so that no merge that is under way can bring old results back.
+        with self._taking_turns():
+            for name in names.listed(self.folder):
+                if not (name.endswith(".lock") or name.startswith((".nfs", names.PARTIAL))):
+                    removal.remove(self.folder / name)
+            removal.remove_partial_files(self.folder)
+            for path in (self.output, self.failures):
+                path.unlink(missing_ok=True)
 
     def _tidy(self) -> None:
         """Clears up after earlier runs, in ways that cost no result if one of them is still alive."""

@@ -11,7 +11,6 @@ import os
 import shutil
 import struct
 import time
-import uuid
 import zlib
 from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
@@ -21,7 +20,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from parvarpro.files.atomic import make_folder
+from parvarpro.files.atomic import make_folder, token
 
 STATUSES = ("converged", "completed", "max_iterations", "degenerate", "failed", "pending")
 FAILED, PENDING = STATUSES.index("failed"), STATUSES.index("pending")
@@ -173,7 +172,7 @@ class RunJournal(JournalWriter):
 
 def another_name(path: Path) -> Path:
     """A new name for a journal, which still says whose it is."""
-    return path.with_name(f"{path.name.partition('~')[0]}~{uuid.uuid4().hex[:12]}")
+    return path.with_name(f"{path.name.partition('~')[0]}~{token()}")
 
 
 def is_sealed(path: Path) -> bool:

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from parvarpro.files.atomic import is_gone, make_folder
+from parvarpro.files.atomic import FILE_MODE, is_gone, make_folder
 
 _RETRY_SECONDS = 0.05
 # Linux's struct flock: the kind, then whence, start, length and process. Zeros there mean the whole file.
@@ -20,6 +20,7 @@ _RANGE = struct.Struct("@hhqqi4x")
 
 
 def _flock(descriptor: int, shared: bool) -> None:
+    """The kind of lock that every Unix has."""
     fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
 
 
@@ -69,7 +70,7 @@ class Lock:
         self.release()
         make_folder(self._path.parent)
         try:
-            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, FILE_MODE)
             self.is_real = _take(self._descriptor, shared)
             # The holder before us may have removed the file, and then this lock would exclude nobody.
             if not self.is_real or os.path.samestat(os.fstat(self._descriptor), self._path.stat()):

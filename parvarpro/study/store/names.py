@@ -10,10 +10,12 @@ from parvarpro.study.store.manifest import Manifest
 
 JOURNAL, MARKER, CHECKPOINT, PARTIAL, QUEUE = "journal-", "marker-", "checkpoint-", "partial-", "queue-"
 MANIFEST, RUN_LOCK, MERGE_LOCK = "manifest.json", "run.lock", "merge.lock"
+# Enough to tell the versions of one study apart, and short enough for a name.
+_DIGEST_BYTES = 8
 
 
 def listed(folder: Path, prefix: str = "") -> list[str]:
-    """The names that start so, in order. None if the folder is gone."""
+    """The names that start so, in order. There are none if the folder is gone."""
     try:
         return sorted(name for name in os.listdir(folder) if name.startswith(prefix))
     except OSError as error:
@@ -35,7 +37,9 @@ class Share:
     @classmethod
     def of(cls, manifest: Manifest, shard: tuple[int, int]) -> "Share":
         study, case_ids = manifest.study, manifest.case_ids
-        digest = hashlib.blake2b(b"".join(case_ids) + str(study.output.flags).encode(), digest_size=8).hexdigest()
+        digest = hashlib.blake2b(
+            b"".join(case_ids) + str(study.output.flags).encode(), digest_size=_DIGEST_BYTES
+        ).hexdigest()
         others = frozenset(case_ids).difference(case_ids[number] for number in study.share(shard))
         return cls(f"{digest}.{shard[1]}", shard[0], others)
 

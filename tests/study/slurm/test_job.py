@@ -118,6 +118,19 @@ def test_a_crash_is_requeued_only_after_progress(stand_ins, tmp_path):
     assert len(requeues(stand_ins)) == 1
 
 
+def test_a_rank_that_outlives_its_launcher_does_not_keep_the_next_run_from_the_output(stand_ins, tmp_path):
+    add_scontrol(stand_ins)
+    stand_ins.add("launch", '"$@" >/dev/null 2>&1 & until [ -s begun.txt ]; do :; done; exit 1')
+    finish(stand_ins.start_job(make_study(tmp_path, slurm={"launcher": "launch"}, pause=100.0, deaf=True)), expect=70)
+    assert "running" not in stand_ins.parvarpro("status", "study.nc").stdout
+
+
+def test_a_requeued_job_tries_its_launcher_twice(stand_ins, tmp_path):
+    stand_ins.add("launch", '[ -e tried ] && exec "$@"; >tried; exit 1')
+    finish(stand_ins.start_job(make_study(tmp_path, slurm={"launcher": "launch"}), env={"SLURM_RESTART_COUNT": "1"}))
+    assert_solved(tmp_path, 6)
+
+
 def test_a_launcher_that_starts_nothing_is_not_a_success(stand_ins, tmp_path):
     stand_ins.add("launch")
     finish(stand_ins.start_job(make_study(tmp_path, slurm={"launcher": "launch"})), expect=70)
