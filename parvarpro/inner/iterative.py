@@ -18,6 +18,7 @@ from parvarpro.inner.methods import METHODS
 from parvarpro.inner.preconditioners.selection import Preconditioning
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
+from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel.noise import probe
@@ -38,8 +39,6 @@ _LEAST_TARGET = 1e-13
 _RESTART_GAIN = 10
 # Restarts that gain nothing, after which a solve is given up.
 _MOST_STALLS = 3
-# Below this ratio the error is rounding, and a tolerance that many times smaller is out of reach.
-_ROUNDING_RATIO, _OUT_OF_REACH = 1e-12, 100
 # The factor by which rounding alone may let the residual grow.
 _ROUNDING_GROWTH = 1.001
 # A residual below this share of the data, whose rounding floor is above that ratio, is rounding itself.
@@ -117,9 +116,6 @@ class IterativeSolver(InnerSolver):
             exhausted = exhausted or iterations >= self._limit
             if not (improved.ratio < best.ratio / 2 or improved.residual_norm < best.residual_norm / 2):
                 stalls += 1 if improved.ratio < 2 * target else _MOST_STALLS
-            elif max(2 * target, _OUT_OF_REACH * tolerance) < improved.ratio < _ROUNDING_RATIO:
-                # The recurrences have left the truth at rounding level, and ε is far beyond what a restart could gain.
-                stalls = _MOST_STALLS
             # The residual never grows, except by rounding or in a breakdown.
             if improved.residual_norm <= _ROUNDING_GROWTH * best.residual_norm or improved.ratio < best.ratio:
                 best = improved
@@ -177,3 +173,9 @@ class IterativeSolver(InnerSolver):
         correction, iterations, exhausted = self._backend.normal_cg(defect, goal / size, self._limit)
         z = z + size * correction
         return Projection(z, system.residual(z, u), iterations, not exhausted)
+
+    def operator(self) -> Operator:
+        return self._backend.operator()
+
+    def preconditioner(self) -> Apply | None:
+        return self._precondition

@@ -85,6 +85,8 @@ class LocalProblem:
     x_scale: Callable[[], Scale] | None = None
     diagonalization: Callable[[], Diagonalization] | None = None
     collapse: Collapse | None = None
+    #: G, with a row for each change of y that x can make up for. ½‖Gy‖² is added to the criterion, which fixes them.
+    gauge: np.ndarray | None = None
 
     @property
     def group(self) -> Group:
@@ -93,6 +95,11 @@ class LocalProblem:
     def shaped(self, flat: np.ndarray) -> np.ndarray:
         """This rank's rows of a vector like the truth, with the channels last."""
         return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])
+
+    def penalty(self, y: np.ndarray) -> float:
+        """What the prior and the gauge add to the criterion."""
+        value = 0.0 if self.prior is None else self.prior._expand(y)[0]
+        return value if self.gauge is None else value + math.hypot(*(self.gauge @ y)) ** 2 / 2
 
     def relative_noise(self, variance: float) -> float:
         """‖noise‖ / ‖clean data‖ for noise of that variance."""
