@@ -1,6 +1,6 @@
 """Two hosts on this machine: network namespaces with names of their own, joined by a link that leads nowhere else.
 
-Each lives as long as a process that reads a pipe from this one, so even a killed test run leaves none behind.
+Each is kept by a process that reads a pipe from this one, and goes with its last process. None has a name to remove.
 """
 
 import json
@@ -72,7 +72,9 @@ class Hosts:
         table.write_text("127.0.0.1 localhost\n" + "".join(f"{ADDRESSES[name]} {name}\n" for name in NAMES))
         for name in NAMES:
             command = [*_UNSHARE, "sh", "-c", f"echo {name} >/proc/sys/kernel/hostname && echo made && exec cat"]
-            self._keepers[name] = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            # In a session of its own, so that it outlives Ctrl-C and the host can still be cleared.
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            self._keepers[name] = subprocess.Popen(command, start_new_session=True, **pipes)
             assert self._keepers[name].stdout.readline() == b"made\n"
         first, second = (keeper.pid for keeper in self._keepers.values())
         _call("ip", "link", "add", "link0", "netns", first, "type", "veth", "peer", "name", "link0", "netns", second)

@@ -91,6 +91,8 @@ class CaseClock:
             raise OutOfTime(self.message)
 
     def _interrupt(self) -> None:
+        if self._stopper.is_protected:
+            return
         if self._group.size == 1 and self._stopper.may_abandon:
             self.has_expired = True
             raise Abandoned

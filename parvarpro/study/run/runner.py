@@ -126,7 +126,8 @@ class Run:
         progress.start(len(plan.numbers))
         parts = (self._store, self._problems, dispatch, self._stopper, self._stalls, show)
         worker = Worker(request, plan, comm, world.rank // size, *parts)
-        with closing(worker.recorder) as recorder:
+        # Here too, for the BLAS that PETSc and the factories have loaded since the run began.
+        with closing(worker.recorder) as recorder, launch.one_thread():
             if world.rank == 0 and len(plan.numbers):
                 recorder.record_run(self._provenance(plan))
             worker.run()

@@ -51,7 +51,7 @@ class Stopper:
             self.deadline = time.monotonic() + left - min(_JOB_MARGIN_SECONDS, left / 4)
         self.signal: signal.Signals | None = None
         self.has_abandoned = False
-        self.may_abandon = False
+        self.may_abandon = self.is_protected = False
         self.alarms = Alarms()
         self._previous: dict[signal.Signals, Any] = {}
 
@@ -79,7 +79,7 @@ class Stopper:
             self.alarms.set(self._end_grace, time.monotonic() + _GRACE_SECONDS)
 
     def _end_grace(self) -> None:
-        if self.may_abandon:
+        if self.may_abandon and not self.is_protected:
             self.has_abandoned = True
             raise Abandoned
 
@@ -91,6 +91,15 @@ class Stopper:
             yield
         finally:
             self.may_abandon = before
+
+    @contextmanager
+    def protected(self) -> Iterator[None]:
+        """No alarm breaks off this block, in which work is saved."""
+        self.is_protected = True
+        try:
+            yield
+        finally:
+            self.is_protected = False
 
     def is_due(self, next_seconds: float = 0.0) -> bool:
         return self.signal is not None or time.monotonic() + next_seconds > self.deadline

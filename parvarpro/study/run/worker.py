@@ -184,7 +184,7 @@ class Worker:
             is_new = latest is None or len(state.rows) > len(latest.rows)
             self._has_progressed = self._has_progressed or is_new
             latest, now = state, time.monotonic()
-            with self._stopper.abandonable(False):
+            with self._stopper.protected():
                 stop, seen_at = self._should_stop(now - seen_at), now
                 if is_new and (stop or self._group.broadcast(now > due)):
                     due = self._save(solve, state)
@@ -196,7 +196,7 @@ class Worker:
             return solve.run(self._plan.backend, saved, watch)
         except Abandoned:
             if latest is not None and not self._clock.has_expired:
-                with self._stopper.abandonable(False):
+                with self._stopper.protected():
                     self._save(solve, latest)
             raise
 
