@@ -1,11 +1,12 @@
 """From settings to the parts that they stand for, and the settings that those parts then have no use for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from parvarpro.files.functions import as_function
-from parvarpro.inner.backends import make_backend
+from parvarpro.inner.backends import make_backend, petsc_options, resolve_backend
 from parvarpro.inner.direct import DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.preconditioners.user import UserPreconditioner
@@ -17,7 +18,7 @@ from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.evaluator import Evaluator
 from parvarpro.outer.linearizations import OUTER_SOLVERS
 from parvarpro.outer.linearizations.base import Linearization
-from parvarpro.outer.linearizations.joint import MOST_ELIMINATED
+from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.schedules.user import UserSchedule
@@ -27,8 +28,8 @@ from parvarpro.problem.local import LocalProblem
 
 _SCHEDULE_KEYS = tuple(dict.fromkeys(key for schedule in SCHEDULES.values() for key in schedule.keys))
 _JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance", "outer_solver", "acceleration")
-# A joint step costs about three solves, and it takes more of them than of steps with the full Jacobian.
-_JOINT_PAYS_FROM = 8
+# With M factored, a column costs two triangular solves, and up to this many are quicker than one joint solve.
+_MOST_DIRECT_COLUMNS = 200
 
 
 def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarray) -> Schedule:
@@ -39,7 +40,8 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
         return SCHEDULES[settings.schedule]
     A = problem.model.at(y0).operator
     system = System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
-    if is_small(system) and _joint_parameters(problem, settings) <= MOST_ELIMINATED:
+    most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
+    if is_small(system) and _joint_parameters(problem, settings) <= most:
         return SCHEDULES["exact"]
     # Reweighting takes dozens of steps, over which any falling tolerance would reach rounding for nothing.
     return SCHEDULES["fixed" if problem.is_reweighted else "adaptive"]
@@ -49,7 +51,7 @@ def make_linearization(evaluator: Evaluator, schedule: Schedule, backend: str) -
     """The user's `outer_solver`, or what "auto" stands for on this problem."""
     problem, settings, word = evaluator.problem, evaluator.settings, evaluator.settings.outer_solver
     if word == "auto":
-        least = MOST_ELIMINATED + 1 if schedule.is_direct else _JOINT_PAYS_FROM
+        least = _MOST_DIRECT_COLUMNS + 1 if schedule.is_direct else MANY_PARAMETERS
         word = "joint" if _joint_parameters(problem, settings) >= least else "columns"
     return OUTER_SOLVERS[word](evaluator, backend)
 
@@ -79,7 +81,11 @@ def make_inner_solver(problem: LocalProblem, settings: SolverSettings, schedule:
 def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
     """A notice for each key that the user gave in vain. None stands for any schedule of the user's own."""
     told = set()
-    for notice in (*_unused_by_schedule(settings, schedule), *_unused_otherwise(settings)):
+    for notice in (
+        *_unused_by_schedule(settings, schedule),
+        *_unused_otherwise(settings),
+        *_overruled_tolerances(settings, schedule),
+    ):
         if notice.key not in told:
             told.add(notice.key)
             yield notice
@@ -87,9 +93,29 @@ def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> I
 
 def unused_by_model(settings: SolverSettings, problem: LocalProblem) -> Iterator[Notice]:
     """The same for what depends on the model."""
+    if problem.prior is not None and not problem.model.parameters:
+        yield replace(unused("prior", "on x, and this model has no y"), key=None)
     if settings.given("jacobian") and settings.jacobian == "full" and not problem.model.has_derivatives:
         message = 'jacobian = "full" needs `derivatives`, and with a sensitivity alone the Jacobian is Kaufman\'s'
         yield Notice(UNUSED_SETTING, message, "Remove it, or give the model its derivatives.")
+
+
+def unused_petsc_options(settings: SolverSettings, schedule: Schedule | None, backend: str | None) -> Iterator[Notice]:
+    """The same for -pc_type, and for a `preconditioner` that it replaces. `backend` is None before a case runs."""
+    is_direct = schedule is not None and schedule.is_direct
+    is_numpy = not is_direct and backend is not None and resolve_backend(backend) == "numpy"
+    for prefix in petsc_options.PREFIXES:
+        if not (option := petsc_options.pc_option(prefix, started=not (is_direct or is_numpy or backend is None))):
+            continue
+        if is_direct:
+            cause, remedy = "has no effect on a direct solve", 'Remove it, or set schedule = "adaptive".'
+        elif is_numpy:
+            cause, remedy = "has no effect on the numpy backend", "Remove it, or use the petsc backend."
+        elif not prefix and settings.preconditioner != "auto":
+            cause, remedy = "takes the place of the given preconditioner on the petsc backend", "Give one of the two."
+        else:
+            continue
+        yield Notice(UNUSED_SETTING, f"{option} {cause}", remedy, f"-{prefix}pc_type")
 
 
 def _unused_by_schedule(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
@@ -104,6 +130,9 @@ def _unused_by_schedule(settings: SolverSettings, schedule: Schedule | None) -> 
 
 def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
     criterion, under = CRITERIA[settings.criterion], f"under criterion = {show(settings.criterion)}"
+    if settings.y0 == ():
+        idle = settings.given(*_JACOBIAN_KEYS) + ["bounds"] * any(settings.bounds or ())
+        yield from (unused(key, "on x, and this model has no y") for key in idle)
     if settings.given("eps0_kappa") and settings.given("eps0"):
         yield unused("eps0_kappa", "beside a number for eps0", "Give one of the two.")
     if not criterion.uses_jacobian:
@@ -118,3 +147,18 @@ def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
     if settings.given("xtol") and 0 < settings.xtol < criterion.finest_xtol:
         reason = f"below {criterion.finest_xtol:g} {under}, whose finite differences resolve y no further"
         yield unused("xtol", reason, f"The solve stops at {criterion.finest_xtol:g}; give that or more, or remove it.")
+
+
+def _overruled_tolerances(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
+    """Left at their defaults, tolerances are capped by the criterion's, also where the user has named a schedule."""
+    cap = CRITERIA[settings.criterion].loosest_tolerance
+    if schedule is None or schedule.is_users or "eps0" not in schedule.keys or settings.chooses_tolerances or cap >= 1:
+        return
+    keys = [key for key in settings.given("eps0_kappa", "eps_factor") if key in schedule.keys]
+    if not (keys or schedule.is_adaptive):
+        keys = settings.given("schedule")
+    reason = f"on tolerances above {cap:g} under criterion = {show(settings.criterion)}, while they have their defaults"
+    # Without a key, so that a study tells it even if other cases follow that setting.
+    yield from (
+        replace(unused(key, reason, "To have them followed, give a number for eps0."), key=None) for key in keys
+    )

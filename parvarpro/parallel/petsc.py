@@ -74,6 +74,14 @@ def module() -> Any:
     return load()
 
 
+def index_range() -> np.iinfo:
+    """That of PETSc's integers, whose width is fixed at its build. It must be available, and is not started."""
+    from mpi4py import MPI  # noqa: F401, I001
+    import petsc4py.lib
+
+    return np.iinfo(petsc4py.lib.ImportPETSc().IntType)
+
+
 def is_built_without_mpi() -> bool:
     """PETSc's build falls back on a stub for one process where it finds no mpicc."""
     import petsc4py

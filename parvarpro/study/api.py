@@ -45,7 +45,7 @@ def run_study(
     case_time_limit: str | float | None = None,
     stall_warning: str | float | None = None,
 ) -> "xr.Dataset":
-    """Runs or resumes a study, and returns its dataset. The keywords are the options of `parvarpro run`.
+    """Runs or resumes a study, and returns its dataset.
 
     Parameters
     ----------

@@ -2,9 +2,18 @@
 
 import sys
 
-from scripts.benchmarks import blind, clusters, ensembles, fits, scale, speed
+from scripts.benchmarks import blind, clusters, ensembles, fits, parameters, scale, soundings, speed
 
-PARTS = {**speed.PARTS, **scale.PARTS, **ensembles.PARTS, **fits.PARTS, **blind.PARTS, **clusters.PARTS}
+PARTS = {
+    **speed.PARTS,
+    **scale.PARTS,
+    **soundings.PARTS,
+    **ensembles.PARTS,
+    **fits.PARTS,
+    **parameters.PARTS,
+    **blind.PARTS,
+    **clusters.PARTS,
+}
 
 if set(sys.argv[1:]) - set(PARTS):
     print("The parts are:", *PARTS)

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
 
 @pytest.mark.parametrize("name", ["camera", "coins", "text"])
 @pytest.mark.parametrize(("sigma", "noise_level"), [(1.5, 0.05), (3.0, 0.01)])
+@pytest.mark.slow
 def test_photographs(name, sigma, noise_level):
     b, truth = observed(photograph(name), sigma, noise_level)
     result = pv.deblur(b)
@@ -43,6 +44,7 @@ def test_colour_channels_share_one_blur():
 
 @pytest.mark.parametrize("regularizer", ["power-law", "tv"])
 @pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0.0), (65535.0, 0.0), (1.0, 300.0)])
+@pytest.mark.slow
 def test_units_do_not_matter(scale, offset, regularizer):
     b = observed(photograph("small_camera")[:128, 64:192] if regularizer != "tv" else steps(400), 2.0, 0.02)[0]
     plain, scaled = (pv.deblur(each, regularizer=regularizer) for each in (b, scale * b + offset))
@@ -51,6 +53,7 @@ def test_units_do_not_matter(scale, offset, regularizer):
 
 
 @pytest.mark.parametrize("y0", [None, [1, 1.5, 0.3], [9, 7, 1.0], [8, 1.5, -0.5]])
+@pytest.mark.slow
 def test_two_widths_from_distant_starts(y0):
     b = observed(photograph("camera"), (3, 5), 0.01)[0]
     *widths, angle = pv.deblur(b, "anisotropic-gaussian", y0=y0).y
@@ -66,6 +69,7 @@ def test_defocus_and_motion():
         assert pv.deblur(b, psf).y == pytest.approx(y, rel=0.06)
 
 
+@pytest.mark.slow
 def test_tv_beats_smooth_penalties_on_flat_regions():
     b, truth = observed(np.pad(data.horse()[::4, ::4] * 1.0, 20, constant_values=1), 2.0, 0.02)
     tv, gradient = (error(pv.deblur(b, regularizer=each).x, truth) for each in ("tv", "gradient"))

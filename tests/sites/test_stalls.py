@@ -13,7 +13,7 @@ from tests.sites.studies import begun, make_study, stored_seeds, undisturbed, wa
 from tests.support import BIN, finish, kill, parvarpro, results, start
 
 # Never beside the tests that fill the machine with processes.
-pytestmark = pytest.mark.xdist_group("sites")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sites")]
 # A sound case takes milliseconds, and on a busy machine its first imports a second or two.
 LIMIT = 5
 

@@ -14,7 +14,7 @@ from tests.sites.hosts import NAMES, is_open_mpi
 from tests.sites.studies import begun, make_study, undisturbed, wait_for_cases
 from tests.support import BIN, finish, kill, results, start
 
-pytestmark = pytest.mark.xdist_group("hosts")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("hosts")]
 ROUNDING = 1e-9
 needs_the_wheel = pytest.mark.skipif("is_open_mpi()", reason="only the mpich wheel needs its network chosen")
 once = pytest.mark.skipif("is_open_mpi()", reason="it does not depend on the MPI library, and runs with MPICH")

@@ -4,6 +4,8 @@ That is within a factor √n of the best diagonal scaling: van der Sluis (1969),
 matrices".
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,12 +14,22 @@ from parvarpro.operators.matrices import Matrix
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 
+# The choice of a preconditioner and its set-up both need the diagonal.
+_diagonals: WeakKeyDictionary[Operator, tuple[float, np.ndarray]] = WeakKeyDictionary()
+
+
+def column_sums(like: Operator, rows: sp.csr_array, entries: np.ndarray) -> np.ndarray:
+    """The sums over all ranks of `entries` in the pattern of `rows`, for the columns that this rank has in `like`."""
+    matrix = sp.csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
+    return Matrix(like.group, matrix, like.group.offsets(like.columns)).adjoint_times(np.ones(rows.shape[0]))
+
 
 def gram_diagonal(operator: Operator, unit: float = 1.0) -> np.ndarray:
     """The squared lengths of this rank's columns, in a unit that keeps them from overflowing."""
-    rows, group = operator.sparse(), operator.group
-    squares = sp.csr_array(((rows.data / unit) ** 2, rows.indices, rows.indptr), shape=rows.shape)
-    return Matrix(group, squares, group.offsets(operator.columns)).adjoint_times(np.ones(operator.rows))
+    if operator not in _diagonals or _diagonals[operator][0] != unit:
+        rows = operator.sparse()
+        _diagonals[operator] = unit, column_sums(operator, rows, (rows.data / unit) ** 2)
+    return _diagonals[operator][1]
 
 
 class Jacobi(Preconditioner):
