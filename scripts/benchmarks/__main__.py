@@ -2,7 +2,7 @@
 
 import sys
 
-from scripts.benchmarks import blind, ensembles, fits, parameters, scale, soundings, speed, tomography
+from scripts.benchmarks import blind, clusters, ensembles, fits, parameters, scale, soundings, speed, tomography
 
 PARTS = {
     **speed.PARTS,
@@ -13,6 +13,7 @@ PARTS = {
     **parameters.PARTS,
     **blind.PARTS,
     **tomography.PARTS,
+    **clusters.PARTS,
 }
 
 if set(sys.argv[1:]) - set(PARTS):
