@@ -38,6 +38,8 @@ _LENGTH_PROBES = 6
 _LEAST_TARGET = 1e-13
 # A restart aims this far below the ratio that it starts from, and below the rounding floor.
 _RESTART_GAIN = 10
+# Below the least target, with ε that many times smaller still, a restart only has to show whether the ratio halves.
+_OUT_OF_REACH, _PROBING_GAIN = 100, 4
 # Restarts that gain nothing, after which a solve is given up.
 _MOST_STALLS = 3
 # The factor by which rounding alone may let the residual grow.
@@ -123,7 +125,8 @@ class IterativeSolver(InnerSolver):
         iterations, stalls, exhausted = 0, 0, False
         while not (status := self._status(best, tolerance, data_norm, stalls, exhausted)):
             floor = max(self.rounding_floor(best, data_norm) / _RESTART_GAIN, _LEAST_TARGET)
-            target = max(tolerance, min(floor, best.ratio / _RESTART_GAIN))
+            gain = _PROBING_GAIN if _OUT_OF_REACH * tolerance < best.ratio < _LEAST_TARGET else _RESTART_GAIN
+            target = max(tolerance, min(floor, best.ratio / gain))
             improved, taken, exhausted = self._improve(best, data, data_norm, target, self._limit - iterations)
             iterations += taken
             exhausted = exhausted or iterations >= self._limit
