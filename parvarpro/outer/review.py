@@ -21,6 +21,10 @@ _MOST_PROBED = 3
 _UNMOVED = 1e-3
 # Changes of the criterion within this many resolutions may be rounding inside the user's model.
 _ROUNDING_SLACK = 1e3
+# One step shows only part of the penalty's pull on y: at this share of y − y0, the error has grown by about a third.
+_LARGEST_PULL = 0.05
+# The ratio that suffices to measure it.
+_PULL_TOLERANCE = 1e-6
 
 _OTHER_START = "The data do not determine y there: try another y0, bounds or a prior, or fewer parameters."
 
@@ -105,11 +109,26 @@ class Review:
         if status in ("converged", "completed") and reduced.criterion.depends_on_lam(point, reduced.box):
             message = "y is the best for this lam only, and far from the best for the criterion's own"
             yield Notice("depends-on-lam", message, f'To find y, use lam = "{reduced.settings.criterion}".')
+        if status in ("converged", "completed") and (share := self._pull_of_lam()) > _LARGEST_PULL:
+            message = f"the penalty biases y: with half this lam, one step moves it by {share:.0%} of its way from y0"
+            yield Notice("depends-on-lam", message, "Lower lam until y stays put.")
         if status == "converged" and (wrong := self._wrong_derivatives()):
             message = f"the derivatives in {format_names(wrong)} disagree with finite differences"
             yield Notice(
                 "wrong-derivatives", f"{message}, so y may not be the minimizer", "Test them with check_model."
             )
+
+    def _pull_of_lam(self) -> float:
+        """How much halving λ changes the Gauss-Newton step, as a share of y − y0; 0 where noise would explain it."""
+        reduced, point, control = self._reduced, self._point, self._state.control
+        if not (self._problem.model.may_follow_lam and point.lam and reduced.criterion.is_objective):
+            return 0.0
+        _, weaker = reduced.refitted(point._replace(lam=point.lam / 2), control, max(point.tolerance, _PULL_TOLERANCE))
+        step, norms = reduced.newton_step(weaker), weaker.model.column_norms
+        pull = math.hypot(*(norms * (step - reduced.newton_step(point))))
+        way = math.hypot(*(norms * (point.y - self._state.rows[0][: len(point.y)])))
+        is_noise = weaker.model.image_norm(step) ** 2 < reduced.criterion.variance(weaker)
+        return 0.0 if is_noise or not way else self._problem.group.broadcast(pull / way)
 
     def _wrong_derivatives(self) -> list[str]:
         with suppress(ModelError):

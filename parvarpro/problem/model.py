@@ -68,6 +68,8 @@ class Model(ABC):
     guarantees = Guarantees()
     #: Whether `derivatives` is cheap. A model that offers only `sensitivity` gets Kaufman's Jacobian.
     has_derivatives = True
+    #: Whether a wrong y can make x smoother, so that the last iterate is worth a look with a smaller λ.
+    may_follow_lam = False
 
     def __init__(self, group: Group, parameters: Sequence[Parameter]) -> None:
         self.group, self.parameters = group, parameters

@@ -25,6 +25,7 @@ class ScanFamily(Model):
 
     guarantees = Guarantees(balanced_columns=True, no_symmetries=True)
     has_derivatives = False
+    may_follow_lam = True
 
     def __init__(self, scan: Scan, layout: Layout, sinogram: np.ndarray, profile: np.ndarray) -> None:
         super().__init__(layout.image.group, scan.parameters)

@@ -1,5 +1,7 @@
 """Solves from Python: the geometry is found, the gauge holds, and bad input is refused."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -42,6 +44,14 @@ def test_the_geometry_is_found(unknown):
     assert found.centre == pytest.approx(centre, abs=0.02)
 
 
+def solve_despite_lam(problem, **settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pv.ConvergenceWarning)
+        result = pv.solve(problem, None, **settings)
+    assert {each.code for each in result.warnings} <= {"depends-on-lam"}
+    return result
+
+
 def test_the_minimum_is_that_of_dense_algebra():
     """SciPy minimizes over a basis of the y that the gauge allows."""
     data = sinogram(8, half_turn(9), 6.8 + np.resize([0.3, -0.2, 0.0, 0.1], 9), 14)
@@ -57,7 +67,7 @@ def test_the_minimum_is_that_of_dense_algebra():
 
     expected = y0 + basis @ least_squares(residual, np.zeros(7), xtol=1e-12, ftol=1e-12).x
     for settings in ({}, {"schedule": "adaptive", "outer_solver": "joint"}):
-        np.testing.assert_allclose(pv.solve(problem, None, **settings).y, expected, atol=1e-3)
+        np.testing.assert_allclose(solve_despite_lam(problem, **settings).y, expected, atol=1e-3)
 
 
 def test_a_parameter_that_is_fixed_takes_the_place_of_its_gauge():
@@ -92,7 +102,7 @@ def test_data_without_weight_are_left_out_also_under_binning():
 def test_regularizers_and_rules(L, lam):
     clean = sinogram(14, half_turn(12), 10.9, 21)
     data = clean + np.random.default_rng(0).normal(0, 0.02, clean.shape)
-    result = pv.solve(pv.Problem(pv.TomographyModel(12, size=14), data, L, lam), None, xtol=1e-4)
+    result = solve_despite_lam(pv.Problem(pv.TomographyModel(12, size=14), data, L, lam), xtol=1e-4)
     assert result.status == "converged" and result.y[0] == pytest.approx(10.9, abs=0.15)
 
 
@@ -159,3 +169,16 @@ def test_bad_problems_are_refused():
     ):
         with pytest.raises(pv.InputError, match=message):
             pv.solve(problem, y0)
+
+
+@pytest.mark.parametrize(("lam", "is_biased"), [(0.1, False), (2.0, True)])
+def test_angles_that_the_penalty_has_biased_get_a_warning(lam, is_biased):
+    rng, angles = np.random.default_rng(1), half_turn(24)
+    errors = rng.uniform(-1, 1, 24)
+    errors -= errors.mean()
+    data = sinogram(32, angles + errors, 23.5, 48) + 0.003 * rng.standard_normal((24, 48))
+    problem = pv.Problem(pv.TomographyModel(angles, "angles", size=32, centre=23.5), data, "gradient", lam)
+    result = solve_despite_lam(problem, xtol=1e-3, backend="numpy")
+    assert result.status == "converged"
+    assert (np.std(result.y - errors) > 0.2 * np.std(errors)) == is_biased
+    assert [each.code for each in result.warnings] == ["depends-on-lam"] * is_biased
