@@ -74,6 +74,7 @@ def module() -> Any:
     return load()
 
 
+@cache
 def index_range() -> np.iinfo:
     """That of PETSc's integers, whose width is fixed at its build. It must be available, and is not started."""
     from mpi4py import MPI  # noqa: F401, I001
