@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,7 @@ def solve(
     checked, group = SolverSettings.checked({"y0": start, **settings}, "solve"), Group(comm)
     if options.backend != "auto" or group.size > 1:
         resolve_backend(options.backend, group.size)
+    fitted = None
     try:
         local = bind(problem, group, checked)
         loop = OuterLoop(local, checked, options.backend, options.diagnostics)
@@ -113,12 +114,16 @@ def solve(
             _prepare_uncertainty(result, result._uncertainty, problem, loop, options.backend)
         if local.is_whole:
             result.x = np.concatenate(group.allgather(result.x))
+        with suppress(ModelError):
+            fitted = problem._fitted(local, loop.state.point.y, loop.state.point.x)
     except ModelError as error:
         verdict, y = verdicts.bad_start(error), np.array(checked.y0)
         names = tuple(problem.model._names(len(y)))
         result = Result(np.empty(0), y, verdict.status, verdict.message, names, warnings=verdict.warnings)
     finally:
         group.release()
+    result.fitted, result.residuals = problem._fit(fitted)
+    result._settings = {**settings, "backend": backend, "bounds": checked.bounds}
     emit_warnings(result, group)
     return result
 

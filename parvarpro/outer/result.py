@@ -72,6 +72,9 @@ class Result:
         The time of the solve.
     schedule, backend : str
         Those that ran, with "auto" resolved.
+    fitted, residuals : numpy.ndarray
+        A(y)x + c(y) and b − fitted, in the shape of b and without the weights. Data of weight 0 have them too. They are
+        NaN if the model could not be evaluated, and None in a pickle from a release without them.
     """
 
     x: np.ndarray
@@ -93,6 +96,10 @@ class Result:
     #: Whether printing, and whether pickling, may work out the standard deviations, at a solve for each parameter.
     _prints_deviations: bool = True
     _pickles_deviations: bool = True
+    fitted: Any = None
+    residuals: Any = None
+    #: The keywords that `solve` was given, with which a profile solves again.
+    _settings: dict[str, Any] | None = None
 
     @property
     def success(self) -> bool:
@@ -148,7 +155,8 @@ class Result:
         """For pickle: the numbers, without the user's functions."""
         wanted = ("y_cov", "degrees_of_freedom", "x_std", "x_cov") if self._pickles_deviations else ()
         computed = {name: getattr(self, name) for name in wanted}
-        return {**vars(self), **computed, "_problem": None, "_uncertainty": None}
+        settings = self._settings and {key: value for key, value in self._settings.items() if not callable(value)}
+        return {**vars(self), **computed, "_problem": None, "_uncertainty": None, "_settings": settings}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

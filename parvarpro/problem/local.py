@@ -12,7 +12,7 @@ from parvarpro.notices import Notice
 from parvarpro.operators.base import Operator
 from parvarpro.parallel.group import Group
 from parvarpro.problem.lam_rules.base import Statistic
-from parvarpro.problem.model import Model
+from parvarpro.problem.model import FittedModel, Model
 from parvarpro.problem.priors import Prior
 
 
@@ -97,6 +97,11 @@ class LocalProblem:
     def shaped(self, flat: np.ndarray) -> np.ndarray:
         """This rank's rows of a vector like the truth, with the channels last."""
         return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])
+
+    def fitted(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A(y)x + c(y) without the weights, laid out like `data`. Collective."""
+        base = self.model.unfitted
+        return (base if base is self.model else FittedModel(base, self.channels, None)).at(y)(x)
 
     def penalty(self, y: np.ndarray) -> float:
         """What the prior and the gauge add to the criterion."""

@@ -39,6 +39,10 @@ class ForwardModel(ABC):
         """Those of the parameters, as far as they are known without a start that can be evaluated."""
         return default_names(count)
 
+    def _like_b(self, values: np.ndarray, shape: tuple[int, ...], channels: int) -> np.ndarray:
+        """This rank's rows of an array like b, which has that shape, from a vector like the bound problem's data."""
+        return values.reshape(channels, -1).T.reshape(-1, *shape[1:])
+
 
 class Problem:
     """The problem min ½‖W(A(y)x + c(y) − b)‖² + ½λ²‖Lx‖², plus a prior on y.
@@ -73,6 +77,9 @@ class Problem:
         If the arrays do not fit together, or hold inf or NaN.
     """
 
+    #: What the user gave where the weight is 0, and b holds zeros.
+    _left_out: np.ndarray = np.empty(0)
+
     def __init__(
         self,
         model: ForwardModel,
@@ -103,6 +110,7 @@ class Problem:
                 raise InputError(f"weights has shape {self.weights.shape}, but b has {self.b.shape}. They must match.")
             if np.any(finite(self.weights, "weights") < 0):
                 raise InputError("weights has negative entries. Give the reciprocals of the standard deviations.")
+            self._left_out = self.b[self.weights == 0]
             self.b[self.weights == 0] = 0.0
         finite(self.b, "b", " To leave data out, give them the weight zero.")
 
@@ -116,6 +124,24 @@ class Problem:
         local.notices += penalty.unused_in_penalty(penalty.lam or 0.0, None if self.L is None else "L")
         local.notices += penalty.unused_noise_level(local.lam)
         return local
+
+    def _given_b(self) -> np.ndarray:
+        """b with the user's own values where the weight is 0."""
+        if self.weights is None or len(self._left_out) != np.count_nonzero(self.weights == 0) or self.weights.all():
+            return self.b
+        given = self.b.copy()
+        given[self.weights == 0] = self._left_out
+        return given
+
+    def _fitted(self, local: LocalProblem, y: np.ndarray, x: np.ndarray) -> Any:
+        """A(y)x + c(y) in the shape of b, from the problem as `_bind` gave it and the solver's x. Collective."""
+        rows = self.model._like_b(local.fitted(y, x), self.b.shape, local.channels)
+        return np.concatenate(local.group.allgather(rows)) if local.is_whole else rows
+
+    def _fit(self, fitted: Any) -> tuple[Any, Any]:
+        """The result's `fitted` and `residuals`. None stands for a fit that could not be evaluated."""
+        fitted = np.full_like(self.b, np.nan) if fitted is None else fitted
+        return fitted, self._given_b() - fitted
 
     def _given_regularizer(self, group: Group, columns: int, size: int) -> Operator | None:
         """L, if it is the user's own, for an x with `size` entries of which this rank holds `columns`."""

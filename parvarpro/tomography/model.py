@@ -86,6 +86,12 @@ class TomographyModel(ForwardModel):
         scan = Scan.of(self._settings, problem.b.shape)
         return scan.y_of(scan.nominal)
 
+    def _like_b(self, values: np.ndarray, shape: tuple[int, ...], channels: int) -> np.ndarray:
+        """Each bin has the fit of its run of bins, and those that binning leaves at the end have none."""
+        binning = self._settings.binning
+        rows = values.reshape(-1, shape[1] // binning).repeat(binning, axis=1)
+        return np.pad(rows, ((0, 0), (0, shape[1] % binning)), constant_values=np.nan)
+
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         scan, truth, weights = Scan.of(self._settings, problem.b.shape), problem.truth, problem.weights
         _check_length(scan, y0, "y0")
