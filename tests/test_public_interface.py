@@ -153,8 +153,8 @@ KEYS = {
     },
 }
 RESULT = (
-    "backend degrees_of_freedom history lam message n_iterations noise_estimate objective parameter_names schedule "
-    "status success wall_seconds warnings x x_cov x_std y y_cov y_std"
+    "backend degrees_of_freedom fitted history lam message n_iterations noise_estimate objective parameter_names "
+    "residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"
 BY_ITERATION = (
