@@ -1,5 +1,6 @@
 """A blur as the solvers see it: a convolution that offers its norm, its preconditioners and its determinant."""
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -39,29 +40,32 @@ class BlurStructure(Structure):
     def norm_bound(self, system: System) -> float | None:
         """A blur and a derivative peak at opposite ends of the spectrum, so their norms do not add up."""
         grid, kernel = self._geometry.data, self._blur.kernel
-        is_low_pass = bool(kernel.terms) or (kernel.is_centrosymmetric and kernel.values.min() >= 0)
+        is_low_pass = bool(kernel.terms) or (grid.ndim < 3 and kernel.is_centrosymmetric and kernel.values.min() >= 0)
         if not (isinstance(system.L, Regularizer) and is_low_pass):
             return None
         down = np.linspace(-np.pi * grid.periodic, np.pi, _SAMPLES[0])
-        across = np.linspace(0, np.pi, _SAMPLES[1]) if grid.ndim == 2 else np.zeros(1)
-        power = self._blur.power(down, across)
+        lines = [np.linspace(0, np.pi, _SAMPLES[1])] * (grid.ndim - 1) or [np.zeros(1)]
+        across = [each.reshape(-1) for each in np.meshgrid(*lines)]
+        power = self._blur.power(down, *across)
         power *= system.A.norm_bound() ** 2 / power.max()
-        return math.sqrt((power + system.lam**2 * system.L.symbol_bound(down, across)).max())
+        return math.sqrt((power + system.lam**2 * system.L.symbol_bound(down, *across)).max())
 
     def dominant_vector(self) -> np.ndarray:
         """The smoothest scene that the boundary allows."""
         geometry, scene = self._geometry, self._geometry.scene
         if geometry.boundary in ("periodic", "reflect"):
             return np.ones(scene.slab_size)
-        down = (np.arange(scene.start, scene.stop) + 1 - geometry.margins[0]) / (geometry.data.shape[0] + 1)
-        across = (np.arange(scene.width) + 1 - geometry.margins[1]) / (geometry.data.width + 1)
-        return np.outer(np.sin(np.pi * down.clip(0, 1)), np.sin(np.pi * across.clip(0, 1))).reshape(-1)
+        places = (np.arange(scene.start, scene.stop), *map(np.arange, scene.slab_axes[1:]))
+        axes = zip(places, geometry.margins, (geometry.data.shape[0], *geometry.data.slab_axes[1:]), strict=True)
+        arches = (np.sin(np.pi * ((place + 1 - margin) / (length + 1)).clip(0, 1)) for place, margin, length in axes)
+        return functools.reduce(np.multiply.outer, arches).reshape(-1)
 
     def factor_size(self) -> FactorSize:
-        scene, (down, across) = self._geometry.scene, self._blur.kernel.shape
+        scene, sides = self._geometry.scene, self._blur.kernel.shape
+        band = 1 + sum((side - 1) * math.prod(scene.shape[axis + 1 :]) for axis, side in enumerate(sides))
         # Wrapping round doubles the band that a good ordering can reach, and fills as much again.
-        band = ((down - 1) * scene.width + across) * (3 if scene.periodic else 1)
-        return FactorSize(min((2 * down - 1) * (2 * across - 1), scene.size), min(band, scene.size))
+        band *= 3 if scene.periodic else 1
+        return FactorSize(min(math.prod(2 * side - 1 for side in sides), scene.size), min(band, scene.size))
 
     def preconditioners(self, system: System) -> Mapping[str, type[Preconditioner]]:
         return _PRECONDITIONERS if _has_symbol(system) else {}

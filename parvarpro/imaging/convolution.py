@@ -6,6 +6,8 @@ is the "full" convolution with the kernel turned round, whose overhang is then f
 """
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,50 +31,60 @@ class Convolution(Operator):
     def __init__(self, geometry: Geometry, kernel: Kernel, form: str = "matrix-free") -> None:
         data = geometry.data
         if geometry.boundary == "zero":
-            kernel = kernel.cropped((data.shape[0] - 1, data.width - 1))
+            kernel = kernel.cropped([length - 1 for length in (data.shape[0], *data.slab_axes[1:])])
         self.geometry, self.kernel = geometry, kernel
         self.group, self.rows, self.columns = data.group, data.slab_size, geometry.scene.slab_size
         small = data.size * math.prod(kernel.shape) <= _SPARSE_IS_FASTER_BELOW_ENTRIES
         self.assembled = form == "sparse" or (form == "auto" and small)
-        self._pad = max(kernel.radius[1] - geometry.margins[1], 0)
+        #: For each axis but the first, how far the kernel reaches beyond the scene.
+        self._pads = {
+            axis: max(kernel.radius[axis] - geometry.margins[axis], 0) for axis in range(1, len(kernel.shape))
+        }
 
     def _work_space(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The padded slab; its columns that lie in the scene; those that the kernel reaches; and scratch space."""
-        geometry, pad, (down, across) = self.geometry, self._pad, self.kernel.radius
-        rows, columns = geometry.data.slab_shape
-        padded = geometry.buffer(0, (rows + 2 * down, geometry.scene.width + 2 * pad))
-        unreached = geometry.margins[1] + pad - across
-        reached = padded[:, unreached : padded.shape[1] - unreached]
-        scratch = geometry.buffer(1, (rows, columns + 2 * across))
-        return padded, padded[:, pad : pad + geometry.scene.width], reached, scratch
+        geometry, radius, lengths = self.geometry, self.kernel.radius, self.geometry.scene.slab_axes
+        rows, columns = geometry.data.slab_axes[:2]
+        shape = (rows + 2 * radius[0], *(lengths[axis] + 2 * pad for axis, pad in self._pads.items()))
+        scene = reached = padded = geometry.buffer(0, shape)
+        for axis, pad in self._pads.items():
+            unreached = geometry.margins[axis] + pad - radius[axis]
+            scene = scene[_along(axis, slice(pad, shape[axis] - pad))]
+            reached = reached[_along(axis, slice(unreached, shape[axis] - unreached))]
+        return padded, scene, reached, geometry.buffer(1, (rows, columns + 2 * radius[1]))
 
-    def _side_strips(self) -> list[tuple[slice, np.ndarray]]:
-        """Strips of the padding, each showing any column of the scene at most once, and those columns."""
-        pad, width = self._pad, self.geometry.scene.width
-        starts = [*range(-math.ceil(pad / width) * width, 0, width), *range(width, width + pad, width)]
-        strips = [np.arange(max(start, -pad), min(start + width, width + pad)) for start in starts]
-        return [
-            (slice(strip[0] + pad, strip[-1] + 1 + pad), boundary_sources(strip, width, self.geometry.boundary))
-            for strip in strips
-        ]
+    @cached_property
+    def _side_strips(self) -> list[tuple[tuple[Any, ...], tuple[Any, ...]]]:
+        """Strips of the padding, each showing any column of the scene at most once, and those columns.
+
+        The strips of a later axis copy those of an earlier one, which fills the corners.
+        """
+        pairs = []
+        for axis, pad in self._pads.items():
+            width = self.geometry.scene.slab_axes[axis]
+            for start in (*range(-math.ceil(pad / width) * width, 0, width), *range(width, width + pad, width)):
+                strip = np.arange(max(start, -pad), min(start + width, width + pad))
+                sources = pad + boundary_sources(strip, width, self.geometry.boundary)
+                pairs.append((_along(axis, slice(strip[0] + pad, strip[-1] + 1 + pad)), _along(axis, sources)))
+        return pairs
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         geometry = self.geometry
         padded, scene, reached, scratch = self._work_space()
         geometry.halo(self.kernel.radius[0]).fill(x.reshape(geometry.scene.slab_shape), scene)
-        for strip, sources in self._side_strips():
-            padded[:, strip] = 0.0 if geometry.boundary == "zero" else scene[:, sources]
-        self.kernel.convolve(reached, out.reshape(geometry.data.slab_shape), scratch)
+        for strip, sources in self._side_strips:
+            padded[strip] = 0.0 if geometry.boundary == "zero" else padded[sources]
+        self.kernel.convolve(reached, out.reshape(geometry.data.slab_axes), scratch)
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
         geometry = self.geometry
         padded, scene, reached, scratch = self._work_space()
         if reached.shape != padded.shape:
             padded[:] = 0.0
-        self.kernel.convolve(u.reshape(geometry.data.slab_shape), reached, scratch, adjoint=True)
+        self.kernel.convolve(u.reshape(geometry.data.slab_axes), reached, scratch, adjoint=True)
         if geometry.boundary != "zero":
-            for strip, sources in self._side_strips():
-                scene[:, sources] += padded[:, strip]
+            for strip, sources in self._side_strips:
+                padded[sources] += padded[strip]
         geometry.halo(self.kernel.radius[0]).fold(scene, out.reshape(geometry.scene.slab_shape))
 
     def entry_count(self) -> int:
@@ -83,17 +95,17 @@ class Convolution(Operator):
         if not self.rows:
             return sp.csr_array((0, scene.size))
         integers = index_type(max(scene.size, self.entry_count()))
-        (down, across), (top, left) = self.kernel.radius, geometry.margins
-        rows = np.arange(geometry.data.start - down, geometry.data.stop + down) + top
-        columns = np.arange(-across, geometry.data.width + across) + left
-        rows = boundary_sources(rows, scene.shape[0], geometry.boundary)[:, None]
-        columns = boundary_sources(columns, scene.width, geometry.boundary)
-        numbers = np.where((rows < 0) | (columns < 0), -1, rows * scene.width + columns).astype(integers)
-        windows = sliding_window_view(numbers, self.kernel.shape)
+        firsts = np.add(geometry.margins, [geometry.data.start] + [0] * len(self._pads)) - self.kernel.radius
+        counts = np.add(geometry.data.slab_axes, self.kernel.shape) - 1
+        numbers = np.zeros((), int)
+        for first, count, length in zip(firsts, counts, (scene.shape[0], *scene.slab_axes[1:]), strict=True):
+            sources = boundary_sources(np.arange(first, first + count), length, geometry.boundary)
+            numbers = np.where((numbers[..., None] < 0) | (sources < 0), -1, numbers[..., None] * length + sources)
+        windows = sliding_window_view(numbers.astype(integers), self.kernel.shape)
         inside = windows >= 0
         pointers = np.zeros(self.rows + 1, integers)
-        np.cumsum(np.count_nonzero(inside, axis=(2, 3)), out=pointers[1:])
-        entries = np.broadcast_to(self.kernel.values[::-1, ::-1], windows.shape)[inside]
+        np.cumsum(np.count_nonzero(inside.reshape(self.rows, -1), axis=1), out=pointers[1:])
+        entries = np.broadcast_to(np.flip(self.kernel.values), windows.shape)[inside]
         matrix = sp.csr_array((entries, windows[inside], pointers), shape=(self.rows, scene.size))
         if geometry.boundary != "zero":
             matrix.sum_duplicates()
@@ -103,8 +115,8 @@ class Convolution(Operator):
         kernel, piling = self.kernel, 1
         if self.geometry.boundary in ("reflect", "unknown") and not kernel.is_mirror_symmetric:
             # Reflection piles a kernel's weight up at an edge, at most twofold for each axis. A half turn's symmetry
-            # lets that happen in the corners only, and once.
-            piling = 2 if kernel.is_centrosymmetric else 2**self.geometry.data.ndim
+            # halves that.
+            piling = 2 ** max(self.geometry.data.ndim - kernel.is_centrosymmetric, 1)
         return np.abs(kernel.values).sum() * math.sqrt(piling)
 
     def distance_bound(self, other: Operator) -> float:
@@ -113,13 +125,16 @@ class Convolution(Operator):
         radius = np.maximum(self.kernel.radius, other.kernel.radius)
         difference = np.zeros(2 * radius + 1)
         for sign, kernel in ((1, self.kernel), (-1, other.kernel)):
-            top, left = radius - kernel.radius
-            difference[top : top + kernel.shape[0], left : left + kernel.shape[1]] += sign * kernel.values
+            difference += sign * np.pad(kernel.values, (radius - kernel.radius)[:, None])
         return Convolution(self.geometry, Kernel(difference)).norm_bound()
 
-    def power(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    def power(self, *frequencies: np.ndarray) -> np.ndarray:
         """The symbol of AᵀA: exact for the periodic boundary, and for mirror-symmetric kernels under reflection."""
-        return self.kernel.power(down, across, self.geometry.data.periodic)
+        return self.kernel.mean_power(frequencies, self.geometry.data.periodic)
+
+
+def _along(axis: int, index: Any) -> tuple[Any, ...]:
+    return (*[slice(None)] * axis, index)
 
 
 def unweighted(operator: Operator) -> tuple[Convolution, np.ndarray | None]:

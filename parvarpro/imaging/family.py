@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.files import read_array
 from parvarpro.files.functions import as_function
 from parvarpro.imaging.blur import Blur
-from parvarpro.imaging.geometry import Geometry, data_grid
+from parvarpro.imaging.geometry import Geometry, blurred_axes
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.psf.families import PSFS
@@ -18,12 +18,16 @@ from parvarpro.imaging.psf.measured import MeasuredPsf, Measurement
 from parvarpro.imaging.psf.user import FunctionPsf
 from parvarpro.imaging.settings import BlurSettings, PsfSettings, is_file, is_function
 from parvarpro.notices import Notice
+from parvarpro.operators.grid import Grid
 from parvarpro.parallel.group import Group
 from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.parameters import default_names, format_vector, free_parameters
 from parvarpro.problem.problem import Box
 
 Settings = TypeVar("Settings", bound=PsfSettings)
+
+# A last axis so many times shorter than both others holds spectral bands, unless the PSF is one for volumes.
+_THINNESS = 2
 
 
 class BlurFamily(Model):
@@ -93,16 +97,34 @@ def make_psf(settings: BlurSettings, shape: tuple[int, ...], box: Box | None = N
             function, free_parameters(names, *box), shape, normalization, settings.psf_radius, is_default
         )
     if isinstance(psf, str):
+        if len(shape) == 3 and not PSFS[psf].suits_volumes:
+            raise InputError(
+                f'Data of shape {shape} are a volume, for which psf = "{psf}" has no form. Use "axial-gaussian", or a '
+                "measured PSF. If the last axis holds channels, say so with BlurModel(channels=True)."
+            )
         return PSFS[psf](shape, normalization, settings.psf_radius)
     return MeasuredPsf(
         psf if isinstance(psf, Measurement) else Measurement(np.array(psf), "array"), shape, normalization
     )
 
 
-def blur_family(group: Group, shape: tuple[int, ...], settings: BlurSettings, box: Box | None = None) -> BlurFamily:
-    """The model for data of this shape."""
-    grid = data_grid(group, shape, settings.boundary == "periodic")
+def _blurred_shape(shape: tuple[int, ...], psf: Any, channels: bool | None) -> tuple[int, ...]:
+    """The shape without its axis of channels, if it has one."""
+    if len(shape) == 3 and channels is None:
+        axes = np.ndim(psf.values if isinstance(psf, Measurement) else psf)
+        needs_volume = axes == 3 or psf == "axial-gaussian"
+        is_thin = _THINNESS * shape[2] <= min(shape[:2])
+        channels = blurred_axes(shape) == 2 or (is_thin and not needs_volume)
+    return shape[:2] if channels else shape
+
+
+def blur_family(
+    group: Group, shape: tuple[int, ...], settings: BlurSettings, box: Box | None = None, channels: bool | None = None
+) -> BlurFamily:
+    """The model for data of this shape. `channels` says whether a third axis holds channels, if that is known."""
     with group.agreeing():
+        settings = with_psf_loaded(settings, Path())
+        grid = Grid.split(group, _blurred_shape(shape, settings.psf, channels), settings.boundary == "periodic")
         psf = make_psf(settings, grid.shape, box)
     return BlurFamily(Geometry(grid, settings.boundary, settings.margin), psf, settings.operator)
 

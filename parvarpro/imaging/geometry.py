@@ -3,25 +3,37 @@
 Under the boundary "unknown", x lives on a grid with a margin around the data, and is reflected beyond that margin.
 """
 
+import math
+
 import numpy as np
 
 from parvarpro.operators.grid import Grid, boundary_sources
 from parvarpro.parallel.exchange import Halo
 from parvarpro.parallel.group import Group
 
+#: A last axis of up to this length holds colours. A longer one is the third axis of a volume.
+MOST_COLOURS = 4
+_AXES = {1: ("index",), 2: ("row", "column", "channel"), 3: ("plane", "row", "column")}
+
+
+def blurred_axes(shape: tuple[int, ...]) -> int:
+    """1 for a signal, 2 for an image with or without colours, and 3 for a volume."""
+    return 2 if len(shape) == 3 and shape[2] <= MOST_COLOURS else len(shape)
+
 
 def data_grid(group: Group, shape: tuple[int, ...], periodic: bool = False) -> Grid:
-    """That of a signal, an image, or an image with its channels last."""
-    return Grid.split(group, shape[:2], periodic)
+    """That of a signal, an image, an image with its colours last, or a volume."""
+    return Grid.split(group, shape[: blurred_axes(shape)], periodic)
 
 
-def channel_count(shape: tuple[int, ...]) -> int:
-    return shape[2] if len(shape) == 3 else 1
+def channel_count(shape: tuple[int, ...], axes: int | None = None) -> int:
+    """`axes` is the number of blurred axes, if the shape does not tell it."""
+    return math.prod(shape[axes or blurred_axes(shape) :])
 
 
-def axis_names(shape: tuple[int, ...]) -> dict[str, int]:
+def axis_names(shape: tuple[int, ...], axes: int | None = None) -> dict[str, int]:
     """The axes of such data, as a dataset names them."""
-    return dict(zip(("index",) if len(shape) == 1 else ("row", "column", "channel"), shape, strict=False))
+    return dict(zip(_AXES[axes or blurred_axes(shape)], shape, strict=False))
 
 
 class Geometry:
@@ -30,7 +42,7 @@ class Geometry:
     def __init__(self, data: Grid, boundary: str, margin: int = 0) -> None:
         self.data, self.boundary = data, boundary
         self.margin = margin if boundary == "unknown" else 0
-        self.margins = (self.margin, self.margin if data.ndim == 2 else 0)
+        self.margins = (self.margin,) * data.ndim + (0,) * (data.ndim == 1)
         self.scene = data.extended(self.margin)
         self._halos: dict[int, Halo] = {}
         self._buffers = [np.empty(0), np.empty(0)]
@@ -45,23 +57,24 @@ class Geometry:
             self._halos[radius] = self.scene.halo(first, last, self.boundary)
         return self._halos[radius]
 
-    def buffer(self, number: int, shape: tuple[int, int]) -> np.ndarray:
-        size = shape[0] * shape[1]
+    def buffer(self, number: int, shape: tuple[int, ...]) -> np.ndarray:
+        size = math.prod(shape)
         if self._buffers[number].size < size:
             self._buffers[number] = np.empty(size)
         return self._buffers[number][:size].reshape(shape)
 
     def visible(self, x: np.ndarray) -> np.ndarray:
         """The part of this rank's x, or of each of its channels, that lies under the data."""
-        top, left = self.data.start + self.margin - self.scene.start, self.margins[1]
-        rows, columns = self.data.slab_shape
-        channels = x.reshape(-1, *self.scene.slab_shape) if x.size else x.reshape(1, 0, self.scene.width)
-        return channels[:, top : top + rows, left : left + columns].reshape(-1)
+        corner = (self.data.start + self.margin - self.scene.start, *self.margins[1:])
+        inner = (slice(first, first + length) for first, length in zip(corner, self.data.slab_axes, strict=True))
+        return x.reshape(-1 if x.size else 1, *self.scene.slab_axes)[(slice(None), *inner)].reshape(-1)
 
     def continued(self, values: np.ndarray) -> np.ndarray:
         """Values on the data's grid, reflected into the margin."""
         if not self.margin:
             return values
         halo = self.data.halo(self.scene.start - self.margin, self.scene.stop - self.margin, "reflect")
-        columns = boundary_sources(np.arange(self.scene.width) - self.margins[1], self.data.width, "reflect")
-        return halo.read(values.reshape(self.data.slab_shape))[:, columns].reshape(-1)
+        slab = halo.read(values.reshape(self.data.slab_shape)).reshape(halo.rows, *self.data.slab_axes[1:])
+        for axis, length in enumerate(self.data.shape[1:], start=1):
+            slab = slab.take(boundary_sources(np.arange(-self.margin, length + self.margin), length, "reflect"), axis)
+        return slab.reshape(-1)

@@ -1,5 +1,7 @@
 """Convolution kernels, and the fast ways to apply them to a padded slab."""
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,54 +19,60 @@ _ROUNDING = 1e-12
 class Kernel:
     """A kernel k with odd sides, whose centre is the offset zero. That of a signal has one column.
 
-    It acts as (k ∗ x)[i] = Σ_j k[j] x[i − j], so that a point becomes a copy of k. `terms` are pairs (down, across) of
-    symmetric vectors whose outer products sum to it, where it is separable in that way.
+    It acts as (k ∗ x)[i] = Σ_j k[j] x[i − j], so that a point becomes a copy of k. `terms` hold a symmetric vector for
+    each axis, and their outer products sum to it, where it is separable in that way.
     """
 
-    def __init__(self, values: np.ndarray | None = None, terms: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
+    def __init__(self, values: np.ndarray | None = None, terms: Sequence[tuple[np.ndarray, ...]] = ()) -> None:
         self.terms, self._values = terms, values
-        self.shape = (len(terms[0][0]), len(terms[0][1])) if values is None else values.shape
-        self.radius = (self.shape[0] // 2, self.shape[1] // 2)
+        self.shape = tuple(map(len, terms[0])) if values is None else values.shape
+        self.radius = tuple(side // 2 for side in self.shape)
         self._transforms: dict[tuple[tuple[int, ...], bool], np.ndarray] = {}
 
     @property
     def values(self) -> np.ndarray:
         if self._values is None:
-            self._values = np.sum([np.outer(down, across) for down, across in self.terms], axis=0)
+            self._values = np.sum([functools.reduce(np.multiply.outer, term) for term in self.terms], axis=0)
         return self._values
 
     @cached_property
     def spreads(self) -> list[float]:
-        """Its root mean square distances from the centre, down and across."""
-        profiles = zip(self.radius, (np.abs(self.values).sum(axis=axis) for axis in (1, 0)), strict=True)
+        """Its root mean square distances from the centre, along each axis."""
+        sizes = np.abs(self.values)
+        profiles = ((r, sizes.swapaxes(0, axis).reshape(2 * r + 1, -1).sum(1)) for axis, r in enumerate(self.radius))
         return [math.sqrt(np.average(np.arange(-r, r + 1) ** 2, weights=profile)) for r, profile in profiles]
 
     @cached_property
     def is_centrosymmetric(self) -> bool:
         """Whether a half turn leaves it unchanged, so that its Fourier transform is real."""
-        return bool(self.terms) or np.ptp(self.values - self.values[::-1, ::-1]) <= _ROUNDING
+        return bool(self.terms) or np.ptp(self.values - np.flip(self.values)) <= _ROUNDING
 
     @cached_property
     def is_mirror_symmetric(self) -> bool:
-        """Whether flipping either axis does, so that cosines diagonalize it under reflection."""
-        return bool(self.terms) or (self.is_centrosymmetric and np.ptp(self.values - self.values[::-1]) <= _ROUNDING)
+        """Whether flipping any axis does, so that cosines diagonalize it under reflection."""
+        changes = (np.ptp(self.values - np.flip(self.values, axis)) for axis in range(len(self.shape) - 1))
+        return bool(self.terms) or (self.is_centrosymmetric and max(changes) <= _ROUNDING)
 
     def trimmed(self, share: float) -> "Kernel":
         """Without the outer entries that are below this share of the largest."""
         places = np.argwhere(np.abs(self.values) > share * np.abs(self.values).max())
-        down, across = np.abs(places - self.radius).max(axis=0, initial=0).tolist()
-        return self.cropped((down, across))
+        return self.cropped(np.abs(places - self.radius).max(axis=0, initial=0).tolist())
 
-    def cropped(self, radius: tuple[int, int]) -> "Kernel":
-        if self.radius[0] <= radius[0] and self.radius[1] <= radius[1]:
+    def cropped(self, radius: Sequence[int]) -> "Kernel":
+        if np.less_equal(self.radius, radius).all():
             return self
-        rows, columns = (slice(max(r - new, 0), r + new + 1) for r, new in zip(self.radius, radius, strict=True))
+        kept = tuple(slice(max(r - new, 0), r + new + 1) for r, new in zip(self.radius, radius, strict=True))
         if self.terms:
-            return Kernel(terms=[(down[rows], across[columns]) for down, across in self.terms])
-        return Kernel(self.values[rows, columns])
+            return Kernel(terms=[tuple(taps[part] for taps, part in zip(t, kept, strict=True)) for t in self.terms])
+        return Kernel(self.values[kept])
 
-    def powers(self, down: np.ndarray, across: np.ndarray) -> list[np.ndarray]:
-        """|k̂(ω₁, ω₂)|² on a table of frequencies, followed by |k̂(−ω₁, ω₂)|² where that differs."""
+    def powers(self, down: np.ndarray, across: np.ndarray, *further: np.ndarray) -> list[np.ndarray]:
+        """|k̂(ω₁, ω₂)|² on a table of frequencies, followed by |k̂(−ω₁, ω₂)|² where that differs.
+
+        A volume has a `further` frequency for each column of the table, and up to three mirror images.
+        """
+        if further:
+            return self._powers_of_volume((down, across, *further))
         phases = [np.outer(w, np.arange(-r, r + 1)) for w, r in zip((down, across), self.radius, strict=True)]
         cosines = [np.cos(phase) for phase in phases]
         if self.terms:
@@ -87,12 +95,35 @@ class Kernel:
 
     def power(self, down: np.ndarray, across: np.ndarray, periodic: bool) -> np.ndarray:
         """The symbol of AᵀA. A cosine stands for waves of both slants, and gets the mean of theirs."""
-        first, *mirrored = self.powers(down, across)
-        return first if periodic or not mirrored else (first + mirrored[0]) / 2
+        return self.mean_power((down, across), periodic)
+
+    def mean_power(self, frequencies: Sequence[np.ndarray], periodic: bool) -> np.ndarray:
+        """`power` for any number of axes."""
+        first, *mirrored = self.powers(*frequencies)
+        return first if periodic or not mirrored else sum(mirrored, first) / (1 + len(mirrored))
+
+    def _powers_of_volume(self, frequencies: Sequence[np.ndarray]) -> list[np.ndarray]:
+        # The columns of the table repeat a few frequencies of each further axis.
+        (rows, at_rows), (columns, at_columns) = (np.unique(each, return_inverse=True) for each in frequencies[1:])
+        pairs = zip((frequencies[0], rows, columns), self.radius, strict=True)
+        phases = [np.outer(w, np.arange(-r, r + 1)) for w, r in pairs]
+        if self.terms:
+            down, first, second = (
+                np.cos(phase) @ np.transpose(taps)
+                for phase, taps in zip(phases, zip(*self.terms, strict=True), strict=True)
+            )
+            return [(down @ (first[at_rows] * second[at_columns]).T) ** 2]
+        powers = []
+        for signs in [(1, 1)] if self.is_mirror_symmetric else itertools.product((1, -1), repeat=2):
+            table = self.values
+            for sign, phase in zip((*signs, 1), phases, strict=True):
+                table = np.tensordot(table, np.exp(-1j * sign * phase), (0, 1))
+            powers.append(np.abs(table[:, at_rows, at_columns]) ** 2)
+        return powers
 
     @cached_property
-    def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(_toeplitz_block(down), _toeplitz_block(across)) for down, across in self.terms]
+    def _blocks(self) -> list[tuple[np.ndarray, ...]]:
+        return [tuple(map(_toeplitz_block, term)) for term in self.terms]
 
     def convolve(self, source: np.ndarray, out: np.ndarray, scratch: np.ndarray, adjoint: bool = False) -> None:
         """The "valid" convolution of a padded array; or its adjoint, the "full" one with the kernel turned round.
@@ -101,7 +132,9 @@ class Kernel:
         """
         if min(source.size, out.size) == 0:
             out[:] = 0.0
-        elif self.shape[1] == 1 and source.shape[1] == 1 and self.shape[0] < _FFT_FROM_TAPS:
+        elif self.terms and source.ndim == 3:
+            out[:] = sum(_slide_all_axes(blocks, source, out.shape) for blocks in self._blocks)
+        elif source.ndim == 2 and self.shape[1] == 1 and source.shape[1] == 1 and self.shape[0] < _FFT_FROM_TAPS:
             out[:, 0] = np.convolve(source[:, 0], self._turned(adjoint)[:, 0], "full" if adjoint else "valid")
         elif self.terms and source.shape[1] > 1:
             self._convolve_separably(source, out, scratch, *self._blocks[0])
@@ -113,7 +146,7 @@ class Kernel:
             self._convolve_by_fft(source, out, adjoint and not self.is_centrosymmetric)
 
     def _turned(self, is_turned: bool) -> np.ndarray:
-        return self.values[::-1, ::-1] if is_turned else self.values
+        return np.flip(self.values) if is_turned else self.values
 
     @staticmethod
     def _convolve_separably(
@@ -129,14 +162,14 @@ class Kernel:
     def _convolve_by_fft(self, source: np.ndarray, out: np.ndarray, is_turned: bool) -> None:
         from scipy import fft
 
-        axes = (0, 1) if max(source.shape[1], out.shape[1]) > 1 else (0,)
+        axes = (0,) if source.shape[1:] == out.shape[1:] == (1,) else tuple(range(source.ndim))
         shape = tuple(fft.next_fast_len(max(source.shape[axis], out.shape[axis]), real=True) for axis in axes)
         if (shape, is_turned) not in self._transforms:
             self._transforms[shape, is_turned] = fft.rfftn(self._turned(is_turned), shape, axes)
         spectrum = fft.rfftn(source, shape, axes)
         spectrum *= self._transforms[shape, is_turned]
-        top, left = (max(source.shape[axis] - out.shape[axis], 0) for axis in (0, 1))
-        out[:] = fft.irfftn(spectrum, shape, axes, overwrite_x=True)[top : top + len(out), left : left + out.shape[1]]
+        kept = (slice(max(old - new, 0), max(old, new)) for old, new in zip(source.shape, out.shape, strict=True))
+        out[:] = fft.irfftn(spectrum, shape, axes, overwrite_x=True)[tuple(kept)]
 
 
 def _toeplitz_block(taps: np.ndarray) -> np.ndarray:
@@ -144,6 +177,15 @@ def _toeplitz_block(taps: np.ndarray) -> np.ndarray:
     block = np.zeros((_BLOCK, _BLOCK + len(taps) - 1))
     block[np.arange(_BLOCK)[:, None], np.arange(_BLOCK)[:, None] + np.arange(len(taps))] = taps
     return block
+
+
+def _slide_all_axes(blocks: Sequence[np.ndarray], source: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Each pass convolves along the first axis and makes it the last, so that all passes read whole rows."""
+    for block, length in zip(blocks, shape, strict=True):
+        passed = np.empty((*source.shape[1:], length))
+        _slide(block, source.reshape(len(source), -1), passed.reshape(-1, length).T)
+        source = passed
+    return source
 
 
 def _slide(block: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:

@@ -35,10 +35,13 @@ _COLLAPSE = Collapse(
 
 
 class BlurModel(ForwardModel):
-    """Convolution of a signal or an image with a point-spread function, whose parameters are y.
+    """Convolution of a signal, an image or a volume with a point-spread function, whose parameters are y.
 
     Parameters
     ----------
+    channels : bool, optional
+        Whether the last of three axes holds channels, which share a blur, or belongs to a volume. By default it holds
+        channels if it is at most 4 long; or at most half as long as both others, unless the PSF is one for volumes.
     {keys}
 
     Notes
@@ -55,7 +58,10 @@ class BlurModel(ForwardModel):
 
     _data_axes = 3
 
-    def __init__(self, psf: Any = "gaussian", **settings: Any) -> None:
+    def __init__(self, psf: Any = "gaussian", *, channels: bool | None = None, **settings: Any) -> None:
+        if not isinstance(channels, bool | np.bool_ | None):
+            raise InputError(f"BlurModel: channels = {channels!r} is not valid. It must be True or False.")
+        self._channels = channels
         self._settings = BlurSettings.checked({"psf": psf, **settings}, "BlurModel")
         self._has_parameters = is_function(psf) or self._settings.psf in PSFS
         # Now, since a name is relative to the folder in which the model is made.
@@ -65,14 +71,19 @@ class BlurModel(ForwardModel):
         shape = problem.b.shape
         if problem.truth is not None and problem.truth.shape != shape:
             raise InputError(f"truth has shape {problem.truth.shape}, but b has {shape}. They must be equal.")
-        family = blur_family(group, shape, self._settings, box)
+        if self._channels and len(shape) < 3:
+            raise InputError(
+                f"b has shape {shape}, but channels=True needs an image with its channels on a third axis."
+            )
+        family = blur_family(group, shape, self._settings, box, self._channels)
+        channels = channel_count(shape, family.geometry.data.ndim)
         check_kernel(family, y0)
         scene, penalty = family.geometry.scene, problem._penalty()
 
         def own(array: np.ndarray | None) -> np.ndarray | None:
             if array is None:
                 return None
-            return flattened(family.geometry.data.own(np.broadcast_to(array.T, shape[::-1]).T), channel_count(shape))
+            return flattened(family.geometry.data.own(np.broadcast_to(array.T, shape[::-1]).T), channels)
 
         data, L = np.asarray(own(problem.b)), problem._given_regularizer(group, scene.slab_size, scene.size)
         local = blur_problem(family, shape, penalty, data, own(problem.truth), problem.prior, own(problem.weights), L)
@@ -100,14 +111,14 @@ def blur_problem(
     own_regularizer: Operator | None = None,
 ) -> LocalProblem:
     """`shape` is that of the whole data; `data`, `truth` and `weights` are this rank's part, flattened."""
-    geometry, group, channels = family.geometry, family.group, channel_count(shape)
+    geometry, group, channels = family.geometry, family.group, channel_count(shape, family.geometry.data.ndim)
     regularizer = own_regularizer or _regularizer(family, penalty, truth, channels)
     local = LocalProblem(
         model=family if channels == 1 else FittedModel(family, channels, None),
         data=data,
         regularizer=regularizer,
         lam=0.0 if regularizer is None else penalty.lam or 0.0,
-        x_axes=axis_names(shape),
+        x_axes=axis_names(shape, geometry.data.ndim),
         observations=geometry.data.size * channels,
         channels=channels,
         truth=truth,

@@ -24,10 +24,13 @@ def _as_psf(value: Any) -> Any:
         return value
     array = np.asarray(value)
     is_real = array.dtype.kind in "biuf" and not np.ma.is_masked(value)
-    if not (is_real and array.size and array.ndim in (1, 2) and np.isfinite(array).all()):
+    if not (is_real and array.size and array.ndim in (1, 2, 3) and np.isfinite(array).all()):
         raise ValueError("not a kernel")
-    rows = array.astype(float).tolist()
-    return tuple(rows if array.ndim == 1 else map(tuple, rows))
+    return _nested(array.astype(float))
+
+
+def _nested(array: np.ndarray) -> tuple[Any, ...]:
+    return tuple(array.tolist() if array.ndim == 1 else map(_nested, array))
 
 
 def _as_names(value: Any) -> tuple[str, ...]:
@@ -53,7 +56,7 @@ class PsfSettings(Table):
         "gaussian",
         _as_psf,
         f'one of {listed(PSFS)}; a function f(offsets, y), which a study names as "file.py:name"; or a measured '
-        "kernel, as a vector or table of finite numbers or as the name of its file",
+        "kernel, as a vector, table or stack of finite numbers or as the name of its file",
         meaning="The point-spread function.",
     )
     psf_radius: int = integer(

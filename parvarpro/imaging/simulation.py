@@ -22,10 +22,11 @@ def blurred(
     if factor == 1:
         return Convolution(Geometry(grid, boundary), kernel) @ truth
     fine = Grid(grid.group, tuple(factor * length for length in grid.shape), factor * grid.row_offsets, grid.periodic)
-    across = factor if grid.ndim == 2 else 1
-    sharp = scene(fine) if scene else truth.reshape(grid.slab_shape).repeat(factor, axis=0).repeat(across, axis=1)
+    factors = (factor,) * grid.ndim + (1,) * (grid.ndim == 1)
+    sharp = scene(fine) if scene else np.kron(truth.reshape(grid.slab_axes), np.ones(factors))
     finer = family.psf.kernels(y, factor, derivatives=False)[0]
     image = (Convolution(Geometry(fine, boundary), finer) @ sharp.reshape(-1)) * (
         kernel.values.sum() / finer.values.sum()
     )
-    return image.reshape(grid.slab_shape[0], factor, grid.width, across).mean(axis=(1, 3)).reshape(-1)
+    cells = image.reshape(np.column_stack([grid.slab_axes, factors]).reshape(-1))
+    return cells.mean(axis=tuple(range(1, cells.ndim, 2))).reshape(-1)

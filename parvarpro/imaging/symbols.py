@@ -44,7 +44,7 @@ class Symbols(Diagonalization):
         return is_even and family.geometry.is_diagonalized(is_symmetric)
 
     def _blur_symbols(self, y: np.ndarray) -> np.ndarray:
-        """One, or two where a cosine stands for waves of both slants, which the blur treats differently."""
+        """One, or more where a cosine stands for waves of several slants, which the blur treats differently."""
         if self._blur[0] != y.tobytes():
             powers = self._family.kernel(y).powers(*self.transform.frequencies)
             self._blur = y.tobytes(), np.array(powers[:1] if self._family.geometry.data.periodic else powers)

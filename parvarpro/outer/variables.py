@@ -24,6 +24,7 @@ LONG_NAMES = {
     "parameter": "name of the parameter",
     "iteration": "number of steps taken",
     "index": "entry of x",
+    "plane": "plane of the volume",
     "row": "row of the image",
     "column": "column of the image",
     "channel": "channel",

@@ -95,16 +95,17 @@ class Halo:
         self._gather = RowGather(group, offsets, width, sources[self._fetched])
 
     def fill(self, local: np.ndarray, window: np.ndarray) -> None:
-        window[self._inside] = local[self._own]
+        """`local` is a (rows, width) array. The rows of `window` may be unfolded into several axes."""
+        for target, rows in ((self._inside, local[self._own]), (self._fetched, self._gather.fetch(local))):
+            window[target] = rows.reshape(len(rows), *window.shape[1:])
         window[self._blank] = 0.0
-        window[self._fetched] = self._gather.fetch(local)
 
     def fold(self, window: np.ndarray, local: np.ndarray) -> None:
         """The adjoint of `fill`; overwrites `local`."""
         local[: self._own.start] = 0.0
-        local[self._own] = window[self._inside]
+        local.reshape(len(local), *window.shape[1:])[self._own] = window[self._inside]
         local[self._own.stop :] = 0.0
-        self._gather.add_back(window[self._fetched], local)
+        self._gather.add_back(window[self._fetched].reshape(len(self._fetched), local.shape[1]), local)
 
     def read(self, local: np.ndarray) -> np.ndarray:
         window = np.empty((self.rows, local.shape[1]))

@@ -53,7 +53,7 @@ class Problem:
         A(y) and c(y).
     b : array_like
         A vector, or a column for each of several right-hand sides that share y. For a `BlurModel` it is a signal, an
-        image, or an image with its channels last. For a `TomographyModel` it has a row for each view.
+        image, an image with its channels last, or a volume. For a `TomographyModel` it has a row for each view.
     L : matrix, linear operator or str, optional
         The regularizer, or the name of a built-in one: "gradient", "laplacian", "identity", "power-law", "tv",
         "oracle-tv" or "none". By default the identity.

@@ -31,6 +31,7 @@ def by_scipy(scene, kernel, boundary, margin):
 def check_blur(group, name, boundary, shape, seed):
     rng = np.random.default_rng(seed)
     shape = (*shape, 5)[:2] if name == "anisotropic-gaussian" else shape
+    shape = tuple(2 + length % 5 for length in (*shape, 3, 7)[:3]) if name == "axial-gaussian" else shape
     psf = PSFS[name](shape, rng.choice(["unit-sum", "first-row"]), support=6)
     y = psf.of_width(rng.uniform(0.4, 1.4), rng.uniform(-3, 3)) * rng.uniform(0.8, 1.2, len(psf.names))
     geometry = Geometry(uneven_grid(group, shape, rng, boundary == "periodic"), boundary, int(rng.integers(1, 15)))

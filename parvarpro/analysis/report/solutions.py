@@ -27,7 +27,7 @@ _MARKER_SPACING = 0.08
 
 
 def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
-    """One case's array, without the padding that larger cases cause; None if it has none."""
+    """One case's array, without the padding that larger cases cause; None if it has none. Of a volume, one plane."""
     cases = survey.cases
     if name not in cases.dataset:
         return None
@@ -38,6 +38,8 @@ def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
         return None
     others = [tuple(other for other in range(values.ndim) if other != axis) for axis in range(values.ndim)]
     values = values[tuple(slice(np.flatnonzero(present.any(axis=axes))[-1] + 1) for axes in others)]
+    if "plane" in variable.dims:
+        return values[len(values) // 2]
     return values[..., 0] if values.ndim > 1 and values.shape[-1] == 1 else values
 
 
@@ -92,7 +94,8 @@ def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], 
 
 def _which(survey: Survey, number: int, *but: str | None) -> str:
     """A caption's sentence that names a case, but for some dimensions."""
-    return f"For {text}." if (text := survey.case_text(number, *but)) else ""
+    plane = " The middle plane of the volume is shown." * ("plane" in survey.cases.dataset.dims)
+    return (f"For {text}." if (text := survey.case_text(number, *but)) else "") + plane
 
 
 def _channels(values: np.ndarray) -> str:
@@ -140,7 +143,7 @@ def before_and_after(survey: Survey) -> Iterator[Picture]:
     title, like = "Before and after", arrays.get("true x", arrays.get("at the end", arrays["at the start"]))
     caption = f"x at y⁰ and at the last y, both with the final regularization. {_which(survey, number)}"
     if _is_image(survey, like):
-        size = np.linalg.norm(like) if "true x" in arrays else 0.0
+        size = np.linalg.norm(like) if "true x" in arrays and "plane" not in survey.cases.dataset.dims else 0.0
         images = {
             label + (f", error {np.linalg.norm(x - like) / size:.3g}" if size and x is not like else ""): x
             for label, x in arrays.items()

@@ -30,7 +30,7 @@ class BandedBlur(Preconditioner):
 
     def build(self, system: System, norm: float) -> Apply | None:
         blur, weights = unweighted(system.A)
-        if blur.geometry.data.ndim == 2 or not system.has_entries:
+        if blur.geometry.data.ndim > 1 or not system.has_entries:
             return None
         subdomain = self._subdomain = self._subdomain or Subdomain(blur.geometry.scene)
         penalty = None if system.L is None else system.lam**2 * subdomain.penalty_bands(system.L)

@@ -70,9 +70,10 @@ def _shift(blur: Convolution, weights: np.ndarray | None, subdomain: Subdomain) 
     geometry = blur.geometry
     shift: np.ndarray | float = DATA_SHIFT
     if geometry.margin:
-        shift *= np.where(geometry.scene.outer_band(subdomain.positions, [geometry.margin - 2] * 2), _UNSEEN_SHARE, 1)
+        depths = [geometry.margin - 2] * geometry.data.ndim
+        shift *= np.where(geometry.scene.outer_band(subdomain.positions, depths), _UNSEEN_SHARE, 1)
     if weights is not None:
-        smoothing = Kernel(terms=[(_SMOOTHING, _SMOOTHING if geometry.data.ndim == 2 else np.ones(1))])
+        smoothing = Kernel(terms=[(_SMOOTHING,) * geometry.data.ndim + (np.ones(1),) * (geometry.data.ndim == 1)])
         shift *= subdomain.window(local_squares(Convolution(geometry, smoothing), weights)) + _UNSEEN_SHARE
     return shift
 
@@ -84,7 +85,7 @@ def _rough_filter(transform: Transform, grid: Grid, gains: np.ndarray, dtype: ty
     """
     from scipy import fft
 
-    if grid.periodic or grid.ndim == 1 or not 1 / _WIDEST_GAIN < gains.min() <= gains.max() < _WIDEST_GAIN:
+    if grid.periodic or grid.ndim != 2 or not 1 / _WIDEST_GAIN < gains.min() <= gains.max() < _WIDEST_GAIN:
         return lambda v: transform.filter(v, gains)
     kept = 1 + np.flatnonzero(np.abs(gains - 1).max(axis=0) > _NEGLIGIBLE_GAIN).max(initial=0)
     excess = (gains[:, :kept] - 1).astype(dtype)

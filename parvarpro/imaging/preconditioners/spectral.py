@@ -39,9 +39,9 @@ def symbol_of_gram(
     system: System, frequencies: tuple[np.ndarray, ...], periodic: bool, level: float = 1.0
 ) -> np.ndarray:
     """That of MᵀM, with `level` times the mean square of any weights."""
-    (blur, weights), (down, across) = unweighted(system.A), frequencies
-    power = blur.kernel.power(down, across, periodic)
-    return level * mean_square(blur, weights) * power + penalty_symbol(system, down, across)
+    blur, weights = unweighted(system.A)
+    power = blur.kernel.mean_power(frequencies, periodic)
+    return level * mean_square(blur, weights) * power + penalty_symbol(system, *frequencies)
 
 
 class SpectralBlur(Preconditioner):
@@ -64,17 +64,17 @@ class SpectralBlur(Preconditioner):
         def filtered(v: np.ndarray, gains: np.ndarray) -> np.ndarray:
             if grid is scene:
                 return transform.filter(v, gains)
-            padded, own = np.zeros(grid.slab_shape), tuple(map(slice, scene.slab_shape))
-            padded[own] = v.reshape(scene.slab_shape)
-            return transform.filter(padded, gains).reshape(grid.slab_shape)[own].reshape(-1)
+            padded, own = np.zeros(grid.slab_axes), tuple(map(slice, scene.slab_axes))
+            padded[own] = v.reshape(scene.slab_axes)
+            return transform.filter(padded, gains).reshape(grid.slab_axes)[own].reshape(-1)
 
         depths = [margin - spread for margin, spread in zip(blur.geometry.margins, blur.kernel.spreads, strict=True)]
         if system.L is not None and system.group.broadcast(max(depths) >= _UNSEEN_DEPTH):
             # The data do not see the outer margin, so only L holds x there, down to waves as long as it is deep.
             band = np.sin(np.pi / 2 * scene.outer_band(np.arange(scene.start, scene.stop), depths))
-            down, across = transform.frequencies
+            down, *across = transform.frequencies
             shortened = np.minimum(np.hypot(down, _LOWEST_WAVE / max(depths)), np.pi)
-            regions.append((band, np.reciprocal(penalty_symbol(system, shortened, across))))
+            regions.append((band, np.reciprocal(penalty_symbol(system, shortened, *across))))
 
         def precondition(v: np.ndarray) -> np.ndarray:
             terms = (

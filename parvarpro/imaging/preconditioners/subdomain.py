@@ -74,10 +74,9 @@ class Subdomain:
             for target, source in zip(
                 gradient.by_axis(weights), regularizer.base.by_axis(regularizer.weights), strict=True
             ):
-                padded = np.zeros(self._scene.slab_shape)
-                padded[: source.shape[0], : source.shape[1]] = source
-                window = self.window(padded).reshape(self.grid.slab_shape)
-                target[:] = window[: target.shape[0], : target.shape[1]]
+                padded = np.zeros(self._scene.slab_axes)
+                padded[tuple(map(slice, source.shape))] = source
+                target[:] = self.window(padded).reshape(self.grid.slab_axes)[tuple(map(slice, target.shape))]
         if self.grid.periodic and not self._is_whole:
             gradient.by_axis(weights)[0][-1] = 0.0
         rows = Weighted(gradient, weights).sparse()

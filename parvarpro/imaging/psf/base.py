@@ -35,6 +35,8 @@ class Psf(ABC):
 
     #: Whether the profile is that of a signal times itself, so that an image is blurred axis by axis.
     separable = False
+    #: Whether it has a form for volumes.
+    suits_volumes = False
     #: Whether its spectrum falls without ripples.
     is_smooth = True
     #: Whether `support` says where it is cut.
@@ -94,10 +96,10 @@ class Psf(ABC):
     def doubts(self, y: np.ndarray) -> Iterator[Notice]:
         return iter(())
 
-    def offsets(self, radius: int, oversampling: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Those of a kernel's entries: a column down, and a row across."""
+    def offsets(self, radius: int, oversampling: int = 1) -> tuple[np.ndarray, ...]:
+        """Those of a kernel's entries: a column down, a row across, and for a volume a third such line."""
         line = np.arange(-radius, radius + 1) / oversampling
-        return line[:, None], line[None, :] if len(self.shape) == 2 else np.zeros((1, 1))
+        return np.ix_(*[line] * len(self.shape)) if len(self.shape) > 1 else (line[:, None], np.zeros((1, 1)))
 
     def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
         """The kernel followed by its derivatives, on a grid `oversampling` times finer than the pixels."""

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Profile, Psf
 from parvarpro.problem.parameters import Parameter
 
@@ -42,7 +43,7 @@ def _edge(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Gaussian(Psf):
     """exp(−r²/2σ²)."""
 
-    separable = True
+    separable = suits_volumes = True
 
     def describe(self) -> list[Parameter]:
         return [self.length("sigma")]
@@ -56,7 +57,45 @@ class Gaussian(Psf):
         return values, [values * squared / y[0]]
 
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray:
-        return np.array([sigma])
+        return np.full(len(self.names), sigma)
+
+    def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
+        if len(self.shape) < 3:
+            return super().kernels(y, oversampling, derivatives=derivatives)
+        # The entry of y that is the width along each axis.
+        owners, lines = (0, len(y) - 1, len(y) - 1), []
+        for owner, length in zip(owners, self.shape, strict=True):
+            radius = math.ceil(_CUT * y[owner] * oversampling)
+            line = self.profile(y[[owner]], np.arange(-radius, radius + 1) / oversampling, np.zeros(1))
+            lines.append(self.scaled(line, (length,)))
+        # By the product rule, a term for each axis.
+        slopes = [tuple(line[other == axis] for other, line in enumerate(lines)) for axis in range(3)]
+        return [
+            Kernel(terms=[tuple(line[0] for line in lines)]),
+            *(Kernel(terms=[slopes[axis] for axis in range(3) if owners[axis] == j]) for j in range(len(y))),
+        ]
+
+
+class AxialGaussian(Gaussian):
+    """A Gaussian with one σ along a volume's first axis and another across it, as in a microscope's stack of planes.
+
+    See Zhang, Zerubia and Olivo-Marin (2007), "Gaussian approximations of fluorescence microscope point-spread function
+    models".
+    """
+
+    def describe(self) -> list[Parameter]:
+        if len(self.shape) != 3:
+            raise InputError(
+                'psf = "axial-gaussian" needs a volume: three axes, of which the last is longer than 4. '
+                'For a signal or an image, use "gaussian" or "anisotropic-gaussian".'
+            )
+        return [self.length("sigma_axial"), self.length("sigma_lateral")]
+
+    def reach(self, y: np.ndarray) -> float:
+        return _CUT * max(y)
+
+    def width(self, y: np.ndarray) -> float:
+        return float(max(y))
 
 
 class AnisotropicGaussian(Psf):
@@ -163,4 +202,5 @@ PSFS: dict[str, type[Psf]] = {
     "moffat": Moffat,
     "defocus": Defocus,
     "motion": Motion,
+    "axial-gaussian": AxialGaussian,
 }

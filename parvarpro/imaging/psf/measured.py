@@ -15,6 +15,16 @@ from parvarpro.problem.parameters import Parameter
 LEAST_SUM = 1e-6
 # A kernel that peaks in its first entry is wrapped round if its far end is this many times brighter than its centre.
 _WRAPPED_CONTRAST = 10
+_NEEDS = {
+    1: "a signal, which needs a vector",
+    2: "an image, which needs a grey table",
+    3: "a volume, which needs a stack of planes",
+}
+# By the axes of the kernel and of the data.
+_HINTS = {
+    (1, 2): " For a blur along one axis, give a table of one row or one column.",
+    (2, 3): " For a blur within each plane, give the array psf[None].",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +36,9 @@ class Measurement:
 
 
 class MeasuredPsf(Psf):
-    """The image of a point, in any units. Its centre is the entry [rows // 2, columns // 2]."""
+    """The image of a point, in any units. Its centre is the entry [rows // 2, columns // 2], and so for planes."""
 
-    is_smooth = False
+    is_smooth, suits_volumes = False, True
 
     def __init__(self, given: Measurement, shape: tuple[int, ...], normalization: str) -> None:
         super().__init__(shape, normalization)
@@ -36,9 +46,8 @@ class MeasuredPsf(Psf):
         if len(shape) == 1 and values.size == max(values.shape, default=0):
             values = values.reshape(-1, 1)
         elif values.ndim != len(shape):
-            kind = "a signal, which needs a vector" if len(shape) == 1 else "an image, which needs a grey table"
-            hint = " For a blur along one axis, give a table of one row or one column." * (values.ndim == 1)
-            raise InputError(f"The PSF {name} has shape {values.shape}, but the data are {kind}.{hint}")
+            hint = _HINTS.get((values.ndim, len(shape)), "")
+            raise InputError(f"The PSF {name} has shape {values.shape}, but the data are {_NEEDS[len(shape)]}.{hint}")
         # The largest entry as the unit keeps the sums from overflowing.
         padded = np.pad(values / (np.abs(values).max() or 1.0), [(0, 1 - side % 2) for side in values.shape])
         with np.errstate(all="ignore"):
@@ -80,6 +89,5 @@ class MeasuredPsf(Psf):
 
 
 def _is_wrapped(table: np.ndarray) -> bool:
-    rows, columns = table.shape
-    far_end = max(table[-1, 0] * (rows > 1), table[0, -1] * (columns > 1))
-    return table.argmax() == 0 and far_end > _WRAPPED_CONTRAST * table[rows // 2, columns // 2]
+    far_end = max(table.take(-1, axis).flat[0] * (side > 1) for axis, side in enumerate(table.shape))
+    return table.argmax() == 0 and far_end > _WRAPPED_CONTRAST * table[tuple(side // 2 for side in table.shape)]

@@ -1,5 +1,6 @@
 """A user's own point-spread function: `psf = f`, where f(offsets, y) is its profile, on any scale."""
 
+import math
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -29,7 +30,7 @@ _REMEDY = "It must return an array of the shape of offsets[0]."
 class FunctionPsf(Psf):
     """Its derivatives come from finite differences. With `checks_support`, a kernel that is cut short is a doubt."""
 
-    uses_support = True
+    uses_support = suits_volumes = True
     guarantees = Guarantees(balanced_columns=True)
 
     def __init__(
@@ -43,6 +44,8 @@ class FunctionPsf(Psf):
     ) -> None:
         self._function, self._parameters, self._checks_support = function, parameters, checks_support
         self._unpacks = not function.accepts(2)
+        if self._unpacks and len(shape) == 3:
+            raise function.fault("does not take (offsets, y)", "For a volume, define it in that way.")
         if self._unpacks and not function.accepts(3):
             raise function.fault("takes neither (offsets, y) nor (down, across, y)", "Define it in one of those ways.")
         super().__init__(shape, normalization, support)
@@ -60,13 +63,13 @@ class FunctionPsf(Psf):
     def is_mirror_symmetric(self) -> bool:
         return False
 
-    def _values(self, y: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    def _values(self, y: np.ndarray, *lines: np.ndarray) -> np.ndarray:
         function, where, table = (
             self._function,
             f"at y = {format_vector(y)}",
-            np.array(np.broadcast_arrays(down, across)),
+            np.array(np.broadcast_arrays(*lines)),
         )
-        offsets = table if len(self.shape) == 2 else table[..., 0]
+        offsets = table if len(self.shape) > 1 else table[..., 0]
         arguments = list(offsets) if self._unpacks else [offsets[: len(self.shape)]]
         with function.blamed(where), np.errstate(all="ignore"):
             try:
@@ -86,14 +89,14 @@ class FunctionPsf(Psf):
             raise ModelError(f'the psf "{function.name}" has no positive sum {where}')
         return values.reshape(table.shape[1:])
 
-    def profile(self, y: np.ndarray, down: np.ndarray, across: np.ndarray) -> Profile:
+    def profile(self, y: np.ndarray, down: np.ndarray, across: np.ndarray, *further: np.ndarray) -> Profile:
         def column(point: np.ndarray) -> np.ndarray:
-            values = self._values(point, down, across)
+            values = self._values(point, down, across, *further)
             return values.reshape(-1) / values.sum()
 
-        shape = (len(down), across.shape[1])
+        shape = np.broadcast(down, across, *further).shape
         functions = UserFunctions(column, None, None, None, whole=True)
-        model = UserModel(functions, Group(), (shape[0] * shape[1],), self.parameters)
+        model = UserModel(functions, Group(), (math.prod(shape),), self.parameters)
         values, *slopes = (each.operator.to_dense().reshape(shape) for each in (model.at(y), *model.derivatives(y)))
         return values, slopes
 

@@ -8,7 +8,7 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import split_source
 from parvarpro.imaging.family import BlurFamily, blur_family, check_kernel
-from parvarpro.imaging.geometry import channel_count
+from parvarpro.imaging.geometry import blurred_axes, channel_count
 from parvarpro.imaging.model import blur_problem
 from parvarpro.imaging.psf.measured import MeasuredPsf, Measurement
 from parvarpro.imaging.scenes import SCENES
@@ -69,7 +69,8 @@ class BlurSource(Source):
                 settings = settings.model_copy(
                     update={"psf": Measurement(source.rows(0, source.shape[0]), f'"{name}"')}
                 )
-        return blur_family(group, shape, settings, None if y0 is None else case.solver.box(len(y0)))
+        box = None if y0 is None else case.solver.box(len(y0))
+        return blur_family(group, shape, settings, box, channels=blurred_axes(shape) < len(shape))
 
     def check(self, study: Study) -> None:
         refuse_foreign_keys(study, "tomography", ScanStudySettings.model_fields)
@@ -86,6 +87,8 @@ class BlurSource(Source):
                     "Paths are relative to the study file."
                 )
             study.checksums[name] = self.library.file_checksum(name)
+        if len({blurred_axes(self.shape(case.problem)) == 3 for case in study.variants(_SHAPE_KEYS)}) > 1:
+            raise InputError("[problem]: volumes cannot share a dataset with signals or images. Make two studies.")
         for case in study.variants((*_SHAPE_KEYS, "true_y", "oversampling")):
             _check_simulation(case.problem, self._family(case, Group()))
         for case in study.variants((*_SHAPE_KEYS, "regularizer", "lam", "criterion", "preconditioner", "operator")):
@@ -184,7 +187,7 @@ def _check_regularization(case: Case, dimensions: int) -> None:
         "gamg": regularizer != "power-law",
     }
     if not fits.get(solver.preconditioner, True):
-        kind = "a signal" if dimensions == 1 else "an image"
+        kind = "a signal" if dimensions == 1 else "an image or a volume"
         raise InputError(
             f'[solver]: preconditioner = "{solver.preconditioner}" does not suit {kind} with regularizer = '
             f'"{regularizer if is_regularized else "none"}". Use "auto", "spectral" or "none".'

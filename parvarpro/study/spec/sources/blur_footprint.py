@@ -43,7 +43,7 @@ def blur_footprint(
     widest = max((np.array(y) for y in guesses if y is not None and len(y) == len(psf.names)), key=psf.reach)
     reach = math.ceil(psf.reach(widest))
     taps = (2 * reach + 1) ** scene.ndim
-    if taps > _MOST_TAPS:
+    if taps > _MOST_TAPS and not (psf.separable and scene.ndim == 3):
         return _BYTES_A_TAP * taps, "The PSF is too wide: use a smaller y0 or psf_radius."
     regularizer = built_in_regularizer(settings.regularizer, scene, settings.power_law) if resolved_lam(case) else None
     if regularizer is not None and settings.regularizer.endswith("tv"):
@@ -55,7 +55,7 @@ def blur_footprint(
     short, long = (fixed + each * count for fixed, each in (_SHORT_VECTORS, _LONG_VECTORS))
     vectors = channels * (short * system.columns + long * system.rows) * (2 if study.output.diagnostics else 1)
     simulation = _SIMULATION_COPIES * scene.size * settings.oversampling**scene.ndim
-    padding = 2 * reach * (scene.width + 2 * reach * (scene.ndim - 1))
+    padding = 2 * reach * math.prod(length + 2 * reach for length in scene.shape[1:])
     windows = (_SEPARABLE_WINDOWS if psf.separable else _FOURIER_WINDOWS + count) * padding
     needed = _DOUBLE * (windows + max(vectors, simulation) / ranks)
     if case.solver.schedule == "exact":
