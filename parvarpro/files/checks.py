@@ -27,6 +27,14 @@ _MOST_QUOTED = 200
 Shape = tuple[int, ...]
 
 
+class NoSuchArray(InputError):
+    """A name, or the lack of one, picks none of a file's arrays. `shapes` lists those."""
+
+    def __init__(self, message: str, shapes: Mapping[str, Shape] | None = None) -> None:
+        super().__init__(message)
+        self.shapes = dict(shapes or {})
+
+
 def read_bytes(path: Path, count: int = -1) -> bytes:
     """The first `count` bytes of a regular file, or all of them."""
     try:
@@ -69,6 +77,11 @@ def describe_shape(shape: Shape) -> str:
     return "×".join(map(str, shape)) or "1"
 
 
+def is_volume(shape: Shape) -> bool:
+    """Whether an array is a stack of slices: it has three axes, none so short that it may hold colours."""
+    return len(shape) == 3 and min(shape) > MAX_CHANNELS
+
+
 def check_size(path: Path, shape: Shape) -> None:
     """Call this before loading: a small file can announce a huge array."""
     if math.prod(shape) > MAX_VALUES:
@@ -88,9 +101,11 @@ def check_real(label: str, dtype: np.dtype) -> None:
         )
 
 
-def not_finite(label: str, value: float, index: Sequence[int]) -> InputError:
-    """The message for a NaN or an infinity, with its place."""
-    axes = ("sample",) if len(index) == 1 else ("row", "column", "channel")
+def not_finite(label: str, value: float, index: Sequence[int], is_wide: bool = False) -> InputError:
+    """The message for a NaN or an infinity, with its place. The last axis `is_wide` if it cannot be colours."""
+    axes: Sequence[str] = ("sample",) if len(index) == 1 else ("row", "column", "channel")
+    if len(index) == 3 and is_wide:
+        axes = ("slice", "row", "column")
     place = ", ".join(f"{axis} {position + 1}" for axis, position in zip(axes, index, strict=False))
     return InputError(
         f"{label}: {'NaN (a missing value)' if np.isnan(value) else 'an infinite value'} at {place} "
@@ -103,7 +118,7 @@ def check_finite(label: str, values: np.ndarray, first_row: int = 0) -> None:
     finite = np.isfinite(values)
     if not finite.all():
         index = tuple(map(int, np.unravel_index(finite.argmin(), values.shape)))
-        raise not_finite(label, values[index], (index[0] + first_row, *index[1:]))
+        raise not_finite(label, values[index], (index[0] + first_row, *index[1:]), values.shape[-1] > MAX_CHANNELS)
 
 
 def refuse_name(path: Path, name: str | None) -> None:
@@ -129,7 +144,8 @@ def pick(path: Path, name: str | None, shapes: Mapping[str, Shape], noun: str = 
         raise InputError(f"{path}: holds no numeric {noun}. Save the data as a plain numeric array.")
     problem = f"holds more than one {noun}" if name is None else f"has no numeric {noun} '{name}'"
     choices = abridged([f"{key} ({describe_shape(shape)})" for key, shape in shapes.items()])
-    raise InputError(f"{path}: {problem}. Pick one, as in '{path.name}:{(matches or list(shapes))[0]}', of {choices}.")
+    example = f"{path.name}:{(matches or list(shapes))[0]}"
+    raise NoSuchArray(f"{path}: {problem}. Pick one, as in '{example}', of {choices}.", shapes)
 
 
 def sound_sparse(path: Path, matrix: Any) -> Any:

@@ -1,6 +1,8 @@
 """FITS images and table columns, through Astropy."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,20 @@ from parvarpro.errors import InputError
 from parvarpro.files import checks
 
 
-def load_fits(path: Path, name: str | None) -> np.ndarray:
-    """The named image or column; by default the primary image, or else the only array."""
+def astropy_fits(path: Path) -> Any:
+    """Astropy's module, which is optional."""
     try:
         from astropy.io import fits
     except ImportError:
-        raise InputError(f"{path}: reading FITS needs Astropy. Install it: pip install 'parvarpro[fits]'") from None
+        raise InputError(f"{path}: FITS needs Astropy. Install it: pip install 'parvarpro[fits]'") from None
+    return fits
 
+
+@contextmanager
+def opened_part(path: Path, name: str | None) -> Iterator[tuple[Any, Any, Any, checks.Shape]]:
+    """All units of the file, and the unit, table column and shape of the part that `load_fits` reads."""
     # Astropy would scale 16-bit images in single precision, and overlook BLANK in unsigned ones.
-    with path.open("rb") as file, fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
+    with path.open("rb") as file, astropy_fits(path).open(file, memmap=False, do_not_scale_image_data=True) as units:
         parts = _list_parts(units)
         if name is None and "PRIMARY" in parts:
             name = "PRIMARY"
@@ -26,7 +33,12 @@ def load_fits(path: Path, name: str | None) -> np.ndarray:
             columns = [key for key in parts if key.casefold().endswith(f".{name.casefold()}")]
             name = columns[0] if len(columns) == 1 else name
         shapes = {key: shape for key, (_, _, shape) in parts.items()}
-        unit, column, shape = parts[checks.pick(path, name, shapes, "image or column")]
+        yield units, *parts[checks.pick(path, name, shapes, "image or column")]
+
+
+def load_fits(path: Path, name: str | None) -> np.ndarray:
+    """The named image or column; by default the primary image, or else the only array."""
+    with opened_part(path, name) as (_, unit, column, shape):
         if column is None:
             checks.check_size(path, shape)
             return _physical_values(unit)

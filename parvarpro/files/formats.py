@@ -64,6 +64,12 @@ def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
     return load_table(path, name, as_matrix=as_matrix)
 
 
+def format_of(path: Path) -> str | None:
+    """The name of a binary format; None for text."""
+    found = _binary_format(read_bytes(path, HEAD_BYTES), path.suffix.lower())
+    return found[0] if found else None
+
+
 def _binary_format(head: bytes, extension: str) -> tuple[str, Any] | None:
     """The format's name and its reader, or None for text."""
     # A .mat file without a zero byte is a text table, from `save -ascii`.

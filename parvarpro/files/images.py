@@ -1,6 +1,7 @@
 """PNG, JPEG and TIFF images: upright, with the values that they store."""
 
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from parvarpro.files import checks
 _ORIENTATION_TAG = 274
 #: The EXIF orientations that call for each of the three steps that turn an image upright.
 _TRANSPOSED, _MIRRORED, _UPSIDE_DOWN = (5, 6, 7, 8), (2, 3, 6, 7), (3, 4, 7, 8)
+_CHANNEL = re.compile(r"channel\d+", re.IGNORECASE)
 _BYTE_BITS, _WORD_BITS = 8, 16
 _BYTE_MAX = 255
 #: The types and bit depths above a byte that Pillow decodes exactly, in grey images.
@@ -60,7 +62,7 @@ def load_jpeg(path: Path, name: str | None) -> np.ndarray:
 
 
 def load_tiff(path: Path, name: str | None) -> np.ndarray:
-    """The only page, or the one that a name such as "page2" picks. Thumbnails do not count."""
+    """The only page, a stack, or what a name such as "page2" or "channel2" picks. Thumbnails do not count."""
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
@@ -71,6 +73,8 @@ def load_tiff(path: Path, name: str | None) -> np.ndarray:
             return series.asarray()
         every_page = (page.aspage() for page in tiff.pages)
         pages = {f"page{number}": page for number, page in enumerate(every_page, 1) if not page.is_reduced}
+        if (name is None or _CHANNEL.fullmatch(name)) and (stack := _tiff_stack(path, tiff, pages, name)) is not None:
+            return stack
         page = pages[checks.pick(path, name, {key: page.shape for key, page in pages.items()}, "page")]
         if len(pages) == 1 and math.prod(series.shape) > math.prod(page.shape):
             raise InputError(f"{path}: is a stack of shape {checks.describe_shape(series.shape)}. Save one frame.")
@@ -83,6 +87,35 @@ def load_tiff(path: Path, name: str | None) -> np.ndarray:
         if page.extrasamples and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED:
             pixels = _without_alpha(path, pixels, 1 if pixels.dtype.kind == "f" else 2**page.bitspersample - 1)
         return _upright(pixels, page.tags.valueof(_ORIENTATION_TAG))
+
+
+def _tiff_stack(path: Path, tiff: Any, pages: dict[str, Any], name: str | None) -> np.ndarray | None:
+    """A volume, or an image whose channels are pages. None if the pages form neither."""
+    series, first = tiff.series[0], next(iter(pages.values()))
+    if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages.values()):
+        return None
+    # Pages that were saved one by one are a series each. Several OME images are different scenes.
+    is_one = len(tiff.series) == 1 or tiff.is_ome
+    axes, shape = (series.axes, series.shape) if is_one else (f"Z{first.axes}", (len(pages), *first.shape))
+    if shape == first.shape or (len(tiff.series) > 1 and tiff.is_ome):
+        return None
+    colours = next((axes.index(letter) for letter in "CS" if letter in axes), None)
+    frame = tuple(length for place, length in enumerate(shape) if place != colours and length > 1)
+    if len(frame) != 2 and not checks.is_volume(frame):
+        return None
+    if colours is None and (name is not None or len(frame) == 2):
+        return None
+    checks.check_size(path, shape)
+    if first.axes.startswith("S") or len(pages) * math.prod(first.shape) != math.prod(shape) or tiff.is_ome:
+        stack = series.asarray()
+    else:
+        stack = np.array([_tiff_pixels(path, page) for page in pages.values()]).reshape(shape)
+    if colours is None:
+        return stack
+    channels = {f"channel{number}": each for number, each in enumerate(np.moveaxis(stack, colours, 0), 1)}
+    if name is None and len(frame) == 2 and len(channels) <= checks.MAX_CHANNELS:
+        return np.moveaxis(stack, colours, -1)
+    return channels[checks.pick(path, name, dict.fromkeys(channels, frame), "channel")]
 
 
 def _tiff_pixels(path: Path, page: Any) -> np.ndarray:

@@ -15,11 +15,7 @@ _MISSING_VALUE_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "vali
 def load_netcdf(path: Path, name: str | None) -> np.ndarray:
     """The variable of that name, or the only one that is no coordinate."""
     with open_for_reading(path) as dataset:
-        variables = dict(_numeric_variables(dataset))
-        if name is None:
-            variables = _without_coordinates(variables) or variables
-        shapes = {key: variable.shape for key, variable in variables.items()}
-        variable = variables[checks.pick(path, name and name.removeprefix("/"), shapes)]
+        variable = pick_variable(path, dataset, name)
         checks.check_size(path, variable.shape)
         if dataset.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
             _check_complete(path)
@@ -28,6 +24,15 @@ def load_netcdf(path: Path, name: str | None) -> np.ndarray:
             variable.set_auto_mask(False)
         values = variable[...]
     return values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+
+
+def pick_variable(path: Path, dataset: Any, name: str | None) -> Any:
+    """The variable that `load_netcdf` reads."""
+    variables = dict(_numeric_variables(dataset))
+    if name is None:
+        variables = _without_coordinates(variables) or variables
+    shapes = {key: variable.shape for key, variable in variables.items()}
+    return variables[checks.pick(path, name and name.removeprefix("/"), shapes)]
 
 
 def _numeric_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -48,6 +48,12 @@ class ArraySource:
         """The slice `start:stop` along the first axis, as a new array of finite float64 values."""
         return _finite_rows(self._label, self._stored, start, stop)
 
+    def rows_with_gaps(self, start: int, stop: int) -> np.ndarray:
+        """The same slice, with NaN for whatever is missing or infinite."""
+        values = _float_rows(self._stored, start, stop)
+        values[np.isinf(values)] = np.nan
+        return values
+
 
 def open_array(source: str | os.PathLike) -> ArraySource:
     """Open what `read_array` reads. Of a .npy file only the rows asked for are ever loaded."""
@@ -60,7 +66,7 @@ def open_array(source: str | os.PathLike) -> ArraySource:
 
 
 def read_array(source: str | os.PathLike) -> np.ndarray:
-    """Read a signal or an image from a file.
+    """Read a signal, an image or a volume from a file.
 
     Parameters
     ----------
@@ -72,8 +78,9 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     Returns
     -------
     numpy.ndarray
-        Finite float64 values of shape (n,), (rows, columns) or (rows, columns, channels), with at most four channels.
-        Axes of length one are dropped. Integer images keep their stored values, such as 0 to 255.
+        Finite float64 values of shape (n,), (rows, columns) or (rows, columns, channels), with at most four channels,
+        or (slices, rows, columns), with more than four of each. Axes of length one are dropped.
+        Integer images keep their stored values, such as 0 to 255.
 
     Raises
     ------
@@ -146,21 +153,27 @@ def _signal_or_image_shape(label: str, shape: checks.Shape) -> checks.Shape:
     for candidate in (shape, long_axes):
         if len(candidate) == 3 and 1 < candidate[2] <= checks.MAX_CHANNELS:
             return candidate
-    if len(long_axes) > 2:
+    if len(long_axes) > 2 and not checks.is_volume(long_axes):
         raise InputError(
-            f"{label}: shape {checks.describe_shape(shape)} is neither a signal nor an image. Save one frame, "
+            f"{label}: shape {checks.describe_shape(shape)} is neither a signal nor an image, nor a volume of more "
+            f"than {checks.MAX_CHANNELS} slices. Save one frame, "
             f"or put the colour channels (at most {checks.MAX_CHANNELS}) on the last axis."
         )
     return long_axes
 
 
-def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
-    """A slice of the first axis as a new float64 array, once it is known to be finite."""
+def _float_rows(stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
+    """A slice of the first axis as a new float64 array."""
     start, stop, _ = slice(start, stop).indices(stored.shape[0])
     block = stored.rows(start, max(start, stop)) if isinstance(stored, NpyFile) else stored[start:stop]
-    with np.errstate(over="ignore", invalid="ignore"):  # reported below, with the place
-        values = block.astype(np.float64, order="C", copy=not isinstance(stored, NpyFile))
-    checks.check_finite(label, values, start)
+    with np.errstate(over="ignore", invalid="ignore"):  # the callers deal with what is not finite
+        return block.astype(np.float64, order="C", copy=not isinstance(stored, NpyFile))
+
+
+def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
+    """The same, once it is known to be finite."""
+    values = _float_rows(stored, start, stop)
+    checks.check_finite(label, values, slice(start, stop).indices(stored.shape[0])[0])
     return values
 
 

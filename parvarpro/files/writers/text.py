@@ -1,0 +1,24 @@
+"""Text tables. A signal that has an axis is written beside it, under headings."""
+
+import csv
+import io
+from typing import BinaryIO
+
+import numpy as np
+
+from parvarpro.files.metadata.records import Metadata, heading
+
+
+def write_text(file: BinaryIO, array: np.ndarray, separator: str, metadata: Metadata) -> None:
+    """repr is exact and writes 1.0, not 1, so that no comma can pass for a decimal mark."""
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
+    if array.ndim == 1 and (axis := metadata.axis(0)) is not None:
+        # Between spaces, the headings are a comment, as NumPy's loadtxt expects.
+        if separator == " ":
+            text.write("# ")
+        writer.writerow([axis.name if axis.labels else axis.heading, heading(metadata.name or "signal", metadata.unit)])
+        writer.writerows(zip(axis.labels or axis.values.tolist(), array.tolist(), strict=True))
+    else:
+        writer.writerows(row.tolist() for row in array.reshape(len(array), -1))
+    text.detach()
