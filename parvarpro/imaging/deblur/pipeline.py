@@ -51,7 +51,7 @@ class Deblurring:
 
     def __post_init__(self) -> None:
         self._channels, given = channel_count(self.shape), self.settings
-        if min(self.shape[:2]) < _SHORTEST_SIDE or self._channels > _MOST_CHANNELS:
+        if min(self.shape[:2]) < _SHORTEST_SIDE or math.prod(self.shape[2:]) > _MOST_CHANNELS:
             raise InputError(
                 f"The data have shape {self.shape}. Deblurring needs a signal, or an image of at most "
                 f"{_MOST_CHANNELS} channels (the last axis), with at least {_SHORTEST_SIDE} samples a side."
