@@ -28,6 +28,7 @@ _HOMES = {
     "check_model": "outer.checks",
     "deblur": "imaging.deblur.api",
     "local_rows": "parallel.group",
+    "profile_intervals": "outer.profiles.api",
     "read_array": "files",
     "read_matrix": "files",
     "read_sinogram": "files.data_exchange",

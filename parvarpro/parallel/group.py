@@ -156,6 +156,16 @@ class Group:
         self._error_comm = None
 
     @contextmanager
+    def releasing(self) -> Iterator[None]:
+        """Releases what is registered inside the block, and keeps what was before it."""
+        kept, error_comm = len(self._releases), self._error_comm
+        yield
+        # After an exception the ranks may be out of step, so the rest is left to the owner of the group.
+        while len(self._releases) > kept:
+            self._releases.pop()()
+        self._error_comm = error_comm
+
+    @contextmanager
     def agreeing(self, *, idly: bool = False) -> Iterator[None]:
         """Turns an exception on any rank, inside the block, into the same exception on every rank.
 

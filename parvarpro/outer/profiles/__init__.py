@@ -1,0 +1,1 @@
+"""Intervals for y from the profile of the criterion."""

@@ -1,0 +1,60 @@
+"""How far the criterion f may rise within an interval.
+
+With Δ = f − f̂, the statistic D below is distributed as t², that is F(1, ν), where the noise is estimated from ν degrees
+of freedom, and as χ²(1) where it is known:
+
+    least squares:   D = 2Δ / s²,  with the noise variance s² of `parvarpro.outer.uncertainty`
+    "marginal":      D = ν (exp(2Δ / n) − 1),  for n data less the nullity of L
+
+The second is the first in disguise: there f is ½ n log ‖ρ‖² and a determinant, so D tends to the likelihood ratio 2Δ.
+Both are exact for a model that is linear in y. See Bates and Watts (1988), "Nonlinear Regression Analysis and Its
+Applications", section 6.1.
+"""
+
+import math
+from typing import NamedTuple
+
+from scipy.special import ndtri, stdtrit
+
+from parvarpro.outer.loop import OuterLoop
+from parvarpro.outer.uncertainty import Uncertainty
+
+# Data without noise are given a variance of this many resolutions of f, and a deviation of this share of their norm.
+# Below that, D would measure rounding and the tolerance of the steps.
+_LEAST_RESOLUTIONS, _LEAST_NOISE = 1e5, 1e-9
+# exp overflows not far above this.
+_LARGEST_EXPONENT = 700.0
+
+
+class Scale(NamedTuple):
+    """Turns a rise of the criterion into the statistic D."""
+
+    #: s²; NaN if the data leave nothing from which to estimate it.
+    variance: float
+    #: ν; infinite where the noise is known.
+    freedom: float
+    #: n, where f is a logarithm.
+    logarithms: float | None = None
+
+    @classmethod
+    def of(cls, loop: OuterLoop, uncertainty: Uncertainty) -> "Scale":
+        """That of a loop which has ended at the minimum."""
+        problem, criterion, point = loop.problem, loop.reduced.criterion, loop.state.point
+        if criterion.rule is not None:
+            assert problem.regularizer is not None
+            count = problem.observations - problem.channels * problem.regularizer.nullity()
+            freedom = count - int(loop.reduced.free.sum()) - criterion.includes_lam
+            return cls(1.0 if freedom >= 1 else math.nan, freedom, count)
+        least = max(_LEAST_RESOLUTIONS * point.resolution, (_LEAST_NOISE * criterion.data_norm) ** 2)
+        variance = uncertainty._variance
+        return cls(least if variance < least else variance, uncertainty.degrees_of_freedom)
+
+    def statistic(self, rise: float) -> float:
+        if self.logarithms is None or math.isinf(rise):
+            return 2 * rise / self.variance
+        return self.freedom * math.expm1(min(2 * rise / self.logarithms, _LARGEST_EXPONENT))
+
+    def threshold(self, level: float) -> float:
+        """The D at the ends of an interval of this level."""
+        tail = (1 - level) / 2
+        return float(ndtri(tail) if math.isinf(self.freedom) else stdtrit(self.freedom, tail)) ** 2
