@@ -30,6 +30,10 @@ CODES = (
     "overshoot",
     "vague-blur",
     "object-cut-off",
+    "no-profile",
+    "lower-minimum",
+    "second-minimum",
+    "unfinished-profile",
     "unclassified",
     UNUSED_SETTING,
 )

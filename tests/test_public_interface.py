@@ -24,6 +24,7 @@ SIGNATURES = {
     "check_model": "(subject, y, *, comm=None)",
     "deblur": "(data, psf='gaussian', *, comm=None, **options)",
     "local_rows": "(count, comm=None)",
+    "profile_intervals": "(problem, result, level=0.95, *, parameters=None, comm=None)",
     "read_array": "(source)",
     "read_matrix": "(source)",
     "read_sinogram": "(path, slice=None, *, angle_unit='degrees')",
