@@ -28,6 +28,7 @@ _HOMES = {
     "check_model": "outer.checks",
     "deblur": "imaging.deblur.api",
     "local_rows": "parallel.group",
+    "plot_fit": "analysis.plots",
     "profile_intervals": "outer.profiles.api",
     "read_array": "files",
     "read_matrix": "files",

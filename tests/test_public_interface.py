@@ -24,6 +24,7 @@ SIGNATURES = {
     "check_model": "(subject, y, *, comm=None)",
     "deblur": "(data, psf='gaussian', *, comm=None, **options)",
     "local_rows": "(count, comm=None)",
+    "plot_fit": "(result, axis=None, *, label='')",
     "profile_intervals": "(problem, result, level=0.95, *, parameters=None, comm=None)",
     "read_array": "(source)",
     "read_matrix": "(source)",
@@ -41,6 +42,7 @@ ANALYSIS = {
     "ensemble_statistics": "(dataset, values, over='seed', *, statistic='median', confidence=0.95, resamples=2000)",
     "find_basins": "(dataset, tolerance=0.01)",
     "fit_rates": "(errors, floor=0.0)",
+    "interval_coverage": "(dataset, over='seed', *, kind='auto', true_y=None)",
     "work_to_accuracy": "(dataset, accuracy, *, cost='operator_products')",
     "write_report": "(dataset, folder)",
 }

@@ -4,6 +4,7 @@ Every function takes and returns labelled xarray objects. docs/analysis.md is th
 """
 
 from parvarpro.analysis.basins import find_basins
+from parvarpro.analysis.coverage import interval_coverage
 from parvarpro.analysis.rates import convergence_rates, fit_rates
 from parvarpro.analysis.references import distances
 from parvarpro.analysis.report import write_report
@@ -20,6 +21,7 @@ __all__ = [
     "ensemble_statistics",
     "find_basins",
     "fit_rates",
+    "interval_coverage",
     "work_to_accuracy",
     "write_report",
 ]

@@ -48,7 +48,7 @@ class Cases:
         if "parameter" not in dataset["y"].dims:
             name = dataset["parameter"].item() if "parameter" in dataset.coords else "y"
             dataset = dataset.drop_vars("parameter", errors="ignore")
-            names = [each for each in ("y", "y_std", "y_true") if each in dataset]
+            names = [each for each in ("y", "y_std", "y_true", "y_lower", "y_upper") if each in dataset]
             dataset = dataset.assign({each: dataset[each].expand_dims(parameter=[name]) for each in names})
         self.dataset = dataset
         self.dims = tuple(str(name) for name in dataset["y"].dims if name not in ("iteration", "parameter"))
@@ -105,13 +105,13 @@ class Cases:
 
     @cached_property
     def message(self) -> list[str]:
-        return self._texts("message")
+        return self.texts("message")
 
     @cached_property
     def codes(self) -> list[str]:
         """Those of each case's warnings, with spaces between."""
         if "warnings" in self.dataset:
-            return self._texts("warnings")
+            return self.texts("warnings")
         return list(map(recovered_codes, self.status, self.message))
 
     @cached_property
@@ -122,7 +122,7 @@ class Cases:
     def has_unused_settings(self) -> np.ndarray:
         return np.array([UNUSED_SETTING in codes.split() for codes in self.codes])
 
-    def _texts(self, name: str) -> list[str]:
+    def texts(self, name: str) -> list[str]:
         """Empty where the dataset lacks the variable, or `Dataset.where` has blanked it."""
         values = self.flat(self.dataset[name]).tolist() if name in self.dataset else [""] * self.count
         return [text if isinstance(text, str) else "" for text in values]
@@ -160,6 +160,21 @@ class Cases:
         if "eps_factor" in self.dataset.coords:
             return self.flat(self.dataset["eps_factor"]).astype(float)
         return np.full(self.count, self.settings.get("eps_factor") or PAPERS_EPS_FACTOR)
+
+    @cached_property
+    def y_true(self) -> np.ndarray:
+        """The y with which each case's data were simulated; NaN where that is not known."""
+        dataset, shape = self.dataset, (self.count, len(self.parameters))
+        if "y_true" in dataset:
+            return self.flat(dataset["y_true"], "parameter")
+        if self.settings.get("data") or self.dims_with("data") or "data" in dataset.coords:
+            return np.full(shape, math.nan)
+        swept = next((dataset[name] for name in ("true_y_value", "true_y") if name in dataset.coords), None)
+        if swept is not None and set(swept.dims) <= {*self.dims, "parameter"} and swept.dtype.kind in "fi":
+            fits = "parameter" in swept.dims or shape[1] == 1
+            return self.flat(swept, "parameter").astype(float) if fits else np.full(shape, math.nan)
+        truth = self.settings.get("true_y")
+        return np.full(shape, truth if isinstance(truth, list) and len(truth) == shape[1] else math.nan)
 
     def keys_on(self, dim: str) -> dict[str, np.ndarray]:
         """The study's keys that vary along a dimension, with their values."""

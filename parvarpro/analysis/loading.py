@@ -26,7 +26,7 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
         try:
             Cases(dataset)
             for name, variable in dataset.variables.items():
-                if name not in ("x", "x_start", "b", "x_true", "x_std", "traceback"):
+                if name not in ("x", "x_start", "b", "x_true", "x_std", "traceback") and "datum" not in variable.dims:
                     variable.load()
         except InputError as error:
             raise InputError(f"{path}: {error}") from None

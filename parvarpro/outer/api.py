@@ -123,6 +123,7 @@ def solve(
     finally:
         group.release()
     result.fitted, result.residuals = problem._fit(fitted)
+    result._weighted_residuals = problem._weighted(result.fitted, result.residuals)
     result._settings = {**settings, "backend": backend, "bounds": checked.bounds}
     emit_warnings(result, group)
     return result

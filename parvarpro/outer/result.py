@@ -98,6 +98,8 @@ class Result:
     _pickles_deviations: bool = True
     fitted: Any = None
     residuals: Any = None
+    #: The residuals on the scale of their noise, for plots.
+    _weighted_residuals: Any = None
     #: The keywords that `solve` was given, with which a profile solves again.
     _settings: dict[str, Any] | None = None
 

@@ -143,6 +143,13 @@ class Problem:
         fitted = np.full_like(self.b, np.nan) if fitted is None else fitted
         return fitted, self._given_b() - fitted
 
+    def _weighted(self, fitted: Any, residuals: Any) -> Any:
+        """The residuals on the scale of their noise, and NaN for data that are left out. None if all count alike."""
+        if self.weights is None:
+            return None
+        missing = complex(np.nan, np.nan) if np.iscomplexobj(residuals) else np.nan
+        return (np.where(self.weights > 0, self.weights, 1.0).T * np.where(self.weights.T > 0, residuals.T, missing)).T
+
     def _given_regularizer(self, group: Group, columns: int, size: int) -> Operator | None:
         """L, if it is the user's own, for an x with `size` entries of which this rank holds `columns`."""
         if isinstance(self.L, str | None):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parvarpro.analysis.cases import PAPERS_EPS_FACTOR, START_KEYS
-from parvarpro.analysis.report import tables
+from parvarpro.analysis.report import coverage, fits, tables
 from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
 from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
@@ -61,6 +61,7 @@ def findings(survey: Survey) -> Iterator[str]:
             yield _convergence(survey, name, chosen)
     for part in (_first_tolerance, _theorem, _bounds, _cheapest, _estimates, _true_errors, _basins):
         yield from part(survey)
+    yield from (*coverage.findings(survey), *fits.findings(survey))
 
 
 def _by_schedule(survey: Survey, split: bool = True) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ import jinja2
 import matplotlib.style
 import xarray as xr
 
-from parvarpro.analysis.report import curves, findings, parameters, solutions, sweeps, tables
+from parvarpro.analysis.report import coverage, curves, findings, fits, parameters, solutions, sweeps, tables
 from parvarpro.analysis.report.drawing import STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
@@ -26,11 +26,13 @@ SECTIONS: dict[str, list[Part]] = {
     "Cost": [sweeps.work, tables.cheapest, tables.times],
     "Iterates": [curves.iterates, curves.progress, tables.iterations, sweeps.basins],
     "Solutions": [
+        fits.figure,
         solutions.data,
         solutions.before_and_after,
         solutions.reconstructions,
         parameters.figure,
         tables.results,
+        coverage.table,
         parameters.table,
     ],
 }

@@ -57,7 +57,7 @@ class Survey:
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.cases = cases = Cases(dataset)
-        self.found = measure(cases)
+        self.found, self.y_true = measure(cases), cases.y_true
         self.pooled = [d for d in cases.dims if re.fullmatch(r"sample\d*", d) or set(cases.keys_on(d)) == {"seed"}]
         #: `members` has a row of case numbers for each setting.
         self.dims, self.members = cases.ensembles(self.pooled)
@@ -206,16 +206,6 @@ class Survey:
         lines = self.panels[0].lines
         ranks = [(self.unconverged[line.setting], line.schedule not in ("exact", "tight")) for line in lines]
         return int(self.example[lines[ranks.index(min(ranks))].setting])
-
-    @cached_property
-    def y_true(self) -> np.ndarray:
-        """The y with which each case's data were simulated; NaN where that is not known."""
-        cases = self.cases
-        if "y_true" in cases.dataset:
-            return cases.flat(cases.dataset["y_true"], "parameter")
-        truth = None if cases.settings.get("data") or self.sweeps("data") else cases.settings.get("true_y")
-        is_known = isinstance(truth, list) and len(truth) == len(cases.parameters)
-        return np.full((cases.count, len(cases.parameters)), truth if is_known else math.nan)
 
     def true_y(self, parameter: int) -> float:
         """That of one parameter, if all cases that know it agree."""
