@@ -126,7 +126,14 @@ KEYS = {
         "xtol": [1e-9],
         "y0": [None],
     },
-    "output": {"diagnostics": [False], "solution": [False], "start_solution": [False], "uncertainty": [False]},
+    "output": {
+        "diagnostics": [False],
+        "fit": [False],
+        "profile_intervals": [False],
+        "solution": [False],
+        "start_solution": [False],
+        "uncertainty": [False],
+    },
     "slurm": {
         "account": [None],
         "extra": [()],

@@ -106,7 +106,9 @@ def coverage_columns(cases: Cases, ends: np.ndarray, truth: np.ndarray, members:
     lower, upper, truth = (values[members].swapaxes(1, 2) for values in (*ends, truth))
     # A parameter that its bounds hold fixed has no interval.
     included = cases.good[members][:, None] & (lower < upper) & np.isfinite(truth)
-    too_low, too_high, size = (each.sum(axis=2) for each in (included & (upper < truth), included & (lower > truth), included))
+    too_low, too_high, size = (
+        each.sum(axis=2) for each in (included & (upper < truth), included & (lower > truth), included)
+    )
     count = np.where(size > 0, size, math.nan)
     share, weight = 1 - (too_low + too_high) / count, DEVIATIONS**2 / count
     centre = (share + weight / 2) / (1 + weight)

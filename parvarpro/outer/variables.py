@@ -10,6 +10,16 @@ NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean da
 #: Arrays shaped like x: those that depend on the solver, and with them those that depend on [problem] only.
 SOLUTIONS = {"x": "final solution x", "x_start": "x at the start y0, with the final regularization"}
 ARRAYS = {**SOLUTIONS, "b": "data b", "x_true": "true x"}
+#: Arrays like the data of a user's model, stored flat.
+FIT_ARRAYS = {
+    "fitted": "fitted values A(y)x + c(y) at the end",
+    "residuals": "data less the fitted values",
+    "weighted_residuals": "residuals on the scale of their noise; NaN for data that are left out",
+}
+#: They are stored unasked where each has at most so many values in the whole study: 8 MB.
+UNASKED_FIT_VALUES = 1 << 20
+#: That of the stored profile intervals.
+LEVEL = 0.95
 #: The other variables and the coordinates, but for those of the history.
 LONG_NAMES = {
     "status": "how the case ended",
@@ -20,6 +30,10 @@ LONG_NAMES = {
     "y_final": "parameters y at the end",
     "y_true": "parameters y with which the data were simulated",
     "y_std": "standard deviation of y at the end",
+    "y_lower": "lower end of the 95% profile interval of y",
+    "y_upper": "upper end of the 95% profile interval of y",
+    "data_shape": "shape and kind of each dataset along datum",
+    "datum": "entry of the flattened data",
     "diagnostics_estimated": "whether the diagnostics are estimates from iterative solves",
     "parameter": "name of the parameter",
     "iteration": "number of steps taken",

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,6 +89,8 @@ class LocalProblem:
     collapse: Collapse | None = None
     #: G, with a row for each change of y that x can make up for. ½‖Gy‖² is added to the criterion, which fixes them.
     gauge: np.ndarray | None = None
+    #: The user's `Problem`, where a study has one to shape its fit by.
+    source: Any = None
 
     @property
     def group(self) -> Group:

@@ -74,6 +74,8 @@ class OutputSettings(Table):
     diagnostics: bool = flag(False)
     uncertainty: bool = flag(False)
     start_solution: bool = flag(False)
+    profile_intervals: bool = flag(False)
+    fit: bool = flag(False)
 
     @property
     def flags(self) -> int:

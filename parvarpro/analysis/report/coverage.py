@@ -84,4 +84,6 @@ def table(survey: Survey) -> Iterator[Table]:
         "The share of the seeds whose interval covers the true y. Low and high end that share's own 95% interval, by "
         "Wilson's score. Too low and too high count the intervals that lie below and above the truth. "
     ) + " ".join(f'"{name}" is the {KINDS[name]}.' for name in kinds)
-    yield Table("coverage", "How often the intervals cover the truth", caption, columns, dict.fromkeys(keys, KEY_DIGITS))
+    yield Table(
+        "coverage", "How often the intervals cover the truth", caption, columns, dict.fromkeys(keys, KEY_DIGITS)
+    )

@@ -12,6 +12,7 @@ from parvarpro.outer.state import State
 from parvarpro.outer.uncertainty import Uncertainty
 from parvarpro.outer.verdicts import bad_start
 from parvarpro.parallel.group import Group, describe, format_traceback
+from parvarpro.study.run.afterwards import profiled, stored_fit
 from parvarpro.study.settings import OutputSettings
 from parvarpro.study.spec.definition import Case
 from parvarpro.study.spec.problems import Problems
@@ -40,6 +41,7 @@ class CaseSolve:
     def __init__(self, case: Case, case_id: bytes, problems: Problems, group: Group, output: OutputSettings) -> None:
         self._case_id, self._output, self._used_keys = case_id, output, case.used_keys
         self._problem, self._settings = problems.build(case, group)
+        self._study_size = case.study_size
 
     def load_checkpoint(self, path: Path) -> State | None:
         problem = self._problem
@@ -60,6 +62,9 @@ class CaseSolve:
             return None
         state = loop.state
         verdict = verdict._replace(notices=tuple(each for each in verdict.notices if each.key not in self._used_keys))
+        intervals, doubts = profiled(loop, verdict, backend) if output.profile_intervals else ({}, [])
+        verdict = verdict._replace(notices=(*verdict.notices, *doubts))
+        fit = stored_fit(loop, output.fit, self._study_size)
         arrays: dict[str, np.ndarray | None] = {}
         if output.solution:
             arrays = {"x": problem.visible(state.point.x), "b": problem.data_like_x, "x_true": problem.truth}
@@ -74,7 +79,9 @@ class CaseSolve:
             "schedule_used": loop.schedule.name,
             "parameters": list(problem.model.parameter_names),
             "noise_estimate": state.noise_estimate,
-            "arrays": dict.fromkeys(present, problem.x_axes),
+            "arrays": dict.fromkeys(present, problem.x_axes) | fit.axes,
+            **intervals,
+            **fit.facts,
         }
         if problem.true_y is not None:
             facts["y_true"] = problem.true_y.tolist()
@@ -86,4 +93,4 @@ class CaseSolve:
             facts["y_std"] = np.sqrt(np.diag(Uncertainty(loop, state.point, backend).statistics.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))
-        return record, list(present.values())
+        return record, [*present.values(), *fit.chunks]

@@ -36,6 +36,8 @@ class Case:
     folder: Path
     #: Keys that some case of the study has a use for, so that this one need not say if it has none.
     used_keys: frozenset[str] = frozenset()
+    #: The number of cases in its study.
+    study_size: int = field(default=1, kw_only=True)
 
 
 @dataclass
@@ -115,6 +117,7 @@ class Study:
             {key.removeprefix(ARGUMENT_PREFIX): v for key, v in values.items() if key.startswith(ARGUMENT_PREFIX)},
             self.folder,
             self.used_keys,
+            study_size=self.size,
         )
 
     def case(self, number: int) -> Case:

@@ -12,12 +12,13 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import netcdf_library as netcdf
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
-from parvarpro.outer.variables import ARRAYS, NUMBERS, TEXTS
+from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, NUMBERS, TEXTS
 from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE
 from parvarpro.study.store.journal import STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest, require_known_format
 
 _FAILED, _PENDING = STATUSES.index("failed"), STATUSES.index("pending")
+_VECTORS = ("y_std", "y_true", "y_lower", "y_upper")
 
 
 @dataclass
@@ -58,7 +59,7 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
     study, entries = stored.manifest.study, {entry.case_id: entry for entry in stored.entries}
     with netcdf.opened(path) as dataset:
         history = [name for name in HISTORY | DIAGNOSTICS if name in dataset.variables]
-        text_names = [name for name in TEXTS if name in dataset.variables]
+        text_names = [name for name in (*TEXTS, "data_shape") if name in dataset.variables]
         optional = [name for name in (*NUMBERS, "diagnostics_estimated") if name in dataset.variables]
         parameters = np.array([name.decode() for name in netcdf.texts(dataset["parameter"][...])])
         arrays = _Arrays(dataset, [axis.dimension for axis in study.axes], study.shape)
@@ -74,9 +75,7 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
                 [words == name.encode() for name in INNER_STATUSES], range(len(INNER_STATUSES)), np.nan
             )
             table = np.stack([block[name] for name in history], axis=-1)
-            vectors = {
-                name: netcdf.get(dataset[name], box) for name in ("y_std", "y_true") if name in dataset.variables
-            }
+            vectors = {name: netcdf.get(dataset[name], box) for name in _VECTORS if name in dataset.variables}
             texts = {name: netcdf.texts(block[name]) for name in text_names}
             arrays.load(box, first, cases)
             for position, case_id in enumerate(stored.manifest.case_ids[first : first + cases]):
@@ -98,7 +97,7 @@ class _Arrays:
     """x, b and the truth, case by case: from blocks where they are small, and in pieces where they are not."""
 
     def __init__(self, dataset: Any, sweep: list[str], shape: tuple[int, ...]) -> None:
-        self._variables = {name: dataset[name] for name in ARRAYS if name in dataset.variables}
+        self._variables = {name: dataset[name] for name in ARRAYS | FIT_ARRAYS if name in dataset.variables}
         self._sweep, self._shape = sweep, shape
         self.axes = {
             name: {axis: length for axis, length in zip(v.dimensions, v.shape, strict=True) if axis not in sweep}

@@ -12,7 +12,7 @@ import numpy as np
 from parvarpro.files import netcdf_library as netcdf
 from parvarpro.notices import recovered_codes
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
-from parvarpro.outer.variables import ARRAYS, LONG_NAMES, NUMBERS, SOLUTIONS, TEXTS
+from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, NUMBERS, SOLUTIONS, TEXTS, UNASKED_FIT_VALUES
 from parvarpro.study.settings import table_of
 from parvarpro.study.store.coordinates import write_axis, write_labels
 from parvarpro.study.store.journal import STATUSES, Entry, JournalReader, Record
@@ -20,6 +20,8 @@ from parvarpro.study.store.manifest import Manifest
 
 # Bytes that are read or written at a time, those of a number, and about those of a record's small facts.
 BLOCK_BYTES, DOUBLE, _FACTS_BYTES = 1 << 25, 8, 2000
+# A study that has grown to so many times the size for unasked fits drops those that it has.
+_OUTGROWN = 4
 _STATUS_WIDTH = max(map(len, STATUSES + INNER_STATUSES))
 
 
@@ -35,6 +37,9 @@ class _Extent:
     #: Whether any record was made with the codes of its warnings. If none was, the dataset stays as it always was.
     has_codes: bool = False
     has_true_y: bool = False
+    #: The length of the stored fits, and that of the text which gives their shapes.
+    data: int = 0
+    shape_width: int = 1
 
     def include(self, record: Record) -> None:
         self.has_codes, facts = self.has_codes or "warnings" in record.facts, _facts(record)
@@ -46,6 +51,10 @@ class _Extent:
             self.widths[name] = max(self.widths[name], len(netcdf.encoded(facts[name])))
         for name, axes in facts["arrays"].items():
             self.arrays.add(name)
+            if name in FIT_ARRAYS:
+                self.data = max(self.data, axes["datum"])
+                self.shape_width = max(self.shape_width, len(facts["data_shape"]))
+                continue
             names = axes if (len(axes), "row" in axes) > (len(self.axes), "row" in self.axes) else self.axes
             lengths = zip_longest(axes.values(), self.axes.values(), fillvalue=1)
             self.axes = dict(zip(names, map(max, lengths), strict=True))
@@ -67,11 +76,13 @@ def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], r
     try:
         for entry in filter(None, entries):
             extent.include(reader.record(entry, with_table=False))
+        if not manifest.study.output.fit and extent.data * manifest.study.size > _OUTGROWN * UNASKED_FIT_VALUES:
+            extent.data, extent.arrays = 0, extent.arrays.difference(FIT_ARRAYS)
         with netcdf.library().Dataset(path, "w") as dataset:
             dataset.setncatts(_attributes(manifest, runs))
             writer = _Writer(dataset, manifest, entries, reader, extent)
             writer.write_cases()
-            for name in ARRAYS:
+            for name in ARRAYS | FIT_ARRAYS:
                 if name in extent.arrays:
                     writer.write_array(name)
     finally:
@@ -109,7 +120,8 @@ class _Writer:
         dataset.createDimension("parameter", len(extent.parameters))
         write_labels(dataset, "parameter", "parameter", list(extent.parameters))
         dataset["parameter"].long_name = LONG_NAMES["parameter"]
-        for name, length in {"iteration": extent.iterations, **extent.axes}.items():
+        data = {"datum": extent.data} if extent.data else {}
+        for name, length in {"iteration": extent.iterations, **extent.axes, **data}.items():
             dataset.createDimension(name, length)
             variable = dataset.createVariable(name, "i8", (name,))
             variable.long_name = LONG_NAMES[name]
@@ -147,7 +159,7 @@ class _Writer:
         for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
             entries = self._entries[first : first + cases]
             table = np.full((cases, extent.iterations, count + len(history)), np.nan)
-            y_final, y_std, y_true = np.full((3, cases, count), np.nan)
+            y_final, y_std, y_true, y_lower, y_upper = np.full((5, cases, count), np.nan)
             steps = np.zeros(cases, dtype=np.int32)
             facts: list[dict[str, Any]] = [{}] * cases
             for position, entry in enumerate(entries):
@@ -163,6 +175,8 @@ class _Writer:
                     y_final[position], steps[position] = table[position, rows - 1, :count], rows - 1
                     y_std[position, places] = record.facts.get("y_std", math.nan)
                     y_true[position, places] = record.facts.get("y_true", math.nan)
+                    y_lower[position, places] = record.facts.get("y_lower", math.nan)
+                    y_upper[position, places] = record.facts.get("y_upper", math.nan)
 
             def put(name: str, values: Any, *inner: str, box: tuple[slice, ...] = box) -> None:
                 self._put(name, long_names[name], inner, box, np.asarray(values))
@@ -184,6 +198,11 @@ class _Writer:
                 put("y_true", y_true, "parameter")
             if output.uncertainty:
                 put("y_std", y_std, "parameter")
+            if output.profile_intervals:
+                put("y_lower", y_lower, "parameter")
+                put("y_upper", y_upper, "parameter")
+            if extent.data:
+                put("data_shape", np.array([each.get("data_shape", "") for each in facts], f"S{extent.shape_width}"))
             if output.diagnostics:
                 estimated = [each.get("diagnostics_estimated", False) for each in facts]
                 put("diagnostics_estimated", estimated)
@@ -196,14 +215,15 @@ class _Writer:
                 put(name, values, "iteration")
 
     def write_array(self, name: str) -> None:
-        study, shape = self._study, tuple(self._extent.axes.values())
-        kept = [name in SOLUTIONS or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
+        axes = {"datum": self._extent.data} if name in FIT_ARRAYS else self._extent.axes
+        study, shape, is_solved = self._study, tuple(axes.values()), name in SOLUTIONS | FIT_ARRAYS
+        kept = [is_solved or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
         dimensions = [dimension for dimension, keep in zip(self._sweep, kept, strict=True) if keep]
-        variable = self._dataset.createVariable(name, "f8", (*dimensions, *self._extent.axes), fill_value=np.nan)
-        variable.long_name = ARRAYS[name]
+        variable = self._dataset.createVariable(name, "f8", (*dimensions, *axes), fill_value=np.nan)
+        variable.long_name = (ARRAYS | FIT_ARRAYS)[name]
         has_result = np.array([entry is not None and entry.has_result for entry in self._entries]).reshape(study.shape)
         numbers = np.arange(study.size).reshape(study.shape)
-        if name not in SOLUTIONS:
+        if not is_solved:
             # Any case with a result stands for those that differ from it in the solver only.
             numbers = np.where(has_result, numbers, -1).max(axis=tuple(np.flatnonzero(np.logical_not(kept))))
         numbers = np.asarray(numbers)

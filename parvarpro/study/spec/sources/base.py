@@ -59,6 +59,8 @@ def refuse_foreign_keys(study: Study, other_model: str, its_keys: Collection[str
     """For a built-in problem, beside which the keys of a factory and of the other model would have no effect."""
     if len(set(study.values_of("model"))) > 1:
         raise InputError("[sweep]: model cannot be swept, since each has keys of its own. Write a study for each.")
+    if study.output.fit:
+        raise InputError("[output]: fit is for a factory. Remove it; solution = true stores a built-in problem's x.")
     for key in study.keys:
         if key == "inputs" or key.startswith(ARGUMENT_PREFIX):
             raise InputError(f'[problem]: {key} is for a factory. Add factory = "model.py:make", or remove it.')

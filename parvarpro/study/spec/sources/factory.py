@@ -6,6 +6,8 @@ import inspect
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from parvarpro.errors import InputError
 from parvarpro.files.checksums import checksum
 from parvarpro.files.functions import UserFunction
@@ -23,7 +25,7 @@ from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, make_prior
 
 # What a study may set beside a factory. The rest describes the built-in problems.
-_KEYS = ("factory", "inputs", "seed", "lam", "noise_level", "prior", "prior_mean", "prior_weight")
+_KEYS = ("factory", "inputs", "seed", "true_y", "lam", "noise_level", "prior", "prior_mean", "prior_weight")
 
 
 class Factory:
@@ -49,6 +51,7 @@ class Factory:
     def _arguments(self, case: Case, comm: Any) -> dict[str, Any]:
         seed = case.problem.seed if "seed" in case.problem.model_fields_set else self.defaults["seed"]
         offered = {"seed": seed, "comm": comm}
+        offered |= {} if case.problem.true_y is None else {"true_y": np.array(case.problem.true_y)}
         return {name: value for name, value in offered.items() if self.takes(name)} | copy.deepcopy(case.arguments)
 
     def check_arguments(self, case: Case) -> None:
@@ -56,6 +59,10 @@ class Factory:
             raise InputError(
                 f"seed would have no effect: {self.name} must take an argument `seed`, "
                 "which [problem.args] must not set."
+            )
+        if case.problem.true_y is not None and "true_y" in case.arguments:
+            raise InputError(
+                "true_y is in [problem] and in [problem.args]. Keep the first, which the factory gets too."
             )
         try:
             self._signature.bind(**self._arguments(case, None))
@@ -101,7 +108,14 @@ class FactorySource(Source):
         for case in study.variants(["factory"]):
             factory = self._factory(case.problem.factory)
             factory.check_arguments(case)
+            if len(set(study.values_of("true_y"))) > 1 and not factory.takes("true_y"):
+                raise InputError(
+                    f"To sweep true_y, {factory.name} must take an argument `true_y`, and simulate with it."
+                )
             study.checksums[factory.name] = self.library.function_checksum("factory", factory.name)
+        for case in study.variants(["true_y", "y0"], kind=lambda value: len(value or ())):
+            if None not in (truth := case.problem.true_y, y0 := case.solver.y0) and len(truth or ()) != len(y0 or ()):
+                raise InputError("[problem]: true_y must have a number for each parameter, as y0 has.")
         first, *others = (self._factory(name).defaults for name in study.values_of("factory"))
         study.implied = {key: v if all(other.get(key) == v for other in others) else None for key, v in first.items()}
         for name in {name for names in study.values_of("inputs") for name in names}:
@@ -124,6 +138,7 @@ class FactorySource(Source):
             problem.prior = make_prior(settings)
         local = bind(problem, group, case.solver)
         local.notices += self.unused(case)
+        local.source, local.true_y = problem, None if settings.true_y is None else np.array(settings.true_y)
         return local, case.solver
 
     def used_keys(self, case: Case) -> set[str]:
