@@ -18,6 +18,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "DistributedModel": "problem.matrix_model",
     "InputError": "errors",
+    "JointProblem": "problem.joint",
     "LogBarrierPrior": "problem.priors",
     "MatrixModel": "problem.matrix_model",
     "Problem": "problem.problem",

@@ -20,6 +20,7 @@ CODES = (
     "depends-on-lam",
     "loose-solve",
     "wrong-derivatives",
+    "real-data",
     "unscaled-columns",
     "unfinished-solves",
     "psf-truncated",

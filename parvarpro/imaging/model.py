@@ -67,6 +67,11 @@ class BlurModel(ForwardModel):
         # Now, since a name is relative to the folder in which the model is made.
         self._settings = with_psf_loaded(self._settings, Path.cwd())
 
+    def _stated_names(self, problem: Problem) -> list[str] | None:
+        if is_function(self._settings.psf):
+            return None if self._settings.psf_names is None else list(self._settings.psf_names)
+        return blur_family(Group(), problem.b.shape, self._settings).parameter_names
+
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         shape = problem.b.shape
         if problem.truth is not None and problem.truth.shape != shape:

@@ -20,6 +20,7 @@ import numpy as np
 import scipy.linalg
 
 from parvarpro.errors import ModelError
+from parvarpro.inner.block_factor import BlockFactor, small_blocks
 from parvarpro.inner.preconditioners.jacobi import gram_diagonal
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, GramRoot
@@ -55,21 +56,43 @@ def _triangle(single: System) -> np.ndarray:
     return triangle
 
 
+def _block_factor(single: System) -> BlockFactor | None:
+    if (partition := small_blocks(single)) is None:
+        return None
+    factor = BlockFactor(partition)
+    if single.group.any(factor.rank < single.shape[1]):
+        raise ModelError(_SINGULAR)
+    return factor
+
+
 def dense_trace(system: System) -> float:
     """trace A(MᵀM)⁻¹Aᵀ = ‖AR⁻¹‖² in Frobenius' norm, where M = QR."""
+    if system.members:
+        return sum(map(dense_trace, system.members))
     single = system.channel
+    if (factor := _block_factor(single)) is not None:
+        is_data = np.concatenate(single.group.allgather(np.arange(single.rows) < single.A.rows))
+        return system.shape[1] // single.shape[1] * float(factor.leverages()[is_data].sum())
     whitened = scipy.linalg.solve_triangular(_triangle(single), single.A.to_dense().T, trans="T")
     return system.shape[1] // single.shape[1] * float(np.sum(whitened**2))
 
 
 def dense_log_determinant(system: System) -> float:
     """2 Σ log |R_ii|, where M = QR."""
+    if system.members:
+        return sum(map(dense_log_determinant, system.members))
     single = system.channel
+    if (factor := _block_factor(single)) is not None:
+        return system.shape[1] // single.shape[1] * factor.log_determinant()
     return 2 * (system.shape[1] // single.shape[1]) * float(np.log(np.abs(np.diag(_triangle(single)))).sum())
 
 
 def log_determinant(system: System, most_steps: int) -> Determinant:
     """That of a system of any size. Its products are added to the system's count."""
+    if system.members:
+        with system.counting_members():
+            each = [log_determinant(member, most_steps) for member in system.members]
+        return Determinant(sum(found.logarithm for found in each), all(found.converged for found in each))
     total, converged = 0.0, True
     for part in system.parts:
         (rows, columns), structure, before = part.shape, part.A.structure(), part.products

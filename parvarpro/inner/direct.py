@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError
+from parvarpro.inner.block_factor import BlockFactor, small_blocks
+from parvarpro.inner.dense_factor import DenseFactor
 from parvarpro.inner.factors import factor_gram
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
+from parvarpro.inner.solver import NEAR_FLOOR, InnerSolver, Projection, Solution
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, FactorSize
 from parvarpro.parallel.memory import available_bytes, format_bytes
@@ -28,14 +29,6 @@ _DENSE_COLUMNS, _DENSE_WORK, _FEW_COLUMNS = 2000, 2e10, 64
 _DENSE_BYTES, _MATRIX_BYTES, _GRAM_BYTES, _FACTOR_BYTES = 8.0, 40.0, 32.0, 12.0
 # Less than this is taken to fit without asking the machine.
 _HARMLESS_BYTES = 2**26
-# A column that has underflowed to near the denormal numbers has no digits left, and counts as zero.
-_UNDERFLOWED = 1e-290
-# With unit columns and a larger entry in R⁻¹, M may lack full rank, and the singular values decide.
-_SUSPECT_INVERSE = 1e10
-# Singular values below this many roundings are zero, even in the smallest matrix.
-_LEAST_ROUNDINGS = 8
-# An entry of x is undetermined if a unit null vector has this much of it.
-_NULL_COMPONENT = 1e-6
 
 
 def is_small(system: System) -> bool:
@@ -48,15 +41,34 @@ def is_small(system: System) -> bool:
     return columns <= _SMALL_COLUMNS and rows * columns <= _SMALL_ENTRIES
 
 
+def factors_quickly(system: System) -> bool:
+    """Whether the system is small, or falls into small ones."""
+    if system.members:
+        return all(factors_quickly(member) for member in system.members)
+    return is_small(system) or small_blocks(system.channel) is not None
+
+
+def orthogonal_factor(single: System) -> DenseFactor | BlockFactor:
+    """QR of a whole M, on every rank: block by block where it falls into small ones."""
+    partition = small_blocks(single)
+    return DenseFactor(single.to_dense()) if partition is None else BlockFactor(partition)
+
+
 def _prefers_qr(system: System) -> bool:
     rows, columns = system.shape
-    return is_small(system) or not system.has_entries or system.group.sum(system.entry_count()) > rows * columns / 2
+    if factors_quickly(system) or not system.has_entries:
+        return True
+    return system.group.sum(system.entry_count()) > rows * columns / 2
 
 
 def memory_needed(system: System) -> float:
     """Bytes for a direct solve, on the rank that factors. For a general sparse matrix the fill-in is a guess."""
+    if system.members:
+        return sum(map(memory_needed, system.members))
     single = system.channel
     rows, columns = single.shape
+    if (partition := small_blocks(single)) is not None:
+        return (_MATRIX_BYTES + 4 * _DENSE_BYTES) * partition.entries
     if _prefers_qr(single):
         return _DENSE_BYTES * columns * (4 * rows + 4 * columns)
     entries, structure = single.group.sum(single.entry_count()), single.parts[0].A.structure()
@@ -77,72 +89,29 @@ def refuse_if_too_large(system: System) -> None:
         )
 
 
-class DenseFactor:
-    """QR of M with unit columns, so that their scales do not matter. If M lacks full rank, the shortest solutions."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        rows, columns = matrix.shape
-        largest = np.abs(matrix).max(axis=0)
-        largest[largest < _UNDERFLOWED] = np.inf
-        scaled = np.asfortranarray(matrix / largest)
-        lengths = np.linalg.norm(scaled, axis=0)
-        lengths[lengths == 0] = 1.0
-        scaled /= lengths
-        scales = np.where(np.isinf(largest), 1.0, largest * lengths)[:, None]
-        self._range, triangle = scipy.linalg.qr(scaled, mode="economic", overwrite_a=True, check_finite=False)
-        self.rank = columns
-        #: The entries of a solution that M leaves open.
-        self.undetermined = np.zeros(columns, bool)
-        if rows >= columns:
-            inverse, singular = scipy.linalg.lapack.dtrtri(triangle)
-            if not singular and np.abs(inverse).max() < _SUSPECT_INVERSE:
-                self._triangle, self._scales, self._inverse = triangle, scales, None
-                return
-        left, values, right = scipy.linalg.svd(triangle, lapack_driver="gesvd")
-        rounding = ROUNDING * max(_LEAST_ROUNDINGS, math.sqrt(rows), columns)
-        self.rank = int(np.count_nonzero(values > rounding * values[0]))
-        self._range = self._range @ left[:, : self.rank]
-        self.undetermined = np.linalg.norm(right[self.rank :], axis=0) > _NULL_COMPONENT
-        null = np.linalg.qr(right[self.rank :].T / scales)[0]
-        inverse = right[: self.rank].T / values[: self.rank] / scales
-        self._inverse = inverse - null @ (null.T @ inverse)
-
-    def solve(self, u: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
-        """Solves MᵀM z = Mᵀu − w for each column of u and w."""
-        image = self._range.T @ u
-        if self._inverse is not None:
-            return self._inverse @ (image if w is None else image - self._inverse.T @ w)
-        if w is not None:
-            image -= scipy.linalg.solve_triangular(self._triangle, w / self._scales, trans="T", check_finite=False)
-        return scipy.linalg.solve_triangular(self._triangle, image, check_finite=False) / self._scales
-
-    def leverages(self) -> np.ndarray:
-        """The diagonal of MM†."""
-        return np.sum(self._range**2, axis=1)
-
-    def inverse_root(self) -> np.ndarray:
-        """S with SSᵀ = (MᵀM)⁺."""
-        if self._inverse is not None:
-            return self._inverse
-        return scipy.linalg.lapack.dtrtri(self._triangle)[0] / self._scales
-
-
 class DirectSolver(InnerSolver):
     """With QR, every rank of a group holds the whole matrix; with a sparse factor, the first rank does.
 
     Either way the first rank's solution counts, since another processor could judge the rank of M differently.
     """
 
-    factor: DenseFactor | None
+    factor: DenseFactor | BlockFactor | None
     _solve_gram: Callable[[np.ndarray], np.ndarray]
 
     def load(self, system: System) -> None:
         self.system, single, group = system, system.channel, system.group
         refuse_if_too_large(system)
+        self._members = [DirectSolver() for _ in system.members]
+        if self._members:
+            with system.counting_members():
+                for solver, member in zip(self._members, system.members, strict=True):
+                    solver.load(member)
+            self.norm, self.factor = max(solver.norm for solver in self._members), None
+            return
         self.norm = largest_singular_value(system)
         self._count = 1 if single is system else system.channels
         self._own = slice(*group.offsets(single.columns)[group.rank : group.rank + 2])
-        self.factor = DenseFactor(single.to_dense()) if _prefers_qr(single) else None
+        self.factor = orthogonal_factor(single) if _prefers_qr(single) else None
         if self.factor is None:
             rows = [single.sparse()] if group.size == 1 else group.comm.gather(single.sparse())
             with group.agreeing():
@@ -155,6 +124,10 @@ class DirectSolver(InnerSolver):
 
     def _normal_solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
         system = self.system
+        if self._members:
+            parts = zip(self._members, *system.member_spans, strict=True)
+            with system.counting_members():
+                return np.concatenate([s._normal_solve(u[i], None if w is None else w[j]) for s, i, j in parts])
         if self.factor is not None:
             top = np.zeros((self._count, system.channel.rows))
             top[:, : system.channel.A.rows] = u.reshape(self._count, -1)
@@ -173,9 +146,8 @@ class DirectSolver(InnerSolver):
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         x = self._normal_solve(data, None)
         solution = self.measure(x, self.system.residual(x, data))
-        if self.factor is None and solution.ratio > NEAR_FLOOR * self.rounding_floor(
-            solution, self.system.group.norm(data)
-        ):
+        is_refined = any(solver.factor is None for solver in self._members or [self])
+        if is_refined and solution.ratio > NEAR_FLOOR * self.rounding_floor(solution, self.system.group.norm(data)):
             solution.status = "breakdown"
         return solution
 
@@ -188,6 +160,8 @@ class DirectSolver(InnerSolver):
 
     def fitted_freedom(self, tolerance: float) -> float:
         single = self.system.channel
+        if self._members:
+            return sum(solver.fitted_freedom(tolerance) for solver in self._members)
         if self.factor is None:
             return super().fitted_freedom(tolerance)
         if single.L is None:

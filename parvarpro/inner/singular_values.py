@@ -41,6 +41,9 @@ _regularizer_norms: WeakKeyDictionary[Operator, float] = WeakKeyDictionary()
 
 def largest_singular_value(system: System) -> float:
     """‖M‖₂, from below and within 1%. It is the same number on every rank."""
+    if system.members:
+        with system.counting_members():
+            return float(np.max([largest_singular_value(member) for member in system.members]))
     value = 0.0
     for part in system.parts:
         before = part.products

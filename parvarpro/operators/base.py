@@ -63,6 +63,10 @@ class Operator(ABC):
         """Its diagonal blocks, if it acts on each of several channels by itself."""
         return [self]
 
+    def diagonal_blocks(self) -> list["Operator"]:
+        """Those of several datasets, of any sizes, if it sets such side by side."""
+        return []
+
     def nullity(self) -> int:
         """The dimension of the null space. Where the matrix is too large to factor, the least that its shape allows."""
         rows, columns = map(int, self.group.sum([self.rows, self.columns]))

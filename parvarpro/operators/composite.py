@@ -55,6 +55,11 @@ class Weighted(Operator):
         blocks = self.base.by_channel()
         return [Weighted(*pair) for pair in zip(blocks, np.split(self.weights, len(blocks)), strict=True)]
 
+    def diagonal_blocks(self) -> list[Operator]:
+        blocks = self.base.diagonal_blocks()
+        ends = np.cumsum([block.rows for block in blocks], dtype=int)
+        return [Weighted(*pair) for pair in zip(blocks, np.split(self.weights, ends)[:-1], strict=True)]
+
 
 class Channels(Operator):
     """One operator applied to several vectors, which each rank stores one after the other."""

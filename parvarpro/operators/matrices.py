@@ -13,6 +13,9 @@ from parvarpro.parallel import petsc
 from parvarpro.parallel.exchange import RowGather
 from parvarpro.parallel.group import Group, split_evenly
 
+# An imaginary part below this share of the real one is rounding, even that of single precision.
+_IMAGINARY_ROUNDING = 1e-5
+
 
 class Matrix(Operator):
     """This rank's rows of a dense or CSR matrix, with all of its columns."""
@@ -24,6 +27,10 @@ class Matrix(Operator):
         self._offsets = split_evenly(values.shape[1], group.size) if column_offsets is None else column_offsets
         self.rows = values.shape[0]
         self.columns = int(self._offsets[group.rank + 1] - self._offsets[group.rank])
+
+    def with_values(self, values: Any) -> "Matrix":
+        """One of the same shape and layout."""
+        return Matrix(self.group, values, self._offsets)
 
     @cached_property
     def _transposed(self) -> Any:
@@ -82,14 +89,26 @@ class Implicit(Operator):
         self.group, self._wrapped, self._name = group, wrapped, name
         self.rows, self.columns = map(int, wrapped.shape)
 
-    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
-        out[:] = np.ravel(self._wrapped.matvec(x.copy()))
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        return np.ravel(self._wrapped.matvec(x.copy()))
 
-    def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
+    def _adjoint_times(self, u: np.ndarray) -> np.ndarray:
         try:
-            out[:] = np.ravel(self._wrapped.rmatvec(u.copy()))
+            return np.ravel(self._wrapped.rmatvec(u.copy()))
         except NotImplementedError:
             raise InputError(f"{self._name} is a linear operator without an adjoint; give it `rmatvec`.") from None
+
+    def _real(self, image: np.ndarray) -> np.ndarray:
+        """A real operator that works through Fourier transforms may leave rounding in the imaginary part."""
+        if image.dtype.kind == "c" and np.abs(image.imag).max() > _IMAGINARY_ROUNDING * np.abs(image.real).max():
+            raise InputError(f"{self._name} gives complex values, but its dtype is real. Give it dtype=complex.")
+        return image.real
+
+    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        out[:] = self._real(self._times(x))
+
+    def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
+        out[:] = self._real(self._adjoint_times(u))
 
 
 class PetscMatrix(Operator):
@@ -116,33 +135,46 @@ class PetscMatrix(Operator):
 
 def real_array(values: Any, name: str) -> np.ndarray:
     """A float64 copy of a user's numbers."""
+    array = number_array(values, name)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex, but must be real.")
+    return array
+
+
+def number_array(values: Any, name: str) -> np.ndarray:
+    """A copy of a user's numbers: complex128 if they are complex, and else float64."""
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries. Fill them, and give such data the weight zero.")
     try:
-        if np.iscomplexobj(values):
-            raise InputError(f"{name} is complex. Stack its real and imaginary parts as separate rows.")
-        return np.array(values, dtype=float, order="C")
-    except InputError:
-        raise
+        return np.array(values, dtype=complex if np.iscomplexobj(values) else float, order="C")
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__} ({error}).") from None
+        raise InputError(f"{name} must be an array of numbers, not {type(values).__name__} ({error}).") from None
 
 
 def as_operator(
-    given: Any, group: Group, name: str, *, whole: bool, column_offsets: np.ndarray | None = None, copy: bool = True
+    given: Any,
+    group: Group,
+    name: str,
+    *,
+    whole: bool,
+    column_offsets: np.ndarray | None = None,
+    copy: bool = True,
+    may_be_complex: bool = False,
 ) -> Operator:
     """Wraps a user's matrix: all of it if `whole`, else this rank's rows.
 
     Entries are copied, since users reuse buffers, unless a sparse matrix is needed for one product only. Its columns
-    are shared out as `column_offsets` says if they fit it, and otherwise evenly.
+    are shared out as `column_offsets` says if they fit it, and otherwise evenly. With `may_be_complex` the result may
+    be a `Matrix` of complex values, which the caller must put into real form.
     """
     if petsc.is_matrix(given):
         if "aij" not in given.getType() or "sbaij" in given.getType():
             return PetscMatrix(group, given)
         pointers, columns, entries = given.getValuesCSR()
         given, whole = sp.csr_array((entries, columns, pointers), (len(pointers) - 1, given.getSize()[1])), False
-    if np.issubdtype(getattr(given, "dtype", None) or float, np.complexfloating):
-        raise InputError(f"{name} is complex. Stack its real and imaginary parts as separate rows.")
+    is_complex = np.issubdtype(getattr(given, "dtype", None) or float, np.complexfloating)
+    if is_complex and not may_be_complex:
+        raise InputError(f"{name} is complex, but the data and the model are real. Give a real one, or a complex b.")
     if hasattr(given, "matvec") and not sp.issparse(given):
         if group.size > 1:
             raise InputError(
@@ -152,11 +184,11 @@ def as_operator(
         return Implicit(group, given, name)
     values: Any
     if sp.issparse(given):
-        values = sp.csr_array(given, dtype=float, copy=copy)
+        values = sp.csr_array(given, dtype=complex if is_complex else float, copy=copy)
         if copy:
             values.sum_duplicates()
     else:
-        values = real_array(given, name)
+        values = (number_array if may_be_complex else real_array)(given, name)
         if values.ndim == 1:
             values = values[:, None]
     if values.ndim != 2:

@@ -1,12 +1,15 @@
 """The stacked matrix M = [A; λL] of the inner problem min ‖Mx − d‖, where d = [b; 0]."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.operators.base import Operator, index_type
+from parvarpro.operators.blocks import Penalties, spans
 from parvarpro.operators.composite import Channels, repeated
 
 
@@ -48,6 +51,29 @@ class System(Operator):
         if self.channel is not self or not self.A.is_compact or self.channels == 1:
             return [self.channel]
         return [System(block, self.L, self.lam, y=self.y) for block in self.A.by_channel()]
+
+    @cached_property
+    def members(self) -> list["System"]:
+        """The systems of several datasets that this one sets side by side; none if it is of one."""
+        blocks = self.A.diagonal_blocks()
+        if self.L is None:
+            return [System(block, None, 0.0, len(block.by_channel()), self.y) for block in blocks]
+        if not (blocks and isinstance(self.L, Penalties)):
+            return []
+        pairs = zip(blocks, self.L.terms, strict=True)
+        return [System(block, term.L, self.lam * term.share, term.channels, self.y) for block, term in pairs]
+
+    @cached_property
+    def member_spans(self) -> tuple[list[slice], list[slice]]:
+        """Where the members' data, and their unknowns, lie in this rank's vectors."""
+        return spans([member.A.rows for member in self.members]), spans([member.columns for member in self.members])
+
+    @contextmanager
+    def counting_members(self) -> Iterator[None]:
+        """Adds the products with single members to this system's count, where one with each of them makes one."""
+        before = sum(member.products for member in self.members)
+        yield
+        self.products += math.ceil((sum(member.products for member in self.members) - before) / len(self.members))
 
     @cached_property
     def _scratch(self) -> np.ndarray:

@@ -112,8 +112,7 @@ def solve(
         result = _run(loop, options.backend, callback)[0]
         if group.size > 1 and isinstance(result._uncertainty, Uncertainty):
             _prepare_uncertainty(result, result._uncertainty, problem, loop, options.backend)
-        if local.is_whole:
-            result.x = np.concatenate(group.allgather(result.x))
+        result.x = local.gathered(result.x)
         with suppress(ModelError):
             fitted = problem._fitted(local, loop.state.point.y, loop.state.point.x)
     except ModelError as error:
@@ -178,7 +177,7 @@ def _run(loop: OuterLoop, backend: str, callback: Callback | None) -> tuple[Resu
     def watch(state: State) -> bool:
         if callback is None:
             return False
-        point, x = state.point, local.shaped(local.visible(state.point.x)).copy()
+        point, x = state.point, local.shaped(local.visible(state.point.x).copy())
         values = point.objective, point.value, point.gradient_norm, point.lam
         with group.agreeing():
             stop = callback(Iterate(len(state.rows) - 1, point.y.copy(), x, *values))

@@ -7,7 +7,7 @@ import numpy as np
 
 from parvarpro.files.functions import as_function
 from parvarpro.inner.backends import make_backend, petsc_options, resolve_backend
-from parvarpro.inner.direct import DirectSolver, is_small
+from parvarpro.inner.direct import DirectSolver, factors_quickly
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.preconditioners.user import UserPreconditioner
 from parvarpro.inner.solver import InnerSolver
@@ -41,7 +41,7 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
     A = problem.model.at(y0).operator
     system = System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
     most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
-    if is_small(system) and _joint_parameters(problem, settings) <= most:
+    if factors_quickly(system) and _joint_parameters(problem, settings) <= most:
         return SCHEDULES["exact"]
     # Reweighting takes dozens of steps, over which any falling tolerance would reach rounding for nothing.
     return SCHEDULES["fixed" if problem.is_reweighted else "adaptive"]

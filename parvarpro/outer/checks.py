@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError
 from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import as_operator
+from parvarpro.operators.blocks import Batch
+from parvarpro.operators.pairs import is_complex
 from parvarpro.outer.api import bind
 from parvarpro.outer.linearizations.columns import columns_of
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.differencing import finite_differences
+from parvarpro.problem.forms import Form, is_stack
+from parvarpro.problem.joint import JointProblem
 from parvarpro.problem.matrix_model import MatrixModel
 from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.problem import ForwardModel, Problem
@@ -89,11 +92,23 @@ def _derivative_error(given: Affine | np.ndarray, estimate: Affine) -> float:
         if (left := given.operator.dense()) is not None and (right := estimate.operator.dense()) is not None:
             # Column by column, lest a small one hide behind a large one.
             pairs = list(zip(left.T, right.T, strict=True))
+        elif isinstance(given.operator, Batch) and isinstance(estimate.operator, Batch):
+            pairs = list(zip(given.operator.values.T, estimate.operator.values.T, strict=True))
         if given.offset is not None and estimate.offset is not None:
             pairs.append((given.offset.reshape(-1), estimate.offset.reshape(-1)))
     sizes = [(group.norm(one - other), max(group.norm(one), group.norm(other))) for one, other in pairs]
     floor = _NEGLIGIBLE_COLUMN * max(size for _, size in sizes)
     return max((error / size for error, size in sizes if size > floor), default=0.0)
+
+
+def _joined(checks: list[ModelCheck]) -> ModelCheck:
+    """Those of a joint problem's datasets, as one."""
+
+    def labelled(errors: list[dict[str, float]]) -> dict[str, float]:
+        return {f"{name} (dataset {k})": error for k, each in enumerate(errors) for name, error in each.items()}
+
+    adjoints, derivatives = [each.adjoint_errors for each in checks], [each.derivative_errors for each in checks]
+    return ModelCheck(labelled(adjoints), labelled(derivatives), max(each._tolerance for each in checks))
 
 
 def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = None) -> ModelCheck:
@@ -104,7 +119,7 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
 
     Parameters
     ----------
-    subject : MatrixModel or Problem
+    subject : MatrixModel, Problem or JointProblem
         What to test.
     y : float or array_like
         Where to test it.
@@ -119,8 +134,12 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
     settings = SolverSettings.checked({"y0": np.asarray(y)}, "check_model")
     point, group = np.array(settings.y0), Group(comm)
     if isinstance(subject, MatrixModel):
-        rows = as_operator(subject.matrix(point.copy()), group, "A(y)", whole=False).rows
-        subject = Problem(subject, np.zeros(rows))
+        given = subject.matrix(point.copy())
+        form = Form(is_complex(given), batch=len(given) if is_stack(given) else None)
+        rows = form.shape_of(form.operator(given, group, "A(y)", whole=False))[0]
+        subject = Problem(subject, np.zeros(rows if form.batch is None else (rows, form.batch)))
+    if isinstance(subject, JointProblem):
+        return _joined([check_model(member, point[own], comm=comm) for member, own in subject._members(len(point))])
     if not isinstance(subject, Problem):
         kind = "This is not a model"
         if isinstance(subject, ForwardModel):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.operators.blocks import spans
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.uncertainty import Statistics, Uncertainty
 from parvarpro.parallel.group import Group, wait_for
@@ -53,7 +54,8 @@ class OnOneRank(Deferred):
 
     def __init__(self, problem: Problem, loop: OuterLoop, backend: str) -> None:
         point, local = loop.state.point, loop.problem
-        x = np.hstack(local.group.allgather(point.x.reshape(local.channels, -1))).reshape(-1)
+        by_rank = local.group.allgather([point.x[span] for span in spans(local.pieces(len(point.x)))])
+        x = np.concatenate([part for run in zip(*by_rank, strict=True) for part in run])
         self._problem, self._settings, self._backend = copy.copy(problem), loop.settings, backend
         self._point = point._replace(x=x, expansion=None)
 

@@ -51,7 +51,8 @@ class Result:
     Attributes
     ----------
     x, y : numpy.ndarray
-        The solution. After a failure, the last good iterate.
+        The solution. After a failure, the last good iterate. For a `JointProblem`, `x` is a list with each dataset's,
+        as are `x_std`, `fitted` and `residuals`.
     status : str
         "converged"; "completed", where `xtol = gtol = 0` and every step ran; "max_iterations"; "stopped", by the
         callback; "degenerate", where the data do not determine y; or "failed", where the model could not be evaluated
@@ -137,7 +138,7 @@ class Result:
         """The covariance of `x.ravel()`. None for more than 2,000 unknowns in all, or on several ranks."""
         if self._problem is None or self._uncertainty is None or (whole := self._uncertainty.x_covariance()) is None:
             return None
-        order = self._problem.shaped(self._problem.visible(np.arange(len(whole)))).reshape(-1)
+        order = self._problem.raveled(self._problem.visible(np.arange(len(whole)))).astype(int)
         return whole[np.ix_(order, order)]
 
     @cached_property
@@ -171,10 +172,15 @@ class Result:
         lines = [f"{self.status} after {self.n_iterations} steps: {self.message}"]
         has_deviations = self._prints_deviations or "y_cov" in vars(self)
         lines += _estimates(self.parameter_names, self.y, self.y_std if has_deviations else None)
-        if self.x.ndim == 1 and len(self.x) <= _MOST_PRINTED:
-            lines += _estimates([f"x[{i}]" for i in range(len(self.x))], self.x, self.x_std if has_deviations else None)
-        else:
-            lines.append(f"  x: {' × '.join(map(str, self.x.shape))} values")
+        is_joint = isinstance(self.x, list)
+        for number, x in enumerate(self.x if is_joint else [self.x]):
+            name = f"x[{number}]" if is_joint else "x"
+            if x.ndim == 1 and len(x) <= _MOST_PRINTED:
+                spreads = self.x_std if has_deviations else None
+                spreads = spreads[number] if is_joint and spreads is not None else spreads
+                lines += _estimates([f"{name}[{i}]" for i in range(len(x))], x, spreads)
+            else:
+                lines.append(f"  {name}: {' × '.join(map(str, x.shape))} values")
         lines.append(f"  objective {self.objective:.6g}, λ = {self.lam:.4g}, {self.wall_seconds:.3g} s")
         return "\n".join(lines)
 
@@ -182,7 +188,7 @@ class Result:
 def _estimates(names: Any, values: np.ndarray, deviations: np.ndarray | None) -> list[str]:
     spreads = np.full(len(values), math.nan) if deviations is None else deviations
     lines = [
-        f"  {name} = {value:.8g}" + (f" ± {spread:.2g}" if spread > 0 else "")
+        f"  {name} = {value:.8g}" + (f" ± {spread:.2g}" if abs(spread) > 0 else "")
         for name, value, spread in zip(names, values, spreads, strict=True)
     ]
     if len(lines) <= _MOST_LINES:

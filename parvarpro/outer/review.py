@@ -101,7 +101,7 @@ class Review:
     def _doubts_of_y(self, status: str) -> Iterator[Notice]:
         reduced, problem, point, collapse = self._reduced, self._problem, self._point, self._problem.collapse
         if status != "degenerate":
-            yield from problem.model.doubts(point.y)
+            yield from problem.doubts(point.y, point.x)
         if not self._moves:
             return
         if collapse and reduced.criterion.is_objective and problem.prior is None and status != "degenerate":

@@ -11,7 +11,7 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.inner.determinants import dense_log_determinant, dense_trace, log_determinant
-from parvarpro.inner.direct import is_small
+from parvarpro.inner.direct import factors_quickly
 from parvarpro.operators.differences import Regularizer
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.problem.lam_rules.base import Measures, Statistic
@@ -58,7 +58,7 @@ class Tikhonov:
     def _statistic(self, fit: Fit, needs: Statistic) -> tuple[float, int]:
         """The statistic, and the number of unknowns of the system that it belongs to."""
         evaluator, system, is_trace = self._evaluator, fit.system, needs is Statistic.TRACE
-        if is_small(system):
+        if factors_quickly(system):
             return (dense_trace if is_trace else dense_log_determinant)(system), system.shape[1]
         # A typical weight serves for the determinant of a weighted L, but not for the trace.
         is_even = isinstance(system.L, Regularizer) and system.L.is_shift_invariant

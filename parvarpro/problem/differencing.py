@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import ModelError
+from parvarpro.operators.blocks import Batch
 from parvarpro.operators.composite import Combination
 from parvarpro.operators.matrices import Matrix
 from parvarpro.parallel.noise import probe
@@ -113,9 +114,9 @@ def _combined(coefficients: Sequence[float], maps: Sequence[Affine]) -> Affine:
 
     operators = [each.operator for each in maps]
     offset = None if maps[0].offset is None else total([each.offset for each in maps])
-    entries = [operator.values for operator in operators if isinstance(operator, Matrix)]
-    if len(entries) == len(operators):
-        return Affine(Matrix(operators[0].group, total(entries)), offset)
+    held = [operator for operator in operators if isinstance(operator, Matrix | Batch)]
+    if len(held) == len(operators):
+        return Affine(held[0].with_values(total([each.values for each in held])), offset)
     return Affine(Combination(coefficients, operators), offset)
 
 
@@ -137,6 +138,13 @@ def natural_sizes(model: Model, y: np.ndarray, data_size: float) -> np.ndarray:
 def _sample(value: Affine) -> np.ndarray:
     """Columns that stand for the map: its own where it is dense, since their scales may differ widely."""
     operator = value.operator
+    if isinstance(operator, Batch):
+        parts = [operator.values.transpose(2, 0, 1)]
+        if value.offset is not None:
+            parts.append(np.resize(value.offset, (1, *operator.values.shape[:2])))
+        # By columns in memory, along which the largest entries are then sought.
+        columns = np.concatenate(parts, out=np.empty((sum(map(len, parts)), *operator.values.shape[:2])))
+        return columns.reshape(len(columns), -1).T
     columns = operator.dense()
     if columns is None:
         columns = (operator @ probe(operator.group, operator.columns))[:, None]

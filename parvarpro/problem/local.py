@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -77,6 +77,8 @@ class LocalProblem:
     first_lam: float | None = None
     #: Whether the user's code sees whole vectors, rather than each rank's part.
     is_whole: bool = True
+    #: Whether x holds the real and imaginary parts of the user's in turns.
+    has_complex_x: bool = False
     #: On settings that have no effect.
     notices: list[Notice] = field(default_factory=list)
 
@@ -96,9 +98,33 @@ class LocalProblem:
     def group(self) -> Group:
         return self.model.group
 
-    def shaped(self, flat: np.ndarray) -> np.ndarray:
-        """This rank's rows of a vector like the truth, with the channels last."""
+    def shaped(self, flat: np.ndarray) -> Any:
+        """This rank's rows of a vector like the truth as users see it, with the channels last."""
         return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])
+
+    def gathered(self, rows: Any) -> Any:
+        """What `shaped` gave on all ranks, if the user's code sees whole vectors. Collective."""
+        return np.concatenate(self.group.allgather(rows)) if self.is_whole else rows
+
+    def raveled(self, flat: np.ndarray) -> np.ndarray:
+        """The real numbers of what `shaped` gives, in its order."""
+        return self.shaped(flat).reshape(-1)
+
+    def stored(self, flat: np.ndarray) -> np.ndarray:
+        """This rank's rows of the real array with the `x_axes` that a study keeps of such a vector. Collective."""
+        return self.shaped(flat)
+
+    def pieces(self, columns: int) -> list[int]:
+        """The lengths of the runs in this rank's `columns` entries of x. The next rank continues each run."""
+        return [columns // self.channels] * self.channels
+
+    def as_data(self, flat: np.ndarray) -> np.ndarray:
+        """A vector like `data`, in the numbers of the user's b."""
+        return flat
+
+    def doubts(self, y: np.ndarray, x: np.ndarray) -> Iterator[Notice]:
+        """What the model or the data say against this solution. Collective."""
+        return self.model.doubts(y)
 
     def fitted(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """A(y)x + c(y) without the weights, laid out like `data`. Collective."""

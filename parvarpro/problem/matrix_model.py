@@ -9,8 +9,11 @@ from parvarpro.errors import InputError
 from parvarpro.files.functions import UserFunction
 from parvarpro.operators.base import Operator
 from parvarpro.operators.grid import Grid
+from parvarpro.operators.pairs import is_complex
 from parvarpro.operators.regularizers import Identity, built_in_regularizer
 from parvarpro.parallel.group import Group
+from parvarpro.problem.complex_data import complex_problem, complex_regularizer
+from parvarpro.problem.forms import Form
 from parvarpro.problem.local import LocalProblem, flattened
 from parvarpro.problem.model import FittedModel
 from parvarpro.problem.parameters import checked_names, default_names, format_names, free_parameters
@@ -24,7 +27,8 @@ class MatrixModel(ForwardModel):
     Parameters
     ----------
     matrix : callable
-        Returns A(y): an array, a SciPy sparse matrix, or a SciPy or PyLops linear operator.
+        Returns A(y): an array, a SciPy sparse matrix, or a SciPy or PyLops linear operator. It may be complex. An
+        array of shape (k, m, n) holds a matrix for each of the k columns of b.
     derivatives : callable, optional
         Returns a list of the same, with ∂A/∂y_j for each j. By default they come from finite differences.
     offset : callable, optional
@@ -46,6 +50,8 @@ class MatrixModel(ForwardModel):
     >>> t = np.linspace(0, 5, 100)
     >>> decays = MatrixModel(lambda y: np.exp(-np.outer(t, y)), names=["slow", "fast"])
     """
+
+    _takes_complex = True
 
     def __init__(
         self,
@@ -78,25 +84,36 @@ class MatrixModel(ForwardModel):
             )
         return self.names or default_names(count)
 
+    def _stated_names(self, problem: Problem) -> list[str] | None:
+        return self.names
+
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         b, penalty = problem.b, problem._penalty()
         channels = b.shape[1] if b.ndim == 2 else 1
         functions = UserFunctions(
             self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole, self.sensitivity
         )
-        base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box))
-        columns = base.at(y0).operator.columns
+        base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), Form(is_complex(b)))
+        base.settle_form(y0, problem.real_x)
+        form = base.form
+        columns = form.shape_of(base.at(y0).operator)[1]
         size = int(group.sum(columns))
-        weights = None if problem.weights is None else self._own(problem.weights, group).T
-        data = self._own(b, group).T
+        weights = None if problem.weights is None else self._own(problem.weights, group).T.repeat(form.row_width, -1)
+        data = form.data(self._own(b, group).T)
         counted = data.size if weights is None else np.count_nonzero(np.broadcast_to(weights, data.shape))
         truth = None if problem.truth is None else flattened(self._own(problem.truth, group), channels)
         with group.agreeing():
             if problem.truth is not None and truth is not None and truth.size != columns * channels:
                 raise InputError(f"truth has shape {problem.truth.shape}, but A(y) has {size} columns.")
-        regularizer = _regularizer(problem, group, columns, size)
-        return LocalProblem(
-            model=base if weights is None and b.ndim == 1 else FittedModel(base, channels, weights),
+            if is_complex(truth) and not form.has_complex_x:
+                raise InputError("truth is complex, but x is real. Give its real part, or let x be complex.")
+        if form.has_complex_data and is_complex(problem.L):
+            regularizer = complex_regularizer(problem, form, group, size)
+        else:
+            regularizer = _regularizer(problem, group, columns, size)
+        is_plain = weights is None and b.ndim == 1 and not base.is_batched
+        local = LocalProblem(
+            model=base if is_plain else FittedModel(base, channels, weights),
             data=(data if weights is None else weights * data).flatten(),
             regularizer=regularizer,
             lam=0.0 if regularizer is None else penalty.lam or 0.0,
@@ -110,6 +127,7 @@ class MatrixModel(ForwardModel):
             tv_smoothing=penalty.tv_smoothing,
             is_whole=self._whole,
         )
+        return complex_problem(local, problem, form) if form.has_complex_data else local
 
     def _own(self, array: np.ndarray, group: Group) -> np.ndarray:
         return Grid.split(group, array.shape).own(array) if self._whole else array

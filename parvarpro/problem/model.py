@@ -70,6 +70,8 @@ class Model(ABC):
     has_derivatives = True
     #: Whether a wrong y can make x smoother, so that the last iterate is worth a look with a smaller λ.
     may_follow_lam = False
+    #: Whether its operators act on all right-hand sides at once, since each has a matrix of its own.
+    is_batched = False
 
     def __init__(self, group: Group, parameters: Sequence[Parameter]) -> None:
         self.group, self.parameters = group, parameters
@@ -138,17 +140,20 @@ class FittedModel(Model):
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
         self.has_derivatives = base.has_derivatives
         self._flat_weights = None if weights is None else weights.reshape(-1)
+        if weights is not None and base.is_batched:
+            self._flat_weights = np.broadcast_to(weights, (channels, weights.shape[-1])).reshape(-1)
 
     def _fit(self, given: Affine) -> Affine:
         operator, offset, weights = given.operator, given.offset, self._weights
+        whole = operator if self._base.is_batched else repeated(operator, self._channels)
         if offset is not None:
-            offset = np.broadcast_to(offset, (self._channels, operator.rows))
+            offset = np.broadcast_to(offset, (self._channels, whole.rows // self._channels))
             offset = (offset if weights is None else weights * offset).reshape(-1)
         if weights is None or self._flat_weights is None:
-            return Affine(repeated(operator, self._channels), offset)
-        if weights.ndim == 1:
+            return Affine(whole, offset)
+        if weights.ndim == 1 and not self._base.is_batched:
             return Affine(repeated(Weighted(operator, self._flat_weights), self._channels), offset)
-        return Affine(Weighted(repeated(operator, self._channels), self._flat_weights), offset)
+        return Affine(Weighted(whole, self._flat_weights), offset)
 
     def at(self, y: np.ndarray) -> Affine:
         return self._fit(self._base.at(y))
@@ -157,7 +162,7 @@ class FittedModel(Model):
         return [self._fit(derivative) for derivative in self._base.derivatives(y)]
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
-        if self.has_derivatives and self._channels > 1:
+        if self.has_derivatives and (self._channels > 1 or self._base.is_batched):
             # The derivatives are made once for all right-hand sides.
             return super().sensitivity(y, x)
         blocks = [self._base.sensitivity(y, part, number) for number, part in enumerate(x.reshape(self._channels, -1))]

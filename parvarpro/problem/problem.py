@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import as_operator, real_array
+from parvarpro.operators.matrices import as_operator, number_array, real_array
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import default_names
@@ -26,6 +26,7 @@ class ForwardModel(ABC):
     #: The most axes that b may have.
     _data_axes = 2
     _has_parameters = True
+    _takes_complex = False
 
     @abstractmethod
     def _bind(self, problem: "Problem", group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
@@ -38,6 +39,10 @@ class ForwardModel(ABC):
     def _names(self, count: int) -> list[str]:
         """Those of the parameters, as far as they are known without a start that can be evaluated."""
         return default_names(count)
+
+    def _stated_names(self, problem: "Problem") -> list[str] | None:
+        """Those of the parameters, if neither they nor their number depend on y0."""
+        return None
 
     def _like_b(self, values: np.ndarray, shape: tuple[int, ...], channels: int) -> np.ndarray:
         """This rank's rows of an array like b, which has that shape, from a vector like the bound problem's data."""
@@ -66,6 +71,8 @@ class Problem:
         A term in y that is added to the criterion.
     truth : array_like, optional
         The true x, for the history's `rre` and for "oracle-tv".
+    real_x : bool, default False
+        Whether x is real although b or the model is complex. y is always real.
 
     Other Parameters
     ----------------
@@ -90,6 +97,7 @@ class Problem:
         weights: ArrayLike | None = None,
         prior: Prior | None = None,
         truth: ArrayLike | None = None,
+        real_x: bool = False,
         **settings: Any,
     ) -> None:
         if not isinstance(model, ForwardModel):
@@ -99,9 +107,17 @@ class Problem:
         if "regularizer" in settings:
             raise InputError("Problem takes the regularizer as `L`.")
         self.model, self.L, self.lam, self.prior, self._settings = model, L, lam, prior, settings
-        self.b = real_array(b, "b")
+        if not isinstance(real_x, bool | np.bool_):
+            raise InputError(f"real_x must be True or False, not {real_x!r}.")
+        self.b, self.real_x = number_array(b, "b"), bool(real_x)
+        if np.iscomplexobj(self.b) and not model._takes_complex:
+            raise InputError(
+                f"b is complex, but a {type(model).__name__} takes real data. Give the real and imaginary parts as "
+                "channels or as the datasets of a JointProblem, or write the model as a MatrixModel."
+            )
         self.weights = None if weights is None else real_array(weights, "weights")
-        self.truth = None if truth is None else finite(real_array(truth, "truth"), "truth")
+        numbers = number_array if model._takes_complex else real_array
+        self.truth = None if truth is None else finite(numbers(truth, "truth"), "truth")
         self._penalty()
         if not 1 <= self.b.ndim <= model._data_axes or (model._whole and not self.b.size):
             raise InputError(f"b has shape {self.b.shape}. It must be a vector, or have one column a right-hand side.")
@@ -135,7 +151,7 @@ class Problem:
 
     def _fitted(self, local: LocalProblem, y: np.ndarray, x: np.ndarray) -> Any:
         """A(y)x + c(y) in the shape of b, from the problem as `_bind` gave it and the solver's x. Collective."""
-        rows = self.model._like_b(local.fitted(y, x), self.b.shape, local.channels)
+        rows = self.model._like_b(local.as_data(local.fitted(y, x)), self.b.shape, local.channels)
         return np.concatenate(local.group.allgather(rows)) if local.is_whole else rows
 
     def _fit(self, fitted: Any) -> tuple[Any, Any]:

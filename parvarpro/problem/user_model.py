@@ -1,5 +1,7 @@
 """A model made of a user's functions, whose results are checked before anything uses them."""
 
+import copy
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +11,13 @@ import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import Matrix, as_operator, real_array
+from parvarpro.operators.blocks import Batch
+from parvarpro.operators.matrices import Matrix, number_array
+from parvarpro.operators.pairs import from_pairs, is_complex
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.differencing import Estimate, finite_differences
+from parvarpro.problem.forms import Form, is_stack
 from parvarpro.problem.model import Affine, Model, as_columns
 from parvarpro.problem.parameters import Parameter, format_vector
 
@@ -39,13 +44,18 @@ class UserFunctions:
 
 
 class UserModel(Model):
-    """`data_shape` is that of b as the user gave it."""
+    """`data_shape` is that of b as the user gave it, and `form` is that which the functions' values must have."""
 
     def __init__(
-        self, functions: UserFunctions, group: Group, data_shape: tuple[int, ...], parameters: Sequence[Parameter]
+        self,
+        functions: UserFunctions,
+        group: Group,
+        data_shape: tuple[int, ...],
+        parameters: Sequence[Parameter],
+        form: Form | None = None,
     ) -> None:
         super().__init__(group, parameters)
-        self._functions, self._data_shape = functions, data_shape
+        self._functions, self._data_shape, self.form = functions, data_shape, form or Form()
         self.has_derivatives = functions.sensitivity is None
         self._own = slice(0, data_shape[0])
         if functions.whole:
@@ -54,6 +64,23 @@ class UserModel(Model):
         self._precision = float(np.finfo(float).eps)
         self._latest_sensitivity: tuple[np.ndarray, Any] = np.empty(0), None
         self._latest: tuple[bytes, Affine] | None = None
+
+    def settle_form(self, y0: np.ndarray, real_x: bool) -> None:
+        """Takes the form from the functions' values at the start, and from b: its `form` so far."""
+        functions, group, shape = self._functions, self.group, self._data_shape
+        with group.agreeing():
+            offset = None if functions.offset is None else copy.copy(self._call(functions.offset, y0))
+            given = self._call(functions.matrix, y0)
+        has_complex_data = group.any(self.form.has_complex_data or is_complex(given) or is_complex(offset))
+        self.is_batched = group.any(is_stack(given))
+        if self.is_batched and functions.sensitivity is not None:
+            raise InputError(
+                "`sensitivity` gets the x of one right-hand side, and cannot tell which of the matrices it belongs to. "
+                "With a matrix for each column of b, give `derivatives` or neither."
+            )
+        batch = math.prod(shape[1:]) if self.is_batched else None
+        self.form = Form(has_complex_data, has_complex_data and not real_x, batch)
+        self._latest = y0.tobytes(), self._evaluate(y0, (given, offset))
 
     def at(self, y: np.ndarray) -> Affine:
         if self._latest is None or self._latest[0] != y.tobytes():
@@ -91,16 +118,18 @@ class UserModel(Model):
         return self._latest_sensitivity[1]
 
     def _sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int) -> np.ndarray | sp.csr_array:
-        functions, rows, where = self._functions, self._own.stop - self._own.start, f"at y = {format_vector(y)}"
+        functions, where = self._functions, f"at y = {format_vector(y)}"
+        rows = self.form.row_width * (self._own.stop - self._own.start)
         if functions.sensitivity is None:
             return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows, len(y))
         # A distributed model's rows may reach any entry of x, so it gets them all.
         whole_x = np.concatenate(self.group.allgather(x))
         with self.group.agreeing():
-            given = self._call(functions.sensitivity, y, whole_x)
+            given = self._call(functions.sensitivity, y, from_pairs(whole_x) if self.form.has_complex_x else whole_x)
             if hasattr(given, "matvec") and not sp.issparse(given):
                 raise InputError("`sensitivity` must return an array or a sparse matrix, not a linear operator.")
-            matrix = as_operator(given, self.group, f"the sensitivity {where}", whole=functions.whole)
+            form = replace(self.form, has_complex_x=False)
+            matrix = form.operator(given, self.group, f"the sensitivity {where}", whole=functions.whole)
             if not isinstance(matrix, Matrix) or matrix.values.shape != (rows, len(y)):
                 raise InputError(
                     f"`sensitivity` returned the shape {np.shape(given)} {where}. It must be ({self._data_shape[0]}, "
@@ -120,19 +149,26 @@ class UserModel(Model):
         functions = replace(self._functions, matrix=lambda _: nothing, sensitivity=None)
         if functions.offset_derivatives is not None:
             functions = replace(functions, derivatives=lambda _: [nothing] * len(y))
-        offset_alone = UserModel(functions, self.group, self._data_shape, self.parameters)
+        offset_alone = UserModel(functions, self.group, self._data_shape, self.parameters, self.form)
         return (np.asarray(each.offset) for each in offset_alone._each_derivative(y, copy=False))
 
     def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         functions, operator = self._functions, self.at(y).operator
         first, wrong = x[: operator.columns], []
-        if functions.sensitivity or (functions.derivatives and len(y) > _MOST_COMPARED and len(x) == len(first)):
+        is_many = len(y) > _MOST_COMPARED and len(x) == len(first) and not self.is_batched
+        if functions.sensitivity or (functions.derivatives and is_many):
             return [] if self._mix_agrees(y, first) else ["one or more parameters"]
-        if not (functions.derivatives or functions.offset_derivatives) or operator.dense() is None:
+        if not (functions.derivatives or functions.offset_derivatives) or (
+            operator.dense() is None and not self.is_batched
+        ):
             return []
         pairs = zip(self.derivatives(y), self.estimated_derivatives(y), strict=True)
         for name, pair in zip(self.parameter_names, pairs, strict=True):
-            given, estimate = ((each.operator @ first) + (0.0 if each.offset is None else each.offset) for each in pair)
+            given, estimate = (
+                (each.operator @ first).reshape(self.form.batch or 1, -1)
+                + (0.0 if each.offset is None else each.offset)
+                for each in pair
+            )
             if np.linalg.norm(given - estimate) > _TOLERATED_DISAGREEMENT * np.linalg.norm(estimate) > 0:
                 wrong.append(name)
         return wrong
@@ -159,16 +195,19 @@ class UserModel(Model):
         centre = self.at(y)
         return finite_differences(self, y, lambda v: centre if v is y else self._evaluate(v), self._precision)
 
-    def _evaluate(self, y: np.ndarray) -> Affine:
+    def _evaluate(self, y: np.ndarray, known: tuple[Any, Any] | None = None) -> Affine:
+        """`known` holds the values of the matrix and the offset, if the functions have been called already."""
         where, offset = f"at y = {format_vector(y)}", None
         with self.group.agreeing():
-            given = self._call(self._functions.matrix, y)
-            if getattr(given, "dtype", None) == np.float32:
+            given = known[0] if known else self._call(self._functions.matrix, y)
+            if getattr(given, "dtype", None) in (np.float32, np.complex64):
                 self._precision = float(np.finfo(np.float32).eps)
             operator = self._operator(given, f"A(y) {where}")
             if self._functions.offset is not None:
-                offset = self._offset(self._call(self._functions.offset, y), f"the offset {where}")
-        if not isinstance(operator, Matrix):
+                offset = self._offset(
+                    known[1] if known else self._call(self._functions.offset, y), f"the offset {where}"
+                )
+        if not isinstance(operator, Matrix | Batch):
             with np.errstate(all="ignore"):
                 image = operator @ probe(self.group, operator.columns)
             if self.group.any(not np.isfinite(image).all()):
@@ -195,24 +234,26 @@ class UserModel(Model):
         return given
 
     def _operator(self, given: Any, name: str, copy: bool = True) -> Operator:
-        operator = as_operator(given, self.group, name, whole=self._functions.whole, copy=copy)
-        if operator.rows != self._own.stop - self._own.start:
-            rows = np.shape(given)[0] if self._functions.whole else operator.rows
+        operator = self.form.operator(given, self.group, name, whole=self._functions.whole, copy=copy)
+        rows, columns = self.form.shape_of(operator)
+        if rows != self._own.stop - self._own.start:
+            rows = np.shape(given)[self.is_batched] if self._functions.whole else rows
             raise InputError(f"{name} has {rows} rows, but b has {self._data_shape[0]}. They must be equal.")
         if self._functions.whole and not np.shape(given)[-1]:
             raise InputError(f"{name} has no columns. Without a linear coefficient, use scipy.optimize.least_squares.")
-        if self._columns not in (None, operator.columns):
-            raise InputError(f"{name} has {operator.columns} columns, but A(y0) has {self._columns}.")
-        self._columns = operator.columns
+        if self._columns not in (None, columns):
+            raise InputError(f"{name} has {columns} columns, but A(y0) has {self._columns}.")
+        self._columns = columns
         return operator
 
     def _offset(self, given: Any, name: str) -> np.ndarray:
         """One row for all right-hand sides, or one for each."""
-        offset = real_array(given, name)
+        self.form.check_real(given, name)
+        offset = number_array(given, name)
         if offset.ndim == 0:
             offset = np.full(self._data_shape[0], offset)
         if offset.shape not in (self._data_shape, self._data_shape[:1]):
             raise InputError(f"{name} has shape {offset.shape}, but b has {self._data_shape}. They must be equal.")
         if not np.isfinite(offset).all():
             raise ModelError(f"{name} contains inf or NaN")
-        return offset[self._own].T
+        return self.form.data(offset[self._own].T)

@@ -86,6 +86,9 @@ class TomographyModel(ForwardModel):
         scan = Scan.of(self._settings, problem.b.shape)
         return scan.y_of(scan.nominal)
 
+    def _stated_names(self, problem: Problem) -> list[str] | None:
+        return [each.name for each in Scan.of(self._settings, problem.b.shape).parameters]
+
     def _like_b(self, values: np.ndarray, shape: tuple[int, ...], channels: int) -> np.ndarray:
         """Each bin has the fit of its run of bins, and those that binning leaves at the end have none."""
         binning = self._settings.binning

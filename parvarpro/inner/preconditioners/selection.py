@@ -10,8 +10,10 @@ from parvarpro.errors import InputError
 from parvarpro.inner.preconditioners import PRECONDITIONERS
 from parvarpro.inner.preconditioners.banded import is_narrow
 from parvarpro.inner.preconditioners.payoff import multigrid_pays
+from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.parallel.noise import probe
 
 Maker = Callable[[], Preconditioner]
 
@@ -38,9 +40,13 @@ class Preconditioning:
         self._choice, self._forms = choice, {**PRECONDITIONERS, **(forms or {})}
         self._kept: dict[tuple[int, Maker], Preconditioner] = {}
         self._in_use: dict[int, Preconditioner] = {}
+        self._members: list[Preconditioning] = []
 
     def still_serves(self, whole: System) -> bool:
         """Whether what was built last is worth keeping for this system."""
+        if self._members and whole.members:
+            with whole.counting_members():
+                return all(own.still_serves(member) for own, member in zip(self._members, whole.members, strict=True))
         with _counting(whole):
             return all(n in self._in_use and self._in_use[n].still_serves(part) for n, part in enumerate(whole.parts))
 
@@ -48,6 +54,9 @@ class Preconditioning:
         self._in_use = {}
         if norm == 0:
             return None
+        if whole.members and isinstance(self._choice, str):
+            with whole.counting_members():
+                return self._build_members(whole)
         with _counting(whole):
             built = [self._build_part(number, part, norm) for number, part in enumerate(whole.parts)]
         if whole.parts[0] is whole or built[0] is None:
@@ -58,6 +67,17 @@ class Preconditioning:
             return np.concatenate([f(part) for f, part in zip(by_channel, v.reshape(whole.channels, -1), strict=True)])
 
         return precondition
+
+    def _build_members(self, whole: System) -> Apply | None:
+        """Each dataset gets the one that it would have by itself."""
+        members = whole.members
+        self._members = self._members or [Preconditioning(self._choice, self._forms) for _ in members]
+        built = [own.build(m, largest_singular_value(m)) for own, m in zip(self._members, members, strict=True)]
+        if not any(built):
+            return None
+        maps = [each or np.copy for each in built]
+        parts = list(zip(map(_unit_gain, members, maps), maps, whole.member_spans[1], strict=True))
+        return lambda v: np.concatenate([gain * precondition(v[span]) for gain, precondition, span in parts])
 
     def _build_part(self, number: int, system: System, norm: float) -> Apply | None:
         if isinstance(self._choice, Preconditioner):
@@ -74,6 +94,14 @@ class Preconditioning:
         if word in PRECONDITIONERS:
             raise InputError(f'preconditioner = "{word}" needs {maker.needs}. Use "auto" or "none".')
         raise InputError(f"{word} needs {maker.needs}. Or remove that option.")
+
+
+def _unit_gain(system: System, precondition: Apply) -> float:
+    """The factor that brings the eigenvalues of PMᵀM to about one, since each kind of P has a scale of its own."""
+    group, gradient = system.group, system.adjoint_times(probe(system.group, system.rows))
+    direction = precondition(gradient)
+    curvature = group.norm(system @ direction)
+    return group.broadcast(group.dot(gradient, direction) / curvature / curvature if curvature else 1.0)
 
 
 @contextmanager

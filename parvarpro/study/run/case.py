@@ -46,10 +46,11 @@ class CaseSolve:
     def load_checkpoint(self, path: Path) -> State | None:
         problem = self._problem
         columns = problem.model.at(np.array(self._settings.y0)).operator.columns
-        return checkpoint.load(path, problem.group, columns, problem.channels, self._output.flags)
+        return checkpoint.load(path, problem.group, problem.pieces(columns), self._output.flags)
 
     def save_checkpoint(self, path: Path, state: State) -> None:
-        checkpoint.save(path, state, self._problem.group, self._problem.channels, self._output.flags)
+        problem = self._problem
+        checkpoint.save(path, state, problem.group, problem.pieces(len(state.point.x)), self._output.flags)
 
     def run(
         self, backend: str, saved: State | None, watch: Callable[[State], bool]
@@ -71,7 +72,7 @@ class CaseSolve:
         if output.start_solution:
             first = loop.evaluator.fit(np.array(self._settings.y0), state.point.lam, _START_TOLERANCE, None)
             arrays["x_start"] = problem.visible(first.solution.x)
-        present = {name: problem.shaped(values) for name, values in arrays.items() if values is not None}
+        present = {name: problem.stored(values) for name, values in arrays.items() if values is not None}
         facts = {
             "message": verdict.message[:_MESSAGE_LENGTH],
             "warnings": joined_codes(verdict.warnings),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from parvarpro.files.atomic import replacing, writing
+from parvarpro.operators.blocks import spans
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.state import Control, Point, Sample, State
 from parvarpro.parallel.group import Group
@@ -34,8 +35,8 @@ def _fields(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(value, dtype=float) if name in _SMALL_ARRAYS else value for name, value in found.items()}
 
 
-def save(path: Path, state: State, group: Group, channels: int, flags: int) -> None:
-    """Collective. `flags` are those of `[output]`, on which the rows depend."""
+def save(path: Path, state: State, group: Group, pieces: list[int], flags: int) -> None:
+    """Collective. `pieces` are the problem's. `flags` are those of `[output]`, on which the rows depend."""
     point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
     vectors |= {} if state.weights_from is None else {"weights_from": state.weights_from}
@@ -49,7 +50,7 @@ def save(path: Path, state: State, group: Group, channels: int, flags: int) -> N
         "past": [(sample.y, sample.step) for sample in state.control.past],
         "vectors": list(vectors),
     }
-    stream = stream_to_first_rank(group, [part for vector in vectors.values() for part in vector.reshape(channels, -1)])
+    stream = stream_to_first_rank(group, [vector[span] for vector in vectors.values() for span in spans(pieces)])
     with group.agreeing():
         try:
             if group.rank == 0:
@@ -70,29 +71,31 @@ def saved_iterates(path: Path) -> int:
         return 0
 
 
-def load(path: Path, group: Group, local_size: int, channels: int, flags: int) -> State | None:
+def load(path: Path, group: Group, pieces: list[int], flags: int) -> State | None:
     """None if there is no checkpoint, or a damaged one, or one of another layout or `[output]`."""
-    offsets = group.offsets(local_size // channels)
+    lengths = np.array(group.allgather(pieces))
     try:
-        state = _read(path, group, offsets, channels, flags)
+        state = _read(path, group, lengths, flags)
     except (OSError, ValueError, KeyError, TypeError):
         state = None
     return None if group.any(state is None) else state
 
 
-def _read(path: Path, group: Group, offsets: np.ndarray, channels: int, flags: int) -> State | None:
-    (start, stop), size, width = offsets[group.rank : group.rank + 2], offsets[-1], _DOUBLE.itemsize
+def _read(path: Path, group: Group, lengths: np.ndarray, flags: int) -> State | None:
+    """`lengths` has a row for each rank, with those of its pieces."""
+    own, size, width = lengths[group.rank], int(lengths.sum()), _DOUBLE.itemsize
+    starts = (lengths.T.cumsum().reshape(lengths.T.shape) - lengths.T)[:, group.rank].tolist()
     with path.open("rb") as file:
         header, origin = json.loads(file.readline()), file.tell()
         names = header["vectors"]
-        is_whole = path.stat().st_size == origin + width * size * channels * len(names)
+        is_whole = path.stat().st_size == origin + width * size * len(names)
         if header["identity"] != [_LAYOUT, flags] or not is_whole:
             return None
-        vectors = {name: np.empty((channels, stop - start)) for name in names}
-        for number, part in enumerate(part for vector in vectors.values() for part in vector):
-            file.seek(origin + width * (number * size + start))
-            part[:] = np.frombuffer(file.read(width * len(part)), _DOUBLE)
-    flat = {name: vector.reshape(-1) for name, vector in vectors.items()}
+        flat = {name: np.empty(own.sum()) for name in names}
+        for number, vector in enumerate(flat.values()):
+            for start, span in zip(starts, spans(own), strict=True):
+                file.seek(origin + width * (number * size + start))
+                vector[span] = np.frombuffer(file.read(width * len(vector[span])), _DOUBLE)
     point, state, model = _fields(Point, header["point"]), _fields(State, header["state"]), header["model"]
     expansion = FactoredModel.restored(group, model) if "R" in model else None
     state["model_tolerance"] = model.get("tolerance", math.nan)

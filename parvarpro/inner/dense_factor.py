@@ -1,0 +1,73 @@
+"""QR of a dense M, with which x = R⁻¹Qᵀd; and the singular values of R where M may lack full rank."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from parvarpro.inner.solver import ROUNDING
+
+#: A column that has underflowed to near the denormal numbers has no digits left, and counts as zero.
+UNDERFLOWED = 1e-290
+#: With unit columns and a larger entry in R⁻¹, M may lack full rank, and the singular values decide.
+SUSPECT_INVERSE = 1e10
+# Singular values below this many roundings are zero, even in the smallest matrix.
+_LEAST_ROUNDINGS = 8
+# An entry of x is undetermined if a unit null vector has this much of it.
+_NULL_COMPONENT = 1e-6
+
+
+class DenseFactor:
+    """QR of M with unit columns, so that their scales do not matter. If M lacks full rank, the shortest solutions."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        rows, columns = matrix.shape
+        largest = np.abs(matrix).max(axis=0)
+        largest[largest < UNDERFLOWED] = np.inf
+        scaled = np.asfortranarray(matrix / largest)
+        lengths = np.linalg.norm(scaled, axis=0)
+        lengths[lengths == 0] = 1.0
+        scaled /= lengths
+        scales = np.where(np.isinf(largest), 1.0, largest * lengths)[:, None]
+        self._range, triangle = scipy.linalg.qr(scaled, mode="economic", overwrite_a=True, check_finite=False)
+        self.rank = columns
+        #: The entries of a solution that M leaves open.
+        self.undetermined = np.zeros(columns, bool)
+        if rows >= columns:
+            inverse, singular = scipy.linalg.lapack.dtrtri(triangle)
+            if not singular and np.abs(inverse).max() < SUSPECT_INVERSE:
+                self._triangle, self._scales, self._inverse = triangle, scales, None
+                return
+        left, values, right = scipy.linalg.svd(triangle, lapack_driver="gesvd")
+        rounding = ROUNDING * max(_LEAST_ROUNDINGS, math.sqrt(rows), columns)
+        self.rank = int(np.count_nonzero(values > rounding * values[0]))
+        self._range = self._range @ left[:, : self.rank]
+        self.undetermined = np.linalg.norm(right[self.rank :], axis=0) > _NULL_COMPONENT
+        null = np.linalg.qr(right[self.rank :].T / scales)[0]
+        inverse = right[: self.rank].T / values[: self.rank] / scales
+        self._inverse = inverse - null @ (null.T @ inverse)
+
+    def solve(self, u: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
+        """Solves MᵀM z = Mᵀu − w for each column of u and w."""
+        image = self._range.T @ u
+        if self._inverse is not None:
+            return self._inverse @ (image if w is None else image - self._inverse.T @ w)
+        if w is not None:
+            image -= scipy.linalg.solve_triangular(self._triangle, w / self._scales, trans="T", check_finite=False)
+        return scipy.linalg.solve_triangular(self._triangle, image, check_finite=False) / self._scales
+
+    def leverages(self) -> np.ndarray:
+        """The diagonal of MM†."""
+        return np.sum(self._range**2, axis=1)
+
+    def log_determinant(self) -> float:
+        """log det MᵀM; −∞ where M lacks full rank."""
+        if self._inverse is None:
+            return 2 * float(np.log(np.abs(np.diag(self._triangle)) * self._scales[:, 0]).sum())
+        return -2 * float(np.linalg.slogdet(self._inverse)[1]) if self.rank == len(self._inverse) else -math.inf
+
+    def inverse_root(self) -> np.ndarray:
+        """S with SSᵀ = (MᵀM)⁺."""
+        if self._inverse is not None:
+            return self._inverse
+        return scipy.linalg.lapack.dtrtri(self._triangle)[0] / self._scales
