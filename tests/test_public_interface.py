@@ -16,9 +16,10 @@ MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, nam
 SIGNATURES = {
     "BlurModel": "(psf='gaussian', **settings)",
     "DistributedModel": MODEL,
+    "JointProblem": "(problems, lam=None, *, prior=None, noise_level=None)",
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
     "MatrixModel": MODEL,
-    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, **settings)",
+    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, real_x=False, **settings)",
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",

@@ -169,7 +169,7 @@ def _check_penalty(number: int, penalty: PenaltySettings) -> None:
     if isinstance(penalty.lam, str) and penalty.regularizer != "none":
         raise InputError(
             f'Dataset {number} has lam = "{penalty.lam}", but a rule chooses one λ for a whole problem. Give each '
-            f'dataset a number, such as the `lam` of its own solve, or all one λ with '
+            f"dataset a number, such as the `lam` of its own solve, or all one λ with "
             f'JointProblem(…, lam="{penalty.lam}").'
         )
     if penalty.regularizer == "tv" and penalty.lam:

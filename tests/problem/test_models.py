@@ -219,7 +219,7 @@ def test_the_summary_and_the_callback():
         (lambda m: pv.solve(pv.Problem(m, noisy()[1:]), Y), "60 rows, but b has 59"),
         (lambda m: pv.solve(pv.Problem(m, noisy(), np.eye(3), 1), Y), "x has 2 entries"),
         (lambda m: pv.solve(pv.Problem(pv.MatrixModel(decays, decays), noisy()), Y), "one entry for each of 2"),
-        (lambda m: pv.solve(pv.Problem(pv.MatrixModel(lambda y: 1j * decays(y)), noisy()), Y), "complex"),
+        (lambda m: pv.Problem(m, noisy(), weights=1j * noisy()), "complex"),
         (lambda m: pv.Problem(m, [1, np.nan]), r"b\[1\] is inf or NaN"),
         (lambda m: pv.Problem(m, np.ma.masked_greater(noisy(), 1)), "masked"),
         (lambda m: pv.Problem(m, noisy(), lam=-1), "lam = -1"),
