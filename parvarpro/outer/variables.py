@@ -42,4 +42,6 @@ LONG_NAMES = {
     "row": "row of the image",
     "column": "column of the image",
     "channel": "channel",
+    "part": "part of a complex number",
+    "dataset": "number of the dataset in the joint problem",
 }

@@ -119,6 +119,9 @@ class JointProblem(Problem):
         pairs = zip(self.problems, local.members, strict=True)
         return [problem._fitted(member.local, y[member.own], x[member.columns]) for problem, member in pairs]
 
+    def _weighted(self, fitted: Any, residuals: Any) -> Any:
+        return [problem._weighted(*fit) for problem, *fit in zip(self.problems, fitted, residuals, strict=True)]
+
     def _fit(self, fitted: Any) -> tuple[Any, Any]:
         fits = [each._fit(None if fitted is None else fitted[number]) for number, each in enumerate(self.problems)]
         return [values for values, _ in fits], [residuals for _, residuals in fits]

@@ -46,6 +46,10 @@ class JointLocal(LocalProblem):
             members=members,
         )
 
+    @property
+    def datasets(self) -> list[LocalProblem]:
+        return [member.local for member in self.members]
+
     @cached_property
     def _visible_spans(self) -> list[slice]:
         return spans([len(local.visible(np.zeros(own.stop - own.start))) for local, _, own in self.members])

@@ -98,6 +98,11 @@ class LocalProblem:
     def group(self) -> Group:
         return self.model.group
 
+    @property
+    def datasets(self) -> list["LocalProblem"]:
+        """Those that it joins, or itself."""
+        return [self]
+
     def shaped(self, flat: np.ndarray) -> Any:
         """This rank's rows of a vector like the truth as users see it, with the channels last."""
         return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])

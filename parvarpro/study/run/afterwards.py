@@ -50,8 +50,9 @@ def stored_fit(loop: OuterLoop, is_asked: bool, cases: int) -> StoredFit:
     arrays = fitted, residuals, problem._weighted(fitted, residuals)
     datasets = list(zip(*arrays, strict=True)) if isinstance(fitted, list) else [arrays]
     names = list(FIT_ARRAYS)[: 2 + any(weighted is not None for *_, weighted in datasets)]
-    shares = [[_share(local, each[1] if values is None else values) for values in each] for each in datasets]
-    layouts = [_layout(local, each[0], each[2] is not None) for each in datasets]
+    pairs = list(zip(local.datasets, datasets, strict=True))
+    shares = [[_share(own, each[1] if values is None else values) for values in each] for own, each in pairs]
+    layouts = [_layout(own, each[0], each[2] is not None) for own, each in pairs]
     length = int(local.group.sum(sum(len(share[0]) for share in shares)))
     chunks = [share[position] for position in range(len(names)) for share in shares]
     return StoredFit({"data_shape": "; ".join(layouts)}, {name: {"datum": length} for name in names}, chunks)

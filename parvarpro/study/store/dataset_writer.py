@@ -22,6 +22,8 @@ from parvarpro.study.store.manifest import Manifest
 BLOCK_BYTES, DOUBLE, _FACTS_BYTES = 1 << 25, 8, 2000
 # A study that has grown to so many times the size for unasked fits drops those that it has.
 _OUTGROWN = 4
+# The last axes of x. Those before them are matched by their order, where cases differ.
+_MATCHED_BY_NAME = ("part", "dataset")
 _STATUS_WIDTH = max(map(len, STATUSES + INNER_STATUSES))
 
 
@@ -55,9 +57,15 @@ class _Extent:
                 self.data = max(self.data, axes["datum"])
                 self.shape_width = max(self.shape_width, len(facts["data_shape"]))
                 continue
-            names = axes if (len(axes), "row" in axes) > (len(self.axes), "row" in self.axes) else self.axes
-            lengths = zip_longest(axes.values(), self.axes.values(), fillvalue=1)
-            self.axes = dict(zip(names, map(max, lengths), strict=True))
+            self.axes = _holding(axes, self.axes)
+
+
+def _holding(one: dict[str, int], other: dict[str, int]) -> dict[str, int]:
+    """Axes that hold arrays with either's."""
+    last = {name: max(one.get(name, 1), other.get(name, 1)) for name in _MATCHED_BY_NAME if name in one | other}
+    one, other = ({name: length for name, length in axes.items() if name not in last} for axes in (one, other))
+    names = one if (len(one), "row" in one) > (len(other), "row" in other) else other
+    return dict(zip(names, map(max, zip_longest(one.values(), other.values(), fillvalue=1)), strict=True)) | last
 
 
 def _facts(record: Record) -> dict[str, Any]:
@@ -123,6 +131,10 @@ class _Writer:
         data = {"datum": extent.data} if extent.data else {}
         for name, length in {"iteration": extent.iterations, **extent.axes, **data}.items():
             dataset.createDimension(name, length)
+            if name == "part":
+                write_labels(dataset, name, name, ["real", "imag"])
+                dataset[name].long_name = LONG_NAMES[name]
+                continue
             variable = dataset.createVariable(name, "i8", (name,))
             variable.long_name = LONG_NAMES[name]
             for box, first, count in netcdf.blocks((length,), BLOCK_BYTES // DOUBLE):
@@ -240,8 +252,10 @@ class _Writer:
     def _read_rows(self, entry: Entry, name: str, start: int, target: np.ndarray) -> None:
         record = self._reader.record(entry, with_table=False)
         if name in record.array_offsets:
-            rows, *inner = record.facts["arrays"][name].values()
-            inner += [1] * (target.ndim - 1 - len(inner))
+            axes = record.facts["arrays"][name]
+            rows, *inner = (length for axis, length in axes.items() if axis not in _MATCHED_BY_NAME)
+            last = [axes.get(axis, 1) for axis in _MATCHED_BY_NAME if axis in self._extent.axes and name in ARRAYS]
+            inner += [1] * (target.ndim - 1 - len(inner) - len(last)) + last
             count, row_size = max(min(rows - start, len(target)), 0), math.prod(inner)
             values = self._reader.values(
                 entry, record.array_offsets[name] + DOUBLE * start * row_size, count * row_size
