@@ -45,3 +45,15 @@ LONG_NAMES = {
     "part": "part of a complex number",
     "dataset": "number of the dataset in the joint problem",
 }
+#: What the maps of a study over rows have besides. docs/many-fits.md describes them.
+MAP_LONG_NAMES = {
+    "x_final": "final solution x",
+    "x_std": "standard deviation of x at the end",
+    "message_number": "place of the row's message in `messages`",
+    "messages": "the distinct messages",
+    "message_list": "number of the message",
+}
+#: The values of the last iterate that maps keep.
+MAP_HISTORY = ("objective", "criterion_value", "lam_used", "rre")
+#: No axis of a map may bear these names. It may be called x or y, as they often are.
+MAP_NAMES = {*TEXTS, *NUMBERS, *ARRAYS, *LONG_NAMES, *MAP_LONG_NAMES, *MAP_HISTORY, "cases"} - {"x", "y", "row", "column"}

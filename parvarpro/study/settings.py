@@ -12,6 +12,8 @@ BUILT_IN_TRUTHS = ("pieces", "phantom")
 ARGUMENT_PREFIX = "arg_"
 #: The keys whose value may be a function, which a study names as "file.py:name".
 FUNCTION_KEYS = ("schedule", "preconditioner", "psf")
+#: Those of a study over the rows of a file.
+ROW_KEYS = ("rows", "signal_axis", "row_mask", "headings")
 # A longer side would fill any machine, and overflow sizes before that is noticed.
 _LONGEST_SIDE = 2**40
 
@@ -34,6 +36,10 @@ def _as_files(value: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) and name for name in files):
         raise ValueError("not file names")
     return files
+
+
+def _as_axis(value: Any) -> int | str:
+    return value if isinstance(value, str) and value else as_integer(value)
 
 
 def as_argument(value: Any) -> Any:
@@ -65,6 +71,10 @@ class ProblemSettings(BlurSettings, ScanStudySettings, PenaltySettings):
     prior_weight: tuple[float, ...] = key((1.0,), as_vector, "a number, or a list with one for each parameter")
     factory: str | None = text(None, 'a function in a file, as in "model.py:make"')
     inputs: tuple[str, ...] = key((), _as_files, "a list of the files that the factory reads")
+    rows: str | None = text(None, "the name of a file")
+    signal_axis: int | str | None = key(None, _as_axis, "the number of an axis, counted from 0, or its name")
+    row_mask: str | None = text(None, "the name of a file")
+    headings: str = choice("auto", "auto", "none", "first-row", "first-column", "both")
 
 
 class OutputSettings(Table):

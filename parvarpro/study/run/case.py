@@ -42,6 +42,7 @@ class CaseSolve:
         self._case_id, self._output, self._used_keys = case_id, output, case.used_keys
         self._problem, self._settings = problems.build(case, group)
         self._study_size = case.study_size
+        self._uncertainty: Uncertainty | None = None
 
     def load_checkpoint(self, path: Path) -> State | None:
         problem = self._problem
@@ -91,7 +92,8 @@ class CaseSolve:
                 loop.evaluator.system(state.point.y, state.point.lam)[0]
             )
         if output.uncertainty and verdict.status not in ("failed", "degenerate"):
-            facts["y_std"] = np.sqrt(np.diag(Uncertainty(loop, state.point, backend).statistics.y_cov)).tolist()
+            self._uncertainty = Uncertainty(loop, state.point, backend)
+            facts["y_std"] = np.sqrt(np.diag(self._uncertainty.statistics.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))
         return record, [*present.values(), *fit.chunks]

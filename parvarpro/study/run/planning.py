@@ -73,6 +73,8 @@ class Planner:
         inputs = InputWatch(study)
         for remark in check_study(study, self._problems):
             warn(remark)
+        if study.rows:
+            self._progress.say(study.rows.reading)
         self.manifest = manifest = Manifest(study, study.case_ids())
         size = footprint.largest_footprint(study, self._problems, request.ranks_per_case)
         if request.dry_run:

@@ -12,6 +12,7 @@ from parvarpro.parallel import launch, petsc
 from parvarpro.parallel.group import Group, RanksOutOfStep, wait_for
 from parvarpro.parallel.memory import Memory
 from parvarpro.study.run.dispatch import open_dispatch
+from parvarpro.study.run.maps_summary import maps_table
 from parvarpro.study.run.planning import Plan, Planner
 from parvarpro.study.run.progress import Progress
 from parvarpro.study.run.request import EXIT_DONE, EXIT_RESUMABLE, EXIT_TROUBLE, Request
@@ -68,6 +69,9 @@ class Run:
             plan = self._on_first_rank(lambda: self._planner.plan(study, backend, ranks))
             status = EXIT_DONE
             if plan is not None:
+                with world.agreeing():
+                    if len(plan.numbers):
+                        self._problems.source(plan.study.case(0)).prepare(plan.study)
                 self._compute(plan)
                 status = self._on_first_rank(lambda: self._finish(plan))
         finally:
@@ -169,7 +173,7 @@ class Run:
         if request.shard is not None:
             progress.say(f"Shard done: {tally}. When all are, run `parvarpro merge {request.output}`.")
         else:
-            table, warnings = results_table(store, plan.study)
+            table, warnings = (maps_table if plan.study.rows else results_table)(store, plan.study)
             progress.say(f"{table}\n{tally}. Results are in {request.output}")
             for warning in warnings:
                 progress.warn(warning)

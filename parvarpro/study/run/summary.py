@@ -36,14 +36,14 @@ def results_table(store: Store, study: Study) -> tuple[str, list[str]]:
             rre[part] = netcdf.get(dataset["rre"], box)[np.arange(cases), steps[part]]
             work[part] = np.nansum(netcdf.get(dataset["inner_iterations"], box), axis=1)
             for number, (message, codes) in enumerate(_messages(dataset, box, status[part]), first):
-                if kind := _kind(status[number], codes):
+                if kind := heading_of(status[number], codes):
                     messages.setdefault(kind, [0, number, message])[0] += 1
         columns |= {"rre": rre, "inner its": work, "seconds": np.reshape(dataset["wall_seconds"][...], count)}
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     warnings = [f"{n:,} {kind}, such as {study.describe(first)}: {text}" for kind, (n, first, text) in messages.items()]
     if store.failures.exists():
         warnings.append(f"The failures are listed in {store.failures}; --retry-failed runs them again.")
-    return _aligned(_rows(study, status, columns)), warnings
+    return aligned(_rows(study, status, columns)), warnings
 
 
 def _messages(dataset: Any, box: tuple[slice, ...], statuses: np.ndarray) -> list[tuple[str, str]]:
@@ -58,7 +58,7 @@ def _messages(dataset: Any, box: tuple[slice, ...], statuses: np.ndarray) -> lis
     return [(text, recovered_codes(status.decode(), text)) for status, text in zip(statuses, messages, strict=True)]
 
 
-def _kind(status: bytes, codes: str) -> str | None:
+def heading_of(status: bytes, codes: str) -> str | None:
     """Under which heading a case is mentioned, if at all."""
     if status not in (*_GOOD, b"pending"):
         return status.decode()
@@ -94,7 +94,8 @@ def _rows(study: Study, status: np.ndarray, columns: dict[str, np.ndarray]) -> l
     ]
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
+    """The cells in columns."""
     rows = [[cell if cell.isprintable() else ascii(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(

@@ -18,6 +18,7 @@ from parvarpro.study.run.overrun import CaseClock, overrun_record
 from parvarpro.study.run.planning import Plan
 from parvarpro.study.run.recorder import Recorder
 from parvarpro.study.run.request import Request
+from parvarpro.study.run.row import RowSolve
 from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Abandoned, Stopper
 from parvarpro.study.spec.definition import Case
@@ -168,7 +169,8 @@ class Worker:
         return not self._group.broadcast(change)
 
     def _solve(self, case: Case) -> Outcome | None:
-        solve = CaseSolve(case, self._case_id, self._problems, self._solvers, self._plan.study.output)
+        kind = CaseSolve if case.row is None else RowSolve
+        solve = kind(case, self._case_id, self._problems, self._solvers, self._plan.study.output)
         if not self._inputs_are_intact(case):
             return None
         saved = solve.load_checkpoint(self._store.checkpoint_path(self._case_id)) if self._has_checkpoint else None

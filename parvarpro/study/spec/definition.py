@@ -15,9 +15,10 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, ProblemSettings, table_of
+from parvarpro.study.spec.rows import ROW, RowGrid
 from parvarpro.study.spec.sweep import Axis, label
 
-FILE_KEYS = ("data", "truth", "factory", "inputs")
+FILE_KEYS = ("data", "truth", "factory", "inputs", "rows")
 # 2⁶⁴ over the golden ratio: multiples of it, as they wrap round, are spread evenly.
 _SHUFFLE = np.uint64(0x9E3779B97F4A7C15)
 # Whole numbers below this are exact in floating point.
@@ -38,6 +39,8 @@ class Case:
     used_keys: frozenset[str] = frozenset()
     #: The number of cases in its study.
     study_size: int = field(default=1, kw_only=True)
+    #: The number of its row, in a study over the rows of a file.
+    row: int | None = None
 
 
 @dataclass
@@ -59,6 +62,8 @@ class Study:
     implied: dict[str, Any] = field(default_factory=dict)
     #: See `Case`.
     used_keys: frozenset[str] = frozenset()
+    #: In a study over the rows of a file, those that are to be fitted are the last axis, once the study is checked.
+    rows: RowGrid | None = None
 
     def __post_init__(self) -> None:
         for key in FUNCTION_KEYS:
@@ -101,9 +106,11 @@ class Study:
         return {key: values[position] for axis, position in pairs for key, values in axis.columns.items()}
 
     def describe(self, number: int) -> str:
-        return (
-            ", ".join(f"{key} = {label(value)}" for key, value in self.swept_values(number).items()) or "the only case"
+        parts = (
+            self.rows.describe(value) if self.rows and key == ROW else f"{key} = {label(value)}"
+            for key, value in self.swept_values(number).items()
         )
+        return ", ".join(parts) or "the only case"
 
     @cached_property
     def _defaults(self) -> tuple[ProblemSettings, SolverSettings]:
@@ -117,6 +124,7 @@ class Study:
             {key.removeprefix(ARGUMENT_PREFIX): v for key, v in values.items() if key.startswith(ARGUMENT_PREFIX)},
             self.folder,
             self.used_keys,
+            swept.get(ROW),
             study_size=self.size,
         )
 
@@ -140,6 +148,9 @@ class Study:
 
     def identity(self, key: str, value: Any) -> str | None:
         """What a setting adds to the identity of a case. Defaults add nothing, so new keys keep old cases valid."""
+        if key in (ROW, "row_mask"):
+            # A mask only chooses among the cases.
+            return f"{key}={value}" if key == ROW else None
         if key in self.implied:
             if repr(_canonical(value)) == repr(_canonical(self.implied[key])):
                 return None

@@ -22,6 +22,7 @@ class InputWatch:
         """Is made before the checksums are taken."""
         self._study = study
         names = {*study.values_of("data"), *study.values_of("truth")}.union(*study.values_of("inputs"))
+        names |= set(study.values_of("rows"))
         names |= set(filter(is_file, study.values_of("psf")))
         self._paths = {name: split_source(study.folder / name)[0] for name in names - set(BUILT_IN_TRUTHS)}
         self._stamps = {name: _stamp(path) for name, path in self._paths.items()}
@@ -31,6 +32,7 @@ class InputWatch:
             case.problem.data,
             case.problem.truth,
             case.problem.psf,
+            case.problem.rows,
             *case.problem.inputs,
         }:
             if (stamp := _stamp(self._paths[name])) != self._stamps[name]:

@@ -6,12 +6,13 @@ from parvarpro.keys import names_function
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
-from parvarpro.study.settings import FUNCTION_KEYS
+from parvarpro.study.settings import FUNCTION_KEYS, ROW_KEYS
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source
 from parvarpro.study.spec.sources.blur import BlurSource
 from parvarpro.study.spec.sources.factory import FactorySource
+from parvarpro.study.spec.sources.rows import RowSource
 from parvarpro.study.spec.sources.tomography import TomographySource
 
 
@@ -20,10 +21,12 @@ class Problems:
 
     def __init__(self, folder: Path) -> None:
         self.library = Library(folder)
-        self._factory = FactorySource(self.library)
+        self._factory, self._rows = FactorySource(self.library), RowSource(self.library)
         self._built_in = {"blur": BlurSource(self.library), "tomography": TomographySource(self.library)}
 
     def source(self, case: Case) -> Source:
+        if not case.problem.model_fields_set.isdisjoint(ROW_KEYS):
+            return self._rows
         return self._built_in[case.problem.model] if case.problem.factory is None else self._factory
 
     def import_functions(self, study: Study) -> None:

@@ -100,7 +100,7 @@ def _override(document: dict[str, Any], given: str, value: Any, folder: Path) ->
         raise InputError(f'--set {given}: there is no key "{name}". {suggestion(name, [*valid, *arguments])}')
     if section in ("problem", "solver") and section != table:
         raise InputError(f'--set {given}: the key "{name}" belongs in [{table}].')
-    if name in ("data", "truth") and isinstance(value, str):
+    if name in ("data", "truth", "rows", "row_mask") and isinstance(value, str):
         # Typed in a shell, a path is likely meant from there.
         here = split_source(value)[0]
         value = str(Path.cwd() / value) if here.is_file() and not split_source(folder / value)[0].is_file() else value

@@ -13,6 +13,7 @@ from parvarpro.errors import InputError
 from parvarpro.files import netcdf_library as netcdf
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
 from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, NUMBERS, TEXTS
+from parvarpro.study.store import maps_reader
 from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE
 from parvarpro.study.store.journal import STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest, require_known_format
@@ -37,6 +38,8 @@ def read_index(path: Path) -> StoredDataset:
         attributes = {} if dataset is None else {name: dataset.getncattr(name) for name in dataset.ncattrs()}
         if isinstance(attributes.get("format_version"), int | np.integer):
             require_known_format(attributes["format_version"], path)
+        if "map_dimensions" in attributes:
+            return StoredDataset(*maps_reader.read_index(path, dataset, attributes), json.loads(attributes["runs"]))
         if "study_layout" not in attributes or not {"case_id", "status", "wall_seconds"} <= dataset.variables.keys():
             raise InputError(f"{path} does not hold the results of a study. Name another file.")
         case_ids = [bytes.fromhex(each.decode()) for each in netcdf.texts(dataset["case_id"][...]).reshape(-1).tolist()]

@@ -87,7 +87,7 @@ def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], r
         if not manifest.study.output.fit and extent.data * manifest.study.size > _OUTGROWN * UNASKED_FIT_VALUES:
             extent.data, extent.arrays = 0, extent.arrays.difference(FIT_ARRAYS)
         with netcdf.library().Dataset(path, "w") as dataset:
-            dataset.setncatts(_attributes(manifest, runs))
+            dataset.setncatts(global_attributes(manifest, runs))
             writer = _Writer(dataset, manifest, entries, reader, extent)
             writer.write_cases()
             for name in ARRAYS | FIT_ARRAYS:
@@ -97,7 +97,8 @@ def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], r
         reader.close()
 
 
-def _attributes(manifest: Manifest, runs: list[dict[str, Any]]) -> dict[str, Any]:
+def global_attributes(manifest: Manifest, runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """What a dataset says of its study, and of the runs that made it."""
     latest = runs[-1] if runs else {}
     settings = manifest.study.case(0)
     swept = {key for axis in manifest.study.axes for key in axis.columns}

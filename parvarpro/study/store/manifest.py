@@ -8,6 +8,7 @@ from typing import Any
 from parvarpro.errors import InputError
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, table_of
 from parvarpro.study.spec.definition import FILE_KEYS, Study
+from parvarpro.study.spec.rows import ROW, RowGrid
 from parvarpro.study.spec.sweep import Axis, label
 
 FORMAT_VERSION = 1
@@ -33,11 +34,13 @@ class Manifest:
 
     def layout(self) -> str:
         study = self.study
+        axes, rows = (study.axes[:-1], {"rows": study.rows.stored()}) if study.rows else (study.axes, {})
         return json.dumps(
             {
                 "fixed": study.fixed,
-                "axes": [{"dimension": axis.dimension, "columns": axis.columns} for axis in study.axes],
+                "axes": [{"dimension": axis.dimension, "columns": axis.columns} for axis in axes],
                 "output": study.output.model_dump(),
+                **rows,
             }
         )
 
@@ -71,12 +74,19 @@ class Manifest:
             output=OutputSettings(**layout["output"]),
             checksums=json.loads(attributes["input_checksums"]),
         )
+        if "rows" in layout:
+            study.rows = RowGrid.restored(layout["rows"])
+            study.axes.append(study.rows.axis())
         return cls(study, case_ids)
 
     def differences(self, new: Study) -> list[str]:
         """The settings of the stored study that the new one no longer has."""
         old, found = replace(self.study, implied=new.implied), []
         for key in dict.fromkeys([*old.keys, *new.keys]):
+            if key == ROW:
+                if dropped := len(set(old.values_of(ROW)).difference(new.values_of(ROW))):
+                    found.append(f"{dropped:,} of the stored rows are now masked, empty or missing")
+                continue
             before, after = (
                 {study.identity(key, value): value for value in study.values_of(key)}
                 or {None: new.implied.get(key, _default(key))}

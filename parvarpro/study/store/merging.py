@@ -7,12 +7,13 @@ from pathlib import Path
 from types import TracebackType
 
 from parvarpro.files.atomic import Stamp, make_folder, publish, stamp_of
-from parvarpro.study.store import journal, names
+from parvarpro.study.store import journal, maps_reader, names
 from parvarpro.study.store.contents import Contents
 from parvarpro.study.store.dataset_reader import copy_to_journal
 from parvarpro.study.store.dataset_writer import write_dataset
 from parvarpro.study.store.journal import FAILED, Entry, JournalReader, JournalWriter
 from parvarpro.study.store.manifest import Manifest
+from parvarpro.study.store.maps_writer import write_maps
 
 # More kinds of failure than anybody reads; the dataset has them all.
 _MOST_LISTED_FAILURES = 1000
@@ -57,7 +58,8 @@ class Merge:
         """Replaces the dataset, and returns the stamp of the new one."""
         self._contents = contents
         entries = self._in_journals(manifest, contents)
-        write_dataset(self._scratch / "dataset", manifest, entries, contents.runs)
+        write = write_maps if manifest.study.rows else write_dataset
+        write(self._scratch / "dataset", manifest, entries, contents.runs)
         # The list first: a merge that is killed in between is then repeated, as the dataset is not yet current.
         self._list_failures(manifest, entries)
         return publish(self._scratch / "dataset", self._output)
@@ -70,7 +72,10 @@ class Merge:
 
         def copy(name: str, case_ids: set[bytes]) -> Path:
             with closing(JournalWriter(self._scratch / name)) as writer:
-                copy_to_journal(self._output, dataset, case_ids, writer)
+                if dataset.manifest.study.rows:
+                    maps_reader.copy_to_journal(self._output, dataset.manifest, dataset.entries, case_ids, writer)
+                else:
+                    copy_to_journal(self._output, dataset, case_ids, writer)
             # The file was opened anew, and another dataset has its cases in other places.
             if stamp_of(self._output) != contents.dataset_stamp:
                 raise Overtaken

@@ -38,6 +38,9 @@ class Source(ABC):
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         """Collective. The settings have their y0."""
 
+    def prepare(self, study: Study) -> None:  # noqa: B027
+        """Reads what all cases need. Every rank does so once, after the study was checked and before its first case."""
+
     def unused(self, case: Case) -> Iterator[Notice]:
         """The keys of `[problem]` that are given in vain, as far as that shows without building the problem."""
         settings = case.problem

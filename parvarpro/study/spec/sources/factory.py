@@ -88,6 +88,7 @@ class FactorySource(Source):
 
     start_keys = ()
     deciding_keys = ("lam", "prior")
+    _keys: tuple[str, ...] = _KEYS
 
     def __init__(self, library: Library) -> None:
         super().__init__(library)
@@ -100,10 +101,11 @@ class FactorySource(Source):
 
     def check(self, study: Study) -> None:
         for key in study.keys:
-            if table_of(key) == "problem" and key not in _KEYS and not key.startswith(ARGUMENT_PREFIX):
+            if table_of(key) == "problem" and key not in self._keys and not key.startswith(ARGUMENT_PREFIX):
                 raise InputError(
                     f"[problem]: {key} describes a built-in problem, and would have no effect beside a factory. "
                     "Remove it, or pass it to the factory in [problem.args]."
+                    + " To fit each signal in a file, name the file as `rows`." * (key == "data")
                 )
         for case in study.variants(["factory"]):
             factory = self._factory(case.problem.factory)
@@ -128,8 +130,11 @@ class FactorySource(Source):
         return case.solver
 
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
-        settings = case.problem
-        problem = copy.copy(self._factory(settings.factory).make(case, group))
+        return self._bound(self._factory(case.problem.factory).make(case, group), case, group)
+
+    def _bound(self, made: Problem, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
+        """What the factory made, with the study's keys in the place of its own."""
+        settings, problem = case.problem, copy.copy(made)
         if settings.lam is not None:
             problem.lam = settings.lam
         if settings.noise_level is not None:

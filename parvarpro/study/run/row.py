@@ -1,0 +1,25 @@
+"""One row of a file as a case. Its record is short, since there may be a million."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parvarpro.outer.state import State
+from parvarpro.study.run.case import CaseSolve
+from parvarpro.study.store.journal import Record
+
+
+class RowSolve(CaseSolve):
+    """Keeps the last iterate in place of the history, and adds the deviations of x."""
+
+    def run(
+        self, backend: str, saved: State | None, watch: Callable[[State], bool]
+    ) -> tuple[Record, list[np.ndarray]] | None:
+        if (outcome := super().run(backend, saved, watch)) is None:
+            return None
+        (record, arrays), problem = outcome, self._problem
+        record.facts["steps"], record.table = len(record.table) - 1, record.table[-1:]
+        if self._output.solution and self._uncertainty and (variances := self._uncertainty.x_variances()) is not None:
+            record.facts["arrays"]["x_std"] = problem.x_axes
+            arrays.append(problem.shaped(problem.visible(np.sqrt(variances))))
+        return record, arrays

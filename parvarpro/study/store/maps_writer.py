@@ -1,0 +1,218 @@
+"""From the records of a study over rows to its dataset of maps. docs/many-fits.md describes the format.
+
+A map has the dimensions of the sweep and then those of the file. It holds a number only where a fit ended well.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parvarpro.files import netcdf_library as netcdf
+from parvarpro.outer.state import HISTORY
+from parvarpro.outer.variables import ARRAYS, LONG_NAMES, MAP_HISTORY, MAP_LONG_NAMES, NUMBERS, TEXTS
+from parvarpro.study.spec.definition import Study
+from parvarpro.study.spec.rows import FATES, FITTED, RowGrid
+from parvarpro.study.store.coordinates import write_axis, write_labels
+from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE, global_attributes
+from parvarpro.study.store.journal import PENDING, STATUSES, Entry, JournalReader, Record
+from parvarpro.study.store.manifest import Manifest
+
+GOOD = (STATUSES.index("converged"), STATUSES.index("completed"))
+#: The facts with a value for each parameter.
+VECTORS = ("y_std", "y_true")
+#: Texts that are maps themselves. Messages are too long for that.
+SHORT_TEXTS = ("warnings", "schedule_used")
+#: The variable of each array whose own name is too likely that of an axis.
+RENAMED = {"x": "x_final"}
+_MOST_TRACEBACKS = 100
+# About the bytes that a point takes in memory while its block is written, apart from its arrays.
+_POINT_BYTES = 1000
+_LONG_NAMES = LONG_NAMES | TEXTS | NUMBERS | HISTORY | ARRAYS | MAP_LONG_NAMES
+
+
+@dataclass
+class Block:
+    """A box of a map's points, and the cases in it, which are consecutive."""
+
+    box: tuple[slice, ...]
+    fates: np.ndarray
+    cases: slice
+
+    def spread(self, values: np.ndarray, filler: Any) -> np.ndarray:
+        """From a value for each case to one for each point."""
+        points = np.full((len(self.fates), *values.shape[1:]), filler, dtype=values.dtype)
+        points[self.fates == FITTED] = values
+        return points
+
+    def read(self, variable: Any) -> np.ndarray:
+        """The cases' values."""
+        return netcdf.get(variable, self.box)[self.fates == FITTED]
+
+
+def blocks(study: Study, point_bytes: int = 0) -> Iterator[Block]:
+    """Cuts the maps into boxes that fit in memory, where each point takes so many bytes more than usual."""
+    assert study.rows is not None
+    rows, done = study.rows, 0
+    for box, first, count in netcdf.blocks((*study.shape[:-1], *rows.shape), BLOCK_BYTES // (_POINT_BYTES + point_bytes)):
+        fates = rows.fates[np.arange(first, first + count) % len(rows.fates)]
+        cases = slice(done, done := done + int(np.count_nonzero(fates == FITTED)))
+        yield Block(box, fates, cases)
+
+
+@dataclass
+class _Extent:
+    """The sizes and lists that hold every record."""
+
+    parameters: dict[str, int] = field(default_factory=dict)
+    #: Number 0 is the empty message of a row without a fit.
+    messages: dict[str, int] = field(default_factory=lambda: {"": 0})
+    tracebacks: dict[str, str] = field(default_factory=dict)
+    widths: dict[str, int] = field(default_factory=lambda: dict.fromkeys(SHORT_TEXTS, 1))
+    vectors: set[str] = field(default_factory=set)
+    arrays: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def include(self, record: Record) -> None:
+        facts = record.facts
+        for name in facts["parameters"]:
+            self.parameters.setdefault(name, len(self.parameters))
+        self.messages.setdefault(facts["message"], len(self.messages))
+        if facts["traceback"] and len(self.tracebacks) < _MOST_TRACEBACKS:
+            self.tracebacks.setdefault(facts["message"], facts["traceback"])
+        for name in SHORT_TEXTS:
+            self.widths[name] = max(self.widths[name], len(netcdf.encoded(facts[name])))
+        if record.status not in GOOD:
+            return
+        self.vectors.update(facts.keys() & VECTORS)
+        for name, axes in facts["arrays"].items():
+            if (known := self.arrays.setdefault(name, axes)) != axes:
+                lengths = map(max, zip_longest(known.values(), axes.values(), fillvalue=1))
+                self.arrays[name] = dict(zip(max(known, axes, key=len), lengths, strict=True))
+
+
+def write_maps(path: Path, manifest: Manifest, entries: list[Entry | None], runs: list[dict[str, Any]]) -> None:
+    """`entries` has one item a case, in order; None stands for a pending one."""
+    extent, study = _Extent(), manifest.study
+    assert study.rows is not None
+    with closing(JournalReader()) as reader, netcdf.library().Dataset(path, "w") as dataset:
+        for entry in filter(None, entries):
+            extent.include(reader.record(entry, with_table=False))
+        dataset.setncatts(global_attributes(manifest, runs) | study.rows.attributes)
+        dataset.map_dimensions = json.dumps(list(study.rows.sizes))
+        dataset.rows_read = netcdf.encoded(study.rows.reading).decode()
+        writer = _Writer(dataset, study, study.rows, reader, extent)
+        writer.write_messages()
+        for block in blocks(study, writer.array_bytes):
+            writer.write_block(block, entries[block.cases])
+        # In a group, which xarray passes over: only parvarpro needs them.
+        group = dataset.createGroup("cases")
+        identities = np.frombuffer(b"".join(manifest.case_ids), np.uint8).reshape(study.size, -1)
+        for name, length in zip(("case", "byte"), identities.shape, strict=True):
+            group.createDimension(name, length)
+        group.createVariable("case_id", "u1", ("case", "byte"), fill_value=False)[:] = identities
+
+
+class _Writer:
+    """Writes the coordinates, and makes each map when its first block is put."""
+
+    def __init__(self, dataset: Any, study: Study, rows: RowGrid, reader: JournalReader, extent: _Extent) -> None:
+        self._dataset, self._reader, self._extent = dataset, reader, extent
+        self._dimensions = (*(axis.dimension for axis in study.axes[:-1]), *rows.sizes)
+        self._vectors = sorted(extent.vectors | ({"y_std"} if study.output.uncertainty else set()))
+        self._write_coordinate("parameter", list(extent.parameters), long_name=LONG_NAMES["parameter"])
+        for name, length in rows.sizes.items():
+            given = {"long_name": name, **rows.coordinates[name]} if name in rows.coordinates else None
+            self._write_coordinate(name, **given or {"values": range(length), "long_name": f"{name}, counted from 0"})
+        if extra := [name for axis in study.axes[:-1] for name in write_axis(dataset, axis, len(extent.parameters))]:
+            dataset.coordinates = " ".join(extra)
+        lengths: dict[str, int] = {}
+        self._array_axes = {
+            name: [f"x_{axis}" if axis in rows.sizes else axis for axis in axes] for name, axes in extent.arrays.items()
+        }
+        for name, axes in self._array_axes.items():
+            for axis, length in zip(axes, extent.arrays[name].values(), strict=True):
+                lengths[axis] = max(length, lengths.get(axis, 0))
+        for axis, length in lengths.items():
+            self._write_coordinate(axis, range(length), long_name=_LONG_NAMES.get(axis, axis))
+        self._shapes = {name: tuple(map(lengths.__getitem__, axes)) for name, axes in self._array_axes.items()}
+        self.array_bytes = DOUBLE * sum(map(math.prod, self._shapes.values()))
+
+    def _write_coordinate(self, name: str, values: Any, **attributes: str) -> None:
+        self._dataset.createDimension(name, len(values))
+        if values and all(isinstance(value, float) for value in values):
+            # Unrounded, so that the maps line up with the file that they came from.
+            self._dataset.createVariable(name, "f8", (name,))[:] = values
+        else:
+            write_labels(self._dataset, name, name, values)
+        self._dataset[name].setncatts(attributes)
+
+    def write_messages(self) -> None:
+        messages, tracebacks = list(self._extent.messages), self._extent.tracebacks
+        self._write_coordinate("message_list", range(len(messages)), long_name=_LONG_NAMES["message_list"])
+        write_labels(self._dataset, "messages", "message_list", messages)
+        self._dataset["messages"].long_name = _LONG_NAMES["messages"]
+        self._dataset.tracebacks = json.dumps(tracebacks)
+
+    def _put(self, name: str, block: Block, values: np.ndarray, *inner: str) -> None:
+        dataset, dimensions, is_text = self._dataset, (*self._dimensions, *inner), values.dtype.kind == "S"
+        if name not in dataset.variables:
+            if is_text:
+                netcdf.create_text(dataset, name, dimensions, values.itemsize)
+            else:
+                dataset.createVariable(name, values.dtype, dimensions, fill_value=values.dtype == float and np.nan)
+            dataset[name].long_name = _LONG_NAMES.get(name, name)
+        netcdf.put(dataset[name], block.box, netcdf.characters(values, values.itemsize) if is_text else values)
+
+    def write_block(self, block: Block, entries: list[Entry | None]) -> None:
+        extent, count = self._extent, len(entries)
+        vectors = {name: np.full((count, len(extent.parameters)), np.nan) for name in ("y_final", *self._vectors)}
+        numbers = {name: np.full(count, np.nan) for name in (*MAP_HISTORY, *NUMBERS)}
+        arrays = {name: np.full((count, *shape), np.nan) for name, shape in self._shapes.items()}
+        facts: list[dict[str, Any]] = [{}] * count
+        for position, entry in enumerate(entries):
+            if entry is not None:
+                record = self._reader.record(entry, with_table=entry.status in GOOD)
+                facts[position] = record.facts
+                if entry.status in GOOD:
+                    self._fill(position, record, vectors, numbers)
+                    self._fill_arrays(position, entry, record, arrays)
+        words = np.array([*STATUSES, *FATES], dtype="S")
+        codes = len(STATUSES) + block.fates.astype(int)
+        codes[block.fates == FITTED] = [PENDING if entry is None else entry.status for entry in entries]
+        self._put("status", block, words[codes])
+        for name, values in vectors.items():
+            self._put(name, block, block.spread(values, np.nan), "parameter")
+        for name, values in arrays.items():
+            self._put(RENAMED.get(name, name), block, block.spread(values, np.nan), *self._array_axes[name])
+        numbers["wall_seconds"] = np.array([math.nan if entry is None else entry.seconds for entry in entries])
+        numbers["n_iterations"] = np.array([each.get("steps", math.nan) for each in facts], dtype=float)
+        for name, values in numbers.items():
+            self._put(name, block, block.spread(values, np.nan))
+        for name, width in extent.widths.items():
+            texts = np.array([netcdf.encoded(each.get(name, "")) for each in facts], dtype=f"S{width}")
+            self._put(name, block, block.spread(texts, b""))
+        places = np.array([extent.messages[each.get("message", "")] for each in facts], dtype=np.int32)
+        self._put("message_number", block, block.spread(places, 0))
+
+    def _fill(
+        self, position: int, record: Record, vectors: dict[str, np.ndarray], numbers: dict[str, np.ndarray]
+    ) -> None:
+        facts, last = record.facts, record.table[-1].tolist()
+        places = [self._extent.parameters[name] for name in facts["parameters"]]
+        found = facts | dict(zip(HISTORY, last[len(places) :], strict=False)) | {"y_final": last[: len(places)]}
+        for name, values in vectors.items():
+            values[position, places] = found.get(name, math.nan)
+        for name, values in numbers.items():
+            values[position] = found.get(name, math.nan)
+
+    def _fill_arrays(self, position: int, entry: Entry, record: Record, arrays: dict[str, np.ndarray]) -> None:
+        for name, axes in record.facts["arrays"].items():
+            shape = (*axes.values(), *[1] * (len(self._shapes[name]) - len(axes)))
+            values = self._reader.values(entry, record.array_offsets[name], math.prod(shape))
+            arrays[name][(position, *map(slice, shape))] = values.reshape(shape)
