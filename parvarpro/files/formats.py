@@ -59,7 +59,7 @@ def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
             if reader is load_netcdf and not head.startswith(b"CDF"):  # classic files have no groups
                 check_groups(path)
             return reader(path, name)
-    if b"%matrixmarket" in head[:_BANNER_BYTES].replace(b"\0", b"").lower() or extension == ".mtx":
+    if _is_matrix_market(head, extension):
         return load_matrix_market(path, name)
     return load_table(path, name, as_matrix=as_matrix)
 
@@ -68,6 +68,18 @@ def format_of(path: Path) -> str | None:
     """The name of a binary format; None for text."""
     found = _binary_format(read_bytes(path, HEAD_BYTES), path.suffix.lower())
     return found[0] if found else None
+
+
+def is_table(path: Path) -> bool:
+    """Whether `load` would read the file as a text table."""
+    head, extension = read_bytes(path, HEAD_BYTES), path.suffix.lower()
+    is_refused = any(head.startswith(signatures) or extension in ends for signatures, ends, _ in _REFUSED_FORMATS)
+    return bool(head) and not (is_refused or _binary_format(head, extension) or _is_matrix_market(head, extension))
+
+
+def _is_matrix_market(head: bytes, extension: str) -> bool:
+    """By its banner, in any encoding."""
+    return b"%matrixmarket" in head[:_BANNER_BYTES].replace(b"\0", b"").lower() or extension == ".mtx"
 
 
 def _binary_format(head: bytes, extension: str) -> tuple[str, Any] | None:

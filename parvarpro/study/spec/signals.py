@@ -89,7 +89,9 @@ class Signals:
         fates = np.where(has_signal, FITTED, EMPTY).astype(np.uint8)
         if self._mask is not None:
             names = tuple(self._stack.names[axis] for axis in self._others) if self._stack.names else ()
-            coordinates = {n: self._stack.coordinates[a] for n, a in enumerate(self._others) if a in self._stack.coordinates}
+            coordinates = {
+                n: self._stack.coordinates[a] for n, a in enumerate(self._others) if a in self._stack.coordinates
+            }
             like = Stack(fates, names, coordinates, self._stack.attributes)
             fates[~read_mask(self._folder / self._mask, like)] = MASKED
         return fates.reshape(-1), has_gaps.reshape(-1)

@@ -60,7 +60,9 @@ def blocks(study: Study, point_bytes: int = 0) -> Iterator[Block]:
     """Cuts the maps into boxes that fit in memory, where each point takes so many bytes more than usual."""
     assert study.rows is not None
     rows, done = study.rows, 0
-    for box, first, count in netcdf.blocks((*study.shape[:-1], *rows.shape), BLOCK_BYTES // (_POINT_BYTES + point_bytes)):
+    for box, first, count in netcdf.blocks(
+        (*study.shape[:-1], *rows.shape), BLOCK_BYTES // (_POINT_BYTES + point_bytes)
+    ):
         fates = rows.fates[np.arange(first, first + count) % len(rows.fates)]
         cases = slice(done, done := done + int(np.count_nonzero(fates == FITTED)))
         yield Block(box, fates, cases)

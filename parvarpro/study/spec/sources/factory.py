@@ -105,7 +105,8 @@ class FactorySource(Source):
                 raise InputError(
                     f"[problem]: {key} describes a built-in problem, and would have no effect beside a factory. "
                     "Remove it, or pass it to the factory in [problem.args]."
-                    + " To fit each signal in a file, name the file as `rows`." * (key == "data")
+                    + " To fit each signal in a file, name the file as `rows`."
+                    * (key == "data")
                 )
         for case in study.variants(["factory"]):
             factory = self._factory(case.problem.factory)
