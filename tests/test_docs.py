@@ -31,6 +31,7 @@ def text(page):
         for name in (
             "getting-started",
             "many-parameters",
+            "many-fits",
             "study-file",
             "dataset",
             "running",

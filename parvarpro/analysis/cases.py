@@ -243,8 +243,8 @@ def first_iteration(mask: np.ndarray) -> np.ndarray:
     return np.where(mask.any(axis=-1), mask.argmax(axis=-1), np.nan)
 
 
-def _require_results(dataset: xr.Dataset) -> None:
-    """Refuses what is not a study's dataset, in a known format and with whole histories."""
+def require_known_format(dataset: xr.Dataset) -> None:
+    """Refuses what is no dataset, or one from a later release."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"Expected an xarray.Dataset, not a {type(dataset).__name__}. Use xarray.open_dataset(path).")
     version = dataset.attrs.get("format_version", NEWEST_FORMAT)
@@ -252,6 +252,15 @@ def _require_results(dataset: xr.Dataset) -> None:
         raise InputError(
             f"The dataset has format_version {version}, and this parvarpro reads up to {NEWEST_FORMAT}. "
             "Upgrade parvarpro."
+        )
+
+
+def _require_results(dataset: xr.Dataset) -> None:
+    """Refuses what is not a study's dataset, in a known format and with whole histories."""
+    require_known_format(dataset)
+    if "map_dimensions" in dataset.attrs:
+        raise InputError(
+            "These are the maps of a study over rows, which keeps no histories. Use xarray, or the report."
         )
     if "y" not in dataset.data_vars or "iteration" not in dataset["y"].dims or dataset["y"].dtype.kind not in "fiu":
         raise InputError("The dataset has no variable `y` by `iteration`. Give the results of `parvarpro run`.")

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from parvarpro.analysis.cases import Cases
+from parvarpro.analysis.maps import Maps, holds_maps
 from parvarpro.errors import InputError
 
 
@@ -24,7 +25,7 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
         if "format_version" not in dataset.attrs:
             raise InputError(f"{path} was not written by parvarpro: it has no attribute format_version.")
         try:
-            Cases(dataset)
+            (Maps if holds_maps(dataset) else Cases)(dataset)
             for name, variable in dataset.variables.items():
                 if name not in ("x", "x_start", "b", "x_true", "x_std", "traceback") and "datum" not in variable.dims:
                     variable.load()

@@ -5,7 +5,7 @@ import io
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ import jinja2
 import matplotlib.style
 import xarray as xr
 
+from parvarpro.analysis.maps import Maps, holds_maps
 from parvarpro.analysis.report import coverage, curves, findings, fits, parameters, solutions, sweeps, tables
 from parvarpro.analysis.report.drawing import STYLE, Picture
 from parvarpro.analysis.report.formats import Table
+from parvarpro.analysis.report.maps import MapReport
 from parvarpro.analysis.report.survey import Survey
 from parvarpro.errors import InputError
 
@@ -36,6 +38,8 @@ SECTIONS: dict[str, list[Part]] = {
         parameters.table,
     ],
 }
+#: The items of each section, which are made as they are read; and the sweep, the cautions and the findings.
+_Contents = tuple[Mapping[str, Iterable[Picture | Table]], Mapping[str, Iterable[Any]]]
 #: With a known A, such as a measured PSF, only x is solved for.
 SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {
     "Solutions": [*SECTIONS["Solutions"], sweeps.effects],
@@ -52,16 +56,12 @@ _OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
 
 def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
     """Renders everything in memory first, so that a failure leaves an earlier report as it was."""
-    survey = Survey(dataset)
-    parts: dict[str, list[Part]] = {**_sections(survey), "Problems": [tables.unfinished]}
+    parts, words = _of_maps(dataset) if holds_maps(dataset) else _of_cases(dataset)
     files: dict[str, bytes] = {}
     # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        sections = {
-            title: [_rendered(item, files) for part in makers for item in part(survey)]
-            for title, makers in parts.items()
-        }
+        sections = {title: [_rendered(item, files) for item in items] for title, items in parts.items()}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("parvarpro.analysis"),
         autoescape=True,
@@ -71,15 +71,26 @@ def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
     )
     page = environment.get_template("report.html").render(
         name=str(dataset.attrs.get("name") or default_name),
-        sweep=[(", ".join(keys), survey.size(dim)) for dim, keys in survey.keys.items()],
-        cautions=list(findings.cautions(survey)),
-        findings=list(findings.findings(survey)),
+        **{name: list(entries) for name, entries in words.items()},
         sections={title: items for title, items in sections.items() if items},
         study=dataset.attrs.get("study", ""),
         provenance=_provenance(dataset),
         files=list(files),
     )
     return _save(folder, {**files, "index.html": page.encode(errors="replace")})
+
+
+def _of_cases(dataset: xr.Dataset) -> _Contents:
+    survey = Survey(dataset)
+    parts: dict[str, list[Part]] = {**_sections(survey), "Problems": [tables.unfinished]}
+    sweep = [(", ".join(keys), survey.size(dim)) for dim, keys in survey.keys.items()]
+    items = {title: (item for part in makers for item in part(survey)) for title, makers in parts.items()}
+    return items, {"sweep": sweep, "cautions": findings.cautions(survey), "findings": findings.findings(survey)}
+
+
+def _of_maps(dataset: xr.Dataset) -> _Contents:
+    report = MapReport(Maps(dataset))
+    return report.sections(), {"sweep": report.sweep, "cautions": report.cautions(), "findings": report.findings()}
 
 
 def _sections(survey: Survey) -> dict[str, list[Part]]:

@@ -56,7 +56,7 @@ class RowGrid:
         parts = []
         for name, position in zip(self.sizes, self.index(row), strict=True):
             label = self.coordinates[name]["values"][position] if name in self.coordinates else None
-            parts.append(f"{name} {position}" + (f" ({label})" if isinstance(label, str) else ""))
+            parts.append(f"{name}[{position}]" + (f" ({label})" if isinstance(label, str) else ""))
         return ", ".join(parts)
 
     def stored(self) -> dict[str, Any]:
