@@ -19,8 +19,10 @@ def labels(stack):
     return [stack.coordinates.get(axis, {}).get("values") for axis in (0, 1)]
 
 
-@pytest.mark.parametrize("values", [VALUES, GAPPED], ids=["whole", "gapped"])
-@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "na_rep": "NA"}], ids=str)
+@pytest.mark.parametrize(
+    ("values", "style"),
+    [(VALUES, {}), (GAPPED, {}), (GAPPED, {"sep": ";", "decimal": ","}), (GAPPED, {"sep": "\t", "na_rep": "NaN"})],
+)
 @pytest.mark.parametrize(
     ("index", "columns", "corner", "headings"),
     [

@@ -13,12 +13,12 @@ def _model(times):
     return pv.MatrixModel(lambda y: np.column_stack([np.exp(-y[0] * times), np.ones(len(times))]), names=["rate"])
 
 
-def decay(b, index, refused=None):
+def decay(b, index, refused=None, blind=None):
     with open("fitted.log", "a") as log:
         print(*index, os.getpid(), file=log)
     if list(index) == refused and not os.path.exists("mended"):
         raise RuntimeError("<no> luck")
-    return pv.Problem(_model(TIMES), b)
+    return pv.Problem(_model(TIMES * (list(index) != blind)), b)
 
 
 def with_gaps(b, coordinate):

@@ -69,10 +69,12 @@ def assert_same(one, other):
 
 def troubled(study):
     stack, mask = STACK.copy(), np.ones((3, 4))
-    stack[0, 1], stack[0, 2], stack[1, 1, 3], stack[2, 0] = 0, np.nan, np.inf, 7
+    stack[0, 1], stack[0, 1, 0], stack[0, 2], stack[1, 1, 3] = 255, np.nan, np.nan, np.inf
     mask[2, 2:] = 0, np.nan
     np.save("mask.npy", mask)
-    return study(np.moveaxis(stack, -1, 1), signal_axis=1, row_mask="mask.npy", args={"refused": [1, 2]})
+    return study(
+        np.moveaxis(stack, -1, 1), signal_axis=1, row_mask="mask.npy", args={"refused": [1, 2], "blind": [2, 0]}
+    )
 
 
 def test_good_rows_agree_with_scipy_and_no_other_has_a_number(study, monkeypatch, capsys):
@@ -86,7 +88,7 @@ def test_good_rows_agree_with_scipy_and_no_other_has_a_number(study, monkeypatch
         ["converged", "empty", "empty", "converged"],
         ["converged", *["failed"] * 2, "converged"],
     ]
-    assert status[2, 0] in ("degenerate", "failed") and status[2, 1:].tolist() == ["converged", "masked", "masked"]
+    assert status[2].tolist() == ["degenerate", "converged", "masked", "masked"]
     for row, column in np.ndindex(3, 4):
         fit = maps.isel(row=row, column=column)
         if status[row, column] == "converged":
@@ -216,7 +218,7 @@ def test_figures_show_each_value_in_its_place_and_nothing_else(study):
     for axes, name in zip(pictures["map-y1"].axes, ("y_final", "y_std"), strict=True):
         np.testing.assert_array_equal(axes.images[0].get_array().filled(np.nan), maps[name][..., 0])
     # A volume is cut across its shortest axis, wherever that is.
-    volume = xr.concat([maps, maps.roll(row=1)], "z", data_vars=[*NUMBERS, "status", "warnings"], compat="override")
+    volume = xr.concat([maps, maps.roll(row=1)], "z", data_vars="all")
     volume.attrs["map_dimensions"] = '["row", "z", "column"]'
     slices = next(MapReport(Maps(volume)).sections()["Maps"]).figure.axes[:2]
     for z, axes in enumerate(slices):

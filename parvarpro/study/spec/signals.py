@@ -65,7 +65,7 @@ class Signals:
         fates, has_gaps = self._fates()
         counts = np.bincount(fates, minlength=EMPTY + 1)
         left_out = [f"{counts[MASKED]:,} masked"] * bool(counts[MASKED])
-        left_out += [f"{counts[EMPTY]:,} empty (only zeros or missing values)"] * bool(counts[EMPTY])
+        left_out += [f"{counts[EMPTY]:,} empty (constant or missing)"] * bool(counts[EMPTY])
         if not counts[FITTED]:
             raise InputError(f"{self._name} has no row to fit: {', '.join(left_out)}. Check the file and the mask.")
         size = describe_shape(tuple(shape)) if len(shape) > 1 else f"{math.prod(shape):,}"
@@ -85,7 +85,9 @@ class Signals:
         # A slice at a time, so that no second array of the file's size is needed.
         for position, part in enumerate(self._values):
             finite = np.isfinite(part)
-            has_signal[position], has_gaps[position] = (finite & (part != 0)).any(axis=-1), ~finite.all(axis=-1)
+            # A dead or saturated pixel is flat. A model with a constant fits that exactly, at any y.
+            first = np.take_along_axis(part, finite.argmax(axis=-1)[..., None], -1)
+            has_signal[position], has_gaps[position] = (finite & (part != first)).any(axis=-1), ~finite.all(axis=-1)
         fates = np.where(has_signal, FITTED, EMPTY).astype(np.uint8)
         if self._mask is not None:
             names = tuple(self._stack.names[axis] for axis in self._others) if self._stack.names else ()
