@@ -56,7 +56,7 @@ MAP_LONG_NAMES = {
 #: The values of the last iterate that maps keep.
 MAP_HISTORY = ("objective", "criterion_value", "lam_used", "rre")
 #: No axis of a map may bear these names. It may be called x or y, as they often are.
-MAP_NAMES = {*TEXTS, *NUMBERS, *ARRAYS, *LONG_NAMES, *MAP_LONG_NAMES, *MAP_HISTORY, "cases"} - {
+MAP_NAMES = {*TEXTS, *NUMBERS, *ARRAYS, *FIT_ARRAYS, *LONG_NAMES, *MAP_LONG_NAMES, *MAP_HISTORY, "cases"} - {
     "x",
     "y",
     "row",

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.optimize import curve_fit
+from scipy.stats import t as student
 
 import parvarpro as pv
 from parvarpro.analysis.maps import Maps
@@ -127,6 +128,15 @@ def test_a_study_grows_by_rows_and_starts_from_its_dataset_alone(study, monkeypa
         run(study(row_mask="mask.npy", sweep={"y0": [2.0, 1.0]}, **keys))
     with pytest.raises(pv.InputError, match=r"rows: the contents of stack\.npy have changed"):
         run(study(STACK + 1e-9, sweep={"y0": [2.0, 1.0]}, args=keys["args"]))
+
+
+def test_intervals_and_fits_are_maps_too(study):
+    np.save("mask.npy", [1, 0])
+    keys = {"stack": STACK[0, :2], "output": {"fit": True, "profile_intervals": True}, "headings": "none"}
+    run(study(row_mask="mask.npy", **keys))
+    maps = run(study(**keys))
+    np.testing.assert_allclose(maps.fitted + maps.residuals, STACK[0, :2])
+    np.testing.assert_allclose(maps.y_upper - maps.y_lower, 2 * student.ppf(0.975, 21) * maps.y_std, rtol=0.01)
 
 
 def test_a_file_that_changes_stops_the_run(study):

@@ -1,5 +1,6 @@
 """One row of a file as a case. Its record is short, since there may be a million."""
 
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,8 @@ class RowSolve(CaseSolve):
     def run(
         self, backend: str, saved: State | None, watch: Callable[[State], bool]
     ) -> tuple[Record, list[np.ndarray]] | None:
+        # The data's fit is stored only on request, or a study that grows would have it for some rows only.
+        self._study_size = sys.maxsize
         if (outcome := super().run(backend, saved, watch)) is None:
             return None
         (record, arrays), problem = outcome, self._problem

@@ -58,15 +58,16 @@ def copy_to_journal(
         array_facts = {own_names.get(name, name): axes for name, axes in arrays.items()}
         vectors = [name for name in VECTORS if name in dataset.variables]
         numbers = [name for name in (*MAP_HISTORY, *NUMBERS) if name in dataset.variables]
+        worded = [name for name in SHORT_TEXTS if name in dataset.variables]
         names = ("y_final", "n_iterations", "message_number", *vectors, *numbers, *arrays)
         for block in blocks(manifest.study, DOUBLE * sum(math.prod(axes.values()) for axes in arrays.values())):
             values = {name: block.read(dataset[name]) for name in names}
-            texts = {name: netcdf.texts(block.read(dataset[name])).tolist() for name in SHORT_TEXTS}
+            texts = {name: netcdf.texts(block.read(dataset[name])).tolist() for name in worded}
             for position, case_id in enumerate(manifest.case_ids[block.cases]):
                 if (entry := known.get(case_id)) is None:
                     continue
                 message, y = messages[values["message_number"][position]], values["y_final"][position]
-                facts = {name: texts[name][position].decode() for name in SHORT_TEXTS}
+                facts = {name: texts[name][position].decode() for name in worded}
                 facts |= {name: values[name][position].item() for name in numbers}
                 facts |= {"message": message, "traceback": tracebacks.get(message, "")}
                 facts |= {"steps": values["n_iterations"][position].item(), "parameters": [], "arrays": {}}

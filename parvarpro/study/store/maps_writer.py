@@ -16,7 +16,7 @@ import numpy as np
 
 from parvarpro.files import netcdf_library as netcdf
 from parvarpro.outer.state import HISTORY
-from parvarpro.outer.variables import ARRAYS, LONG_NAMES, MAP_HISTORY, MAP_LONG_NAMES, NUMBERS, TEXTS
+from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, MAP_HISTORY, MAP_LONG_NAMES, NUMBERS, TEXTS
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.rows import FATES, FITTED, RowGrid
 from parvarpro.study.store.coordinates import write_axis, write_labels
@@ -26,15 +26,15 @@ from parvarpro.study.store.manifest import Manifest
 
 GOOD = (STATUSES.index("converged"), STATUSES.index("completed"))
 #: The facts with a value for each parameter.
-VECTORS = ("y_std", "y_true")
+VECTORS = ("y_std", "y_true", "y_lower", "y_upper")
 #: Texts that are maps themselves. Messages are too long for that.
-SHORT_TEXTS = ("warnings", "schedule_used")
+SHORT_TEXTS = ("warnings", "schedule_used", "data_shape")
 #: The variable of each array whose own name is too likely that of an axis.
 RENAMED = {"x": "x_final"}
 _MOST_TRACEBACKS = 100
 # About the bytes that a point takes in memory while its block is written, apart from its arrays.
 _POINT_BYTES = 1000
-_LONG_NAMES = LONG_NAMES | TEXTS | NUMBERS | HISTORY | ARRAYS | MAP_LONG_NAMES
+_LONG_NAMES = LONG_NAMES | TEXTS | NUMBERS | HISTORY | ARRAYS | FIT_ARRAYS | MAP_LONG_NAMES
 
 
 @dataclass
@@ -76,7 +76,7 @@ class _Extent:
     #: Number 0 is the empty message of a row without a fit.
     messages: dict[str, int] = field(default_factory=lambda: {"": 0})
     tracebacks: dict[str, str] = field(default_factory=dict)
-    widths: dict[str, int] = field(default_factory=lambda: dict.fromkeys(SHORT_TEXTS, 1))
+    widths: dict[str, int] = field(default_factory=lambda: {"warnings": 1})
     vectors: set[str] = field(default_factory=set)
     arrays: dict[str, dict[str, int]] = field(default_factory=dict)
 
@@ -88,7 +88,8 @@ class _Extent:
         if facts["traceback"] and len(self.tracebacks) < _MOST_TRACEBACKS:
             self.tracebacks.setdefault(facts["message"], facts["traceback"])
         for name in SHORT_TEXTS:
-            self.widths[name] = max(self.widths[name], len(netcdf.encoded(facts[name])))
+            if text := facts.get(name):
+                self.widths[name] = max(self.widths.get(name, 1), len(netcdf.encoded(text)))
         if record.status not in GOOD:
             return
         self.vectors.update(facts.keys() & VECTORS)
