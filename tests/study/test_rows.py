@@ -211,7 +211,10 @@ def test_the_report_takes_the_best_start(study):
         ({"factory": "with_gaps"}, "takes `coordinate`"),
         ({"solver": {}}, "needs y0"),
         ({"sweep": {"signal_axis": [0, 1]}}, "cannot be swept"),
-        ({"sweep": {"max_iterations": {"range": [1000]}}, "stack": np.ones((1, 1001, 2))}, "limit is 1,000,000"),
+        (
+            {"sweep": {"max_iterations": {"range": [1000]}}, "stack": np.ones((1, 1001, 2)) * [1, 2]},
+            "limit is 1,000,000",
+        ),
         ({"output": {"diagnostics": True}}, "diagnostics is not available with rows"),
         ({"headings": "both"}, "does not apply"),
     ],

@@ -61,7 +61,7 @@ class Canvas:
         order = [list(sizes).index(dim) for dim in (*across, *self._plane)]
         points = np.arange(math.prod(maps.shape)).reshape(tuple(sizes.values())).transpose(order)
         points = points.reshape(-1, *([sizes[dim] for dim in self._plane] or [1]))
-        counts = maps.is_case.any(axis=0)[points].reshape(len(points), -1).sum(axis=1)
+        counts = maps.is_case.sum(axis=0)[points].reshape(len(points), -1).sum(axis=1)
         filled = np.flatnonzero(counts).tolist() or [0]
         # The outermost slices of a body are slivers.
         chosen = (
@@ -89,13 +89,16 @@ class Canvas:
             row = table.flat[number * each : (number + 1) * each]
             for axes, (place, points) in zip(row, self._slices.items(), strict=True):
                 axes.set_title("\n".join(filter(None, (wrapped(layer.title, 96 // max(columns, 2)), place))))
-                image = self._line(axes, layer) if self.is_line else self._image(axes, layer, points)
-            if image is not None and layer.classes is None:
+                if self.is_line:
+                    self._line(axes, layer)
+                else:
+                    self._image(axes, layer, points)
+            if not self.is_line and layer.classes is None:
                 low, high = (
                     np.any(beyond) for beyond in (layer.values < layer.limits[0], layer.values > layer.limits[1])
                 )
                 extend = ("neither", "min", "max", "both")[int(low) + 2 * int(high)]
-                figure.colorbar(image, cax=row[-1].inset_axes((1.04, 0, 0.05, 1)), extend=extend)
+                figure.colorbar(row[-1].images[0], cax=row[-1].inset_axes((1.04, 0, 0.05, 1)), extend=extend)
         return figure
 
     def _positions(self, dim: str) -> tuple[np.ndarray, str]:
@@ -109,7 +112,7 @@ class Canvas:
         units = coordinate.attrs.get("units")
         return coordinate.values.astype(float), shortened(f"{dim} ({units})" if units else dim, 2 * _LABEL_WIDTH)
 
-    def _image(self, axes: Axes, layer: Layer, points: np.ndarray) -> Any:
+    def _image(self, axes: Axes, layer: Layer, points: np.ndarray) -> None:
         extent: list[float] = []
         for axis, dim in zip((axes.xaxis, axes.yaxis), reversed(self._plane), strict=True):
             positions, label = self._positions(dim)
@@ -122,7 +125,7 @@ class Canvas:
         left, right, top, bottom = extent
         elongation = abs((right - left) / (bottom - top))
         axes.grid(False)
-        return axes.imshow(
+        axes.imshow(
             np.clip(layer.values[points], -LARGEST_DRAWN, LARGEST_DRAWN),
             cmap=(layer.classes or colormaps["viridis"]).with_extremes(bad=NO_VALUE),
             norm=Normalize(*layer.limits),
@@ -140,7 +143,7 @@ class Canvas:
         below, above = values < low - margin, values > high + margin
         inside = np.isfinite(values) & ~below & ~above
         bars = None if layer.deviations is None or not is_few else np.clip(layer.deviations[inside], 0, LARGEST_DRAWN)
-        style = {"color": COLOURS["halving"], "markersize": 3.5 if is_few else 1, "rasterized": not is_few}
+        style: Any = {"color": COLOURS["halving"], "markersize": 3.5 if is_few else 1, "rasterized": not is_few}
         axes.errorbar(positions[inside], values[inside], bars, fmt="o", elinewidth=0.8, **style)
         for marked, height, marker, colour in (
             (np.isnan(values), 0.02, "|", "#555555"),

@@ -31,7 +31,9 @@ def read_mask(source: str | os.PathLike, grid: Stack) -> np.ndarray:
             f"{source}: the mask has shape {checks.describe_shape(chosen.shape)}, but the data without their signal "
             f"axis have {checks.describe_shape(grid.values.shape)}. Give a value for each signal."
         )
-    pairs = [(grid.attributes.get(key), values) for key, values in mask.attributes.items()]
+    pairs: list[tuple[list | None, list | None]] = [
+        (grid.attributes.get(key), values) for key, values in mask.attributes.items()
+    ]
     if kind in (None, "NetCDF"):
         pairs += [(_labels(grid, one), _labels(mask, other)) for one, other in zip(ours, theirs, strict=True)]
     if any(one and other and _differ(one, other) for one, other in pairs):

@@ -66,4 +66,5 @@ class RowGrid:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "RowGrid":
-        return cls(**stored | {"fates": np.frombuffer(zlib.decompress(base64.b64decode(stored["fates"])), np.uint8)})
+        fates: Any = np.frombuffer(zlib.decompress(base64.b64decode(stored["fates"])), np.uint8)
+        return cls(**stored | {"fates": fates})

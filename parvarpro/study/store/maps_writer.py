@@ -174,8 +174,10 @@ class _Writer:
 
     def write_block(self, block: Block, entries: list[Entry | None]) -> None:
         extent, count = self._extent, len(entries)
-        vectors = {name: np.full((count, len(extent.parameters)), np.nan) for name in ("y_final", *self._vectors)}
-        numbers = {name: np.full(count, np.nan) for name in (*MAP_HISTORY, *NUMBERS)}
+        vectors: dict[str, np.ndarray] = {
+            name: np.full((count, len(extent.parameters)), np.nan) for name in ("y_final", *self._vectors)
+        }
+        numbers: dict[str, np.ndarray] = {name: np.full(count, np.nan) for name in (*MAP_HISTORY, *NUMBERS)}
         arrays = {name: np.full((count, *shape), np.nan) for name, shape in self._shapes.items()}
         facts: list[dict[str, Any]] = [{}] * count
         for position, entry in enumerate(entries):
@@ -218,4 +220,4 @@ class _Writer:
         for name, axes in record.facts["arrays"].items():
             shape = (*axes.values(), *[1] * (len(self._shapes[name]) - len(axes)))
             values = self._reader.values(entry, record.array_offsets[name], math.prod(shape))
-            arrays[name][(position, *map(slice, shape))] = values.reshape(shape)
+            arrays[name][position][tuple(map(slice, shape))] = values.reshape(shape)
