@@ -5,12 +5,12 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from subprocess import Popen
 
 import psutil
-import xarray as xr
 
 ROOT = Path(__file__).resolve().parent.parent
 PAPER_DATA = ROOT / "tests" / "data" / "paper1d"
@@ -84,12 +84,15 @@ def parvarpro(*arguments, expect=0, timeout=200, **options):
 
 def on_ranks(ranks, function, *arguments, timeout=200):
     """Calls function(comm, *arguments), from a test module, on that many real ranks. Any exception ends them all."""
-    program = (
-        f"import runpy, sys; sys.path.insert(0, {str(ROOT)!r}); from mpi4py import MPI; import tests.conftest; "
-        f"module = runpy.run_path({sys.modules[function.__module__].__file__!r}); "
-        f"module[{function.__name__!r}](MPI.COMM_WORLD, *{arguments!r})"
-    )
-    return finish(start(sys.executable, "-m", "mpi4py", "-c", program, ranks=ranks), timeout=timeout)
+    file = sys.modules[function.__module__].__file__
+    with tempfile.TemporaryDirectory(prefix="ranks-") as logs:
+        words = [logs, 0.9 * timeout, file, function.__name__, repr(arguments)]
+        try:
+            return finish(start(sys.executable, "-P", ROOT / "tests" / "rank.py", *words, ranks=ranks), timeout=timeout)
+        except (AssertionError, subprocess.TimeoutExpired) as error:
+            for log in sorted(Path(logs).iterdir()):
+                error.add_note(f"--- process {log.name}\n{log.read_text(errors='replace')}")
+            raise
 
 
 def _toml(value):
@@ -110,6 +113,9 @@ def write_study(path, name=None, **tables):
 
 def results(path):
     """The dataset without its timings and attributes."""
+    # Here, since every rank of `on_ranks` imports this module, and few need the library.
+    import xarray as xr
+
     dataset = xr.load_dataset(path).drop_vars(TIMINGS)
     dataset.attrs = {}
     return dataset
