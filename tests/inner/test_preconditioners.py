@@ -14,13 +14,15 @@ from parvarpro.parallel.group import Group
 from tests import dense
 from tests.support import on_ranks
 
+pytestmark = pytest.mark.filterwarnings("error::parvarpro.SettingWarning")
+
 BOUNDARIES = ["zero", "periodic", "reflect", "unknown"]
 ONE_SOLVE = {"max_iterations": 0, "xtol": 0, "gtol": 0}
 
 
 def blurred(shape, boundary, regularizer, y=1.2, psf="gaussian", operator="auto", lam=0.05):
     truth = (pieces if len(shape) == 1 else phantom)(Grid.split(Group(), shape)).reshape(shape)
-    model = pv.BlurModel(psf, boundary=boundary, margin=3, operator=operator)
+    model = pv.BlurModel(psf, boundary=boundary, operator=operator, **({"margin": 3} if boundary == "unknown" else {}))
     exact = bind(
         pv.Problem(pv.BlurModel(psf, boundary=boundary.replace("unknown", "reflect")), truth),
         Group(),
@@ -29,7 +31,8 @@ def blurred(shape, boundary, regularizer, y=1.2, psf="gaussian", operator="auto"
     b = exact.model.at(np.atleast_1d(y))(truth.ravel()).reshape(shape) + 0.02 * np.random.default_rng(
         0
     ).standard_normal(shape)
-    return pv.Problem(model, b, regularizer, lam, truth=truth, tv_smoothing=1e-4)
+    smoothing = {"tv_smoothing": 1e-4} if regularizer == "oracle-tv" else {}
+    return pv.Problem(model, b, regularizer, lam, truth=truth, **smoothing)
 
 
 def check_against_dense(problem, y, comm=None, **options):

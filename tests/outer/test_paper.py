@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ import scipy.sparse as sp
 import parvarpro as pv
 from tests import dense
 from tests.support import PAPER_DATA, PAPER_SOLVER
+
+pytestmark = pytest.mark.filterwarnings("error::parvarpro.SettingWarning")
 
 B, TRUTH, L = dense.paper_arrays()
 LAM = 0.0379
@@ -25,10 +28,16 @@ def problem(kind="blur"):
     return pv.Problem(model, B, wrap(L), LAM, truth=TRUTH)
 
 
+def as_in_the_paper(schedule):
+    """The paper's settings, without those that a direct solve has no use for."""
+    unused = ("warm_start", "preconditioner") if schedule == "exact" else ()
+    return {"schedule": schedule} | {key: value for key, value in PAPER_SOLVER.items() if key not in unused}
+
+
 @pytest.mark.parametrize("kind", ["blur", "dense", "sparse"])
 @pytest.mark.parametrize("y0", [2.0, 4.0])
 def test_exact_reproduces_the_reference(kind, y0):
-    history = pv.solve(problem(kind), y0, schedule="exact", max_iterations=7, diagnostics=True, **PAPER_SOLVER).history
+    history = pv.solve(problem(kind), y0, max_iterations=7, diagnostics=True, **as_in_the_paper("exact")).history
     expected = EXPECTED[f"y0={y0}"]
     for name in ("y", "objective", "gradient_norm", "rre"):
         np.testing.assert_allclose(history[name].values.ravel(), expected[name], rtol=0, atol=1e-8)
@@ -38,7 +47,7 @@ def test_exact_reproduces_the_reference(kind, y0):
 
 def test_the_schedules_behave_as_in_the_paper(backend):
     runs = {
-        schedule: pv.solve(problem(), 2.0, schedule=schedule, max_iterations=26, backend=backend, **PAPER_SOLVER)
+        schedule: pv.solve(problem(), 2.0, max_iterations=26, backend=backend, **as_in_the_paper(schedule))
         for schedule in ("exact", "fixed", "harmonic", "halving", "tight")
     }
     exact, k = runs.pop("exact").history.y, np.arange(27)
@@ -84,17 +93,18 @@ def test_the_step_is_that_of_a_jacobian_from_central_differences(backend, schedu
     y0 = np.array([2.5, 0.1])
     jacobian = np.column_stack([(residual(y0 + h) - residual(y0 - h)) / 2e-5 for h in 1e-5 * np.eye(2)])
     model = pv.MatrixModel(matrix, lambda y: [dense.paper_derivative(y[0]), np.eye(128, k=5)])
-    result = pv.solve(
-        pv.Problem(model, B, L, LAM), y0, schedule=schedule, max_iterations=1, backend=backend, **PAPER_SOLVER
-    )
+    result = pv.solve(pv.Problem(model, B, L, LAM), y0, max_iterations=1, backend=backend, **as_in_the_paper(schedule))
     np.testing.assert_allclose(result.y - y0, -np.linalg.lstsq(jacobian, residual(y0), rcond=None)[0], rtol=1e-6)
     assert result.history.gradient_norm[0] == pytest.approx(np.linalg.norm(jacobian.T @ residual(y0)), rel=1e-7)
 
 
-@pytest.mark.parametrize("schedule", ["auto", "fixed", "harmonic", "halving", "tight", "adaptive"])
-@pytest.mark.parametrize("eps0", ["auto", 0.05])
+@pytest.mark.parametrize(
+    ("schedule", "eps0"),
+    [("auto", "auto"), ("tight", "auto"), *product(["fixed", "harmonic", "halving", "adaptive"], ["auto", 0.05])],
+)
 def test_converged_means_the_true_minimizer_however_loose_the_start(backend, schedule, eps0):
-    result = pv.solve(problem(), 2.0, schedule=schedule, eps0=eps0, preconditioner="none", backend=backend)
+    preconditioner = "auto" if schedule == "auto" else "none"
+    result = pv.solve(problem(), 2.0, schedule=schedule, eps0=eps0, preconditioner=preconditioner, backend=backend)
     assert result.status == "converged"
     assert result.y[0] == pytest.approx(MINIMIZER, abs=2e-7)
 
