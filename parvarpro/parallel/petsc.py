@@ -1,5 +1,6 @@
 """Finds and starts PETSc. All other code reaches petsc4py through `load`."""
 
+import atexit
 import sys
 from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -11,6 +12,7 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.shutdown import detach_from_the_world
 
 HOW_TO_GET_PETSC = (
     "To get PETSc, run `scripts/setup --petsc` in a checkout (about 8 minutes, once), "
@@ -65,6 +67,8 @@ def load(world: Any = None) -> Any:
     if not petsc4py.lib.ImportPETSc().Sys.isInitialized():
         # PETSc's handlers would turn a closed pipe or a hang-up in the user's program into an MPI abort.
         petsc4py.init(["parvarpro", "-no_signal_handler"], comm=MPI.COMM_SELF if world is None else world)
+        if MPI.COMM_WORLD.Get_size() > (1 if world is None else world.Get_size()):
+            atexit.register(detach_from_the_world, petsc4py.lib.ImportPETSc())
     return petsc4py.lib.ImportPETSc()
 
 
