@@ -2,7 +2,18 @@
 
 import sys
 
-from scripts.benchmarks import blind, clusters, ensembles, fits, parameters, scale, soundings, speed, tomography
+from scripts.benchmarks import (
+    blind,
+    clusters,
+    ensembles,
+    fits,
+    intervals,
+    parameters,
+    scale,
+    soundings,
+    speed,
+    tomography,
+)
 
 PARTS = {
     **speed.PARTS,
@@ -10,6 +21,7 @@ PARTS = {
     **soundings.PARTS,
     **ensembles.PARTS,
     **fits.PARTS,
+    **intervals.PARTS,
     **parameters.PARTS,
     **blind.PARTS,
     **tomography.PARTS,
