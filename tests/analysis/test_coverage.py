@@ -97,6 +97,13 @@ def test_the_report_says_when_intervals_are_too_short(study, missed, is_short):
     assert ("too short" in sentence) == is_short and "leaves out 1 run" in sentence
 
 
+def test_the_report_tells_swapped_terms_from_short_intervals(study):
+    made = with_intervals(study[1], 9, 0).isel(parameter=[0, 0]).assign_coords(parameter=["a", "b"])
+    made["y_true"][:], made["y_lower"][:], made["y_upper"][:] = [1, 3], [2.5, 0.5], [3.5, 1.5]
+    sentence = next(coverage.findings(Survey(made)))
+    assert "In 8 runs two parameters cover each other's truth" in sentence and "too short" not in sentence
+
+
 @pytest.mark.slow
 def test_the_report_shows_the_fit_and_the_coverage(study, monkeypatch):
     monkeypatch.setattr("parvarpro.analysis.report.page.SECTIONS", {"Solutions": [fits.figure, coverage.table]})

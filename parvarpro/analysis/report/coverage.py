@@ -53,11 +53,26 @@ def findings(survey: Survey) -> Iterator[str]:
                 f"The least is for {cases.parameters[j]}{f' at {where}' * bool(where)}: {_share(found, (row, j))}."
             )
         covered = sizes - found["too_low"] - found["too_high"]
-        if np.any(bdtr(covered, sizes, LEVEL) < _FALSE_ALARM / np.count_nonzero(sizes)):
+        if swapped := _swapped(survey, stored_intervals(cases)[kind]):
+            sentence += (
+                f" In {counted(swapped, 'run')} two parameters cover each other's truth, which counts as a miss: order "
+                "y0 like true_y, or keep the terms apart with bounds."
+            )
+        elif np.any(bdtr(covered, sizes, LEVEL) < _FALSE_ALARM / np.count_nonzero(sizes)):
             sentence += f" That is below {LEVEL:.0%} by more than chance: such intervals are too short here, or biased."
         if left_out := found["left_out"][:, places].max(axis=1).sum():
             sentence += f" It leaves out {counted(left_out, 'run')} without a good result or an interval."
         yield sentence
+
+
+def _swapped(survey: Survey, ends: np.ndarray) -> int:
+    """The good runs in which two terms seem to have traded places."""
+    if survey.has_many_parameters:
+        return 0
+    lower, upper, truth = ends[0, :, :, None], ends[1, :, :, None], survey.y_true[:, None]
+    covers = (lower <= truth) & (truth <= upper)
+    elsewhere = covers & ~np.diagonal(covers, axis1=1, axis2=2)[:, :, None]
+    return int(np.sum(survey.cases.good & (elsewhere & elsewhere.swapaxes(1, 2)).any(axis=(1, 2))))
 
 
 def _share(found: dict[str, np.ndarray], place: tuple[Any, Any]) -> str:

@@ -11,6 +11,7 @@ from parvarpro.outer.profiles.intervals import Intervals, find_intervals, has_mi
 from parvarpro.outer.profiles.surface import Sample, Surface, why_no_profile
 from parvarpro.outer.variables import FIT_ARRAYS, LEVEL, UNASKED_FIT_VALUES
 from parvarpro.outer.verdicts import Verdict
+from parvarpro.problem.joint_local import JointLocal
 from parvarpro.problem.local import LocalProblem
 
 
@@ -48,11 +49,15 @@ def stored_fit(loop: OuterLoop, is_asked: bool, cases: int) -> StoredFit:
     except ModelError:
         return StoredFit({}, {}, [])
     arrays = fitted, residuals, problem._weighted(fitted, residuals)
-    datasets = list(zip(*arrays, strict=True)) if isinstance(fitted, list) else [arrays]
-    names = list(FIT_ARRAYS)[: 2 + any(weighted is not None for *_, weighted in datasets)]
-    pairs = list(zip(local.datasets, datasets, strict=True))
-    shares = [[_share(own, each[1] if values is None else values) for values in each] for own, each in pairs]
-    layouts = [_layout(own, each[0], each[2] is not None) for own, each in pairs]
+    datasets, holders = [arrays], [local]
+    if isinstance(local, JointLocal):
+        datasets, holders = list(zip(*arrays, strict=True)), [member.local for member in local.members]
+    names, shares, layouts = list(FIT_ARRAYS)[: 2 + any(weighted is not None for *_, weighted in datasets)], [], []
+    for holder, (values, residuals, weighted) in zip(holders, datasets, strict=True):
+        shares.append(
+            [_share(holder, each) for each in (values, residuals, residuals if weighted is None else weighted)]
+        )
+        layouts.append(_layout(holder, values, weighted is not None))
     length = int(local.group.sum(sum(len(share[0]) for share in shares)))
     chunks = [share[position] for position in range(len(names)) for share in shares]
     return StoredFit({"data_shape": "; ".join(layouts)}, {name: {"datum": length} for name in names}, chunks)
