@@ -23,6 +23,8 @@ HEAD_BYTES = 1024
 _MOST_LISTED = 20
 #: A library's message may quote a whole header.
 _MOST_QUOTED = 200
+#: What programs call the two fields of a complex number.
+_PART_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
 Shape = tuple[int, ...]
 
@@ -91,10 +93,27 @@ def check_size(path: Path, shape: Shape) -> None:
         )
 
 
+def is_complex(dtype: np.dtype) -> bool:
+    """HDF5 and NetCDF store a complex number as a record of two real ones."""
+    names = tuple(name.casefold() for name in dtype.names or ())
+    return dtype.kind == "c" or (names in _PART_NAMES and dtype[0].kind in "iuf" and dtype[1].kind in "iuf")
+
+
+def as_double(values: Any, copy: bool = True) -> Any:
+    """A dense or sparse array as float64, or as complex128."""
+    if values.dtype.names:
+        real, imaginary = (values[name].astype(np.float64) for name in values.dtype.names)
+        return np.stack([real, imaginary], axis=-1).copy().view(np.complex128)[..., 0]
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=copy)
+
+
 def check_real(label: str, dtype: np.dtype) -> None:
     """Refuses complex values, and whatever is not a number."""
-    if dtype.kind == "c" or dtype.names == ("real", "imag"):
-        raise InputError(f"{label}: holds complex values. Save the real part or the magnitude instead.")
+    if is_complex(dtype):
+        raise InputError(
+            f"{label}: holds complex values, which only a MatrixModel takes, from read_array. "
+            "For any other use, save the real part or the magnitude."
+        )
     if dtype.kind not in "biuf":
         raise InputError(
             f"{label}: holds values of type {_excerpt(str(dtype))}, not numbers. Save a plain numeric array."

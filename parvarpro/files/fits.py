@@ -67,7 +67,7 @@ def _physical_values(unit: Any) -> np.ndarray:
     """BZERO + BSCALE × the stored values, with NaN for BLANK."""
     scale, zero, blank = unit.header.get("BSCALE", 1), unit.header.get("BZERO", 0), unit.header.get("BLANK")
     stored = np.asarray(unit.data)
-    values = stored if (scale, zero) == (1, 0) else stored.astype(np.float64) * scale + zero
+    values = stored if (scale, zero) == (1, 0) else checks.as_double(stored) * scale + zero
     if stored.dtype.kind == "i" and scale == 1 and zero == -np.iinfo(stored.dtype).min:
         # This is how FITS stores unsigned integers. Adding the offset flips the sign bit.
         unsigned = np.dtype(f"u{stored.itemsize}")

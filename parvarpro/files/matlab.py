@@ -80,6 +80,7 @@ def _read_sparse(path: Path, group: Any, shape: checks.Shape) -> Any:
         checks.check_size(path, part.shape)
     if "data" not in group:  # all zeros
         return checks.sound_sparse(path, csc_array(shape))
-    checks.check_real(str(path), group["data"].dtype)
     values, rows, column_starts = (group[part][()].ravel() for part in ("data", "ir", "jc"))
+    if checks.is_complex(values.dtype):
+        values = checks.as_double(values)
     return checks.sound_sparse(path, csc_array((values, rows.astype(np.int64), column_starts.astype(np.int64)), shape))

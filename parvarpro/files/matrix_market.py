@@ -20,6 +20,8 @@ _BANNER = re.compile(
     r"(general|symmetric|skew-symmetric|hermitian)",
     re.IGNORECASE,
 )
+#: How an entry's mirror image follows from it, where only one triangle is stored.
+_MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 #: No 64-bit size has more digits, and `int` refuses very long words.
 _MOST_DIGITS = 19
 
@@ -35,19 +37,19 @@ def load_matrix_market(path: Path, name: str | None) -> Any:
             "and a line of sizes. Add them, or give a plain table the extension .txt."
         )
     layout, field, symmetry = (word.lower() for word in banner.groups())
-    checks.check_real(str(path), np.dtype(complex if field == "complex" else float))
     shape, count = _read_sizes(lines, layout, symmetry)
     body = lines.part(1)
     if len(body.texts) != count:
         raise lines.error(0, f"announces {count} entries, but {len(body.texts)} follow. Copy or save the file again.")
     coordinate_width = 2 if field == "pattern" else 3
-    width = 1 if layout == "array" else coordinate_width
+    width = (1 if layout == "array" else coordinate_width) + (field == "complex")
     entries = read_numbers(body, None) if count else np.empty((0, width))
     if entries.shape[1] != width:
         raise body.error(0, f"has {entries.shape[1]} numbers, but the first line calls for {width}. Correct either.")
-    mirror_sign = {"general": 0, "skew-symmetric": -1}.get(symmetry, 1)
+    if field == "complex":
+        entries = np.column_stack([entries[:, :-2], entries[:, -2] + 1j * entries[:, -1]])
     build = _dense if layout == "array" else _sparse
-    return build(body, entries, shape, mirror_sign)
+    return build(body, entries, shape, _MIRRORS[symmetry])
 
 
 def _read_sizes(lines: Lines, layout: str, symmetry: str) -> tuple[tuple[int, int], int]:
@@ -64,30 +66,30 @@ def _read_sizes(lines: Lines, layout: str, symmetry: str) -> tuple[tuple[int, in
     return (rows, columns), entries[0] if entries else in_array.get(symmetry, rows * (rows + 1) // 2)
 
 
-def _dense(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror_sign: int) -> np.ndarray:
-    """Entries come by columns. With a `mirror_sign` of 1 or −1, they are the lower triangle only."""
-    if not mirror_sign:
+def _dense(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror: Any) -> np.ndarray:
+    """Entries come by columns. With a `mirror`, they are the lower triangle only."""
+    if mirror is None:
         return entries.reshape(shape, order="F")
-    upper = np.zeros(shape)
-    upper[np.triu_indices(shape[0], 1 if mirror_sign < 0 else 0)] = entries[:, 0]
-    return upper.T + mirror_sign * np.triu(upper, 1)
+    upper = np.zeros(shape, entries.dtype)
+    upper[np.triu_indices(shape[0], 1 if mirror is np.negative else 0)] = entries[:, 0]
+    return upper.T + mirror(np.triu(upper, 1))
 
 
-def _sparse(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror_sign: int) -> Any:
-    """Entries are a row, a column and perhaps a value. A `mirror_sign` of 1 or −1 adds their mirror images."""
+def _sparse(body: Lines, entries: np.ndarray, shape: tuple[int, int], mirror: Any) -> Any:
+    """Entries are a row, a column and perhaps a value. A `mirror` adds their mirror images."""
     from scipy.sparse import coo_array
 
-    places = entries[:, :2]
+    places = entries[:, :2].real
     if (outside := ((places < 1) | (places > shape) | (places % 1 != 0)).any(axis=1)).any():
         message = f"is no position in a {checks.describe_shape(shape)} matrix. Count rows and columns from 1."
         raise body.error(int(outside.argmax()), message)
     rows, columns = places.T.astype(np.int64) - 1
     values = entries[:, 2] if entries.shape[1] == 3 else np.ones(len(entries))
-    if mirror_sign:
+    if mirror is not None:
         mirrored = rows != columns
         if (twice := mirrored & np.isin(rows * shape[0] + columns, columns * shape[0] + rows)).any():
             message = "its mirror image is stored too, and would count twice. Store one triangle, or say 'general'."
             raise body.error(int(twice.argmax()), message)
         rows, columns = np.r_[rows, columns[mirrored]], np.r_[columns, rows[mirrored]]
-        values = np.r_[values, mirror_sign * values[mirrored]]
+        values = np.r_[values, mirror(values[mirrored])]
     return coo_array((values, (rows, columns)), shape)

@@ -10,6 +10,8 @@ from parvarpro.files import checks
 from parvarpro.files.netcdf_library import open_for_reading
 
 _MISSING_VALUE_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
+# Along this last dimension netCDF4 stores the two parts of complex numbers, in files that cannot hold records.
+_COMPLEX_DIMENSION = "_pfnc_complex"
 
 
 def load_netcdf(path: Path, name: str | None) -> np.ndarray:
@@ -23,6 +25,8 @@ def load_netcdf(path: Path, name: str | None) -> np.ndarray:
         if variable.dtype.itemsize == 1 and not _MISSING_VALUE_ATTRIBUTES.intersection(variable.ncattrs()):
             variable.set_auto_mask(False)
         values = variable[...]
+        if variable.dimensions[-1:] == (_COMPLEX_DIMENSION,) and variable.shape[-1] == 2:
+            return np.ma.filled(values.astype(np.float64), np.nan).view(np.complex128)[..., 0]
     return values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
 
 

@@ -37,8 +37,8 @@ class ArraySource:
     `shape` is that of `read_array`'s result, and `dtype` is the type in which the file stores the values.
     """
 
-    def __init__(self, label: str, stored: np.ndarray | NpyFile) -> None:
-        _check_numbers(label, stored)
+    def __init__(self, label: str, stored: np.ndarray | NpyFile, may_be_complex: bool = False) -> None:
+        _check_numbers(label, stored, may_be_complex)
         self.shape = _signal_or_image_shape(label, stored.shape)
         self.dtype: np.dtype = stored.dtype.newbyteorder("=")
         self._label = label
@@ -55,14 +55,14 @@ class ArraySource:
         return values
 
 
-def open_array(source: str | os.PathLike) -> ArraySource:
+def open_array(source: str | os.PathLike, *, may_be_complex: bool = False) -> ArraySource:
     """Open what `read_array` reads. Of a .npy file only the rows asked for are ever loaded."""
     path, name = split_source(source)
     stored = load(path, name, as_matrix=False)
     if _is_sparse(stored):
         checks.check_size(path, stored.shape)
         stored = stored.toarray()
-    return ArraySource(os.fspath(source), stored)
+    return ArraySource(os.fspath(source), stored, may_be_complex)
 
 
 def read_array(source: str | os.PathLike) -> np.ndarray:
@@ -80,12 +80,12 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     numpy.ndarray
         Finite float64 values of shape (n,), (rows, columns) or (rows, columns, channels), with at most four channels,
         or (slices, rows, columns), with more than four of each. Axes of length one are dropped.
-        Integer images keep their stored values, such as 0 to 255.
+        Integer images keep their stored values, such as 0 to 255. Complex values come as complex128.
 
     Raises
     ------
     InputError
-        If the file is missing, damaged, ambiguous or too large, or holds NaN, infinite or complex values. The message
+        If the file is missing, damaged, ambiguous or too large, or holds NaN or infinite values. The message
         names the place and the remedy.
 
     See Also
@@ -97,7 +97,7 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     >>> b = read_array("scan.csv:counts")
     >>> image = read_array("blurred.png")
     """
-    array = open_array(source)
+    array = open_array(source, may_be_complex=True)
     return array.rows(0, array.shape[0])
 
 
@@ -113,7 +113,8 @@ def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
     Returns
     -------
     numpy.ndarray or scipy.sparse.csr_array
-        A 2-D matrix of finite float64 values, which is sparse if the file stores it so. Repeated entries are summed.
+        A 2-D matrix of finite float64 or complex128 values, which is sparse if the file stores it so.
+        Repeated entries are summed.
 
     Raises
     ------
@@ -126,7 +127,7 @@ def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
     """
     label = os.fspath(source)
     stored = load(*split_source(source), as_matrix=True)
-    _check_numbers(label, stored)
+    _check_numbers(label, stored, may_be_complex=True)
     if len(stored.shape) > 2:
         raise InputError(f"{label}: has shape {checks.describe_shape(stored.shape)}. Save the operator as a 2-D array.")
     shape = (*stored.shape, 1, 1)[:2]
@@ -140,9 +141,10 @@ def _is_sparse(stored: Any) -> bool:
     return hasattr(stored, "tocsr")
 
 
-def _check_numbers(label: str, stored: Any) -> None:
-    """Refuses an array that is empty or not real."""
-    checks.check_real(label, stored.dtype)
+def _check_numbers(label: str, stored: Any, may_be_complex: bool) -> None:
+    """Refuses an array that is empty, or not of such numbers."""
+    if not (may_be_complex and checks.is_complex(stored.dtype)):
+        checks.check_real(label, stored.dtype)
     if math.prod(stored.shape) == 0:
         raise InputError(f"{label}: the array is empty. Save the data again.")
 
@@ -167,7 +169,7 @@ def _float_rows(stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarr
     start, stop, _ = slice(start, stop).indices(stored.shape[0])
     block = stored.rows(start, max(start, stop)) if isinstance(stored, NpyFile) else stored[start:stop]
     with np.errstate(over="ignore", invalid="ignore"):  # the callers deal with what is not finite
-        return block.astype(np.float64, order="C", copy=not isinstance(stored, NpyFile))
+        return np.ascontiguousarray(checks.as_double(block, copy=not isinstance(stored, NpyFile)))
 
 
 def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
@@ -182,7 +184,7 @@ def _finite_csr(label: str, stored: Any) -> csr_array:
     from scipy.sparse import csr_array
 
     # Cast first: repeated entries are summed, which would wrap around in a small integer type.
-    matrix = csr_array(stored.astype(np.float64))
+    matrix = csr_array(checks.as_double(stored))
     matrix.sum_duplicates()
     if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
         row = int(np.searchsorted(matrix.indptr, bad[0], side="right")) - 1

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.files import read_array
+from parvarpro.files import open_array
 from parvarpro.files.functions import as_function
 from parvarpro.imaging.blur import Blur
 from parvarpro.imaging.geometry import Geometry, blurred_axes
@@ -79,7 +79,8 @@ def with_psf_loaded(settings: Settings, folder: Path) -> Settings:
     """The settings with a file's kernel, or a file's function, in the place of its name."""
     psf = settings.psf
     if is_file(psf):
-        return settings.model_copy(update={"psf": Measurement(read_array(folder / psf), f'"{psf}"')})
+        kernel = open_array(folder / psf)
+        return settings.model_copy(update={"psf": Measurement(kernel.rows(0, kernel.shape[0]), f'"{psf}"')})
     return settings.model_copy(update={"psf": as_function("psf", psf, folder)}) if is_function(psf) else settings
 
 

@@ -127,7 +127,7 @@ def test_npy_rows_are_read_and_checked_alone(tmp_path, fortran_order):
 @pytest.mark.parametrize(
     ("stored", "message"),
     [
-        (np.array([1j]), "complex"),
+        (np.array([complex(1, np.inf)]), "infinite"),
         (np.array([{}]), "pickled"),
         (np.array(["a"]), "not numbers"),
         (np.empty((0, 3)), "empty"),
@@ -155,9 +155,9 @@ def test_split_source(tmp_path):
 
 
 def test_matlab_classes(tmp_path):
-    scipy.io.savemat(tmp_path / "a.mat", {"z": IMAGE * 1j, "s": {"b": IMAGE}, "pixels": IMAGE.astype("u1")})
+    scipy.io.savemat(tmp_path / "a.mat", {"s": {"b": IMAGE}, "pixels": IMAGE.astype("u1")})
     assert open_array(f"{tmp_path}/a.mat:pixels").dtype == np.uint8
-    for name, message in [(":z", "complex"), (":s.b", "struct"), ("", "struct")]:
+    for name, message in [(":s.b", "struct"), ("", "struct")]:
         with pytest.raises(InputError, match=message):
             read_array(f"{tmp_path}/a.mat{name}")
     colour = np.arange(60.0).reshape(4, 5, 3)
@@ -204,7 +204,7 @@ def test_matrix_market_from_fortran_on_windows(tmp_path):
         ("real general\n2 2 2\n1 1 1", "announces 2 entries"),
         ("real general\n2 2 1\n0 1 1", "line 3.*from 1"),
         ("real symmetric\n2 2 2\n1 2 1\n2 1 1", "count twice"),
-        ("complex general\n2 2 1\n1 1 1 1", "complex"),
+        ("complex general\n2 2 1\n1 1 1", "calls for 4"),
         ("real general\n9999999999 2 0", "too many"),
     ],
 )

@@ -145,7 +145,7 @@ def test_a_bad_cell_is_never_skipped(saved, bad, row, template, title):
         ("site,y\nnorth,1.5\nsouth,2.5\nMean,2\n", "", "line 4.*'Mean'"),
         ("t,y\n0,1.5\nt,y\n1,2.5\n", "", "line 3"),
         ("0,1,2\n0.5,1.5,2.5\n", "", "may number the columns"),
-        ("(1+2j)\n(3-1j)\n", "", "line 1.*complex"),
+        ("(1,2)\t(3,4)\n(5,6)\t(7,8)\n", "", "line 1.*complex"),
         ("t,y\n", "", "no rows of numbers"),
         ("# nothing\n", "", "no numbers"),
         ("", "", "empty"),

@@ -24,6 +24,14 @@ def _number(decimal: str, thousands: str) -> str:
 # The spelling of a number, by its decimal mark.
 NUMBER = {".": re.compile(_number(".", ",")), ",": re.compile(_number(",", "."))}
 
+_UNSIGNED = rf"(?:\d+(?:[.,]\d*)?|[.,]\d+){EXPONENT}?"
+# Older releases of NumPy write 1+-2j.
+COMPLEX = re.compile(
+    rf"(?P<open>\()?(?:(?P<real>[-+]?{_UNSIGNED}) ?(?P<sign>\+-|[-+]) ?|(?P<lone>[-+])?)(?P<imaginary>{_UNSIGNED})"
+    r"(?:[ij]|im)(?(open)\))"
+)
+_SPACED_SIGN = re.compile(rf"(?<=[\d.]) +([-+]) +(?={_UNSIGNED}[ij])")
+
 # "#DIV/0!" and its translations, which must not pass for comments.
 SPREADSHEET_ERROR = r"#(?:N/[ADB]\b|NV\b|NA\b|[¡¿]?[A-ZÀ-ÞА-Я/0]{3,}[!?]|#{2,}(?=[,;\t]\s*[-+.\d]))"
 
@@ -55,8 +63,8 @@ class Kind(Enum):
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
+    """Real or complex, with either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in (*NUMBER.values(), COMPLEX))
 
 
 def kind_of(cell: str) -> Kind:
@@ -77,6 +85,8 @@ def join_numbered_names(text: str) -> str:
 
 def split(line: str, separator: Separator) -> list[str]:
     """The cells of a line, without quotes and padding."""
+    if "i" in line or "j" in line:
+        line = _SPACED_SIGN.sub(r"\1", line)
     if '"' not in line:
         return line.split() if separator is None else [cell.strip() for cell in line.split(separator)]
     if separator is None:

@@ -14,6 +14,7 @@ from parvarpro.files.text.lines import Lines
 Columns = dict[int, Sequence[str]]  # cells by the position of their column in the file
 
 _COMPLEX = re.compile(r"\(?[-+\d.eE ]*\d[ij]\)?|\([-+\d.eE ]+,[-+\d.eE ]+\)")
+_AS_COMPLEX = "read_array takes such numbers, written as 1+2j. For any other use, save the real part or the magnitude."
 # A mark in a place where it cannot separate thousands.
 _IS_DECIMAL = {mark: re.compile(rf"[{mark}](?!\d{{3}}(?![\deEdD]))|(?:(?<!\d)0|\d{{4}})[{mark}]") for mark in ".,"}
 _TO_PYTHON = {
@@ -144,6 +145,6 @@ def bad_cell(rows: Lines, index: int, column: int, cells: Sequence[str]) -> Inpu
     if len(cells) > 1 and all(kind_of(other) in (Kind.WORD, Kind.DATE) for other in cells if other):
         remedy = f"Nor is any cell in this column. Remove it, or pick another, as in '{rows.path.name}:name'."
     if _COMPLEX.fullmatch(cell):
-        return rows.error(index, f"{quoted(cell)} is complex. Save the real part or the magnitude instead.", column)
+        return rows.error(index, f"{quoted(cell)} is complex. {_AS_COMPLEX}", column)
     problem = "is not a number" if kind_of(cell) in (Kind.WORD, Kind.DAMAGED, Kind.DATE) else "is not a finite number"
     return rows.error(index, f"{quoted(cell)} {problem}. {remedy}", column)

@@ -11,7 +11,7 @@ from parvarpro.files.text.lines import COMMENT_START, Lines
 _SAMPLE_ROWS = 25
 #: The whole parts of fewer measured values may ascend by chance.
 _SHORTEST_AXIS = 10
-_STARTS_WITH_NUMBER = re.compile(r'["\s]*[-+]?[.,]?\d')
+_STARTS_WITH_NUMBER = re.compile(r'["\s]*(?:\((?=\S*[ij]\)))?[-+]?[.,]?\d')
 _BARE_NUMBERS = re.compile(r"\s*[-+]?\d[-+\d.,'eEdD\s]*")
 _MILLIONS = re.compile(r"\s*[-+]?[1-9]\d{0,2}(?:,\d{3}){2,3}(?:\.\d+)?\s*")
 _HOLDS_NUMBER = re.compile(r'[,;|\s]"?[-+]?\.?\d')

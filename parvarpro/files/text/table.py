@@ -9,9 +9,10 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files.text.cells import Kind, filled_width, is_number, kind_of, quoted, split
+from parvarpro.files.text.complex_cells import convert_any
 from parvarpro.files.text.headings import Layout, find_column, find_first_row, find_headers, find_layout
 from parvarpro.files.text.lines import Lines, read_lines
-from parvarpro.files.text.numbers import Columns, bad_cell, convert, read_plain, split_columns
+from parvarpro.files.text.numbers import Columns, bad_cell, read_plain, split_columns
 from parvarpro.files.text.separators import find_separator
 
 _SUMMARY = re.compile(r"(?:grand )?(?:total|sum|summe|mean|average|avg|median|std|stdev|min|max|count)\W*", re.I)
@@ -45,7 +46,7 @@ def load_table(path: Path, name: str | None, *, as_matrix: bool) -> np.ndarray:
     if 0 not in wanted:
         _check_first_column(rows, layout, cells[0], gaps_allowed=name is not None)
     columns: Columns = {column: cells[column] for column in wanted}
-    return convert(rows, columns, layout.separator, context=cells)
+    return convert_any(rows, columns, layout.separator, context=cells)
 
 
 def _data_columns(
