@@ -23,6 +23,7 @@ CODES = (
     "real-data",
     "unscaled-columns",
     "unfinished-solves",
+    "not-counts",
     "psf-truncated",
     "psf-wrapped",
     "no-signal",

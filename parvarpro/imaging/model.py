@@ -137,6 +137,7 @@ def blur_problem(
     )
     if geometry.margin:
         local.visible = geometry.visible
+        local.continued = lambda values: np.concatenate([*map(geometry.continued, np.split(values, channels))])
     even_weight = 1.0
     if weights is not None:
         by_channel = weights.reshape(channels, -1)

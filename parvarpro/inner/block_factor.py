@@ -138,7 +138,7 @@ class BlockFactor:
         self._rows, self._columns = partition.matrix.shape
         #: Each factor, with the rows and columns that it is for. Rows that only fill up a stack have the number −1.
         self._parts: list[tuple[_Stack | DenseFactor, np.ndarray, np.ndarray]] = []
-        for blocks, rows, columns in _stacks(partition):
+        for blocks, rows, columns in stacks(partition):
             count, width, height = blocks.shape
             regular = np.zeros(count, bool)
             # Substitution takes a step in Python for each column, which pays where there are more blocks than that.
@@ -180,7 +180,7 @@ class BlockFactor:
         return sp.csr_array((np.concatenate(entries), tuple(np.hstack(places))), shape=(self._columns,) * 2)
 
 
-def _stacks(partition: Partition) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def stacks(partition: Partition) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Transposed blocks of one width and about one height, with the numbers of their rows and of their columns."""
     matrix, row_blocks, column_blocks, heights, widths = partition
     row_places, column_places = _places(row_blocks), _places(column_blocks)

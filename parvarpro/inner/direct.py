@@ -6,12 +6,13 @@ Björck (1996), "Numerical Methods for Least Squares Problems", section 6.6.5.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError
-from parvarpro.inner.block_factor import BlockFactor, small_blocks
+from parvarpro.inner.block_factor import BlockFactor, Partition, small_blocks
 from parvarpro.inner.dense_factor import DenseFactor
 from parvarpro.inner.factors import factor_gram
 from parvarpro.inner.singular_values import largest_singular_value
@@ -48,10 +49,15 @@ def factors_quickly(system: System) -> bool:
     return is_small(system) or small_blocks(system.channel) is not None
 
 
-def orthogonal_factor(single: System) -> DenseFactor | BlockFactor:
-    """QR of a whole M, on every rank: block by block where it falls into small ones."""
+def whole_matrix(single: System) -> np.ndarray | sp.csr_array:
+    """M on every rank: sparse where it falls into small blocks, and else dense."""
     partition = small_blocks(single)
-    return DenseFactor(single.to_dense()) if partition is None else BlockFactor(partition)
+    return single.to_dense() if partition is None else partition.matrix
+
+
+def orthogonal_factor(matrix: Any, partition: Partition | None = None) -> DenseFactor | BlockFactor:
+    """QR of such a matrix, block by block if it is sparse. `partition` has its blocks if they are known."""
+    return BlockFactor(partition or Partition.of(matrix)) if sp.issparse(matrix) else DenseFactor(matrix)
 
 
 def _prefers_qr(system: System) -> bool:
@@ -95,44 +101,59 @@ class DirectSolver(InnerSolver):
     Either way the first rank's solution counts, since another processor could judge the rank of M differently.
     """
 
+    is_direct = True
     factor: DenseFactor | BlockFactor | None
+    #: The whole matrix of one channel, dense or sparse. Without a `factor`, only the first rank has it.
+    matrix: Any
     _solve_gram: Callable[[np.ndarray], np.ndarray]
 
     def load(self, system: System) -> None:
         self.system, single, group = system, system.channel, system.group
         refuse_if_too_large(system)
-        self._members = [DirectSolver() for _ in system.members]
-        if self._members:
+        self.members = [DirectSolver() for _ in system.members]
+        if self.members:
             with system.counting_members():
-                for solver, member in zip(self._members, system.members, strict=True):
+                for solver, member in zip(self.members, system.members, strict=True):
                     solver.load(member)
-            self.norm, self.factor = max(solver.norm for solver in self._members), None
+            self.norm, self.factor = max(solver.norm for solver in self.members), None
             return
         self.norm = largest_singular_value(system)
         self._count = 1 if single is system else system.channels
         self._own = slice(*group.offsets(single.columns)[group.rank : group.rank + 2])
-        self.factor = orthogonal_factor(single) if _prefers_qr(single) else None
+        self.matrix = whole_matrix(single) if _prefers_qr(single) else None
+        self.factor = None if self.matrix is None else orthogonal_factor(self.matrix, small_blocks(single))
         if self.factor is None:
             rows = [single.sparse()] if group.size == 1 else group.comm.gather(single.sparse())
             with group.agreeing():
                 if group.rank == 0:
-                    self._solve_gram = factor_gram(rows[0] if group.size == 1 else sp.vstack(rows, format="csr"))
+                    self.matrix = rows[0] if group.size == 1 else sp.vstack(rows, format="csr")
+                    self._solve_gram = factor_gram(self.matrix)
 
-    def _whole(self, local: np.ndarray) -> np.ndarray:
+    def gathered(self, local: np.ndarray) -> np.ndarray:
         """A column for each channel, from this rank's flat vector."""
         return np.vstack(self.system.group.allgather(local.reshape(self._count, -1).T))
 
+    def gathered_rows(self, u: np.ndarray) -> np.ndarray:
+        """The same for a vector over the rows of M, or over those of A, which is then padded with zeros."""
+        single, top = self.system.channel, self.system.A.rows
+        rows = np.zeros((self._count, single.rows))
+        rows[:, : single.A.rows] = u[:top].reshape(self._count, -1)
+        if len(u) > top:
+            rows[:, single.A.rows :] = u[top:].reshape(self._count, -1)
+        return self.gathered(rows)
+
+    def shared_out(self, columns: np.ndarray | None) -> np.ndarray:
+        """The inverse of `gathered`, from the first rank's columns."""
+        return self.system.group.broadcast(columns)[self._own].T.flatten()
+
     def _normal_solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
         system = self.system
-        if self._members:
-            parts = zip(self._members, *system.member_spans, strict=True)
+        if self.members:
+            parts = zip(self.members, system.member_rows(u), system.member_spans[1], strict=True)
             with system.counting_members():
-                return np.concatenate([s._normal_solve(u[i], None if w is None else w[j]) for s, i, j in parts])
+                return np.concatenate([s._normal_solve(v, None if w is None else w[j]) for s, v, j in parts])
         if self.factor is not None:
-            top = np.zeros((self._count, system.channel.rows))
-            top[:, : system.channel.A.rows] = u.reshape(self._count, -1)
-            z = self.factor.solve(self._whole(top), None if w is None else self._whole(w))
-            return system.group.broadcast(z)[self._own].T.flatten()
+            return self.shared_out(self.factor.solve(self.gathered_rows(u), None if w is None else self.gathered(w)))
         # The normal equations square the condition number; refinement on the true residual wins the digits back.
         z, previous = np.zeros(system.columns), math.inf
         while True:
@@ -140,13 +161,13 @@ class DirectSolver(InnerSolver):
             size = system.group.norm(defect)
             if not size < previous / 2:
                 return z
-            whole, previous = self._whole(defect), size
-            z += system.group.broadcast(None if system.group.rank else self._solve_gram(whole))[self._own].T.flatten()
+            whole, previous = self.gathered(defect), size
+            z += self.shared_out(None if system.group.rank else self._solve_gram(whole))
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         x = self._normal_solve(data, None)
         solution = self.measure(x, self.system.residual(x, data))
-        is_refined = any(solver.factor is None for solver in self._members or [self])
+        is_refined = any(solver.factor is None for solver in self.members or [self])
         if is_refined and solution.ratio > NEAR_FLOOR * self.rounding_floor(solution, self.system.group.norm(data)):
             solution.status = "breakdown"
         return solution
@@ -160,8 +181,8 @@ class DirectSolver(InnerSolver):
 
     def fitted_freedom(self, tolerance: float) -> float:
         single = self.system.channel
-        if self._members:
-            return sum(solver.fitted_freedom(tolerance) for solver in self._members)
+        if self.members:
+            return sum(solver.fitted_freedom(tolerance) for solver in self.members)
         if self.factor is None:
             return super().fitted_freedom(tolerance)
         if single.L is None:

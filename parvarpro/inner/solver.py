@@ -60,6 +60,20 @@ class InnerSolver(ABC):
     norm: float
     #: An earlier system whose norm and preconditioner are still in use, or this one; None where none are kept.
     setup_system: System | None = None
+    #: Whether it factors M, and so has no use for a tolerance.
+    is_direct = False
+
+    @property
+    def unbounded(self) -> "InnerSolver":
+        """The solver of the same system without bounds on x."""
+        return self
+
+    def feasible(self, x: np.ndarray) -> np.ndarray:
+        """The nearest x within the bounds."""
+        return x
+
+    def hold(self, x: np.ndarray) -> None:  # noqa: B027
+        """Takes the entries of this x that rest on a bound out of the solves for the Jacobian."""
 
     @abstractmethod
     def load(self, system: System) -> None: ...
@@ -95,7 +109,7 @@ class InnerSolver(ABC):
         influence matrix for Laplacian smoothing splines".
         """
         system, group = self.system, self.system.group
-        rows, columns = int(group.sum(system.A.rows)), system.shape[1]
+        rows, columns = int(group.sum(system.A.rows)), system.unknowns
         if system.L is None and columns < rows / _DATA_TO_SPARE:
             return columns
         count = min(_PROBED_ENTRIES // rows + 1, _MOST_PROBES)

@@ -58,7 +58,7 @@ class Weighted(Operator):
     def diagonal_blocks(self) -> list[Operator]:
         blocks = self.base.diagonal_blocks()
         ends = np.cumsum([block.rows for block in blocks], dtype=int)
-        return [Weighted(*pair) for pair in zip(blocks, np.split(self.weights, ends)[:-1], strict=True)]
+        return [reweighted(*pair) for pair in zip(blocks, np.split(self.weights, ends)[:-1], strict=True)]
 
 
 class Channels(Operator):
@@ -118,6 +118,15 @@ class Combination(Operator):
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
         out[:] = sum(coefficient * operator.adjoint_times(u) for coefficient, operator in self._terms)
+
+
+def reweighted(operator: Operator, weights: np.ndarray) -> Operator:
+    """diag(weights) times an operator. Weights that it has are merged with the new ones, so that its offers stay."""
+    if isinstance(operator, Channels) and isinstance(single := operator.base, Weighted):
+        return Weighted(Channels(single.base, operator.count), np.tile(single.weights, operator.count) * weights)
+    if isinstance(operator, Weighted):
+        return Weighted(operator.base, operator.weights * weights)
+    return Weighted(operator, weights)
 
 
 def repeated(operator: Operator, count: int) -> Operator:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from parvarpro.operators.base import Operator, index_type
 from parvarpro.operators.blocks import Penalties, spans
-from parvarpro.operators.composite import Channels, repeated
+from parvarpro.operators.composite import Channels, repeated, reweighted
 
 
 class System(Operator):
@@ -36,6 +36,11 @@ class System(Operator):
     def shape(self) -> tuple[int, int]:
         rows, columns = self.group.sum([self.rows, self.columns])
         return int(rows), int(columns)
+
+    @cached_property
+    def unknowns(self) -> int:
+        """The entries of x that are solved for, on all ranks."""
+        return self.shape[1]
 
     @cached_property
     def channel(self) -> "System":
@@ -68,6 +73,11 @@ class System(Operator):
         """Where the members' data, and their unknowns, lie in this rank's vectors."""
         return spans([member.A.rows for member in self.members]), spans([member.columns for member in self.members])
 
+    def member_rows(self, u: np.ndarray) -> list[np.ndarray]:
+        """Each member's part of a vector over the rows of M, or over those of A alone."""
+        below, lower_spans = u[self.A.rows :], spans([member.rows - member.A.rows for member in self.members])
+        return [np.concatenate([u[i], below[j]]) for i, j in zip(self.member_spans[0], lower_spans, strict=True)]
+
     @contextmanager
     def counting_members(self) -> Iterator[None]:
         """Adds the products with single members to this system's count, where one with each of them makes one."""
@@ -99,6 +109,10 @@ class System(Operator):
         np.negative(residual, out=residual)
         residual[: len(top)] += top
         return residual
+
+    def reweighted(self, weights: np.ndarray) -> "System":
+        """The system whose A has these further weights."""
+        return System(reweighted(self.A, weights), self.L, self.lam, self.channels, self.y)
 
     def padded(self, top: np.ndarray) -> np.ndarray:
         """[top; 0]."""

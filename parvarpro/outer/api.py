@@ -201,6 +201,7 @@ def _run(loop: OuterLoop, backend: str, callback: Callback | None) -> tuple[Resu
         wall_seconds=state.seconds,
         schedule=loop.schedule.name,
         backend="numpy" if is_direct and backend == "auto" else resolve_backend(backend),
+        huber_threshold=math.nan if loop.evaluator.likelihood is None else loop.evaluator.likelihood.scale,
         _rows=list(state.rows),
         _problem=local,
         _uncertainty=None if verdict.status in ("failed", "degenerate") else Uncertainty(loop, point, backend),

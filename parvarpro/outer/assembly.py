@@ -7,6 +7,7 @@ import numpy as np
 
 from parvarpro.files.functions import as_function
 from parvarpro.inner.backends import make_backend, petsc_options, resolve_backend
+from parvarpro.inner.bounds.solver import bounded
 from parvarpro.inner.direct import DirectSolver, factors_quickly
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.preconditioners.user import UserPreconditioner
@@ -22,6 +23,7 @@ from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.schedules.user import UserSchedule
+from parvarpro.outer.scoring import ScoringEvaluator
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.steps import STEP_RULES
 from parvarpro.problem.local import LocalProblem
@@ -67,8 +69,18 @@ def _joint_parameters(problem: LocalProblem, settings: SolverSettings) -> int:
     return int(np.count_nonzero(lower < upper)) if is_allowed and CRITERIA[settings.criterion].uses_jacobian else 0
 
 
-def make_inner_solver(problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str) -> InnerSolver:
-    """The solver for x, and for the Jacobian's columns."""
+def make_evaluator(problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str) -> Evaluator:
+    """The solver for x and for the Jacobian's columns, within any bounds and under any likelihood."""
+    inner = _make_inner_solver(problem, settings, schedule, backend)
+    inner = bounded(
+        inner, problem.x_bounds, problem.group, backend, settings.inner_solver, settings.inner_max_iterations
+    )
+    return (Evaluator if problem.likelihood is None else ScoringEvaluator)(problem, settings, inner)
+
+
+def _make_inner_solver(
+    problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str
+) -> InnerSolver:
     if schedule.is_direct:
         return DirectSolver()
     preconditioner = settings.preconditioner

@@ -57,13 +57,14 @@ class OnOneRank(Deferred):
         by_rank = local.group.allgather([point.x[span] for span in spans(local.pieces(len(point.x)))])
         x = np.concatenate([part for run in zip(*by_rank, strict=True) for part in run])
         self._problem, self._settings, self._backend = copy.copy(problem), loop.settings, backend
-        self._point = point._replace(x=x, expansion=None)
+        self._point, self._scale = point._replace(x=x, expansion=None), loop.state.likelihood_scale
 
     @cached_property
     def _source(self) -> Uncertainty:  # type: ignore[override]
         settings, y0 = self._settings, np.array(self._settings.y0)
         loop = OuterLoop(self._problem._bind(Group(), y0, settings.box(len(y0))), settings, self._backend)
         loop.reweight(self._point.x)
+        loop.rescale(self._scale)
         return Uncertainty(loop, self._point, self._backend)
 
 

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from parvarpro.errors import InputError
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.direct import DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
@@ -31,6 +32,11 @@ class Diagnostics:
     """Measures with dense algebra where the problem is small, and otherwise with tight iterative solves."""
 
     def __init__(self, evaluator: Evaluator, backend: str) -> None:
+        if evaluator.problem.x_bounds is not None or evaluator.likelihood is not None:
+            raise InputError(
+                "diagnostics compares each solve with the paper's bounds, which hold for plain least squares only. "
+                "Turn it off, or remove x_bounds and likelihood."
+            )
         self._evaluator, self._backend = evaluator, backend
         self._solver: InnerSolver | None = None
 

@@ -1,9 +1,10 @@
 """The inner solves of one outer iteration, with an account of their work."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.solver import UNFINISHED, InnerSolver, Projection, Solution
@@ -34,6 +35,16 @@ class Fit(NamedTuple):
     solution: Solution
     tolerance: float
     operator_norm: float
+    objective: float
+    #: Under a likelihood: the further weights that the system's A has, and the means A(y)x + c(y) without them.
+    weights: Any = None
+    mean: Any = None
+
+    def weighted(self, rows: Any) -> Any:
+        """A vector or a matrix with the model's rows, weighted as the system is."""
+        if self.weights is None:
+            return rows
+        return self.weights * rows if rows.ndim == 1 else sp.diags(self.weights, format="csr") @ rows
 
     @property
     def misfit(self) -> np.ndarray:
@@ -48,6 +59,10 @@ class Evaluator:
         self.problem, self.settings, self.inner = problem, settings, inner
         #: L as it stands. The loop renews it where its weights follow x.
         self.regularizer = problem.regularizer
+        #: The same for the likelihood, whose scale may follow the residual.
+        self.likelihood = problem.likelihood
+        #: The length of the data, weighted as the residual is.
+        self.data_norm = problem.group.norm(problem.data)
         self.work = Work()
         #: Solves that ran out of iterations or broke down, over the whole run.
         self.unfinished_solves = 0
@@ -71,6 +86,11 @@ class Evaluator:
             self._system = system
             self.inner.load(system)
 
+    def return_to(self, fit: Fit) -> None:
+        """Makes an earlier fit the latest."""
+        self.reload(fit.system)
+        self.inner.hold(fit.solution.x)
+
     def _count_products(self) -> None:
         if self._system is not None:
             self.work.operator_products += self._system.products
@@ -84,7 +104,7 @@ class Evaluator:
 
     def setup_point(self) -> np.ndarray:
         """y and λ of the system for which the solver's norm and preconditioner were made, if it keeps any."""
-        setup = self.inner.setup_system
+        setup = self.inner.unbounded.setup_system
         return np.empty(0) if setup is None or setup.y is None else np.append(setup.y, setup.lam)
 
     def fit(self, y: np.ndarray, lam: float, tolerance: float, start: np.ndarray | None) -> Fit:
@@ -94,17 +114,47 @@ class Evaluator:
     def solve_loaded(
         self, y: np.ndarray, system: System, data: np.ndarray, tolerance: float, start: np.ndarray | None
     ) -> Fit:
-        solution = self.inner.solve(data, start if self.settings.warm_start else None, tolerance)
+        fit = self._solved(y, system, data, tolerance, start if self.settings.warm_start else None)
+        self.unfinished_solves += fit.solution.status in UNFINISHED
+        return fit
+
+    @property
+    def has_unbounded_evidence(self) -> bool:
+        """Whether the statistics of a fit are those of the problem without its bounds on x."""
+        return self.problem.x_bounds is not None and self.likelihood is None
+
+    def unbounded_fit(self, y: np.ndarray, system: System, data: np.ndarray, tolerance: float, start: Any) -> Fit:
+        """`solve_loaded` without the bounds on x, for its statistics alone."""
+        fit = self._solved(
+            y, system, data, tolerance, start if self.settings.warm_start else None, self.inner.unbounded
+        )
+        self.unfinished_solves += fit.solution.status in UNFINISHED
+        return fit
+
+    def measured(self, fit: Fit, with_system: bool) -> tuple[float, System]:
+        """‖b − Ax‖² for the rules for λ, and the system whose trace or determinant they take."""
+        return self.problem.group.norm(fit.misfit) ** 2, fit.system
+
+    def _solved(
+        self,
+        y: np.ndarray,
+        system: System,
+        data: np.ndarray,
+        tolerance: float,
+        start: np.ndarray | None,
+        solver: InnerSolver | None = None,
+    ) -> Fit:
+        solution = (solver or self.inner).solve(data, start, tolerance)
         self.work.inner_iterations += solution.iterations
-        self.unfinished_solves += solution.status in UNFINISHED
         if not solution.residual_norm < _LONGEST_RESIDUAL:
             raise ModelError(f"the residual at y = {format_vector(y)} is not finite; rescale the data or the model")
-        return Fit(y, system, data, solution, tolerance, self.inner.norm)
+        return Fit(y, system, data, solution, tolerance, self.inner.norm, solution.residual_norm**2 / 2)
 
     def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
         """The fit that gave this x, without solving again."""
         system, data = self.load(y, lam)
-        return Fit(y, system, data, self.inner.measure(x, system.residual(x, data)), tolerance, self.inner.norm)
+        solution = self.inner.measure(x, system.residual(x, data))
+        return Fit(y, system, data, solution, tolerance, self.inner.norm, solution.residual_norm**2 / 2)
 
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         """A solve for the Jacobian, with the loaded system."""

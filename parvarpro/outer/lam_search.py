@@ -117,6 +117,8 @@ class LamSearch:
 
     def _noise_norm(self, y: np.ndarray) -> float:
         problem = self._problem
+        if problem.absolute_weights and problem.likelihood is None and problem.noise_level is None:
+            return math.sqrt(problem.observations)
         if problem.noise_level is not None:
             # The level is relative to the clean data, which are about orthogonal to the noise.
             return problem.noise_level * problem.group.norm(problem.data) / math.hypot(1, problem.noise_level)

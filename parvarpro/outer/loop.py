@@ -19,7 +19,7 @@ import numpy as np
 from parvarpro.errors import InputError, ModelError
 from parvarpro.outer import verdicts
 from parvarpro.outer.assembly import (
-    make_inner_solver,
+    make_evaluator,
     make_linearization,
     make_schedule,
     unused_by_model,
@@ -28,7 +28,7 @@ from parvarpro.outer.assembly import (
 )
 from parvarpro.outer.convergence import Confirmation, Convergence
 from parvarpro.outer.diagnostics import Diagnostics
-from parvarpro.outer.evaluator import Evaluator, Work
+from parvarpro.outer.evaluator import Fit, Work
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.review import Review
 from parvarpro.outer.reweighting import Reweighting
@@ -60,7 +60,7 @@ class OuterLoop:
         if 0 < (largest := problem.group.max_norm(problem.data)) < _SMALLEST_DATA:
             raise InputError(f"The data are at most {largest:.0e}, and their squares underflow. Rescale them.")
         self.schedule = schedule = make_schedule(problem, settings, self._y0)
-        self.evaluator = Evaluator(problem, settings, make_inner_solver(problem, settings, schedule, backend))
+        self.evaluator = make_evaluator(problem, settings, schedule, backend)
         self._reweighting = Reweighting(problem, self._y0) if problem.is_reweighted and problem.lam else None
         self.reweight(None)
         linearization = make_linearization(self.evaluator, schedule, backend)
@@ -110,13 +110,16 @@ class OuterLoop:
         else:
             control = Control(settings.eps0, math.nan)
         fit = self.evaluator.solve_loaded(y, system, data, self._tolerance(0, control, math.inf), None)
+        if scale := self._rescaled(fit, 0):
+            fit = self.evaluator.fit(y, lam, fit.tolerance, fit.solution.x)
         point = reduced.point(fit)
-        self.state = State(point, control, settled=reduced.is_static)
+        self.state = State(point, control, settled=reduced.is_static, likelihood_scale=scale or math.nan)
         self._accept(Step(fit, point, point, control))
 
     def _resume(self, saved: State) -> None:
         self.state = saved
         self.reweight(saved.weights_from)
+        self.rescale(saved.likelihood_scale)
         if len(saved.setup_point):
             self.evaluator.load(saved.setup_point[:-1], saved.setup_point[-1])
         if saved.point.expansion is None:
@@ -129,6 +132,18 @@ class OuterLoop:
         if self._reweighting is not None:
             self.evaluator.regularizer = self._reweighting.regularizer(x)
 
+    def rescale(self, scale: float) -> None:
+        """Gives the likelihood this scale, if it has one that follows the residual."""
+        if self.evaluator.likelihood is not None and not math.isnan(scale):
+            self.evaluator.likelihood = self.evaluator.likelihood.with_scale(scale)
+
+    def _rescaled(self, fit: Fit, steps: int) -> float | None:
+        """Lets that scale follow this fit, and returns it unless it has come to rest."""
+        likelihood = self.evaluator.likelihood
+        if scale := None if likelihood is None else likelihood.next_scale(fit.mean, steps):
+            self.rescale(scale)
+        return scale
+
     def _tolerance(self, k: int, control: Control, previous: float) -> float:
         """ε_k: the schedule's, unless the solves have proved too coarse."""
         settings, reduced = self.settings, self.reduced
@@ -137,6 +152,8 @@ class OuterLoop:
         )
         tolerance = min(self.schedule.tolerance(progress), control.max_tolerance)
         if settings.chooses_tolerances or self.schedule.is_users:
+            return tolerance
+        if self.schedule.is_adaptive and not reduced.criterion.shares_solve:
             return tolerance
         # Left to us, x is solved as tightly as the criterion needs it, which saves the criterion a solve of its own.
         return min(tolerance, self.reduced.criterion.loosest_tolerance)
@@ -169,17 +186,18 @@ class OuterLoop:
         return None
 
     def _adapted(self, step: Step) -> Step:
-        """The step's iterate, solved again with the weights of "tv" and the λ that follow from it."""
+        """The step's iterate, solved again with the weights of "tv", the scale and the λ that follow from it."""
         state, reduced, point, control = self.state, self.reduced, step.point, step.control
         moved = self._reweighting is not None and self._reweighting.has_moved(point.x, state.weights_from)
         if moved:
             self.reweight(point.x)
-        lam = point.lam
+        lam, scale = point.lam, self._rescaled(step.fit, len(state.rows))
         if reduced.lam_follows and reduced.lam_search is not None:
             column = state.column("lam_used")
             lam = reduced.lam_search.following(step.fit, [row[column] for row in state.rows], moved)
-        settled = lam == point.lam and not moved
-        self.state = state._replace(settled=settled, weights_from=point.x if moved else state.weights_from)
+        settled = lam == point.lam and not moved and not scale
+        state = state._replace(settled=settled, likelihood_scale=scale or state.likelihood_scale)
+        self.state = state._replace(weights_from=point.x if moved else state.weights_from)
         if not settled:
             # The minimizer has moved, and a region that had shrunk around the old one must reach it.
             control = control._replace(radius=2 * control.radius)

@@ -48,8 +48,10 @@ class ReducedProblem:
         self.criterion = kind(evaluator, tikhonov)
         #: Whether λ follows a rule of its own between the steps.
         self.lam_follows = isinstance(problem.lam, str) and not self.criterion.includes_lam
+        #: The same for the likelihood's scale.
+        self.scale_follows = problem.likelihood is not None and problem.likelihood.is_rescaled
         #: Whether the function of y is the same at every step.
-        self.is_static = not (self.lam_follows or (problem.is_reweighted and problem.lam))
+        self.is_static = not (self.lam_follows or (problem.is_reweighted and problem.lam) or self.scale_follows)
 
     def point(self, fit: Fit) -> Point:
         """`fit` must be the latest."""
@@ -57,7 +59,7 @@ class ReducedProblem:
         penalty = self.problem.penalty(fit.y)
         value, resolution = self.problem.group.broadcast((value + penalty, resolution + _PRIOR_ROUNDING * abs(penalty)))
         measured = (fit.tolerance, solution.ratio, fit.operator_norm, solution.status)
-        return Point(fit.y, fit.system.lam, solution.x, solution.residual_norm**2 / 2, value, resolution, *measured)
+        return Point(fit.y, fit.system.lam, solution.x, fit.objective, value, resolution, *measured)
 
     def expanded(self, fit: Fit, point: Point, previous: Point, control: Control) -> Point:
         """The point with its local model, whose solves start from those of `previous`. `fit` must be the latest."""

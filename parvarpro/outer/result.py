@@ -73,6 +73,8 @@ class Result:
         The time of the solve.
     schedule, backend : str
         Those that ran, with "auto" resolved.
+    huber_threshold : float
+        The one that likelihood = "huber" ended with, in units of the weighted residual; otherwise NaN.
     fitted, residuals : numpy.ndarray
         A(y)x + c(y) and b − fitted, in the shape of b and without the weights. Data of weight 0 have them too. They are
         NaN if the model could not be evaluated, and None in a pickle from a release without them.
@@ -97,6 +99,7 @@ class Result:
     #: Whether printing, and whether pickling, may work out the standard deviations, at a solve for each parameter.
     _prints_deviations: bool = True
     _pickles_deviations: bool = True
+    huber_threshold: float = math.nan
     fitted: Any = None
     residuals: Any = None
     #: The residuals on the scale of their noise, for plots.

@@ -114,6 +114,8 @@ class State(NamedTuple):
     seconds: float = 0.0
     #: In a checkpoint whose point has no local model: the tolerance with which that is made again.
     model_tolerance: float = math.nan
+    #: That of the likelihood, where it follows the residual.
+    likelihood_scale: float = math.nan
 
     def column(self, name: str) -> int:
         """Where a value of `HISTORY` stands in a row."""

@@ -13,7 +13,9 @@ from parvarpro.errors import InputError
 from parvarpro.inner.determinants import dense_log_determinant, dense_trace, log_determinant
 from parvarpro.inner.direct import factors_quickly
 from parvarpro.operators.differences import Regularizer
+from parvarpro.operators.stack import System
 from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.lam_rules.base import Measures, Statistic
 
 
@@ -28,44 +30,58 @@ class Tikhonov:
             )
         self.symbols = None if problem.diagonalization is None else problem.diagonalization()
         self._nullity = problem.group.broadcast(problem.channels * problem.regularizer.nullity())
+        rules = (problem.lam, evaluator.settings.criterion)
+        #: Rules that look at norms alone see the x within its bounds. The others' statistics hold only without.
+        self._keeps_bounds = problem.x_bounds is not None and not any(
+            LAM_RULES[name].needs for name in rules if name in LAM_RULES
+        )
 
     def is_diagonal(self, y: np.ndarray | None = None) -> bool:
         """Whether the symbols are exact at y, or at every y."""
-        return self.symbols is not None and self.symbols.is_exact(self._evaluator.regularizer, y)
+        if self.symbols is None or self._keeps_bounds:
+            return False
+        return self.symbols.is_exact(self._evaluator.regularizer, y)
 
     def at(
         self, y: np.ndarray, lam: float, needs: Statistic | None, tolerance: float, start: np.ndarray | None
     ) -> Measures:
         if self.is_diagonal(y):
             return self.from_symbols(y, lam, needs)
-        return self.of(self._evaluator.fit(y, lam, tolerance, start), needs)
+        evaluator = self._evaluator
+        if evaluator.has_unbounded_evidence and (needs or not self._keeps_bounds):
+            y, lam = self._problem.group.broadcast((y, lam))
+            return self.of(evaluator.unbounded_fit(y, *evaluator.load(y, lam), tolerance, start), needs)
+        return self.of(evaluator.fit(y, lam, tolerance, start), needs)
 
     def from_symbols(self, y: np.ndarray, lam: float, needs: Statistic | None) -> Measures:
         assert self.symbols is not None
         measured, count = self.symbols.measures(y, self._evaluator.regularizer, lam, needs), self._problem.observations
-        return Measures(lam, *measured, count, count, self._nullity)
+        return Measures(lam, *measured, count, count, self._nullity, self._problem.absolute_weights)
 
     def of(self, fit: Fit, needs: Statistic | None) -> Measures:
         """`fit` must be the latest."""
         system, group = fit.system, self._problem.group
         if self.is_diagonal(fit.y):
             return self.from_symbols(fit.y, system.lam, needs)
-        misfit, penalty = (group.norm(part) ** 2 for part in (fit.misfit, fit.solution.residual[len(fit.data) :]))
-        statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, needs)
+        misfit, system = self._evaluator.measured(fit, needs is not None)
+        penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
+        statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, system, needs)
         statistic = group.broadcast(statistic)
-        return Measures(system.lam, misfit, penalty, statistic, self._problem.observations, unknowns, self._nullity)
+        counts = self._problem.observations, unknowns, self._nullity
+        return Measures(system.lam, misfit, penalty, statistic, *counts, self._problem.absolute_weights)
 
-    def _statistic(self, fit: Fit, needs: Statistic) -> tuple[float, int]:
+    def _statistic(self, fit: Fit, system: System, needs: Statistic) -> tuple[float, int]:
         """The statistic, and the number of unknowns of the system that it belongs to."""
-        evaluator, system, is_trace = self._evaluator, fit.system, needs is Statistic.TRACE
+        evaluator, is_trace = self._evaluator, needs is Statistic.TRACE
         if factors_quickly(system):
             return (dense_trace if is_trace else dense_log_determinant)(system), system.shape[1]
         # A typical weight serves for the determinant of a weighted L, but not for the trace.
         is_even = isinstance(system.L, Regularizer) and system.L.is_shift_invariant
         if self.symbols is not None and (is_even or not is_trace):
             return self.symbols.measures(fit.y, system.L, system.lam, needs)[2], self._problem.observations
+        evaluator.reload(system)
         if is_trace:
-            return evaluator.inner.fitted_freedom(fit.tolerance), system.shape[1]
+            return evaluator.inner.unbounded.fitted_freedom(fit.tolerance), system.shape[1]
         determinant = log_determinant(system, evaluator.settings.inner_max_iterations)
         evaluator.unfinished_solves += not determinant.converged
         return determinant.logarithm, system.shape[1]

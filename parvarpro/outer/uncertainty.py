@@ -4,6 +4,9 @@ With U = [A_j x] and K = P⊥[U; 0] (Kaufman's Jacobian), the inverse of the joi
 blocks (KᵀK)⁻¹ for y and (MᵀM)⁻¹ + Z (KᵀK)⁻¹ Zᵀ for x, with Z = M†[U; 0]. Both are scaled by the noise variance
 s² = ‖b − Ax‖² / (m − trace A(MᵀM)⁻¹Aᵀ − r), in which the trace is the rank of A when λ = 0.
 
+Absolute weights have s² = 1. Under a likelihood, A and U carry the weights of its information. Entries of x that rest
+on a bound count as known: their columns leave M, and their deviation is 0.
+
 See O'Leary and Rust (2013), "Variable projection for nonlinear least squares problems", on these statistics.
 """
 
@@ -12,8 +15,11 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.inner.backends import make_backend
+from parvarpro.inner.bounds.faces import FaceFactors
+from parvarpro.inner.bounds.solver import bounded
 from parvarpro.inner.direct import DenseFactor, DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.solver import InnerSolver
@@ -51,8 +57,13 @@ class Uncertainty:
         problem, self._count = loop.problem, len(point.y)
         self._free, self._observations = np.flatnonzero(loop.reduced.free), problem.observations
         self._system, data = loop.evaluator.system(point.y, point.lam)
-        self._misfit = problem.group.norm(data - self._system.A @ point.x)
         self._slopes = problem.model.sensitivity(point.y, point.x) if len(self._free) else np.empty((len(data), 0))
+        self._x, self._box, self._is_absolute = point.x, problem.x_bounds, problem.absolute_weights
+        if (likelihood := loop.evaluator.likelihood) is None:
+            self._squares, self._known_variance = problem.group.norm(data - self._system.A @ point.x) ** 2, 1.0
+        else:
+            weights, self._squares, self._known_variance = likelihood.information(problem.model.at(point.y)(point.x))
+            self._system, self._slopes = self._system.reweighted(weights), sp.diags(weights) @ self._slopes
         self._prior = np.zeros(self._count) if problem.prior is None else problem.prior._expand(point.y)[2]
         self._gauge = np.empty((0, self._count)) if problem.gauge is None else problem.gauge
         self._backend = None if loop.schedule.is_direct else backend
@@ -64,7 +75,9 @@ class Uncertainty:
         system, solver = self._system, cast(InnerSolver, DirectSolver())
         if self._backend is not None and not (is_small(system) and system.channel.A.dense() is not None):
             solver = IterativeSolver(make_backend(self._backend, system.group))
+        solver = bounded(solver, self._box, system.group, self._backend or "numpy")
         solver.load(system)
+        solver.hold(self._x)
         return solver
 
     def _release(self) -> None:
@@ -83,7 +96,9 @@ class Uncertainty:
 
     @property
     def _variance(self) -> float:
-        return self._misfit**2 / self.degrees_of_freedom if self.degrees_of_freedom >= 0.5 else math.nan
+        if self._is_absolute:
+            return self._known_variance
+        return self._squares / self.degrees_of_freedom if self.degrees_of_freedom >= 0.5 else math.nan
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -115,25 +130,33 @@ class Uncertainty:
         return Statistics(y_cov, Z)
 
     @cached_property
-    def _inverse_root(self) -> tuple[np.ndarray, np.ndarray]:
-        """That of one channel, and which entries of the whole x the data leave open."""
-        factor = DenseFactor(self._system.channel.to_dense())
-        return factor.inverse_root(), np.resize(factor.undetermined, self._system.columns)
+    def _inverse_roots(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+        """Those of MᵀM, each with a row of places in x for each channel that has it; and what the data leave open."""
+        matrix, x, box = self._system.channel.to_dense(), self._x, self._box
+        free = np.ones(len(x), bool) if box is None else (x > box[0]) & (x < box[1])
+        roots, undetermined = [], np.zeros(len(x), bool)
+        for marks, channels, factor in FaceFactors(matrix, free.reshape(-1, matrix.shape[1]).T).parts:
+            places = channels[:, None] * len(marks) + np.flatnonzero(marks)
+            roots.append((factor.inverse_root(), places))
+            undetermined[places] = factor.undetermined
+        return roots, undetermined
 
     def x_variances(self) -> np.ndarray | None:
         (y_cov, Z), variance = self.statistics, self._variance
         if Z is None:
             return None
-        root, undetermined = self._inverse_root
-        variances = variance * np.resize(np.sum(root**2, axis=1), len(Z)) + np.sum((Z @ y_cov) * Z, axis=1)
+        (roots, undetermined), variances = self._inverse_roots, np.sum((Z @ y_cov) * Z, axis=1)
+        for root, places in roots:
+            variances[places] += variance * np.sum(root**2, axis=1)
         return np.where(undetermined, math.inf, variances)
 
     def x_covariance(self) -> np.ndarray | None:
         (y_cov, Z), variance = self.statistics, self._variance
         if Z is None or len(Z) > MOST_UNKNOWNS:
             return None
-        root, undetermined = self._inverse_root
-        covariance = variance * np.kron(np.eye(len(Z) // len(root)), root @ root.T) + Z @ y_cov @ Z.T
+        (roots, undetermined), covariance = self._inverse_roots, Z @ y_cov @ Z.T
+        for root, places in roots:
+            covariance[places[:, :, None], places[:, None, :]] += variance * root @ root.T
         covariance[undetermined] = covariance[:, undetermined] = math.nan
         covariance[undetermined, undetermined] = math.inf
         return covariance

@@ -12,6 +12,7 @@ from parvarpro.notices import Notice
 from parvarpro.operators.base import Operator
 from parvarpro.parallel.group import Group
 from parvarpro.problem.lam_rules.base import Statistic
+from parvarpro.problem.likelihoods.base import Likelihood
 from parvarpro.problem.model import FittedModel, Model
 from parvarpro.problem.priors import Prior
 
@@ -94,6 +95,15 @@ class LocalProblem:
     #: The user's `Problem`, where a study has one to shape its fit by.
     source: Any = None
 
+    #: The lower and upper bounds of this rank's x, further unknowns included.
+    x_bounds: tuple[np.ndarray, np.ndarray] | None = None
+    #: The inverse of `visible`, which gives further unknowns the values of their neighbours.
+    continued: Callable[[np.ndarray], np.ndarray] = lambda values: values
+    #: None stands for least squares.
+    likelihood: Likelihood | None = None
+    #: Whether the weighted noise is known to have the variance that the likelihood implies.
+    absolute_weights: bool = False
+
     @property
     def group(self) -> Group:
         return self.model.group
@@ -143,7 +153,8 @@ class LocalProblem:
 
     def relative_noise(self, variance: float) -> float:
         """‖noise‖ / ‖clean data‖ for noise of that variance."""
-        noise = self.observations * variance
+        squares = None if self.likelihood is None else self.likelihood.noise_squares()
+        noise = variance * (self.observations if squares is None else squares)
         clean = self.group.norm(self.data) ** 2 - noise
         if clean > 0:
             return math.sqrt(noise / clean)

@@ -72,6 +72,8 @@ class Model(ABC):
     may_follow_lam = False
     #: Whether its operators act on all right-hand sides at once, since each has a matrix of its own.
     is_batched = False
+    #: The weights that it applies to this rank's rows, in any shape.
+    data_weights: np.ndarray | None = None
 
     def __init__(self, group: Group, parameters: Sequence[Parameter]) -> None:
         self.group, self.parameters = group, parameters
@@ -139,6 +141,7 @@ class FittedModel(Model):
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
         self.has_derivatives = base.has_derivatives
+        self.data_weights = weights
         self._flat_weights = None if weights is None else weights.reshape(-1)
         if weights is not None and base.is_batched:
             self._flat_weights = np.broadcast_to(weights, (channels, weights.shape[-1])).reshape(-1)

@@ -10,10 +10,12 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import as_operator, number_array, real_array
 from parvarpro.parallel.group import Group
+from parvarpro.problem.conditions import checked_bounds, impose
+from parvarpro.problem.likelihoods import LIKELIHOODS
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import default_names
 from parvarpro.problem.priors import Prior
-from parvarpro.problem.settings import PenaltySettings
+from parvarpro.problem.settings import FitSettings, PenaltySettings
 
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -73,6 +75,14 @@ class Problem:
         The true x, for the history's `rre` and for "oracle-tv".
     real_x : bool, default False
         Whether x is real although b or the model is complex. y is always real.
+    x_bounds : pair, optional
+        (lower, upper) for x, each a number or an array like x, or like one of its columns. inf is allowed.
+    likelihood : {"gaussian", "poisson", "huber"}
+        What takes the place of the sum of squares: half the deviance of counts, or a loss that resists outliers.
+    absolute_weights : bool, default False
+        Whether the weights are truly 1/σ, so that deviations are not rescaled by the misfit.
+    huber_threshold : float, optional
+        The weighted residual beyond which "huber" is linear. By default 1.345 robust standard deviations.
 
     Other Parameters
     ----------------
@@ -98,6 +108,10 @@ class Problem:
         prior: Prior | None = None,
         truth: ArrayLike | None = None,
         real_x: bool = False,
+        x_bounds: Any = None,
+        likelihood: str = "gaussian",
+        absolute_weights: bool = False,
+        huber_threshold: float | None = None,
         **settings: Any,
     ) -> None:
         if not isinstance(model, ForwardModel):
@@ -118,6 +132,8 @@ class Problem:
         self.weights = None if weights is None else real_array(weights, "weights")
         numbers = number_array if model._takes_complex else real_array
         self.truth = None if truth is None else finite(numbers(truth, "truth"), "truth")
+        self.x_bounds, self.likelihood = checked_bounds(x_bounds), likelihood
+        self.absolute_weights, self.huber_threshold = absolute_weights, huber_threshold
         self._penalty()
         if not 1 <= self.b.ndim <= model._data_axes or (model._whole and not self.b.size):
             raise InputError(f"b has shape {self.b.shape}. It must be a vector, or have one column a right-hand side.")
@@ -129,6 +145,11 @@ class Problem:
             self._left_out = self.b[self.weights == 0]
             self.b[self.weights == 0] = 0.0
         finite(self.b, "b", " To leave data out, give them the weight zero.")
+        if (kind := LIKELIHOODS[self._fit_settings().likelihood]) and model._whole:
+            kind.check(self.b, self.weights)
+
+    def _fit_settings(self) -> FitSettings:
+        return FitSettings.checked({name: getattr(self, name) for name in FitSettings.model_fields}, "Problem")
 
     def _penalty(self) -> PenaltySettings:
         name = self.L if isinstance(self.L, str) else "identity"
@@ -139,6 +160,7 @@ class Problem:
         local, penalty = self.model._bind(self, group, y0, box), self._penalty()
         local.notices += penalty.unused_in_penalty(penalty.lam or 0.0, None if self.L is None else "L")
         local.notices += penalty.unused_noise_level(local.lam)
+        impose(local, self._fit_settings(), checked_bounds(self.x_bounds), y0)
         return local
 
     def _given_b(self) -> np.ndarray:

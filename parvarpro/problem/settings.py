@@ -1,8 +1,8 @@
-"""The keys that describe the regularization."""
+"""The keys that describe the regularization and the noise."""
 
 from collections.abc import Iterator
 
-from parvarpro.keys import Table, choice, number, show
+from parvarpro.keys import Table, choice, flag, number, part, show
 from parvarpro.notices import Notice, unused
 from parvarpro.problem.lam_rules import LAM_RULES
 
@@ -45,3 +45,11 @@ class PenaltySettings(Table):
         """For data that are not simulated."""
         if self.noise_level is not None and not (isinstance(lam, str) and LAM_RULES[lam].uses_noise_level):
             yield unused("noise_level", 'on given data unless lam is "discrepancy"')
+
+
+class FitSettings(Table):
+    """How the misfit is measured, as `Problem` and the table `[problem]` take it."""
+
+    likelihood: str = part("gaussian", "parvarpro.problem.likelihoods:LIKELIHOODS")
+    absolute_weights: bool = flag(False)
+    huber_threshold: float | None = number(None, positive=True)

@@ -31,6 +31,8 @@ class Criterion(ABC):
     includes_lam = False
     #: Whether its value owes nothing to any inner solve.
     is_closed_form = False
+    #: Whether its value comes from the solve that gives x.
+    shares_solve = True
     #: The length against which a change of the residual counts as small.
     data_norm = math.inf
 

@@ -16,7 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from parvarpro.errors import ModelError
+from parvarpro.errors import InputError, ModelError
 from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion
@@ -52,14 +52,20 @@ class Evidence(Criterion):
     def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
         assert tikhonov is not None
         super().__init__(evaluator, tikhonov)
-        self._tikhonov = tikhonov
+        if evaluator.likelihood is not None and not evaluator.likelihood.has_evidence:
+            raise InputError(
+                f'criterion = "{self.rule.name}" is made for Gaussian noise or counts, and outliers would rule it. '
+                'Use criterion = "residual" with this likelihood, or give the outliers the weight 0.'
+            )
+        self._tikhonov, self.shares_solve = tikhonov, not evaluator.has_unbounded_evidence
         self.is_closed_form = tikhonov.is_diagonal() and not self.problem.is_reweighted
         self.includes_lam = self.problem.lam == self.rule.name
         self._sizes = b"", np.empty(0)
 
     def value(self, fit: Fit) -> tuple[float, float]:
-        if fit.tolerance > self.loosest_tolerance and not self._tikhonov.is_diagonal(fit.y):
-            fit = self.evaluator.solve_loaded(fit.y, fit.system, fit.data, self.loosest_tolerance, fit.solution.x)
+        if (fit.tolerance > self.loosest_tolerance or not self.shares_solve) and not self._tikhonov.is_diagonal(fit.y):
+            solve = self.evaluator.solve_loaded if self.shares_solve else self.evaluator.unbounded_fit
+            fit = solve(fit.y, fit.system, fit.data, min(self.loosest_tolerance, fit.tolerance), fit.solution.x)
         value = self.rule.value(self._tikhonov.of(fit, self.rule.needs))
         return value, _RESOLUTION + _RESOLUTION_A_DATUM * self.problem.observations
 

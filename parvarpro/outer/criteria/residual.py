@@ -26,7 +26,7 @@ class Residual(Criterion):
 
     def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
         super().__init__(evaluator, tikhonov)
-        self.data_norm = self.problem.group.norm(self.problem.data)
+        self.data_norm = evaluator.data_norm
 
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
         norms = point.model.column_norms
@@ -38,7 +38,7 @@ class Residual(Criterion):
     def value(self, fit: Fit) -> tuple[float, float]:
         size = fit.solution.residual_norm
         noise = 4 * ROUNDING * max(self.data_norm, size)
-        return 0.5 * size**2, noise * (size + noise)
+        return fit.objective, noise * (size + noise)
 
     def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
         return linearize()

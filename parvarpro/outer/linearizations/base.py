@@ -29,7 +29,7 @@ class Linearization(ABC):
 
     def __init__(self, evaluator: Evaluator, backend: str) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
-        self._data_norm = self.problem.group.norm(self.problem.data)
+        self._data_norm = evaluator.data_norm
 
     @abstractmethod
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:

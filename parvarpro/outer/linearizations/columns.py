@@ -39,11 +39,12 @@ class Columns(Linearization):
         """u and w for each free parameter."""
         model, x = self.problem.model, fit.solution.x
         if not model.has_derivatives:
-            yield from ((u, None) for u in columns_of(model.sensitivity(fit.y, x), np.flatnonzero(free)))
+            yield from ((fit.weighted(u), None) for u in columns_of(model.sensitivity(fit.y, x), np.flatnonzero(free)))
             return
         derivatives, is_full = model.derivatives(fit.y), self.evaluator.settings.jacobian == "full"
         for j in np.flatnonzero(free):
-            yield derivatives[j](x), derivatives[j].operator.adjoint_times(fit.misfit) if is_full else None
+            w = derivatives[j].operator.adjoint_times(fit.weighted(fit.misfit)) if is_full else None
+            yield fit.weighted(derivatives[j](x)), w
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
         group, count = self.problem.group, len(fit.y)

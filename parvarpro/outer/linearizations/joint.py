@@ -25,7 +25,6 @@ from parvarpro.errors import ModelError
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.backends.embedded import NumpyBackend
 from parvarpro.inner.bordered import Border, BorderedSolver, Correction
-from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.methods import METHODS
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion, Linearization
@@ -186,7 +185,7 @@ class JointModel(LocalModel):
         return self._solved[key]
 
     def _correction(self, border: Border, residual: np.ndarray, below: np.ndarray, reduction: float) -> Correction:
-        self.evaluator.reload(self.fit.system)
+        self.evaluator.return_to(self.fit)
         found = self.solver.solve(border, residual, below, reduction)
         self.evaluator.work.jacobian_iterations += found.iterations
         self.evaluator.unfinished_solves += not found.converged
@@ -195,7 +194,7 @@ class JointModel(LocalModel):
         return found
 
     def _measured(self, dx: np.ndarray, dy: np.ndarray) -> _Proposal:
-        self.evaluator.reload(self.fit.system)
+        self.evaluator.return_to(self.fit)
         group, residual = self._group, self.fit.solution.residual
         image, below = self.solver.image(self._border, dx, dy), self._border.below(dy)
         terms = group.dot(image, residual) - below @ self._below, group.dot(image, image) + below @ below
@@ -215,7 +214,7 @@ class JointModel(LocalModel):
             return found
         border = self._border._replace(lengths=norms)
         dx, dy = np.zeros(self.fit.system.columns), probe(Group(), len(judged)) / norms
-        self.evaluator.reload(self.fit.system)
+        self.evaluator.return_to(self.fit)
         image = self.solver.image(border, dx, dy)
         for _ in range(_MOST_PROBINGS):
             recovered = self._correction(border, image, border.below(dy), _PROBING_REDUCTION)
@@ -247,7 +246,7 @@ class Joint(Linearization):
     def __init__(self, evaluator: Evaluator, backend: str) -> None:
         super().__init__(evaluator, backend)
         inner, settings = evaluator.inner, evaluator.settings
-        self._is_direct = isinstance(inner, DirectSolver)
+        self._is_direct = inner.is_direct
         engine = NumpyBackend() if self._is_direct else make_backend(backend, self.problem.group)
         self._solver = BorderedSolver(inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
         self._columns = Columns(evaluator, backend)
@@ -260,7 +259,7 @@ class Joint(Linearization):
         count, group = len(free), self.problem.group
         if not free.any():
             return self._columns.expand(fit, free, starts, tolerance)
-        U = self.problem.model.sensitivity(fit.y, fit.solution.x)
+        U = fit.weighted(self.problem.model.sensitivity(fit.y, fit.solution.x))
         lengths = _column_lengths(group, U)
         if not np.all(lengths < LONGEST_COLUMN):
             raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")

@@ -34,6 +34,8 @@ class Measures(NamedTuple):
     observations: int
     unknowns: int
     nullity: int
+    #: Whether the noise is known to have the variance 1.
+    knows_variance: bool = False
 
 
 class Curve(NamedTuple):

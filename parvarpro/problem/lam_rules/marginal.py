@@ -4,7 +4,8 @@ With x integrated out, s² at its best, ρ = d − Mx and ν the nullity of L, i
 
     ½ (m − ν) log ‖ρ‖² + ½ log det MᵀM − (n − ν) log λ.
 
-This is the evidence of MacKay (1992), "Bayesian interpolation".
+Where s is known to be 1, the first term is ½‖ρ‖². This is the evidence of MacKay (1992), "Bayesian
+interpolation". Under a likelihood, the deviance and the information make it Laplace's approximation.
 """
 
 import math
@@ -22,4 +23,5 @@ class MarginalLikelihood(PointwiseRule):
     def value(self, measures: Measures) -> float:
         freedom, rank = measures.observations - measures.nullity, measures.unknowns - measures.nullity
         squares = max(measures.misfit + measures.penalty, TINY)
-        return 0.5 * freedom * math.log(squares) + 0.5 * measures.statistic - rank * math.log(measures.lam)
+        fit = squares if measures.knows_variance else freedom * math.log(squares)
+        return 0.5 * fit + 0.5 * measures.statistic - rank * math.log(measures.lam)

@@ -1,0 +1,1 @@
+"""The inner problem with bounds on x."""

@@ -1,0 +1,162 @@
+"""The solve for x under a likelihood: min ℓ(A(y)x + c(y)) + ½λ²‖Lx‖², by iteratively reweighted least squares.
+
+At the present means μ, with W² near ℓ″(μ), Newton's step leads to the minimizer of
+
+    ½‖W(Ax − z)‖² + ½λ²‖Lx‖²,    z = μ − c − W⁻²ℓ′(μ),
+
+which the inner solver finds, within any bounds on x. That problem has the true gradient at the present x, so its ratio
+test serves, and at the minimum it gives Gauss-Newton's model in y too. Steps are judged by the loss itself. See Green
+(1984), "Iteratively reweighted least squares for maximum likelihood estimation, and some robust and resistant
+alternatives", and for the loose solves Dembo, Eisenstat and Steihaug (1982), "Inexact Newton methods".
+
+x is solved for fully at each y, so the outer loop minimizes the profile likelihood.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from parvarpro.errors import ModelError
+from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, UNFINISHED, InnerSolver
+from parvarpro.operators.stack import System
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.settings import SolverSettings
+from parvarpro.problem.likelihoods.base import Likelihood
+from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.parameters import format_vector
+
+# Newton steps for one x. A start far below a count doubles the mean with each.
+_MOST_STEPS = 300
+# Each solve reduces the gradient by this factor, about as much as a step with these weights can.
+_FORCING = 0.1
+# The ratio that suffices for the least-squares start.
+_START_TOLERANCE = 1e-3
+# After a step that changes the residual by less than this share, the next would be rounding in the loss and in y.
+_NEGLIGIBLE_STEP = 1e-9
+# Below this share, a step that is no shorter than the one before is rounding.
+_SHORT_STEP = 1e-6
+# A whole step must gain this share of what its slope promises. Newton's gains a half.
+_LEAST_GAIN = 0.25
+# Otherwise the line's minimum is sought until the slope is this share of the first, in at most so many halvings.
+_FLAT, _MOST_HALVINGS = 0.1, 80
+
+
+class ScoringEvaluator(Evaluator):
+    """Its fits hold the weighted problem at their own x."""
+
+    likelihood: Likelihood
+
+    def __init__(self, problem: LocalProblem, settings: SolverSettings, inner: InnerSolver) -> None:
+        super().__init__(problem, settings, inner)
+        self._first_weights = self.likelihood.first_weights()
+        self.data_norm = problem.group.norm(self._first_weights * problem.data)
+
+    def reload(self, system: System) -> None:
+        if system is not self._system:
+            # A preconditioner that was kept would be one for other weights.
+            self.inner.unbounded.setup_system = None
+        super().reload(system)
+
+    def load(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
+        """The least-squares problem from whose solution a solve starts."""
+        plain, data = self.system(y, lam)
+        self.reload(system := plain.reweighted(self._first_weights))
+        return system, self._first_weights * data
+
+    def setup_point(self) -> np.ndarray:
+        return np.empty(0)
+
+    def _fit_at(self, y: np.ndarray, lam: float, x: np.ndarray, loss: Likelihood, tolerance: float) -> Fit:
+        (plain, _), offset = self.system(y, lam), self.problem.model.at(y).offset
+        image = plain @ x
+        linear, penalty = image[: plain.A.rows], image[plain.A.rows :]
+        mean = linear if offset is None else linear + offset
+        weights = loss.weights(mean)
+        misfit, objective = loss.score(mean) / weights, loss.loss(mean) + plain.group.norm(penalty) ** 2 / 2
+        if not math.isfinite(objective):
+            raise ModelError(f"the likelihood at y = {format_vector(y)} is not finite; rescale the data or the model")
+        self.reload(system := plain.reweighted(weights))
+        system.products += plain.products
+        solution = self.inner.measure(x, np.concatenate([misfit, -penalty]))
+        data = weights * linear + misfit
+        return Fit(y, system, data, solution, tolerance, self.inner.norm, objective, weights, mean)
+
+    def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
+        mean, loss = self.problem.model.at(y)(x), self.likelihood
+        while sharper := loss.sharpened(mean):
+            loss = sharper
+        return self._fit_at(y, lam, x, loss, tolerance)
+
+    def solve_loaded(
+        self, y: np.ndarray, system: System, data: np.ndarray, tolerance: float, start: np.ndarray | None
+    ) -> Fit:
+        return self.fit(y, system.lam, tolerance, start)
+
+    def fit(self, y: np.ndarray, lam: float, tolerance: float, start: np.ndarray | None) -> Fit:
+        y, lam = self.problem.group.broadcast((y, lam))
+        before, loss = self.work.inner_iterations, self.likelihood
+        if start is None or not self.settings.warm_start:
+            system, data = self.load(y, lam)
+            start = self._solved(y, system, data, max(_START_TOLERANCE, tolerance), None).solution.x
+        fit = self._minimized(y, lam, self.inner.feasible(start), loss, tolerance)
+        while fit.solution.status not in UNFINISHED and (sharper := loss.sharpened(fit.mean)):
+            fit = self._minimized(y, lam, fit.solution.x, loss := sharper, tolerance)
+        fit.solution.iterations = self.work.inner_iterations - before
+        self.unfinished_solves += fit.solution.status in UNFINISHED
+        return fit
+
+    def _minimized(self, y: np.ndarray, lam: float, x: np.ndarray, loss: Likelihood, tolerance: float) -> Fit:
+        group, status, previous = self.problem.group, "", math.inf
+        for steps in range(_MOST_STEPS + 1):
+            fit = self._fit_at(y, lam, x, loss, tolerance)
+            present, stiffness = fit.solution, loss.stiffness(fit.mean)
+            if present.ratio * stiffness < tolerance or not present.ratio:
+                status = "converged"
+            if status or steps == _MOST_STEPS:
+                break
+            goal = max(tolerance / stiffness / 2, _FORCING * present.ratio)
+            target = self._solved(y, fit.system, fit.data, goal, x).solution
+            image = fit.system @ (target.x - x)
+            size, noise = group.norm(image), ROUNDING * group.norm(fit.data)
+            is_rounding = previous <= size < _SHORT_STEP * present.residual_norm + NEAR_FLOOR * noise
+            if group.broadcast(is_rounding or size <= _NEGLIGIBLE_STEP * present.residual_norm + noise):
+                x, status = target.x, "converged" if self.inner.is_direct else "stagnated"
+            else:
+                share, previous = self._searched(fit, loss, image), size
+                x = target.x if share == 1 else self.inner.feasible(x + share * (target.x - x))
+            if target.status in UNFINISHED and (status or target.status == "max_iterations"):
+                status = target.status
+        return fit._replace(solution=replace(present, ratio=present.ratio * stiffness, status=status or UNFINISHED[0]))
+
+    def _searched(self, fit: Fit, loss: Likelihood, image: np.ndarray) -> float:
+        """The share to take of a step whose product with the fit's system is `image`."""
+        group, rows = self.problem.group, len(fit.data)
+        change, below = image[:rows] / fit.weights, image[rows:]
+        linear, quadratic = -group.dot(below, fit.solution.residual[rows:]), group.dot(below, below)
+
+        def slope(share: float) -> float:
+            return group.broadcast(
+                linear + share * quadratic - group.dot(loss.score(fit.mean + share * change), change)
+            )
+
+        first, low, high = slope(0.0), 0.0, 1.0
+        rise = loss.loss(fit.mean + change) - loss.loss(fit.mean) + linear + quadratic / 2
+        if group.broadcast(rise < _LEAST_GAIN * first) or slope(1.0) <= -_FLAT * first:
+            return 1.0
+        # It ends just beyond the minimum, so that the next weights know of a kink that lies there.
+        for _ in range(_MOST_HALVINGS):
+            middle = (low + high) / 2
+            if (found := slope(middle)) < 0:
+                low = middle
+                continue
+            high = middle
+            if found <= -_FLAT * first:
+                break
+        return high
+
+    def measured(self, fit: Fit, with_system: bool) -> tuple[float, System]:
+        system = fit.system
+        if with_system:
+            system = self.system(fit.y, system.lam)[0].reweighted(self.likelihood.smoothing_weights(fit.mean))
+        return self.likelihood.misfit(fit.mean), system

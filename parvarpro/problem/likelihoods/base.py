@@ -1,0 +1,98 @@
+"""What a likelihood is: a convex loss Σ ℓ_i(μ_i) of the means μ = A(y)x + c(y), in place of ½‖b − μ‖²."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from parvarpro.notices import Notice
+from parvarpro.parallel.group import Group
+
+if TYPE_CHECKING:
+    from parvarpro.problem.local import LocalProblem
+    from parvarpro.problem.settings import FitSettings
+
+
+class Information(NamedTuple):
+    """The Gaussian problem that has the same covariance: its weights, and the sum of squares of its noise."""
+
+    weights: np.ndarray
+    squares: float
+    #: The variance of that noise where the weights of the data are absolute.
+    known_variance: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """Never changes. Vectors are this rank's part, already weighted. Methods that return a number are collective."""
+
+    group: Group
+    data: np.ndarray
+    _: KW_ONLY
+    #: Whether the noise has the variance that the loss implies, so that nothing is scaled by the misfit.
+    knows_variance: bool = False
+    #: A scale of its own, and whether that follows the residual between the steps in y.
+    scale: float = math.nan
+    is_rescaled: bool = False
+
+    #: Whether the marginal likelihood and cross-validation can judge y under it.
+    has_evidence: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def of(cls, problem: "LocalProblem", settings: "FitSettings") -> Self: ...
+
+    @classmethod  # noqa: B027
+    def check(cls, data: np.ndarray, weights: np.ndarray | None) -> None:
+        """Raises InputError for data or weights that it cannot describe."""
+
+    @abstractmethod
+    def loss(self, mean: np.ndarray) -> float: ...
+
+    @abstractmethod
+    def score(self, mean: np.ndarray) -> np.ndarray:
+        """−ℓ′(μ)."""
+
+    @abstractmethod
+    def weights(self, mean: np.ndarray) -> np.ndarray:
+        """Positive w with w² near ℓ″(μ). They decide how quickly the minimum is found, not where it is."""
+
+    @abstractmethod
+    def information(self, mean: np.ndarray) -> Information: ...
+
+    def first_weights(self) -> np.ndarray:
+        """Those of a least-squares fit that is a good start."""
+        return np.ones(len(self.data))
+
+    def stiffness(self, mean: np.ndarray) -> float:
+        """The factor by which weights that only enforce a constraint may have raised the norm of the system."""
+        return 1.0
+
+    def sharpened(self, mean: np.ndarray) -> Self | None:
+        """For a loss that has been smoothed: the next, sharper one, unless this minimizer is already the true one."""
+        return None
+
+    def misfit(self, mean: np.ndarray) -> float:
+        """What stands for ‖b − μ‖² in the rules for λ."""
+        return 2 * self.loss(mean)
+
+    def smoothing_weights(self, mean: np.ndarray) -> np.ndarray:
+        """Those under which the rules for λ take the trace and the determinant. They are smooth in μ."""
+        return self.first_weights()
+
+    def noise_squares(self) -> float | None:
+        """The expected ‖noise‖² at the variance 1, if that is not the number of data."""
+        return None
+
+    def doubts(self) -> Iterator[Notice]:
+        return iter(())
+
+    def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
+        """The scale after so many steps in y have led to these means; None where it stays."""
+        return None
+
+    def with_scale(self, scale: float) -> Self:
+        return replace(self, scale=scale)
