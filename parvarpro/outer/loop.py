@@ -42,6 +42,8 @@ from parvarpro.problem.local import LocalProblem
 
 # The squares of smaller data underflow.
 _SMALLEST_DATA = 1e-140
+# Times that a likelihood's scale follows x before the first step. That of least squares is inflated by the outliers.
+_FIRST_RESCALINGS = 3
 
 Watch = Callable[[State], bool]
 
@@ -110,10 +112,12 @@ class OuterLoop:
         else:
             control = Control(settings.eps0, math.nan)
         fit = self.evaluator.solve_loaded(y, system, data, self._tolerance(0, control, math.inf), None)
-        if scale := self._rescaled(fit, 0):
-            fit = self.evaluator.fit(y, lam, fit.tolerance, fit.solution.x)
+        scale = math.nan
+        for _ in range(_FIRST_RESCALINGS):
+            if rescaled := self._rescaled(fit, 0):
+                scale, fit = rescaled, self.evaluator.fit(y, lam, fit.tolerance, fit.solution.x)
         point = reduced.point(fit)
-        self.state = State(point, control, settled=reduced.is_static, likelihood_scale=scale or math.nan)
+        self.state = State(point, control, settled=reduced.is_static, likelihood_scale=scale)
         self._accept(Step(fit, point, point, control))
 
     def _resume(self, saved: State) -> None:

@@ -93,6 +93,8 @@ class ScoringEvaluator(Evaluator):
     ) -> Fit:
         return self.fit(y, system.lam, tolerance, start)
 
+    # Trial steps may overflow; the objective is checked instead.
+    @np.errstate(over="ignore", invalid="ignore")
     def fit(self, y: np.ndarray, lam: float, tolerance: float, start: np.ndarray | None) -> Fit:
         y, lam = self.problem.group.broadcast((y, lam))
         before, loss = self.work.inner_iterations, self.likelihood

@@ -28,7 +28,7 @@ EFFICIENT_THRESHOLD = 1.345
 # The median of |r| for Gaussian noise, in standard deviations.
 _MEDIAN = 0.6744897501960817
 # ℓ″ vanishes beyond δ. The weights keep this share of ψ/r, which all of would make each step safe but slow.
-_LEAST_CURVATURE = 0.1
+_LEAST_CURVATURE = 0.3
 # The rules for λ clip the residuals at so many δ, which loses 1% of the variance of Gaussian noise.
 _WINSORIZED = 2.0
 # δ is at least this share of the largest datum, since smaller residuals are rounding.
