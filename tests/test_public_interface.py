@@ -19,7 +19,8 @@ SIGNATURES = {
     "JointProblem": "(problems, lam=None, *, prior=None, noise_level=None)",
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
     "MatrixModel": MODEL,
-    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, real_x=False, **settings)",
+    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, real_x=False, x_bounds=None, "
+    "likelihood='gaussian', absolute_weights=False, huber_threshold=None, **settings)",
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",
@@ -66,6 +67,7 @@ COMMANDS = [
 # Each key's default, then the other words that it takes.
 KEYS = {
     "problem": {
+        "absolute_weights": [False],
         "angle_error": [0.0],
         "angle_unit": ["degrees", "radians"],
         "angles": [None],
@@ -76,9 +78,11 @@ KEYS = {
         "data": [None],
         "factory": [None],
         "headings": ["auto", "none", "first-row", "first-column", "both"],
+        "huber_threshold": [None],
         "inputs": [()],
         "knee": [0.0],
         "lam": [None, "discrepancy", "gcv", "lcurve", "marginal"],
+        "likelihood": ["gaussian", "poisson", "huber"],
         "margin": [16],
         "model": ["blur", "tomography"],
         "noise": ["gaussian", "laplace", "poisson"],
@@ -109,6 +113,7 @@ KEYS = {
         "truth": [None, "pieces", "phantom"],
         "tv_smoothing": [None],
         "unknown": [("centre",), ("angles", "shifts")],
+        "x_bounds": [None],
     },
     "solver": {
         "acceleration": ["auto", "anderson", "none"],
@@ -168,8 +173,8 @@ KEYS = {
     },
 }
 RESULT = (
-    "backend degrees_of_freedom fitted history lam message n_iterations noise_estimate objective parameter_names "
-    "residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_std"
+    "backend degrees_of_freedom fitted history huber_threshold lam message n_iterations noise_estimate objective "
+    "parameter_names residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"
 BY_ITERATION = (

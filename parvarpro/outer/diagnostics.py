@@ -27,16 +27,18 @@ _REFERENCE_TOLERANCE, _ERROR_TOLERANCE = 1e-14, 1e-8
 # Up to this many columns, the norm of a derivative comes from its singular values.
 _DENSE_COLUMNS = 512
 
+NO_DIAGNOSTICS = (
+    "diagnostics compares each solve with the paper's bounds, which hold for plain least squares only. "
+    "Turn it off, or remove x_bounds and likelihood."
+)
+
 
 class Diagnostics:
     """Measures with dense algebra where the problem is small, and otherwise with tight iterative solves."""
 
     def __init__(self, evaluator: Evaluator, backend: str) -> None:
         if evaluator.problem.x_bounds is not None or evaluator.likelihood is not None:
-            raise InputError(
-                "diagnostics compares each solve with the paper's bounds, which hold for plain least squares only. "
-                "Turn it off, or remove x_bounds and likelihood."
-            )
+            raise InputError(NO_DIAGNOSTICS)
         self._evaluator, self._backend = evaluator, backend
         self._solver: InnerSolver | None = None
 

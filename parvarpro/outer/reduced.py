@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from parvarpro.outer.criteria import CRITERIA
+from parvarpro.outer.criteria import CRITERIA, refuse_if_unfit
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.lam_search import LamSearch
 from parvarpro.outer.linearizations.base import Expansion, Linearization
@@ -38,6 +38,7 @@ class ReducedProblem:
         self.box = np.maximum(user_box[0], problem.model.lower), np.minimum(user_box[1], problem.model.upper)
         self.free = self.box[0] < self.box[1]
         self._newton_steps: WeakKeyDictionary[LocalModel, np.ndarray] = WeakKeyDictionary()
+        refuse_if_unfit(self.settings.criterion, problem.likelihood)
         kind, tikhonov = CRITERIA[self.settings.criterion], None
         #: None where neither a rule nor the criterion needs the data's statistics.
         self.lam_search: LamSearch | None = None

@@ -12,7 +12,7 @@ from parvarpro.problem.parameters import format_names, per_parameter
 Box = tuple[np.ndarray, np.ndarray]
 
 
-def _as_bounds(value: Any) -> tuple[tuple[float, ...], ...]:
+def as_bounds(value: Any) -> tuple[tuple[float, ...], ...]:
     value = (value.lb, value.ub) if hasattr(value, "lb") else value
     if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
         raise ValueError("not a pair")
@@ -52,7 +52,7 @@ class SolverSettings(Table):
     )
     bounds: tuple[tuple[float, ...], ...] | None = key(
         None,
-        _as_bounds,
+        as_bounds,
         "a pair [lower, upper], each a number or a list with one for each parameter (inf is allowed)",
         meaning="Those of y. Equal ends fix a parameter.",
     )

@@ -50,8 +50,6 @@ def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None
         if problem.group.any(bool(np.isfinite(lower).any() or np.isfinite(upper).any())):
             problem.x_bounds = lower, upper
     problem.absolute_weights = settings.absolute_weights
-    if settings.huber_threshold is not None and settings.likelihood != "huber":
-        problem.notices.append(unused("huber_threshold", 'unless likelihood = "huber"'))
     if (kind := LIKELIHOODS[settings.likelihood]) is None:
         return
     with problem.group.agreeing():

@@ -160,7 +160,8 @@ class Problem:
         local, penalty = self.model._bind(self, group, y0, box), self._penalty()
         local.notices += penalty.unused_in_penalty(penalty.lam or 0.0, None if self.L is None else "L")
         local.notices += penalty.unused_noise_level(local.lam)
-        impose(local, self._fit_settings(), checked_bounds(self.x_bounds), y0)
+        local.notices += (fit := self._fit_settings()).unused_in_fit()
+        impose(local, fit, checked_bounds(self.x_bounds), y0)
         return local
 
     def _given_b(self) -> np.ndarray:

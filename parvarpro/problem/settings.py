@@ -53,3 +53,7 @@ class FitSettings(Table):
     likelihood: str = part("gaussian", "parvarpro.problem.likelihoods:LIKELIHOODS")
     absolute_weights: bool = flag(False)
     huber_threshold: float | None = number(None, positive=True)
+
+    def unused_in_fit(self) -> Iterator[Notice]:
+        if self.huber_threshold is not None and self.likelihood != "huber":
+            yield unused("huber_threshold", 'unless likelihood = "huber"')

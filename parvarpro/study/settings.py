@@ -4,8 +4,8 @@ from typing import Any
 
 from parvarpro.imaging.settings import BlurSettings
 from parvarpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
-from parvarpro.outer.settings import SolverSettings
-from parvarpro.problem.settings import PenaltySettings
+from parvarpro.outer.settings import SolverSettings, as_bounds
+from parvarpro.problem.settings import FitSettings, PenaltySettings
 from parvarpro.tomography.settings import ScanStudySettings
 
 BUILT_IN_TRUTHS = ("pieces", "phantom")
@@ -14,6 +14,8 @@ ARGUMENT_PREFIX = "arg_"
 FUNCTION_KEYS = ("schedule", "preconditioner", "psf")
 #: Those of a study over the rows of a file.
 ROW_KEYS = ("rows", "signal_axis", "row_mask", "headings")
+#: The keys that any problem takes, and that replace those of a factory's.
+CONDITION_KEYS = ("x_bounds", *FitSettings.model_fields)
 # A longer side would fill any machine, and overflow sizes before that is noticed.
 _LONGEST_SIDE = 2**40
 
@@ -54,7 +56,7 @@ def as_argument(value: Any) -> Any:
     return value
 
 
-class ProblemSettings(BlurSettings, ScanStudySettings, PenaltySettings):
+class ProblemSettings(BlurSettings, ScanStudySettings, PenaltySettings, FitSettings):
     """The keys of `[problem]`, for every kind of problem."""
 
     model: str = choice("blur", "blur", "tomography")
@@ -66,6 +68,9 @@ class ProblemSettings(BlurSettings, ScanStudySettings, PenaltySettings):
     noise: str = choice("gaussian", "gaussian", "laplace", "poisson")
     seed: int = integer(0, 0)
     oversampling: int = integer(1, 1, 8)
+    x_bounds: tuple[tuple[float, ...], ...] | None = key(
+        None, as_bounds, "a pair [lower, upper], each a number or a list with one for each entry of x (inf is allowed)"
+    )
     prior: str = choice("none", "none", "quadratic", "log-barrier")
     prior_mean: tuple[float, ...] | None = vector()
     prior_weight: tuple[float, ...] = key((1.0,), as_vector, "a number, or a list with one for each parameter")

@@ -129,7 +129,7 @@ OUTLYING[5::11] += np.geomspace(0.5, 300, 11)
 @pytest.mark.parametrize("threshold", [None, 0.1])
 def test_huber_agrees_with_scipy_at_its_threshold(threshold, keys, backend):
     problem = pv.Problem(MODEL, OUTLYING, likelihood="huber", huber_threshold=threshold)
-    result = pv.solve(problem, [0.3, 5], backend=backend, **keys)
+    result = pv.solve(problem, [1, 2], backend=backend, **keys)
     median = np.median(np.sort(np.abs(result.residuals))[5:])
     assert result.huber_threshold == pytest.approx(threshold or 1.345 * median / 0.67449, rel=1e-4)
     peer = least_squares(
@@ -188,9 +188,9 @@ def test_combinations_without_sense_are_told():
 def likelihoods_on_ranks(comm):
     for likelihood, b in (("poisson", COUNTS), ("huber", OUTLYING)):
         problem = pv.Problem(MODEL, b, likelihood=likelihood, x_bounds=(0, np.inf))
-        alone = pv.solve(problem, [0.3, 5])
+        alone = pv.solve(problem, [1, 2])
         for keys in (WAYS[0], WAYS[1], WAYS[-1]):
-            shared = pv.solve(problem, [0.3, 5], comm=comm, **keys)
+            shared = pv.solve(problem, [1, 2], comm=comm, **keys)
             assert np.r_[shared.y, shared.x] == pytest.approx(np.r_[alone.y, alone.x], rel=1e-5)
             assert shared.y_std == pytest.approx(alone.y_std, rel=1e-4)
 

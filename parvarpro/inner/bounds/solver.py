@@ -106,7 +106,7 @@ class BoundedSolver(InnerSolver):
             length, whole = group.norm(pull * self._free), best.ratio * self.norm
             is_near_floor = best.ratio < NEAR_FLOOR * self.rounding_floor(best, data_norm)
             is_exact = self.is_direct and is_settled and is_near_floor
-            if best.ratio < tolerance or not best.ratio or (is_exact and not group.any(pull[~self._free].any())):
+            if best.ratio < tolerance or not best.ratio or (is_exact and not group.max_norm(pull[~self._free])):
                 status = "converged"
             elif stalls >= _MOST_STALLS:
                 status = "breakdown" if not is_near_floor else "converged" if self.is_direct else "stagnated"

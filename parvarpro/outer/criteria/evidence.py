@@ -16,7 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from parvarpro.errors import InputError, ModelError
+from parvarpro.errors import ModelError
 from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion
@@ -52,11 +52,6 @@ class Evidence(Criterion):
     def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
         assert tikhonov is not None
         super().__init__(evaluator, tikhonov)
-        if evaluator.likelihood is not None and not evaluator.likelihood.has_evidence:
-            raise InputError(
-                f'criterion = "{self.rule.name}" is made for Gaussian noise or counts, and outliers would rule it. '
-                'Use criterion = "residual" with this likelihood, or give the outliers the weight 0.'
-            )
         self._tikhonov, self.shares_solve = tikhonov, not evaluator.has_unbounded_evidence
         self.is_closed_form = tikhonov.is_diagonal() and not self.problem.is_reweighted
         self.includes_lam = self.problem.lam == self.rule.name

@@ -11,9 +11,13 @@ from parvarpro.inner.preconditioners.user import UserPreconditioner
 from parvarpro.keys import names_function
 from parvarpro.notices import Notice
 from parvarpro.outer.assembly import unused_petsc_options, unused_solver_keys
+from parvarpro.outer.criteria import refuse_if_unfit
+from parvarpro.outer.diagnostics import NO_DIAGNOSTICS
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.user import UserSchedule
 from parvarpro.parallel.group import Group
+from parvarpro.problem.conditions import checked_bounds
+from parvarpro.problem.likelihoods import LIKELIHOODS
 from parvarpro.study.settings import FUNCTION_KEYS
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.problems import Problems
@@ -41,6 +45,11 @@ def check_study(study: Study, problems: Problems) -> list[str]:
                 prior._expand(y0)
             except ModelError as error:
                 raise InputError(f"[solver]: the start {error}. Every entry of y0 must be above 0.") from None
+    for case in study.variants(("x_bounds", "likelihood", "criterion")):
+        likelihood = LIKELIHOODS[case.problem.likelihood]
+        refuse_if_unfit(case.solver.criterion, likelihood)
+        if (checked_bounds(case.problem.x_bounds) or likelihood) and study.output.diagnostics:
+            raise InputError(f"[output]: {NO_DIAGNOSTICS}")
     notices = _keys_without_use(study, source)
     for case in study.variants(("schedule", "preconditioner")):
         notices += unused_petsc_options(case.solver, SCHEDULES.get(case.solver.schedule), None)
@@ -52,7 +61,7 @@ def _keys_without_use(study: Study, source: Source) -> list[Notice]:
     used: set[str] = set()
     notices: dict[str | None, Notice] = {}
     undecided: set[str] = set()
-    for case in study.variants((*source.deciding_keys, *_DECIDING_SOLVER_KEYS), _kind):
+    for case in study.variants((*source.deciding_keys, "likelihood", *_DECIDING_SOLVER_KEYS), _kind):
         started = replace(case, solver=source.start(case)) if case.solver.y0 is None else case
         given = set(case.solver.given(*case.solver.model_fields_set))
         # Whether "auto" is exact shows only once the problem is built.

@@ -9,7 +9,7 @@ from parvarpro.problem.local import LocalProblem
 from parvarpro.study.settings import FUNCTION_KEYS, ROW_KEYS
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
-from parvarpro.study.spec.sources.base import Source
+from parvarpro.study.spec.sources.base import Source, impose_conditions
 from parvarpro.study.spec.sources.blur import BlurSource
 from parvarpro.study.spec.sources.factory import FactorySource
 from parvarpro.study.spec.sources.rows import RowSource
@@ -38,4 +38,6 @@ class Problems:
 
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         problem, settings = self.source(case).build(case, group)
+        if case.problem.factory is None:
+            impose_conditions(problem, case.problem, settings)
         return problem, self.library.with_functions(settings)

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from parvarpro.errors import InputError
 from parvarpro.notices import Notice, unused
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.problem.conditions import checked_bounds, impose
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.priors import LogBarrierPrior, Prior, QuadraticPrior
 from parvarpro.study.settings import ARGUMENT_PREFIX, ProblemSettings
@@ -48,6 +51,8 @@ class Source(ABC):
             yield unused("prior_mean", 'unless prior = "quadratic"')
         if settings.given("prior_weight") and settings.prior == "none":
             yield unused("prior_weight", "without a prior")
+        if settings.factory is None:
+            yield from settings.unused_in_fit()
 
     def used_keys(self, case: Case) -> set[str]:
         """Those of `[problem]` that the case is sure to have a use for."""
@@ -78,6 +83,14 @@ def make_prior(settings: ProblemSettings) -> Prior | None:
             raise InputError('[problem]: prior = "quadratic" needs prior_mean.')
         return QuadraticPrior(settings.prior_mean, settings.prior_weight)
     return LogBarrierPrior(settings.prior_weight) if settings.prior == "log-barrier" else None
+
+
+def impose_conditions(problem: LocalProblem, settings: ProblemSettings, solver: SolverSettings) -> None:
+    """Gives a built-in problem the study's bounds on x and its likelihood."""
+    impose(problem, settings, checked_bounds(settings.x_bounds), np.array(solver.y0))
+    if settings.data is None and settings.noise == "poisson":
+        # Simulated counts are divided by the exposure, so the misfit is the right scale.
+        problem.notices = [each for each in problem.notices if each.code != "not-counts"]
 
 
 def resolved_lam(case: Case) -> float | str:

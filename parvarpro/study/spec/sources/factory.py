@@ -19,13 +19,24 @@ from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import default_names
 from parvarpro.problem.problem import Problem
-from parvarpro.study.settings import ARGUMENT_PREFIX, as_argument, table_of
+from parvarpro.study.settings import ARGUMENT_PREFIX, CONDITION_KEYS, as_argument, table_of
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, make_prior
 
 # What a study may set beside a factory. The rest describes the built-in problems.
-_KEYS = ("factory", "inputs", "seed", "true_y", "lam", "noise_level", "prior", "prior_mean", "prior_weight")
+_KEYS = (
+    "factory",
+    "inputs",
+    "seed",
+    "true_y",
+    "lam",
+    "noise_level",
+    "prior",
+    "prior_mean",
+    "prior_weight",
+    *CONDITION_KEYS,
+)
 
 
 class Factory:
@@ -40,7 +51,7 @@ class Factory:
     @cached_property
     def defaults(self) -> dict[str, Any]:
         """What leaving a key out amounts to. Even prior = "none" is a choice: it replaces the factory's own prior."""
-        defaults: dict[str, Any] = {"prior": None, "seed": 0}
+        defaults: dict[str, Any] = {"prior": None, "seed": 0, **dict.fromkeys(CONDITION_KEYS)}
         for name, parameter in self._signature.parameters.items():
             if parameter.default is not None and parameter.default is not inspect.Parameter.empty:
                 defaults |= {"seed": parameter.default} if name == "seed" else {}
@@ -142,13 +153,17 @@ class FactorySource(Source):
             problem._settings = {**problem._settings, "noise_level": settings.noise_level}
         if "prior" in settings.model_fields_set:
             problem.prior = make_prior(settings)
+        for name in settings.given(*CONDITION_KEYS):
+            setattr(problem, name, getattr(settings, name))
         local = bind(problem, group, case.solver)
         local.notices += self.unused(case)
         local.source, local.true_y = problem, None if settings.true_y is None else np.array(settings.true_y)
         return local, case.solver
 
     def used_keys(self, case: Case) -> set[str]:
-        used, lam = super().used_keys(case) - {"lam", "noise_level"}, case.problem.lam
+        used, lam = super().used_keys(case) - {"lam", "noise_level", "huber_threshold"}, case.problem.lam
         if isinstance(lam, str) and LAM_RULES[lam].uses_noise_level:
             used.add("noise_level")
+        if case.problem.likelihood == "huber":
+            used.add("huber_threshold")
         return used | {"L"} if lam else used
