@@ -14,6 +14,7 @@ x is solved for fully at each y, so the outer loop minimizes the profile likelih
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -67,12 +68,14 @@ class ScoringEvaluator(Evaluator):
     def setup_point(self) -> np.ndarray:
         return np.empty(0)
 
-    def _fit_at(self, y: np.ndarray, lam: float, x: np.ndarray, loss: Likelihood, tolerance: float) -> Fit:
+    def _fit_at(
+        self, y: np.ndarray, lam: float, x: np.ndarray, loss: Likelihood, tolerance: float, weights: Any = None
+    ) -> Fit:
         (plain, _), offset = self.system(y, lam), self.problem.model.at(y).offset
         image = plain @ x
         linear, penalty = image[: plain.A.rows], image[plain.A.rows :]
         mean = linear if offset is None else linear + offset
-        weights = loss.weights(mean)
+        weights = loss.weights(mean) if weights is None else weights
         misfit, objective = loss.score(mean) / weights, loss.loss(mean) + plain.group.norm(penalty) ** 2 / 2
         if not math.isfinite(objective):
             raise ModelError(f"the likelihood at y = {format_vector(y)} is not finite; rescale the data or the model")
@@ -86,7 +89,7 @@ class ScoringEvaluator(Evaluator):
         mean, loss = self.problem.model.at(y)(x), self.likelihood
         while sharper := loss.sharpened(mean):
             loss = sharper
-        return self._fit_at(y, lam, x, loss, tolerance)
+        return self._fit_at(y, lam, x, loss, tolerance, loss.cautious_weights(mean))
 
     def solve_loaded(
         self, y: np.ndarray, system: System, data: np.ndarray, tolerance: float, start: np.ndarray | None
@@ -104,6 +107,9 @@ class ScoringEvaluator(Evaluator):
         fit = self._minimized(y, lam, self.inner.feasible(start), loss, tolerance)
         while fit.solution.status not in UNFINISHED and (sharper := loss.sharpened(fit.mean)):
             fit = self._minimized(y, lam, fit.solution.x, loss := sharper, tolerance)
+        if (weights := loss.cautious_weights(fit.mean)) is not None:
+            found, fit = fit.solution, self._fit_at(y, lam, fit.solution.x, loss, tolerance, weights)
+            fit.solution.ratio, fit.solution.status = found.ratio, found.status
         fit.solution.iterations = self.work.inner_iterations - before
         self.unfinished_solves += fit.solution.status in UNFINISHED
         return fit

@@ -60,6 +60,10 @@ class Likelihood(ABC):
     def weights(self, mean: np.ndarray) -> np.ndarray:
         """Positive w with w² near ℓ″(μ). They decide how quickly the minimum is found, not where it is."""
 
+    def cautious_weights(self, mean: np.ndarray) -> np.ndarray | None:
+        """Larger ones for the steps in y, if ℓ″ can grow so much along those that `weights` would overshoot."""
+        return None
+
     @abstractmethod
     def information(self, mean: np.ndarray) -> Information: ...
 

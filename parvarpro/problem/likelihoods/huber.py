@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 EFFICIENT_THRESHOLD = 1.345
 # The median of |r| for Gaussian noise, in standard deviations.
 _MEDIAN = 0.6744897501960817
-# ℓ″ vanishes beyond δ. The weights keep this share of ψ/r, which all of would make each step safe but slow.
-_LEAST_CURVATURE = 0.3
+# ℓ″ vanishes beyond δ. The weights for x keep this share of ψ/r. With all of it, steps are safe but slow.
+_LEAST_CURVATURE = 0.1
 # The rules for λ clip the residuals at so many δ, which loses 1% of the variance of Gaussian noise.
 _WINSORIZED = 2.0
 # δ is at least this share of the largest datum, since smaller residuals are rounding.
@@ -66,6 +66,9 @@ class Huber(Likelihood):
     def weights(self, mean: np.ndarray) -> np.ndarray:
         excess = np.abs(self.data - mean) / self.scale
         return np.where(excess > 1, np.sqrt(_LEAST_CURVATURE / np.maximum(excess, 1.0)), 1.0)
+
+    def cautious_weights(self, mean: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(self.data - mean) / self.scale, 1.0) ** -0.5
 
     def information(self, mean: np.ndarray) -> Information:
         outliers = self.group.sum(np.count_nonzero(np.abs(self.data - mean) > self.scale))
