@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 UNUSED_SETTING = "unused-setting"
+BAD_PIXELS = "bad-pixels"
+#: The codes that put no number in doubt.
+NOTES = (UNUSED_SETTING, BAD_PIXELS)
 
 #: The codes that a result may carry, which docs/warnings.md explains.
 CODES = (
@@ -26,6 +29,8 @@ CODES = (
     "not-counts",
     "psf-truncated",
     "psf-wrapped",
+    BAD_PIXELS,
+    "few-pixels",
     "no-signal",
     "noise-hidden",
     "narrow-blur",
@@ -91,7 +96,7 @@ class Notice:
     @property
     def is_doubt(self) -> bool:
         """Whether it puts the numbers in doubt."""
-        return self.code != UNUSED_SETTING
+        return self.code not in NOTES
 
     def __str__(self) -> str:
         return f"{self.message}. {self.remedy}"
@@ -125,4 +130,4 @@ def recovered_codes(status: str, message: str) -> str:
 
 def has_doubts(codes: str) -> bool:
     """Whether any of the stored codes puts the numbers in doubt."""
-    return any(code != UNUSED_SETTING for code in codes.split())
+    return any(code not in NOTES for code in codes.split())

@@ -171,6 +171,14 @@ def solve_local(
     return _run(OuterLoop(local, settings, backend), backend, callback)
 
 
+def solve_with_whole_x(
+    local: LocalProblem, settings: SolverSettings, backend: str, callback: Callback | None = None
+) -> tuple[Result, np.ndarray]:
+    """The result, and this rank's x as the solve holds it: flat, and with the unknowns that users do not see."""
+    loop = OuterLoop(local, settings, backend)
+    return _run(loop, backend, callback)[0], loop.state.point.x
+
+
 def _run(loop: OuterLoop, backend: str, callback: Callback | None) -> tuple[Result, Verdict]:
     local, group = loop.problem, loop.problem.group
 

@@ -102,6 +102,8 @@ class Result:
     huber_threshold: float = math.nan
     fitted: Any = None
     residuals: Any = None
+    #: From `deblur`: true for the data that were left out.
+    bad_pixels: Any = None
     #: The residuals on the scale of their noise, for plots.
     _weighted_residuals: Any = None
     #: The keywords that `solve` was given, with which a profile solves again.

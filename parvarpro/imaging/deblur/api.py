@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parvarpro.errors import InputError
 from parvarpro.imaging.deblur.pipeline import Deblurring
+from parvarpro.imaging.deblur.pixels.masks import checked_mask
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import channel_count, data_grid
-from parvarpro.imaging.model import BlurModel
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.operators.matrices import real_array
 from parvarpro.outer.api import emit_warnings
@@ -16,16 +17,20 @@ from parvarpro.outer.result import Result
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.launch import one_thread
 from parvarpro.problem.local import flattened
-from parvarpro.problem.problem import Problem, finite
 
 
-def deblur(data: ArrayLike, psf: Any = "gaussian", *, comm: Any = None, **options: Any) -> Result:
-    """Finds the blur of a signal or an image from the data alone, and removes it.
+def deblur(
+    data: ArrayLike, psf: Any = "gaussian", *, mask: ArrayLike | None = None, comm: Any = None, **options: Any
+) -> Result:
+    """Finds the blur of a signal, an image or a volume from the data alone, and removes it.
 
     Parameters
     ----------
     data : array_like
-        A signal, a grey image, or a colour image with its channels last.
+        A signal, a grey image, a colour image with its channels last, or a volume with its planes first. NaN and inf
+        are left out, and so is what a masked array masks.
+    mask : array_like of bool, optional
+        True for further data to leave out. It has their shape, or that of one channel or of one plane.
     comm : mpi4py communicator, optional
         Its ranks share the work, and must all make this call.
     {keys}
@@ -35,25 +40,43 @@ def deblur(data: ArrayLike, psf: Any = "gaussian", *, comm: Any = None, **option
     Result
         Its `x` is the restoration, in the data's units, `y` the PSF's parameters, and `lam` and `noise_estimate` what
         was found for them. Where the blur cannot be identified, the status is "degenerate", and `x` is the data.
+        `bad_pixels` is true for the data that were left out.
 
     Warns
     -----
     ConvergenceWarning
         If the blur or the restoration is doubtful.
+    SettingWarning
+        With the count of the pixels that were left out, and for each setting that had no effect.
     """
     settings = DeblurSettings.checked({"psf": psf, **options}, "deblur")
-    array = finite(real_array(data, "data"), "data", " Fill it in, from its neighbours say.")
-    array, group = Problem(BlurModel(), array).b, Group(comm)
+    array, group = _with_gaps(data), Group(comm)
+    if mask is not None:
+        array[np.broadcast_to(checked_mask(real_array(mask, "mask"), array.shape), array.shape)] = np.nan
     resolve_backend(settings.backend, group.size)
     own = flattened(data_grid(group, array.shape).own(array), channel_count(array.shape))
+    stored = getattr(data, "dtype", None)
+    white = float(np.iinfo(stored).max) if stored in (np.uint8, np.uint16) else None
     try:
         with one_thread():
-            result = Deblurring(own, array.shape, settings, group).run()
+            result = Deblurring(own, array.shape, settings, group, white=white).run()
     finally:
         group.release()
-    result.x = np.concatenate(group.allgather(result.x))
+    for name in ("x", "fitted", "residuals", "bad_pixels"):
+        if (rows := getattr(result, name)) is not None:
+            setattr(result, name, np.concatenate(group.allgather(rows)))
     emit_warnings(result, group)
     return result
+
+
+def _with_gaps(data: Any) -> np.ndarray:
+    """A new array, with NaN for whatever is masked."""
+    array = real_array(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, "data").copy()
+    if not (1 <= array.ndim <= 3 and array.size):
+        raise InputError(f"The data have shape {array.shape}. They must be a signal, an image or a volume.")
+    if np.ma.isMaskedArray(data):
+        array[np.ma.getmaskarray(data)] = np.nan
+    return array
 
 
 DeblurSettings.documents(deblur)

@@ -4,43 +4,43 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.imaging.deblur.curve import DisplayCurve
 from parvarpro.imaging.deblur.estimation import Estimate, Observation, estimate_blur
+from parvarpro.imaging.deblur.estimation.volume import estimate_volume_blur
+from parvarpro.imaging.deblur.pixels.census import BadPixels
+from parvarpro.imaging.deblur.pixels.filling import filled, refilled
+from parvarpro.imaging.deblur.restoration import Restoration
 from parvarpro.imaging.deblur.settings import DeblurSettings
-from parvarpro.imaging.family import BlurFamily, blur_family, check_kernel
-from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
-from parvarpro.imaging.model import blur_problem
+from parvarpro.imaging.family import blur_family, check_kernel
+from parvarpro.imaging.geometry import MOST_COLOURS, channel_count, data_grid
+from parvarpro.imaging.psf.held import HeldPsf
 from parvarpro.imaging.settings import BlurSettings, PsfSettings
 from parvarpro.notices import Notice
-from parvarpro.outer.api import solve_local
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.verdicts import Verdict
 from parvarpro.parallel.group import Group
-from parvarpro.problem.local import LocalProblem
-from parvarpro.problem.settings import PenaltySettings
 
-# Fewer samples a side give no spectrum to fit; more channels suggest that the last axis is something else.
-_SHORTEST_SIDE, _MOST_CHANNELS = 16, 4
-# The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
-_CAUTION = 1.25
+# Fewer samples a side, in a signal or an image and in a volume, give no spectrum to fit.
+_SHORTEST_SIDE, _SHORTEST_VOLUME_SIDE = 16, 8
 # The share of the data's range by which a sound restoration may exceed them on both sides.
 _LARGEST_OVERSHOOT = 0.6
-# The margin in widths of a smooth blur and of one with edges, and how many more pixels are tried for a quick transform.
-_SMOOTH_MARGIN, _EDGED_MARGIN, _SPARE_MARGINS = 1.2, 2.0, 6
-# The restoration is solved to well below the noise; more tightly for "tv", whose weights feed on its error.
-_RESTORING_STEPS, _RESTORING_TOLERANCE, _TV_TOLERANCE = 100, 1e-4, 1e-5
+# A smaller share of filled pixels leaves no mark on the spectrum.
+_HARMLESS_SHARE = 2e-3
+# Gaps are filled again until the blur's width changes by less than this share, but at most so often.
+_SETTLED, _MOST_REFILLS = 0.02, 3
+# These blurs spread a point alike in all directions of a frame.
+_ROUND_PSFS = ("gaussian", "moffat", "defocus", "axial-gaussian")
 
 _LEFT_ALONE = "The blur cannot be identified, so the data are left as they are."
 
 
 @dataclass
 class Deblurring:
-    """`data` are this rank's rows of an array of `shape`, flattened one channel after the other."""
+    """`data` are this rank's rows of an array of `shape`, one channel after the other, with NaN for those to leave out."""
 
     data: np.ndarray
     shape: tuple[int, ...]
@@ -48,104 +48,116 @@ class Deblurring:
     group: Group
     #: Is told the stage, and each iterate in it.
     progress: Callable[[str, Iterate], object] = lambda stage, iterate: None
+    #: The value of full light on the display curve, if it is known.
+    white: float | None = None
 
     def __post_init__(self) -> None:
-        self._channels, given = channel_count(self.shape), self.settings
-        if min(self.shape[:2]) < _SHORTEST_SIDE or math.prod(self.shape[2:]) > _MOST_CHANNELS:
-            raise InputError(
-                f"The data have shape {self.shape}. Deblurring needs a signal, or an image of at most "
-                f"{_MOST_CHANNELS} channels (the last axis), with at least {_SHORTEST_SIDE} samples a side."
-            )
+        given = self.settings
         blur = BlurSettings().model_copy(update={name: getattr(given, name) for name in PsfSettings.model_fields})
-        start = SolverSettings(y0=given.y0)
-        family = blur_family(self.group, self.shape, blur, None if given.y0 is None else start.box(len(given.y0)))
-        self._psf = family.psf
-        if given.y0 is not None:
+        start = SolverSettings(y0=given.fixed if given.y0 is None and isinstance(given.fixed, tuple) else given.y0)
+        self._check_shape(len(self.shape) == 3 and self.shape[2] > MOST_COLOURS)
+        family = blur_family(self.group, self.shape, blur, None if start.y0 is None else start.box(len(start.y0)))
+        self._check_shape(family.geometry.data.ndim == 3)
+        self._grid, self._channels = data_grid(self.group, self.shape), channel_count(self.shape)
+        self._psf = family.psf if given.fixed is None else HeldPsf(family.psf, given.fixed)
+        if start.y0 is not None:
             start.check_start(family.parameter_names, family.lower, family.upper)
-            check_kernel(family, np.array(given.y0))
+            check_kernel(family, np.array(start.y0))
+        if isinstance(self._psf, HeldPsf) and given.y0 is not None:
+            given = given.model_copy(update={"y0": tuple(np.array(given.y0)[self._psf.is_free].tolist())})
+        self._estimating = given
 
-    def _family(self, boundary: str, margin: int = 1) -> BlurFamily:
-        return BlurFamily(
-            Geometry(data_grid(self.group, self.shape, boundary == "periodic"), boundary, margin), self._psf
-        )
-
-    def _problem(self, data: np.ndarray, boundary: str, margin: int = 1, **penalty: Any) -> LocalProblem:
-        return blur_problem(self._family(boundary, margin), self.shape, PenaltySettings.model_validate(penalty), data)
-
-    def _solve(self, stage: str, problem: LocalProblem, settings: dict[str, Any]) -> tuple[Result, Verdict]:
-        def watch(iterate: Iterate) -> None:
-            self.progress(stage, iterate)
-
-        return solve_local(problem, SolverSettings.model_validate(settings), self.settings.backend, watch)
+    def _check_shape(self, is_volume: bool) -> None:
+        if is_volume:
+            fits = min(self.shape) >= _SHORTEST_VOLUME_SIDE
+        else:
+            fits = min(self.shape[:2], default=0) >= _SHORTEST_SIDE and math.prod(self.shape[2:]) <= MOST_COLOURS
+        if not fits or len(self.shape) > 3:
+            raise InputError(
+                f"The data have shape {self.shape}. Deblurring needs a signal, or an image of at most {MOST_COLOURS} "
+                f"channels (the last axis), with at least {_SHORTEST_SIDE} samples a side; or a volume with at least "
+                f'{_SHORTEST_VOLUME_SIDE}, its planes along the first axis, and psf = "axial-gaussian".'
+            )
 
     def run(self) -> Result:
         """The result, with this rank's rows of x."""
-        observation = Observation(self.data, self.shape, self.group)
-        estimate = estimate_blur(observation, self._psf, self.settings, self.progress)
-        self._psf, found, verdict, y = estimate.psf, estimate.refinement, estimate.verdict, estimate.y
-        unchanged = self._problem(self.data, "reflect").shaped(self.data)
+        settings = self.settings
+        bad = BadPixels(self._grid, self.data, self._channels, settings, settings.psf in _ROUND_PSFS)
+        curve = DisplayCurve.of(settings.gamma, self.white, bad.whole[~bad.all], self.group)
+        light = curve.light(bad.whole)
+        floors = np.where(bad.saturated, light, -np.inf)
+        observation, estimate = self._estimated(light, floors, bad)
+        found, verdict, y = estimate.refinement, estimate.verdict, estimate.y
+        unchanged = self._shaped(bad.whole)
         result = dataclasses.replace(found, y=y, x=unchanged, noise_estimate=estimate.noise_level, _uncertainty=None)
-        result.y_cov = estimate.covariance
+        result.y_cov, result.bad_pixels = estimate.covariance, self._shaped(bad.all)
         if estimate.is_identified:
-            restored = self._restored(estimate)
-            result.x, result.lam, result.objective = restored.x, restored.lam, restored.objective
-            result._rows, result.n_iterations = (
-                [*found._rows, [*y, *restored._rows[-1][len(y) :]]],
-                found.n_iterations + 1,
-            )
+            restored, fitted = Restoration(observation, estimate, settings, self.progress).run(floors)
+            result.x, result.lam, result.objective = curve.values(restored.x), restored.lam, restored.objective
+            result.fitted = self._shaped(curve.values(fitted))
+            result.residuals = self._shaped(self.data) - result.fitted
+            result._rows = [*found._rows, [*y, *restored._rows[-1][len(y) :]]]
+            result.n_iterations = len(result._rows) - 1
             result.wall_seconds += restored.wall_seconds
-            verdict = verdict._replace(notices=(*verdict.notices, *self._doubts(result, restored)))
+            result.schedule, result.backend = found.schedule or restored.schedule, restored.backend
+            doubts = self._doubts(verdict.warnings, restored, observation.data)
+            verdict = verdict._replace(notices=(*verdict.notices, *doubts))
         elif isinstance(cause := verdict.outcome, Notice):
             verdict = verdict._replace(
                 outcome=dataclasses.replace(cause, remedy=f"{cause.remedy} {_LEFT_ALONE}".strip())
             )
-        verdict = verdict._replace(notices=(*verdict.notices, *self.settings.unused()))
+        verdict = verdict._replace(notices=(*verdict.notices, *bad.notices(), *settings.unused()))
         result.status, result.message, result.warnings = verdict.status, verdict.message, verdict.warnings
+        if isinstance(estimate.psf, HeldPsf):
+            _add_held_parameters(result, estimate.psf)
         return result
 
-    def _margin(self, y: np.ndarray) -> int:
-        """Enough to free the border, and a little more if that makes the transforms quicker."""
-        least = math.ceil(self._psf.width(y) * (_SMOOTH_MARGIN if self._psf.is_smooth else _EDGED_MARGIN))
-        margins = range(least, least + _SPARE_MARGINS)
-        return min(margins, key=lambda m: max(_largest_factor(n + 2 * m) for n in self.shape[:2]))
+    def _shaped(self, flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(self._channels, -1).T.reshape(-1, *self.shape[1:])
 
-    def _restored(self, estimate: Estimate) -> Result:
-        settings, lam = self.settings, self.settings.lam
-        if lam == "auto":
-            rules: dict[str, float | str] = {"power-law": _CAUTION * estimate.lam, "tv": "marginal"}
-            lam = "discrepancy" if settings.noise_level else rules.get(settings.regularizer, "gcv")
-        penalty = {
-            **estimate.scene,
-            "regularizer": settings.regularizer,
-            "lam": lam,
-            "noise_level": settings.noise_level,
-        }
-        tolerance = _TV_TOLERANCE if settings.regularizer == "tv" else _RESTORING_TOLERANCE
-        solver = {"schedule": "fixed", "eps0": tolerance, "max_iterations": _RESTORING_STEPS}
-        fixed = {"y0": estimate.y, "bounds": (estimate.y, estimate.y)}
-        problem = self._problem(self.data, estimate.boundary, self._margin(estimate.y), **penalty)
-        return self._solve("restoring", problem, solver | fixed)[0]
+    def _estimate(self, observation: Observation) -> Estimate:
+        if self._grid.ndim == 3:
+            return estimate_volume_blur(observation, self._psf, self._estimating)
+        return estimate_blur(observation, self._psf, self._estimating, self.progress)
 
-    def _overshoot(self, x: np.ndarray) -> float:
+    def _estimated(self, light: np.ndarray, floors: np.ndarray, bad: BadPixels) -> tuple[Observation, Estimate]:
+        """Smooth gaps would pass for blur. So they are filled from the fit, noise and all, and it is made again."""
+        observation = Observation(light, self.shape, self.group)
+        if bad.share:
+            whole = np.maximum(filled(self._grid, light, bad.all, self._channels), floors)
+            observation = Observation(whole, self.shape, self.group, 1.0 - bad.all)
+        estimate = self._estimate(observation)
+        for _ in range(_MOST_REFILLS if bad.share > _HARMLESS_SHARE else 0):
+            if not estimate.is_identified:
+                break
+            prediction = Restoration(observation, estimate, self.settings, self.progress).prediction()
+            whole = refilled(self._grid, light, bad.all, np.maximum(prediction, floors))
+            observation, before = dataclasses.replace(observation, data=whole), estimate.psf.width(estimate.y)
+            estimate = self._estimate(observation)
+            if abs(estimate.psf.width(estimate.y) / before - 1) < _SETTLED:
+                break
+        return observation, estimate
+
+    def _overshoot(self, x: np.ndarray, data: np.ndarray) -> float:
         """Relative to the data's range, and on the lesser side, since sharpened peaks rightly rise on one."""
         ours, theirs = (
             np.array([self.group.max((sign * values).max(initial=-math.inf)) for sign in (1, -1)])
-            for values in (x, self.data)
+            for values in (x, data)
         )
         return float((ours - theirs).min() / theirs.sum())
 
-    def _doubts(self, result: Result, restored: Result) -> Iterator[Notice]:
+    def _doubts(self, known: list[Notice], restored: Result, data: np.ndarray) -> Iterator[Notice]:
         for notice in restored.warnings:
-            if notice not in result.warnings:
+            if notice not in known:
                 yield dataclasses.replace(notice, message=f"in restoring, {notice.message}")
-        if self._overshoot(restored.x) > _LARGEST_OVERSHOOT:
+        if self._overshoot(restored.x, data) > _LARGEST_OVERSHOOT:
             message = "the result overshoots the data far on both sides, so the blur may be too wide"
             yield Notice("overshoot", message, "Try a larger lam.")
 
 
-def _largest_factor(number: int) -> int:
-    """The largest prime factor, by trial."""
-    factor = 2
-    while factor * factor <= number:
-        number, factor = (number // factor, factor) if number % factor == 0 else (number, factor + 1)
-    return number
+def _add_held_parameters(result: Result, psf: HeldPsf) -> None:
+    """Puts them in their places in y, with no uncertainty."""
+    count, covariance = len(result.y), np.zeros((len(psf.is_free),) * 2)
+    covariance[np.ix_(psf.is_free, psf.is_free)] = result.y_cov
+    result.y, result.y_cov, result.parameter_names = psf.whole(result.y), covariance, tuple(psf.family.names)
+    result._rows = [[*psf.whole(np.array(row[:count])), *row[count:]] for row in result._rows]

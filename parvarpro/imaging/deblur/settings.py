@@ -1,17 +1,42 @@
 """The options of `deblur`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from parvarpro.imaging.settings import PsfSettings
-from parvarpro.keys import choice, number, part, vector
+from parvarpro.keys import as_number, as_vector, as_word, choice, flag, key, number, part, vector
 from parvarpro.notices import Notice, unused
 from parvarpro.problem.lam_rules import LAM_RULES
+
+
+# Display curves lie between 1.8 and 2.6. Powers beyond these would overflow, or leave no contrast.
+_GAMMAS = (0.1, 10.0)
+
+
+def _as_fixed(value: Any) -> dict[str, float] | tuple[float, ...]:
+    if isinstance(value, Mapping):
+        return {str(name): as_number(entry) for name, entry in value.items()}
+    return as_vector(value)
+
+
+def _as_gamma(value: Any) -> float | str:
+    if isinstance(value, str):
+        return as_word(value, ["srgb"])
+    if not _GAMMAS[0] <= as_number(value) <= _GAMMAS[1]:
+        raise ValueError("out of range")
+    return float(value)
 
 
 class DeblurSettings(PsfSettings):
     """The keywords of the function, which are also the flags of the command."""
 
     y0: tuple[float, ...] | None = vector(meaning="Where to start instead of searching. A function as psf needs it.")
+    fixed: Any = key(
+        None,
+        _as_fixed,
+        "a number for each of the PSF's parameters, or a dict of numbers by name for some of them",
+        meaning="Parameters that are known, and are not searched for.",
+    )
     criterion: str = part("marginal", "parvarpro.outer.criteria:CRITERIA", meaning="What the blur minimizes.")
     regularizer: str = choice(
         "power-law", "power-law", "gradient", "laplacian", "identity", "tv", meaning="That of the restoration."
@@ -21,10 +46,22 @@ class DeblurSettings(PsfSettings):
     boundary: str = choice(
         "auto", "auto", "reflect", "zero", "periodic", "unknown", meaning="What lies beyond the edges of the data."
     )
+    gamma: float | str | None = key(
+        None,
+        _as_gamma,
+        f'a number from {_GAMMAS[0]:g} to {_GAMMAS[1]:g}, such as 2.2, or "srgb"',
+        meaning="The display curve of the data, which is undone, and put back on the result. 1 stands for none.",
+    )
+    find_bad_pixels: bool = flag(True, "Whether hot, dead and saturated pixels are searched for, and left out.")
+    saturation: float | None = key(
+        None, as_number, "a finite number", meaning="The level from which the data are clipped, if it is known."
+    )
     backend: str = choice("auto", "auto", "petsc", "numpy", meaning="Where the solves run.")
 
     def unused(self) -> Iterator[Notice]:
         yield from self.unused_in_psf()
+        if self.y0 is not None and isinstance(self.fixed, tuple):
+            yield unused("y0", "while fixed holds every parameter")
         is_aimed_at = self.lam == "auto" or (isinstance(self.lam, str) and LAM_RULES[self.lam].uses_noise_level)
         if self.noise_level is not None and not is_aimed_at:
             yield unused("noise_level", 'unless lam is "auto" or "discrepancy"')

@@ -44,8 +44,10 @@ _LOG_KNEES, _SLOPES, _LOG_STRETCHES = (-4.0, 1.1), (0.0, 5.0), (-3.0, 3.0)
 _LOG_SIZES, _LOG_SCATTERS, _SIZE_GUESSES, _ODD_BOXES = (1.0, 5.0), (-3.0, 0.0), np.arange(1.3, 3.0, 0.1), 0.02
 # The log-likelihood that a scene must gain over pure noise, and that kinks must gain over a mirrored scene.
 _LEAST_EVIDENCE, _LEAST_KINK_EVIDENCE = 20.0, 50.0
-# A scene is no Gaussian field, so its spectrum scatters this much more. Its law adds this relative error to any width.
-_SCATTER, _SCENE_DOUBT = 2.5, 0.04
+# A scene is no Gaussian field, so its spectrum scatters this much more.
+_SCATTER = 2.5
+# Its law adds this relative error to any width, and the second over the fourth root of the contrast.
+_SCENE_DOUBT, _FAINT_DOUBT = 0.06, 0.2
 # So many standard deviations either way hold nine in ten of a normal variable.
 _NINETY_PERCENT = 1.645
 # A length whose interval reaches further is poorly determined, and a narrower σ is within the softness of sharp data.
@@ -197,7 +199,8 @@ class _Fit:
         slopes -= np.average(slopes, axis=1, weights=counts)[:, None]
         ranges = np.minimum(np.ptp(self._bounds, axis=1), np.ptp(_LOG_CONTRASTS))
         information = (slopes * counts) @ slopes.T / (2 * _SCATTER**2) + np.diag(ranges**-2.0)
-        own = np.linalg.inv(information)[self._first :, self._first :] + _SCENE_DOUBT**2 * np.eye(len(self._units))
+        doubt = math.hypot(_SCENE_DOUBT, _FAINT_DOUBT * math.exp(-point[0] / 4))
+        own = np.linalg.inv(information)[self._first :, self._first :] + doubt**2 * np.eye(len(self._units))
         units = np.where(self._is_scale, self.y(point), self._units)
         return own * np.outer(units, units)
 
@@ -214,7 +217,7 @@ def estimate_volume_blur(observation: Observation, psf: Psf, settings: DeblurSet
     y, covariance, boundary, scene, lam, noise_level, verdict = group.broadcast(found)
     interval = y[:, None] + _NINETY_PERCENT * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
     interval = np.clip(interval.T, psf.lower, psf.upper).T
-    start = Result(np.empty(0), y, verdict.status, verdict.message, tuple(psf.names), lam=lam, n_iterations=-1)
+    start = Result(np.empty(0), y, verdict.status, verdict.message, tuple(psf.names), lam=lam)
     return Estimate(psf, y, covariance, interval, boundary, scene, lam, noise_level, verdict, start)
 
 

@@ -1,0 +1,1 @@
+"""Pixels that say nothing of the scene: finding them, and filling them in."""
