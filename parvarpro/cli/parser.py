@@ -100,6 +100,16 @@ def _list_words(action: argparse.Action, table: str) -> None:
     vars(action)["words"] = Words()
 
 
+def _known_values(text: str) -> object:
+    """Numbers, or pairs NAME=NUMBER."""
+    if "=" not in text:
+        return _numbers(text)
+    try:
+        return {name.strip(): float(value) for name, value in (pair.split("=") for pair in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER, as in length=12,angle=0.5") from None
+
+
 def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="the data; FILE:NAME picks a variable or a column")
@@ -119,6 +129,12 @@ def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     _list_words(lam, "parvarpro.problem.lam_rules:LAM_RULES")
     add("--noise-level", type=float, help="norm of the noise over that of the data, if known; for discrepancy")
     add("--boundary", help="auto (default), reflect, zero, periodic or unknown")
+    add("--fixed", type=_known_values, metavar="[NAME=]Y[,…]", help="PSF parameters that are known, as in sigma=2")
+    add("--gamma", type=_number_or_word, help="the display curve: a number, or srgb (default: the file's; 1 for none)")
+    add("--mask", metavar="FILE", help="an array that is not zero for the pixels to leave out")
+    search = "search for hot, dead and saturated pixels, and leave them out (default: on)"
+    add("--find-bad-pixels", action=argparse.BooleanOptionalAction, help=search)
+    add("--saturation", type=float, metavar="LEVEL", help="data from this level on are clipped (default: the file's)")
     add("--backend", help="auto (default), petsc or numpy")
     add("--quiet", action="store_true", help="print warnings and errors only")
 

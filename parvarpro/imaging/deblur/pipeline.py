@@ -13,6 +13,7 @@ from parvarpro.imaging.deblur.estimation import Estimate, Observation, estimate_
 from parvarpro.imaging.deblur.estimation.volume import estimate_volume_blur
 from parvarpro.imaging.deblur.pixels.census import BadPixels
 from parvarpro.imaging.deblur.pixels.filling import filled, refilled
+from parvarpro.imaging.deblur.pixels.saturation import known_floors
 from parvarpro.imaging.deblur.restoration import Restoration
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.family import blur_family, check_kernel
@@ -85,8 +86,9 @@ class Deblurring:
         bad = BadPixels(self._grid, self.data, self._channels, settings, settings.psf in _ROUND_PSFS)
         curve = DisplayCurve.of(settings.gamma, self.white, bad.whole[~bad.all], self.group)
         light = curve.light(bad.whole)
-        floors = np.where(bad.saturated, light, -np.inf)
-        observation, estimate = self._estimated(light, floors, bad)
+        smooth = filled(self._grid, light, bad.all, self._channels)
+        floors = known_floors(light, smooth, bad.saturated, self.group)
+        observation, estimate = self._estimated(np.maximum(smooth, floors), floors, bad)
         found, verdict, y = estimate.refinement, estimate.verdict, estimate.y
         unchanged = self._shaped(bad.whole)
         result = dataclasses.replace(found, y=y, x=unchanged, noise_estimate=estimate.noise_level, _uncertainty=None)
@@ -122,10 +124,7 @@ class Deblurring:
 
     def _estimated(self, light: np.ndarray, floors: np.ndarray, bad: BadPixels) -> tuple[Observation, Estimate]:
         """Smooth gaps would pass for blur. So they are filled from the fit, noise and all, and it is made again."""
-        observation = Observation(light, self.shape, self.group)
-        if bad.share:
-            whole = np.maximum(filled(self._grid, light, bad.all, self._channels), floors)
-            observation = Observation(whole, self.shape, self.group, 1.0 - bad.all)
+        observation = Observation(light, self.shape, self.group, 1.0 - bad.all if bad.share else None)
         estimate = self._estimate(observation)
         for _ in range(_MOST_REFILLS if bad.share > _HARMLESS_SHARE else 0):
             if not estimate.is_identified:

@@ -29,11 +29,9 @@ class BadPixels:
         self.whole = filled(grid, data, self.missing, channels)
         level = math.inf if settings.saturation is None else settings.saturation
         if settings.find_bad_pixels:
-            search = SpikeSearch(self._frames, self.whole, is_round)
-            spikes = search.run(self.whole) & ~self.missing
+            spikes = SpikeSearch(self._frames, self.whole, is_round).run(self.whole) & ~self.missing
             if settings.saturation is None:
-                level = clipping_level(self._frames, self.whole, ~(self.missing | spikes), search.quantum)
-        #: Of these it is known that the light was at least as bright as the data say.
+                level = clipping_level(self._frames, self.whole, ~(self.missing | spikes))
         self.saturated = (self.whole >= level) & ~(self.missing | spikes)
         self.all = self.missing | spikes | self.saturated
         self._require_data(self.all, channels)

@@ -68,12 +68,16 @@ class SpikeSearch:
         columns = np.median(sample, axis=1), np.abs(self._window.residuals(sample)[:, self._window.centre])
         levels, sizes, centres = (frames.joined(each) for each in (*columns, sample[:, self._window.centre]))
         self._range = float(np.ptp(levels))
+        # Where the data are clipped, they show no noise.
+        is_clipped = (levels == centres.min()) | (levels == centres.max())
+        if not is_clipped.all():
+            levels, sizes = levels[~is_clipped], sizes[~is_clipped]
         steps = np.diff(np.unique(centres))
-        #: The step between the values that the data can take: one count, or nearly nothing.
-        self.quantum = max(float(steps.min()) if len(steps) > 1 else 0.0, _ROUNDING * self._range)
+        # The step between the values that the data can take: one count, or nearly nothing.
+        quantum = max(float(steps.min()) if len(steps) > 1 else 0.0, _ROUNDING * self._range)
         bins = np.array_split(np.lexsort((sizes, levels)), np.clip(len(levels) // _PIXELS_A_LEVEL, 1, _LEVELS))
         self._levels = [np.median(levels[each]) for each in bins]
-        self._noises = np.hypot([np.median(sizes[each]) / _MEDIAN_DEVIATION for each in bins], self.quantum)
+        self._noises = np.hypot([np.median(sizes[each]) / _MEDIAN_DEVIATION for each in bins], quantum)
 
     def run(self, values: np.ndarray) -> np.ndarray:
         """Which pixels are bad."""
@@ -82,8 +86,9 @@ class SpikeSearch:
         for _ in range(_MOST_PASSES):
             windows = frames.windows(values)
             row = windows[..., radius] if frames.axes == 2 else windows
-            bends = np.abs(row[..., radius] - (row[..., radius - 1] + row[..., radius + 1]) / 2)
-            suspects = np.flatnonzero(bends > _SCREEN * self._noises.min())
+            near, far = (row[..., radius] - (row[..., radius - k] + row[..., radius + k]) / 2 for k in (1, 2))
+            # A parabola stands out four times as much from the next two, and a bad pixel no more than twice.
+            suspects = np.flatnonzero(np.abs(near) > np.maximum(_SCREEN * self._noises.min(), np.abs(far) / 3))
             found = np.zeros(len(values), bool)
             for first in range(0, len(suspects), _CHUNK):
                 pixels = suspects[first : first + _CHUNK]
@@ -108,7 +113,7 @@ class SpikeSearch:
         is_small = ~members[:, window.touching].any(axis=1) | (members.sum(axis=1) <= 2)
         is_bad |= is_small & (height > least) & (np.maximum(spill, high - low) < _MOST_SPILL * height)
         if self._is_round and self._frames.axes == 2:
-            spill = np.maximum(np.median(excess[:, window.touching], axis=1), high - low)
+            spill = np.maximum(np.median(excess[:, window.touching], axis=1), np.minimum(high - medians, medians - low))
             is_bad |= (height > np.maximum(least, self._range)) & (spill < _MOST_CLUSTER_SPILL * height)
         return is_bad, medians
 
