@@ -14,8 +14,10 @@ from parvarpro.files import check_writable_format, open_array, split_source, wri
 from parvarpro.files.atomic import writing
 from parvarpro.files.checksums import checksum
 from parvarpro.files.functions import as_function
+from parvarpro.files.metadata import Metadata, read_metadata
 from parvarpro.imaging.deblur.dataset import write_result
 from parvarpro.imaging.deblur.pipeline import Deblurring
+from parvarpro.imaging.deblur.pixels.masks import read_mask
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import channel_count, data_grid
 from parvarpro.imaging.settings import is_file
@@ -46,10 +48,17 @@ def main(options: argparse.Namespace) -> int:
         source = open_array(options.file)
         _check_outputs(path, output, options.picture, source.shape)
         grid = data_grid(group, source.shape)
-        rows = source.rows(grid.start, grid.stop)
+        rows = source.rows_with_gaps(grid.start, grid.stop)
+        masked = options.mask is not None and read_mask(options.mask, source.shape, grid.start, grid.stop)
+        declared = read_metadata(options.file)
+        settings = _with_declared(settings, declared, source.dtype)
     progress, told_at = Progress(group.rank == 0, options.quiet), [0.0]
-    task = f"removing the blur of {settings.psf}" if is_file(settings.psf) else f"searching for a {settings.psf} blur"
+    is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)
+    task = f"removing the blur of {settings.psf}" if is_known else f"searching for a {settings.psf} blur"
     progress.say(f"{path}: {' × '.join(map(str, source.shape))}; {task}")
+
+    if settings.gamma not in (None, 1) and options.gamma is None:
+        progress.say(f"  undoing the file's display curve, gamma = {settings.gamma}; --gamma 1 leaves it")
 
     def show(stage: str, iterate: Iterate) -> None:
         if iterate.iteration == 0 or time.monotonic() - told_at[0] > 2:
@@ -59,10 +68,12 @@ def main(options: argparse.Namespace) -> int:
             )
 
     with group.agreeing():
-        data = flattened(rows, channel_count(source.shape))
-        result = Deblurring(data, source.shape, settings, group, show).run()
+        data = flattened(np.where(masked, np.nan, rows), channel_count(source.shape))
+        result = Deblurring(data, source.shape, settings, group, show, declared.white).run()
     if output.suffix.lower() == ".nc":
-        write_result(output, result, rows, source.shape, _attributes(path, settings, backend, group), group)
+        write_result(
+            output, result, rows, source.shape, _attributes(path, options.mask, settings, backend, group), group
+        )
     if output.suffix.lower() != ".nc" or options.picture:
         parts = [(rows, result.x)] if group.size == 1 else comm.gather((rows, result.x))
         with group.agreeing():
@@ -76,18 +87,29 @@ def main(options: argparse.Namespace) -> int:
     return int(result.status in ("failed", "degenerate"))
 
 
-def _attributes(source: Path, settings: DeblurSettings, backend: str, group: Group) -> dict[str, Any]:
+def _with_declared(settings: DeblurSettings, declared: Metadata, dtype: np.dtype) -> DeblurSettings:
+    """The file's display curve and level of saturation, unless the user has given them."""
+    defaults: dict[str, Any] = {"gamma": declared.gamma}
+    # In 8 bits, the largest value is as often the white of a drawing. The search tells the two apart.
+    if settings.find_bad_pixels and dtype.itemsize > 1:
+        defaults["saturation"] = declared.saturation
+    return settings.model_copy(update={key: value for key, value in defaults.items() if getattr(settings, key) is None})
+
+
+def _attributes(source: Path, mask: str | None, settings: DeblurSettings, backend: str, group: Group) -> dict[str, Any]:
     """What the result was computed from, and by."""
     checksums = {str(source): checksum(source)}
     if function := as_function("psf", settings.psf):
         checksums[settings.psf] = checksum(*function.sources)
     elif is_file(settings.psf):
         checksums[settings.psf] = checksum(split_source(settings.psf)[0])
+    if mask is not None:
+        checksums[mask] = checksum(split_source(mask)[0])
     run = describe_run(uuid.uuid4().hex, backend, group.size, group.size)
     return {
         "format_version": FORMAT_VERSION,
         "name": source.name,
-        "settings": json.dumps({**dict(settings), "data": str(source)}),
+        "settings": json.dumps({**dict(settings), "data": str(source), "mask": mask}),
         "input_checksums": json.dumps(checksums),
         "library_versions": json.dumps(run["versions"]),
         "runs": json.dumps([run]),

@@ -71,7 +71,7 @@ def deblur(
 
 def _with_gaps(data: Any) -> np.ndarray:
     """A new array, with NaN for whatever is masked."""
-    array = real_array(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, "data").copy()
+    array = real_array(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, "data")
     if not (1 <= array.ndim <= 3 and array.size):
         raise InputError(f"The data have shape {array.shape}. They must be a signal, an image or a volume.")
     if np.ma.isMaskedArray(data):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from parvarpro.imaging.geometry import blurred_axes
 from parvarpro.outer.result import Result
 
 # Inches for a signal; for two images, their width together and the range of their height; and dots an inch.
@@ -26,13 +27,28 @@ def draw_before_and_after(path: Path, before: np.ndarray, after: np.ndarray, res
         axes.set(xlabel="sample", ylabel="value")
         axes.legend()
     else:
-        height = float(np.clip(_WIDTH / 2 * before.shape[0] / before.shape[1], *_HEIGHTS))
-        figure = Figure(figsize=(_WIDTH, height + 0.5), layout="constrained")
-        low, high = before.min(), before.max()
-        for axes, values, title in zip(figure.subplots(1, 2), (before, after), titles, strict=True):
-            axes.imshow(np.clip((_grey_or_rgb(values) - low) / ((high - low) or 1), 0, 1), cmap="gray", vmin=0, vmax=1)
-            axes.set(title=title, xticks=[], yticks=[])
+        views = _views(before, after)
+        heights = [float(np.clip(_WIDTH / 2 * each.shape[0] / each.shape[1], *_HEIGHTS)) for each, _ in views.values()]
+        figure = Figure(figsize=(_WIDTH, sum(heights) + 0.5), layout="constrained")
+        # A hot pixel lies outside the range of the result, and would leave all else black.
+        low, high = max(np.nanmin(before), after.min()), min(np.nanmax(before), after.max())
+        table = figure.subplots(len(views), 2, squeeze=False, height_ratios=heights)
+        for row, (label, pair) in zip(table, views.items(), strict=True):
+            for axes, values in zip(row, pair, strict=True):
+                shares = np.clip((_grey_or_rgb(values) - low) / ((high - low) or 1), 0, 1)
+                axes.imshow(np.nan_to_num(shares), cmap="gray", vmin=0, vmax=1)
+                axes.set(ylabel=label, xticks=[], yticks=[])
+        for axes, title in zip(table[0], titles, strict=True):
+            axes.set_title(title)
     figure.savefig(path, dpi=_DPI)
+
+
+def _views(before: np.ndarray, after: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """An image as it is. Of a volume, the plane and the section through its brightest voxel."""
+    if blurred_axes(before.shape) == 2:
+        return {"": (before, after)}
+    plane, row, _ = np.unravel_index(after.argmax(), after.shape)
+    return {f"plane {plane}": (before[plane], after[plane]), f"row {row}": (before[:, row], after[:, row])}
 
 
 def _grey_or_rgb(values: np.ndarray) -> np.ndarray:

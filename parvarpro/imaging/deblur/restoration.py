@@ -66,7 +66,12 @@ class Restoration:
 
     def run(self, floors: np.ndarray) -> Restored:
         """`floors` holds the level of each saturated pixel, and -inf for the others."""
-        settings, lam, data, weights = self._settings, self._settings.lam, self._observation.data, self._observation.weights
+        settings, lam, data, weights = (
+            self._settings,
+            self._settings.lam,
+            self._observation.data,
+            self._observation.weights,
+        )
         if lam == "auto":
             rules: dict[str, float | str] = {"power-law": _CAUTION * self._estimate.lam, "tv": "marginal"}
             lam = "discrepancy" if settings.noise_level else rules.get(settings.regularizer, "gcv")

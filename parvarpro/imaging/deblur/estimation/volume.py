@@ -122,7 +122,9 @@ class _Fit:
         self._units = np.where(self._is_scale | (guesses[0] == 0), 1.0, np.abs(guesses[0]))
         self._blurs: dict[bytes, np.ndarray] = {}
         ends = (guesses[0], guesses[0]) if holds_y else (psf.lower, psf.upper)
-        self._bounds = np.array([_LOG_CONTRASTS, _LOG_KINKS, *scene.bounds, *zip(*map(self._packed, ends), strict=True)])
+        self._bounds = np.array(
+            [_LOG_CONTRASTS, _LOG_KINKS, *scene.bounds, *zip(*map(self._packed, ends), strict=True)]
+        )
         quietest = np.quantile((spectrum.power / spectrum.counts.clip(1))[spectrum.counts > 0], 0.1)
         contrast = math.log(max(spectrum.power.sum() / spectrum.total / max(quietest, TINY), 1.0))
         starts = ([contrast, kink, *scene.start, *self._packed(y)] for y in guesses for kink in _KINK_GUESSES)

@@ -27,17 +27,16 @@ class BadPixels:
         self._require_data(self.missing, channels)
         #: The data, with the missing ones filled in.
         self.whole = filled(grid, data, self.missing, channels)
-        level = math.inf if settings.saturation is None else settings.saturation
+        level = declared = math.inf if settings.saturation is None else settings.saturation
         if settings.find_bad_pixels:
             spikes = SpikeSearch(self._frames, self.whole, is_round).run(self.whole) & ~self.missing
-            if settings.saturation is None:
-                level = clipping_level(self._frames, self.whole, ~(self.missing | spikes))
+            level = min(level, clipping_level(self._frames, self.whole, ~(self.missing | spikes)))
         self.saturated = (self.whole >= level) & ~(self.missing | spikes)
         self.all = self.missing | spikes | self.saturated
         self._require_data(self.all, channels)
         kinds = {"missing or masked": self.missing, "hot or dead": spikes, f"saturated at {level:g}": self.saturated}
         self._counts = {kind: self._frames.count(flags) for kind, flags in kinds.items()}
-        self._were_found = bool(self._counts["hot or dead"]) or (settings.saturation is None and level < math.inf)
+        self._were_found = bool(self._counts["hot or dead"]) or level < declared
         self.share = sum(self._counts.values()) / self._size
 
     def _require_data(self, bad: np.ndarray, channels: int) -> None:
@@ -57,4 +56,6 @@ class BadPixels:
         yield Notice(BAD_PIXELS, message, f"The result there follows from their neighbours.{remedy}")
         if self.share > _DOUBTFUL_SHARE:
             message = f"{self.share:.0%} of the data are left out, so the blur and the result are uncertain"
-            yield Notice("few-pixels", message, "Check that mask is true for the pixels to leave out, or crop the data.")
+            yield Notice(
+                "few-pixels", message, "Check that mask is true for the pixels to leave out, or crop the data."
+            )

@@ -23,7 +23,10 @@ def filled(grid: Grid, values: np.ndarray, missing: np.ndarray, channels: int) -
     """The data, with gaps that bend as little as they can. Each channel must have a known pixel. Collective."""
     pairs = zip(np.split(values, channels), np.split(missing, channels), strict=True)
     return np.concatenate(
-        [_smoothed(grid, _averaged(grid, each, gaps), gaps) if grid.group.any(gaps.any()) else each for each, gaps in pairs]
+        [
+            _smoothed(grid, _averaged(grid, each, gaps), gaps) if grid.group.any(gaps.any()) else each
+            for each, gaps in pairs
+        ]
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.files import open_array
 from parvarpro.imaging.geometry import blurred_axes
 
 
@@ -16,6 +17,15 @@ def mask_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...
     raise InputError(
         f"mask has shape {given}, but the data have {shape}. It must have their shape, or that of one channel or plane."
     )
+
+
+def read_mask(source: str, shape: tuple[int, ...], start: int, stop: int) -> np.ndarray:
+    """A file's mask, ready to broadcast against those rows of the data."""
+    stored = open_array(source)
+    broadcast = mask_shape(stored.shape, shape)
+    if broadcast[0] == 1:
+        start, stop = 0, stored.shape[0]
+    return stored.rows_with_gaps(start, stop).reshape(-1, *broadcast[1:]) != 0
 
 
 def checked_mask(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -106,7 +106,9 @@ class SpikeSearch:
         least = _LEAST_HEIGHT * np.interp(medians, self._levels, self._noises)
 
         residuals, height, spill = window.upright(window.residuals(windows))
-        is_bad = (height > np.maximum(least, _LEAST_HEIGHT * window.scatter(residuals))) & (spill < _MOST_SPILL * height)
+        is_bad = (height > np.maximum(least, _LEAST_HEIGHT * window.scatter(residuals))) & (
+            spill < _MOST_SPILL * height
+        )
 
         excess, height, spill = window.upright(windows - medians[:, None])
         members = excess > _MEMBER * height[:, None]
