@@ -14,7 +14,7 @@ from tests.support import ROOT
 
 MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None)"
 SIGNATURES = {
-    "BlurModel": "(psf='gaussian', **settings)",
+    "BlurModel": "(psf='gaussian', *, channels=None, **settings)",
     "DistributedModel": MODEL,
     "JointProblem": "(problems, lam=None, *, prior=None, noise_level=None)",
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
@@ -24,7 +24,7 @@ SIGNATURES = {
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",
-    "deblur": "(data, psf='gaussian', *, comm=None, **options)",
+    "deblur": "(data, psf='gaussian', *, mask=None, comm=None, **options)",
     "local_rows": "(count, comm=None)",
     "plot_fit": "(result, axis=None, *, label='')",
     "profile_intervals": "(problem, result, level=0.95, *, parameters=None, comm=None)",
@@ -57,6 +57,7 @@ COMMANDS = [
     "report a.nc -o a --output a",
     "deblur a.png -o a --output a --picture a --psf moffat --psf-radius 9 --y0 2,3 --criterion gcv --regularizer tv "
     "--lam gcv --noise-level 0.1 --boundary zero --backend numpy --quiet",
+    "deblur a.png --fixed sigma=2 --gamma srgb --mask a --no-find-bad-pixels --saturation 9",
     "new a",
     "doctor",
     "doctor --self-test a --time-limit 2m",
@@ -163,6 +164,10 @@ KEYS = {
         "backend": ["auto", "petsc", "numpy"],
         "boundary": ["auto", "reflect", "zero", "periodic", "unknown"],
         "criterion": ["marginal", "gcv", "residual"],
+        "find_bad_pixels": [True],
+        "fixed": [None],
+        "gamma": [None, "srgb"],
+        "saturation": [None],
         "lam": ["auto", "discrepancy", "gcv", "lcurve", "marginal"],
         "noise_level": [None],
         "psf": ["gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion", "axial-gaussian"],
@@ -173,7 +178,8 @@ KEYS = {
     },
 }
 RESULT = (
-    "backend degrees_of_freedom fitted history huber_threshold lam message n_iterations noise_estimate objective "
+    "backend bad_pixels "
+    "degrees_of_freedom fitted history huber_threshold lam message n_iterations noise_estimate objective "
     "parameter_names residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"

@@ -50,7 +50,7 @@ def main(options: argparse.Namespace) -> int:
         grid = data_grid(group, source.shape)
         rows = source.rows_with_gaps(grid.start, grid.stop)
         masked = options.mask is not None and read_mask(options.mask, source.shape, grid.start, grid.stop)
-        declared = read_metadata(options.file)
+        declared = read_metadata(*split_source(options.file), source.shape, source.dtype)
         settings = _with_declared(settings, declared, source.dtype)
     progress, told_at = Progress(group.rank == 0, options.quiet), [0.0]
     is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)

@@ -41,7 +41,7 @@ _LEFT_ALONE = "The blur cannot be identified, so the data are left as they are."
 
 @dataclass
 class Deblurring:
-    """`data` are this rank's rows of an array of `shape`, one channel after the other, with NaN for those to leave out."""
+    """`data` are this rank's rows of an array of `shape`, one channel after the other. NaN is left out."""
 
     data: np.ndarray
     shape: tuple[int, ...]

@@ -8,7 +8,6 @@ from parvarpro.keys import as_number, as_vector, as_word, choice, flag, key, num
 from parvarpro.notices import Notice, unused
 from parvarpro.problem.lam_rules import LAM_RULES
 
-
 # Display curves lie between 1.8 and 2.6. Powers beyond these would overflow, or leave no contrast.
 _GAMMAS = (0.1, 10.0)
 

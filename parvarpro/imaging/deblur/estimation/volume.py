@@ -114,7 +114,7 @@ def _bin(frequencies: np.ndarray) -> np.ndarray:
 
 
 class _Fit:
-    """A point holds the logarithms of the contrast and of the share of kinks, the scene's parameters, and the blur's."""
+    """A point holds the logarithms of the contrast and of the share of kinks, the scene's parameters, and y."""
 
     def __init__(self, spectrum: _Spectrum, psf: Psf, scene: _Scene, guesses: list[np.ndarray], holds_y: bool) -> None:
         self._spectrum, self._psf, self._scene, self._first = spectrum, psf, scene, 2 + len(scene.start)
