@@ -88,6 +88,22 @@ def test_terms_that_could_merge_keep_their_order():
     assert np.all(np.diff(ends(intervals), axis=0) > 0)
 
 
+@pytest.mark.parametrize(("origin", "unit"), [(0.0, 1e-9), (1e6, 1.0)])
+def test_the_origin_and_the_unit_of_y_do_not_matter(origin, unit):
+    def peaks(y):
+        return np.exp(-(np.subtract.outer(T - 2.5, y) ** 2) / 0.1)
+
+    # The data are symmetric, so the middle peak's place is 0 but for rounding.
+    b = peaks([-1, 0, 1]).sum(axis=1) + data([], 0.05) + data([], 0.05)[::-1]
+    plain = pv.Problem(pv.MatrixModel(peaks), b)
+    moved = pv.Problem(pv.MatrixModel(lambda y: peaks((y - origin) / unit)), b)
+    start = np.array([-1, 0.1, 1])
+    expected = pv.profile_intervals(plain, pv.solve(plain, start), parameters="y2")
+    found = pv.profile_intervals(moved, pv.solve(moved, origin + unit * start), parameters="y2")
+    assert statuses(found) == [["found", "found"]]
+    np.testing.assert_allclose((ends(found) - origin) / unit, ends(expected), rtol=1e-3)
+
+
 def test_lam_is_held_and_the_prior_counts():
     b, prior = data([1], 0.1), pv.QuadraticPrior(1.3, 0.5)
     result = pv.solve(problem := pv.Problem(MODEL, b, lam="gcv", prior=prior), 0.5)

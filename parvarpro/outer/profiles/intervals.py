@@ -20,8 +20,11 @@ from parvarpro.problem.parameters import format_names, format_vector
 _MOST_RESTARTS = 5
 # The first step where there is no standard deviation to go by, and the longest, as shares of the parameter's size.
 _BLIND_STEP, _LONGEST_FIRST_STEP = 1e-2, 0.1
-# Exchangeable parameters stay apart by this share of their size: where they meet, A loses a column and f jumps.
-_SEPARATION = 1e-4
+# An end can be called open only at so many sizes from the minimum, and so many deviations up to the most sizes.
+_FAR_SIZES, _FAR_DEVIATIONS, _FARTHEST = 100.0, 10.0, 1e12
+# Where exchangeable parameters meet, A loses a column and f jumps. So they stay apart, by the lesser of these shares of
+# their size and of their distance at the minimum.
+_SEPARATION, _SEPARATION_SHARE = 1e-4, 1e-3
 # A profile that falls again by this much of D has passed over a ridge.
 _RIDGE = 0.1
 # A fit of this kind is at a minimum, if a flat one, and its profile shows what the data do say.
@@ -93,13 +96,15 @@ class _Profiler:
         if bounds[0] == bounds[1]:
             return End(bounds[0], "fixed", []), End(bounds[0], "fixed", [])
         parameter, deviation = surface.problem.model.parameters[index], float(self._deviations[index])
-        size = max(parameter.size or 0.0, abs(y[index])) or (deviation if 0 < deviation < math.inf else 1.0)
+        # A value near zero says nothing of the parameter's size, and nor does the deviation of one that has run off.
+        size = max(parameter.size or 0.0, abs(y[index]), min(deviation, 1.0) if deviation > 0 else 0.0) or 1.0
         step = math.sqrt(self.threshold) * deviation / STEPS if deviation > 0 else _BLIND_STEP * size
         step = min(step, _LONGEST_FIRST_STEP * size)
-        twins = surface.twins(y, index, min(_BLIND_STEP * size, (bounds[1] - bounds[0]) / 2))
+        far = max(_FAR_SIZES * size, min(_FAR_DEVIATIONS * deviation, _FARTHEST * size) if deviation > 0 else 0.0)
+        twins = surface.twins(y, index, min(STEPS * step, (bounds[1] - bounds[0]) / 2))
         minimize, period = partial(self._minimize, index, twins, size), parameter.period or math.inf
         lower, upper = (
-            Tracer(Trace(minimize, self.scale.statistic, self.threshold, self.best, index, bound, sign, size, period))
+            Tracer(Trace(minimize, self.scale.statistic, self.threshold, self.best, index, bound, sign, far, period))
             for bound, sign in zip(bounds, (-1, 1), strict=True)
         )
         return lower.end(step), upper.end(step)
@@ -108,8 +113,8 @@ class _Profiler:
         """With this parameter held, and its twins kept on the side of it on which they lie at the minimum."""
         (lower, upper), held = (side.copy() for side in self._surface.box), start[index]
         lower[index] = upper[index] = held
-        gap = _SEPARATION * max(abs(held), _BLIND_STEP * size)
         for twin in twins:
+            gap = min(_SEPARATION * size, _SEPARATION_SHARE * abs(self.best.y[twin] - self.best.y[index]))
             if (self.best.y[twin], twin) > (self.best.y[index], index):
                 lower[twin] = np.clip(held + gap, lower[twin], upper[twin])
             else:
@@ -127,8 +132,8 @@ def _doubts(
         message = f"the result is not the minimum: the criterion is lower at y = {format_vector(profiler.best.y)}"
         yield Notice("lower-minimum", f"{message}, and the intervals belong to that", "Solve again from there.")
     if ridged := [names[index] for index, pair in ends.items() if any(map(_has_ridge, pair))]:
-        message = f"the interval of {format_names(ridged)} spans a second minimum, as where two terms trade places"
-        yield Notice("second-minimum", message, "Look at the profile. Bounds on y keep terms apart.")
+        message = f"the profile of {format_names(ridged)} rises and falls again, so the interval spans another minimum"
+        yield Notice("second-minimum", message, "Look at the profile. If two terms trade places, bound them.")
     if cut := having("cut"):
         message = f"the profile of {cut} ends below its threshold, where the model is undefined or the criterion jumps"
         yield Notice("unfinished-profile", message, "If the model ends there, give bounds on y.")

@@ -24,9 +24,9 @@ _TOLERANCE = 1e-5
 _NARROWEST = 1e-6
 #: A value of D that is lower by this belongs to another minimum. It would move an end by about a thousandth.
 NOTABLE = 1e-2
-# A profile is open if, at this many sizes of the parameter from the minimum, it is levelling off and a step closes
-# less than this share of the gap to the threshold.
-_FAR, _FLAT = 100.0, 1e-2
+# A profile is open if, far from the minimum, it is levelling off and a step closes less than this share of the gap to
+# the threshold.
+_FLAT = 1e-2
 # Enough to grow a step over the range of floating point that a model can use, and then to bisect it.
 _MOST_SAMPLES = 120
 
@@ -71,8 +71,8 @@ class Trace(NamedTuple):
     #: The bound that lies in this direction, and its sign.
     bound: float
     sign: int
-    #: What counts as a large change of the parameter, and the change after which the model repeats.
-    size: float
+    #: The distance from which a flat profile is taken to stay so, and that after which the model repeats.
+    far: float
     period: float
 
 
@@ -97,17 +97,14 @@ class Tracer:
             if outside is None and self._is_open():
                 return self._ended(trace.bound, "open" if math.isinf(trace.bound) else "bound")
             if outside is not None and outside.distance - last.distance <= _NARROWEST * outside.distance:
-                # Its start may have been too far off, and the last station is the best start there can be.
-                station = self._checked(self._measure(outside.distance, last.sample.y))
+                # Its start may have been too far off, and now there is a station right beside it.
+                station = self._checked(self._next(outside.distance))
                 if station.root > self._goal * (1 + _TOLERANCE):
                     is_steep = station.statistic - last.statistic < NOTABLE
                     return self._ended(self._value(last.distance), "found" if is_steep else "cut")
                 self._outside = None
             else:
-                distance = self._ahead(first_step) if outside is None else self._between(last, outside)
-                station = self._measure(distance, self._guess(distance))
-                if math.isinf(station.statistic) or not station.sample.is_settled:
-                    station = min(station, self._measure(distance, last.sample.y), key=lambda each: each.statistic)
+                station = self._next(self._ahead(first_step) if outside is None else self._between(last, outside))
             if self._is_end(station) and self._is_end(station := self._checked(station)):
                 self._inside.append(station)
                 return self._ended(self._value(station.distance), "found" if station.sample.is_settled else "unsettled")
@@ -116,6 +113,13 @@ class Tracer:
 
     def _value(self, distance: float) -> float:
         return self._trace.bound if distance >= self._room else self._origin + self._trace.sign * distance
+
+    def _next(self, distance: float) -> Station:
+        """From a guess at the others and, if that goes wrong, from where they last were."""
+        station, last = self._measure(distance, self._guess(distance)), self._inside[-1].sample.y
+        if len(last) == 1 or (station.sample.is_settled and math.isfinite(station.statistic)):
+            return station
+        return min(station, self._measure(distance, last), key=lambda each: each.statistic)
 
     def _measure(self, distance: float, guess: np.ndarray) -> Station:
         trace, start = self._trace, guess.copy()
@@ -167,18 +171,19 @@ class Tracer:
         return inside.distance + share * (outside.distance - inside.distance)
 
     def _guess(self, distance: float) -> np.ndarray:
-        """The others, along the line through the last two stations inside."""
-        last = self._inside[-1]
-        if len(self._inside) < 2 or (span := last.distance - self._inside[-2].distance) <= 0:
+        """The others, along a line through the last station and one that is not much nearer to it than the goal is."""
+        *earlier, last = self._inside
+        step = distance - last.distance
+        if not earlier or last.distance <= 0:
             return last.sample.y
-        slope = (last.sample.y - self._inside[-2].sample.y) / span
-        return last.sample.y + slope * min(distance - last.distance, _GROWTH * span)
+        base = next((each for each in earlier[::-1] if _GROWTH * (last.distance - each.distance) > step), earlier[0])
+        return last.sample.y + (last.sample.y - base.sample.y) * min(step / (last.distance - base.distance), _GROWTH)
 
     def _is_open(self) -> bool:
         trace, last = self._trace, self._inside[-1]
         if last.distance >= trace.period:
             return True
-        if len(self._inside) < 3 or last.distance < _FAR * trace.size:
+        if len(self._inside) < 3 or last.distance < trace.far:
             return False
         earlier, latest = np.abs(np.diff([each.statistic for each in self._inside[-3:]]))
         return bool(latest <= max(earlier, _TOLERANCE) and latest < _FLAT * (trace.threshold - last.statistic))
