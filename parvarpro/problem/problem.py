@@ -184,8 +184,10 @@ class Problem:
 
     def _weighted(self, fitted: Any, residuals: Any) -> Any:
         """The residuals on the scale of their noise, and NaN for data that are left out. None if all count alike."""
+        kind = LIKELIHOODS[self._fit_settings().likelihood]
+        residuals = residuals if kind is None else kind.even_residuals(fitted, residuals)
         if self.weights is None:
-            return None
+            return None if kind is None else residuals
         missing = complex(np.nan, np.nan) if np.iscomplexobj(residuals) else np.nan
         return (np.where(self.weights > 0, self.weights, 1.0).T * np.where(self.weights.T > 0, residuals.T, missing)).T
 

@@ -32,6 +32,12 @@ def test_a_curve_with_weights_and_data_left_out():
     assert top.get_ylim()[1] < 2 and (bottom.get_xlabel(), bottom.get_ylabel()) == ("time", "weighted residual")
 
 
+def test_counts_have_the_residuals_of_their_deviance():
+    result = pv.solve(pv.Problem(MODEL, np.random.default_rng(0).poisson(5 * np.exp(-T)), likelihood="poisson"), 0.5)
+    drawn = pv.plot_fit(result).axes[1].lines[0].get_ydata()
+    assert np.sum(drawn**2) == pytest.approx(2 * result.objective) and np.all(drawn * result.residuals > 0)
+
+
 def test_joint_data_as_the_parts_of_a_complex_curve_and_as_an_image():
     wave, table = (1 + 2j) * np.exp(-T) + NOISE[:, 0], np.exp(-T)[:, None] + NOISE
     problem = pv.JointProblem([pv.Problem(MODEL, wave), pv.Problem(MODEL, table, weights=np.arange(20) != 3)])

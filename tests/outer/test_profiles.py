@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize_scalar, nnls
+from scipy.special import huber
 
 import parvarpro as pv
 from tests.support import ROOT, on_ranks
@@ -131,6 +132,61 @@ def test_the_marginal_likelihood_chooses_lam_anew():
     intervals = profiled(problem, 0.2, criterion="marginal", bounds=(0.01, 10))
     found = [evidence(end) - evidence(intervals.estimate.item()) for end in ends(intervals)[0]]
     np.testing.assert_allclose(found, 40 * np.log1p(stats.f.ppf(0.95, 1, 38) / 38), rtol=1e-3)
+
+
+def test_absolute_weights_have_the_threshold_of_chi_squared():
+    b = data([1], 0.1)
+    intervals = profiled(pv.Problem(MODEL, b, weights=np.full(40, 5.0), absolute_weights=True), 0.5)
+    values = [25 * squares(decays([v]), b) for v in (intervals.estimate.item(), *ends(intervals)[0])]
+    np.testing.assert_allclose(np.subtract(values[1:], values[0]), stats.chi2.ppf(0.95, 1), rtol=1e-4)
+
+
+def test_counts_follow_the_likelihood_ratio():
+    counts = np.random.default_rng(0).poisson(5 * np.exp(-T))
+
+    def deviance(rate):
+        return -2 * stats.poisson.logpmf(counts, counts.sum() * np.exp(-rate * T) / np.exp(-rate * T).sum()).sum()
+
+    intervals = profiled(pv.Problem(MODEL, counts, likelihood="poisson"), 0.5)
+    found = [deviance(end) - least(deviance, 0.1, 5) for end in ends(intervals)[0]]
+    np.testing.assert_allclose(found, stats.chi2.ppf(0.95, 1), rtol=1e-4)
+
+
+def test_hubers_threshold_is_held():
+    b = data([1], 0.05) + 2 * (np.arange(40) % 13 == 5)
+    result = pv.solve(problem := pv.Problem(MODEL, b, likelihood="huber"), 0.5)
+    intervals, delta = pv.profile_intervals(problem, result), result.huber_threshold
+    found = [least(lambda x, v=v: huber(delta, b - x * np.exp(-v * T)).sum(), 0, 3) for v in ends(intervals)[0]]
+    variance = np.sum(result.residuals.clip(-delta, delta) ** 2) / 38 / np.mean(np.abs(result.residuals) < delta)
+    np.testing.assert_allclose(2 * (np.array(found) - result.objective) / variance, stats.f.ppf(0.95, 1, 38), rtol=1e-3)
+
+
+def test_bounds_on_x_hold_along_the_profile():
+    def matrix(y):
+        return np.column_stack([decays(y), np.ones(40)])
+
+    b = data([1], 0.1)
+    result = pv.solve(problem := pv.Problem(pv.MatrixModel(matrix), b, x_bounds=(0, np.inf)), 0.5)
+    intervals = pv.profile_intervals(problem, result)
+    (low, at_low), (_, at_high) = (nnls(matrix([end]), b) for end in ends(intervals)[0])
+    freedom = result.degrees_of_freedom
+    assert low[1] == 0
+    expected = 2 * result.objective * (1 + stats.f.ppf(0.95, 1, freedom) / freedom)
+    np.testing.assert_allclose([at_low**2, at_high**2], expected, rtol=1e-5)
+
+
+def test_complex_and_batched_datasets_together():
+    wave, table = (1 + 2j) * data([1], 0.1) + 1j * data([], 0.1, 1), np.c_[data([1], 0.1, 2), data([2], 0.1, 3)]
+    batched = pv.MatrixModel(lambda y: np.array([decays(y), decays(2 * y)]))
+    result = pv.solve(problem := pv.JointProblem([pv.Problem(MODEL, wave), pv.Problem(batched, table)]), 0.5)
+
+    def total(v):
+        return sum(
+            squares(decays([k * v]), b) for k, b in zip((1, 1, 1, 2), (wave.real, wave.imag, *table.T), strict=True)
+        )
+
+    expected = total(result.y[0]) * (1 + stats.f.ppf(0.95, 1, 155) / 155)
+    np.testing.assert_allclose(list(map(total, ends(pv.profile_intervals(problem, result))[0])), expected, rtol=1e-6)
 
 
 def test_ends_that_are_open_bounded_or_fixed():

@@ -1,7 +1,7 @@
 """The criterion f of a solved problem as a function of y, minimized with some parameters held.
 
 Each minimization is a run of the outer loop with narrower bounds. λ stays as the solve left it, since values of f at
-different λ cannot be compared, unless the criterion itself includes λ.
+different λ cannot be compared, unless the criterion itself includes λ. So does the scale of a likelihood.
 """
 
 import math
@@ -46,11 +46,13 @@ def why_no_profile(problem: LocalProblem, settings: SolverSettings) -> str | Non
 
 
 class Surface:
-    """`lam` is that of the solve. Every method is collective."""
+    """`lam` and the likelihood's `scale` are those of the solve. Every method is collective."""
 
-    def __init__(self, problem: LocalProblem, settings: SolverSettings, backend: str, lam: float) -> None:
+    def __init__(self, problem: LocalProblem, settings: SolverSettings, backend: str, lam: float, scale: float) -> None:
         if reason := why_no_profile(problem, settings):
             raise InputError(f'There is no profile interval: {reason}. Use criterion = "marginal" and a fixed L.')
+        if problem.likelihood is not None and problem.likelihood.is_rescaled:
+            problem = replace(problem, likelihood=replace(problem.likelihood.with_scale(scale), is_rescaled=False))
         rule = CRITERIA[settings.criterion].rule
         includes_lam = rule is not None and problem.lam == rule.name
         self.problem = replace(problem, first_lam=lam) if includes_lam else replace(problem, lam=lam)

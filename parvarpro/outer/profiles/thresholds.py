@@ -3,12 +3,14 @@
 With Δ = f − f̂, the statistic D below is distributed as t², that is F(1, ν), where the noise is estimated from ν degrees
 of freedom, and as χ²(1) where it is known:
 
-    least squares:   D = 2Δ / s²,  with the noise variance s² of `parvarpro.outer.uncertainty`
-    "marginal":      D = ν (exp(2Δ / n) − 1),  for n data less the nullity of L
+    "residual":   D = 2Δ / s²,  with the noise variance s² of `parvarpro.outer.uncertainty`
+    "marginal":   D = ν (exp(2Δ / n) − 1),  for n data less the nullity of L;  D = 2Δ where the noise is known
 
-The second is the first in disguise: there f is ½ n log ‖ρ‖² and a determinant, so D tends to the likelihood ratio 2Δ.
-Both are exact for a model that is linear in y. See Bates and Watts (1988), "Nonlinear Regression Analysis and Its
-Applications", section 6.1.
+The first is exact for Gaussian noise and a model that is linear in y: see Bates and Watts (1988), "Nonlinear Regression
+Analysis and Its Applications", section 6.1. For counts s² = 1, and D is the rise of the deviance. Under Huber's loss
+s² = mean(ψ²) / mean(ψ′), which makes D the statistic of Schrader and Hettmansperger (1980), "Robust analysis of
+variance based upon a likelihood ratio criterion". The second is the first in disguise, since there f is ½ n log ‖ρ‖²
+and a determinant.
 """
 
 import math
@@ -40,6 +42,8 @@ class Scale(NamedTuple):
     def of(cls, loop: OuterLoop, uncertainty: Uncertainty) -> "Scale":
         """That of a loop which has ended at the minimum."""
         problem, criterion, point = loop.problem, loop.reduced.criterion, loop.state.point
+        if criterion.rule is not None and problem.absolute_weights:
+            return cls(1.0, math.inf)
         if criterion.rule is not None:
             assert problem.regularizer is not None
             count = problem.observations - problem.channels * problem.regularizer.nullity()
@@ -47,7 +51,8 @@ class Scale(NamedTuple):
             return cls(1.0 if freedom >= 1 else math.nan, freedom, count)
         least = max(_LEAST_RESOLUTIONS * point.resolution, (_LEAST_NOISE * criterion.data_norm) ** 2)
         variance = uncertainty._variance
-        return cls(least if variance < least else variance, uncertainty.degrees_of_freedom)
+        freedom = math.inf if problem.absolute_weights else uncertainty.degrees_of_freedom
+        return cls(least if variance < least else variance, freedom)
 
     def statistic(self, rise: float) -> float:
         if self.logarithms is None or math.isinf(rise):

@@ -49,6 +49,11 @@ class Likelihood(ABC):
     def check(cls, data: np.ndarray, weights: np.ndarray | None) -> None:
         """Raises InputError for data or weights that it cannot describe."""
 
+    @staticmethod
+    def even_residuals(fitted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """For plots: the residuals, transformed so that their spread does not depend on the fit."""
+        return residuals
+
     @abstractmethod
     def loss(self, mean: np.ndarray) -> float: ...
 

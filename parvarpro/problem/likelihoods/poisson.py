@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from scipy.special import kl_div
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.notices import Notice
@@ -94,6 +95,12 @@ class Poisson(Likelihood):
         """The mean as far down as the knee, how far it lies below, and b over the first."""
         above = np.maximum(mean, self._knee)
         return above, above - mean, np.divide(self.data, above, out=np.zeros(len(mean)), where=self._counted)
+
+    @staticmethod
+    def even_residuals(fitted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """The signed roots of the deviance's terms."""
+        counts, mean = np.maximum(fitted + residuals, 0.0), np.maximum(fitted, np.finfo(float).tiny)
+        return np.sign(residuals) * np.sqrt(2 * np.maximum(kl_div(counts, mean), 0.0))
 
     def loss(self, mean: np.ndarray) -> float:
         above, depth, ratio = self._parts(mean)

@@ -23,7 +23,7 @@ def profiled(loop: OuterLoop, verdict: Verdict, backend: str) -> tuple[dict[str,
     if reason := why_no_profile(problem, loop.settings):
         found = Intervals.failed(point.y, chosen, reason, "Remove profile_intervals, or see docs/intervals.md.")
     else:
-        surface = Surface(problem, loop.settings, backend, point.lam)
+        surface = Surface(problem, loop.settings, backend, point.lam, loop.state.likelihood_scale)
         found = find_intervals(surface, Sample(point.y, point.value), chosen, LEVEL)
     lower, upper = ([end.value for end in side] for side in zip(*found.ends.values(), strict=True))
     return {"y_lower": lower, "y_upper": upper}, found.notices
