@@ -16,6 +16,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "BlurModel": "imaging.model",
     "ConvergenceWarning": "errors",
+    "Data": "files.data",
+    "DataWarning": "errors",
     "DistributedModel": "problem.matrix_model",
     "InputError": "errors",
     "JointProblem": "problem.joint",
@@ -32,6 +34,7 @@ _HOMES = {
     "plot_fit": "analysis.plots",
     "profile_intervals": "outer.profiles.api",
     "read_array": "files",
+    "read_data": "files.data",
     "read_matrix": "files",
     "read_sinogram": "files.data_exchange",
     "run_study": "study.api",

@@ -30,3 +30,12 @@ class SettingWarning(UserWarning):
     -----
     `Result.warnings` holds the same as data, under the code "unused-setting".
     """
+
+
+class DataWarning(UserWarning):
+    """A file was read in a way that its owner should check, and that the message names.
+
+    Notes
+    -----
+    Where a study or `deblur` reads the file, `Result.warnings` holds the same under the code "doubtful-data".
+    """

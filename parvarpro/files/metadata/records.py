@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from parvarpro.files.columns.words import heading
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -46,11 +48,6 @@ class Metadata:
 
     def axis(self, number: int) -> Axis | None:
         return self.axes[number] if number < len(self.axes) else None
-
-
-def heading(name: str, unit: str) -> str:
-    """As in "time (s)"."""
-    return f"{name} ({unit})" if unit else name
 
 
 def even_axis(name: str, length: int, step: float | None, unit: str) -> Axis | None:

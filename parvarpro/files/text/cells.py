@@ -36,7 +36,7 @@ _SPACED_SIGN = re.compile(rf"(?<=[\d.]) +([-+]) +(?={_UNSIGNED}[ij])")
 SPREADSHEET_ERROR = r"#(?:N/[ADB]\b|NV\b|NA\b|[¡¿]?[A-ZÀ-ÞА-Я/0]{3,}[!?]|#{2,}(?=[,;\t]\s*[-+.\d]))"
 
 _MISSING = re.compile(
-    rf"(?!nA$)(?:[-+]?(?:[qs]?nan(?:\(\w*\))?|inf|infinity|∞)|<?n\.?/?[ad]\.?>?|null|none|nil|missing|invalid|undefined|"
+    rf"(?!(?-i:nA)$)(?:[-+]?(?:[qs]?nan(?:\(\w*\))?|inf|infinity|∞)|<?n\.?/?[ad]\.?>?|null|none|nil|missing|invalid|undefined|"
     rf"unknown|error|err(?::\d+)?|overflow|overload|saturated|true|false|[-–—?*.]*|{SPREADSHEET_ERROR}.*)",
     re.IGNORECASE,
 )

@@ -37,11 +37,18 @@ def find_separator(lines: Lines, name: str | None, *, as_matrix: bool) -> Separa
     # Whole numbers in a column with decimal commas vote for white space.
     if separator in (",", None) and votes[","]:
         first = next((index for index, text in enumerate(lines.texts) if _BARE_NUMBERS.fullmatch(text)), None)
-        if first is not None and all(_ONE_NUMBER.fullmatch(text.strip()) for text in lines.texts[first:]):
+        if first is not None and all(
+            _ONE_NUMBER.fullmatch(text.strip()) or _is_gap(text) for text in lines.texts[first:]
+        ):
             return _one_column_or_two(lines, first, name, as_matrix)
         if first is not None and not as_matrix:
             _check_for_millions(lines, first)
     return separator
+
+
+def _is_gap(row: str) -> bool:
+    """Whether a row is one missing value."""
+    return "," not in row and kind_of(row.strip().strip('"')) is Kind.MISSING
 
 
 def _likely_separator(row: str) -> Separator:
@@ -72,7 +79,7 @@ def _check_for_millions(lines: Lines, first: int) -> None:
 
 def _one_column_or_two(lines: Lines, first: int, name: str | None, as_matrix: bool) -> Separator:
     """Decide whether lines like 1,5 are one number or two, or stop if the file does not tell."""
-    rows = [text.strip() for text in lines.texts[first:]]
+    rows = [text.strip() for text in lines.texts[first:] if not _is_gap(text)]
     above = [text for number, text in lines.comments if number < lines.numbers[first]]
     header = ""
     if first:
@@ -93,11 +100,11 @@ def _one_column_or_two(lines: Lines, first: int, name: str | None, as_matrix: bo
     # A short name heads one column, unless what precedes the commas ascends as an axis would.
     if first and len(names) == 1 and len(header.split()) <= 2 and not _ascending(rows):
         return None
-    index = next(index for index, row in enumerate(rows) if "," in row)
+    index = next(index for index in range(first, len(lines.texts)) if "," in lines.texts[index])
     raise lines.error(
-        first + index,
-        f"{quoted(rows[index])} is ambiguous: it may be one number (a decimal comma or a thousands separator) or two "
-        "columns. Add the first line 'sep=;' for one column, or 'sep=,' for two.",
+        index,
+        f"{quoted(lines.texts[index])} is ambiguous: it may be one number (a decimal comma or a thousands separator) "
+        "or two columns. Add the first line 'sep=;' for one column, or 'sep=,' for two.",
     )
 
 

@@ -6,7 +6,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from parvarpro.files.metadata.records import Metadata, heading
+from parvarpro.files.columns.words import heading
+from parvarpro.files.metadata import Metadata
 
 
 def write_text(file: BinaryIO, array: np.ndarray, separator: str, metadata: Metadata) -> None:

@@ -1,0 +1,40 @@
+"""From a column of errors, variances or percentages to standard deviations in the signal's unit."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from parvarpro.errors import InputError
+from parvarpro.files.columns.sheet import Column
+from parvarpro.files.columns.words import Role, is_unit, tokens, unit_ratio
+
+_RELATIVE_WORDS, _PERCENT_WORDS = {"rel", "relative", "frac", "fractional"}, {"percent", "pct"}
+
+
+def deviations(path: Path, column: Column, signal: Column) -> tuple[np.ndarray, str]:
+    """σ, with NaN where it is missing or not positive, and the words for how it was found."""
+    values = np.where(column.numbers() > 0, column.numbers(), np.nan)
+    if column.role is Role.VARIANCE:
+        return np.sqrt(values), "variance"
+    if column.role is Role.INVERSE_VARIANCE:
+        return 1 / np.sqrt(values), "inverse variance"
+    if re.search(r"\d ?%", str(column)):
+        raise InputError(f"{path}: {column} is an interval. Convert it to σ, or say '{path.name}:error=none'.")
+    if multiple := re.search(r"(?<![\d.])([1-9]) ?(?:σ|sigma|sd|se)\b", str(column), re.IGNORECASE):
+        values = values / int(multiple[1])
+    words = set(tokens(f"{column.name} {column.unit}"))
+    is_percent = "%" in column.name + column.unit or bool(words & _PERCENT_WORDS)
+    if words & _RELATIVE_WORDS - set(tokens(f"{signal.name} {signal.unit}")) or (
+        is_percent and "%" not in signal.name + signal.unit
+    ):
+        values = values * np.abs(signal.numbers()) / (100 if is_percent else 1)
+        return np.where(values > 0, values, np.nan), "relative error"
+    if not (is_unit(column.unit) and signal.unit):
+        return values, "error"
+    if (ratio := unit_ratio(column.unit, signal.unit)) is None:
+        raise InputError(
+            f"{path}: the error {column} is in another unit than the signal {signal}. "
+            f"Convert it, or leave it out with '{path.name}:error=none'."
+        )
+    return ratio * values, "error"
