@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 UNUSED_SETTING = "unused-setting"
 BAD_PIXELS = "bad-pixels"
 #: The codes that put no number in doubt.
-NOTES = (UNUSED_SETTING, BAD_PIXELS)
+NOTES = (UNUSED_SETTING, BAD_PIXELS, "columns", "missing-data")
 
 #: The codes that a result may carry, which docs/warnings.md explains.
 CODES = (
@@ -29,6 +29,10 @@ CODES = (
     "not-counts",
     "psf-truncated",
     "psf-wrapped",
+    "columns",
+    "missing-data",
+    "doubtful-data",
+    "uneven-axis",
     BAD_PIXELS,
     "few-pixels",
     "no-signal",

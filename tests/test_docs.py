@@ -34,6 +34,7 @@ def text(page):
             "many-fits",
             "study-file",
             "dataset",
+            "data-files",
             "running",
             "python-api",
             "blind",

@@ -15,6 +15,7 @@ from tests.support import ROOT
 MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None)"
 SIGNATURES = {
     "BlurModel": "(psf='gaussian', *, channels=None, **settings)",
+    "Data": "(axis, signal, errors, weights, missing, axis_name, axis_unit, signal_name, signal_unit, summary)",
     "DistributedModel": MODEL,
     "JointProblem": "(problems, lam=None, *, prior=None, noise_level=None)",
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
@@ -29,6 +30,7 @@ SIGNATURES = {
     "plot_fit": "(result, axis=None, *, label='')",
     "profile_intervals": "(problem, result, level=0.95, *, parameters=None, comm=None)",
     "read_array": "(source)",
+    "read_data": "(source, *, axis=None, signal=None, error=None, weights=None)",
     "read_matrix": "(source)",
     "read_sinogram": "(path, slice=None, *, angle_unit='degrees')",
     "run_study": "(study, output=None, *, overrides=None, ranks_per_case=1, backend='auto', time_limit=None, "
@@ -203,7 +205,15 @@ def public(instance):
 
 
 def test_exported_names():
-    assert set(pv.__all__) == {*SIGNATURES, "ConvergenceWarning", "InputError", "Result", "SettingWarning", "analysis"}
+    assert set(pv.__all__) == {
+        *SIGNATURES,
+        "ConvergenceWarning",
+        "DataWarning",
+        "InputError",
+        "Result",
+        "SettingWarning",
+        "analysis",
+    }
     assert set(pv.analysis.__all__) == set(ANALYSIS)
     assert issubclass(pv.InputError, ValueError)
     assert issubclass(pv.ConvergenceWarning, UserWarning)

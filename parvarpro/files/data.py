@@ -101,9 +101,9 @@ def read_data(
     for doubt in found.doubts:
         warnings.warn(str(doubt), DataWarning, stacklevel=2)
     return Data(
-        axis=place and place.values,
+        axis=place.values if place else None,
         signal=values,
-        errors=found.errors and np.where(gaps, np.nan, found.errors.rows_with_gaps(0, found.shape[0])),
+        errors=np.where(gaps, np.nan, found.errors.rows_with_gaps(0, found.shape[0])) if found.errors else None,
         weights=(~gaps).astype(float) if inverse is None else inverse,
         missing=int(gaps.sum()),
         axis_name=place.name if place else "",

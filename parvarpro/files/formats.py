@@ -47,7 +47,12 @@ _REFUSED_FORMATS = (
 
 def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
     """The array as the file stores it: dense, sparse or an `NpyFile`."""
-    head, extension = _readable_head(path), path.suffix.lower()
+    head, extension = read_bytes(path, HEAD_BYTES), path.suffix.lower()
+    if not head:
+        raise InputError(f"{path}: the file is empty. Export or copy it again.")
+    for refused_signatures, refused_extensions, message in _REFUSED_FORMATS:
+        if head.startswith(refused_signatures) or extension in refused_extensions:
+            raise InputError(f"{path}: {message}")
     if binary_format := _binary_format(head, extension):
         format_name, reader = binary_format
         with reporting_damage(path, format_name):
@@ -57,27 +62,6 @@ def load(path: Path, name: str | None, *, as_matrix: bool) -> Any:
     if _is_matrix_market(head, extension):
         return load_matrix_market(path, name)
     return load_table(path, name, as_matrix=as_matrix)
-
-
-def is_table_of_text(path: Path) -> bool:
-    """Whether `load` would read the file as one."""
-    head, extension = _readable_head(path), path.suffix.lower()
-    return not (_binary_format(head, extension) or _is_matrix_market(head, extension))
-
-
-def _readable_head(path: Path) -> bytes:
-    """The first bytes of a file that is not empty, nor in a format that is refused."""
-    head = read_bytes(path, HEAD_BYTES)
-    if not head:
-        raise InputError(f"{path}: the file is empty. Export or copy it again.")
-    for refused_signatures, refused_extensions, message in _REFUSED_FORMATS:
-        if head.startswith(refused_signatures) or path.suffix.lower() in refused_extensions:
-            raise InputError(f"{path}: {message}")
-    return head
-
-
-def _is_matrix_market(head: bytes, extension: str) -> bool:
-    return b"%matrixmarket" in head[:_BANNER_BYTES].replace(b"\0", b"").lower() or extension == ".mtx"
 
 
 def format_of(path: Path) -> str | None:

@@ -18,7 +18,8 @@ from parvarpro.files.columns.naming import ALL, NONE, Naming
 from parvarpro.files.columns.roles import Roles, find_roles, is_table
 from parvarpro.files.columns.sheet import NARROW, Column, Sheet
 from parvarpro.files.columns.words import ERROR_ROLES, Role, role_by_name
-from parvarpro.files.formats import format_of, is_table_of_text
+from parvarpro.files.formats import format_of
+from parvarpro.files.formats import is_table as is_text
 from parvarpro.files.metadata import Axis, Metadata, read_metadata
 from parvarpro.files.reading import ArraySource, open_array, split_source
 from parvarpro.files.text.sheet import load_sheet
@@ -72,7 +73,7 @@ def open_measurement(source: str | os.PathLike, naming: Naming | None = None) ->
     path, name = split_source(source)
     naming = naming or Naming.parse(name)
     hint = None if naming.signal == ALL else naming.signal
-    if is_table_of_text(path):
+    if is_text(path):
         return _from_text(load_sheet(path, hint), naming)
     if hint is not None and hint.casefold().startswith("column") and format_of(path) in _MATRIX_FORMATS:
         hint = None

@@ -144,7 +144,7 @@ class Problem:
                 raise InputError("weights has negative entries. Give the reciprocals of the standard deviations.")
             self._left_out = self.b[self.weights == 0]
             self.b[self.weights == 0] = 0.0
-        finite(self.b, "b", " To leave data out, give them the weight zero.")
+        finite(self.b, "b", " To leave data out, give them the weight zero, as in weights=numpy.isfinite(b).")
         if (kind := LIKELIHOODS[self._fit_settings().likelihood]) and model._whole:
             kind.check(self.b, self.weights)
 

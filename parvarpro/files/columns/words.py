@@ -23,7 +23,7 @@ ERROR_ROLES = (Role.ERROR, Role.VARIANCE, Role.INVERSE_VARIANCE)
 _WORDS = {
     Role.INVERSE_VARIANCE: "ivar invvar",
     Role.VARIANCE: "var variance varianz",
-    Role.ERROR: r"\w{0,8}(?<!t)err(?:ors?|s)?|[a-z]*stderr|errbars?|errorbars?|sigmas?|σ|std|stdev|stddev|sd|se|sem|esd "
+    Role.ERROR: r"(?!kerr$)\w{0,10}err(?:ors?|s)? errorbars? sigmas? σ std stdev stddev sd se sem esd "
     r"unc|uncert\w*|noise|deviation|±|fehler|unsicherheit|erreur|incertitude",
     Role.WEIGHTS: "weights?|wt|wgt|ivw",
     Role.ASIDE: "background bkg bg dark sky baseline continuum model fit fitted residuals? reference ref monitor mask "

@@ -73,6 +73,8 @@ class Planner:
         inputs = InputWatch(study)
         for remark in check_study(study, self._problems):
             warn(remark)
+        for name in sorted(study.readings)[:_MOST_LISTED_CASES]:
+            self._progress.say(f"{name}: {study.readings[name]}")
         if study.rows:
             self._progress.say(study.rows.reading)
         self.manifest = manifest = Manifest(study, study.case_ids())

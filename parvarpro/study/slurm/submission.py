@@ -48,6 +48,7 @@ class Submission:
         # A factory may print as it is imported, and standard output is for the script.
         with redirect_stdout(sys.stderr):
             self.remarks = check_study(study, Problems(study.folder))
+        self.remarks += [f"{name}: {reading}" for name, reading in sorted(study.readings.items())]
         self._manifest = Manifest(study, study.case_ids())
         self._contents = Contents() if request.overwrite else self._store.read(verify=False)
         refuse_to_discard(self._contents, self._manifest, self._store.output)

@@ -58,6 +58,8 @@ class Study:
     slurm: dict[str, Any] = field(default_factory=dict)
     #: The checksum of each input, under the name that the study gives it.
     checksums: dict[str, str] = field(default_factory=dict)
+    #: How each input was read, where there was a choice or something is missing.
+    readings: dict[str, str] = field(default_factory=dict)
     #: The values that leaving a key out amounts to, where that is not the key's own default. None matches no value.
     implied: dict[str, Any] = field(default_factory=dict)
     #: See `Case`.

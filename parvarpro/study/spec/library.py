@@ -8,8 +8,10 @@ import numpy as np
 from parvarpro.files import ArraySource, open_array, split_source
 from parvarpro.files.checksums import checksum
 from parvarpro.files.functions import UserFunction, load_function
+from parvarpro.files.measurement import Measurement
 from parvarpro.keys import Table, names_function
 from parvarpro.study.settings import FUNCTION_KEYS
+from parvarpro.study.spec.measured import open_for_study
 
 # Files that are held at a time. A sweep may name thousands.
 _MOST_FILES = 4
@@ -25,6 +27,7 @@ class Library:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._files: dict[str, ArraySource] = {}
+        self._measurements: dict[str, Measurement] = {}
         self._functions: dict[tuple[str, str], UserFunction] = {}
 
     def file(self, name: str) -> ArraySource:
@@ -34,6 +37,14 @@ class Library:
             self._files[name] = open_array(self.folder / name)
         return self._files[name]
 
+    def measurement(self, name: str) -> Measurement:
+        """The file as data, which may be a table and have gaps."""
+        if name not in self._measurements:
+            if len(self._measurements) >= _MOST_FILES:
+                self._measurements.pop(next(iter(self._measurements)))
+            self._measurements[name] = open_for_study(self.folder / name)
+        return self._measurements[name]
+
     def function(self, key: str, name: str) -> UserFunction:
         if (key, name) not in self._functions:
             self._functions[key, name] = load_function(key, name, self.folder)
@@ -41,10 +52,23 @@ class Library:
 
     def file_checksum(self, name: str) -> str:
         """Also reads the whole file once, so that a fault in it shows before any work."""
-        source, (path, picked) = self.file(name), split_source(self.folder / name)
-        step = max(_VALUES_A_READ // int(np.prod(source.shape[1:])), 1)
-        for start in range(0, source.shape[0], step):
-            source.rows(start, min(start + step, source.shape[0]))
+        source = self.file(name)
+        for start, stop in _blocks(source.shape):
+            source.rows(start, stop)
+        return self._checksum(name)
+
+    def measurement_checksum(self, name: str) -> str:
+        """A table's columns count too, unless they are the ones that its name and shape imply."""
+        identity = self.measurement(name).identity
+        return self._checksum(name) + (f":{identity}" if identity else "")
+
+    def count_missing(self, name: str) -> int:
+        """Reads the whole file once, so that a fault in it shows before any work."""
+        found = self.measurement(name)
+        return sum(int(np.isnan(found.rows(*block)[0]).sum()) for block in _blocks(found.shape))
+
+    def _checksum(self, name: str) -> str:
+        path, picked = split_source(self.folder / name)
         return checksum(path) + (f":{picked}" if picked else "")
 
     def function_checksum(self, key: str, name: str) -> str:
@@ -56,3 +80,9 @@ class Library:
         return (
             settings.model_copy(update={key: self.function(key, n) for key, n in names.items()}) if names else settings
         )
+
+
+def _blocks(shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The first and the last row of each read."""
+    step = max(_VALUES_A_READ // int(np.prod(shape[1:])), 1)
+    return [(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]

@@ -44,7 +44,7 @@ class BlurSource(Source):
     def shape(self, settings: ProblemSettings) -> tuple[int, ...]:
         """That of the data, on which the files, the built-in truth and `size` must agree."""
         files = [name for name in (settings.data, settings.truth) if name is not None and name not in SCENES]
-        shapes = {name: tuple(self.library.file(name).shape) for name in files}
+        shapes = {name: tuple(self.library.measurement(name).shape) for name in files}
         dimensions = {"pieces": 1, "phantom": 2}.get(str(settings.truth))
         if dimensions and (settings.size or not files):
             size = settings.size or (DEFAULT_LENGTH,)
@@ -86,13 +86,24 @@ class BlurSource(Source):
                     f'[problem]: truth = "{name}" is neither "pieces", "phantom", nor a file: there is no {path}. '
                     "Paths are relative to the study file."
                 )
-            study.checksums[name] = self.library.file_checksum(name)
+            if name in (*study.values_of("data"), *study.values_of("truth")):
+                self._check_measurement(study, name)
+            else:
+                study.checksums[name] = self.library.file_checksum(name)
         if len({blurred_axes(self.shape(case.problem)) == 3 for case in study.variants(_SHAPE_KEYS)}) > 1:
             raise InputError("[problem]: volumes cannot share a dataset with signals or images. Make two studies.")
         for case in study.variants((*_SHAPE_KEYS, "true_y", "oversampling")):
             _check_simulation(case.problem, self._family(case, Group()))
         for case in study.variants((*_SHAPE_KEYS, "regularizer", "lam", "criterion", "preconditioner", "operator")):
             _check_regularization(case, len(self.shape(case.problem)))
+
+    def _check_measurement(self, study: Study, name: str) -> None:
+        found, missing = self.library.measurement(name), self.library.count_missing(name)
+        if missing and name in study.values_of("truth"):
+            raise InputError(f'[problem]: truth = "{name}" lacks {missing:,} value(s), but a truth must be whole.')
+        told = [found.taken] * bool(found.taken) + [each.message for each in found.missing_notice(missing)]
+        study.readings |= {name: "; ".join(told)} if told else {}
+        study.checksums[name] = self.library.measurement_checksum(name)
 
     def start(self, case: Case) -> SolverSettings:
         family = self._family(case, Group())
@@ -105,24 +116,40 @@ class BlurSource(Source):
         settings, family = case.problem, self._family(case, group)
         shape, grid = self.shape(settings), family.geometry.data
         with group.agreeing():
-            data, truth = (self._rows(name, grid, settings) for name in (settings.data, settings.truth))
-        if data is None:
+            (data, weights), (truth, _) = (self._rows(name, grid, settings) for name in (settings.data, settings.truth))
+        notices = []
+        if data is not None:
+            found, missing = self.library.measurement(str(settings.data)), int(group.sum(np.isnan(data).sum()))
+            notices = [*found.doubts, *found.missing_notice(missing)]
+            weights = (~np.isnan(data)).astype(float) if missing and weights is None else weights
+        else:
             scene = partial(SCENES[settings.truth], repeats=settings.repeats) if settings.truth in SCENES else None
             y, channels = np.array(settings.true_y or ()), np.reshape(np.asarray(truth), (channel_count(shape), -1))
             clean = np.array([blurred(family, y, channel, settings.oversampling, scene) for channel in channels])
             data = with_noise(grid, clean, settings.noise, settings.noise_level, settings.seed)
         penalty = settings.model_copy(update={"lam": resolved_lam(case)})
-        local = blur_problem(family, shape, penalty, data, truth, make_prior(settings))
-        local.notices += self.unused(case)
+        local = blur_problem(
+            family,
+            shape,
+            penalty,
+            data if weights is None else np.nan_to_num(data),
+            truth,
+            make_prior(settings),
+            weights,
+        )
+        local.data_like_x = data
+        local.notices += [*notices, *self.unused(case)]
         return local, _with_start(case.solver, family)
 
-    def _rows(self, name: str | None, grid: Grid, settings: ProblemSettings) -> np.ndarray | None:
+    def _rows(self, name: str | None, grid: Grid, settings: ProblemSettings) -> list[np.ndarray | None]:
+        """This rank's values, with NaN where they are missing, and their weights if the file has errors."""
         if name is None:
-            return None
+            return [None, None]
         if name in SCENES:
-            return SCENES[name](grid, settings.repeats)
-        source = self.library.file(name)
-        return flattened(source.rows(grid.start, grid.stop), channel_count(source.shape))
+            return [SCENES[name](grid, settings.repeats), None]
+        source = self.library.measurement(name)
+        channels = channel_count(source.shape)
+        return [None if rows is None else flattened(rows, channels) for rows in source.rows(grid.start, grid.stop)]
 
     def unused(self, case: Case) -> Iterator[Notice]:
         settings, lam = case.problem, resolved_lam(case)
