@@ -10,7 +10,7 @@ import numpy as np
 
 from parvarpro.errors import DataWarning
 from parvarpro.files.columns.naming import Naming
-from parvarpro.files.measurement import open_measurement
+from parvarpro.files.measurement import measurement_in
 from parvarpro.files.reading import split_source
 
 
@@ -92,8 +92,9 @@ def read_data(
     >>> model = MatrixModel(lambda y: np.exp(-np.outer(data.axis, y)))
     >>> problem = Problem(model, data.signal, weights=data.weights)
     """
-    naming = Naming.parse(split_source(source)[1]).updated(axis=axis, signal=signal, error=error, weights=weights)
-    found = open_measurement(source, naming)
+    path, name = split_source(source)
+    naming = Naming.parse(name).updated(axis=axis, signal=signal, error=error, weights=weights)
+    found = measurement_in(path, naming)
     values, inverse = found.rows(0, found.shape[0])
     gaps, place = np.isnan(values), found.metadata.axis(0)
     told = [found.taken or " × ".join(map(str, found.shape)) + " values"]

@@ -68,17 +68,23 @@ class Measurement:
         return [Notice("missing-data", message, "Such data have the weight 0.")] if count else []
 
 
-def open_measurement(source: str | os.PathLike, naming: Naming | None = None) -> Measurement:
-    """`naming` takes the place of what follows the colon in `source`."""
+def open_measurement(source: str | os.PathLike) -> Measurement:
+    """Real data, from "file", "file:name" or "file:signal=name,…"."""
     path, name = split_source(source)
-    naming = naming or Naming.parse(name)
+    found = measurement_in(path, Naming.parse(name))
+    checks.check_real(os.fspath(source), found.values.dtype)
+    return found
+
+
+def measurement_in(path: Path, naming: Naming) -> Measurement:
+    """Real or complex data."""
     hint = None if naming.signal == ALL else naming.signal
     if is_text(path):
         return _from_text(load_sheet(path, hint), naming)
     if hint is not None and hint.casefold().startswith("column") and format_of(path) in _MATRIX_FORMATS:
         hint = None
     try:
-        array = open_array(f"{path}:{hint}" if hint else path)
+        array = open_array(f"{path}:{hint}" if hint else path, may_be_complex=True)
     except checks.NoSuchArray:
         # Variables that merely have one length are no table.
         if (sheet := sheet_of_vectors(path, hint)) is None:
@@ -133,7 +139,7 @@ def _from_array(path: Path, name: str | None, array: ArraySource, naming: Naming
 
 def _from_text(sheet: Sheet, naming: Naming) -> Measurement:
     if sheet.length == 1 and not sheet.is_headed and not naming.is_given:
-        return Measurement(sheet.path, ArraySource(str(sheet.path), sheet.whole()))
+        return Measurement(sheet.path, ArraySource(str(sheet.path), sheet.whole(), may_be_complex=True))
     if naming.signal != ALL and (turned := sheet.turned()) is not None:
         is_positional = naming.is_bare and turned.needs_axis
         if not is_positional and (naming.is_given or not turned.needs_axis or is_table(turned)):
@@ -149,7 +155,7 @@ def _from_vectors(sheet: Sheet, naming: Naming) -> Measurement:
     found = _from_columns(sheet, roles, naming.is_bare)
     if roles.signal is None:
         return found
-    array = open_array(f"{sheet.path}:{roles.signal.aliases[0]}")
+    array = open_array(f"{sheet.path}:{roles.signal.aliases[0]}", may_be_complex=True)
     declared, doubts = _declared(sheet.path, roles.signal.aliases[0], array)
     if roles.axis is not None and (naming.axis or not declared.axis(0)):
         native = declared.native | {"has_own_axis": True}
@@ -164,11 +170,11 @@ def _from_columns(sheet: Sheet, roles: Roles, is_plain: bool = False) -> Measure
     path, signal = sheet.path, roles.signal
     axis = None if roles.axis is None else _axis(roles.axis)
     if signal is None:
-        image = ArraySource(str(path), sheet.whole(roles.axis))
+        image = ArraySource(str(path), sheet.whole(roles.axis), may_be_complex=True)
         told = f"an image of {len(sheet.columns) - bool(axis)} columns" if len(sheet.columns) < NARROW or axis else ""
         return Measurement(path, image, Metadata((axis,)), taken=told + (f", axis {roles.axis}" if axis else ""))
     values, parts, doubts = signal.numbers().copy(), [f"signal {signal}"], list(_doubts(sheet))
-    if (marked := evidence.sentinels(values)).any():
+    if (marked := evidence.sentinels(values.real)).any():
         parts[0] += f" (where {values[marked][0]:g} is a missing value)"
         values[marked], is_plain = np.nan, False
     if roles.axis is not None:
@@ -189,7 +195,7 @@ def _from_columns(sheet: Sheet, roles: Roles, is_plain: bool = False) -> Measure
     identity = ",".join(f"{part}={column.key}" for part, column in used.items() if column and part != "axis")
     return Measurement(
         path,
-        ArraySource(str(path), values),
+        ArraySource(str(path), values, may_be_complex=True),
         Metadata((axis,), signal.name, signal.unit),
         None if errors is None else ArraySource(str(path), errors),
         taken,
@@ -200,7 +206,7 @@ def _from_columns(sheet: Sheet, roles: Roles, is_plain: bool = False) -> Measure
 
 def _axis(column: Column) -> Axis:
     """A missing place is filled in, so that a model can be evaluated in every row."""
-    values = column.numbers().copy()
+    values = column.numbers().real.copy()
     if (gaps := np.isnan(values)).any():
         values[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), values[~gaps])
     return Axis(column.name or "axis", values, "s" if column.labels else column.unit, column.labels)

@@ -272,3 +272,12 @@ def test_binary_tables(tmp_path):
 def test_an_image_with_its_variance(tmp_path):
     np.savez(tmp_path / "a.npz", sci=np.ones((5, 6)), var=np.full((5, 6), 4.0))
     assert np.all(pv.read_data(f"{tmp_path}/a.npz:signal=sci,error=var").weights == 0.5)
+
+
+def test_a_complex_signal(saved, tmp_path):
+    z = np.where(T[3] == T, np.nan, Y + 1j * OTHER)
+    np.savez(tmp_path / "a.npz", t=T, echo=z)
+    for source in (saved("echo,time", [["NA" if np.isnan(each) else each for each in z], "t"]), tmp_path / "a.npz"):
+        data = pv.read_data(source)
+        np.testing.assert_array_equal(data.signal, z)
+        assert data.missing == 1 and data.axis.dtype == float and data.axis.tolist() == T.tolist()

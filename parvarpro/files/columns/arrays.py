@@ -43,7 +43,7 @@ def sheet_of_vectors(path: Path, signal: str | None) -> Sheet | None:
     columns: list[Column] = []
     for key in (key for key in lengths if lengths[key] == length):
         try:
-            array = open_array(f"{path}:{key}")
+            array = open_array(f"{path}:{key}", may_be_complex=True)
             unit = read_metadata(path, key, array.shape, array.dtype).unit
             column = Column(len(columns), array.rows_with_gaps(0, length), names[key], unit, aliases=(key,))
         except InputError as error:

@@ -34,6 +34,17 @@ class Column:
     #: Further names that pick it.
     aliases: tuple[str, ...] = ()
     role: Role = Role.UNKNOWN
+    #: Beside `values`, if the numbers are complex.
+    imaginary: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.values is not None:
+            self.hold(self.values)
+
+    def hold(self, numbers: np.ndarray) -> None:
+        """A complex column is judged by its real part. One beside it may only be spelt as complex."""
+        self.values = numbers.real
+        self.imaginary = numbers.imag if np.iscomplexobj(numbers) and numbers.imag.any() else None
 
     @property
     def key(self) -> str:
@@ -44,7 +55,7 @@ class Column:
         """The values of a column that is taken."""
         if self.fault is not None or self.values is None:
             raise self.fault or InputError(f"{self} holds text.")
-        return self.values
+        return self.values if self.imaginary is None else self.values + 1j * self.imaginary
 
     def __str__(self) -> str:
         return f"'{heading(self.name, self.unit)}'" if self.name else self.key

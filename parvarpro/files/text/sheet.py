@@ -13,7 +13,8 @@ from parvarpro.files.columns.sheet import NARROW, Column, Sheet
 from parvarpro.files.columns.words import Role, is_unit, name_and_unit, role_by_name
 from parvarpro.files.text.body import Body, check_first_column, check_for_column_numbers, data_columns, read_body
 from parvarpro.files.text.cells import Kind, is_number, kind_of, split
-from parvarpro.files.text.numbers import bad_cell, convert
+from parvarpro.files.text.complex_cells import convert_any
+from parvarpro.files.text.numbers import bad_cell
 
 #: A line with one of these for a cell is a title that happens to have as many words as the table has columns.
 _TITLE_WORDS = {"vs", "vs.", "versus", "against", "of", "the", "and", "for", "from", "with", "on"}
@@ -104,7 +105,9 @@ def _parsed(body: Body, positions: list[int]) -> list[Column]:
     groups = [list(numeric)]
     for group in groups:
         try:
-            values = convert(body.rows, {at: numeric[at] for at in group}, body.layout.separator, context=body.cells)
+            values = convert_any(
+                body.rows, {at: numeric[at] for at in group}, body.layout.separator, context=body.cells
+            )
         except InputError as error:
             if 1 < len(group) < NARROW:
                 groups += [[at] for at in group]  # the fault may lie in a column that is not needed
@@ -114,7 +117,7 @@ def _parsed(body: Body, positions: list[int]) -> list[Column]:
             continue
         for at, each in zip(group, values.T, strict=True):
             each[gaps[at]] = np.nan
-            by_position[at].values = each
+            by_position[at].hold(each)
     return columns
 
 

@@ -10,9 +10,9 @@ from parvarpro.files.columns import evidence
 from parvarpro.files.columns.naming import NONE, Naming
 from parvarpro.files.columns.roles import Ambiguous, find_roles
 from parvarpro.files.text.body import Body, check_first_column, check_for_column_numbers, data_columns, read_body
+from parvarpro.files.text.complex_cells import convert_any
 from parvarpro.files.text.headings import find_column
 from parvarpro.files.text.numbers import Columns
-from parvarpro.files.text.complex_cells import convert_any
 from parvarpro.files.text.sheet import sheet_of
 
 
