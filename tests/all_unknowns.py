@@ -63,7 +63,7 @@ def flat(values):
 
 
 class Reference:
-    """`prior` gives further residuals in y, `bounds` are on the real unknowns (y, then each x), and `loss` is on the data."""
+    """`prior` gives further residuals in y, `bounds` are on y and then each x, and `loss` transforms the misfits."""
 
     def __init__(self, *datasets, prior=lambda y: [], bounds=(-np.inf, np.inf), loss=lambda misfits: misfits):
         start = {name: value for each in datasets for name, value in zip(each.names, each.y, strict=True)}

@@ -138,6 +138,7 @@ class BlockFactor:
         self._rows, self._columns = partition.matrix.shape
         #: Each factor, with the rows and columns that it is for. Rows that only fill up a stack have the number −1.
         self._parts: list[tuple[_Stack | DenseFactor, np.ndarray, np.ndarray]] = []
+        self._blocks: list[np.ndarray] = []
         for blocks, rows, columns in stacks(partition):
             count, width, height = blocks.shape
             regular = np.zeros(count, bool)
@@ -146,6 +147,7 @@ class BlockFactor:
                 regular = (stack := _Stack(blocks)).regular
                 self._parts.append((stack, rows[regular], columns[regular]))
             self._parts += [(DenseFactor(blocks[k].T), rows[k], columns[k]) for k in np.flatnonzero(~regular)]
+            self._blocks.append(blocks)
         self.rank = sum(factor.rank for factor, _, _ in self._parts)
         self.undetermined = np.ones(self._columns, bool)
         for factor, _, columns in self._parts:
@@ -157,6 +159,12 @@ class BlockFactor:
         for factor, rows, columns in self._parts:
             z[columns] = factor.solve(padded.take(rows, axis=0), None if w is None else w[columns])
         return z
+
+    def norm(self) -> float:
+        """‖M‖₂."""
+        unit = max((max(blocks.max(), -blocks.min()) for blocks in self._blocks), default=0.0) or 1.0
+        grams = ((scaled := blocks / unit) @ scaled.swapaxes(1, 2) for blocks in self._blocks)
+        return float(unit * np.sqrt(max((np.linalg.eigvalsh(gram).max() for gram in grams), default=0.0)))
 
     def leverages(self) -> np.ndarray:
         """The diagonal of MM†."""

@@ -117,11 +117,15 @@ class DirectSolver(InnerSolver):
                     solver.load(member)
             self.norm, self.factor = max(solver.norm for solver in self.members), None
             return
-        self.norm = largest_singular_value(system)
         self._count = 1 if single is system else system.channels
         self._own = slice(*group.offsets(single.columns)[group.rank : group.rank + 2])
         self.matrix = whole_matrix(single) if _prefers_qr(single) else None
         self.factor = None if self.matrix is None else orthogonal_factor(self.matrix, small_blocks(single))
+        self.norm = (
+            group.broadcast(self.factor.norm())
+            if isinstance(self.factor, BlockFactor)
+            else largest_singular_value(system)
+        )
         if self.factor is None:
             rows = [single.sparse()] if group.size == 1 else group.comm.gather(single.sparse())
             with group.agreeing():

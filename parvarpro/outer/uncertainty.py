@@ -12,17 +12,20 @@ See O'Leary and Rust (2013), "Variable projection for nonlinear least squares pr
 
 import math
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.inner.backends import make_backend
+from parvarpro.inner.block_factor import small_blocks
 from parvarpro.inner.bounds.faces import FaceFactors
 from parvarpro.inner.bounds.solver import bounded
-from parvarpro.inner.direct import DenseFactor, DirectSolver, is_small
+from parvarpro.inner.direct import DenseFactor, DirectSolver, factors_quickly, whole_matrix
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.solver import InnerSolver
+from parvarpro.operators.blocks import spans
+from parvarpro.operators.stack import System
 from parvarpro.outer.linearizations.columns import columns_of, triangle
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.loop import OuterLoop
@@ -73,7 +76,8 @@ class Uncertainty:
 
     def _loaded_solver(self) -> InnerSolver:
         system, solver = self._system, cast(InnerSolver, DirectSolver())
-        if self._backend is not None and not (is_small(system) and system.channel.A.dense() is not None):
+        is_explicit = system.members or system.channel.A.assembled
+        if self._backend is not None and not (is_explicit and factors_quickly(system)):
             solver = IterativeSolver(make_backend(self._backend, system.group))
         solver = bounded(solver, self._box, system.group, self._backend or "numpy")
         solver.load(system)
@@ -104,8 +108,8 @@ class Uncertainty:
     def statistics(self) -> Statistics:
         """Costs a solve for each free parameter."""
         system, free, group, solver = self._system, self._free, self._system.group, self._loaded_solver()
-        (rows, columns), Z = system.channel.shape, None
-        if group.size == 1 and columns <= MOST_UNKNOWNS and rows * columns <= _MOST_ENTRIES:
+        Z = None
+        if group.size == 1 and all(map(_can_be_inverted, system.members or [system])):
             Z = np.zeros((system.columns, self._count))
         is_held, is_solved, kept = len(free) <= _FEW or len(free) * system.shape[0] <= _MOST_HELD, True, []
         for j, u in zip(free, columns_of(self._slopes, free), strict=True):
@@ -130,15 +134,17 @@ class Uncertainty:
         return Statistics(y_cov, Z)
 
     @cached_property
-    def _inverse_roots(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    def _inverse_roots(self) -> tuple[list[tuple[Any, np.ndarray]], np.ndarray]:
         """Those of MᵀM, each with a row of places in x for each channel that has it; and what the data leave open."""
-        matrix, x, box = self._system.channel.to_dense(), self._x, self._box
+        systems, x, box = self._system.members or [self._system], self._x, self._box
         free = np.ones(len(x), bool) if box is None else (x > box[0]) & (x < box[1])
         roots, undetermined = [], np.zeros(len(x), bool)
-        for marks, channels, factor in FaceFactors(matrix, free.reshape(-1, matrix.shape[1]).T).parts:
-            places = channels[:, None] * len(marks) + np.flatnonzero(marks)
-            roots.append((factor.inverse_root(), places))
-            undetermined[places] = factor.undetermined
+        for system, span in zip(systems, spans([each.columns for each in systems]), strict=True):
+            matrix = whole_matrix(system.channel)
+            for marks, channels, factor in FaceFactors(matrix, free[span].reshape(-1, matrix.shape[1]).T).parts:
+                places = span.start + channels[:, None] * len(marks) + np.flatnonzero(marks)
+                roots.append((factor.inverse_root(), places))
+                undetermined[places] = factor.undetermined
         return roots, undetermined
 
     def x_variances(self) -> np.ndarray | None:
@@ -147,7 +153,7 @@ class Uncertainty:
             return None
         (roots, undetermined), variances = self._inverse_roots, np.sum((Z @ y_cov) * Z, axis=1)
         for root, places in roots:
-            variances[places] += variance * np.sum(root**2, axis=1)
+            variances[places] += variance * (root * root).sum(axis=1)
         return np.where(undetermined, math.inf, variances)
 
     def x_covariance(self) -> np.ndarray | None:
@@ -156,10 +162,19 @@ class Uncertainty:
             return None
         (roots, undetermined), covariance = self._inverse_roots, Z @ y_cov @ Z.T
         for root, places in roots:
-            covariance[places[:, :, None], places[:, None, :]] += variance * root @ root.T
+            covariance[places[:, :, None], places[:, None, :]] += variance * _dense(root @ root.T)
         covariance[undetermined] = covariance[:, undetermined] = math.nan
         covariance[undetermined, undetermined] = math.inf
         return covariance
+
+
+def _can_be_inverted(system: System) -> bool:
+    rows, columns = system.channel.shape
+    return (columns <= MOST_UNKNOWNS and rows * columns <= _MOST_ENTRIES) or small_blocks(system.channel) is not None
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
 def _root(gram: np.ndarray) -> np.ndarray:

@@ -42,7 +42,10 @@ def _cross(lower: np.ndarray, upper: np.ndarray) -> bool:
 
 def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None, y0: np.ndarray) -> None:
     """Gives the problem these conditions. Collective."""
-    if x_bounds is not None:
+    if x_bounds is not None and problem.has_complex_x:
+        if problem.group.any(any(np.isfinite(side).any() for side in x_bounds)):
+            raise InputError("x is complex, and has no order for x_bounds to bound. Set real_x=True, or remove them.")
+    elif x_bounds is not None:
         columns = problem.model.at(y0).operator.columns
         lower, upper = (_own_part(problem, side, columns) for side in x_bounds)
         if problem.group.any(_cross(lower, upper)):
@@ -53,7 +56,7 @@ def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None
     if (kind := LIKELIHOODS[settings.likelihood]) is None:
         return
     with problem.group.agreeing():
-        kind.check(problem.data, problem.model.data_weights)
+        kind.check(problem.as_data(problem.data), problem.model.data_weights)
     problem.likelihood = likelihood = kind.of(problem, settings)
     problem.absolute_weights |= likelihood.knows_variance
     problem.notices += likelihood.doubts()

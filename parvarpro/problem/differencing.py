@@ -54,7 +54,7 @@ def finite_differences(
 ) -> Iterator[Estimate]:
     """The derivatives of `evaluate` in each parameter, from values within the model's domain, made one at a time."""
     centre = evaluate(y)
-    return (_derivative(model, y, j, centre, evaluate, precision) for j in range(len(y)))
+    return (central_difference(model, y, j, centre, evaluate, precision) for j in range(len(y)))
 
 
 def _stencil(model: Model, y: np.ndarray, j: int, step: float) -> tuple[tuple[int, int], tuple[float, ...]]:
@@ -63,7 +63,10 @@ def _stencil(model: Model, y: np.ndarray, j: int, step: float) -> tuple[tuple[in
     return _BACKWARD if y[j] + step > model.upper[j] else _CENTRAL
 
 
-def _derivative(model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Evaluate, precision: float) -> Estimate:
+def central_difference(
+    model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Evaluate, precision: float
+) -> Estimate:
+    """The derivative in one parameter, of the map whose value at y is `centre`."""
     ideal = precision ** (1 / 3)
     step, largest = ideal * (abs(y[j]) or 1.0), (model.upper[j] - model.lower[j]) / 4
     if y[j]:
@@ -100,7 +103,7 @@ def _derivative(model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: E
             "so it cannot be differentiated; set `bounds`, or give its derivatives"
         )
     if not is_resolved and (noise := max((bend for bend in bends if bend < _COARSEST_PRECISION), default=0.0)):
-        return _derivative(model, y, j, centre, evaluate, noise)
+        return central_difference(model, y, j, centre, evaluate, noise)
     estimate = Estimate(derivative.operator, derivative.offset)
     estimate.precision = precision
     return estimate

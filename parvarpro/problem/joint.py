@@ -16,11 +16,13 @@ from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import default_names, format_names
 from parvarpro.problem.priors import Prior
 from parvarpro.problem.problem import Box, ForwardModel, Problem
-from parvarpro.problem.settings import PenaltySettings
+from parvarpro.problem.settings import FitSettings, PenaltySettings
+
+_FOR_EACH_DATASET = ("x_bounds", *FitSettings.model_fields)
 
 
 class JointProblem(Problem):
-    """The sum of several problems, each with its own x, data, weights, L and λ. Parameters of one name are shared.
+    """The sum of several problems, each with its own x, data, L, λ and noise. Parameters of one name are shared.
 
     Parameters
     ----------
@@ -91,12 +93,18 @@ class JointProblem(Problem):
     def _members(self, count: int) -> list[tuple[Problem, np.ndarray]]:
         """Each dataset, with the entries that it has of a y of this length."""
         self.model._names(count)
-        return [(problem, np.arange(count)[own]) for problem, own in zip(self.problems, self._own, strict=True)]
+        return [(problem, np.arange(count)[own]) for problem, own in zip(self._copies(), self._own, strict=True)]
+
+    def _copies(self) -> list[Problem]:
+        """The datasets, with whatever a study has set for all of them."""
+        copies = [copy.copy(problem) for problem in self.problems]
+        for problem in copies:
+            vars(problem).update({name: value for name, value in vars(self).items() if name in _FOR_EACH_DATASET})
+        return copies
 
     def _bind(self, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         penalty, members, start = self._penalty(), [], 0
-        for number, (given, own) in enumerate(self._members(len(y0))):
-            problem = copy.copy(given)
+        for number, (problem, own) in enumerate(self._members(len(y0))):
             if penalty.lam is not None:
                 problem.lam = 1.0 if isinstance(penalty.lam, str) else penalty.lam
             with _blaming(number):
@@ -110,6 +118,10 @@ class JointProblem(Problem):
         if isinstance(penalty.lam, str) and joint.regularizer is not None:
             joint.lam = penalty.lam
         joint.notices += penalty.unused_noise_level(joint.lam)
+        if joint.noise_level is not None and joint.likelihood and joint.likelihood.noise_squares() is not None:
+            joint.noise_level = None
+            if joint.lam == "discrepancy":
+                joint.notices.append(unused("noise_level", "on lam where a likelihood estimates the noise"))
         if joint.truth is None and any(member.local.truth is not None for member in members):
             joint.notices.append(unused("truth", "unless every dataset has one", "Give it for all, or for none."))
         return joint
@@ -120,7 +132,7 @@ class JointProblem(Problem):
         return [problem._fitted(member.local, y[member.own], x[member.columns]) for problem, member in pairs]
 
     def _weighted(self, fitted: Any, residuals: Any) -> Any:
-        return [problem._weighted(*fit) for problem, *fit in zip(self.problems, fitted, residuals, strict=True)]
+        return [problem._weighted(*fit) for problem, *fit in zip(self._copies(), fitted, residuals, strict=True)]
 
     def _fit(self, fitted: Any) -> tuple[Any, Any]:
         fits = [each._fit(None if fitted is None else fitted[number]) for number, each in enumerate(self.problems)]

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from parvarpro.errors import InputError
 from parvarpro.notices import Notice
 from parvarpro.operators.blocks import Penalties, Term, spans
 from parvarpro.problem.joint_model import Member, SideBySide
+from parvarpro.problem.likelihoods.by_dataset import ByDataset
 from parvarpro.problem.local import LocalProblem
 
 
@@ -29,7 +31,7 @@ class JointLocal(LocalProblem):
             terms.append(Term(L, share, local.channels, columns.stop - columns.start))
             gauges += [] if local.gauge is None else [local.gauge @ np.eye(count)[own]]
         truths = [local.truth for local in locals_ if local.truth is not None]
-        return cls(
+        joint = cls(
             model=SideBySide(members, count),
             data=np.concatenate([local.data for local in locals_]),
             regularizer=Penalties(locals_[0].group, terms) if lam else None,
@@ -43,8 +45,13 @@ class JointLocal(LocalProblem):
             # One dataset that cannot collapse holds the shared parameters in place.
             collapse=locals_[0].collapse if all(local.collapse for local in locals_) else None,
             gauge=np.vstack(gauges) if gauges else None,
+            x_bounds=_joined_bounds(members),
+            absolute_weights=_have_absolute_weights(locals_),
             members=members,
         )
+        if any(local.likelihood for local in locals_):
+            joint.likelihood = ByDataset.of(joint)
+        return joint
 
     @property
     def datasets(self) -> list[LocalProblem]:
@@ -86,6 +93,27 @@ class JointLocal(LocalProblem):
     def doubts(self, y: np.ndarray, x: np.ndarray) -> Iterator[Notice]:
         for number, (local, own, columns) in enumerate(self.members):
             yield from _labelled(list(local.doubts(y[own], x[columns])), number)
+
+
+def _joined_bounds(members: Sequence[Member]) -> tuple[np.ndarray, np.ndarray] | None:
+    if not any(member.local.x_bounds for member in members):
+        return None
+    sides = np.repeat([[-np.inf], [np.inf]], members[-1].columns.stop, axis=1)
+    for local, _, columns in members:
+        if local.x_bounds is not None:
+            sides[:, columns] = local.x_bounds
+    return sides[0], sides[1]
+
+
+def _have_absolute_weights(locals_: Sequence[LocalProblem]) -> bool:
+    known = [local.absolute_weights for local in locals_]
+    if any(known) and not all(known):
+        raise InputError(
+            f"The size of the noise is known in dataset {known.index(True)}, from counts or absolute_weights, but not "
+            f"in dataset {known.index(False)}, so their misfits cannot be added. Give that one the weights 1/σ and "
+            "absolute_weights=True."
+        )
+    return all(known)
 
 
 def _labelled(notices: Sequence[Notice], number: int) -> list[Notice]:

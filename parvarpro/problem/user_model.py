@@ -16,6 +16,7 @@ from parvarpro.operators.matrices import Matrix, number_array
 from parvarpro.operators.pairs import from_pairs, is_complex
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
+from parvarpro.problem import one_sided
 from parvarpro.problem.differencing import Estimate, finite_differences
 from parvarpro.problem.forms import Form, is_stack
 from parvarpro.problem.model import Affine, Model, as_columns
@@ -94,7 +95,7 @@ class UserModel(Model):
         functions, where = self._functions, f"at y = {format_vector(y)}"
         lacks_some = functions.derivatives is None or (functions.offset and not functions.offset_derivatives)
         # Differences call the user's functions again, which may then reuse the buffers of the derivatives given before.
-        estimates = self.estimated_derivatives(y) if lacks_some else None
+        estimates = self._quickest_estimates(y) if lacks_some else None
         if estimates is not None and (functions.derivatives or functions.offset_derivatives):
             estimates = iter(list(estimates))
         with self.group.agreeing():
@@ -102,8 +103,8 @@ class UserModel(Model):
             if functions.offset_derivatives is not None:
                 listed = self._call_for_list(functions.offset_derivatives, y, "offset_derivatives")
                 offsets = [self._offset(each, f"derivative {j} of the offset {where}") for j, each in enumerate(listed)]
-            matrices = functions.derivatives and self._call_for_list(functions.derivatives, y, "derivatives")
-            operators = matrices and [
+            matrices = self._call_for_list(functions.derivatives, y, "derivatives") if functions.derivatives else []
+            operators = [
                 self._operator(given, f"derivative {j} of A(y) {where}", copy) for j, given in enumerate(matrices)
             ]
         for j in range(len(y)):
@@ -194,6 +195,11 @@ class UserModel(Model):
     def estimated_derivatives(self, y: np.ndarray) -> Iterator[Estimate]:
         centre = self.at(y)
         return finite_differences(self, y, lambda v: centre if v is y else self._evaluate(v), self._precision)
+
+    def _quickest_estimates(self, y: np.ndarray) -> Iterator[Affine]:
+        if one_sided.pays(self, centre := self.at(y), self._precision):
+            return one_sided.one_sided_differences(self, y, centre, self._evaluate, self._precision)
+        return self.estimated_derivatives(y)
 
     def _evaluate(self, y: np.ndarray, known: tuple[Any, Any] | None = None) -> Affine:
         """`known` holds the values of the matrix and the offset, if the functions have been called already."""

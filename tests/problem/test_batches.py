@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import parvarpro as pv
 from parvarpro.inner.block_factor import BlockFactor, Partition
+from parvarpro.parallel.group import Group
 from tests.all_unknowns import WAYS, Dataset, Reference, batch, delayed, noise
 
 TURNS = np.exp(1j * np.linspace(0, 3, 21))[:, None]
@@ -40,7 +41,9 @@ def test_derivatives_are_used_and_checked():
     reference, matrix = Reference(dataset), dataset.matrix
 
     def slopes(y, factor=1.0):
-        return [factor * np.log(matrix(y)) * matrix(y) * unit / value for unit, value in zip(np.eye(3), y, strict=False)]
+        return [
+            factor * np.log(matrix(y)) * matrix(y) * unit / value for unit, value in zip(np.eye(3), y, strict=False)
+        ]
 
     assert pv.check_model(pv.MatrixModel(matrix, slopes), dataset.y)
     reference.check(pv.solve(dataset.problem(pv.MatrixModel(matrix, slopes)), reference.y0))
@@ -58,9 +61,28 @@ def test_a_large_block_diagonal_matrix_is_factored_by_blocks():
     assert stacked.schedule == sparse.schedule == "exact" and stacked.success
     np.testing.assert_allclose(sparse.y, stacked.y, rtol=1e-6)
     np.testing.assert_allclose(sparse.y_std, stacked.y_std, rtol=1e-5)
+    np.testing.assert_allclose(sparse.x_std, stacked.x_std.T.ravel(), rtol=1e-5)
     for k in (0, 299):
         right = np.linalg.lstsq(dataset.matrix(stacked.y)[k], dataset.b[:, k], rcond=None)[0]
         np.testing.assert_allclose(stacked.x[:, k], right, rtol=1e-9)
+
+
+@pytest.mark.parametrize("digits", [16, 9])
+def test_a_large_stack_takes_fewer_evaluations_unless_it_is_too_noisy(digits):
+    t, calls = np.linspace(0, 4, 250) * np.linspace(0.6, 1.4, 140)[:, None], []
+
+    def matrix(y):
+        calls.append(y)
+        return np.exp(-t[:, :, None] * y[:3]).round(digits)
+
+    y, model = np.array([0.7, 4, 9, 2]), pv.MatrixModel(matrix, offset=lambda y: np.sin(y[3] * t.T))
+    bound = pv.Problem(model, t.T)._bind(Group(), y, (np.zeros(4), np.array([9, 9, 9, 9.0]))).model
+    calls.clear()
+    slopes = [derivative(np.ones(420)).reshape(t.shape) for derivative in bound.derivatives(y)]
+    np.testing.assert_allclose(
+        slopes, [*(-t * np.exp(-t * rate) for rate in y[:3]), t * np.cos(2 * t)], atol=2e-5 if digits == 16 else 1e-3
+    )
+    assert (len(calls) == 5) == (digits == 16) and np.max(calls) <= 9
 
 
 def test_blocks_of_any_shape_order_and_rank_give_the_pseudo_inverse():
@@ -77,6 +99,7 @@ def test_blocks_of_any_shape_order_and_rank_give_the_pseudo_inverse():
         np.testing.assert_allclose(factor.leverages(), np.diag(M @ inverse), atol=1e-10)
         np.testing.assert_allclose((root @ root.T).toarray(), inverse @ inverse.T, atol=1e-9)
         np.testing.assert_array_equal(factor.undetermined, np.diag(inverse @ M) < 1 - 1e-9)
+        assert factor.norm() == pytest.approx(np.linalg.norm(M, 2))
         assert factor.rank == np.linalg.matrix_rank(M)
         assert factor.log_determinant() == (pytest.approx(np.linalg.slogdet(M.T @ M)[1]) if is_regular else -np.inf)
 
@@ -85,7 +108,9 @@ def test_blocks_of_any_shape_order_and_rank_give_the_pseudo_inverse():
 def test_a_rule_for_lam_sees_what_it_does_with_one_matrix_for_all_columns(rule):
     A = np.exp(-(np.subtract.outer(np.arange(20), np.arange(0, 20, 2)) ** 2) / 9)
     b = A @ noise(0, (10, 12)) + 0.1 * noise(1, (20, 12))
-    one, many = (pv.solve(pv.Problem(pv.MatrixModel(lambda y, M=M: M), b, lam=rule), []) for M in (A, np.array([A] * 12)))
+    one, many = (
+        pv.solve(pv.Problem(pv.MatrixModel(lambda y, M=M: M), b, lam=rule), []) for M in (A, np.array([A] * 12))
+    )
     assert many.lam == pytest.approx(one.lam, rel=5e-3)
 
 

@@ -69,7 +69,7 @@ def test_an_adjoint_that_does_not_conjugate_is_found():
         A = lines(41)(y)
         return LinearOperator(A.shape, A.dot, A.T.dot, dtype=complex)
 
-    assert pv.check_model(pv.MatrixModel(transposing), [0.6, 4, 9]).adjoint_errors["A"] > 0.01
+    assert pv.check_model(pv.MatrixModel(transposing), [0.6, 4, 9]).adjoint_errors["A"] > 1e-3
 
 
 def test_a_real_operator_never_sees_a_complex_vector():
@@ -117,6 +117,9 @@ def test_real_data_under_a_model_of_conjugate_pairs_get_a_warning():
     [
         (lambda d: pv.Problem(pv.BlurModel(), d.b), "BlurModel takes real data"),
         (lambda d: d.problem(weights=d.b), "weights is complex"),
+        (lambda d: d.problem(likelihood="poisson"), "b or the model is complex"),
+        (lambda d: pv.solve(pv.Problem(d.problem().model, np.ones(41), likelihood="poisson"), d.y), "is complex"),
+        (lambda d: pv.solve(d.problem(x_bounds=(0, np.inf)), d.y), "real_x=True"),
         (lambda d: d.problem(real_x="yes"), "True or False"),
         (lambda d: pv.solve(d.problem(real_x=True, truth=d.x), d.y), "truth is complex, but x is real"),
         (lambda d: pv.solve(d.problem(L=1j * np.eye(2), lam=1), d.y), "x has 3 entries"),

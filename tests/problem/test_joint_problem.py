@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.sparse.linalg import aslinearoperator
 
 import parvarpro as pv
-from tests.all_unknowns import WAYS, Dataset, Reference, batch, decays, noise, three_datasets
+from tests.all_unknowns import WAYS, Dataset, Reference, batch, decays, noise, spectrum, three_datasets
 
 DATASETS = three_datasets()
 
@@ -31,7 +31,9 @@ def test_the_result_has_each_datasets_arrays(reference):
     assert result.objective == pytest.approx(reference.cost)
     assert result.degrees_of_freedom == pytest.approx(reference.freedom)
     named = dict(zip(result.parameter_names, result.y, strict=True))
-    for each, x, early, fitted, residuals in zip(DATASETS, result.x, seen[0], result.fitted, result.residuals, strict=True):
+    for each, x, early, fitted, residuals in zip(
+        DATASETS, result.x, seen[0], result.fitted, result.residuals, strict=True
+    ):
         np.testing.assert_allclose(fitted, each.fitted(np.array([named[name] for name in each.names]), x))
         np.testing.assert_allclose(residuals, each.b - fitted)
         assert early.shape == x.shape
@@ -77,6 +79,60 @@ def test_priors_add_up_and_bounds_hold():
     assert result.y[1] == 4.15
 
 
+@pytest.mark.parametrize("way", WAYS[::2], ids=str)
+def test_each_dataset_keeps_its_bounds_on_x(way):
+    real_x = spectrum(x=np.array([1.0, -0.05, 0.5]), keywords={"x_bounds": ([0, 0, 0], np.inf)})
+    datasets = [DATASETS[1], real_x, batch(24, keywords={"x_bounds": (None, 2.2)})]
+    lower, upper = np.full((2, 87), [[-np.inf], [np.inf]])
+    lower[12:15], upper[15:] = 0, 2.2
+    # Without its second line, the spectrum needs a prior to place it.
+    reference = Reference(*datasets, bounds=(lower, upper), prior=lambda y: 100 * (y[4:5] - 9))
+    result = pv.solve(joined(datasets, prior=pv.QuadraticPrior(9, 1e4 * np.eye(6)[4])), reference.y, **way)
+    reference.check(result, False)
+    assert result.x[1][1] == result.x_std[1][1] == 0 and result.x[2].max() == 2.2
+    np.testing.assert_array_equal(result.x_std[2] == 0, result.x[2] == 2.2)
+
+
+def test_absolute_weights_are_not_rescaled(reference):
+    result = pv.solve(pv.JointProblem([each.problem(absolute_weights=True) for each in DATASETS]), reference.y0)
+    np.testing.assert_allclose(result.y_cov, reference.y_cov / reference.variance, rtol=1e-3)
+
+
+def test_counts_outliers_and_gaussian_noise_side_by_side():
+    counts = Dataset(decays(40), ["slow", "fast"], [0.7, 4], np.array([300.0, 200]), keywords={"likelihood": "poisson"})
+    counts.b = np.random.default_rng(0).poisson(counts.b).astype(float)
+    absolute = {"absolute_weights": True}
+    spoiled = replace(DATASETS[2], weights=np.full(31, 50.0), keywords={"likelihood": "huber", **absolute})
+    spoiled.b[5] += 1 - 2j
+    plain = replace(DATASETS[1], weights=np.full(23, 50.0), keywords=absolute)
+
+    def loss(misfits):
+        excess, robust, gaussian = misfits
+        deviance = 2 * (excess - counts.b * np.log1p(excess / counts.b))
+        clipped = np.clip(robust, -1.345, 1.345)
+        return (
+            np.sign(excess) * np.sqrt(deviance),
+            np.sign(robust) * np.sqrt(clipped * (2 * robust - clipped)),
+            gaussian,
+        )
+
+    reference = Reference(counts, spoiled, plain, loss=loss)
+    result = pv.solve(joined([counts, spoiled, plain]), reference.y0)
+    assert result.status == "converged" and result.objective == pytest.approx(reference.cost)
+    np.testing.assert_allclose(result.y, reference.y, rtol=1e-5)
+    np.testing.assert_allclose(result.y_cov.diagonal(), reference.y_cov.diagonal() / reference.variance, rtol=0.4)
+
+
+def test_datasets_share_the_threshold_that_follows_the_residual():
+    dataset = replace(DATASETS[0], x=2 + noise(0, (2, 2)) / 3, weights=None)
+    dataset.b[[3, 20], [0, 1]] += 0.5
+    model = dataset.problem().model
+    one = pv.solve(dataset.problem(likelihood="huber"), dataset.y)
+    both = pv.solve(pv.JointProblem([pv.Problem(model, b, likelihood="huber") for b in dataset.b.T]), dataset.y)
+    assert both.huber_threshold == pytest.approx(one.huber_threshold, rel=1e-3)
+    np.testing.assert_allclose([both.y, both.y_std], [one.y, one.y_std], rtol=1e-3)
+
+
 def test_models_without_names_share_all_of_y():
     datasets = [DATASETS[0], batch()]
     reference = Reference(*datasets)
@@ -89,7 +145,9 @@ def test_one_lam_for_all_is_that_of_the_columns_of_one_problem(lam, criterion):
     model = pv.MatrixModel(lambda y: np.exp(-((gaps / y[0]) ** 2)))
     b = model.matrix([2.5]) @ noise(0, (8, 2)) + 0.05 * noise(1, (24, 2))
     one = pv.solve(pv.Problem(model, b, "gradient", lam), 2.2, criterion=criterion)
-    both = pv.solve(pv.JointProblem([pv.Problem(model, each, "gradient") for each in b.T], lam), 2.2, criterion=criterion)
+    both = pv.solve(
+        pv.JointProblem([pv.Problem(model, each, "gradient") for each in b.T], lam), 2.2, criterion=criterion
+    )
     np.testing.assert_allclose([both.y[0], both.lam, both.y_std[0]], [one.y[0], one.lam, one.y_std[0]], rtol=5e-3)
 
 
@@ -128,6 +186,7 @@ def test_a_start_that_cannot_be_evaluated_names_the_dataset():
         (lambda d: pv.JointProblem([d.problem(lam="gcv")]), 'JointProblem.*lam="gcv"'),
         (lambda d: pv.JointProblem([d.problem(lam=0.1)], 0.2), "one of the two"),
         (lambda d: pv.JointProblem([d.problem(L="tv", lam=0.1)]), '"tv"'),
+        (lambda d: pv.solve(pv.JointProblem([d.problem(), d.problem(absolute_weights=True)]), d.y), "not in dataset 0"),
         (lambda d: pv.solve(joined(), [1, 2]), "slow, fast, own, low, high"),
         (lambda d: pv.solve(pv.JointProblem([d.problem(L=np.eye(3), lam=1)]), d.y), "In dataset 0: L has shape"),
     ],

@@ -52,6 +52,10 @@ class Poisson(Likelihood):
 
     @classmethod
     def check(cls, data: np.ndarray, weights: np.ndarray | None) -> None:
+        if np.iscomplexobj(data):
+            raise InputError(
+                'likelihood = "poisson" needs counts, but b or the model is complex. Use "gaussian" or "huber".'
+            )
         if weights is not None and np.any((weights != 0) & (weights != 1)):
             raise InputError(
                 'likelihood = "poisson" takes the variance from the model, so weights would count twice. '
