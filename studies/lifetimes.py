@@ -13,10 +13,11 @@ def make(b: np.ndarray, coordinate: np.ndarray) -> pv.Problem:
     def matrix(y: np.ndarray) -> np.ndarray:
         return np.column_stack([np.exp(-coordinate / y[0]), np.ones(len(b))])
 
-    return pv.Problem(pv.MatrixModel(matrix, names=["lifetime"]), b)
+    # The weights leave out counts that are missing.
+    return pv.Problem(pv.MatrixModel(matrix, names=["lifetime"]), b, weights=np.isfinite(b))
 
 
-def simulate(folder: Path, size: int = 32) -> None:
+def simulate(folder: Path, size: int = 24) -> None:
     """A round cell, whose lifetime rises from left to right, with a nucleus, a dead pixel and a lost count."""
     import xarray as xr
 

@@ -110,6 +110,13 @@ class Maps:
         # `Dataset.where` repeats the list for every row.
         return "" if messages.ndim > 1 else str(messages.values[int(self.values("message_number")[setting, point, 0])])
 
+    def x_label(self, entry: int) -> str:
+        """As in "x[2]" or "x[2, imag]", for an entry of `values("x_final")`."""
+        x = self.dataset["x_final"]
+        axes = [x[dim].values for dim in x.dims if dim not in (*self.dims, *self.swept)]
+        places = np.unravel_index(entry, list(map(len, axes)) or 1)
+        return f"x[{', '.join(str(labels[place]) for labels, place in zip(axes, places, strict=False))}]"
+
     def place(self, point: int) -> str:
         """By positions, which `isel` takes."""
         positions = np.unravel_index(point, self.shape or 1)

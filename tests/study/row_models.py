@@ -31,6 +31,10 @@ def peak(b):
     return pv.Problem(model, b), TIMES[b.argmax()]
 
 
+def ringing(b):
+    return pv.Problem(pv.MatrixModel(lambda y: np.exp((1j * y[0] - 0.3) * TIMES)[:, None]), b)
+
+
 def rewriting(b, index):
     if index == (1, 0):
         np.save("stack.npy", 2 * np.load("stack.npy"))

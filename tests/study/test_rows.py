@@ -1,13 +1,15 @@
 """Studies over the rows of a file, against SciPy's fit of each row."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.optimize import curve_fit
+from scipy.optimize import curve_fit, least_squares
+from scipy.special import kl_div
 from scipy.stats import t as student
 
 import parvarpro as pv
@@ -16,7 +18,7 @@ from parvarpro.analysis.report.maps import MapReport
 from parvarpro.cli import main
 from parvarpro.study.store import maps_writer
 from tests.study.row_models import TIMES
-from tests.support import parvarpro, write_study
+from tests.support import ROOT, parvarpro, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning")
 
@@ -137,6 +139,35 @@ def test_intervals_and_fits_are_maps_too(study):
     maps = run(study(**keys))
     np.testing.assert_allclose(maps.fitted + maps.residuals, STACK[0, :2])
     np.testing.assert_allclose(maps.y_upper - maps.y_lower, 2 * student.ppf(0.975, 21) * maps.y_std, rtol=0.01)
+
+
+def test_complex_rows(study):
+    amplitudes, frequencies = np.array([2 - 1j, 3j]), np.array([0.9, 1.2])
+    stack = amplitudes[:, None] * np.exp((1j * frequencies[:, None] - 0.3) * TIMES)
+    np.savetxt("t.csv", stack + 1e-4 * np.random.default_rng(0).standard_normal(stack.shape), delimiter=",")
+    maps = run(study(factory="ringing", rows="t.csv"))
+    np.testing.assert_allclose(maps.y_final[:, 0], frequencies, atol=1e-3)
+    x = maps.x_final.isel(index=0)
+    np.testing.assert_allclose(x.sel(part="real") + 1j * x.sel(part="imag"), amplitudes, atol=1e-3)
+    assert (maps.x_std < 1e-3).all() and Maps(maps).x_label(1) == "x[0, imag]"
+
+
+def test_the_example_maximizes_each_pixels_likelihood(study):
+    for name in ("lifetimes.py", "lifetimes.toml"):
+        shutil.copy(ROOT / "studies" / name, name)
+    runpy.run_path("lifetimes.py")["simulate"](Path(), size=4)
+    data, maps = xr.load_dataset("photons.nc"), run("lifetimes.toml", overrides={"likelihood": ["poisson", "gaussian"]})
+    assert (maps.status == "converged").sum() == 6 and (maps.status == "empty").sum() == 2
+    for y, x in np.argwhere(maps.status.values[0] == "converged"):
+        counts = data.counts[:, y, x].dropna("time")
+
+        def deviance_residuals(p, t=counts.time.values, b=counts.values):
+            mean = p[1] * np.exp(-t / p[0]) + p[2]
+            return np.sign(b - mean) * np.sqrt(2 * np.abs(kl_div(b, mean)))
+
+        best = least_squares(deviance_residuals, [2, 300, 1], "3-point", (0, np.inf), xtol=1e-14, ftol=1e-14).x
+        poisson, gaussian = maps.y_final[:, y, x, 0].values
+        assert poisson == pytest.approx(best[0], rel=1e-5) and gaussian != pytest.approx(best[0], rel=1e-4)
 
 
 def test_a_file_that_changes_stops_the_run(study):

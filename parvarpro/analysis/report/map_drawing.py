@@ -20,7 +20,7 @@ from parvarpro.analysis.report.wording import shortened, shown
 NO_VALUE = "#d9d9d9"
 #: The percentiles at which a scale ends, so that a few wild rows do not flatten the rest.
 SCALE_ENDS = (1, 99)
-_MOST_COLUMNS, _MOST_SLICES, _MOST_NAMED_ROWS, _MOST_ERROR_BARS = 3, 4, 30, 300
+_MOST_COLUMNS, _MOST_SLICES, _MOST_NAMED_ROWS, _MOST_ERROR_BARS = 3, 3, 30, 300
 #: A longer image is stretched, as its pixels would be too thin to see.
 _MOST_ELONGATION = 5
 _LABEL_WIDTH = 16

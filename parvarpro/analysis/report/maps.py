@@ -1,5 +1,6 @@
 """The report of a study over the rows of a file: its findings, maps and tables."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +16,7 @@ from parvarpro.analysis.report.map_drawing import NO_VALUE, SCALE_ENDS, Canvas, 
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, spread
 from parvarpro.analysis.report.wording import counted, listed, shortened, shown
 
-_MOST_SETTINGS, _BINS, _LABEL_WIDTH = 4, 50, 60
+_MOST_SETTINGS, _MOST_BINS, _LABEL_WIDTH = 4, 50, 60
 _PERCENTILES = {"5%": 5, "median": 50, "95%": 95}
 #: The classes of the map of outcomes. The first three have numbers in the other maps.
 _OUTCOMES = {
@@ -111,18 +112,18 @@ class MapReport:
         if maps.good.any():
             if "x_final" in maps.dataset:
                 yield self._x_picture()
-            # The scales are separate, as likelihoods and weights change the objective's units.
-            values = maps.values("objective" if "objective" in maps.dataset else "criterion_value")[..., 0]
-            layers = [Layer(self._titled("objective", n), values[n], limits_of(values[n])) for n in self._settings]
+            # The scales are separate, as likelihoods and weights change the criterion's units.
+            values = maps.values("criterion_value")[..., 0]
+            layers = [Layer(self._titled("criterion", n), values[n], limits_of(values[n])) for n in self._settings]
             caption = self._caption("Where it stands out from rows of like strength, the model fits badly.")
-            yield Picture("map-objective", "Map of the objective", caption, canvas.figure(layers, 2))
+            yield Picture("map-criterion", "Map of the criterion", caption, canvas.figure(layers, 2))
         if not canvas.is_line:
             yield self._outcome_picture()
 
     def _x_picture(self) -> Picture:
         x = self._maps.values("x_final")
         entries = spread(list(range(x.shape[-1])), max(MOST_PARAMETERS // len(self._settings), 2))
-        layers = [layer for entry in entries for layer in self._layers(f"x[{entry}]", x[..., entry])]
+        layers = [layer for entry in entries for layer in self._layers(self._maps.x_label(entry), x[..., entry])]
         some = f"{len(entries)} of its {x.shape[-1]:,} values are shown." if len(entries) < x.shape[-1] else ""
         columns = 2 if len(layers) in (2, 4, 8) else 3
         return Picture("map-x", "Maps of x", self._caption(some), self._canvas.figure(layers, columns))
@@ -152,7 +153,7 @@ class MapReport:
             unused.remove()
         for number, (axes, name) in enumerate(zip(table.flat, names, strict=False)):
             low, high = limits_of(maps.y[self._settings, :, number])
-            edges = np.linspace(low, high, _BINS + 1)
+            edges = np.linspace(low, high, min(math.isqrt(int(maps.good.sum(axis=1).max())) + 1, _MOST_BINS) + 1)
             for setting, colour in zip(self._settings, ("halving", "fixed", "tight", "adaptive"), strict=False):
                 label = shortened(self._label(setting), _LABEL_WIDTH) if len(maps.status) > 1 else None
                 values = maps.y[setting, :, number]

@@ -26,13 +26,13 @@ def without_headings(
     """`texts` has the cells of the first row, and those of the first column, where these are known to be headings."""
     chosen = [cells is not None or headings in (edge, "both") for edge, cells in zip(EDGES, texts, strict=True)]
     if headings == "auto":
-        _refuse_doubtful_edges(path, values, chosen)
+        _refuse_doubtful_edges(path, values.real, chosen)
     top, left = map(int, chosen)
     stack = Stack(values[top:, left:])
     if not stack.values.size:
         raise InputError(f"{path}: nothing is left beside its headings. Check the file, and the key `headings`.")
     for edge, numbers, cells, start, axis in zip(
-        EDGES, (values[0], values[:, 0]), texts, (left, top), (1, 0), strict=True
+        EDGES, (values[0].real, values[:, 0].real), texts, (left, top), (1, 0), strict=True
     ):
         if chosen[1 - axis]:
             labels = _labels(numbers[start:], None if cells is None else cells[start:])

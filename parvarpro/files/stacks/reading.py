@@ -35,14 +35,16 @@ def read_stack(source: str | os.PathLike, headings: str = "auto", *, has_flags: 
         return read_table(path, headings, has_flags)
     else:
         stack = _read_array(path, name)
-    if stack.values.dtype.kind != "c":
+    if not checks.is_complex(stack.values.dtype):
         checks.check_real(str(path), stack.values.dtype)
+    elif stack.values.dtype.names:
+        stack.values = checks.as_double(stack.values)
     if not stack.values.size:
         raise InputError(f"{path}: the array is empty. Save the data again.")
-    if stack.values.ndim == 2 and format_of(path) in _BARE_FORMATS and stack.values.dtype.kind != "c":
+    if stack.values.ndim == 2 and format_of(path) in _BARE_FORMATS:
         return without_headings(path, stack.values, headings)
     if headings not in ("auto", "none"):
-        raise InputError(f'{path} is no table of real numbers, so headings = "{headings}" does not apply. Remove it.')
+        raise InputError(f'{path} is no plain table, so headings = "{headings}" does not apply. Remove it.')
     return stack
 
 

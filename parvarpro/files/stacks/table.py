@@ -10,9 +10,10 @@ from parvarpro.files.decoding import read_text
 from parvarpro.files.stacks.headings import without_headings
 from parvarpro.files.stacks.stack import Stack
 from parvarpro.files.text.cells import Kind, Separator, filled_width, is_number, kind_of, split
+from parvarpro.files.text.complex_cells import convert_any
 from parvarpro.files.text.headings import Layout, find_first_row, find_headers, find_layout
 from parvarpro.files.text.lines import Lines, read_lines
-from parvarpro.files.text.numbers import read_numbers, read_plain
+from parvarpro.files.text.numbers import read_plain, split_columns
 from parvarpro.files.text.separators import find_separator
 
 _FLAGS = {"true": "1", "false": "0"}
@@ -37,7 +38,7 @@ def read_table(path: Path, headings: str, has_flags: bool) -> Stack:
     if header is not None:
         if labels is None and not header[0] and values.shape[1] > 1:
             # As pandas and R write the numbers of the rows.
-            labels = [f"{value:g}" for value in values[:, 0]]
+            labels = [f"{value:g}" for value in values[:, 0].real]
         values = np.vstack([[_plain_number(cell) for cell in header], values])
         labels = labels and ["", *labels]
     elif _has_corner(values, split(rows.texts[0], layout.separator)[0], labels, headings):
@@ -82,7 +83,9 @@ def _read_cells(rows: Lines, layout: Layout, has_flags: bool) -> tuple[np.ndarra
             elif is_label or (not is_number(cell) and kind_of(cell) is Kind.MISSING):
                 cells[column] = "0"
                 gaps.append((number, column))
-    values = read_numbers(replace(rows, texts=[_joined(cells, separator) for cells in table]), separator)
+    rows = replace(rows, texts=[_joined(cells, separator) for cells in table])
+    if (values := read_plain(rows, separator)) is None:
+        values = convert_any(rows, dict(enumerate(split_columns(rows, separator))), separator, ())
     values[tuple(np.array(gaps, dtype=int).reshape(-1, 2).T)] = np.nan
     return values, labels
 

@@ -24,5 +24,5 @@ class RowSolve(CaseSolve):
         record.facts["steps"], record.table = len(record.table) - 1, record.table[-1:]
         if self._output.solution and self._uncertainty and (variances := self._uncertainty.x_variances()) is not None:
             record.facts["arrays"]["x_std"] = problem.x_axes
-            arrays.append(problem.shaped(problem.visible(np.sqrt(variances))))
+            arrays.append(problem.stored(problem.visible(np.sqrt(variances))))
         return record, arrays

@@ -57,15 +57,22 @@ class _Extent:
                 self.data = max(self.data, axes["datum"])
                 self.shape_width = max(self.shape_width, len(facts["data_shape"]))
                 continue
-            self.axes = _holding(axes, self.axes)
+            self.axes = holding(axes, self.axes)
 
 
-def _holding(one: dict[str, int], other: dict[str, int]) -> dict[str, int]:
+def holding(one: dict[str, int], other: dict[str, int]) -> dict[str, int]:
     """Axes that hold arrays with either's."""
     last = {name: max(one.get(name, 1), other.get(name, 1)) for name in _MATCHED_BY_NAME if name in one | other}
     one, other = ({name: length for name, length in axes.items() if name not in last} for axes in (one, other))
     names = one if (len(one), "row" in one) > (len(other), "row" in other) else other
     return dict(zip(names, map(max, zip_longest(one.values(), other.values(), fillvalue=1)), strict=True)) | last
+
+
+def shape_within(axes: dict[str, int], held: dict[str, int]) -> list[int]:
+    """An array's length along each of the axes that are `holding` it."""
+    first = [length for axis, length in axes.items() if axis not in _MATCHED_BY_NAME]
+    last = [axes.get(axis, 1) for axis in _MATCHED_BY_NAME if axis in held]
+    return first + [1] * (len(held) - len(first) - len(last)) + last
 
 
 def _facts(record: Record) -> dict[str, Any]:
@@ -254,9 +261,7 @@ class _Writer:
         record = self._reader.record(entry, with_table=False)
         if name in record.array_offsets:
             axes = record.facts["arrays"][name]
-            rows, *inner = (length for axis, length in axes.items() if axis not in _MATCHED_BY_NAME)
-            last = [axes.get(axis, 1) for axis in _MATCHED_BY_NAME if axis in self._extent.axes and name in ARRAYS]
-            inner += [1] * (target.ndim - 1 - len(inner) - len(last)) + last
+            rows, *inner = shape_within(axes, self._extent.axes if name in ARRAYS else axes)
             count, row_size = max(min(rows - start, len(target)), 0), math.prod(inner)
             values = self._reader.values(
                 entry, record.array_offsets[name] + DOUBLE * start * row_size, count * row_size

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, MAP_HISTOR
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.rows import FATES, FITTED, RowGrid
 from parvarpro.study.store.coordinates import write_axis, write_labels
-from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE, global_attributes
+from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE, global_attributes, holding, shape_within
 from parvarpro.study.store.journal import PENDING, STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
 
@@ -95,8 +94,7 @@ class _Extent:
         self.vectors.update(facts.keys() & VECTORS)
         for name, axes in facts["arrays"].items():
             if (known := self.arrays.setdefault(name, axes)) != axes:
-                lengths = map(max, zip_longest(known.values(), axes.values(), fillvalue=1))
-                self.arrays[name] = dict(zip(max(known, axes, key=len), lengths, strict=True))
+                self.arrays[name] = holding(axes, known)
 
 
 def write_maps(path: Path, manifest: Manifest, entries: list[Entry | None], runs: list[dict[str, Any]]) -> None:
@@ -142,7 +140,8 @@ class _Writer:
             for axis, length in zip(axes, extent.arrays[name].values(), strict=True):
                 lengths[axis] = max(length, lengths.get(axis, 0))
         for axis, length in lengths.items():
-            self._write_coordinate(axis, range(length), long_name=_LONG_NAMES.get(axis, axis))
+            labels = ["real", "imag"] if axis == "part" else range(length)
+            self._write_coordinate(axis, labels, long_name=_LONG_NAMES.get(axis, axis))
         self._shapes = {name: tuple(map(lengths.__getitem__, axes)) for name, axes in self._array_axes.items()}
         self.array_bytes = DOUBLE * sum(map(math.prod, self._shapes.values()))
 
@@ -218,6 +217,6 @@ class _Writer:
 
     def _fill_arrays(self, position: int, entry: Entry, record: Record, arrays: dict[str, np.ndarray]) -> None:
         for name, axes in record.facts["arrays"].items():
-            shape = (*axes.values(), *[1] * (len(self._shapes[name]) - len(axes)))
+            shape = shape_within(axes, self._extent.arrays[name])
             values = self._reader.values(entry, record.array_offsets[name], math.prod(shape))
             arrays[name][position][tuple(map(slice, shape))] = values.reshape(shape)
