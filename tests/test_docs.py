@@ -37,6 +37,7 @@ def text(page):
             "data-files",
             "running",
             "python-api",
+            "intervals",
             "blind",
             "tomography",
             "extending",

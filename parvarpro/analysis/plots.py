@@ -22,7 +22,7 @@ def plot_fit(result: "Result", axis: Any = None, *, label: str = "") -> "Figure"
     Parameters
     ----------
     result : Result
-        From `solve`, also after pickling.
+        From `solve` or `deblur`, also after pickling.
     axis : array_like, optional
         Where each row of b was measured, such as the times. For a `JointProblem`, one for all datasets or a list with
         one for each. By default the rows are counted.
@@ -46,13 +46,17 @@ def plot_fit(result: "Result", axis: Any = None, *, label: str = "") -> "Figure"
     if not hasattr(result, "residuals"):
         raise InputError(f"plot_fit takes the Result of solve, not a {type(result).__name__}.")
     if result.fitted is None:
-        raise InputError("This result holds no fit: it comes from deblur, or from an earlier release. Call solve.")
+        raise InputError(
+            "This result holds no fit: deblur has left the data as they are, or it is an earlier release's."
+        )
     import matplotlib.pyplot as plt
 
     from parvarpro.analysis.report.drawing import STYLE
     from parvarpro.analysis.report.fit_drawing import Fit, draw_fits
 
     arrays = result.fitted, result.residuals, result._weighted_residuals
+    if result.bad_pixels is not None:
+        arrays = result.fitted, result.residuals, np.where(result.bad_pixels, np.nan, result.residuals)
     fits = list(map(Fit, *arrays)) if isinstance(result.fitted, list) else [Fit(*arrays)]
     if not any(np.isfinite(fit.fitted).any() for fit in fits):
         raise InputError(f"This result holds no fit, since its solve failed: {result.message}")

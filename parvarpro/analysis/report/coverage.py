@@ -49,7 +49,7 @@ def findings(survey: Survey) -> Iterator[str]:
             where = survey.case_text(members[row, 0], *(dim for dim in cases.dims if dim not in ensembles[0]))
             sentence = (
                 f"The {KINDS[kind]} covers the true y in {np.nanmean(shares):.1%} of the seeds, on average over "
-                f"{counted(np.count_nonzero(sizes.any(axis=1)), 'setting')} and {counted(len(places), 'parameter')}. "
+                f"{counted(sizes.any(axis=1).sum(), 'setting')} and {counted(len(places), 'parameter')}. "
                 f"The least is for {cases.parameters[j]}{f' at {where}' * bool(where)}: {_share(found, (row, j))}."
             )
         covered = sizes - found["too_low"] - found["too_high"]

@@ -156,7 +156,7 @@ def _images(band: Any, fit: Fit, axis_label: str) -> dict[str, Any]:
     values, sizes = (each[np.isfinite(each)] for each in (np.array([data, fit.fitted]), np.abs(residuals)))
     reach = (np.quantile(sizes, _SHOWN_SHARE) if len(sizes) else 0.0) or 1.0
     grey = ("gray", *((values.min(), values.max()) if len(values) else (0, 1)))
-    panels = [("data", data, *grey), ("fit", fit.fitted, *grey), (label, residuals, "RdBu_r", -reach, reach)]
+    panels: list[Any] = [("data", data, *grey), ("fit", fit.fitted, *grey), (label, residuals, "RdBu_r", -reach, reach)]
     for axes, (title, image, colours, low, high) in zip(row, panels, strict=True):
         look = {"cmap": matplotlib.colormaps[colours].with_extremes(bad=_LEFT_OUT_PIXELS), "vmin": low, "vmax": high}
         if fit.axis is None:

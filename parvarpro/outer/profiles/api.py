@@ -126,6 +126,8 @@ def _profiled(problem: Problem, result: Result, chosen: list[int], level: float,
     backend, settings = given.pop("backend"), SolverSettings.checked({**given, "y0": y}, "solve")
     if backend != "auto" or group.size > 1:
         resolve_backend(backend, group.size)
+    if group.any(not _has_its_data(problem, result)):
+        raise InputError(_ANOTHER.format("it was found from other data"))
     try:
         local = bind(problem, group, settings)
         if tuple(local.model.parameter_names) != tuple(result.parameter_names):
@@ -142,6 +144,16 @@ def _profiled(problem: Problem, result: Result, chosen: list[int], level: float,
         values = f"its objective is {result.objective:.6g}, but this problem's is {point.objective:.6g} at the same y"
         raise InputError(_ANOTHER.format(values))
     return find_intervals(surface, Sample(y, point.value), chosen, level)
+
+
+def _has_its_data(problem: Problem, result: Result) -> bool:
+    data, fitted = ([each] if isinstance(each, np.ndarray) else each for each in (problem.b, result.fitted))
+    if [each.shape for each in data] != [each.shape for each in fitted]:
+        return False
+    ours, theirs = (
+        each if isinstance(each, list) else [each] for each in (problem._fit(result.fitted)[1], result.residuals)
+    )
+    return all(np.array_equal(*pair, equal_nan=True) for pair in zip(ours, theirs, strict=True))
 
 
 def _dataset(found: Intervals, names: Sequence[str]) -> "xr.Dataset":

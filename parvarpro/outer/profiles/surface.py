@@ -89,14 +89,14 @@ class Surface:
         if here is None or there is None:
             return []
         change = self.problem.group.norm(there - here)
-        for other in np.flatnonzero((self.box[0] < self.box[1]) & (np.arange(len(y)) != index)):
+        for other in np.flatnonzero((self.box[0] < self.box[1]) & (np.arange(len(y)) != index)).tolist():
             swapped = moved.copy()
             swapped[[index, other]] = moved[[other, index]]
             if not math.isclose(self.problem.penalty(moved), self._penalty(swapped)):
                 continue
             fit = self._fit(swapped)
             if fit is not None and self.problem.group.norm(fit - there) < _SYMMETRY * change:
-                found.append(int(other))
+                found.append(other)
         return found
 
     def _penalty(self, y: np.ndarray) -> float:

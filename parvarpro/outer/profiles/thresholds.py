@@ -47,7 +47,7 @@ class Scale(NamedTuple):
         if criterion.rule is not None:
             assert problem.regularizer is not None
             count = problem.observations - problem.channels * problem.regularizer.nullity()
-            freedom = count - int(loop.reduced.free.sum()) - criterion.includes_lam
+            freedom: float = count - int(loop.reduced.free.sum()) - criterion.includes_lam
             return cls(1.0 if freedom >= 1 else math.nan, freedom, count)
         least = max(_LEAST_RESOLUTIONS * point.resolution, (_LEAST_NOISE * criterion.data_norm) ** 2)
         variance = uncertainty._variance

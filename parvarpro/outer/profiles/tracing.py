@@ -8,6 +8,7 @@ falsi method for computing the root of an equation".
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,8 @@ class LowerMinimum(Exception):
         self.sample = sample
 
 
-class Trace(NamedTuple):
+@dataclass(frozen=True)
+class Trace:
     """All that is needed to follow a profile in one direction."""
 
     #: Minimizes from a start, whose entry `index` is held.
