@@ -41,12 +41,7 @@ def _coverage(title, make, truth, start, **settings):
 def gaussian():
     model, rates = _decays(np.linspace(0, 5, 60)), np.array([1.0, 1.6])
     clean = model.matrix(rates).sum(axis=1)
-    for noise in (0.003, 0.01):
-
-        def make(rng, noise=noise):
-            return pv.Problem(model, clean + noise * rng.standard_normal(60))
-
-        _coverage(f"rates 1 and 1.6, noise {noise}", make, rates, [0.5, 3.0])
+    _coverage("rates 1 and 1.6", lambda rng: pv.Problem(model, clean + 0.01 * rng.standard_normal(60)), rates, [0.5, 3])
 
 
 def counts():
@@ -72,13 +67,11 @@ def outliers():
 def regularized():
     t = np.linspace(0, 5, 40)
     model = pv.MatrixModel(lambda y: np.exp(-(np.subtract.outer(t, t) ** 2) / y))
-    for criterion, lam in (("marginal", "marginal"), ("residual", 0.1)):
 
-        def make(rng, lam=lam):
-            return pv.Problem(
-                model, model.matrix(0.3) @ rng.standard_normal(40) + 0.1 * rng.standard_normal(40), lam=lam
-            )
+    def make(rng):
+        return pv.Problem(model, model.matrix(0.3) @ rng.standard_normal(40) + 0.1 * rng.standard_normal(40), lam=0.1)
 
+    for criterion in ("residual", "marginal"):
         _coverage(f"40 unknowns, {criterion}", make, np.array([0.3]), 0.2, criterion=criterion, bounds=(0.01, 10))
 
 

@@ -152,12 +152,15 @@ def test_counts_follow_the_likelihood_ratio():
     np.testing.assert_allclose(found, stats.chi2.ppf(0.95, 1), rtol=1e-4)
 
 
-def test_hubers_threshold_is_held():
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_hubers_threshold_is_held(is_joint):
     b = data([1], 0.05) + 2 * (np.arange(40) % 13 == 5)
-    result = pv.solve(problem := pv.Problem(MODEL, b, likelihood="huber"), 0.5)
+    problem = pv.Problem(MODEL, b, likelihood="huber")
+    result = pv.solve(problem := pv.JointProblem([problem]) if is_joint else problem, 0.5)
+    residuals = np.ravel(result.residuals)
     intervals, delta = pv.profile_intervals(problem, result), result.huber_threshold
     found = [least(lambda x, v=v: huber(delta, b - x * np.exp(-v * T)).sum(), 0, 3) for v in ends(intervals)[0]]
-    variance = np.sum(result.residuals.clip(-delta, delta) ** 2) / 38 / np.mean(np.abs(result.residuals) < delta)
+    variance = np.sum(residuals.clip(-delta, delta) ** 2) / 38 / np.mean(np.abs(residuals) < delta)
     np.testing.assert_allclose(2 * (np.array(found) - result.objective) / variance, stats.f.ppf(0.95, 1, 38), rtol=1e-3)
 
 

@@ -52,7 +52,7 @@ class Surface:
         if reason := why_no_profile(problem, settings):
             raise InputError(f'There is no profile interval: {reason}. Use criterion = "marginal" and a fixed L.')
         if problem.likelihood is not None and problem.likelihood.is_rescaled:
-            problem = replace(problem, likelihood=replace(problem.likelihood.with_scale(scale), is_rescaled=False))
+            problem = replace(problem, likelihood=problem.likelihood.held_at(scale))
         rule = CRITERIA[settings.criterion].rule
         includes_lam = rule is not None and problem.lam == rule.name
         self.problem = replace(problem, first_lam=lam) if includes_lam else replace(problem, lam=lam)

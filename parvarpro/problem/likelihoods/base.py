@@ -105,3 +105,7 @@ class Likelihood(ABC):
 
     def with_scale(self, scale: float) -> Self:
         return replace(self, scale=scale)
+
+    def held_at(self, scale: float) -> Self:
+        """With this scale, which then no longer follows the residual."""
+        return replace(self, scale=scale, is_rescaled=False)

@@ -129,3 +129,7 @@ class ByDataset(Likelihood):
     def with_scale(self, scale: float) -> Self:
         parts = [part.with_scale(scale) if part.is_rescaled else part for part in self.parts]
         return replace(self, parts=parts, scale=scale)
+
+    def held_at(self, scale: float) -> Self:
+        parts = [part.held_at(scale) if part.is_rescaled else part for part in self.parts]
+        return replace(self, parts=parts, scale=scale, is_rescaled=False)
