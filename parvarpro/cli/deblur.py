@@ -4,21 +4,26 @@ import argparse
 import json
 import time
 import uuid
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parvarpro import __version__
 from parvarpro.errors import InputError
-from parvarpro.files import check_writable_format, open_array, split_source, write_array
+from parvarpro.files import check_writable_format, split_source, write_array
 from parvarpro.files.atomic import writing
 from parvarpro.files.checksums import checksum
 from parvarpro.files.functions import as_function
-from parvarpro.files.metadata import Metadata, read_metadata
-from parvarpro.imaging.deblur.dataset import write_result
+from parvarpro.files.metadata import Metadata
+from parvarpro.files.writers.fits import FITS_EXTENSIONS
+from parvarpro.imaging.deblur.dataset import Physical, write_result
 from parvarpro.imaging.deblur.pipeline import Deblurring
 from parvarpro.imaging.deblur.pixels.masks import read_mask
 from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.imaging.deblur.source import DataFile
+from parvarpro.imaging.deblur.widths import Width, physical_widths
 from parvarpro.imaging.geometry import channel_count, data_grid
 from parvarpro.imaging.settings import is_file
 from parvarpro.inner.backends import resolve_backend
@@ -32,6 +37,7 @@ from parvarpro.study.store.manifest import FORMAT_VERSION
 from parvarpro.study.store.provenance import describe_run
 
 _KEPT_FORMATS = (".png", ".tif", ".tiff", ".npy", ".csv", ".txt")
+_PROGRESS_SECONDS = 2
 
 
 def main(options: argparse.Namespace) -> int:
@@ -41,59 +47,73 @@ def main(options: argparse.Namespace) -> int:
     group, path = Group(comm), split_source(options.file)[0]
     given = {name: value for name in DeblurSettings.model_fields if (value := getattr(options, name)) is not None}
     settings = DeblurSettings.checked(given, "deblur")
-    suffix = path.suffix.lower().replace(".jpeg", ".png").replace(".jpg", ".png")
-    output = options.output or Path(f"{path.stem}-deblurred{suffix if suffix in _KEPT_FORMATS else '.nc'}")
+    outputs = [options.output] if options.output else _default_outputs(path)
     with group.agreeing():
         backend = resolve_backend(settings.backend, group.size)
-        source = open_array(options.file)
-        _check_outputs(path, output, options.picture, source.shape)
-        grid = data_grid(group, source.shape)
-        rows = source.rows_with_gaps(grid.start, grid.stop)
-        masked = options.mask is not None and read_mask(options.mask, source.shape, grid.start, grid.stop)
-        declared = read_metadata(*split_source(options.file), source.shape, source.dtype)
-        settings = _with_declared(settings, declared, source.dtype)
+        file = DataFile(options.file)
+        _check_outputs(path, outputs, options.picture, file.stored.shape)
+        settings, grid = file.with_declared(settings), data_grid(group, file.shape)
+        mask = None if options.mask is None else partial(read_mask, options.mask, file.stored.shape)
+        rows, _ = file.rows(grid.start, grid.stop, mask)
     progress, told_at = Progress(group.rank == 0, options.quiet), [0.0]
-    is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)
-    task = f"removing the blur of {settings.psf}" if is_known else f"searching for a {settings.psf} blur"
-    progress.say(f"{path}: {' × '.join(map(str, source.shape))}; {task}")
-
-    if settings.gamma not in (None, 1) and options.gamma is None:
-        progress.say(f"  undoing the file's display curve, gamma = {settings.gamma}; --gamma 1 leaves it")
+    progress.say(_task(file, settings, is_gamma_given=options.gamma is not None))
 
     def show(stage: str, iterate: Iterate) -> None:
-        if iterate.iteration == 0 or time.monotonic() - told_at[0] > 2:
+        if iterate.iteration == 0 or time.monotonic() - told_at[0] > _PROGRESS_SECONDS:
             told_at[0] = time.monotonic()
             progress.say(
                 f"  {stage}, step {iterate.iteration}: y = {format_vector(iterate.y)}, lam = {iterate.lam:.4g}"
             )
 
     with group.agreeing():
-        data = flattened(np.where(masked, np.nan, rows), channel_count(source.shape))
-        result = Deblurring(data, source.shape, settings, group, show, declared.white).run()
-    if output.suffix.lower() == ".nc":
-        write_result(
-            output, result, rows, source.shape, _attributes(path, options.mask, settings, backend, group), group
-        )
-    if output.suffix.lower() != ".nc" or options.picture:
+        data = flattened(rows, channel_count(file.shape))
+        deblurring = Deblurring(data, file.shape, settings, group, show, file.metadata.white)
+        result = deblurring.run()
+    file.finish(result, group, with_reading=False)
+    widths = physical_widths(deblurring.family, result.y, file.metadata)
+    findings = _findings(result, widths)
+    if options.mask is not None or file.spacing is not None:
+        with group.agreeing():
+            saved = data_grid(group, file.stored.shape)
+            rows = file.stored.rows(saved.start, saved.stop)[0]
+    whole = [output for output in outputs if output.suffix.lower() != ".nc"]
+    for output in set(outputs) - set(whole):
+        attributes = _attributes(path, options.mask, settings, backend, group) | {"columns": file.reading}
+        write_result(output, result, rows, file.stored.shape, attributes, group, Physical(file.metadata, widths))
+    if whole or options.picture:
         parts = [(rows, result.x)] if group.size == 1 else comm.gather((rows, result.x))
         with group.agreeing():
             if group.rank == 0:
                 before, after = map(np.concatenate, zip(*parts, strict=True))
-                _write_whole(output, options.picture, before, after, source.dtype, result, progress)
+                history = f"parvarpro {__version__} deblur: {result.status}\n{findings}"
+                for output in whole:
+                    like = file.stored.values.dtype
+                    if note := write_array(output, after, like=like, metadata=file.metadata, history=history):
+                        progress.say(note)
+                if options.picture:
+                    _draw(options.picture, before, after, result, file.metadata)
     group.release()
-    progress.say(f"{_findings(result)}\nWrote {output}" + (f" and {options.picture}" if options.picture else ""))
+    progress.say(f"{findings}\nWrote {' and '.join(map(str, filter(None, [*outputs, options.picture])))}")
     for notice in result.warnings:
         progress.warn(f"{'Warning' if notice.is_doubt else 'Note'}: {notice}")
     return int(result.status in ("failed", "degenerate"))
 
 
-def _with_declared(settings: DeblurSettings, declared: Metadata, dtype: np.dtype) -> DeblurSettings:
-    """The file's display curve and level of saturation, unless the user has given them."""
-    defaults: dict[str, Any] = {"gamma": declared.gamma}
-    # In 8 bits, the largest value is as often the white of a drawing. The search tells the two apart.
-    if settings.find_bad_pixels and dtype.itemsize > 1:
-        defaults["saturation"] = declared.saturation
-    return settings.model_copy(update={key: value for key, value in defaults.items() if getattr(settings, key) is None})
+def _default_outputs(source: Path) -> list[Path]:
+    """In the data's own format where that holds the result, and otherwise as a dataset. FITS gets both."""
+    suffix = source.suffix.lower().replace(".jpeg", ".png").replace(".jpg", ".png")
+    suffixes = [suffix] if suffix in _KEPT_FORMATS else [suffix] * (suffix in FITS_EXTENSIONS) + [".nc"]
+    return [Path(f"{source.stem}-deblurred{each}") for each in suffixes]
+
+
+def _task(file: DataFile, settings: DeblurSettings, *, is_gamma_given: bool) -> str:
+    """What is about to be done, and how the file was read."""
+    is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)
+    task = f"removing the blur of {settings.psf}" if is_known else f"searching for a {settings.psf} blur"
+    lines = [f"{file.stored.path}: {' × '.join(map(str, file.stored.shape))}; {task}", file.reading]
+    if settings.gamma not in (None, 1) and not is_gamma_given:
+        lines.append(f"undoing the file's display curve, gamma = {settings.gamma}; --gamma 1 leaves it")
+    return "\n  ".join(filter(None, lines))
 
 
 def _attributes(source: Path, mask: str | None, settings: DeblurSettings, backend: str, group: Group) -> dict[str, Any]:
@@ -117,12 +137,13 @@ def _attributes(source: Path, mask: str | None, settings: DeblurSettings, backen
     }
 
 
-def _check_outputs(source: Path, output: Path, picture: Path | None, shape: tuple[int, ...]) -> None:
-    if output.suffix.lower() != ".nc":
-        check_writable_format(output, shape)
+def _check_outputs(source: Path, outputs: list[Path], picture: Path | None, shape: tuple[int, ...]) -> None:
+    for output in outputs:
+        if output.suffix.lower() != ".nc":
+            check_writable_format(output, shape)
     if picture is not None and picture.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--picture {picture} must end in .png, .pdf or .svg.")
-    targets = [target.resolve() for target in (output, picture) if target is not None]
+    targets = [target.resolve() for target in (*outputs, picture) if target is not None]
     if len({source.resolve(), *targets}) <= len(targets):
         raise InputError("The data, the result and the picture must be different files. Choose another -o.")
     for target in targets:
@@ -130,24 +151,17 @@ def _check_outputs(source: Path, output: Path, picture: Path | None, shape: tupl
             target.parent.mkdir(parents=True, exist_ok=True)
 
 
-def _write_whole(
-    output: Path,
-    picture: Path | None,
-    before: np.ndarray,
-    after: np.ndarray,
-    like: np.dtype,
-    result: Result,
-    progress: Progress,
-) -> None:
-    if output.suffix.lower() != ".nc" and (note := write_array(output, after, like=like)):
-        progress.say(note)
-    if picture is not None:
-        from parvarpro.imaging.deblur.picture import draw_before_and_after
+def _draw(picture: Path, before: np.ndarray, after: np.ndarray, result: Result, metadata: Metadata) -> None:
+    from parvarpro.imaging.deblur.picture import draw_before_and_after
 
-        with writing(picture):
-            draw_before_and_after(picture, before, after, result)
+    with writing(picture):
+        draw_before_and_after(picture, before, after, result, metadata)
 
 
-def _findings(result: Result) -> str:
-    lines = [f"{name} = {value:.4g}" for name, value in zip(result.parameter_names, result.y, strict=True)]
+def _findings(result: Result, widths: dict[str, Width]) -> str:
+    lines = []
+    for name, value in zip(result.parameter_names, result.y, strict=True):
+        lines.append(f"{name} = {value:.4g}")
+        if name in widths and result.status not in ("failed", "degenerate"):
+            lines.append(f"  in the file's units: {widths[name].text}")
     return "\n".join([*lines, f"lam = {result.lam:.4g}", f"noise level = {result.noise_estimate:.3g}"])

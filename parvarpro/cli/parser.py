@@ -112,8 +112,14 @@ def _known_values(text: str) -> object:
 
 def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="the data; FILE:NAME picks a variable or a column")
-    add("-o", "--output", type=Path, metavar="RESULT", help=".nc, .png, .tif, .npy or .csv (default: FILE-deblurred)")
+    add("file", metavar="FILE", help="the data; FILE:NAME picks a variable, and FILE:axis=A,signal=B,error=C columns")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="RESULT",
+        help=".nc, .png, .tif, .fits, .npy or .csv (default: FILE-deblurred)",
+    )
     add("--picture", type=Path, metavar="PICTURE.png", help="also draw the data beside the result")
     own = "; FILE.py:NAME for a function of your own; or the file of a measured PSF"
     _list_words(add("--psf", help=f"{{}} (default: gaussian){own}"), "parvarpro.imaging.psf.families:PSFS")

@@ -208,8 +208,12 @@ def _axis(column: Column) -> Axis:
     """A missing place is filled in, so that a model can be evaluated in every row."""
     values = column.numbers().real.copy()
     if (gaps := np.isnan(values)).any():
-        values[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), values[~gaps])
-    return Axis(column.name or "axis", values, "s" if column.labels else column.unit, column.labels)
+        if np.count_nonzero(~gaps) < 2:
+            raise InputError(f"The axis {column} has next to no values. Fill them in, or say 'axis=none'.")
+        from scipy.interpolate import make_interp_spline
+
+        values[gaps] = make_interp_spline(np.flatnonzero(~gaps), values[~gaps], k=1)(np.flatnonzero(gaps))
+    return Axis(column.name, values, "s" if column.labels else column.unit, column.labels)
 
 
 def _errors(path: Path, roles: Roles) -> tuple[np.ndarray, str]:

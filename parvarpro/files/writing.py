@@ -76,6 +76,10 @@ def write_array(
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+    extension = path.suffix.lower()
+    keeps_axes = extension not in (".npy", ".png") and (array.ndim == 1 or extension not in _TEXT_SEPARATORS)
+    if metadata is not None and any(metadata.axes) and not keeps_axes:
+        return f"{note or f'{path}:'} This format does not keep the data's axes and units, as .nc and .fits do."
     return note
 
 

@@ -16,6 +16,9 @@ _MOVING_SHARE = 0.1
 _SMOOTH_STEPS = 0.25
 #: In a picture, a column differs from its neighbour by less than this many times what the next two differ.
 _APART = 4.0
+#: The mean square of second differences over that of first ones is 2 or 3 across unrelated columns, and at least 1
+#: unless one is near the mean of its neighbours.
+_SMOOTH_BENDS = 0.7
 #: Errors are stated loosely, but seldom off by more than this factor.
 _ERROR_SLACK = 3.0
 #: Differences of this order leave little of a resolved signal.
@@ -61,6 +64,15 @@ def _distance(values: np.ndarray, other: np.ndarray) -> float:
 def are_alike(values: np.ndarray, other: np.ndarray) -> bool:
     """Whether two columns differ by much less than they vary, as neighbours in a picture do."""
     return 2 * _distance(values, other) <= _distance(values, np.full_like(values, np.nanmean(values)))
+
+
+def is_smooth_across(columns: list[np.ndarray]) -> bool:
+    """Whether the columns' shapes change gradually from one to the next, as in a blurred picture."""
+    shapes = np.array([column - np.nanmean(column) for column in columns])
+    slopes, bends = (
+        np.nansum(np.square(np.diff(shapes, order, axis=0))) / max(len(columns) - order, 1) for order in (1, 2)
+    )
+    return len(columns) > 2 and bool(bends < _SMOOTH_BENDS * slopes)
 
 
 def stands_apart(values: np.ndarray, neighbour: np.ndarray, next_one: np.ndarray) -> bool:

@@ -88,6 +88,8 @@ def is_table(sheet: Sheet) -> bool:
         # The first row may be a further axis.
         edges = ([each[1:] for each in side] for side in (values[:3], values[:-4:-1]) if len(side) == 3)
         return any(evidence.is_ordered(edge[0]) and _is_foreign(*edge) for edge in edges)
+    if evidence.is_smooth_across(values):
+        return False
     even = list(map(evidence.is_even, values))
     for place, each in enumerate(values):
         neighbours = [values[other] for other in (place - 1, place + 1) if 0 <= other < len(values)]
@@ -95,7 +97,7 @@ def is_table(sheet: Sheet) -> bool:
             return True
         is_ordered = evidence.is_ordered(each, strictly=place > 0 or len(np.unique(each)) < evidence.SHORTEST_AXIS)
         if is_ordered and not all(even) and not any(evidence.are_alike(each, other) for other in neighbours):
-            return len(values) < 4 or place == 0
+            return (len(values) < 4 or place == 0) and sheet.length > 2 * len(values)
     return False
 
 
@@ -132,6 +134,10 @@ def _axis(sheet: Sheet, free: list[Column], *, needs_signal: bool) -> Column | N
     excluded = {*ERROR_ROLES, Role.WEIGHTS}
     if any(column.role is Role.AXIS for column in free):
         excluded.add(Role.SIGNAL)
+    # Beside a column of numbers that is headed as the axis, dates say when it was measured.
+    numeric = [column for column in free if column.labels is None]
+    if len(numeric) > needs_signal and any(c.role is Role.AXIS and evidence.is_ordered(_values(c)) for c in numeric):
+        free = numeric
     points = {column: _axis_points(column, free) for column in free if column.role not in excluded}
     best = max(points, key=lambda column: points[column], default=None)
     if best is None or points[best] < _ENOUGH:

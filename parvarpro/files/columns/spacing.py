@@ -79,7 +79,8 @@ class Spacing:
 
 def _is_rounded(values: np.ndarray) -> bool:
     """Whether the places are those of an even axis that was printed with too few digits."""
-    steps, line = np.abs(np.diff(values)), np.linspace(values[0], values[-1], len(values))
+    steps, rows = np.abs(np.diff(values)), np.arange(len(values))
+    line = np.polynomial.Polynomial.fit(rows, values, 1)(rows)
     step = abs(line[1] - line[0])
     is_widespread = np.mean(np.abs(steps - np.median(steps)) > _WHOLE * step) > _ROUNDED_SHARE
     return bool(is_widespread and np.abs(values - line).max() <= _ROUNDING * step)

@@ -12,6 +12,7 @@ from parvarpro.files.columns.words import heading
 class Axis:
     """The place of each sample along one axis of the data."""
 
+    #: Empty for a column without a heading.
     name: str
     values: np.ndarray
     unit: str = ""
@@ -25,7 +26,7 @@ class Axis:
 
     @property
     def heading(self) -> str:
-        return heading(self.name, self.unit)
+        return heading(self.name or "axis", self.unit)
 
 
 @dataclass(frozen=True, eq=False)

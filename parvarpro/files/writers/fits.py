@@ -22,7 +22,7 @@ def write_fits(file: BinaryIO, path: Path, array: np.ndarray, metadata: Metadata
     header, axis = _carried(fits, old), metadata.axis(0)
     was_image = old is not None and "TFIELDS" not in old
     if array.ndim == 1 and axis is not None and (not was_image or metadata.native.get("has_own_axis")):
-        columns = [(axis.name, axis.unit, axis.values), (metadata.name or "signal", metadata.unit, array)]
+        columns = [(axis.name or "axis", axis.unit, axis.values), (metadata.name or "signal", metadata.unit, array)]
         made = [fits.Column(_ascii(name), "D", _ascii(unit), array=values) for name, unit, values in columns]
         units = [fits.PrimaryHDU(header=_carried(fits, primary)), fits.BinTableHDU.from_columns(made, header)]
     else:
@@ -57,6 +57,8 @@ def _describe_axes(header: Any, axes: tuple[Axis | None, ...], count: int) -> No
     for number, axis in zip(range(count, 0, -1), axes, strict=False):
         if axis is not None and len(axis.values) > 1:
             step = float(axis.values[-1] - axis.values[0]) / (len(axis.values) - 1)
+            if np.abs(axis.values - axis.values[0] - step * np.arange(len(axis.values))).max() > abs(step) / 2:
+                continue  # the cards would put a sample in another's place
             cards = {"CTYPE": _ascii(axis.name), "CUNIT": _ascii(axis.unit), "CRPIX": 1.0, "CDELT": step}
             header.update({f"{key}{number}": value for key, value in (cards | {"CRVAL": axis.values[0]}).items()})
 

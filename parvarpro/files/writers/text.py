@@ -15,10 +15,11 @@ def write_text(file: BinaryIO, array: np.ndarray, separator: str, metadata: Meta
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     if array.ndim == 1 and (axis := metadata.axis(0)) is not None:
-        # Between spaces, the headings are a comment, as NumPy's loadtxt expects.
-        if separator == " ":
-            text.write("# ")
-        writer.writerow([axis.name if axis.labels else axis.heading, heading(metadata.name or "signal", metadata.unit)])
+        if axis.name or metadata.name:
+            # Between spaces, the headings are a comment, as NumPy's loadtxt expects.
+            text.write("# " * (separator == " "))
+            signal = heading(metadata.name or "signal", metadata.unit)
+            writer.writerow([axis.name if axis.labels else axis.heading, signal])
         writer.writerows(zip(axis.labels or axis.values.tolist(), array.tolist(), strict=True))
     else:
         writer.writerows(row.tolist() for row in array.reshape(len(array), -1))

@@ -1,5 +1,6 @@
 """`deblur`, from Python."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from parvarpro.errors import InputError
 from parvarpro.imaging.deblur.pipeline import Deblurring
 from parvarpro.imaging.deblur.pixels.masks import checked_mask
 from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.imaging.deblur.source import DataFile
 from parvarpro.imaging.geometry import channel_count, data_grid
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.operators.matrices import real_array
@@ -20,15 +22,21 @@ from parvarpro.problem.local import flattened
 
 
 def deblur(
-    data: ArrayLike, psf: Any = "gaussian", *, mask: ArrayLike | None = None, comm: Any = None, **options: Any
+    data: ArrayLike | os.PathLike,
+    psf: Any = "gaussian",
+    *,
+    mask: ArrayLike | None = None,
+    comm: Any = None,
+    **options: Any,
 ) -> Result:
     """Finds the blur of a signal, an image or a volume from the data alone, and removes it.
 
     Parameters
     ----------
-    data : array_like
+    data : array_like, str or path
         A signal, a grey image, a colour image with its channels last, or a volume with its planes first. NaN and inf
-        are left out, and so is what a masked array masks.
+        are left out, and so is what a masked array masks. A file is read as by `read_data`, and what it declares
+        counts: its errors, the steps of its axis, its display curve and its level of saturation.
     mask : array_like of bool, optional
         True for further data to leave out. It has their shape, or that of one channel or of one plane.
     comm : mpi4py communicator, optional
@@ -50,18 +58,26 @@ def deblur(
         With the count of the pixels that were left out, and for each setting that had no effect.
     """
     settings = DeblurSettings.checked({"psf": psf, **options}, "deblur")
-    array, group = _with_gaps(data), Group(comm)
+    group, file = Group(comm), DataFile(data) if isinstance(data, str | os.PathLike) else None
+    if file is None:
+        array, stored = _with_gaps(data), getattr(data, "dtype", None)
+        white = float(np.iinfo(stored).max) if stored in (np.uint8, np.uint16) else None
+    else:
+        array = file.stored.rows(0, file.stored.shape[0])[0]
+        settings, white = file.with_declared(settings), file.metadata.white
     if mask is not None:
         array[np.broadcast_to(checked_mask(real_array(mask, "mask"), array.shape), array.shape)] = np.nan
+    if file is not None:
+        array = file.on_grid(array, np.nan)
     resolve_backend(settings.backend, group.size)
     own = flattened(data_grid(group, array.shape).own(array), channel_count(array.shape))
-    stored = getattr(data, "dtype", None)
-    white = float(np.iinfo(stored).max) if stored in (np.uint8, np.uint16) else None
     try:
         with one_thread():
             result = Deblurring(own, array.shape, settings, group, white=white).run()
     finally:
         group.release()
+    if file is not None:
+        file.finish(result, group)
     for name in ("x", "fitted", "residuals", "bad_pixels"):
         if (rows := getattr(result, name)) is not None:
             setattr(result, name, np.concatenate(group.allgather(rows)))

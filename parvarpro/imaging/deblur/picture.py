@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from parvarpro.files.columns.words import heading
+from parvarpro.files.metadata import Metadata
 from parvarpro.imaging.geometry import blurred_axes
 from parvarpro.outer.result import Result
 
@@ -12,7 +14,9 @@ from parvarpro.outer.result import Result
 _SIGNAL_SIZE, _WIDTH, _HEIGHTS, _DPI = (11, 4.5), 12, (2, 12), 120
 
 
-def draw_before_and_after(path: Path, before: np.ndarray, after: np.ndarray, result: Result) -> None:
+def draw_before_and_after(
+    path: Path, before: np.ndarray, after: np.ndarray, result: Result, metadata: Metadata
+) -> None:
     """Writes the picture, in the format that the path's ending names."""
     found = ", ".join(f"{name} = {value:.3g}" for name, value in zip(result.parameter_names, result.y, strict=True))
     titles = (
@@ -21,10 +25,13 @@ def draw_before_and_after(path: Path, before: np.ndarray, after: np.ndarray, res
     )
     if before.ndim == 1:
         figure = Figure(figsize=_SIGNAL_SIZE, layout="constrained")
-        axes = figure.subplots()
+        axes, axis = figure.subplots(), metadata.axis(0)
+        places = np.arange(len(before)) if axis is None else axis.values
+        order = np.argsort(places, kind="stable")
         for values, title, colour in zip((before, after), titles, ("#999999", "#0072B2"), strict=True):
-            axes.plot(values, label=title, color=colour, linewidth=1)
-        axes.set(xlabel="sample", ylabel="value")
+            axes.plot(places[order], values[order], label=title, color=colour, linewidth=1)
+        axes.set_xlabel("sample" if axis is None else axis.heading, parse_math=False)
+        axes.set_ylabel(heading(metadata.name or "value", metadata.unit), parse_math=False)
         axes.legend()
     else:
         views = _views(before, after)

@@ -89,6 +89,8 @@ class Deblurring:
         smooth = filled(self._grid, light, bad.all, self._channels)
         floors = known_floors(light, smooth, bad.saturated, self.group)
         observation, estimate = self._estimated(np.maximum(smooth, floors), floors, bad)
+        #: The family whose parameters the result has.
+        self.family = estimate.psf.family if isinstance(estimate.psf, HeldPsf) else estimate.psf
         found, verdict, y = estimate.refinement, estimate.verdict, estimate.y
         unchanged = self._shaped(bad.whole)
         result = dataclasses.replace(found, y=y, x=unchanged, noise_estimate=estimate.noise_level, _uncertainty=None)

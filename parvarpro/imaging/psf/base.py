@@ -46,6 +46,8 @@ class Psf(ABC):
     def __init__(self, shape: tuple[int, ...], normalization: str = "unit-sum", support: int = DEFAULT_SUPPORT) -> None:
         self.shape, self.support, self._first_row = shape, support, normalization == "first-row"
         self.widest = float(max(shape[0] if len(shape) == 1 else max(shape) / 4, _LEAST_WIDEST))
+        #: For each parameter that is a length, the axes that it is measured along.
+        self.axes_of_lengths: dict[str, Sequence[int]] = {}
         self.parameters = self.describe()
         self.names = [each.name for each in self.parameters]
         self.lower = np.array([each.lower for each in self.parameters], dtype=float)
@@ -73,8 +75,11 @@ class Psf(ABC):
             return float(y[0] / unit[0])
         return max(*self.kernels(y, derivatives=False)[0].spreads, _COLLAPSED_SPREAD)
 
-    def length(self, name: str, widths: float = 1.0, collapses_below: float = -math.inf) -> Parameter:
-        """A parameter in pixels, which may reach so many times the widest blur."""
+    def length(
+        self, name: str, widths: float = 1.0, collapses_below: float = -math.inf, axes: Sequence[int] = ()
+    ) -> Parameter:
+        """A parameter in pixels, along all axes or those given, which may reach so many times the widest blur."""
+        self.axes_of_lengths[name] = axes or range(len(self.shape))
         return Parameter(name, NARROWEST, widths * self.widest, is_scale=True, collapses_below=collapses_below)
 
     @property

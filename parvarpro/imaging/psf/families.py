@@ -89,7 +89,7 @@ class AxialGaussian(Gaussian):
                 'psf = "axial-gaussian" needs a volume: three axes, of which the last is longer than 4. '
                 'For a signal or an image, use "gaussian" or "anisotropic-gaussian".'
             )
-        return [self.length("sigma_axial"), self.length("sigma_lateral")]
+        return [self.length("sigma_axial", axes=[0]), self.length("sigma_lateral", axes=[1, 2])]
 
     def reach(self, y: np.ndarray) -> float:
         return _CUT * max(y)

@@ -121,6 +121,9 @@ class BlurSource(Source):
         if data is not None:
             found, missing = self.library.measurement(str(settings.data)), int(group.sum(np.isnan(data).sum()))
             notices = [*found.doubts, *found.missing_notice(missing)]
+            if weights is not None and settings.likelihood == "poisson":
+                weights, remedy = None, "Add 'error=none' to the file's name."
+                notices.append(unused("the file's column of errors", 'under likelihood = "poisson"', remedy))
             weights = (~np.isnan(data)).astype(float) if missing and weights is None else weights
         else:
             scene = partial(SCENES[settings.truth], repeats=settings.repeats) if settings.truth in SCENES else None
