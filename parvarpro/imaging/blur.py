@@ -13,7 +13,7 @@ from parvarpro.imaging.preconditioners.spectral import SpectralBlur, symbol_of_g
 from parvarpro.inner.preconditioners.banded import WIDEST_BAND
 from parvarpro.operators.differences import Regularizer
 from parvarpro.operators.stack import System
-from parvarpro.operators.structure import FactorSize, GramRoot, Preconditioner, Structure
+from parvarpro.operators.structure import FactorSize, GramRoot, Preconditioner, Resolvent, Structure
 from parvarpro.operators.transform import Transform
 
 # Frequencies from 0 to π, down and across, among which the peak of a symbol is sought.
@@ -80,6 +80,21 @@ class BlurStructure(Structure):
             if not (is_diagonal and is_even and self._weights is None and system.group.size == 1):
                 return "banded"
         return "spectral" if is_even else "multigrid"
+
+    def resolvent(self, system: System) -> Resolvent | None:
+        geometry, group, L = self._geometry, system.group, system.L
+        is_even = L is None or (isinstance(L, Regularizer) and L.is_shift_invariant)
+        if not (is_even and geometry.is_diagonalized(self._blur.kernel.is_mirror_symmetric)):
+            return None
+        if self._weights is not None and group.any(bool(np.any(self._weights != group.max_norm(self._weights)))):
+            return None
+        transform = Transform(geometry.scene)
+        symbol = symbol_of_gram(system, transform.frequencies, geometry.scene.periodic)
+        return Resolvent(
+            lambda shift, factor: functools.partial(transform.filter, gains=factor / (symbol + shift)),
+            -group.max(-symbol.min(initial=math.inf)),
+            group.max_norm(symbol),
+        )
 
     def gram_root(self, system: System) -> GramRoot | None:
         if not isinstance(system.L, Regularizer):

@@ -41,6 +41,16 @@ class GramRoot(NamedTuple):
     log_determinant: float
 
 
+class Resolvent(NamedTuple):
+    """(MᵀM + μI)⁻¹ for any μ > 0, exactly and at the cost of a few products."""
+
+    #: Takes μ and a factor, and returns the map times that factor.
+    times: Callable[[float, float], Apply]
+    #: The extreme eigenvalues of MᵀM.
+    least: float
+    largest: float
+
+
 class FactorSize(NamedTuple):
     """Entries in a column of MᵀM, and of its Cholesky factor."""
 
@@ -72,6 +82,9 @@ class Structure:
 
     def default_preconditioner(self, system: System) -> str | None:
         """The word that "auto" stands for."""
+        return None
+
+    def resolvent(self, system: System) -> Resolvent | None:
         return None
 
     def gram_root(self, system: System) -> GramRoot | None:

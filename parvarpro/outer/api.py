@@ -195,6 +195,7 @@ def _run(loop: OuterLoop, backend: str, callback: Callback | None) -> tuple[Resu
     threads_pay = is_direct and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
     with nullcontext() if threads_pay and group.size == 1 else one_thread():
         verdict = loop.run(watch=watch)
+        loop.finish_x()
     state, point = loop.state, loop.state.point
     result = Result(
         x=local.shaped(local.visible(point.x)),

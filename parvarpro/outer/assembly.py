@@ -72,9 +72,8 @@ def _joint_parameters(problem: LocalProblem, settings: SolverSettings) -> int:
 def make_evaluator(problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str) -> Evaluator:
     """The solver for x and for the Jacobian's columns, within any bounds and under any likelihood."""
     inner = _make_inner_solver(problem, settings, schedule, backend)
-    inner = bounded(
-        inner, problem.x_bounds, problem.group, backend, settings.inner_solver, settings.inner_max_iterations
-    )
+    limit, may_split = settings.inner_max_iterations, not settings.given("inner_solver", "preconditioner")
+    inner = bounded(inner, problem.x_bounds, problem.group, backend, settings.inner_solver, limit, may_split)
     return (Evaluator if problem.likelihood is None else ScoringEvaluator)(problem, settings, inner)
 
 

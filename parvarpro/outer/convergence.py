@@ -16,8 +16,8 @@ from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point
 
-# A confirming solve has εκ at most this, so that the gradient's error, which goes as its square, is far below xtol.
-_CONFIRMING_PRODUCT = 1e-4
+#: A confirming solve has εκ at most this, so that the gradient's error, which goes as its square, is far below xtol.
+CONFIRMING_PRODUCT = 1e-4
 # After a refutation, ε must have fallen by this factor before another try is worth its solves.
 _RETRY_AFTER = 4
 # A step below xtol may change the fit by this many times xtol of the data.
@@ -77,7 +77,7 @@ class Convergence:
         control = reduced.with_kappa(point, control)
         # A joint solve mends x by itself, so there it is that solve which is tightened.
         tighter = point.ratio / (2 if self._has_many else TIGHTENING)
-        tolerance = FLOOR if is_best else max(min(tighter, _CONFIRMING_PRODUCT / control.kappa), FLOOR)
+        tolerance = FLOOR if is_best else max(min(tighter, CONFIRMING_PRODUCT / control.kappa), FLOOR)
         tightened = control._replace(max_tolerance=tolerance)
         fit, refined = reduced.refitted(point, tightened, point.tolerance if is_best else tolerance)
         if refined.inner_status not in UNFINISHED and holds(refined):

@@ -13,6 +13,7 @@ GenVarPro solves for x exactly. The loop alone holds the state: its parts are ha
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from parvarpro.outer.assembly import (
     unused_petsc_options,
     unused_solver_keys,
 )
-from parvarpro.outer.convergence import Confirmation, Convergence
+from parvarpro.outer.convergence import CONFIRMING_PRODUCT, Confirmation, Convergence
 from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Fit, Work
 from parvarpro.outer.reduced import ReducedProblem
@@ -44,6 +45,8 @@ from parvarpro.problem.local import LocalProblem
 _SMALLEST_DATA = 1e-140
 # Times that a likelihood's scale follows x before the first step. That of least squares is inflated by the outliers.
 _FIRST_RESCALINGS = 3
+# The ratio of an x that only starts the next solve.
+_ROUGH = 0.05
 
 Watch = Callable[[State], bool]
 
@@ -157,6 +160,8 @@ class OuterLoop:
         tolerance = min(self.schedule.tolerance(progress), control.max_tolerance)
         if settings.chooses_tolerances or self.schedule.is_users:
             return tolerance
+        if reduced.defers_x:
+            return _ROUGH
         if self.schedule.is_adaptive and not reduced.criterion.shares_solve:
             return tolerance
         # Left to us, x is solved as tightly as the criterion needs it, which saves the criterion a solve of its own.
@@ -252,6 +257,7 @@ class OuterLoop:
         )
         if stop.verdict.status == "converged" and tighter is not None and self.schedule.is_adaptive:
             self._replace_last(Step(*tighter, point, control))
+        self.finish_x()
         if lam_search is not None:
             noise = self.problem.relative_noise(lam_search.noise_variance(point.y))
         seconds, unfinished = self.state.seconds + self._lap(), self.evaluator.unfinished_solves
@@ -260,6 +266,14 @@ class OuterLoop:
         if self.reduced.is_joint:
             self._add_to_last(vars(self.evaluator.take_work()))
         return verdict
+
+    def finish_x(self) -> None:
+        """Solves for the last x in earnest, if that has been deferred."""
+        if self.reduced.defers_x and (point := self.state.point).tolerance >= _ROUGH:
+            control = self.reduced.with_kappa(point, self.state.control)
+            with suppress(ModelError):
+                fit = self.evaluator.fit(point.y, point.lam, max(CONFIRMING_PRODUCT / control.kappa, FLOOR), point.x)
+                self._replace_last(Step(fit, self.reduced.point(fit), point, control))
 
     def _replace_last(self, step: Step) -> None:
         """Records a better solve at the last y in place of the first, with the work of both."""

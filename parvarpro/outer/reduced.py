@@ -54,6 +54,13 @@ class ReducedProblem:
         #: Whether the function of y is the same at every step.
         self.is_static = not (self.lam_follows or (problem.is_reweighted and problem.lam) or self.scale_follows)
 
+    @property
+    def defers_x(self) -> bool:
+        """Whether a rough x will do until the last iterate: it has bounds, and neither y nor L owes anything to it."""
+        is_left_to_us = self.schedule.is_adaptive and not self.settings.chooses_tolerances
+        is_idle = not (self.criterion.shares_solve and self.free.any()) and not self.problem.is_reweighted
+        return is_left_to_us and self.evaluator.has_unbounded_evidence and is_idle
+
     def point(self, fit: Fit) -> Point:
         """`fit` must be the latest."""
         solution, (value, resolution) = fit.solution, self.criterion.value(fit)

@@ -18,6 +18,9 @@ from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.lam_rules.base import Measures, Statistic
 
+# The tolerance of a bounded x says nothing of what the measures need, since that x may be rough.
+_LOOSEST_BESIDE_BOUNDS = 1e-7
+
 
 class Tikhonov:
     """Measures at any y and λ, with the evaluator's present L. They are the same numbers on every rank."""
@@ -48,6 +51,8 @@ class Tikhonov:
         if self.is_diagonal(y):
             return self.from_symbols(y, lam, needs)
         evaluator = self._evaluator
+        if evaluator.has_unbounded_evidence:
+            tolerance = min(tolerance, _LOOSEST_BESIDE_BOUNDS)
         if evaluator.has_unbounded_evidence and (needs or not self._keeps_bounds):
             y, lam = self._problem.group.broadcast((y, lam))
             return self.of(evaluator.unbounded_fit(y, *evaluator.load(y, lam), tolerance, start), needs)

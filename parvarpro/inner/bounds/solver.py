@@ -17,12 +17,13 @@ import numpy as np
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.bounds.active_set import exact_start
 from parvarpro.inner.bounds.faces import DirectFace, FaceSystem, IterativeFace
+from parvarpro.inner.bounds.splitting import SWEEPS, condition_of, split_iterates
 from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.iterative import AMPLE_ITERATIONS
 from parvarpro.inner.solver import NEAR_FLOOR, InnerSolver, Projection, Solution
 from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.operators.structure import Apply, Resolvent
 from parvarpro.parallel.group import Group
 
 # A round reduces its gradient by this factor while the face changes, and by the second once it has stayed.
@@ -33,6 +34,8 @@ _PROPORTION = 0.5
 _LEAST_GAIN = 1e-4
 # A smaller share of a step is rounding; and by this factor a step that is to reach a bound passes it for sure.
 _LEAST_SHARE, _ROUNDED_UP = 1e-20, 1 + 1e-12
+# The splitting is left when its ratio has not halved in this many times κ₂(M) sweeps, ten times what that should take.
+_PATIENCE = 3
 # Rounds that gain nothing, after which a solve is given up.
 _MOST_STALLS = 3
 
@@ -40,15 +43,21 @@ _MOST_STALLS = 3
 class BoundedSolver(InnerSolver):
     """`unbounded` holds M. The solves for the Jacobian are on the face of the latest x, or of the one to `hold`.
 
-    `limit` counts the iterations of a whole solve, and at least one for each round.
+    `limit` counts the iterations of a whole solve, and at least one for each round. With `may_split`, the splitting
+    goes first wherever the operator offers what that needs.
     """
 
     def __init__(
-        self, unbounded: InnerSolver, face: DirectFace | IterativeFace, box: tuple[np.ndarray, np.ndarray], limit: int
+        self,
+        unbounded: InnerSolver,
+        face: DirectFace | IterativeFace,
+        box: tuple[np.ndarray, np.ndarray],
+        limit: int,
+        may_split: bool,
     ) -> None:
         self._unbounded, self._face, self._limit = unbounded, face, limit
         self._lower, self._upper = box
-        self.is_direct = unbounded.is_direct
+        self.is_direct, self._may_split = unbounded.is_direct, may_split and not unbounded.is_direct
         self._free = np.empty(0, bool)
         self._restricted: np.ndarray | None = None
 
@@ -93,13 +102,48 @@ class BoundedSolver(InnerSolver):
         residual[: len(data)] += data
         return residual
 
+    def _resolvent(self) -> Resolvent | None:
+        """That of the whole system, if its channels are alike and their operator offers one."""
+        single, count = self.system.channel, self.system.channels
+        structure = single.A.structure() if self._may_split and single.channels == 1 else None
+        if structure is None or (own := structure.resolvent(single)) is None or not own.largest:
+            return None
+
+        def times(shift: float, factor: float) -> Apply:
+            invert = own.times(shift, factor)
+            return lambda v: np.concatenate([invert(part) for part in np.split(v, count)])
+
+        return own if count == 1 else own._replace(times=times)
+
+    def _split(self, best: Solution, data: np.ndarray, tolerance: float) -> tuple[Solution, int]:
+        """The best x of the splitting, for as long as that gains, and its sweeps. Newton's rounds go on from there."""
+        if best.ratio < tolerance or (resolvent := self._resolvent()) is None:
+            return best, 0
+        group, box = self.system.group, (self._lower, self._upper)
+        right, gradient = (self._times(each, adjoint=True) for each in (self.system.padded(data), -best.residual))
+        sweeps, halved_at, goal, data_norm = 0, 0, best.ratio / 2, group.norm(data)
+        for x in split_iterates(group, resolvent, right, box, best.x, gradient):
+            found, sweeps = self._measured(x, self._residual(x, data))[0], sweeps + SWEEPS
+            if found.ratio < best.ratio or found.residual_norm < best.residual_norm:
+                best = found
+            if best.ratio < goal:
+                halved_at, goal = sweeps, best.ratio / 2
+            has_stalled = sweeps - halved_at > _PATIENCE * (SWEEPS + condition_of(resolvent))
+            is_done = best.ratio < max(tolerance, NEAR_FLOOR * self.rounding_floor(best, data_norm))
+            if group.broadcast(is_done or has_stalled or sweeps + SWEEPS > self._limit):
+                break
+        return best, sweeps
+
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         group, is_settled = self.system.group, False
         x = self.feasible(np.zeros(self.system.columns) if start is None else start)
         if isinstance(self._unbounded, DirectSolver):
             x, is_settled = exact_start(self._unbounded, data, x, (self._lower, self._upper), start is not None)
         data_norm, (best, pull) = group.norm(data), self._measured(x, self._residual(x, data))
-        iterations, spent, stalls = 0, 0, 0
+        best, iterations = self._split(best, data, tolerance)
+        if iterations:
+            best, pull = self._measured(best.x, best.residual)
+        spent, stalls = iterations, 0
         enough = 0.0 if self.is_direct else _PROPORTION * tolerance * self.norm
         while True:
             self.hold(best.x)
@@ -180,9 +224,10 @@ def bounded(
     backend: str,
     method: str = "lsqr",
     limit: int = AMPLE_ITERATIONS,
+    may_split: bool = False,
 ) -> InnerSolver:
-    """The solver within this box, if there is one. The last three arguments are those of an iterative one."""
+    """The solver within this box, if there is one. The further arguments serve an iterative one."""
     if box is None:
         return solver
     face = DirectFace() if solver.is_direct else IterativeFace(make_backend(backend, group), method, "none", limit)
-    return BoundedSolver(solver, face, box, limit)
+    return BoundedSolver(solver, face, box, limit, may_split)

@@ -1,0 +1,79 @@
+"""Least squares with bounds by Douglas and Rachford's splitting, where a transform inverts H + μI for H = MᵀM.
+
+With Π the projection onto the box and c = Mᵀd, a sweep is
+
+    z = Π(s),    s ← s + ω ((H + μI)⁻¹(c + μ(2z − s)) − z),
+
+and z tends to the minimizer. μ is the geometric mean of H's extreme eigenvalues, at which a sweep multiplies the
+error by 1 − 2/κ₂(M): Giselsson and Boyd (2017), "Linear convergence and metric selection for Douglas-Rachford splitting
+and ADMM". A sweep costs one pair of transforms, and moves any number of entries on or off their bounds. Runs of sweeps
+are extrapolated: Fu, Zhang and Boyd (2020), "Anderson accelerated Douglas-Rachford splitting".
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from parvarpro.operators.structure import Resolvent
+from parvarpro.parallel.group import Group
+
+#: The sweeps of a run. Extrapolating after each sweep gains less, and costs as much as the sweep.
+SWEEPS = 8
+# ω. At 2 some errors would never fall.
+_RELAXATION = 1.95
+# The runs that are remembered, and the share below which their differences count as dependent.
+_MEMORY, _DEPENDENT = 5, 1e-10
+# An extrapolation is given up if the next run moves s by this many times the least move so far.
+_TOLERATED_GROWTH = 2.0
+# Beyond this κ₂(M), the bounds hold x more firmly than H's least eigenvalues do, and μ stays as it is there.
+_LARGEST_CONDITION = 1e3
+
+
+def condition_of(resolvent: Resolvent) -> float:
+    """The κ₂(M) for which μ is chosen, which is about the sweeps that three digits take."""
+    return 1 / max(math.sqrt(max(resolvent.least, 0.0) / resolvent.largest), 1 / _LARGEST_CONDITION)
+
+
+def split_iterates(
+    group: Group,
+    resolvent: Resolvent,
+    right: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    x: np.ndarray,
+    gradient: np.ndarray,
+) -> Iterator[np.ndarray]:
+    """z after each run, without end. `right` is c, and `gradient` is Hx − c at the feasible start x."""
+    shift = resolvent.largest / condition_of(resolvent)
+    invert = resolvent.times(shift, _RELAXATION * shift)
+    constant, z, work = invert(right / shift), np.empty_like(x), np.empty_like(x)
+    s = x - gradient / shift * (((x == box[0]) & (gradient > 0)) | ((x == box[1]) & (gradient < 0)))
+    ends, moves = deque[np.ndarray](maxlen=_MEMORY + 1), deque[np.ndarray](maxlen=_MEMORY + 1)
+    least = math.inf
+    while True:
+        end = s.copy()
+        for _ in range(SWEEPS):
+            np.minimum(np.maximum(end, box[0], out=z), box[1], out=z)
+            np.subtract(z, end, out=work)
+            work += z
+            end += invert(work)
+            end += constant
+            z *= _RELAXATION
+            end -= z
+        size = group.norm(move := end - s)
+        if len(ends) > 1 and group.broadcast(size > _TOLERATED_GROWTH * least):
+            s = ends[-1]
+            ends.clear()
+            moves.clear()
+            continue
+        yield np.clip(end, *box)
+        least = min(least, size) if ends else size
+        ends.append(end)
+        moves.append(move)
+        turns = np.diff(moves, axis=0)
+        products = group.sum(np.column_stack([turns @ turns.T, turns @ move]))
+        s = end
+        if len(turns):
+            weights = group.broadcast(np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=_DEPENDENT)[0])
+            s = end - weights @ np.diff(ends, axis=0)
