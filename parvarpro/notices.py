@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 UNUSED_SETTING = "unused-setting"
 BAD_PIXELS = "bad-pixels"
 #: The codes that put no number in doubt.
-NOTES = (UNUSED_SETTING, BAD_PIXELS, "columns", "missing-data")
+NOTES = (UNUSED_SETTING, BAD_PIXELS, "columns", "missing-data", "recovered")
 
 #: The codes that a result may carry, which docs/warnings.md explains.
 CODES = (
@@ -16,9 +16,15 @@ CODES = (
     "stalled",
     "max-iterations",
     "degenerate-model",
+    "collapse",
     "lam-at-limit",
     "unidentified",
     "maximum",
+    "local-minimum",
+    "weak-term",
+    "ambiguous-lam",
+    "small-lam",
+    "recovered",
     "biased-criterion",
     "depends-on-lam",
     "loose-solve",

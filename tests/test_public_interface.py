@@ -133,6 +133,7 @@ KEYS = {
         "max_iterations": [200],
         "outer_solver": ["auto", "columns", "joint"],
         "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi", "gamg"],
+        "recovery": [True],
         "schedule": ["auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive"],
         "step": ["safeguarded", "full"],
         "warm_start": [True],

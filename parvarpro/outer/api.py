@@ -151,7 +151,7 @@ def emit_warnings(result: Result, group: Group) -> None:
         if any(notice.is_doubt for notice in result.warnings):
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
         for notice in result.warnings:
-            if not notice.is_doubt:
+            if not notice.is_doubt and notice.code != "recovered":
                 warnings.warn(str(notice), SettingWarning, stacklevel=3)
 
 

@@ -153,6 +153,11 @@ def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
         yield unused("jacobian", f"with outer_solver = {show(settings.outer_solver)}, whose step is Kaufman's")
     if settings.acceleration == "anderson" and not STEP_RULES[settings.step].may_tighten:
         yield unused("acceleration", f"with step = {show(settings.step)}, which has no safeguard")
+    if settings.given("recovery") and settings.recovery:
+        if not STEP_RULES[settings.step].may_tighten:
+            yield unused("recovery", f"with step = {show(settings.step)}, which keeps its iterates")
+        elif not criterion.is_objective:
+            yield unused("recovery", under)
     if settings.jacobian == "ruano" and not is_joint and settings.given("jacobian_tolerance"):
         yield unused("jacobian_tolerance", 'with jacobian = "ruano", which needs no solve')
     if settings.given("xtol") and 0 < settings.xtol < criterion.finest_xtol:

@@ -1,10 +1,10 @@
-"""Finding the λ that a rule asks for: a scan at the start, and then Newton steps in log λ beside those in y.
+"""Finding the λ that a rule asks for: a scan at the start, Newton steps in log λ beside those in y, and a last scan.
 
 The paper's theorem does not cover this, since it holds λ fixed.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -13,10 +13,12 @@ from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.outer.evaluator import Fit
+from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.problem.lam_rules import LAM_RULES
-from parvarpro.problem.lam_rules.base import TINY, Curve, LamRule, Measures
+from parvarpro.problem.lam_rules.base import LOG_STEP, TINY, Curve, LamRule, Measures
 from parvarpro.problem.lam_rules.gcv import CrossValidation
+from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
 from parvarpro.problem.local import LocalProblem
 
 # The λ that rules may choose, relative to the one that gives A and λL the same norm. Below, x is all rounding.
@@ -31,6 +33,12 @@ _CALM_CHANGE, _STEPS_BETWEEN = 0.02, 5
 _SCAN_STEP, _SCAN_PATIENCE, _CHEAP_SCAN_PATIENCE = math.log(10) / 3, 3, 6
 # The inner tolerance at which a score with an error of first order in ε is still smooth.
 _SCAN_TOLERANCE = 1e-7
+# A small problem is surveyed down to the smallest λ, where the misfit is right only after a solve to rounding.
+_SURVEY_TOLERANCE = 1e-13
+# The dips of a survey that are refined, and the gain in the score for which λ moves to one.
+_MOST_RIVALS, _LEAST_GAIN = 3, 1e-3
+# A λ fits the noise if the marginal likelihood still improves between these multiples of it, and by this much in all.
+_MUCH_LARGER, _DECISIVE = (20.0, 40.0), 10.0
 # Newton steps where scores cost no solves. Elsewhere there is one for each step in y.
 _CHEAP_NEWTON_STEPS = 30
 # Digits of log λ by which measures are remembered, so that stencils share their points.
@@ -43,6 +51,8 @@ class LamSearch:
     def __init__(self, problem: LocalProblem, tikhonov: Tikhonov, y0: np.ndarray, first_regularizer: Operator) -> None:
         self._problem, self._tikhonov, self._y0, self._first_regularizer = problem, tikhonov, y0, first_regularizer
         self.rule: LamRule | None = LAM_RULES[problem.lam] if isinstance(problem.lam, str) else None
+        #: Whether a scan knows best. An application's own first λ is a better guide, and so are the weights of "tv".
+        self.is_scanned = problem.first_lam is None and not problem.is_reweighted
 
     @cached_property
     def range(self) -> np.ndarray:
@@ -51,9 +61,55 @@ class LamSearch:
         bottom = largest_singular_value(System(self._first_regularizer, None, 0.0))
         return _RANGE * (top / bottom if top and bottom else 1.0)
 
-    def has_run_out(self, lam: float) -> bool:
-        """Whether the rule has taken λ to an end of its range, where it means nothing."""
-        return self.rule is not None and not self.range[0] * _AT_END < lam < self.range[1] / _AT_END
+    def has_run_out(self, point: Point) -> bool:
+        """Whether the rule has taken λ to an end of its range, or to the level stretch before one."""
+        if (rule := self.rule) is None:
+            return False
+        curve = self._curve(rule, point.y, _SCAN_TOLERANCE, point.x, self._tikhonov.is_diagonal(point.y))
+        return self._is_an_end(rule, curve, math.log(point.lam))
+
+    def _is_an_end(self, rule: LamRule, curve: Curve, log_lam: float) -> bool:
+        is_inside = self.range[0] * _AT_END < math.exp(log_lam) < self.range[1] / _AT_END
+        broadcast = self._problem.group.broadcast
+        return not broadcast(is_inside) or broadcast(rule.is_at_limit(curve.at(log_lam)))
+
+    def better(self, point: Point, has_run_out: bool) -> float | None:
+        """The lowest minimum of the score at the point's y, unless that is its own λ. An end is no minimum."""
+        if (rule := self.rule) is None or not rule.has_rival_minima:
+            return None
+        group, here, is_cheap = self._problem.group, math.log(point.lam), self._tikhonov.is_cheap(point.y, point.lam)
+        tolerance = _SURVEY_TOLERANCE if is_cheap else _SCAN_TOLERANCE
+        curve = self._curve(rule, point.y, tolerance, None, self._tikhonov.is_diagonal(point.y))
+
+        def score(log_lam: float) -> float:
+            return group.broadcast(rule.score(curve, log_lam))
+
+        dips = self._dips(score, -math.inf if is_cheap else here)
+        rivals = [dip for dip in dips if abs(dip - here) > _SCAN_STEP and not self._is_an_end(rule, curve, dip)]
+        minima = [self._improved(rule, curve, dip, is_cheap) for dip in sorted(rivals, key=score)[:_MOST_RIVALS]]
+        minima = [each for each in minima if abs(each - here) > LOG_STEP and not self._is_an_end(rule, curve, each)]
+        if not minima or not (has_run_out or min(map(score, minima)) < score(here) - _LEAST_GAIN):
+            return None
+        return group.broadcast(math.exp(min(minima, key=score)))
+
+    def fits_noise(self, point: Point) -> bool:
+        """Whether the marginal likelihood, which is far steadier, wants a much larger λ than the rule has chosen."""
+        if self.rule is None or not self.rule.may_fit_noise or not self._tikhonov.is_cheap(point.y, point.lam):
+            return False
+        judge = MarginalLikelihood()
+        curve = self._curve(judge, point.y, _SURVEY_TOLERANCE, point.x, self._tikhonov.is_diagonal(point.y))
+        own, *larger = (judge.score(curve, math.log(factor * point.lam)) for factor in (1.0, *_MUCH_LARGER))
+        return self._problem.group.broadcast(larger[1] < min(larger[0], own - _DECISIVE))
+
+    def _dips(self, score: Callable[[float], float], reach: float) -> list[float]:
+        """The local minima of a scan in log λ, which goes down to a little below both `reach` and its own best."""
+        low, high = self._problem.group.broadcast(np.log(self.range))
+        logs, scores = np.arange(high, low, -_SCAN_STEP), list[float]()
+        for log_lam in logs:
+            scores.append(score(log_lam))
+            if log_lam < min(reach, logs[np.argmin(scores)]) - (_SCAN_PATIENCE - 1) * _SCAN_STEP:
+                break
+        return [logs[k] for k in range(1, len(scores) - 1) if scores[k - 1] > scores[k] <= scores[k + 1]]
 
     def first(self) -> float:
         """λ at y0."""
@@ -84,6 +140,8 @@ class LamSearch:
         is_cheap = self._tikhonov.is_diagonal(fit.y)
         tolerance = fit.tolerance / 3 if rule.is_second_order else min(fit.tolerance, _SCAN_TOLERANCE)
         curve = self._curve(rule, fit.y, tolerance, fit.solution.x, from_symbols=is_cheap)
+        if self._problem.group.broadcast(rule.interpolates(curve.at(math.log(lam)))):
+            return lam
         change = self._improved(rule, curve, math.log(lam), is_cheap) - math.log(lam)
         if abs(change) > _TOLERANCE:
             # λ and y can chase each other in a cycle, so moves shrink with every further turn: Kesten (1958),
@@ -130,12 +188,16 @@ class LamSearch:
         if tikhonov.symbols is not None:
             return tikhonov.symbols.noise_variance(y)
         (low, high), least, variance = group.broadcast(np.log(self.range)), math.inf, math.nan
+        dip = math.nan
         for log_lam in np.arange(high, low, -2 * _SCAN_STEP):
             measures = tikhonov.at(y, math.exp(log_lam), rule.needs, _SCAN_TOLERANCE, None)
             value = group.broadcast(rule.value(measures))
             # A rise by one in a log-likelihood is past the minimum, and no ripple.
             if value > least + 1:
-                break
+                return variance
             if value < least:
                 least, variance = value, rule.noise_variance(measures)
-        return variance
+            elif not group.broadcast(rule.is_at_limit(measures)):
+                dip = variance
+        # Where the score is lowest at the end of the range, x has fitted the noise too.
+        return variance if math.isnan(dip) or value > least else dip

@@ -8,6 +8,7 @@ regularized separable nonlinear inverse problems", section 3. With M = [A(y); λ
     3. y_{k+1} = y_k − J†g                                                (the step rule)
 
 GenVarPro solves for x exactly. The loop alone holds the state: its parts are handed what they need, and return values.
+Before it ends, a recovery may name a better point, from which it goes on.
 """
 
 import math
@@ -18,6 +19,7 @@ from contextlib import suppress
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
+from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer import verdicts
 from parvarpro.outer.assembly import (
     make_evaluator,
@@ -30,12 +32,15 @@ from parvarpro.outer.assembly import (
 from parvarpro.outer.convergence import CONFIRMING_PRODUCT, Confirmation, Convergence
 from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Fit, Work
+from parvarpro.outer.probing import PROBE_TOLERANCE, aside
+from parvarpro.outer.recovery import RECOVERIES
+from parvarpro.outer.recovery.base import Move
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.review import Review
 from parvarpro.outer.reweighting import Reweighting
 from parvarpro.outer.schedules.base import FLOOR, Progress
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.state import HISTORY, INNER_STATUSES, Control, State
+from parvarpro.outer.state import HISTORY, INNER_STATUSES, Control, Jump, State
 from parvarpro.outer.steps import STEP_RULES
 from parvarpro.outer.steps.base import Step, Stop
 from parvarpro.outer.verdicts import Verdict
@@ -52,12 +57,21 @@ Watch = Callable[[State], bool]
 
 
 class OuterLoop:
-    """One solve. Every method is collective."""
+    """One solve. Every method is collective.
+
+    An auxiliary solve, such as one for a profile, stays in the valley where it starts and is spared the doubts.
+    """
 
     state: State
 
     def __init__(
-        self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
+        self,
+        problem: LocalProblem,
+        settings: SolverSettings,
+        backend: str,
+        diagnostics: bool = False,
+        *,
+        is_auxiliary: bool = False,
     ) -> None:
         self._clock, self._backend = time.perf_counter(), backend
         self.problem, self.settings, self._y0 = problem, settings, np.array(settings.y0, dtype=float)
@@ -73,6 +87,8 @@ class OuterLoop:
         step_rule = STEP_RULES[settings.step]
         self._convergence = Convergence(self.reduced, may_tighten=step_rule.may_tighten or schedule.is_adaptive)
         self._step_rule = step_rule(self.reduced, self._convergence)
+        self._is_auxiliary = is_auxiliary
+        self._recoveries = [] if is_auxiliary else [kind(self.reduced, self._step_rule) for kind in RECOVERIES]
         self.diagnostics = Diagnostics(self.evaluator, backend) if diagnostics else None
 
     def run(self, saved: State | None = None, watch: Watch = lambda _: False) -> Verdict:
@@ -85,25 +101,27 @@ class OuterLoop:
         else:
             self._resume(saved)
         verdict = self._iterate(watch)
-        unused = (
+        notices = (
+            *(notice for recovery in self._recoveries for notice in recovery.notices(self.state, verdict)),
             *self.problem.notices,
             *unused_solver_keys(self.settings, self.schedule),
             *unused_by_model(self.settings, self.problem),
             *unused_petsc_options(self.settings, self.schedule, self._backend),
         )
-        return verdict._replace(notices=verdict.notices + unused)
+        return verdict._replace(notices=verdict.notices + notices)
 
     def _iterate(self, watch: Watch) -> Verdict:
-        stop = None
-        while stop is None:
+        verdict = None
+        while verdict is None:
             is_stopped, self._clock = watch(self.state), time.perf_counter()
             if is_stopped:
                 return Verdict("stopped", "stopped by the callback")
             try:
-                stop = self._test() or self._advance()
+                stop = self._test() or (None if self._recovers_early() else self._advance())
             except ModelError as error:
                 stop = self._here(verdicts.model_failure(error, self._step_rule.may_tighten, len(self.state.rows)))
-        return self._conclude(stop)
+            verdict = None if stop is None else self._recover(self._conclude(stop))
+        return verdict
 
     def _start(self) -> None:
         settings, reduced, y = self.settings, self.reduced, self._y0
@@ -202,8 +220,8 @@ class OuterLoop:
             self.reweight(point.x)
         lam, scale = point.lam, self._rescaled(step.fit, len(state.rows))
         if reduced.lam_follows and reduced.lam_search is not None:
-            column = state.column("lam_used")
-            lam = reduced.lam_search.following(step.fit, [row[column] for row in state.rows], moved)
+            column, first = state.column("lam_used"), state.jumps[-1].step if state.jumps else 0
+            lam = reduced.lam_search.following(step.fit, [row[column] for row in state.rows[first:]], moved)
         settled = lam == point.lam and not moved and not scale
         state = state._replace(settled=settled, likelihood_scale=scale or state.likelihood_scale)
         self.state = state._replace(weights_from=point.x if moved else state.weights_from)
@@ -212,6 +230,41 @@ class OuterLoop:
             control = control._replace(radius=2 * control.radius)
         fit = self.evaluator.fit(point.y, lam, point.tolerance, point.x)
         return Step(fit, reduced.point(fit), step.previous, control)
+
+    def _recovers_early(self) -> bool:
+        """Whether a recovery has taken the place of the next step."""
+        is_due = any(recovery.is_due(self.state) for recovery in self._recoveries)
+        return is_due and self._recover(verdicts.out_of_iterations(self.state)) is None
+
+    def _recover(self, verdict: Verdict) -> Verdict | None:
+        """The verdict with the recoveries' doubts, or None if one has moved to a better point."""
+        earlier = vars(self.evaluator.take_work())
+        for recovery in self._recoveries:
+            found = None
+            with aside(self.evaluator), suppress(ModelError):
+                found = recovery.attempt(self.state, verdict)
+            if isinstance(found, Move):
+                with suppress(ModelError):
+                    self._jump(recovery.name, found)
+                    self._add_to_last(earlier)
+                    return None
+            elif found is not None:
+                verdict = verdict._replace(notices=(*verdict.notices, found))
+        seconds = self._lap()
+        self._add_to_last(vars(self.evaluator.take_work()))
+        self.state = self.state._replace(seconds=self.state.seconds + seconds)
+        return verdict
+
+    def _jump(self, name: str, move: Move) -> None:
+        state, control = self.state, self.state.control.afresh()
+        tolerance = min(self._tolerance(len(state.rows), control, state.point.tolerance), PROBE_TOLERANCE)
+        fit = self.evaluator.fit(move.y, move.lam, math.nan if self.schedule.is_direct else tolerance, move.x)
+        point = self.reduced.point(fit)
+        # The solves that were missed on the way to a dead end have no part in the result.
+        self.evaluator.unfinished_solves = int(point.inner_status in UNFINISHED)
+        self._accept(Step(fit, point, point, control))
+        jumps = (*state.jumps, Jump(name, len(state.rows), move.reason))
+        self.state = self.state._replace(jumps=jumps, settled=self.reduced.is_static)
 
     def _lap(self) -> float:
         elapsed, self._clock = time.perf_counter() - self._clock, time.perf_counter()
@@ -262,7 +315,8 @@ class OuterLoop:
             noise = self.problem.relative_noise(lam_search.noise_variance(point.y))
         seconds, unfinished = self.state.seconds + self._lap(), self.evaluator.unfinished_solves
         self.state = self.state._replace(noise_estimate=noise, unfinished_solves=unfinished, seconds=seconds)
-        verdict = Review(self.reduced, self.state).of(stop.verdict)
+        review = Review(self.reduced, self.state)
+        verdict = review.status(stop.verdict) if self._is_auxiliary else review.of(stop.verdict)
         if self.reduced.is_joint:
             self._add_to_last(vars(self.evaluator.take_work()))
         return verdict

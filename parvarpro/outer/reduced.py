@@ -6,11 +6,13 @@ includes it.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from parvarpro.errors import ModelError
 from parvarpro.outer.criteria import CRITERIA, refuse_if_unfit
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.lam_search import LamSearch
@@ -24,6 +26,8 @@ from parvarpro.outer.tikhonov import Tikhonov
 _TIGHT_JACOBIAN, _LOOSE_JACOBIAN = 1e-10, 1e-4
 # The relative rounding of the prior's value.
 _PRIOR_ROUNDING = 1e-15
+# A solve may end this share short of a bound, since the rest of the way is below xtol.
+_AT_BOUND = 1e-10
 
 
 class ReducedProblem:
@@ -132,6 +136,18 @@ class ReducedProblem:
             return control
         self.evaluator.load(point.y, point.lam)
         return control._replace(kappa=self.evaluator.inner.condition())
+
+    def wrong_derivatives(self, point: Point) -> list[str]:
+        """The parameters whose given derivatives disagree with differences, where that is cheap to tell."""
+        with suppress(ModelError):
+            if self.free.all() and self.problem.group.size == 1:
+                return self.problem.model.wrong_derivatives(point.y, point.x)
+        return []
+
+    def inward(self, y: np.ndarray) -> np.ndarray:
+        """1 for a free parameter at its lower bound, −1 at its upper one, and else 0."""
+        lower, upper = (np.isclose(y, side, rtol=_AT_BOUND, atol=0.0) for side in self.box)
+        return self.free * (lower.astype(float) - upper)
 
     def sizes(self, point: Point) -> np.ndarray:
         return self.criterion.sizes(point.y)

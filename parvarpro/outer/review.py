@@ -8,6 +8,8 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.notices import Notice
+from parvarpro.outer.dead_ends import DeadEnds
+from parvarpro.outer.probing import aside, sizes_at
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import State
 from parvarpro.outer.verdicts import Verdict
@@ -21,10 +23,8 @@ _MOST_PROBED = 3
 _UNMOVED = 1e-3
 # Changes of the criterion within this many resolutions may be rounding inside the user's model.
 _ROUNDING_SLACK = 1e3
-# One step shows only part of the penalty's pull on y: at this share of y − y0, the error has grown by about a third.
-_LARGEST_PULL = 0.05
-# The ratio that suffices to measure it.
-_PULL_TOLERANCE = 1e-6
+# A smaller change of the fit, as a share of the data, is rounding.
+_ROUNDED_FIT = 1e-13
 
 _OTHER_START = "The data do not determine y there: try another y0, bounds or a prior, or fewer parameters."
 
@@ -36,30 +36,55 @@ class Review:
         self._reduced, self._problem, self._state, self._point = reduced, reduced.problem, state, state.point
         self._names = np.array(reduced.problem.model.parameter_names, dtype=str)
         self._moves = bool(reduced.settings.max_iterations > 0 and reduced.free.any())
-        self._inside = (state.point.y > reduced.box[0]) & (state.point.y < reduced.box[1])
+        self._inside = reduced.free & (reduced.inward(state.point.y) == 0)
 
     def of(self, verdict: Verdict) -> Verdict:
         status, outcome = verdict.status, verdict.outcome
-        if degeneracy := self._degeneracy(status):
+        biases = list(self._reduced.criterion.biases(self._reduced, self._state, verdict)) if self._moves else []
+        collapse = next((each for each in biases if each.code == "collapse"), None)
+        if degeneracy := collapse or self._degeneracy(verdict):
             status, outcome = "degenerate", degeneracy
         elif status == "converged" and len(resting := self._names[self._reduced.free & ~self._inside]):
             outcome = f"{outcome}; at a bound: {format_names(resting)}"
-        return Verdict(status, outcome, (*self._doubts_of_y(status), *self._doubts_of_solves(status)))
+        biases = [each for each in biases if each is not collapse]
+        return Verdict(status, outcome, (*self._doubts_of_y(status), *biases, *self._doubts_of_solves(status)))
 
-    def _degeneracy(self, status: str) -> Notice | None:
-        reduced, problem, point = self._reduced, self._problem, self._point
+    def status(self, verdict: Verdict) -> Verdict:
+        """The verdict on an auxiliary solve, whose doubts nobody reads."""
+        return Verdict("degenerate", notice) if (notice := self._degeneracy(verdict)) else verdict
+
+    def _degeneracy(self, verdict: Verdict) -> Notice | None:
+        problem, point, status = self._problem, self._point, verdict.status
         if self._moves and (reason := problem.group.broadcast(problem.model.degeneracy(point.y))):
             return Notice("degenerate-model", reason, self._remedy_for_collapse())
-        if reduced.lam_search is not None and reduced.lam_search.has_run_out(point.lam):
+        if self._has_lam_run_out():
             message = f'lam = "{problem.lam}" ran to the end of its range, {point.lam:.2g}'
             return Notice(
                 "lam-at-limit", message, "The data may have no noise, or nothing else: give lam, or another rule."
             )
         if self._moves and (reason := self._unidentified()):
             return Notice("unidentified", f"{reason} at y = {format_vector(point.y)}", _OTHER_START)
+        if (
+            self._moves
+            and (status == "converged" or verdict.code == "stalled")
+            and (dead_end := self._dead_end(status))
+        ):
+            return dead_end
         if self._moves and status == "converged" and (peaks := self._unmoved_maxima()):
             message = f"y = {format_vector(point.y)} is a maximum in {format_names(peaks)}, not a minimum"
             return Notice("maximum", message, "The start lies on a symmetry of the data: move it a little to one side.")
+        return None
+
+    def _dead_end(self, status: str) -> Notice | None:
+        if not self._reduced.criterion.is_objective or self._problem.model.guarantees.no_symmetries:
+            return None
+        dead_ends, where = DeadEnds(self._reduced, self._state), f"at y = {format_vector(self._point.y)}"
+        if reason := dead_ends.runaway():
+            remedy = "The best fit lies at infinity: set bounds, or put that limit of the term into the model."
+            return Notice("unidentified", f"{reason}, {where}", remedy)
+        if status == "failed" and (reason := dead_ends.merger()):
+            remedy = "The data hold fewer terms, or one like t·exp(−kt) that is the limit of two. Change the model."
+            return Notice("unidentified", f"{reason} {where}", remedy)
         return None
 
     def _remedy_for_collapse(self) -> str:
@@ -71,12 +96,23 @@ class Review:
         point, names = self._point, self._names
         if flat := self._reduced.criterion.flat_parameters(point):
             return f"the criterion is flat in {format_names(flat)}"
-        if (idle := point.model.idle[: len(names)]).any():
+        if (idle := point.model.idle[: len(names)] | self._below_rounding()).any():
             return f"the fit does not depend on {format_names(names[idle])}"
         dependent = names[point.model.dependent(self._inside & (point.model.column_norms[: len(names)] > 0))]
         if len(dependent) == 1:
             return f"the fit does not depend on {dependent[0]}"
         return f"the fit cannot tell {format_names(dependent).replace(', ', ' from ')}" if len(dependent) else None
+
+    def _below_rounding(self) -> np.ndarray:
+        """Parameters of a term whose amplitude is rounding, as a term too many has in data without noise."""
+        reduced, point = self._reduced, self._point
+        if not reduced.criterion.is_objective:
+            return np.zeros(len(point.y), bool)
+        norms, least = point.model.column_norms, _ROUNDED_FIT * reduced.criterion.data_norm
+        faint = self._inside & (norms * np.maximum(np.abs(point.y), 1.0) < least)
+        if self._problem.group.broadcast(faint.any()):
+            faint &= norms * sizes_at(self._problem, point.y) < least
+        return self._problem.group.broadcast(faint)
 
     def _unmoved_maxima(self) -> list[str]:
         """Parameters that never left a start at which the criterion falls on both sides, as by a symmetry."""
@@ -102,6 +138,9 @@ class Review:
         reduced, problem, point, collapse = self._reduced, self._problem, self._point, self._problem.collapse
         if status != "degenerate":
             yield from problem.doubts(point.y, point.x)
+        if status in ("converged", "completed") and self._fits_noise():
+            message = f'lam = "{problem.lam}" has chosen {point.lam:.2g}, at which x probably fits the noise'
+            yield Notice("small-lam", message, 'That happens with few data or correlated noise. Use lam = "marginal".')
         if not self._moves:
             return
         if collapse and reduced.criterion.is_objective and problem.prior is None and status != "degenerate":
@@ -109,32 +148,22 @@ class Review:
         if status in ("converged", "completed") and reduced.criterion.depends_on_lam(point, reduced.box):
             message = "y is the best for this lam only, and far from the best for the criterion's own"
             yield Notice("depends-on-lam", message, f'To find y, use lam = "{reduced.settings.criterion}".')
-        if status in ("converged", "completed") and (share := self._pull_of_lam()) > _LARGEST_PULL:
-            message = f"the penalty biases y: with half this lam, one step moves it by {share:.0%} of its way from y0"
-            yield Notice("depends-on-lam", message, "Lower lam until y stays put.")
-        if status == "converged" and (wrong := self._wrong_derivatives()):
+        if status == "converged" and (wrong := reduced.wrong_derivatives(point)):
             message = f"the derivatives in {format_names(wrong)} disagree with finite differences"
             yield Notice(
                 "wrong-derivatives", f"{message}, so y may not be the minimizer", "Test them with check_model."
             )
 
-    def _pull_of_lam(self) -> float:
-        """How much halving λ changes the Gauss-Newton step, as a share of y − y0; 0 where noise would explain it."""
-        reduced, point, control = self._reduced, self._point, self._state.control
-        if not (self._problem.model.may_follow_lam and point.lam and reduced.criterion.is_objective):
-            return 0.0
-        _, weaker = reduced.refitted(point._replace(lam=point.lam / 2), control, max(point.tolerance, _PULL_TOLERANCE))
-        step, norms = reduced.newton_step(weaker), weaker.model.column_norms
-        pull = math.hypot(*(norms * (step - reduced.newton_step(point))))
-        way = math.hypot(*(norms * (point.y - self._state.rows[0][: len(point.y)])))
-        is_noise = weaker.model.image_norm(step) ** 2 < reduced.criterion.variance(weaker)
-        return 0.0 if is_noise or not way else self._problem.group.broadcast(pull / way)
+    def _fits_noise(self) -> bool:
+        search = self._reduced.lam_search
+        with aside(self._reduced.evaluator), suppress(ModelError):
+            return search is not None and search.is_scanned and search.fits_noise(self._point)
+        return False
 
-    def _wrong_derivatives(self) -> list[str]:
-        with suppress(ModelError):
-            if self._reduced.free.all() and self._problem.group.size == 1:
-                return self._problem.model.wrong_derivatives(self._point.y, self._point.x)
-        return []
+    def _has_lam_run_out(self) -> bool:
+        with aside(self._reduced.evaluator), suppress(ModelError):
+            return self._reduced.lam_search is not None and self._reduced.lam_search.has_run_out(self._point)
+        return False
 
     def _doubts_of_solves(self, status: str) -> Iterator[Notice]:
         reduced, state, product = self._reduced, self._state, self._point.ratio * self._state.control.kappa

@@ -64,6 +64,9 @@ class SolverSettings(Table):
     acceleration: str = choice(
         "auto", "auto", "anderson", "none", meaning="Whether safeguarded steps are extrapolated from the latest ones."
     )
+    recovery: bool = flag(
+        True, meaning="Whether a better y is searched for where terms merge, one runs away, or the fit is poor."
+    )
     criterion: str = part("residual", "parvarpro.outer.criteria:CRITERIA", meaning="What y minimizes.")
     jacobian: str = choice(
         "full", "full", "kaufman", "ruano", meaning="Golub and Pereyra's Jacobian, or an approximation of it."

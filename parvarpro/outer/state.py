@@ -95,6 +95,19 @@ class Control(NamedTuple):
     #: Whether plain steps have been seen to crawl.
     has_crawled: bool = False
 
+    def afresh(self) -> "Control":
+        """The control for a point far from the steps so far."""
+        return Control(self.eps0, math.nan)
+
+
+class Jump(NamedTuple):
+    """A move that a recovery has made in place of a step."""
+
+    name: str
+    #: The number of the iterate that it led to.
+    step: int
+    reason: str
+
 
 class State(NamedTuple):
     """The outer loop between two steps."""
@@ -116,6 +129,7 @@ class State(NamedTuple):
     model_tolerance: float = math.nan
     #: That of the likelihood, where it follows the residual.
     likelihood_scale: float = math.nan
+    jumps: tuple[Jump, ...] = ()
 
     def column(self, name: str) -> int:
         """Where a value of `HISTORY` stands in a row."""

@@ -45,6 +45,10 @@ class Tikhonov:
             return False
         return self.symbols.is_exact(self._evaluator.regularizer, y)
 
+    def is_cheap(self, y: np.ndarray, lam: float) -> bool:
+        """Whether measures cost little at any λ, however small."""
+        return self.is_diagonal(y) or factors_quickly(self._evaluator.system(y, lam)[0])
+
     def at(
         self, y: np.ndarray, lam: float, needs: Statistic | None, tolerance: float, start: np.ndarray | None
     ) -> Measures:

@@ -19,6 +19,11 @@ class Verdict(NamedTuple):
     notices: tuple[Notice, ...] = ()
 
     @property
+    def code(self) -> str | None:
+        """That of the notice which explains the status."""
+        return self.outcome.code if isinstance(self.outcome, Notice) else None
+
+    @property
     def warnings(self) -> list[Notice]:
         return [self.outcome, *self.notices] if isinstance(self.outcome, Notice) else list(self.notices)
 

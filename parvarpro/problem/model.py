@@ -60,6 +60,8 @@ class Guarantees(NamedTuple):
     mild_cancellation: bool = False
     #: No parameters can be swapped or mirrored, which is what makes saddles and maxima of the criterion.
     no_symmetries: bool = False
+    #: Its application tells by itself where the penalty has collapsed or biased y.
+    tells_collapse: bool = False
 
 
 class Model(ABC):
@@ -140,7 +142,7 @@ class FittedModel(Model):
     def __init__(self, base: Model, channels: int, weights: np.ndarray | None) -> None:
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
-        self.has_derivatives = base.has_derivatives
+        self.has_derivatives, self.may_follow_lam = base.has_derivatives, base.may_follow_lam
         self.data_weights = weights
         self._flat_weights = None if weights is None else weights.reshape(-1)
         if weights is not None and base.is_batched:

@@ -23,7 +23,7 @@ _AT_THE_ENDS, _OUTSIDE = 0.1, 0.01
 class ScanFamily(Model):
     """This rank's views of the data, and the mean of all views, tell the family whether the object is cut off."""
 
-    guarantees = Guarantees(balanced_columns=True, no_symmetries=True)
+    guarantees = Guarantees(balanced_columns=True, no_symmetries=True, tells_collapse=True)
     has_derivatives = False
     may_follow_lam = True
 

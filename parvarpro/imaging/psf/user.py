@@ -31,7 +31,7 @@ class FunctionPsf(Psf):
     """Its derivatives come from finite differences. With `checks_support`, a kernel that is cut short is a doubt."""
 
     uses_support = suits_volumes = True
-    guarantees = Guarantees(balanced_columns=True)
+    guarantees = Guarantees(balanced_columns=True, tells_collapse=True)
 
     def __init__(
         self,

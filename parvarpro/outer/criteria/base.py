@@ -2,17 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from parvarpro.notices import Notice
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion
 from parvarpro.outer.local_model import Box
-from parvarpro.outer.state import Point
+from parvarpro.outer.state import Point, State
 from parvarpro.outer.tikhonov import Tikhonov
+from parvarpro.outer.verdicts import Verdict
 from parvarpro.problem.lam_rules.base import PointwiseRule
+
+if TYPE_CHECKING:
+    from parvarpro.outer.reduced import ReducedProblem
 
 
 class Criterion(ABC):
@@ -62,6 +67,10 @@ class Criterion(ABC):
     def flat_parameters(self, point: Point) -> list[str]:
         """Those in which the minimum is too shallow to mean anything."""
         return []
+
+    def biases(self, reduced: "ReducedProblem", state: State, verdict: Verdict) -> Iterator[Notice]:
+        """What speaks against the last y because this criterion chose it. The code "collapse" makes it meaningless."""
+        return iter(())
 
     def depends_on_lam(self, point: Point, box: Box) -> bool:
         """Whether y would move far if the criterion were free to choose λ too."""

@@ -64,7 +64,7 @@ class Surface:
         """The finished loop, and whether it came to rest. Raises ModelError if it cannot start."""
         bounds = tuple(tuple(side.tolist()) for side in box)
         update = {"y0": tuple(np.clip(start, *box).tolist()), "bounds": bounds, **changes}
-        loop = OuterLoop(self.problem, self._settings.model_copy(update=update), self.backend)
+        loop = OuterLoop(self.problem, self._settings.model_copy(update=update), self.backend, is_auxiliary=True)
         # A parameter that has run off to where it has no effect is at rest too.
         is_at_rest = loop.run().status in ("converged", "degenerate")
         return loop, is_at_rest and not loop.state.unfinished_solves

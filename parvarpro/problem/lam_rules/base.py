@@ -9,6 +9,8 @@ from typing import NamedTuple
 LOG_STEP = 0.1
 #: Stands for zero under a logarithm.
 TINY = 1e-300
+#: Fewer degrees of freedom than this are none.
+NO_FREEDOM = 1e-3
 
 
 class Statistic(Enum):
@@ -37,6 +39,11 @@ class Measures(NamedTuple):
     #: Whether the noise is known to have the variance 1.
     knows_variance: bool = False
 
+    @property
+    def least_share(self) -> float:
+        """At a good λ, the misfit and the penalty hold a noise variance for each degree of freedom on their side."""
+        return NO_FREEDOM * (self.misfit + self.penalty) / max(self.observations, 1)
+
 
 class Curve(NamedTuple):
     """All that a rule may ask at one y. Each answer is computed on first use."""
@@ -58,6 +65,18 @@ class LamRule(ABC):
     #: The longest Newton step in log λ, over which the score is about quadratic.
     longest_step = 0.7
     uses_noise_level = False
+    #: Whether the score can have several minima.
+    has_rival_minima = True
+    #: Whether its best λ is now and then far too small.
+    may_fit_noise = False
+
+    def interpolates(self, measures: Measures) -> bool:
+        """Whether x gives the data back exactly. The score is then level down to λ = 0, and its dips are rounding."""
+        return measures.misfit < measures.least_share
+
+    def is_at_limit(self, measures: Measures) -> bool:
+        """Whether the score has levelled off towards λ = 0 or ∞."""
+        return self.interpolates(measures)
 
     @abstractmethod
     def score(self, curve: Curve, log_lam: float) -> float: ...
@@ -79,3 +98,6 @@ class PointwiseRule(LamRule):
 
     def score(self, curve: Curve, log_lam: float) -> float:
         return self.value(curve.at(log_lam))
+
+    def is_at_limit(self, measures: Measures) -> bool:
+        return measures.penalty < measures.least_share or self.interpolates(measures)

@@ -5,7 +5,7 @@ Morozov (1966), "On the solution of functional equations by the method of regula
 
 import math
 
-from parvarpro.problem.lam_rules.base import LOG_STEP, TINY, Curve, LamRule
+from parvarpro.problem.lam_rules.base import LOG_STEP, TINY, Curve, LamRule, Measures
 
 
 class Discrepancy(LamRule):
@@ -13,6 +13,11 @@ class Discrepancy(LamRule):
 
     name = "discrepancy"
     uses_noise_level = True
+    has_rival_minima = False
+
+    def interpolates(self, measures: Measures) -> bool:
+        """However little noise there is, the score has its root there."""
+        return False
 
     def score(self, curve: Curve, log_lam: float) -> float:
         return abs(_excess(curve, log_lam))

@@ -7,7 +7,7 @@ Golub, Heath and Wahba (1979), "Generalized cross-validation as a method for cho
 
 import math
 
-from parvarpro.problem.lam_rules.base import TINY, Measures, PointwiseRule, Statistic
+from parvarpro.problem.lam_rules.base import NO_FREEDOM, TINY, Measures, PointwiseRule, Statistic
 
 # Stands for no degrees of freedom. Its square must not underflow.
 _LEAST_FREEDOM = 1e-100
@@ -18,10 +18,14 @@ class CrossValidation(PointwiseRule):
 
     name = "gcv"
     needs = Statistic.TRACE
+    may_fit_noise = True
 
     def value(self, measures: Measures) -> float:
         count = measures.observations
         return 0.5 * count * math.log(max(count * measures.misfit / _freedom(measures) ** 2, TINY))
+
+    def interpolates(self, measures: Measures) -> bool:
+        return _freedom(measures) < NO_FREEDOM
 
     def noise_variance(self, measures: Measures) -> float:
         return measures.misfit / _freedom(measures)

@@ -21,6 +21,7 @@ class LCurve(LamRule):
     name = "lcurve"
     # The corner is a narrow peak.
     longest_step = 0.3
+    may_fit_noise = True
 
     def score(self, curve: Curve, log_lam: float) -> float:
         logs = log_lam + LOG_STEP * np.array([-1, 0, 1])

@@ -13,7 +13,7 @@ import numpy as np
 from parvarpro.files.atomic import replacing, writing
 from parvarpro.operators.blocks import spans
 from parvarpro.outer.local_model import FactoredModel
-from parvarpro.outer.state import Control, Point, Sample, State
+from parvarpro.outer.state import Control, Jump, Point, Sample, State
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
 
@@ -101,6 +101,7 @@ def _read(path: Path, group: Group, lengths: np.ndarray, flags: int) -> State | 
     state["model_tolerance"] = model.get("tolerance", math.nan)
     z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
     state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
+    state["jumps"] = tuple(Jump(*each) for each in state.get("jumps", ()))
     restored = Point(**point, x=flat["x"], z=z, expansion=expansion)
     pairs = enumerate(np.array(header.get("past", ())))
     past = tuple(Sample(y, step, flat.get(f"past{k}")) for k, (y, step) in pairs)

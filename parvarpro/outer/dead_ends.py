@@ -1,0 +1,98 @@
+"""The ways in which a fit of several terms goes wrong without an error: told from the iterate, and put into words."""
+
+import itertools
+import math
+
+import numpy as np
+
+from parvarpro.inner.direct import DenseFactor
+from parvarpro.outer.probing import probe_at
+from parvarpro.outer.reduced import ReducedProblem
+from parvarpro.outer.state import Point, State
+from parvarpro.problem.parameters import format_names
+
+# A parameter has gone far if it has grown or shrunk by this factor, and runs away if as much again costs nothing.
+_FAR = 30.0
+# A rise of the criterion by less than this share of the variance is none.
+_NO_RISE = 1e-2
+# Terms have merged if they are this many times larger than their sum, and two parameters agree to this share.
+_CANCELLATION, _AGREEMENT = 100.0, 1e-2
+# Parameters that are probed, at a solve each, and that are compared in pairs.
+_MOST_PROBED, _MOST_PAIRED = 3, 64
+# A fit is poor if it leaves this share of the data's variation unexplained; or the smaller share, in a residual whose
+# neighbouring entries are this strongly correlated.
+_POOR_SHARE, _NOTABLE_SHARE, _CORRELATED = 0.5, 5e-3, 0.4
+
+
+class DeadEnds:
+    """Of the state's point. Every method is collective."""
+
+    def __init__(self, reduced: ReducedProblem, state: State) -> None:
+        self._reduced, self._point, self._group = reduced, state.point, reduced.problem.group
+        self._y0 = np.array(state.rows[0][: len(state.point.y)])
+        self._names = np.array(reduced.problem.model.parameter_names, dtype=str)
+
+    def reason(self) -> str | None:
+        """What has gone wrong, if it is of a known kind."""
+        if (idle := self._point.model.idle[: len(self._y0)]).any():
+            return f"the fit did not depend on {format_names(self._names[idle])}"
+        return self.runaway() or self.merger()
+
+    def _vague(self) -> np.ndarray:
+        """Parameters that could double within the noise."""
+        point = self._point
+        effects = point.model.column_norms[: len(point.y)] * np.abs(point.y)
+        return self._reduced.free & (effects <= math.sqrt(self._reduced.criterion.variance(point)))
+
+    def astray(self) -> np.ndarray:
+        """Parameters whose values are no guide to where a minimum lies."""
+        y, y0 = self._point.y, self._y0
+        is_far = (y0 != 0) & ((np.abs(y) > _FAR * np.abs(y0)) | (_FAR * np.abs(y) < np.abs(y0)))
+        return self._group.broadcast(self._vague() | is_far | (y * y0 < 0))
+
+    def was_born_merged(self) -> bool:
+        """Whether A has more independent columns than at y0, where rounding then chose the way. For small problems."""
+        systems = (self._reduced.evaluator.system(y, self._point.lam)[0] for y in (self._y0, self._point.y))
+        first, last = (DenseFactor(system.channel.A.to_dense()).rank for system in systems)
+        return self._group.broadcast(first < last)
+
+    def runaway(self) -> str | None:
+        """Parameters for which the best fit lies at infinity."""
+        reduced, point, found = self._reduced, self._point, []
+        ceiling = point.value + _NO_RISE * reduced.criterion.variance(point)
+        suspects = self._group.broadcast(self._vague() & (np.abs(point.y) > _FAR * np.abs(self._y0)))
+        for j in np.flatnonzero(suspects)[:_MOST_PROBED]:
+            further = point.y * np.where(np.arange(len(point.y)) == j, _FAR, 1.0)
+            is_allowed = reduced.box[0][j] <= further[j] <= reduced.box[1][j]
+            if is_allowed and (probe := probe_at(reduced, further, point.lam)) and probe.value <= ceiling:
+                found.append(self._names[j])
+        return f"{format_names(found)} ran away" if found else None
+
+    def merger(self) -> str | None:
+        """Two parameters that have met, so that their terms cancel with huge coefficients."""
+        point, problem, free = self._point, self._reduced.problem, np.flatnonzero(self._reduced.free)
+        if not 1 < len(free) <= _MOST_PAIRED:
+            return None
+        A = problem.model.at(point.y).operator
+        if not self._group.norm(A @ np.abs(point.x)) > _CANCELLATION * self._group.norm(A @ point.x):
+            return None
+        sizes = np.abs(point.y)
+        gaps = {
+            (i, j): abs(sizes[i] - sizes[j]) / (sizes[i] or 1.0) for i, j in itertools.combinations(free.tolist(), 2)
+        }
+        i, j = pair = min(gaps, key=gaps.__getitem__)
+        return f"the terms of {self._names[i]} and {self._names[j]} merged" if gaps[pair] < _AGREEMENT else None
+
+
+def is_poor_fit(reduced: ReducedProblem, point: Point) -> bool:
+    """Whether the residual holds so much of the data, or so plain a pattern, that another minimum may be far better."""
+    problem, group = reduced.problem, reduced.problem.group
+    system, data = reduced.evaluator.system(point.y, point.lam)
+    # By channel, and whole, so that the number of ranks does not show.
+    misfit, data = (
+        np.hstack(group.allgather(each.reshape(problem.channels, -1)))
+        for each in (data - system.A @ point.x, problem.data)
+    )
+    squares, variation = np.sum(misfit**2), np.sum((data - data.mean(axis=1, keepdims=True)) ** 2)
+    has_pattern = np.sum(misfit[:, 1:] * misfit[:, :-1]) > _CORRELATED * squares
+    return group.broadcast(bool(squares > (_NOTABLE_SHARE if has_pattern else _POOR_SHARE) * variation))
