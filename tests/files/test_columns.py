@@ -63,6 +63,7 @@ def assert_found(data, axis=T, signal=Y, errors=E):
         ("Time (ns)", "Counts", "Std. dev."),
         ("q", "I(q)", "sigma"),
         ("Zeit/s", "Spannung [V]", "Fehler [V]"),
+        ("t [s]", "U [V]", "u(U) [V]"),
         ("field", "moment", "momentErr"),
         ("V1", "V2", "V3"),
     ],
@@ -135,6 +136,11 @@ def test_two_columns(saved, header, columns, axis, signal):
     with warnings.catch_warnings(record=True, action="always") as told:
         assert pv.read_array(source) == pytest.approx(COLUMNS[signal])
     assert [each.category for each in told] == [pv.DataWarning] * (columns[0] == signal)
+
+
+def test_a_straight_line_is_no_picture(saved):
+    line = 40 + T / 2 + 0.1 * np.random.default_rng(1).normal(size=60)
+    assert_found(pv.read_data(saved("", ["t", line, np.full(60, 0.1)])), T, line, np.full(60, 0.1))
 
 
 def test_a_signal_beside_its_errors(saved):
@@ -216,6 +222,15 @@ def test_other_gaps(tmp_path):
         assert read("t,counts,err\n0,4,2\n1,0,0\n2,1,1\n").weights.tolist() == [0.5, 0, 1]
     with pytest.warns(pv.DataWarning, match=r"empty lines.*\(3\)"):
         read("1.5\n2.5\n\n3.5\n")
+
+
+def test_a_row_with_its_place_alone(saved):
+    data = pv.read_data(saved("", ["t", ["", *Y[1:30], "", *Y[31:]]], " "))
+    assert data.axis.tolist() == T.tolist() and np.flatnonzero(data.weights == 0).tolist() == [0, 30]
+
+
+def test_a_markdown_table(saved):
+    assert_found(pv.read_data(saved("| t | y |\n|---|--:|", "_ty_", "|")), errors=None)
 
 
 def test_dates_are_an_axis(saved):

@@ -88,7 +88,9 @@ def is_table(sheet: Sheet) -> bool:
         # The first row may be a further axis.
         edges = ([each[1:] for each in side] for side in (values[:3], values[:-4:-1]) if len(side) == 3)
         return any(evidence.is_ordered(edge[0]) and _is_foreign(*edge) for edge in edges)
-    if evidence.is_smooth_across(values):
+    # A straight line lies between its axis and its errors as a column of a picture does between its neighbours.
+    is_measured = len(values) == 3 and evidence.is_error_of(values[2], values[1])
+    if evidence.is_smooth_across(values) and not is_measured:
         return False
     even = list(map(evidence.is_even, values))
     for place, each in enumerate(values):

@@ -67,7 +67,7 @@ _OTHER_UNIT = re.compile(
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 _APPENDED = re.compile(r".+?(?:\s*[/,_]\s*|\s+)(?=(.+))")
 _TOKEN = re.compile(r"±|[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
-_OF_ANOTHER = re.compile(r"(?:d|Δ|δ|e|s|u|sig|delta)[_ ]?(.+)|(.+?)_?(?:e|sig)")
+_OF_ANOTHER = re.compile(r"(?:d|Δ|δ|e|s|u|sig|delta)[_ (]?(.+?)\)?|(.+?)_?(?:e|sig)")
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:

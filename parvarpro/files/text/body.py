@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.files.columns.evidence import SHORTEST_AXIS, is_ordered
 from parvarpro.files.columns.words import Role, is_unit, name_and_unit, role_of
 from parvarpro.files.text.cells import Kind, filled_width, is_number, kind_of, quoted, split
 from parvarpro.files.text.headings import Layout, find_first_row, find_headers, find_layout
@@ -17,6 +18,7 @@ from parvarpro.files.text.numbers import bad_cell, read_plain, split_columns
 from parvarpro.files.text.separators import find_separator
 
 _SUMMARY = re.compile(r"(?:grand )?(?:total|sum|summe|mean|average|avg|median|std|stdev|min|max|count)\W*", re.I)
+_MARKDOWN_RULER = re.compile(r"\|(?: *:?-+:? *\|)+")
 #: A row of fewer ascending numbers beside an empty corner may be data.
 _FEWEST_NUMERIC_HEADINGS = 3
 
@@ -52,6 +54,8 @@ def read_body(path: Path, name: str | None, *, as_matrix: bool = False, with_gap
     if with_gaps and plain is None and first and layout.separator is not None:
         named = filled_width(split(lines.texts[first - 1], layout.separator))
         rows = _padded(rows, layout.separator, named)
+    if with_gaps and plain is None and layout.width == 2:
+        rows = _with_lone_places(rows, layout.separator)
     cells = split_columns(rows, layout.separator) if plain is None else []
     if len(cells) < named <= layout.width:
         cells += [[""] * len(rows.texts)] * (named - len(cells))
@@ -68,6 +72,8 @@ def _is_further_header(lines: Lines, index: int, layout: Layout, with_gaps: bool
     cells = split(text, layout.separator)
     if layout.separator is None:
         cells = re.findall(r"[(\[][^)\]]*[)\]]|\S+", text)
+    if _MARKDOWN_RULER.fullmatch(text.strip()):
+        return True
     kinds = list(map(kind_of, cells))
     if layout.width < 2:
         return bool(index) and kinds[0] is not Kind.MISSING and Kind.NUMBER not in kinds and is_unit(text.strip())
@@ -97,6 +103,19 @@ def _padded(rows: Lines, separator: str, width: int) -> Lines:
     for index in short:
         texts[index] += separator * lacking[index]
     return replace(rows, texts=texts)
+
+
+def _with_lone_places(rows: Lines, separator: str | None) -> Lines:
+    """Of two columns, a row may have only the first. That shows if its number lies in order between the others."""
+    table = [split(text, separator) for text in rows.texts]
+    try:
+        places = np.array([float(cells[0]) for cells in table])
+    except ValueError:
+        return rows
+    if len(places) < SHORTEST_AXIS or not is_ordered(places):
+        return rows
+    gap = f"{separator or ' '}nan"
+    return replace(rows, texts=[text + gap * (len(cells) == 1) for text, cells in zip(rows.texts, table, strict=True)])
 
 
 def _check_header_width(lines: Lines, index: int, layout: Layout, width: int, *, has_header: bool) -> None:
