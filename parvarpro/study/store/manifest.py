@@ -94,7 +94,10 @@ class Manifest:
             )
             if lost := [value for identity, value in before.items() if identity not in after]:
                 if key in (*FILE_KEYS, *FUNCTION_KEYS) and any(value in after.values() for value in lost):
-                    found.append(f"{key}: the contents of {_listed(lost)} have changed")
+                    name = str(lost[0])
+                    is_reread = new.checksums.get(name, "").startswith(f"{old.checksums.get(name)}:")
+                    cause = "are now read from other columns" if is_reread else "have changed"
+                    found.append(f"{key}: the contents of {_listed(lost)} {cause}")
                 else:
                     found.append(f"{key}: stored with {_listed(lost)}, now {_listed(list(after.values()))}")
         return found or ["the zipped or sampled values are combined differently"]
