@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
+from parvarpro.inner import lapack
 from parvarpro.inner.solver import ROUNDING
 
 #: A column that has underflowed to near the denormal numbers has no digits left, and counts as zero.
@@ -25,11 +26,11 @@ class DenseFactor:
         largest = np.abs(matrix).max(axis=0)
         largest[largest < UNDERFLOWED] = np.inf
         scaled = np.asfortranarray(matrix / largest)
-        lengths = np.linalg.norm(scaled, axis=0)
+        lengths = np.sqrt(np.add.reduce(scaled * scaled, axis=0))
         lengths[lengths == 0] = 1.0
         scaled /= lengths
         scales = np.where(np.isinf(largest), 1.0, largest * lengths)[:, None]
-        self._range, triangle = scipy.linalg.qr(scaled, mode="economic", overwrite_a=True, check_finite=False)
+        self._range, triangle = lapack.qr(scaled)
         self.rank = columns
         #: The entries of a solution that M leaves open.
         self.undetermined = np.zeros(columns, bool)
@@ -53,8 +54,8 @@ class DenseFactor:
         if self._inverse is not None:
             return self._inverse @ (image if w is None else image - self._inverse.T @ w)
         if w is not None:
-            image -= scipy.linalg.solve_triangular(self._triangle, w / self._scales, trans="T", check_finite=False)
-        return scipy.linalg.solve_triangular(self._triangle, image, check_finite=False) / self._scales
+            image -= lapack.solve_upper(self._triangle, w / self._scales, transposed=True)
+        return lapack.solve_upper(self._triangle, image) / self._scales
 
     def leverages(self) -> np.ndarray:
         """The diagonal of MM†."""

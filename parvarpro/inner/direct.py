@@ -30,6 +30,8 @@ _DENSE_COLUMNS, _DENSE_WORK, _FEW_COLUMNS = 2000, 2e10, 64
 _DENSE_BYTES, _MATRIX_BYTES, _GRAM_BYTES, _FACTOR_BYTES = 8.0, 40.0, 32.0, 12.0
 # Less than this is taken to fit without asking the machine.
 _HARMLESS_BYTES = 2**26
+# With no more entries, and at most `_SMALL_COLUMNS`, a matrix is beyond doubt small.
+_TINY_ENTRIES = 2**14
 
 
 def is_small(system: System) -> bool:
@@ -109,6 +111,8 @@ class DirectSolver(InnerSolver):
 
     def load(self, system: System) -> None:
         self.system, single, group = system, system.channel, system.group
+        if group.size == 1 and system.rows * system.columns <= _TINY_ENTRIES and self._load_tiny(single):
+            return
         refuse_if_too_large(system)
         self.members = [DirectSolver() for _ in system.members]
         if self.members:
@@ -133,13 +137,27 @@ class DirectSolver(InnerSolver):
                     self.matrix = rows[0] if group.size == 1 else sp.vstack(rows, format="csr")
                     self._solve_gram = factor_gram(self.matrix)
 
+    def _load_tiny(self, single: System) -> bool:
+        """Takes a tiny dense matrix at once, since weighing the ways to factor it would take longer than QR."""
+        if single.columns > _SMALL_COLUMNS or self.system.members or small_blocks(single) is not None:
+            return False
+        if (matrix := single.dense()) is None:
+            return False
+        self.members, self._count = [], 1 if single is self.system else self.system.channels
+        self._own, self.matrix, self.factor = slice(0, single.columns), matrix, DenseFactor(matrix)
+        self.norm = largest_singular_value(self.system)
+        return True
+
     def gathered(self, local: np.ndarray) -> np.ndarray:
         """A column for each channel, from this rank's flat vector."""
-        return np.vstack(self.system.group.allgather(local.reshape(self._count, -1).T))
+        columns, group = local.reshape(self._count, -1).T, self.system.group
+        return columns if group.size == 1 else np.vstack(group.allgather(columns))
 
     def gathered_rows(self, u: np.ndarray) -> np.ndarray:
         """The same for a vector over the rows of M, or over those of A, which is then padded with zeros."""
         single, top = self.system.channel, self.system.A.rows
+        if single.rows == single.A.rows:
+            return self.gathered(u)
         rows = np.zeros((self._count, single.rows))
         rows[:, : single.A.rows] = u[:top].reshape(self._count, -1)
         if len(u) > top:

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.linalg
 
+from parvarpro.inner.lapack import two_norm
 from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
@@ -55,7 +56,7 @@ def largest_singular_value(system: System) -> float:
 
 def _largest(system: System) -> float:
     if system.columns <= _DENSE_COLUMNS and (held := system.dense()) is not None:
-        return float(np.linalg.norm(held, 2))
+        return two_norm(held)
     group, structure, L = system.group, system.A.structure(), system.L
     bound = None if structure is None else structure.norm_bound(system)
     enough, value = group.broadcast(_CLOSE_ENOUGH * (system.norm_bound() if bound is None else bound)), 0.0

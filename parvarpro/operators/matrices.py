@@ -68,7 +68,7 @@ class Matrix(Operator):
         return self.values.nnz if sp.issparse(self.values) else int(np.count_nonzero(self.values))
 
     def dense(self) -> np.ndarray | None:
-        return self.values if self.group.size == 1 and not sp.issparse(self.values) else None
+        return self.values if self.group.size == 1 and isinstance(self.values, np.ndarray) else None
 
     def norm_bound(self) -> float:
         if self.group.size > 1 or self.values.size == 0:

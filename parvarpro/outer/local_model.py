@@ -152,18 +152,26 @@ class FactoredModel(LocalModel):
             return step
         matrix, lower, upper = self.R[:, free] / scales[free], *(side[free] * scales[free] for side in room)
         scaled, damping = _damped(matrix, self.c, radius)
-        if np.any((scaled < lower) | (scaled > upper)):
+        if ((scaled < lower) | (scaled > upper)).any():
             scaled = _bounded(matrix, self.c, damping, (lower, upper))
             while np.linalg.norm(scaled) > _BOUNDED_OVERSHOOT * radius:
                 damping = max(4 * damping, _LEAST_DAMPING)
                 scaled = _bounded(matrix, self.c, damping, (lower, upper))
         step[free] = scaled / scales[free]
-        return self.group.broadcast(np.clip(step, *room))
+        return self.group.broadcast(clipped(step, room))
+
+
+def clipped(values: np.ndarray, box: Box) -> np.ndarray:
+    """As `numpy.clip`, in a fifth of its time for a few values."""
+    return np.minimum(np.maximum(values, box[0]), box[1])
 
 
 def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """The step of at most that length, and its damping."""
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    # Here, since whoever only reads stored results imports this module too, and needs no SciPy.
+    from parvarpro.inner.lapack import svd
+
+    left, values, right = svd(matrix)
     kept = values > _NUMERICAL_ZERO * values[0]
     values, slopes, right = values[kept], -(values * (left.T @ c))[kept], right[kept]
     damping = 0.0

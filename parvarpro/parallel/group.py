@@ -4,7 +4,7 @@ import math
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ FAILURE_PATIENCE_SECONDS = 15.0
 _SAFE_SQUARES = (1e-280, 1e280)
 # An idle wait sleeps for this share of the time that it has lasted, and at most so long at once.
 _SLEEP_SHARE, _LONGEST_SLEEP_SECONDS = 1 / 8, 0.02
+_ALONE = nullcontext()
 
 
 class RemoteError(RuntimeError):
@@ -113,7 +114,7 @@ class Group:
         return total[:-1].reshape(local.shape)
 
     def max(self, value: float) -> float:
-        return float(np.max(self.allgather(value)))
+        return float(value if self.size == 1 and isinstance(value, float) else np.max(self.allgather(value)))
 
     def any(self, flag: bool) -> bool:
         return self.sum(float(flag)) > 0
@@ -165,15 +166,15 @@ class Group:
             self._releases.pop()()
         self._error_comm = error_comm
 
-    @contextmanager
-    def agreeing(self, *, idly: bool = False) -> Iterator[None]:
+    def agreeing(self, *, idly: bool = False) -> AbstractContextManager[None]:
         """Turns an exception on any rank, inside the block, into the same exception on every rank.
 
         With `idly`, ranks that arrive early sleep rather than spin.
         """
-        if self.size == 1:
-            yield
-            return
+        return _ALONE if self.size == 1 else self._agreeing(idly)
+
+    @contextmanager
+    def _agreeing(self, idly: bool) -> Iterator[None]:
         if self._error_comm is None:
             # A communicator of its own, so that the agreement cannot match a collective call in the block.
             self._error_comm = self.comm.Dup()

@@ -11,6 +11,7 @@ curvature, and grows while the first difference drowns in rounding. A second dif
 model's own rounding or noise, and the search starts again with that as its precision.
 """
 
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -36,6 +37,8 @@ _ABOVE_ROUNDING, _ABOVE_EXPECTED = 100, 30
 _FAR_OFF = 100
 # One try changes the step by a factor between these.
 _MOST_SHRINKING, _MOST_GROWTH = 1e-3, 1e4
+# Up to this many entries, the calls to NumPy cost more than copies do.
+_FEW_ENTRIES = 10_000
 # Shifts in steps, and the weights of the value at y and at each shift.
 _CENTRAL, _FORWARD, _BACKWARD = ((-1, 1), (0.0, -0.5, 0.5)), ((1, 2), (-1.5, 2.0, -0.5)), ((-1, -2), (1.5, -2.0, 0.5))
 
@@ -74,11 +77,11 @@ def central_difference(
     middle = _sample(centre)
     derivative, has_shrunk, is_resolved, bends = None, False, True, list[float]()
     for _ in range(_MAX_TRIES):
-        step = max(min(step, largest), 4 * np.spacing(abs(y[j])))
+        step = max(min(step, largest), 4 * math.ulp(y[j]))
         step = (y[j] + step) - y[j]
         shifts, weights = _stencil(model, y, j, step)
         try:
-            others = [evaluate(y + shift * step * (np.arange(len(y)) == j)) for shift in shifts]
+            others = [evaluate(_shifted(y, j, shift * step)) for shift in shifts]
         except ModelError:
             if derivative is not None:
                 break
@@ -107,6 +110,12 @@ def central_difference(
     estimate = Estimate(derivative.operator, derivative.offset)
     estimate.precision = precision
     return estimate
+
+
+def _shifted(y: np.ndarray, j: int, change: float) -> np.ndarray:
+    moved = y.copy()
+    moved[j] += change
+    return moved
 
 
 def _combined(coefficients: Sequence[float], maps: Sequence[Affine]) -> Affine:
@@ -156,9 +165,15 @@ def _sample(value: Affine) -> np.ndarray:
 
 def _relative_differences(model: Model, left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> tuple[float, float]:
     """The first and second differences of the column that changes most, relative to its size."""
-    parts = (np.maximum(np.abs(left), np.maximum(np.abs(middle), np.abs(right))), (right - left) / 2)
-    sizes = [np.abs(part).max(axis=0, initial=0.0) for part in (*parts, right - 2 * middle + left)]
-    size, first, second = np.max(model.group.allgather(sizes), axis=0)
+    parts = (left, middle, right, right - left, right - 2 * middle + left)
+    if left.size <= _FEW_ENTRIES:
+        # In one pass along rows, which is where NumPy is quick.
+        sizes = np.abs([part.T for part in parts]).max(axis=2, initial=0.0)
+    else:
+        sizes = np.array([np.abs(part).max(axis=0, initial=0.0) for part in parts])
+    if model.group.size > 1:
+        sizes = np.max(model.group.allgather(sizes), axis=0)
+    size, first, second = sizes[:3].max(axis=0), sizes[3] / 2, sizes[4]
     size[size == 0] = 1.0
-    column = np.argmax((first + second) / size)
+    column = ((first + second) / size).argmax()
     return first[column] / size[column], second[column] / size[column]

@@ -29,6 +29,8 @@ _TOLERATED_DISAGREEMENT = 0.02
 _MOST_COMPARED = 32
 # The shares of the fit by which that mix changes it: one for a model that rounds, and one for a sharply curved one.
 _MIX_SHARES = (1e-3, 1e-6)
+# A larger matrix is not worth keeping to spare its successors the checks.
+_SMALL_ENTRIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class UserModel(Model):
         if functions.whole:
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
         self._columns: int | None = None
+        self._plain: Matrix | None = None
         self._precision = float(np.finfo(float).eps)
         self._latest_sensitivity: tuple[np.ndarray, Any] = np.empty(0), None
         self._latest: tuple[bytes, Affine] | None = None
@@ -92,7 +95,11 @@ class UserModel(Model):
         return list(self._each_derivative(y, copy=True))
 
     def _each_derivative(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
-        functions, where = self._functions, f"at y = {format_vector(y)}"
+        functions = self._functions
+        if functions.derivatives is None and functions.offset_derivatives is None:
+            yield from self._quickest_estimates(y)
+            return
+        where = f"at y = {format_vector(y)}"
         lacks_some = functions.derivatives is None or (functions.offset and not functions.offset_derivatives)
         # Differences call the user's functions again, which may then reuse the buffers of the derivatives given before.
         estimates = self._quickest_estimates(y) if lacks_some else None
@@ -203,22 +210,39 @@ class UserModel(Model):
 
     def _evaluate(self, y: np.ndarray, known: tuple[Any, Any] | None = None) -> Affine:
         """`known` holds the values of the matrix and the offset, if the functions have been called already."""
-        where, offset = f"at y = {format_vector(y)}", None
+        offset = None
         with self.group.agreeing():
             given = known[0] if known else self._call(self._functions.matrix, y)
-            if getattr(given, "dtype", None) in (np.float32, np.complex64):
-                self._precision = float(np.finfo(np.float32).eps)
-            operator = self._operator(given, f"A(y) {where}")
+            operator = self._like_the_last(given) or self._checked_matrix(given, y)
             if self._functions.offset is not None:
-                offset = self._offset(
-                    known[1] if known else self._call(self._functions.offset, y), f"the offset {where}"
-                )
+                given = known[1] if known else self._call(self._functions.offset, y)
+                offset = self._offset(given, f"the offset at y = {format_vector(y)}")
         if not isinstance(operator, Matrix | Batch):
             with np.errstate(all="ignore"):
                 image = operator @ probe(self.group, operator.columns)
             if self.group.any(not np.isfinite(image).all()):
-                raise ModelError(f"A(y) {where} gives inf or NaN")
+                raise ModelError(f"A(y) at y = {format_vector(y)} gives inf or NaN")
         return Affine(operator, offset)
+
+    def _checked_matrix(self, given: Any, y: np.ndarray) -> Operator:
+        if getattr(given, "dtype", None) in (np.float32, np.complex64):
+            self._precision = float(np.finfo(np.float32).eps)
+        operator = self._operator(given, f"A(y) at y = {format_vector(y)}")
+        if (
+            self.form == Form()
+            and type(operator) is Matrix
+            and operator.dense() is not None
+            and operator.values.size <= _SMALL_ENTRIES
+        ):
+            self._plain = operator
+        return operator
+
+    def _like_the_last(self, given: Any) -> Operator | None:
+        """A finite real array of a shape that has passed the checks, which take longer than a small model does."""
+        if (plain := self._plain) is None or type(given) is not np.ndarray or given.dtype != np.float64:
+            return None
+        is_sound = given.shape == plain.values.shape and np.isfinite(given).all()
+        return plain.with_values(given.copy()) if is_sound else None
 
     @staticmethod
     def _call(function: Callable[..., Any], y: np.ndarray, *more: np.ndarray) -> Any:

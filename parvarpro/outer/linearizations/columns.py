@@ -17,6 +17,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
+from parvarpro.inner import lapack
 from parvarpro.inner.solver import Projection
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.linearizations.base import Expansion, Linearization
@@ -83,8 +84,8 @@ def triangle(group: Group, columns: list[np.ndarray]) -> np.ndarray:
     factors = [np.zeros((count, count))]
     for start in range(0, len(columns[0]), _BLOCK):
         rows = np.array([column[start : start + _BLOCK] for column in columns]).T
-        factors.append(np.triu(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
-    stacked = np.vstack(group.allgather(np.linalg.qr(np.vstack(factors), mode="r")))
+        factors.append(lapack.upper(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
+    stacked = np.concatenate(group.allgather(lapack.qr_triangle(np.concatenate(factors))))
     if not np.isfinite(stacked).all():
         raise ModelError("the Jacobian contains inf or NaN")
     return stacked if len(stacked) == count else group.broadcast(np.linalg.qr(stacked, mode="r"))

@@ -9,6 +9,7 @@ promised, ε is tightened and the region is left alone.
 Where the settings ask for it, Anderson's acceleration of the full step is tried first, and kept if it gains enough.
 """
 
+import functools
 import math
 from contextlib import suppress
 
@@ -17,7 +18,7 @@ import numpy as np
 from parvarpro.errors import ModelError
 from parvarpro.outer import verdicts
 from parvarpro.outer.evaluator import Fit
-from parvarpro.outer.local_model import Box
+from parvarpro.outer.local_model import Box, clipped
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point, Sample, State
@@ -60,7 +61,7 @@ class SafeguardedStep(StepRule):
         if (when := acceleration(reduced)) == "never" or not state.settled:
             return None, control._replace(past=())
         step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
-        is_full = math.hypot(*(control.scales * step)) <= control.radius and np.all(np.clip(step, *limits) == step)
+        is_full = math.hypot(*(control.scales * step)) <= control.radius and (clipped(step, limits) == step).all()
         if not is_full:
             return None, control._replace(past=())
         control = control._replace(
@@ -94,7 +95,7 @@ class SafeguardedStep(StepRule):
                 )
             step = point.model.step(room, control.radius, control.scales)
             promised, length = point.model.decrease(step), math.hypot(*(control.scales * step))
-            if not promised > point.resolution or np.all(np.abs(step) <= _ROUNDING_STEP * sizes):
+            if not promised > point.resolution or (np.abs(step) <= _ROUNDING_STEP * sizes).all():
                 return self._below_resolution(point, control, settled, tolerance)
             try:
                 fit, trial = reduced.trial(point, step, tolerance)
@@ -102,7 +103,7 @@ class SafeguardedStep(StepRule):
                 if gain > 2 and np.count_nonzero(step) > 1 and not reduced.problem.model.guarantees.no_symmetries:
                     fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
-                is_long = bool(np.any(np.abs(step) > sizes))
+                is_long = bool((np.abs(step) > sizes).any())
                 if gain > (_POOR_GAIN if is_long else _LEAST_GAIN):
                     if reduced.is_static:
                         trial = reduced.expanded(fit, trial, point, control)
@@ -126,7 +127,8 @@ class SafeguardedStep(StepRule):
         boxes = [self._reduced.box, problem.model.step_limits(point.y)]
         if problem.prior is not None:
             boxes.append(problem.prior._step_limits(point.y))
-        return np.max([box[0] for box in boxes], axis=0), np.min([box[1] for box in boxes], axis=0)
+        lower, upper = zip(*boxes, strict=True)
+        return functools.reduce(np.maximum, lower), functools.reduce(np.minimum, upper)
 
     def _against_steepest_descent(
         self, point: Point, control: Control, step: np.ndarray, trial: Point, room: Box, tolerance: float
