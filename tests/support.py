@@ -1,14 +1,17 @@
 """Ways to run the installed command and MPI programs, each with a time-out, and studies to run with them."""
 
+import io
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from subprocess import Popen
+from unittest import mock
 
 import psutil
 
@@ -80,6 +83,32 @@ def finish(process, expect=0, timeout=200):
 
 def parvarpro(*arguments, expect=0, timeout=200, **options):
     return finish(start(BIN / "parvarpro", *arguments, **options), expect, timeout)
+
+
+def in_process(*arguments, expect=0, cwd=".", env=None):
+    """`parvarpro` without the second that a process takes to start, where only its words and files matter."""
+    from parvarpro.cli import main
+    from parvarpro.study.run.stopping import SIGNALS
+
+    words, handlers = list(map(str, arguments)), {number: signal.getsignal(number) for number in SIGNALS}
+    streams = [io.TextIOWrapper(io.BytesIO(), "utf-8") for _ in range(2)]
+    try:
+        with (
+            chdir(cwd),
+            mock.patch.dict(os.environ, env or {}),
+            redirect_stdout(streams[0]),
+            redirect_stderr(streams[1]),
+        ):
+            status = main(words)
+    finally:
+        # A run that is about to exit ignores them, and so would every process that is started later.
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    for stream in streams:
+        stream.seek(0)
+    out, err = (stream.read() for stream in streams)
+    assert expect is None or status == expect, f"exit {status}\n{out}\n{err}"
+    return subprocess.CompletedProcess(words, status, out, err)
 
 
 def on_ranks(ranks, function, *arguments, timeout=200):

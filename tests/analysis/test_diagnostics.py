@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import parvarpro as pv
-from tests.support import PAPER_PROBLEM, PAPER_SOLVER, TIMINGS, parvarpro, write_study
+from tests.support import PAPER_PROBLEM, PAPER_SOLVER, TIMINGS, in_process, write_study
 
 LAM = 0.05
 BOUNDS = ["x_error_bound", "residual_error_bound", "jacobian_error_bound"]
@@ -101,7 +101,7 @@ def test_estimates_are_marked(tmp_path):
     problem = {key: value for key, value in PAPER_PROBLEM.items() if key != "size"}
     solver = {"y0": 2.5, "schedule": "halving", "max_iterations": 1, "xtol": 0, "gtol": 0}
     tables = {"problem": problem, "solver": solver, "sweep": {"size": [64, 600]}, "output": {"diagnostics": True}}
-    parvarpro("run", write_study(tmp_path / "sizes.toml", **tables), "-o", tmp_path / "sizes.nc")
+    in_process("run", write_study(tmp_path / "sizes.toml", **tables), "-o", tmp_path / "sizes.nc")
     checks = pv.analysis.check_bounds(xr.load_dataset(tmp_path / "sizes.nc"))
     assert checks.estimated.values.tolist() == [False, True]
     assert checks.held.all()

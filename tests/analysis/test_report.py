@@ -19,7 +19,7 @@ from parvarpro.analysis.report.drawing import COLOURS, STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
 from tests.analysis.synthetic import Y_STAR, K, end, study, study_of_users_parts
-from tests.support import PAPER_DATA, PAPER_PROBLEM, PAPER_SOLVER, finish, parvarpro, start, write_study
+from tests.support import PAPER_DATA, PAPER_PROBLEM, PAPER_SOLVER, finish, in_process, start, write_study
 
 AWKWARD = '=1+1 <script>alert("x")</script> & 50% $x_{1$ \\input{a}'
 SMALL = {**PAPER_PROBLEM, "size": 40, "true_y": 1.5}
@@ -59,7 +59,7 @@ def results(tmp_path_factory):
 
     def path_of(name):
         if not (path := folder / f"{name}.nc").exists():
-            parvarpro("run", write_study(folder / f"{name}.toml", AWKWARD, **STUDIES[name]), "-o", path, "--quiet")
+            in_process("run", write_study(folder / f"{name}.toml", AWKWARD, **STUDIES[name]), "-o", path, "--quiet")
         return path
 
     return path_of
@@ -209,7 +209,7 @@ def test_bad_files_are_refused(results, tmp_path, make, complaint):
 
 def test_a_file_in_place_of_the_folder_ends_the_command_with_one_line(tmp_path):
     study(["halving"], seeds=1).isel(iteration=[0]).to_netcdf(tmp_path / "one.nc")
-    done = parvarpro("report", tmp_path / "one.nc", "-o", tmp_path / "one.nc", expect=2)
+    done = in_process("report", tmp_path / "one.nc", "-o", tmp_path / "one.nc", expect=2)
     assert re.fullmatch(r"parvarpro: The report cannot be written to .*\n", done.stderr)
 
 
@@ -229,13 +229,13 @@ def test_measured_data_have_no_true_y_and_psfs_are_not_starts(tmp_path):
     problem = {"data": PAPER_DATA / "data.txt", "true_y": 5.0}
     for sweep in ({}, {"psf": ["gaussian", "moffat", "defocus"]}):
         path = write_study(tmp_path / "s.toml", problem=problem, solver={"criterion": "marginal"}, sweep=sweep)
-        parvarpro("run", path, "--overwrite", cwd=tmp_path, expect=None)
+        in_process("run", path, "--overwrite", cwd=tmp_path, expect=None)
         survey = Survey(xr.load_dataset(tmp_path / "s.nc"))
         assert np.isnan(survey.true_y(0)) and not list(sweeps.basins(survey))
 
 
 def test_a_wide_sweep_of_which_little_has_run(tmp_path):
     write_study(tmp_path / "s.toml", problem=SMALL, solver=SHORT, sweep={"eps0": [1e-8, 1e-5, 1e-2]})
-    parvarpro("run", "s.toml", "--shard", "0/3", cwd=tmp_path)
-    parvarpro("merge", "s.nc", cwd=tmp_path)
+    in_process("run", "s.toml", "--shard", "0/3", cwd=tmp_path)
+    in_process("merge", "s.nc", cwd=tmp_path)
     assert [picture.name for picture in sweeps.effects(Survey(xr.load_dataset(tmp_path / "s.nc")))] == ["effect-1"]

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.support import BIN, ENVIRONMENT, MPIEXEC, PAPER_PROBLEM, finish, parvarpro, start, write_study
+from tests.support import BIN, ENVIRONMENT, MPIEXEC, PAPER_PROBLEM, finish, in_process, parvarpro, start, write_study
 
 
 def test_new_keeps_an_odd_name_as_text_and_never_overwrites(tmp_path):
@@ -41,7 +41,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize("arguments", [[], ["runn"], ["run"], ["run", "s.toml", "--shard", "2/2"], ["status", "no.nc"]])
 def test_a_wrong_command_line_gets_one_line(arguments, tmp_path):
-    told = parvarpro(*arguments, cwd=tmp_path, expect=2).stderr
+    told = in_process(*arguments, cwd=tmp_path, expect=2).stderr
     assert told.startswith("parvarpro: ") and told.count("\n") == 1
 
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 import parvarpro as pv
 from tests.imaging.scenes import error, gaussian_psf, observed, photograph, steps
-from tests.support import ROOT, parvarpro
+from tests.support import ROOT, in_process, parvarpro
 
 B, TRUTH = observed(photograph("small_camera"), 2.0, 0.01)
 
@@ -30,7 +30,7 @@ def test_an_eight_bit_image_needs_nothing_but_its_name(tmp_path):
 def test_each_format_holds_the_result(output, tmp_path):
     b = observed(steps(400), 2.0, 0.02)[0] if output == "r.csv" else B
     np.save(tmp_path / "b.npy", b)
-    assert parvarpro("deblur", "b.npy", "-o", output, "--quiet", cwd=tmp_path).stdout == ""
+    assert in_process("deblur", "b.npy", "-o", output, "--quiet", cwd=tmp_path).stdout == ""
     assert pv.read_array(tmp_path / output) == pytest.approx(pv.deblur(b).x, abs=1e-6)
 
 
@@ -60,25 +60,25 @@ def test_a_psf_of_ones_own_gives_a_dataset_that_the_report_reads(psf, ranks, tmp
     assert np.array_equal(dataset.b, b) and error(dataset.x.values, truth) < 0.9 * error(b, truth)
     assert dataset.parameter.values.tolist() == start[3:]
     assert not ranks or printed(done, "width") == pytest.approx(pv.deblur(b).y[0], rel=0.01)
-    parvarpro("report", "r.nc", cwd=tmp_path)
+    in_process("report", "r.nc", cwd=tmp_path)
     assert "The run converged." in (tmp_path / "r-report" / "index.html").read_text(encoding="utf-8")
 
 
 def test_pure_noise_is_a_warning_and_status_1(tmp_path):
     np.save(tmp_path / "b.npy", np.random.default_rng(0).random((64, 64)))
-    assert "cannot be identified" in parvarpro("deblur", "b.npy", cwd=tmp_path, expect=1).stderr
+    assert "cannot be identified" in in_process("deblur", "b.npy", cwd=tmp_path, expect=1).stderr
 
 
 @pytest.mark.parametrize("options", [["-o", "b.npy"], ["-o", "r.xyz"], ["--psf", "gausian"], ["--lam", "-1"]])
 def test_bad_options_are_refused_before_any_work(options, tmp_path):
     np.save(tmp_path / "b.npy", B)
-    assert "searching" not in parvarpro("deblur", "b.npy", *options, cwd=tmp_path, expect=2).stdout
+    assert "searching" not in in_process("deblur", "b.npy", *options, cwd=tmp_path, expect=2).stdout
     assert [path.name for path in tmp_path.iterdir()] == ["b.npy"] and np.array_equal(np.load(tmp_path / "b.npy"), B)
 
 
 def test_the_study_of_criteria_shows_the_collapse_and_its_cures(tmp_path):
     small = ["--set", "seed=[0]", "--set", "noise_level=[0.01]"]
-    parvarpro("run", ROOT / "studies" / "blind.toml", *small, cwd=tmp_path, expect=1)
+    in_process("run", ROOT / "studies" / "blind.toml", *small, cwd=tmp_path, expect=1)
     dataset = xr.load_dataset(tmp_path / "blind.nc").squeeze()
     residual, others = dataset.sel(criterion="residual"), dataset.sel(criterion=["marginal", "gcv"])
     assert residual.status == "degenerate" and '"marginal" or "gcv"' in residual.message.item()

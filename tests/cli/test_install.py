@@ -9,9 +9,11 @@ import xarray as xr
 
 from tests.support import ENVIRONMENT, ROOT
 
-pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(600)]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("install"), pytest.mark.timeout(600)]
 # mpi4py then finds no library, whatever this machine has.
 WITHOUT_MPI = {**ENVIRONMENT, "MPI4PY_LIBMPI": "/nonexistent/libmpi.so", "PYTHONPATH": ""}
+# Byte code is made only for what is imported, and only once.
+WITHOUT_MPI["PYTHONDONTWRITEBYTECODE"] = ""
 
 
 def call(*command, cwd):
@@ -29,19 +31,20 @@ def home(tmp_path_factory):
         shutil.copy(ROOT / name, home / "clone")
     for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Copy"]):
         call("git", *command, cwd=home / "clone")
-    call(sys.executable, "-m", "venv", "venv", cwd=home)
+    call(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=home)
     return home
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_new_study_runs_and_reports(home, source, tmp_path):
-    pip, parvarpro = home / "venv" / "bin" / "pip", home / "venv" / "bin" / "parvarpro"
+    pip, parvarpro = [sys.executable, "-m", "pip", "--python", home / "venv"], home / "venv" / "bin" / "parvarpro"
     requirement = f"git+{(home / 'clone').as_uri()}"
     if source == "wheel":
-        call(pip, "wheel", "--no-deps", "-w", tmp_path, home / "clone", cwd=home)
+        call(*pip, "wheel", "--no-deps", "-w", tmp_path, home / "clone", cwd=home)
         (requirement,) = tmp_path.glob("*.whl")
-    call(pip, "uninstall", "-y", "parvarpro", cwd=home)
-    call(pip, "install", "--no-compile", requirement, cwd=home)
+    if parvarpro.exists():
+        call(*pip, "uninstall", "-y", "parvarpro", cwd=home)
+    call(*pip, "install", "--no-compile", requirement, cwd=home)
 
     assert "MPI        none" in call(parvarpro, "doctor", cwd=tmp_path)
     call(parvarpro, "new", "demo", cwd=tmp_path)

@@ -12,7 +12,7 @@ import xarray as xr
 import parvarpro as pv
 from parvarpro.study.store.folder import Store
 from tests.sites.faults import WITHOUT_MPI, site
-from tests.support import BIN, PAPER_PROBLEM, finish, kill, parvarpro, results, start, write_study
+from tests.support import BIN, PAPER_PROBLEM, finish, in_process, kill, results, start, write_study
 
 Begun = namedtuple("Begun", "seed process rank host")
 
@@ -118,8 +118,8 @@ def blur_study(folder, cases=1):
     return write_study(folder / "blur.toml", problem=PAPER_PROBLEM, **tables)
 
 
-def on_one_host(study, ranks=1):
-    parvarpro("run", study, "-o", study.with_name("one.nc"), "--ranks-per-case", ranks, ranks=ranks)
+def on_one_host(study):
+    in_process("run", study, "-o", study.with_name("one.nc"))
     return results(study.with_name("one.nc"))
 
 

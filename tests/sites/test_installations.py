@@ -64,6 +64,7 @@ def test_the_self_test_needs_a_folder_that_it_can_write(tmp_path, folder, status
     assert (done.stdout + done.stderr).count(words) == 1
 
 
+@pytest.mark.slow
 def test_a_petsc4py_for_another_python_gives_a_message_and_the_numpy_backend(tmp_path):
     def copy(source, target):
         os.symlink(source, target.replace(sys.implementation.cache_tag, "cpython-39"))

@@ -10,7 +10,7 @@ import xarray as xr
 
 import parvarpro as pv
 from tests.sites.studies import begun, make_study, stored_seeds, undisturbed, wait_for_cases
-from tests.support import BIN, finish, kill, parvarpro, results, start
+from tests.support import BIN, finish, in_process, kill, parvarpro, results, start
 
 # Never beside the tests that fill the machine with processes.
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sites")]
@@ -99,19 +99,19 @@ def test_compiled_code_that_never_returns_costs_its_rank_and_no_other_case(tmp_p
     said = parvarpro("run", study, "--case-time-limit", LIMIT, ranks=2, cwd=tmp_path, expect=None).stderr
     assert "seed = 1 is past its time limit and cannot be interrupted" in said
     assert statuses(tmp_path) == ["converged", "failed"] + 4 * ["converged"]
-    parvarpro("run", study, cwd=tmp_path, expect=1)
+    in_process("run", study, cwd=tmp_path, expect=1)
     assert len(begun(tmp_path)) == 6
 
 
 @pytest.mark.parametrize("option", ["--case-time-limit", "--stall-warning"])
 @pytest.mark.parametrize(("value", "words"), [("0", "more than 0"), ("soon", "Write it as 90s")])
 def test_a_time_that_makes_no_sense_is_refused(tmp_path, option, value, words):
-    assert words in parvarpro("run", make_study(tmp_path, 1), option, value, cwd=tmp_path, expect=2).stderr
+    assert words in in_process("run", make_study(tmp_path, 1), option, value, cwd=tmp_path, expect=2).stderr
 
 
 def test_a_submitted_job_gets_the_limits(tmp_path):
     options = ["--dry-run", "--case-time-limit", "2h", "--stall-warning", "1:00"]
-    script = parvarpro("submit", make_study(tmp_path, 1), *options, cwd=tmp_path, env={"PATH": str(BIN)}).stdout
+    script = in_process("submit", make_study(tmp_path, 1), *options, cwd=tmp_path, env={"PATH": str(BIN)}).stdout
     assert "--case-time-limit 7200.0s --stall-warning 60s" in script
 
 

@@ -11,14 +11,27 @@ import xarray as xr
 import parvarpro as pv
 from parvarpro.parallel import petsc
 from tests import support
-from tests.support import PAPER_DATA, PAPER_PROBLEM, PAPER_SOLVER, ROOT, on_ranks, parvarpro, results, write_study
+from tests.support import (
+    PAPER_DATA,
+    PAPER_PROBLEM,
+    PAPER_SOLVER,
+    ROOT,
+    in_process,
+    on_ranks,
+    parvarpro,
+    results,
+    write_study,
+)
 
 SCHEDULES = ["exact", "fixed", "harmonic", "halving", "tight"]
 
 
 def run(study, ranks, *options, name="out", **more):
     output = study.with_name(f"{name}-{ranks}-{len(options)}.nc")
-    parvarpro("run", study, "-o", output, *options, ranks=ranks, **more)
+    if ranks == 1 and not more:
+        in_process("run", study, "-o", output, *options)
+    else:
+        parvarpro("run", study, "-o", output, *options, ranks=ranks, **more)
     return results(output)
 
 
@@ -123,7 +136,7 @@ def test_bad_input_gets_one_message_however_many_ranks(tmp_path, options, words)
 def test_a_foreign_launcher_is_refused_before_any_write(tmp_path):
     study = write_study(tmp_path / "s.toml", problem=PAPER_PROBLEM)
     # The variables by which a launcher of the other MPI family announces two ranks.
-    is_open_mpi = "Open MPI" in parvarpro("doctor").stdout
+    is_open_mpi = "hydra" not in support.finish(support.start(support.MPIEXEC, "--version")).stdout.lower()
     foreign = {"PMI_SIZE": "2"} if is_open_mpi else {"OMPI_COMM_WORLD_SIZE": "2"}
     assert "srun --mpi=pmi2" in parvarpro("run", study, env=foreign, cwd=tmp_path, expect=2).stderr
     assert "MISMATCH" in parvarpro("doctor", env=foreign, expect=1).stdout

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import parvarpro as pv
-from tests.support import BIN, PAPER_PROBLEM, finish, kill, parvarpro, results, start, write_study
+from tests.support import BIN, PAPER_PROBLEM, finish, in_process, kill, results, start, write_study
 
 WORK = Path("study.nc.work")
 LONG = {"max_iterations": 25, "xtol": 0, "gtol": 0, "schedule": "adaptive", "y0": 1.0}
@@ -33,7 +33,7 @@ def size_of(name):
 
 
 def counts():
-    text = parvarpro("status", "study.nc").stdout
+    text = in_process("status", "study.nc").stdout
     return {word: int(re.search(rf"{word} +(\d+)", text)[1]) for word in ("done", "failed", "pending")}
 
 
@@ -117,11 +117,11 @@ def test_a_signal_saves_the_work_and_exits_75(own_study, started, number, ranks)
     assert "resumes" in finish(process, expect=75).stderr
     stored = counts()
     assert stored["done"] > 0 and stored["pending"] > 0
-    parvarpro("merge", "study.nc")
+    in_process("merge", "study.nc")
     partial = results("study.nc")
     assert (partial.status == "pending").sum() == stored["pending"] == partial.y_final.isnull().sum()
     started()
-    finish(run())
+    in_process("run", "study.toml")
     assert len(started()) == stored["pending"]
 
 
@@ -139,9 +139,9 @@ def test_status_merge_and_a_second_job_during_a_run(own_study):
     process = run()
     try:
         wait_until(lambda: size_of("started.log") > 40, process)
-        assert re.search(r"running.*time left: about", parvarpro("status", "study.nc").stdout, re.DOTALL)
+        assert re.search(r"running.*time left: about", in_process("status", "study.nc").stdout, re.DOTALL)
         assert "Another job is writing" in finish(run(), expect=2).stderr
-        parvarpro("merge", "study.nc")
+        in_process("merge", "study.nc")
         merged = int((results("study.nc").status == "converged").sum())
         wait_until(lambda: counts()["done"] > merged > 0, process)
         assert len(list(WORK.iterdir())) <= 5
@@ -176,7 +176,7 @@ def test_growth_that_changes_shapes_keeps_the_stored_arrays(tmp_path, monkeypatc
 
 def test_asking_for_more_output_computes_again_and_loses_nothing_meanwhile(own_study):
     first = pv.run_study(own_study(seed=[0, 1, 2]))
-    parvarpro("run", "study.toml", "--set", "output.uncertainty=true", "--time-limit", "0", expect=75)
+    in_process("run", "study.toml", "--set", "output.uncertainty=true", "--time-limit", "0", expect=75)
     xr.testing.assert_identical(xr.load_dataset("study.nc"), first)
     with pytest.warns(pv.ConvergenceWarning):
         pv.run_study(own_study(seed=[0, 1, 2], output={"uncertainty": True}), time_limit=0)
@@ -238,9 +238,9 @@ def test_a_failed_case_is_stored_and_retried_on_request(own_study, started):
     assert "models.py" in failed.traceback.item()
     Path("break-1").unlink()
     started()
-    finish(run(), expect=1)
+    in_process("run", "study.toml", expect=1)
     assert started() == []
-    finish(run("--retry-failed"))
+    in_process("run", "study.toml", "--retry-failed")
     assert [seed for seed, _, _ in started()] == ["1"]
     assert not Path("study.nc.failures.txt").exists()
     xr.testing.assert_identical(results("study.nc"), uninterrupted())
@@ -251,7 +251,7 @@ def test_shards_at_once_compute_every_case_exactly_once(own_study, started):
     for process in [run("--shard", f"{index}/3") for index in range(3)]:
         finish(process)
     assert sorted(int(seed) for seed, _, _ in started()) == list(range(20))
-    parvarpro("merge", "study.nc")
+    in_process("merge", "study.nc")
     assert not WORK.exists()
     xr.testing.assert_identical(results("study.nc"), uninterrupted())
 

@@ -2,7 +2,7 @@
 
 import shutil
 
-from tests.support import parvarpro, start
+from tests.support import in_process, start
 
 BASH = shutil.which("bash")
 
@@ -28,7 +28,7 @@ class StandIns:
         return path.read_text().splitlines() if path.exists() else []
 
     def parvarpro(self, *arguments, env=None, **options):
-        return parvarpro(*arguments, cwd=self.folder, env=self.variables | (env or {}), **options)
+        return in_process(*arguments, cwd=self.folder, env=self.variables | (env or {}), **options)
 
     def start_job(self, *arguments, env=None, **options):
         """Runs the script that `submit` would hand to sbatch, as job 7."""

@@ -11,7 +11,7 @@ from parvarpro.study.slurm.scripts import shell_word
 from parvarpro.study.store.folder import Store
 from tests.study.slurm.stand_ins import BASH
 from tests.study.slurm.studies import AWKWARD, assert_solved, begun, make_study
-from tests.support import ROOT, finish, parvarpro, results, write_study
+from tests.support import ROOT, finish, in_process, parvarpro, results, write_study
 
 ACCEPT = 'cat >/dev/null; mapfile calls <"$0.calls"; echo "Notice: disks are 99% full"; echo "10${#calls[@]};site"'
 
@@ -26,7 +26,8 @@ def test_a_dry_run_prints_the_script_alone_and_writes_nothing(stand_ins, tmp_pat
     with (tmp_path / "model.py").open("a") as model:
         model.write("print('imported')\n")
     before = set(tmp_path.iterdir())
-    script = stand_ins.parvarpro("submit", study, "--dry-run", "--overwrite", "--set", "slurm.time=03:00:00").stdout
+    options = ["--dry-run", "--overwrite", "--set", "slurm.time=03:00:00"]
+    script = parvarpro("submit", study, *options, cwd=tmp_path, env=stand_ins.variables).stdout
     assert set(tmp_path.iterdir()) == before
     assert script.startswith("#!/bin/bash\n")
     wanted = "--nodes=2 --ntasks=8 --time=03:00:00 --partition=short --account=1234 --qos=long --open-mode=append"
@@ -115,13 +116,13 @@ def test_a_folder_in_which_slurm_cannot_name_a_log_is_refused(stand_ins, tmp_pat
     folder = tmp_path / "back\\slash"
     folder.mkdir()
     arguments = ["submit", make_study(tmp_path), "-o", tmp_path / "study.nc"]
-    done = parvarpro(*arguments, cwd=folder, env=stand_ins.variables, expect=2)
+    done = in_process(*arguments, cwd=folder, env=stand_ins.variables, expect=2)
     assert "Submit from another folder" in done.stderr
 
 
 def test_stored_results_are_discarded_only_on_request(stand_ins, tmp_path):
     study = make_study(tmp_path, 2)
-    parvarpro("run", study, cwd=tmp_path)
+    in_process("run", study, cwd=tmp_path)
     stand_ins.add("sbatch", ACCEPT)
     assert "Nothing to submit" in stand_ins.parvarpro("submit", study).stdout
     assert "would discard 2" in stand_ins.parvarpro("submit", study, "--set", "y0=0.7", expect=2).stderr
@@ -133,12 +134,13 @@ def test_stored_results_are_discarded_only_on_request(stand_ins, tmp_path):
 
 def test_an_output_that_is_being_written_is_left_alone(stand_ins, tmp_path):
     study = make_study(tmp_path, 2)
-    parvarpro("run", study, cwd=tmp_path)
+    in_process("run", study, cwd=tmp_path)
     stand_ins.add("sbatch", ACCEPT)
     store = Store(tmp_path / "study.nc")
     store.begin(store.existing().manifest, None, False)
     try:
-        assert "Another job" in stand_ins.parvarpro("submit", study, "--overwrite", expect=2).stderr
+        refused = parvarpro("submit", study, "--overwrite", cwd=tmp_path, env=stand_ins.variables, expect=2)
+        assert "Another job" in refused.stderr
     finally:
         store.end()
     assert (tmp_path / "study.nc").exists()
@@ -146,12 +148,12 @@ def test_an_output_that_is_being_written_is_left_alone(stand_ins, tmp_path):
 
 def test_each_failure_is_retried_once_however_often_the_job_is_requeued(stand_ins, tmp_path):
     study = make_study(tmp_path, 4, fail=[0, 1, 3])
-    parvarpro("run", study, cwd=tmp_path, expect=1)
+    in_process("run", study, cwd=tmp_path, expect=1)
     (tmp_path / "begun.txt").unlink()
     stand_ins.add("sbatch", f'cat >"{tmp_path}/job.sh"; echo 7')
     stand_ins.parvarpro("submit", study, "--retry-failed")
     # A run that its time limit stops after one case, which fails again.
-    parvarpro("run", study, "--time-limit", "0", cwd=tmp_path, expect=75)
+    in_process("run", study, "--time-limit", "0", cwd=tmp_path, expect=75)
     assert begun(tmp_path) == [0]
     (tmp_path / "mended").touch()
     finish(stand_ins.start_job(), expect=1)

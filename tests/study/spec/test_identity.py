@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import parvarpro as pv
-from tests.support import parvarpro, write_study
+from tests.support import in_process, parvarpro, write_study
 
 MODEL = """
 import os, pathlib
@@ -72,7 +72,7 @@ def test_the_default_size_can_be_swept_later():
 def test_an_input_edited_during_a_run_stops_it():
     with pytest.raises(pv.InputError, match=r"rate\.txt changed during the run"):
         pv.run_study(study(Path(), arg_mischief=["", "edit", "none"]))
-    parvarpro("merge", "s.nc")
+    in_process("merge", "s.nc")
     assert xr.load_dataset("s.nc").status.values.tolist() == ["converged", "pending", "pending"]
 
 
@@ -85,5 +85,5 @@ def test_a_case_that_kills_its_process_is_named_and_goes_last():
     path = study(Path(), arg_mischief=["crash", "none"])
     errors = [parvarpro("run", path, expect=9).stderr for _ in range(3)]
     assert ["during arg_mischief = crash" in error for error in errors] == [False, False, True]
-    parvarpro("merge", "s.nc")
+    in_process("merge", "s.nc")
     assert xr.load_dataset("s.nc").status.values.tolist() == ["pending", "converged"]

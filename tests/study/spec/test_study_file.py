@@ -9,7 +9,7 @@ from parvarpro.files.nesting import MOST_NESTING
 from parvarpro.study.run.stopping import parse_duration
 from parvarpro.study.spec.studyfile import parse_assignment, read_study
 from tests import dense
-from tests.support import PAPER_PROBLEM, ROOT, parvarpro, write_study
+from tests.support import PAPER_PROBLEM, ROOT, in_process, parvarpro, write_study
 
 GOOD = '[problem]\ntruth = "pieces"\ntrue_y = 3\nlam = 0.1\n'
 NO_STEPS = {"max_iterations": 0, "xtol": 0, "gtol": 0}
@@ -114,7 +114,7 @@ def test_time_limits(text, seconds):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "studies").glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_passes_a_dry_run(tmp_path, path):
-    assert "Memory a rank" in parvarpro("run", path, "--dry-run", cwd=tmp_path).stdout
+    assert "Memory a rank" in in_process("run", path, "--dry-run", cwd=tmp_path).stdout
     assert not list(tmp_path.iterdir())
 
 
@@ -185,7 +185,7 @@ def test_deep_nesting_is_refused_in_the_file_and_in_set(tmp_path, kind, depth):
 @pytest.mark.parametrize("line", ["[sweep{}]", "[[sweep{}]]", "args{} = 1", "name = " + "[" * 5000])
 def test_deep_headers_and_unclosed_brackets_end_the_command_with_one_line(tmp_path, line):
     (tmp_path / "s.toml").write_text(GOOD + line.format(".problem" * 5000))
-    (message,) = parvarpro("run", "s.toml", cwd=tmp_path, expect=2).stderr.splitlines()
+    (message,) = in_process("run", "s.toml", cwd=tmp_path, expect=2).stderr.splitlines()
     assert TOO_DEEP in message
 
 

@@ -17,7 +17,7 @@ import xarray as xr
 
 import parvarpro as pv
 from parvarpro.study.store import dataset_reader, dataset_writer
-from tests.support import PAPER_PROBLEM, ROOT, finish, parvarpro, results, start, write_study
+from tests.support import PAPER_PROBLEM, ROOT, finish, in_process, parvarpro, results, start, write_study
 
 VERSION_1 = ROOT / "tests" / "data" / "format-1"
 
@@ -87,7 +87,7 @@ def test_odd_settings_are_stored_or_refused_up_front(own_study):
 @pytest.mark.parametrize("victim", ["study.nc", "study.nc.work/journal-*", "study.nc.work/*"])
 def test_a_file_cut_short_is_computed_again(own_study, victim, share):
     own_study(seed={"range": [0, 6]})
-    pv.run_study("study.toml") if victim == "study.nc" else parvarpro("run", "study.toml", "--shard", "0/2")
+    pv.run_study("study.toml") if victim == "study.nc" else in_process("run", "study.toml", "--shard", "0/2")
     for path in Path().glob(victim):
         os.truncate(path, int(share * path.stat().st_size))
     pv.run_study("study.toml")
@@ -97,7 +97,7 @@ def test_a_file_cut_short_is_computed_again(own_study, victim, share):
 
 
 def test_a_flipped_bit_in_a_journal_costs_that_case_only(own_study, started):
-    parvarpro("run", own_study(seed={"range": [0, 6]}), "--shard", "0/1")
+    in_process("run", own_study(seed={"range": [0, 6]}), "--shard", "0/1")
     (journal,) = Path("study.nc.work").glob("journal-*")
     content = bytearray(journal.read_bytes())
     content[-20] ^= 1
@@ -181,7 +181,7 @@ def test_format_1_opens_whole_and_grows(tmp_path):
     shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
     stored = xr.load_dataset(tmp_path / "study.nc")
     assert stored.attrs["format_version"] == 1
-    assert "done     4" in parvarpro("status", tmp_path / "study.nc").stdout
+    assert "done     4" in in_process("status", tmp_path / "study.nc").stdout
     grown = pv.run_study(tmp_path / "study.toml", tmp_path / "study.nc", overrides={"seed": [0, 1, 2]})
     kept = grown.sel(seed=[0, 1], iteration=stored.iteration)
     for name in stored.data_vars:
@@ -191,7 +191,7 @@ def test_format_1_opens_whole_and_grows(tmp_path):
 
 def test_unmerged_work_of_format_1_is_merged(tmp_path):
     shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
-    parvarpro("merge", tmp_path / "unmerged.nc")
+    in_process("merge", tmp_path / "unmerged.nc")
     xr.testing.assert_identical(results(tmp_path / "unmerged.nc"), results(tmp_path / "study.nc"))
 
 
@@ -200,4 +200,4 @@ def test_a_newer_format_is_refused(tmp_path, command):
     newer = shutil.copy(VERSION_1 / "study.nc", tmp_path)
     with netCDF4.Dataset(newer, "a") as dataset:
         dataset.format_version = 2
-    assert "newer" in parvarpro(*command, newer, expect=2).stderr
+    assert "newer" in in_process(*command, newer, expect=2).stderr

@@ -21,7 +21,7 @@ from parvarpro.study.run.stopping import Stopper
 from parvarpro.study.store import journal, merging, removal
 from parvarpro.study.store.folder import Store
 from tests.study.slurm.stand_ins import StandIns
-from tests.support import finish, parvarpro, results, start
+from tests.support import finish, in_process, parvarpro, results, start
 
 OUTPUT, WORK = Path("study.nc"), Path("study.nc.work")
 
@@ -228,9 +228,9 @@ def test_shards_that_the_first_release_left_half_done_resume(tmp_path):
     contents = Store(tmp_path / "study.nc").existing()
     old = {number: entry.seconds for number, entry in enumerate(contents.by_case(contents.manifest)) if entry}
     assert len(old) == 5
-    told = [parvarpro("run", "study.toml", "--shard", f"{index}/3", cwd=tmp_path).stdout for index in range(3)]
+    told = [in_process("run", "study.toml", "--shard", f"{index}/3", cwd=tmp_path).stdout for index in range(3)]
     assert ["3 of them stored" in told[0], "2 of them stored" in told[1], "stored" in told[2]] == [True, True, False]
-    parvarpro("merge", "study.nc", cwd=tmp_path)
+    in_process("merge", "study.nc", cwd=tmp_path)
     dataset = xr.load_dataset(tmp_path / "study.nc")
     assert (dataset.status == "completed").all()
     assert dataset.wall_seconds.values[list(old)].tolist() == list(old.values())
