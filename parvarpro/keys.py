@@ -172,7 +172,8 @@ def suggestion(name: str, valid: Iterable[str]) -> str:
 class Table(BaseModel):
     """Settings whose fields are made by the functions of this module."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    # A process uses few of the tables, so each one's validator is built on first use.
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     @classmethod
     def checked(cls, values: Mapping[str, Any], where: str) -> Self:

@@ -1,5 +1,7 @@
 """The `parvarpro` command. Each subcommand is a module with `main`, imported only when it is chosen."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -20,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command line, and returns its exit status."""
     from parvarpro.cli.parser import make_parser
 
+    # Collecting what the libraries have built, as the interpreter ends, takes a sixth of a short command's time.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # Batch jobs often run in an ASCII locale, and messages hold Greek letters.
         if hasattr(stream, "reconfigure"):

@@ -39,6 +39,13 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "scipy", "mpi4py", "pydantic", "xarray"}
 
 
+def test_a_rank_starts_without_the_libraries_that_few_studies_need():
+    program = "import sys, parvarpro.study.run.runner; print(*sys.modules)"
+    imported = set(finish(start(sys.executable, "-c", program)).stdout.split())
+    rare = ["special", "optimize", "stats", "signal", "ndimage", "interpolate"]
+    assert not imported & {"xarray", "matplotlib", "pyamg", "h5py", *(f"scipy.{name}" for name in rare)}
+
+
 @pytest.mark.parametrize("arguments", [[], ["runn"], ["run"], ["run", "s.toml", "--shard", "2/2"], ["status", "no.nc"]])
 def test_a_wrong_command_line_gets_one_line(arguments, tmp_path):
     told = in_process(*arguments, cwd=tmp_path, expect=2).stderr

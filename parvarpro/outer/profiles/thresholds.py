@@ -16,8 +16,6 @@ and a determinant.
 import math
 from typing import NamedTuple
 
-from scipy.special import ndtri, stdtrit
-
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.uncertainty import Uncertainty
 
@@ -61,5 +59,7 @@ class Scale(NamedTuple):
 
     def threshold(self, level: float) -> float:
         """The D at the ends of an interval of this level."""
+        from scipy.special import ndtri, stdtrit
+
         tail = (1 - level) / 2
         return float(ndtri(tail) if math.isinf(self.freedom) else stdtrit(self.freedom, tail)) ** 2

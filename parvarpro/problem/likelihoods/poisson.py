@@ -16,7 +16,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from scipy.special import kl_div
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.notices import Notice
@@ -103,6 +102,8 @@ class Poisson(Likelihood):
     @staticmethod
     def even_residuals(fitted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """The signed roots of the deviance's terms."""
+        from scipy.special import kl_div
+
         counts, mean = np.maximum(fitted + residuals, 0.0), np.maximum(fitted, np.finfo(float).tiny)
         return np.sign(residuals) * np.sqrt(2 * np.maximum(kl_div(counts, mean), 0.0))
 
