@@ -51,6 +51,13 @@ def reference():
     return Path(os.environ["PARVARPRO_REFERENCE_DATA"])
 
 
+@pytest.fixture
+def unsaved_figures(monkeypatch):
+    """For a test that reads only a report's words. Laying out and saving its figures is most of the work."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+
+
 @pytest.fixture(params=["numpy", "petsc"])
 def backend(request):
     if request.param == "petsc" and request.config.getoption("--quick"):

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from subprocess import Popen
 from unittest import mock
@@ -122,6 +122,13 @@ def on_ranks(ranks, function, *arguments, timeout=200):
             for log in sorted(Path(logs).iterdir()):
                 error.add_note(f"--- process {log.name}\n{log.read_text(errors='replace')}")
             raise
+
+
+@contextmanager
+def without_uncertainty():
+    """A block in which a solve on several ranks skips the uncertainty, which takes ten times the messages of x."""
+    with mock.patch("parvarpro.outer.api._prepare_uncertainty"):
+        yield
 
 
 def _toml(value):

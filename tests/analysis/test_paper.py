@@ -11,6 +11,8 @@ from tests.support import ROOT, parvarpro
 
 # One start keeps this short; docs/paper.md has both. Single runs vary too much for fewer seeds.
 SEEDS = 20
+# One worker computes the study with diagnostics once.
+shares_a_study = pytest.mark.xdist_group("paper")
 
 
 def run(folder, study, *settings):
@@ -35,6 +37,7 @@ def test_the_median_over_seeds_follows_each_schedules_law(tmp_path):
     assert (rates[["rate", "gap_rate"]].sel(schedule="halving").to_array() <= 0.5).all()
 
 
+@shares_a_study
 def test_the_theorem_and_the_bounds_hold_above_rounding(diagnosed):
     dataset = xr.load_dataset(diagnosed)
     assert analysis.check_theorem(dataset).held.sel(schedule="halving").all()
@@ -54,6 +57,7 @@ def test_the_eps0_study_reaches_past_the_papers_advice(tmp_path):
     assert start.eps0_kappa.max() > 1
 
 
+@shares_a_study
 @pytest.mark.parametrize("page", ["xarray-tutorial.md", "analysis.md", "paper.md"])
 def test_the_code_in_the_docs_runs(page, diagnosed, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)

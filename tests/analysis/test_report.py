@@ -53,6 +53,10 @@ STUDIES = {
 }
 
 
+# One worker computes each study once.
+pytestmark = pytest.mark.xdist_group("report")
+
+
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("studies")
@@ -70,6 +74,7 @@ def sentences(dataset):
     return " ".join([*findings.cautions(survey), *findings.findings(survey)])
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_whole_page_without_mpi_or_petsc(results):
     path = results("paper")
     program = (
@@ -122,6 +127,7 @@ def damaged_study():
 SYNTHETIC = {"damaged": damaged_study, "users": study_of_users_parts}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*STUDIES, *SYNTHETIC])
 def test_figures_are_labelled_in_the_schedules_colours_without_overlaps(results, name):
     survey = Survey(SYNTHETIC[name]() if name in SYNTHETIC else xr.load_dataset(results(name)))
@@ -162,6 +168,7 @@ def test_doubts_are_stated():
     assert "y* is the run's own last iterate" in text
 
 
+@pytest.mark.slow
 def test_a_broken_bound_is_reported(results):
     dataset = xr.load_dataset(results("paper"))
     assert "held in all" in sentences(dataset)
@@ -189,6 +196,7 @@ def test_users_text_stays_text_in_csv_and_latex():
     assert r"{[}2, 3{]} \ensuremath{\lambda} &" in table.latex()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "complaint"),
     [
@@ -213,6 +221,7 @@ def test_a_file_in_place_of_the_folder_ends_the_command_with_one_line(tmp_path):
     assert re.fullmatch(r"parvarpro: The report cannot be written to .*\n", done.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [2, 6])
 def test_intervals_count_seeds_and_not_the_starts_that_share_them(tmp_path, seeds):
     sweep = {"seed": list(range(seeds)), "sample": {"count": 6, "y0": {"uniform": [1.2, 1.8]}}}
@@ -225,6 +234,7 @@ def test_intervals_count_seeds_and_not_the_starts_that_share_them(tmp_path, seed
         assert columns["sigma low"][0] == pytest.approx(expected.low.item(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_measured_data_have_no_true_y_and_psfs_are_not_starts(tmp_path):
     problem = {"data": PAPER_DATA / "data.txt", "true_y": 5.0}
     for sweep in ({}, {"psf": ["gaussian", "moffat", "defocus"]}):

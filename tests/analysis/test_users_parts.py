@@ -47,7 +47,7 @@ def test_each_users_schedule_has_one_look_and_one_name_in_every_figure():
 
 
 @pytest.mark.slow
-def test_users_names_stay_whole_in_the_page_and_out_of_file_names(tmp_path):
+def test_users_names_stay_whole_in_the_page_and_out_of_file_names(tmp_path, unsaved_figures):
     text = analysis.write_report(study_of_users_parts(), tmp_path).read_text(encoding="utf-8")
     assert all(f"With {name}, the median error" in text for name in USERS_SCHEDULES)
     assert all(path.is_file() and ".py" not in path.name for path in tmp_path.iterdir())

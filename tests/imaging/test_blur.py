@@ -49,7 +49,8 @@ def check_blur(group, name, boundary, shape, seed):
             np.testing.assert_allclose(image, whole(group, up - down) / 2e-5, atol=1e-7)
     blur = Blur(geometry, psf.kernels(y)[0])
     if scene.size <= 400:
-        assert np.linalg.norm(blur.to_dense(), 2) <= blur.norm_bound() * (1 + 1e-12)
+        # From the rows, since a product for each column would take several messages.
+        assert np.linalg.norm(whole(group, blur.sparse().toarray()), 2) <= blur.norm_bound() * (1 + 1e-12)
     group.release()
 
 

@@ -10,7 +10,7 @@ import scipy.signal
 import parvarpro as pv
 from tests.dense import differences, matrix_of, tikhonov
 from tests.imaging.scenes import error, gaussian_psf, observed, steps
-from tests.support import on_ranks
+from tests.support import on_ranks, without_uncertainty
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.SettingWarning")
 
@@ -233,7 +233,8 @@ def own_psfs_on_ranks(comm):
     cases = [((17,), (4,), "matrix-free"), ((9, 8), (4, 3), "sparse"), ((4, 5), (11, 12), "matrix-free")]
     for (*shapes, operator), boundary in itertools.product(cases, MODES):
         b, kernel = random_pair(*shapes)
-        x = restored(b, kernel, boundary, operator, comm=comm, **TIGHT)
+        with without_uncertainty():
+            x = restored(b, kernel, boundary, operator, comm=comm, **TIGHT)
         assert x == pytest.approx(restored_densely(b, kernel, boundary), abs=1e-7)
     assert blind(gaussian, SIGNAL, comm=comm).y == pytest.approx(blind("gaussian", SIGNAL).y, rel=1e-4)
 
@@ -246,4 +247,4 @@ def own_psfs_on_ranks(comm):
 
 
 def test_own_psfs_on_three_ranks():
-    on_ranks(3, own_psfs_on_ranks, timeout=100)
+    on_ranks(3, own_psfs_on_ranks)

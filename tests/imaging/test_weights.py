@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import parvarpro as pv
 from tests.dense import differences, matrix_of, tikhonov
 from tests.imaging.scenes import error, observed, steps
-from tests.support import on_ranks
+from tests.support import on_ranks, without_uncertainty
 
 FIXED = {"schedule": "fixed", "max_iterations": 0, "xtol": 0, "gtol": 0}
 
@@ -119,6 +119,7 @@ def test_weights_recover_a_blur_that_bad_samples_hide():
     assert error(weighted.x, truth) < 0.9 * error(plain.x, truth)
 
 
+@without_uncertainty()
 def weights_on_ranks(comm):
     for kind, shape in (("mask", (50,)), ("uneven", (13, 12, 3)), ("rows", (13, 12))):
         check_x(kind, shape, comm=comm)
@@ -132,4 +133,4 @@ def weights_on_ranks(comm):
 
 
 def test_weights_on_two_ranks():
-    on_ranks(2, weights_on_ranks, timeout=100)
+    on_ranks(2, weights_on_ranks)

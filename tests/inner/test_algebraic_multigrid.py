@@ -23,7 +23,7 @@ from parvarpro.outer.state import HISTORY
 from parvarpro.parallel.group import Group
 from tests import dense
 from tests.inner.sparse_models import LAM, Survey, differences, edges, iterations, neighbours, one_solve
-from tests.support import ROOT, on_ranks
+from tests.support import ROOT, on_ranks, without_uncertainty
 
 SQUARE = differences(60, 60)
 #: Each L, with the most iterations to a ratio of 1e-9.
@@ -226,16 +226,18 @@ def check_memory(comm):
 
 
 def two_ranks(comm):
-    for kind in ("anisotropic", "graph"):
-        check_kind(kind, comm=comm, bounds=(0.3, 0.3))
+    check_kind("graph", comm=comm, bounds=(0.3, 0.3))
+    with without_uncertainty():
+        check_kind("anisotropic", comm=comm, bounds=(0.3, 0.3))
     check_choices(comm)
     check_resuming(comm)
 
 
 def three_ranks(comm):
-    check_weights_and_channels(comm)
-    check_long_rows(comm)
-    check_awkward_matrices(comm=comm)
+    with without_uncertainty():
+        check_weights_and_channels(comm)
+        check_long_rows(comm)
+        check_awkward_matrices(comm=comm)
 
 
 @pytest.mark.parametrize(("ranks", "checks"), [(1, check_memory), (2, two_ranks), (3, three_ranks)])

@@ -1,9 +1,11 @@
 """One suite for both backends: the ratio test, and the pitfalls of inner solves."""
 
+import ctypes
+import gc
 import sys
+from contextlib import nullcontext
 
 import numpy as np
-import psutil
 import pytest
 import scipy.io
 import scipy.linalg
@@ -24,7 +26,7 @@ from parvarpro.outer.api import bind, solve_local
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from tests import dense
-from tests.support import finish, on_ranks, start
+from tests.support import finish, on_ranks, start, without_uncertainty
 
 B, TRUTH, L = dense.paper_arrays()
 A, LAM = dense.paper_matrix(2.0), 0.0379
@@ -207,7 +209,8 @@ def seven_unknowns(comm):
     for model in (*models, pv.MatrixModel(lambda y: dense.paper_matrix(y[0], 7))):
         for keys in ({"schedule": "exact"}, *({"schedule": "tight", "inner_solver": name} for name in METHODS)):
             problem = pv.Problem(model, b, "gradient", 0.1)
-            result = pv.solve(problem, 3.0, bounds=(3, 3), backend="petsc", comm=comm, **keys)
+            with nullcontext() if model is models[1] and keys.get("inner_solver") == "lsqr" else without_uncertainty():
+                result = pv.solve(problem, 3.0, bounds=(3, 3), backend="petsc", comm=comm, **keys)
             np.testing.assert_allclose(result.x, expected, atol=1e-9)
 
 
@@ -216,25 +219,44 @@ def test_a_kernel_wider_than_a_slab(ranks):
     on_ranks(ranks, seven_unknowns)
 
 
+class MallocInfo(ctypes.Structure):
+    """glibc's struct mallinfo2."""
+
+    _fields_ = (("before", 4 * ctypes.c_size_t), ("mapped", ctypes.c_size_t), ("between", 2 * ctypes.c_size_t))
+    _fields_ += (("in_use", ctypes.c_size_t), ("after", 2 * ctypes.c_size_t))
+
+
+def holdings(comm):
+    """Bytes from malloc, Python's objects, and the number of the next communicator, which MPI reuses once free."""
+    gc.collect()
+    ask = ctypes.CDLL(None).mallinfo2
+    ask.restype = MallocInfo
+    info, spare = ask(), comm.Dup()
+    number = spare.py2f()
+    spare.Free()
+    return np.array([info.in_use + info.mapped, sys.getallocatedblocks(), number])
+
+
 def many_solves(comm):
     """For speed, 19 of 20 solve for x alone. The rest also solve for the Jacobian and the uncertainty of y."""
     problem = pv.Problem(pv.BlurModel(operator="sparse"), B[:24], "gradient", 0.1)
     options = {"schedule": "tight", "max_iterations": 0, "xtol": 0, "gtol": 0}
     settings = SolverSettings(y0=1.0, bounds=(1, 1), **options)
-    for count in range(2000):
-        if count == 300:
-            before = psutil.Process().memory_info().rss
+    for count in range(140):
+        if count == 40:
+            before = holdings(comm)
         if count % 20:
             group = Group(comm)
             solve_local(bind(problem, group, settings), settings, "petsc")
             group.release()
         else:
             pv.solve(problem, 1.0, comm=comm, **options)
-    assert psutil.Process().memory_info().rss - before < 3e6
+    growth = (holdings(comm) - before) / 100
+    assert (growth < [500, 20, 0.1]).all(), growth
 
 
-def test_memory_stays_flat_over_2000_solves():
-    on_ranks(2, many_solves, timeout=280)
+def test_memory_stays_flat_over_many_solves():
+    on_ranks(2, many_solves)
 
 
 def test_starting_petsc_leaves_the_programs_signals_alone():

@@ -17,7 +17,7 @@ from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from tests import dense
 from tests.inner.sparse_models import LAM, Survey, differences, iterations, one_solve
-from tests.support import PAPER_PROBLEM, on_ranks, parvarpro, write_study
+from tests.support import PAPER_PROBLEM, on_ranks, parvarpro, without_uncertainty, write_study
 
 SURVEY = Survey(differences(18, 17), samples=12)
 X = dense.tikhonov(SURVEY.matrix([0.3]).toarray(), SURVEY.b, SURVEY.penalty.toarray(), LAM)
@@ -47,6 +47,7 @@ def why_refused(kind, ranks):
     return None
 
 
+@without_uncertainty()
 def every_type(comm):
     plain = one_solve(SURVEY.problem(), preconditioner="none", comm=comm)
     for prefix in petsc_options.PREFIXES:

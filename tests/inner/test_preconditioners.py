@@ -12,7 +12,7 @@ from parvarpro.outer.api import bind
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from tests import dense
-from tests.support import on_ranks
+from tests.support import on_ranks, without_uncertainty
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.SettingWarning")
 
@@ -66,6 +66,7 @@ def iterations(problem, y, **options):
     return int(pv.solve(problem, y, schedule="fixed", eps0=1e-8, **ONE_SOLVE, **options).history.inner_iterations[0])
 
 
+@without_uncertainty()
 def across_ranks(comm):
     for boundary in BOUNDARIES:
         for regularizer, form in (("gradient", "sparse"), ("oracle-tv", "matrix-free")):
@@ -79,6 +80,7 @@ def test_preconditioners_lose_little_across_ranks():
     on_ranks(2, across_ranks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularizer", ["gradient", "oracle-tv"])
 def test_defaults_take_eight_times_fewer_products(regularizer):
     problem = blurred((64, 64), "zero", regularizer, y=3.0)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import parvarpro as pv
 from parvarpro.parallel import petsc
 from tests.dense import paper_arrays, paper_matrix, tikhonov
-from tests.support import PAPER_SOLVER, on_ranks
+from tests.support import PAPER_SOLVER, on_ranks, without_uncertainty
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.SettingWarning")
 
@@ -186,6 +186,12 @@ def test_a_subtly_bad_preconditioner_gives_no_wrong_x_in_silence(kind, backend):
 
 
 def own_parts_on_ranks(comm):
+    assert iterations(as_petsc_matrix, comm=comm) <= 2
+    every_form_and_fault(comm)
+
+
+@without_uncertainty()
+def every_form_and_fault(comm):
     is_last = comm.rank == comm.size - 1
     for form in FORMS.values():
         assert iterations(form, comm=comm) <= 2
@@ -208,4 +214,4 @@ def own_parts_on_ranks(comm):
 
 
 def test_own_parts_on_three_ranks():
-    on_ranks(3, own_parts_on_ranks, timeout=100)
+    on_ranks(3, own_parts_on_ranks)

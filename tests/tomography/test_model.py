@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import parvarpro as pv
-from tests.support import on_ranks
+from tests.support import on_ranks, without_uncertainty
 from tests.tomography.scans import blank, bound, half_turn, sinogram
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
@@ -113,6 +113,7 @@ def test_the_preconditioner_saves_most_iterations():
     assert spectral.history.inner_iterations.sum() < plain.history.inner_iterations.sum() / 2
 
 
+@without_uncertainty()
 def solves_alike(comm):
     problem, _ = misaligned(["angles", "shifts", "centre"], weights=1 + np.arange(VIEWS) % 2)
     problem.lam, settings = 1.0, {"max_iterations": 2, "xtol": 0, "gtol": 0, "schedule": "fixed", "eps0": 1e-7}

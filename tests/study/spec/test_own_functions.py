@@ -112,7 +112,7 @@ def test_bounds_beside_a_measured_kernel_are_noted():
 
 
 @pytest.mark.slow
-def test_kernels_are_swept_beside_a_shape():
+def test_kernels_are_swept_beside_a_shape(unsaved_figures):
     np.save("in/data.npy", run({**KNOWN, "psf": "star.csv"}, {}).b.values)
     problem = {"data": "data.npy", "lam": 0.05, "prior": "none"}
     dataset = run(problem, {"max_iterations": 0, "xtol": 0, "gtol": 0}, psf=["star.csv", "gaussian"])
@@ -149,7 +149,7 @@ def test_a_key_that_some_case_uses_gets_no_note():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["exact", "auto"])
-def test_a_key_that_no_case_uses_is_noted_in_the_dataset_and_the_report(schedule, capfd):
+def test_a_key_that_no_case_uses_is_noted_in_the_dataset_and_the_report(schedule, capfd, unsaved_figures):
     dataset = pv.run_study(study(PROBLEM, {"y0": 1.2, "eps0": 1e-3}, schedule=[schedule]), "s.nc")
     assert dataset.warnings.item() == "unused-setting" and "eps0 has no effect" in capfd.readouterr().err
     page = pv.analysis.write_report(dataset, "report").read_text(encoding="utf-8")
@@ -164,7 +164,7 @@ def test_a_tolerance_that_one_case_cannot_follow_is_noted_there():
 
 
 @pytest.mark.slow
-def test_the_report_goes_by_codes_and_recovers_them_from_older_datasets():
+def test_the_report_goes_by_codes_and_recovers_them_from_older_datasets(unsaved_figures):
     dataset = run({**PROBLEM, "regularizer": "gradient"}, {"y0": 1.5, "bounds": [1.4, 2]})
     assert dataset.warnings == "biased-criterion"
 

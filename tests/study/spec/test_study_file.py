@@ -112,7 +112,11 @@ def test_time_limits(text, seconds):
     assert parse_duration(text) == seconds
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "studies").glob("*.toml")), ids=lambda path: path.stem)
+# That of lifetimes needs its data made first, and test_rows.py runs it.
+EXAMPLES = [path for path in sorted((ROOT / "studies").glob("*.toml")) if path.stem != "lifetimes"]
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_every_example_passes_a_dry_run(tmp_path, path):
     assert "Memory a rank" in in_process("run", path, "--dry-run", cwd=tmp_path).stdout
     assert not list(tmp_path.iterdir())
