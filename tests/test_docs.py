@@ -32,6 +32,7 @@ def text(page):
             "getting-started",
             "many-parameters",
             "many-fits",
+            "joint",
             "study-file",
             "dataset",
             "data-files",

@@ -84,7 +84,8 @@ def _make_inner_solver(
         return DirectSolver()
     preconditioner = settings.preconditioner
     if function := as_function("preconditioner", preconditioner):
-        preconditioner = UserPreconditioner(function, problem.is_whole)
+        pieces = problem.pieces if len(problem.datasets) > 1 else None
+        preconditioner = UserPreconditioner(function, problem.is_whole, problem.has_complex_x, pieces)
     engine = make_backend(backend, problem.group)
     return IterativeSolver(engine, settings.inner_solver, preconditioner, settings.inner_max_iterations)
 

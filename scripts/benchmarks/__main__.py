@@ -3,6 +3,7 @@
 import sys
 
 from scripts.benchmarks import (
+    batches,
     blind,
     clusters,
     ensembles,
@@ -22,6 +23,7 @@ PARTS = {
     **soundings.PARTS,
     **ensembles.PARTS,
     **fits.PARTS,
+    **batches.PARTS,
     **intervals.PARTS,
     **parameters.PARTS,
     **rows.PARTS,

@@ -72,6 +72,16 @@ def test_an_adjoint_that_does_not_conjugate_is_found():
     assert pv.check_model(pv.MatrixModel(transposing), [0.6, 4, 9]).adjoint_errors["A"] > 1e-3
 
 
+def test_a_preconditioner_gets_complex_vectors(backend):
+    dataset = KINDS["plain"]
+
+    def inverse(y, lam):
+        return np.linalg.inv(dataset.matrix(y).conj().T @ dataset.matrix(y))
+
+    result = pv.solve(dataset.problem(), dataset.y, schedule="tight", preconditioner=inverse, backend=backend)
+    assert result.success and result.history.inner_iterations[0] <= 2
+
+
 def test_a_real_operator_never_sees_a_complex_vector():
     dataset = KINDS["real A"]
 

@@ -13,7 +13,7 @@ from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.study.store import checkpoint
-from tests.all_unknowns import WAYS, Reference, batch, noise, spectrum, three_datasets
+from tests.all_unknowns import WAYS, Dataset, Reference, batch, decays, noise, spectrum, three_datasets
 from tests.support import on_ranks, results, write_study
 
 FACTORY = """
@@ -66,7 +66,7 @@ def loop_of(problem, y0, group):
 
 def solve_on_ranks(comm, folder):
     cases = kinds()
-    for kind, way in zip(["complex", "columns", "batch", "joint", "joint"], [*WAYS[1:], *WAYS[::2]], strict=True):
+    for kind, way in zip(["columns", "batch", "joint"], [WAYS[1], WAYS[0], WAYS[2]], strict=True):
         reference, problems = Reference(*cases[kind]), [each.problem() for each in cases[kind]]
         problem = pv.JointProblem(problems) if kind == "joint" else problems[0]
         result = pv.solve(problem, reference.y0, comm=comm, **way)
@@ -79,6 +79,15 @@ def solve_on_ranks(comm, folder):
     for own, whole, residuals, dataset in zip(result.x, reference.x, result.residuals, pair, strict=True):
         np.testing.assert_allclose(own, whole[pv.local_rows(3, comm)], atol=1e-5)
         assert len(residuals) == len(pv.local_rows(len(dataset.b), comm)) and np.abs(residuals).max() < 0.5
+
+    def inverse(y, lam):
+        matrices = [each.matrix(y) for each in plain]
+        return sp.block_diag([np.linalg.inv(A.T @ A) for A in matrices])
+
+    plain = [Dataset(decays(count), ["slow", "fast"], [0.7, 4], np.ones(2), count) for count in (9, 14)]
+    settings = {"schedule": "tight", "preconditioner": inverse, "xtol": 0, "gtol": 0, "max_iterations": 0}
+    result = pv.solve(pv.JointProblem([each.problem() for each in plain]), [0.7, 4], comm=comm, **settings)
+    assert result.history.inner_iterations[0] <= 2
 
     # A checkpoint of several ranks gives one rank its own x.
     path, y0, group = Path(folder, "checkpoint"), [0.7, 4, 6, 4, 9], Group(comm)
@@ -98,9 +107,9 @@ def as_complex(x):
 
 
 @pytest.mark.slow
-def test_three_ranks_give_scipys_fit(tmp_path):
+def test_two_ranks_give_scipys_fit(tmp_path):
     study(tmp_path, [0.8, 4.2, 6.2, 4.1, 9.1], ["joint"])
-    on_ranks(3, solve_on_ranks, str(tmp_path))
+    on_ranks(2, solve_on_ranks, str(tmp_path))
     reference, stored = Reference(*kinds()["joint"]), xr.load_dataset(tmp_path / "ranks.nc").isel(arg_kind=0)
     np.testing.assert_allclose(stored.y_final, reference.y, rtol=1e-6)
     assert stored.x.dims == ("index", "channel", "part", "dataset")

@@ -32,7 +32,12 @@ def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
     if name not in cases.dataset:
         return None
     variable = cases.dataset[name]
-    values = variable.isel({dim: cases.position(dim)[number] for dim in cases.dims if dim in variable.dims}).values
+    variable = variable.isel({dim: cases.position(dim)[number] for dim in cases.dims if dim in variable.dims})
+    variable = variable.isel(dataset=0, missing_dims="ignore")
+    values = variable.values
+    if "part" in variable.dims:
+        real, imaginary = values[..., 0], values[..., 1]
+        values = real if np.isnan(imaginary).all() else np.hypot(real, imaginary)
     present = np.isfinite(values)
     if not values.ndim or not present.any():
         return None
@@ -95,7 +100,13 @@ def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], 
 def _which(survey: Survey, number: int, *but: str | None) -> str:
     """A caption's sentence that names a case, but for some dimensions."""
     plane = " The middle plane of the volume is shown." * ("plane" in survey.cases.dataset.dims)
-    return (f"For {text}." if (text := survey.case_text(number, *but)) else "") + plane
+    return (f"For {text}." if (text := survey.case_text(number, *but)) else "") + plane + _share_shown(survey)
+
+
+def _share_shown(survey: Survey) -> str:
+    """A caption's sentences for the x of joint and of complex problems."""
+    dims = survey.cases.dataset.dims
+    return " Only dataset 0 is shown." * ("dataset" in dims) + " A complex x is drawn by its modulus." * ("part" in dims)
 
 
 def _channels(values: np.ndarray) -> str:
@@ -192,4 +203,4 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
     table[0, 0].set_ylabel("x")
     add_legend(figure)
     held = f" Shown at {text}." if (text := survey.held_text()) else ""
-    yield Picture("reconstructions", "Reconstructions", caption + held + _channels(first), figure)
+    yield Picture("reconstructions", "Reconstructions", caption + held + _share_shown(survey) + _channels(first), figure)

@@ -3,6 +3,7 @@
 A poor one costs iterations and never accuracy, since the ratio test is that of the unpreconditioned M.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.files.functions import UserFunction
-from parvarpro.operators.matrices import PetscMatrix, real_array
+from parvarpro.operators.blocks import spans
+from parvarpro.operators.matrices import PetscMatrix, number_array, real_array
+from parvarpro.operators.pairs import as_pairs, from_pairs
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
@@ -21,15 +24,22 @@ from parvarpro.parallel.noise import probe
 _MOST_ASYMMETRY = 0.3
 _PROBES = 3
 _MOST_SHOWN = 8
+Pieces = Callable[[int], list[int]]
 _REMEDY = "It must return a symmetric positive definite matrix, linear operator or function of a vector."
 
 
 class UserPreconditioner(Preconditioner):
-    """`whole` says whether the user's code sees whole vectors, rather than each rank's part."""
+    """`whole` says whether the user's code sees whole vectors, rather than each rank's part.
+
+    `is_complex` says whether they are complex. `pieces` are the problem's, if its x joins those of several datasets.
+    """
 
     needs = ""
 
-    def __init__(self, function: UserFunction, whole: bool) -> None:
+    def __init__(
+        self, function: UserFunction, whole: bool, is_complex: bool = False, pieces: Pieces | None = None
+    ) -> None:
+        self._is_complex, self._pieces = is_complex, pieces
         self._function, self._takes_comm = function, function.accepts(2, "comm")
         self._whole = whole and not self._takes_comm
         if not (self._takes_comm or function.accepts(2)):
@@ -50,8 +60,10 @@ class UserPreconditioner(Preconditioner):
 
     def _on_parts(self, given: Any, group: Group, columns: int, where: str) -> Apply:
         """The map on this rank's part of a vector, whichever form and layout it came in."""
-        offsets, function = group.offsets(columns), self._function
-        size, own = int(offsets[-1]), slice(*offsets[group.rank : group.rank + 2])
+        function, width = self._function, 1 + self._is_complex
+        lengths = np.array(group.allgather(self._pieces(columns) if self._pieces else [columns]))
+        size, columns = int(lengths.sum()) // width, columns // width
+        places, own = _places(lengths, group.rank) if self._pieces else (slice(None), spans(lengths[:, 0])[group.rank])
         with group.agreeing():
             multiply, shape = self._multiplier(given, group, where)
         shape = shape or ((size, size) if self._whole else (columns, columns))
@@ -62,17 +74,22 @@ class UserPreconditioner(Preconditioner):
         gathers, slices = fitting[0] is not layouts[0], fitting[0] is layouts[1]
 
         def apply(v: np.ndarray) -> np.ndarray:
-            source = np.concatenate(group.allgather(v)) if gathers else v.copy()
+            source = np.concatenate(group.allgather(v))[places] if gathers else v.copy()
             with group.agreeing():
                 with function.blamed(where):
-                    image = real_array(multiply(source), "its product").reshape(-1)
+                    image = self._numbers(multiply(from_pairs(source) if self._is_complex else source), "its product")
+                    image = image.reshape(-1)
                 if len(image) != shape[0]:
                     raise function.fault(f"gives {len(image)} values for {shape[0]} {where}", _REMEDY)
                 if not np.isfinite(image).all() and np.isfinite(source).all():
                     raise function.fault(f"gives inf or NaN {where}", _REMEDY)
+            image = as_pairs(image) if self._is_complex else image
             return image[own] if slices else image
 
         return apply
+
+    def _numbers(self, given: Any, name: str) -> np.ndarray:
+        return (number_array if self._is_complex else real_array)(given, name)
 
     def _multiplier(self, given: Any, group: Group, where: str) -> tuple[Apply, tuple[int, ...] | None]:
         """The product with what the function returned, and its shape if it has one."""
@@ -83,7 +100,7 @@ class UserPreconditioner(Preconditioner):
         if callable(given):
             return given, None
         try:
-            matrix = given if sp.issparse(given) else real_array(given, "it")
+            matrix = given if sp.issparse(given) else self._numbers(given, "it")
         except (InputError, ModelError):
             matrix = np.empty(())
         if matrix.ndim not in (1, 2):
@@ -99,3 +116,9 @@ class UserPreconditioner(Preconditioner):
             raise self._function.fault(f"is not positive definite {where}", _REMEDY)
         if np.abs(products - products.T).max() > _MOST_ASYMMETRY * max(map(group.norm, images)):
             raise self._function.fault(f"is not symmetric {where}", _REMEDY)
+
+
+def _places(lengths: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order that takes the ranks' vectors, one after the other, to the whole x; and this rank's places in that."""
+    order = np.argsort(np.resize(np.arange(lengths.shape[1]), lengths.size).repeat(lengths.ravel()), kind="stable")
+    return order, np.argsort(order)[spans(lengths.sum(axis=1))[rank]]
