@@ -111,7 +111,7 @@ class _Stack:
     def _substituted(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """R⁻¹ or R⁻ᵀ times each matrix of `right`."""
         triangles, z = self._triangles.swapaxes(1, 2) if transposed else self._triangles, np.zeros(right.shape)
-        for j in range(z.shape[1])[:: 1 if transposed else -1]:
+        for j in range(right.shape[1])[:: 1 if transposed else -1]:
             z[:, j] = (right[:, j] - (triangles[:, j : j + 1] @ z)[:, 0]) / triangles[:, j, j, None]
         return z
 

@@ -155,8 +155,8 @@ def _sample(value: Affine) -> np.ndarray:
         if value.offset is not None:
             parts.append(np.resize(value.offset, (1, *operator.values.shape[:2])))
         # By columns in memory, along which the largest entries are then sought.
-        columns = np.concatenate(parts, out=np.empty((sum(map(len, parts)), *operator.values.shape[:2])))
-        return columns.reshape(len(columns), -1).T
+        layers = np.concatenate(parts, out=np.empty((sum(map(len, parts)), *operator.values.shape[:2])))
+        return layers.reshape(len(layers), -1).T
     columns = operator.dense()
     if columns is None:
         columns = (operator @ probe(operator.group, operator.columns))[:, None]

@@ -58,6 +58,9 @@ class JointProblem(Problem):
     array([0.5, 3. ])
     """
 
+    #: None leaves each dataset its own.
+    lam: Any
+
     def __init__(
         self,
         problems: Sequence[Problem],

@@ -130,7 +130,7 @@ def _common_axes(locals_: Sequence[LocalProblem]) -> dict[str, int]:
     names = {name for local in locals_ for name in local.x_axes}
     each = [_renamed(local.x_axes, names) for local in locals_]
     longest = {name: max(axes.get(name, 1) for axes in each) for axes in sorted(each, key=_grid_first) for name in axes}
-    last = {name: longest.pop(name) for name in ("channel", "part") if name in longest}
+    last: dict[str, int] = {name: longest.pop(name) for name in ("channel", "part") if name in longest}
     return {**longest, **last, "dataset": len(locals_)}
 
 

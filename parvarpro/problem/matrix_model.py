@@ -107,6 +107,7 @@ class MatrixModel(ForwardModel):
                 raise InputError(f"truth has shape {problem.truth.shape}, but A(y) has {size} columns.")
             if is_complex(truth) and not form.has_complex_x:
                 raise InputError("truth is complex, but x is real. Give its real part, or let x be complex.")
+        regularizer: Operator | None
         if form.has_complex_data and is_complex(problem.L):
             regularizer = complex_regularizer(problem, form, group, size)
         else:

@@ -101,6 +101,7 @@ def test_matrix_market_mirrors_a_triangle(tmp_path, form, symmetry, mirror):
         ("Zeit;Wert\r\n0,5;1,5+2i\r\n1;-3-0,25i\r\n1,5;4\r\n2;-0,002i\r\n", ""),
         (",z\n0,(1.5+2j)\n1,(-3-0.25j)\n2,(4+0j)\n3,-0.002j\n", ""),
         ('t,z,note\n0,"1.5 + 2i",a\n1,-3 - 0.25i,b\n2,4,c\n3,0-0.002i,d\n', ":z"),
+        ("(0+0j) (1.5+2j)\n(1+0.0e+00j) (-3-0.25j)\n(2+0j) (4+0j)\n(3-0j) (0-2e-3j)\n", ""),
         ("1.5+2j,-3-0.25j,4,-2e-3j\n", ""),
     ],
 )
@@ -115,6 +116,7 @@ def test_spellings_in_text(tmp_path, text, name):
         ("1.5 -2j\n3.5 +4j\n", "line 1, column 2.*number before"),
         ("1+2j\n3+4j\n5+6k\n7+8j\n", "line 3.*not a number"),
         ("t;z\n0;1+2j\n1;\n2;3+4j\n", "line 3.*empty"),
+        ("1+2j,0\n3+4j,0.5\n", "column 1.*no axis"),
         ("1+2j\n1+1e999j\n", "line 2.*finite"),
     ],
 )

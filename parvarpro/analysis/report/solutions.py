@@ -106,7 +106,9 @@ def _which(survey: Survey, number: int, *but: str | None) -> str:
 def _share_shown(survey: Survey) -> str:
     """A caption's sentences for the x of joint and of complex problems."""
     dims = survey.cases.dataset.dims
-    return " Only dataset 0 is shown." * ("dataset" in dims) + " A complex x is drawn by its modulus." * ("part" in dims)
+    return " Only dataset 0 is shown." * ("dataset" in dims) + " A complex x is drawn by its modulus." * (
+        "part" in dims
+    )
 
 
 def _channels(values: np.ndarray) -> str:
@@ -203,4 +205,6 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
     table[0, 0].set_ylabel("x")
     add_legend(figure)
     held = f" Shown at {text}." if (text := survey.held_text()) else ""
-    yield Picture("reconstructions", "Reconstructions", caption + held + _share_shown(survey) + _channels(first), figure)
+    yield Picture(
+        "reconstructions", "Reconstructions", caption + held + _share_shown(survey) + _channels(first), figure
+    )

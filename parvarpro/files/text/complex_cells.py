@@ -1,5 +1,6 @@
 """Complex numbers in the cells of a table, as programs and spreadsheets write them: 1+2j, (1+2j), 1 + 2i."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +9,8 @@ import numpy as np
 from parvarpro.files.text.cells import COMPLEX, Separator, quoted
 from parvarpro.files.text.lines import Lines
 from parvarpro.files.text.numbers import Columns, convert
+
+_ZERO = re.compile(r"-?[0.,]+(?:[eEdD].*)?")
 
 
 def convert_any(rows: Lines, columns: Columns, separator: Separator, context: Sequence[Sequence[str]]) -> np.ndarray:
@@ -31,6 +34,13 @@ def holds_complex(cells: Sequence[str]) -> bool:
     """Whether any cell does."""
     text = "".join(cells)
     return ("j" in text or "i" in text) and any(map(COMPLEX.fullmatch, cells))
+
+
+def refuse_as_axis(rows: Lines, column: int, cells: Sequence[str]) -> None:
+    """For a column that is about to be passed over. An axis may be saved as complex, but has no imaginary part."""
+    if holds_complex(cells) and not all(_ZERO.fullmatch(_parts(cell)[1]) for cell in cells):
+        remedy = f"Name one, as in '{rows.path.name}:column{column + 1}', or take both with read_matrix."
+        raise rows.error(0, f"this column is complex, so it is no axis for the next. {remedy}", column)
 
 
 def _parts(cell: str) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from parvarpro.files.columns import evidence
 from parvarpro.files.columns.naming import NONE, Naming
 from parvarpro.files.columns.roles import Ambiguous, find_roles
 from parvarpro.files.text.body import Body, check_first_column, check_for_column_numbers, data_columns, read_body
-from parvarpro.files.text.complex_cells import convert_any
+from parvarpro.files.text.complex_cells import convert_any, refuse_as_axis
 from parvarpro.files.text.headings import find_column
 from parvarpro.files.text.numbers import Columns
 from parvarpro.files.text.sheet import sheet_of
@@ -26,7 +26,9 @@ def load_table(path: Path, name: str | None, *, as_matrix: bool) -> np.ndarray:
         check_for_column_numbers(rows, layout)
         wanted = data_columns(body)
         if not as_matrix and len(wanted) == 2 and len(rows.texts) > 1:
-            wanted = wanted[:1] if _is_signal_first(body, wanted) else wanted[1:]
+            first, wanted = wanted[0], wanted[:1] if _is_signal_first(body, wanted) else wanted[1:]
+            if body.plain is None and first not in wanted:
+                refuse_as_axis(rows, first, cells[first])
     if body.plain is not None:
         return body.plain if len(wanted) == body.width else body.plain[:, wanted]
     if 0 not in wanted:

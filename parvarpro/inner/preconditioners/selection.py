@@ -36,7 +36,7 @@ class Preconditioning:
     `forms` are the backend's, which rank between the operator's and the general ones.
     """
 
-    def __init__(self, choice: str | Preconditioner, forms: Mapping[str, Maker] | None = None) -> None:
+    def __init__(self, choice: str | Preconditioner, forms: Mapping[str, Maker | None] | None = None) -> None:
         self._choice, self._forms = choice, {**PRECONDITIONERS, **(forms or {})}
         self._kept: dict[tuple[int, Maker], Preconditioner] = {}
         self._in_use: dict[int, Preconditioner] = {}
