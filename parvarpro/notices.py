@@ -41,6 +41,7 @@ CODES = (
     "uneven-axis",
     BAD_PIXELS,
     "few-pixels",
+    "negative-data",
     "no-signal",
     "noise-hidden",
     "narrow-blur",

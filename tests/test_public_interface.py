@@ -59,7 +59,8 @@ COMMANDS = [
     "report a.nc -o a --output a",
     "deblur a.png -o a --output a --picture a --psf moffat --psf-radius 9 --y0 2,3 --criterion gcv --regularizer tv "
     "--lam gcv --noise-level 0.1 --boundary zero --backend numpy --quiet",
-    "deblur a.png --fixed sigma=2 --gamma srgb --mask a --no-find-bad-pixels --saturation 9",
+    "deblur a.png --fixed sigma=2 --gamma srgb --mask a --no-find-bad-pixels --saturation 9 --nonnegative "
+    "--likelihood poisson",
     "new a",
     "doctor",
     "doctor --self-test a --time-limit 2m",
@@ -169,6 +170,8 @@ KEYS = {
         "criterion": ["marginal", "gcv", "residual"],
         "find_bad_pixels": [True],
         "fixed": [None],
+        "likelihood": ["gaussian", "poisson"],
+        "nonnegative": [False],
         "gamma": [None, "srgb"],
         "saturation": [None],
         "lam": ["auto", "discrepancy", "gcv", "lcurve", "marginal"],

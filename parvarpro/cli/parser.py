@@ -129,13 +129,15 @@ def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     _list_words(add("--criterion", help="for the blur: {} (default: marginal)"), "parvarpro.outer.criteria:CRITERIA")
     add(
         "--regularizer",
-        help="for the result: power-law (default), gradient, laplacian, identity, or tv for flat regions",
+        help="for the result: power-law (default), gradient, laplacian, identity, tv for flat regions, or adaptive",
     )
     lam = add("--lam", type=_number_or_word, help="a number, or a rule: {} (default: auto)")
     _list_words(lam, "parvarpro.problem.lam_rules:LAM_RULES")
     add("--noise-level", type=float, help="norm of the noise over that of the data, if known; for discrepancy")
     add("--boundary", help="auto (default), reflect, zero, periodic or unknown")
     add("--fixed", type=_known_values, metavar="[NAME=]Y[,…]", help="PSF parameters that are known, as in sigma=2")
+    add("--nonnegative", action="store_const", const=True, help="keep the result above zero, as for lines and stars")
+    add("--likelihood", help="gaussian (default), or poisson for counts")
     add("--gamma", type=_number_or_word, help="the display curve: a number, or srgb (default: the file's; 1 for none)")
     add("--mask", metavar="FILE", help="an array that is not zero for the pixels to leave out")
     search = "search for hot, dead and saturated pixels, and leave them out (default: on)"

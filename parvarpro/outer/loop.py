@@ -80,7 +80,8 @@ class OuterLoop:
             raise InputError(f"The data are at most {largest:.0e}, and their squares underflow. Rescale them.")
         self.schedule = schedule = make_schedule(problem, settings, self._y0)
         self.evaluator = make_evaluator(problem, settings, schedule, backend)
-        self._reweighting = Reweighting(problem, self._y0) if problem.is_reweighted and problem.lam else None
+        is_reweighted = problem.is_reweighted and problem.lam
+        self._reweighting = (problem.reweighting or Reweighting(problem, self._y0)) if is_reweighted else None
         self.reweight(None)
         linearization = make_linearization(self.evaluator, schedule, backend)
         self.reduced = ReducedProblem(self.evaluator, schedule, linearization, self._y0, user_box)

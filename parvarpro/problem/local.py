@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Diagonalization(ABC):
     @abstractmethod
     def noise_variance(self, y: np.ndarray) -> float:
         """That of the weighted data, from where A leaves only noise. Smooth in y."""
+
+
+class WeightRule(Protocol):
+    """Makes L from the latest x, or from None before there is one, for as long as x counts as having moved."""
+
+    def regularizer(self, x: np.ndarray | None) -> Operator: ...
+
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool: ...
 
 
 class Collapse(NamedTuple):
@@ -72,6 +80,8 @@ class LocalProblem:
     prior: Prior | None = None
     noise_level: float | None = None
     is_reweighted: bool = False
+    #: What makes those weights, if they are not the ones of "tv".
+    reweighting: WeightRule | None = None
     #: τ of the weights; None leaves it to the scale of x.
     tv_smoothing: float | None = None
     #: Where a rule for λ starts, if that is known better than by a scan.

@@ -29,6 +29,8 @@ from parvarpro.parallel.group import Group
 _SHORTEST_SIDE, _SHORTEST_VOLUME_SIDE = 16, 8
 # The share of the data's range by which a sound restoration may exceed them on both sides.
 _LARGEST_OVERSHOOT = 0.6
+# Data are truly negative where this share of them lies so many deviations of the noise below zero.
+_NEGATIVE_SHARE, _BELOW_NOISE = 0.01, 3.5
 # A smaller share of filled pixels leaves no mark on the spectrum.
 _HARMLESS_SHARE = 2e-3
 # Gaps are filled again until the blur's width changes by less than this share, but at most so often.
@@ -54,6 +56,7 @@ class Deblurring:
 
     def __post_init__(self) -> None:
         given = self.settings
+        given.refuse_conflicts()
         blur = BlurSettings().model_copy(update={name: getattr(given, name) for name in PsfSettings.model_fields})
         start = SolverSettings(y0=given.fixed if given.y0 is None and isinstance(given.fixed, tuple) else given.y0)
         self._check_shape(len(self.shape) == 3 and self.shape[2] > MOST_COLOURS)
@@ -84,6 +87,11 @@ class Deblurring:
         """The result, with this rank's rows of x."""
         settings = self.settings
         bad = BadPixels(self._grid, self.data, self._channels, settings, settings.psf in _ROUND_PSFS)
+        if settings.likelihood == "poisson" and (least := -self.group.max(-bad.whole[~bad.all].min(initial=0))) < 0:
+            raise InputError(
+                f'likelihood = "poisson" needs counts, but the data go down to {least:.3g}. Give the raw counts, with '
+                'their background left in, or use likelihood = "gaussian".'
+            )
         curve = DisplayCurve.of(settings.gamma, self.white, bad.whole[~bad.all], self.group)
         light = curve.light(bad.whole)
         smooth = filled(self._grid, light, bad.all, self._channels)
@@ -104,7 +112,7 @@ class Deblurring:
             result.n_iterations = len(result._rows) - 1
             result.wall_seconds += restored.wall_seconds
             result.schedule, result.backend = found.schedule or restored.schedule, restored.backend
-            doubts = self._doubts(verdict.warnings, restored, observation.data)
+            doubts = self._doubts(estimate, restored, observation.data)
             verdict = verdict._replace(notices=(*verdict.notices, *doubts))
         elif isinstance(cause := verdict.outcome, Notice):
             verdict = verdict._replace(
@@ -147,13 +155,19 @@ class Deblurring:
         )
         return float((ours - theirs).min() / theirs.sum())
 
-    def _doubts(self, known: list[Notice], restored: Result, data: np.ndarray) -> Iterator[Notice]:
+    def _doubts(self, estimate: Estimate, restored: Result, data: np.ndarray) -> Iterator[Notice]:
         for notice in restored.warnings:
-            if notice not in known:
+            if notice not in estimate.verdict.warnings:
                 yield dataclasses.replace(notice, message=f"in restoring, {notice.message}")
         if self._overshoot(restored.x, data) > _LARGEST_OVERSHOOT:
             message = "the result overshoots the data far on both sides, so the blur may be too wide"
             yield Notice("overshoot", message, "Try a larger lam.")
+        size = math.prod(self.shape)
+        noise = self.group.norm(data) / math.sqrt(size) * math.sin(math.atan(estimate.noise_level))
+        is_negative = self.group.sum(np.count_nonzero(data < -_BELOW_NOISE * noise)) > _NEGATIVE_SHARE * size
+        if self.settings.nonnegative and is_negative:
+            message = "the data lie below zero by more than their noise, which no nonnegative result can explain"
+            yield Notice("negative-data", message, "Add back the background that was taken off, or drop nonnegative.")
 
 
 def _add_held_parameters(result: Result, psf: HeldPsf) -> None:

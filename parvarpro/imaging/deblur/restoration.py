@@ -1,15 +1,16 @@
 """Removing a blur that is known by now.
 
-A rule for λ is quick only where all data have one weight. So it runs on the data with their gaps filled in, and the
-last solve then leaves those pixels out.
+A rule for λ is quick only for plain least squares with one weight. So it runs on the data with their gaps filled in,
+and the last solve then leaves those pixels out, keeps x above zero, and takes the data as counts.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from parvarpro.imaging.deblur.adaptive import AdaptiveWeights
 from parvarpro.imaging.deblur.estimation import Estimate, Observation
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.family import BlurFamily
@@ -19,7 +20,9 @@ from parvarpro.operators.composite import repeated
 from parvarpro.outer.api import solve_with_whole_x
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.problem.settings import PenaltySettings
+from parvarpro.problem.conditions import checked_bounds, impose
+from parvarpro.problem.local import LocalProblem
+from parvarpro.problem.settings import FitSettings, PenaltySettings
 
 # The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
 _CAUTION = 1.25
@@ -27,8 +30,12 @@ _CAUTION = 1.25
 _SMOOTH_MARGIN, _EDGED_MARGIN, _SPARE_MARGINS = 1.2, 2.0, 6
 # The restoration is solved to well below the noise; more tightly for "tv", whose weights feed on its error.
 _STEPS, _TOLERANCE, _TV_TOLERANCE = 100, 1e-4, 1e-5
+# In an image, the passes of "adaptive" are costly, and each goes on from where the last has stopped.
+_PASS_TOLERANCE = 1e-3
 # The solves in which saturated pixels are taken back, and the share of them that is not worth another.
 _SATURATION_ROUNDS, _FEW_SATURATED = 3, 0.05
+# Data of 1, 2 and 3 axes that are skewed more than this consist of peaks on a background.
+_PEAKED_SKEWNESS = {1: 0.7, 2: 2.0, 3: 4.0}
 
 
 class Restored(NamedTuple):
@@ -62,30 +69,28 @@ class Restoration:
 
     def prediction(self) -> np.ndarray:
         """What the blur and the scene's spectrum make of the data, in their gaps too."""
-        return self._solve(self._observation.data, self._observation.weights, "power-law", self._estimate.lam).fitted
+        data, weights = self._observation.data, self._observation.weights
+        return self._solve(self._problem(data, weights, "power-law", self._estimate.lam), _TOLERANCE).fitted
 
     def run(self, floors: np.ndarray) -> Restored:
         """`floors` holds the level of each saturated pixel, and -inf for the others."""
-        settings, lam, data, weights = (
-            self._settings,
-            self._settings.lam,
-            self._observation.data,
-            self._observation.weights,
-        )
-        if lam == "auto":
-            rules: dict[str, float | str] = {"power-law": _CAUTION * self._estimate.lam, "tv": "marginal"}
-            lam = "discrepancy" if settings.noise_level else rules.get(settings.regularizer, "gcv")
-        if weights is None:
-            return self._solve(data, None, settings.regularizer, lam)
-        notices = []
-        if isinstance(lam, str):
-            ruled = self._solve(data, None, settings.regularizer, lam).result
+        settings, data, weights = self._settings, self._observation.data, self._observation.weights
+        regularizer, is_poisson = self._regularizer(), settings.likelihood == "poisson"
+        lam, notices = self._lam(regularizer), []
+        if isinstance(lam, str) and (weights is not None or settings.nonnegative or is_poisson):
+            ruled = self._solve(self._problem(data, None, regularizer, lam), _tolerance(regularizer)).result
             lam, notices = ruled.lam, ruled.warnings
+        if is_poisson and isinstance(settings.lam, str) and regularizer != "adaptive":
+            # That λ is for a misfit in counts. The likelihood divides its square by the mean.
+            lam = float(lam) / math.sqrt(self._group.sum(data.sum()) / math.prod(self._observation.shape))
         is_saturated = np.isfinite(floors)
         data, counted = np.where(is_saturated, floors, data), np.zeros(len(data), bool)
         # A saturated pixel counts only where the fit falls short of it.
         for _ in range(_SATURATION_ROUNDS):
-            restored = self._solve(data, weights + counted, settings.regularizer, lam)
+            problem = self._problem(data, None if weights is None else weights + counted, regularizer, lam)
+            fit = FitSettings(likelihood=settings.likelihood, absolute_weights=is_poisson)
+            impose(problem, fit, checked_bounds((0, None) if settings.nonnegative else None), self._estimate.y)
+            restored = self._solve(problem, _tolerance(regularizer, len(self._estimate.psf.shape)))
             short = restored.fitted < floors
             changed, total = self._group.sum([np.count_nonzero(short != counted), np.count_nonzero(is_saturated)])
             if changed <= _FEW_SATURATED * total:
@@ -94,19 +99,52 @@ class Restoration:
         restored.result.warnings += [each for each in notices if each not in restored.result.warnings]
         return restored
 
-    def _solve(self, data: np.ndarray, weights: np.ndarray | None, regularizer: str, lam: float | str) -> Restored:
-        y, keys = self._estimate.y, {"regularizer": regularizer, "lam": lam, "noise_level": self._settings.noise_level}
-        penalty = PenaltySettings.model_validate(self._estimate.scene | keys)
-        problem = blur_problem(self._family, self._observation.shape, penalty, data, weights=weights)
-        tolerance = _TV_TOLERANCE if regularizer == "tv" else _TOLERANCE
-        solver: dict[str, Any] = {"schedule": "fixed", "eps0": tolerance, "max_iterations": _STEPS}
+    def _regularizer(self) -> str:
+        settings, data, size = self._settings, self._observation.data, math.prod(self._observation.shape)
+        is_free = not settings.given("regularizer", "lam")
+        if not (is_free and (settings.nonnegative or settings.likelihood == "poisson")):
+            return settings.regularizer
+        deviations = data - self._group.sum(data.sum()) / size
+        deviations /= self._group.norm(deviations) or 1.0
+        skewness = self._group.sum(np.sum(deviations**3)) * math.sqrt(size)
+        return "adaptive" if skewness > _PEAKED_SKEWNESS[len(self._estimate.psf.shape)] else settings.regularizer
 
+    def _lam(self, regularizer: str) -> float | str:
+        settings = self._settings
+        if settings.lam != "auto":
+            return settings.lam
+        if regularizer == "adaptive":
+            return 1.0
+        rules: dict[str, float | str] = {"power-law": _CAUTION * self._estimate.lam, "tv": "marginal"}
+        return "discrepancy" if settings.noise_level else rules.get(regularizer, "gcv")
+
+    def _problem(
+        self, data: np.ndarray, weights: np.ndarray | None, regularizer: str, lam: float | str
+    ) -> LocalProblem:
+        settings, estimate = self._settings, self._estimate
+        name = "tv" if regularizer == "adaptive" else regularizer
+        keys = {"regularizer": name, "lam": lam, "noise_level": settings.noise_level}
+        penalty = PenaltySettings.model_validate(estimate.scene | keys)
+        problem = blur_problem(self._family, self._observation.shape, penalty, data, weights=weights)
+        if regularizer == "adaptive":
+            width = estimate.psf.width(estimate.y)
+            problem.reweighting = AdaptiveWeights(self._family.geometry, self._observation, width, settings)
+        return problem
+
+    def _solve(self, problem: LocalProblem, tolerance: float) -> Restored:
         def watch(iterate: Iterate) -> None:
             self._progress("restoring", iterate)
 
+        y, solver = self._estimate.y, {"schedule": "fixed", "eps0": tolerance, "max_iterations": _STEPS}
         checked = SolverSettings.model_validate(solver | {"y0": y, "bounds": (y, y)})
         result, x = solve_with_whole_x(problem, checked, self._settings.backend, watch)
         return Restored(result, repeated(self._family.at(y).operator, self._channels) @ x)
+
+
+def _tolerance(regularizer: str, axes: int = 1) -> float:
+    if regularizer == "adaptive":
+        return _TV_TOLERANCE if axes == 1 else _PASS_TOLERANCE
+    return _TV_TOLERANCE if regularizer == "tv" else _TOLERANCE
 
 
 def _largest_factor(number: int) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from parvarpro.errors import InputError
 from parvarpro.imaging.settings import PsfSettings
 from parvarpro.keys import as_number, as_vector, as_word, choice, flag, key, number, part, vector
 from parvarpro.notices import Notice, unused
@@ -38,13 +39,22 @@ class DeblurSettings(PsfSettings):
     )
     criterion: str = part("marginal", "parvarpro.outer.criteria:CRITERIA", meaning="What the blur minimizes.")
     regularizer: str = choice(
-        "power-law", "power-law", "gradient", "laplacian", "identity", "tv", meaning="That of the restoration."
+        "power-law",
+        "power-law",
+        "gradient",
+        "laplacian",
+        "identity",
+        "tv",
+        "adaptive",
+        meaning='That of the restoration. For peaks under nonnegative or "poisson", the default is "adaptive".',
     )
     lam: float | str = number("auto", positive=True, words=("auto", *LAM_RULES), meaning="λ of the restoration.")
     noise_level: float | None = number(None, positive=True, meaning="‖noise‖ / ‖data‖, if known; it then sets λ.")
     boundary: str = choice(
         "auto", "auto", "reflect", "zero", "periodic", "unknown", meaning="What lies beyond the edges of the data."
     )
+    nonnegative: bool = flag(False, "Whether the result is kept from falling below zero, as for lines and stars.")
+    likelihood: str = choice("gaussian", "gaussian", "poisson", meaning='The noise: "poisson" is for counts.')
     gamma: float | str | None = key(
         None,
         _as_gamma,
@@ -56,6 +66,18 @@ class DeblurSettings(PsfSettings):
         None, as_number, "a finite number", meaning="The level from which the data are clipped, if it is known."
     )
     backend: str = choice("auto", "auto", "petsc", "numpy", meaning="Where the solves run.")
+
+    def refuse_conflicts(self) -> None:
+        if self.likelihood == "poisson" and self.gamma not in (None, 1):
+            raise InputError(
+                f'likelihood = "poisson" needs counts, but the data have the display curve gamma = {self.gamma}. '
+                'Use likelihood = "gaussian", or gamma = 1 if they are counts after all.'
+            )
+        if self.regularizer == "adaptive" and isinstance(self.lam, str) and self.lam != "auto":
+            raise InputError(
+                f'regularizer = "adaptive" sets its own strength, so lam = "{self.lam}" cannot. Leave lam out, or '
+                "give a number: 2 smooths twice as much as the default."
+            )
 
     def unused(self) -> Iterator[Notice]:
         yield from self.unused_in_psf()
