@@ -21,7 +21,7 @@ def labels(stack):
 
 @pytest.mark.parametrize(
     ("values", "style"),
-    [(VALUES, {}), (GAPPED, {}), (GAPPED, {"sep": ";", "decimal": ","}), (GAPPED, {"sep": "\t", "na_rep": "NaN"})],
+    [(VALUES, {}), (GAPPED, {}), (GAPPED, {"sep": ";", "decimal": ","}), (GAPPED, {"sep": "\t", "na_rep": "NA"})],
 )
 @pytest.mark.parametrize(
     ("index", "columns", "corner", "headings"),
@@ -37,6 +37,7 @@ def labels(stack):
         ([7, 3, 9, 4], WAVES, "id", "auto"),
         ([7, 3, 9, 4], WAVES, "id", "both"),
         (WAVES, NAMES, "nm", "first-column"),
+        (WAVES, NAMES, "Wavelength (nm)", "auto"),
         (WAVES, None, None, "first-column"),
         (None, WAVES, None, "first-row"),
     ],
@@ -61,6 +62,26 @@ def test_an_edge_that_may_be_headings_is_never_fitted_unasked(tmp_path, edge, sa
             read_stack(path)
         np.testing.assert_array_equal(read_stack(path, word).values, VALUES)
         np.testing.assert_array_equal(read_stack(path, "none").values, table)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x,y,400,410\n0,0,5.5,1\n0,2.5,3,7\n", [["0, 0", "0, 2.5"], [400, 410]]),
+        ("name,a,note,b\n,-,,-\noak,5.5,checked,1\nash,3,,7\n", [["oak", "ash"], ["a", "b"]]),
+        ("a,b,name\nV,V,\n5.5,1,oak\n3,7,ash\n", [None, ["a", "b"]]),
+    ],
+)
+def test_positions_notes_and_units_are_no_data(tmp_path, text, expected):
+    (tmp_path / "t.csv").write_text(text)
+    stack = read_stack(tmp_path / "t.csv")
+    assert stack.values.tolist() == [[5.5, 1], [3, 7]] and labels(stack) == expected
+
+
+def test_a_row_of_totals_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("name,a,b\noak,1.5,2\nash,4,3\nTotal,5.5,5\n")
+    with pytest.raises(InputError, match="line 4, column 1: 'Total'"):
+        read_stack(tmp_path / "t.csv")
 
 
 def test_a_damaged_cell_is_reported_with_its_place(tmp_path):
