@@ -63,6 +63,7 @@ class Blurring:
 
 
 @pytest.mark.parametrize(("n", "steps", "accuracy"), [(60, 5, 1e-6), (600, 1, 0.05)], ids=["dense", "estimated"])
+@pytest.mark.slow
 def test_errors_and_bounds_agree_with_dense_arithmetic(backend, n, steps, accuracy):
     problem = Blurring(n)
     history, iterates = problem.solve(eps0=1e-3, max_iterations=steps, backend=backend)
@@ -97,6 +98,7 @@ def test_diagnostics_leave_the_iterates_and_the_work_alone(backend, n, settings)
     xr.testing.assert_identical(diagnosed[list(plain.data_vars)], plain)
 
 
+@pytest.mark.slow
 def test_estimates_are_marked(tmp_path):
     problem = {key: value for key, value in PAPER_PROBLEM.items() if key != "size"}
     solver = {"y0": 2.5, "schedule": "halving", "max_iterations": 1, "xtol": 0, "gtol": 0}

@@ -27,6 +27,7 @@ def test_an_eight_bit_image_needs_nothing_but_its_name(tmp_path):
 
 
 @pytest.mark.parametrize("output", ["r.npy", "r.tif", "r.csv"])
+@pytest.mark.slow
 def test_each_format_holds_the_result(output, tmp_path):
     b = observed(steps(400), 2.0, 0.02)[0] if output == "r.csv" else B
     np.save(tmp_path / "b.npy", b)
@@ -76,6 +77,7 @@ def test_bad_options_are_refused_before_any_work(options, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["b.npy"] and np.array_equal(np.load(tmp_path / "b.npy"), B)
 
 
+@pytest.mark.slow
 def test_the_study_of_criteria_shows_the_collapse_and_its_cures(tmp_path):
     small = ["--set", "seed=[0]", "--set", "noise_level=[0.01]"]
     in_process("run", ROOT / "studies" / "blind.toml", *small, cwd=tmp_path, expect=1)

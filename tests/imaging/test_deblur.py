@@ -60,6 +60,7 @@ def test_two_widths_from_distant_starts(y0):
     assert widths == pytest.approx([3, 5], rel=0.1) and abs(angle) < 0.05
 
 
+@pytest.mark.slow
 def test_defocus_and_motion():
     scene, offsets = photograph("small_camera"), np.arange(-8, 9)
     disc = np.hypot.outer(offsets, offsets) <= 4.5
@@ -94,6 +95,7 @@ def test_data_without_a_blur_to_find_are_left_as_they_are(kind):
 
 
 @pytest.mark.parametrize("name", ["camera", "small_astronaut", "small_grass"])
+@pytest.mark.slow
 def test_a_sharp_photograph_gets_a_warning(name):
     with pytest.warns(pv.ConvergenceWarning, match="sharp"):
         pv.deblur(photograph(name))

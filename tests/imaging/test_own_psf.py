@@ -219,6 +219,7 @@ def test_deblur_takes_a_function():
 
 @pytest.mark.filterwarnings("ignore:.*no frequency to the noise")
 @pytest.mark.parametrize("shape", [(400,), (72, 64)])
+@pytest.mark.slow
 def test_deblur_takes_a_kernel_the_right_way_round(shape):
     rng = np.random.default_rng(0)
     scene = steps(400) if len(shape) == 1 else np.kron(rng.random((9, 8)), np.ones((8, 8)))

@@ -10,7 +10,7 @@ from scipy.optimize import minimize, minimize_scalar
 import parvarpro as pv
 from tests.dense import tikhonov
 from tests.imaging.scenes import error, observed, steps
-from tests.support import on_ranks
+from tests.support import on_ranks, without_uncertainty
 
 B, TRUTH = observed(steps(192), 2.5, 0.02)
 N = len(B)
@@ -83,6 +83,7 @@ def test_the_discrepancy_is_the_noise(given):
     assert error(blur(2.5) @ result.x, B) == pytest.approx(given or result.noise_estimate, rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_l_curve_has_its_corner_there():
     logs = np.arange(-7, 1, 0.02)
     solutions = [tikhonov(blur(2.5), B, D, np.exp(t)) for t in logs]
@@ -140,6 +141,7 @@ def test_a_moffat_blur_is_recovered():
     assert np.all(np.abs(result.y - [4.0, 2.5]) < 3 * result.y_std) and error(result.x, truth) < 0.6 * error(b, truth)
 
 
+@without_uncertainty()
 def solve_alone_and_shared(comm):
     cropped = observed(np.add.outer(steps(72, 1), steps(64, 2)), 1.8, 0.02)[0]
     scene = np.kron(np.random.default_rng(0).random((9, 8)), np.ones((8, 8)))

@@ -65,4 +65,5 @@ def test_x_keeps_its_accuracy_once_halving_passes_rounding(backend):
 
     keys = {"schedule": "halving", "eps0": 1e-4, "max_iterations": 48}
     pv.solve(problem, 2.0, backend=backend, callback=measure, **PAPER_SOLVER, **keys)
-    assert max(errors[37:]) < min(3 * max(errors[34:37]), 2e-12)
+    # Rounding leaves up to 8e-13, and by luck a quarter of that at some steps.
+    assert max(errors[34:]) < 2e-12

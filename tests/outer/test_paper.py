@@ -45,6 +45,7 @@ def test_exact_reproduces_the_reference(kind, y0):
         np.testing.assert_allclose(history[name], expected[name], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_schedules_behave_as_in_the_paper(backend):
     runs = {
         schedule: pv.solve(problem(), 2.0, max_iterations=26, backend=backend, **as_in_the_paper(schedule))

@@ -18,7 +18,7 @@ from tests.study.slurm.cluster import CPUS, wait_until
 from tests.study.slurm.studies import MANY, PAUSE, assert_not_repeated, assert_solved, logs, make_study, wait_for_cases
 from tests.support import BIN, ROOT, results, write_study
 
-pytestmark = [pytest.mark.slow, pytest.mark.slurm, pytest.mark.xdist_group("sites")]
+pytestmark = [pytest.mark.slow, pytest.mark.slurm, pytest.mark.xdist_group("nodes")]
 BOTH = {"nodes": 2, "tasks": 2}
 
 

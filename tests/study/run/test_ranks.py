@@ -35,6 +35,7 @@ def run(study, ranks, *options, name="out", **more):
     return results(output)
 
 
+@pytest.mark.slow
 def test_the_dataset_is_identical_on_any_number_of_ranks(tmp_path, backend):
     study = write_study(
         tmp_path / "s.toml",
@@ -49,6 +50,7 @@ def test_the_dataset_is_identical_on_any_number_of_ranks(tmp_path, backend):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.slow
 def test_a_shared_case_agrees_with_the_reference(tmp_path, ranks):
     files = {"data": PAPER_DATA / "data.txt", "truth": PAPER_DATA / "truth.txt"}
     study = write_study(
@@ -65,6 +67,7 @@ def test_a_shared_case_agrees_with_the_reference(tmp_path, ranks):
         np.testing.assert_allclose(shared[name], alone[name], rtol=1e-6 if name == "y_std" else 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_images_and_their_noise_are_the_same_on_any_number_of_ranks(tmp_path):
     np.save(tmp_path / "colour.npy", np.random.default_rng(0).random((150, 131, 2)))
     study = write_study(

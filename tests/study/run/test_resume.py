@@ -89,6 +89,7 @@ def test_a_long_case_continues_from_its_checkpoint(own_study, resumed_on):
         ({"regularizer": "gradient", "lam": "marginal", "truth": "phantom", "size": 24}, {"criterion": "marginal"}),
     ],
 )
+@pytest.mark.slow
 def test_a_case_stopped_at_every_step_equals_one_that_ran_through(tmp_path, monkeypatch, problem, solver):
     monkeypatch.chdir(tmp_path)
     write_study(

@@ -12,6 +12,7 @@ from tests.support import ROOT
 SAMPLE = ROOT / "tests" / "data" / "half-done"
 
 
+@pytest.mark.slow
 def test_a_study_that_an_earlier_release_left_half_done_resumes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(SAMPLE, "old")

@@ -85,6 +85,7 @@ def test_odd_settings_are_stored_or_refused_up_front(own_study):
 
 @pytest.mark.parametrize("share", [0, 0.5])
 @pytest.mark.parametrize("victim", ["study.nc", "study.nc.work/journal-*", "study.nc.work/*"])
+@pytest.mark.slow
 def test_a_file_cut_short_is_computed_again(own_study, victim, share):
     own_study(seed={"range": [0, 6]})
     pv.run_study("study.toml") if victim == "study.nc" else in_process("run", "study.toml", "--shard", "0/2")
