@@ -228,6 +228,18 @@ def test_loose_iterates_do_not_loosen_the_profile():
     np.testing.assert_allclose(ends(pv.profile_intervals(problem, result)), ends(profiled(problem, 1.0)), rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("x_bounds", [None, (0, np.inf)])
+def test_iterative_solves_give_the_intervals_of_direct_ones(x_bounds):
+    rng = np.random.default_rng(0)
+    first, second = rng.standard_normal((2, 60, 30)) * np.geomspace(1, 0.1, 30)
+    b = (first + 0.5 * second) @ rng.uniform(-0.1, 1, 30) + 0.1 * rng.standard_normal(60)
+    model = pv.MatrixModel(lambda y: first + y * second, lambda y: [second])
+    problem = pv.Problem(model, b, x_bounds=x_bounds)
+    found = profiled(problem, 0.4, schedule="adaptive", preconditioner="none", backend="numpy")
+    np.testing.assert_allclose(ends(found), ends(profiled(problem, 0.4)), rtol=1e-5)
+
+
 def test_data_without_noise_get_the_narrowest_of_intervals():
     intervals = profiled(pv.Problem(MODEL, data([1], 0.0)), 0.5)
     assert 1 - 1e-6 < intervals.lower < 1 < intervals.upper < 1 + 1e-6

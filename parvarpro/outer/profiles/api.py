@@ -133,7 +133,7 @@ def _profiled(problem: Problem, result: Result, chosen: list[int], level: float,
         if tuple(local.model.parameter_names) != tuple(result.parameter_names):
             raise InputError(_ANOTHER.format("its parameters have other names"))
         surface = Surface(local, settings, backend, result.lam, result.huber_threshold)
-        point = surface.solved(y, (y, y), max_iterations=0)[0].state.point
+        point = surface.solved(y, (y, y))[0].state.point
     except ModelError as error:
         raise InputError(_ANOTHER.format(error)) from None
     excess = point.objective - result.objective
