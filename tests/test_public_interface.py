@@ -25,7 +25,7 @@ SIGNATURES = {
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",
-    "deblur": "(data, psf='gaussian', *, mask=None, comm=None, **options)",
+    "deblur": "(data, psf='gaussian', *, mask=None, weights=None, comm=None, **options)",
     "local_rows": "(count, comm=None)",
     "plot_fit": "(result, axis=None, *, label='')",
     "profile_intervals": "(problem, result, level=0.95, *, parameters=None, comm=None)",
@@ -61,6 +61,7 @@ COMMANDS = [
     "--lam gcv --noise-level 0.1 --boundary zero --backend numpy --quiet",
     "deblur a.png --fixed sigma=2 --gamma srgb --mask a --no-find-bad-pixels --saturation 9 --nonnegative "
     "--likelihood poisson",
+    "deblur a.csv --weights w.npy",
     "new a",
     "doctor",
     "doctor --self-test a --time-limit 2m",

@@ -50,11 +50,11 @@ def main(options: argparse.Namespace) -> int:
     outputs = [options.output] if options.output else _default_outputs(path)
     with group.agreeing():
         backend = resolve_backend(settings.backend, group.size)
-        file = DataFile(options.file)
+        file = DataFile(options.file, options.weights)
         _check_outputs(path, outputs, options.picture, file.stored.shape)
         settings, grid = file.with_declared(settings), data_grid(group, file.shape)
         mask = None if options.mask is None else partial(read_mask, options.mask, file.stored.shape)
-        rows, _ = file.rows(grid.start, grid.stop, mask)
+        rows, weights = file.rows(grid.start, grid.stop, mask)
     progress, told_at = Progress(group.rank == 0, options.quiet), [0.0]
     progress.say(_task(file, settings, is_gamma_given=options.gamma is not None))
 
@@ -66,19 +66,22 @@ def main(options: argparse.Namespace) -> int:
             )
 
     with group.agreeing():
-        data = flattened(rows, channel_count(file.shape))
-        deblurring = Deblurring(data, file.shape, settings, group, show, file.metadata.white)
+        channels = channel_count(file.shape)
+        data, weights = flattened(rows, channels), None if weights is None else flattened(weights, channels)
+        deblurring = Deblurring(data, file.shape, settings, group, show, file.metadata.white, weights)
         result = deblurring.run()
     file.finish(result, group, with_reading=False)
     widths = physical_widths(deblurring.family, result.y, file.metadata)
     findings = _findings(result, widths)
-    if options.mask is not None or file.spacing is not None:
+    if options.mask or options.weights or file.spacing is not None:
         with group.agreeing():
             saved = data_grid(group, file.stored.shape)
             rows = file.stored.rows(saved.start, saved.stop)[0]
     whole = [output for output in outputs if output.suffix.lower() != ".nc"]
     for output in set(outputs) - set(whole):
-        attributes = _attributes(path, options.mask, settings, backend, group) | {"columns": file.reading}
+        attributes = _attributes(path, {"mask": options.mask, "weights": options.weights}, settings, backend, group) | {
+            "columns": file.reading
+        }
         write_result(output, result, rows, file.stored.shape, attributes, group, Physical(file.metadata, widths))
     if whole or options.picture:
         parts = [(rows, result.x)] if group.size == 1 else comm.gather((rows, result.x))
@@ -116,20 +119,21 @@ def _task(file: DataFile, settings: DeblurSettings, *, is_gamma_given: bool) -> 
     return "\n  ".join(filter(None, lines))
 
 
-def _attributes(source: Path, mask: str | None, settings: DeblurSettings, backend: str, group: Group) -> dict[str, Any]:
+def _attributes(
+    source: Path, others: dict[str, str | None], settings: DeblurSettings, backend: str, group: Group
+) -> dict[str, Any]:
     """What the result was computed from, and by."""
     checksums = {str(source): checksum(source)}
     if function := as_function("psf", settings.psf):
         checksums[settings.psf] = checksum(*function.sources)
     elif is_file(settings.psf):
         checksums[settings.psf] = checksum(split_source(settings.psf)[0])
-    if mask is not None:
-        checksums[mask] = checksum(split_source(mask)[0])
+    checksums |= {name: checksum(split_source(name)[0]) for name in others.values() if name is not None}
     run = describe_run(uuid.uuid4().hex, backend, group.size, group.size)
     return {
         "format_version": FORMAT_VERSION,
         "name": source.name,
-        "settings": json.dumps({**dict(settings), "data": str(source), "mask": mask}),
+        "settings": json.dumps({**dict(settings), "data": str(source), **others}),
         "input_checksums": json.dumps(checksums),
         "library_versions": json.dumps(run["versions"]),
         "runs": json.dumps([run]),

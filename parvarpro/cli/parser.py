@@ -140,6 +140,7 @@ def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     add("--likelihood", help="gaussian (default), or poisson for counts")
     add("--gamma", type=_number_or_word, help="the display curve: a number, or srgb (default: the file's; 1 for none)")
     add("--mask", metavar="FILE", help="an array that is not zero for the pixels to leave out")
+    add("--weights", metavar="FILE", help="an array of 1/sigma in the data's shape (default: from a table's errors)")
     search = "search for hot, dead and saturated pixels, and leave them out (default: on)"
     add("--find-bad-pixels", action=argparse.BooleanOptionalAction, help=search)
     add("--saturation", type=float, metavar="LEVEL", help="data from this level on are clipped (default: the file's)")

@@ -65,6 +65,25 @@ def test_a_spectrum_keeps_its_axis(command):
         assert pv.deblur("s.csv", backend="numpy").x == pytest.approx(written.signal)
 
 
+def test_a_column_of_errors_weighs_the_data(command):
+    rng = np.random.default_rng(1)
+    truth = np.repeat(100 * rng.random(15), 20)
+    errors = np.where(rng.random(300) < 0.2, 15, 0.3)
+    flux = gaussian_filter(truth, 3) + errors * rng.normal(size=300)
+    np.savetxt("e.csv", np.c_[WAVE, flux, errors], delimiter=",", header="wavelength,flux,error", comments="")
+    np.save("w.npy", 7 / errors)
+    assert "error 'error'" in command("e.csv -o table.npy")
+    command("e.csv:flux -o even.npy")
+    command("e.csv:flux --weights w.npy -o flag.npy")
+    table, even, flag = (np.load(f"{name}.npy") for name in ("table", "even", "flag"))
+    assert np.linalg.norm(table - truth) < 0.9 * np.linalg.norm(even - truth)
+    assert flag == pytest.approx(table, abs=0.1)
+    assert pv.deblur(flux, weights=1 / errors, backend="numpy").x == pytest.approx(table, abs=0.1)
+    for weights in (errors[1:], -errors):
+        with pytest.raises(pv.InputError, match="weights"):
+            pv.deblur(flux, weights=weights)
+
+
 def test_the_dataset_has_the_coordinates_on_two_ranks(command, tmp_path):
     parvarpro("deblur", "s.csv", "-o", "r.nc", "--fixed", "3", cwd=tmp_path, ranks=2, timeout=100)
     dataset = xr.load_dataset("r.nc")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError
+from parvarpro.imaging.deblur.known_errors import checked_weights
 from parvarpro.imaging.deblur.pipeline import Deblurring
 from parvarpro.imaging.deblur.pixels.masks import checked_mask
 from parvarpro.imaging.deblur.settings import DeblurSettings
@@ -26,6 +27,7 @@ def deblur(
     psf: Any = "gaussian",
     *,
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     comm: Any = None,
     **options: Any,
 ) -> Result:
@@ -39,6 +41,8 @@ def deblur(
         counts: its errors, the steps of its axis, its display curve and its level of saturation.
     mask : array_like of bool, optional
         True for further data to leave out. It has their shape, or that of one channel or of one plane.
+    weights : array_like, optional
+        In the data's shape and in proportion to 1/σ, with 0 for data to leave out. They replace a file's errors.
     comm : mpi4py communicator, optional
         Its ranks share the work, and must all make this call.
     {keys}
@@ -60,20 +64,27 @@ def deblur(
     settings = DeblurSettings.checked({"psf": psf, **options}, "deblur")
     group, file = Group(comm), DataFile(data) if isinstance(data, str | os.PathLike) else None
     if file is None:
-        array, stored = _with_gaps(data), getattr(data, "dtype", None)
+        array, inverse, stored = _with_gaps(data), None, getattr(data, "dtype", None)
         white = float(np.iinfo(stored).max) if stored in (np.uint8, np.uint16) else None
     else:
-        array = file.stored.rows(0, file.stored.shape[0])[0]
+        array, inverse = file.stored.rows(0, file.stored.shape[0])
         settings, white = file.with_declared(settings), file.metadata.white
     if mask is not None:
         array[np.broadcast_to(checked_mask(real_array(mask, "mask"), array.shape), array.shape)] = np.nan
+    if weights is not None:
+        inverse = checked_weights(real_array(weights, "weights"), array.shape)
+        array[inverse == 0] = np.nan
     if file is not None:
-        array = file.on_grid(array, np.nan)
+        array, inverse = file.on_grid(array, np.nan), None if inverse is None else file.on_grid(inverse, 0)
     resolve_backend(settings.backend, group.size)
-    own = flattened(data_grid(group, array.shape).own(array), channel_count(array.shape))
+    grid, channels = data_grid(group, array.shape), channel_count(array.shape)
+    own, inverse = (
+        flattened(grid.own(array), channels),
+        None if inverse is None else flattened(grid.own(inverse), channels),
+    )
     try:
         with one_thread():
-            result = Deblurring(own, array.shape, settings, group, white=white).run()
+            result = Deblurring(own, array.shape, settings, group, white=white, weights=inverse).run()
     finally:
         group.release()
     if file is not None:

@@ -11,6 +11,7 @@ from parvarpro.errors import InputError
 from parvarpro.imaging.deblur.curve import DisplayCurve
 from parvarpro.imaging.deblur.estimation import Estimate, Observation, estimate_blur
 from parvarpro.imaging.deblur.estimation.volume import estimate_volume_blur
+from parvarpro.imaging.deblur.known_errors import are_uneven, weighted
 from parvarpro.imaging.deblur.pixels.census import BadPixels
 from parvarpro.imaging.deblur.pixels.filling import filled, refilled
 from parvarpro.imaging.deblur.pixels.saturation import known_floors
@@ -53,6 +54,8 @@ class Deblurring:
     progress: Callable[[str, Iterate], object] = lambda stage, iterate: None
     #: The value of full light on the display curve, if it is known.
     white: float | None = None
+    #: Like `data`: in proportion to 1/σ, where the errors are known.
+    weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         given = self.settings
@@ -97,6 +100,8 @@ class Deblurring:
         smooth = filled(self._grid, light, bad.all, self._channels)
         floors = known_floors(light, smooth, bad.saturated, self.group)
         observation, estimate = self._estimated(np.maximum(smooth, floors), floors, bad)
+        if self.weights is not None:
+            observation, estimate = self._weighted(observation, estimate, self.weights * ~bad.all, curve, bad.whole)
         #: The family whose parameters the result has.
         self.family = estimate.psf.family if isinstance(estimate.psf, HeldPsf) else estimate.psf
         found, verdict, y = estimate.refinement, estimate.verdict, estimate.y
@@ -146,6 +151,21 @@ class Deblurring:
             if abs(estimate.psf.width(estimate.y) / before - 1) < _SETTLED:
                 break
         return observation, estimate
+
+    def _weighted(
+        self, observation: Observation, estimate: Estimate, weights: np.ndarray, curve: DisplayCurve, values: np.ndarray
+    ) -> tuple[Observation, Estimate]:
+        """The errors are those of the values, and the display curve stretches them."""
+        errors = 1 / np.where(weights > 0, weights, 1)
+        if curve.gamma != 1:
+            weights = 2 * (weights > 0) / (curve.light(values + errors) - curve.light(values - errors))
+        if not are_uneven(weights, self.group) or not estimate.is_identified:
+            return observation, estimate
+
+        def predict(observation: Observation, estimate: Estimate) -> np.ndarray:
+            return Restoration(observation, estimate, self.settings, self.progress).prediction()
+
+        return weighted(observation, estimate, weights, predict, self._estimate)
 
     def _overshoot(self, x: np.ndarray, data: np.ndarray) -> float:
         """Relative to the data's range, and on the lesser side, since sharpened peaks rightly rise on one."""

@@ -1,13 +1,16 @@
 """A file as the data of `deblur`: on a grid of equal steps, and with the settings that it declares."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from parvarpro.files import open_array
 from parvarpro.files.columns.spacing import Spacing
 from parvarpro.files.measurement import open_measurement
+from parvarpro.imaging.deblur.known_errors import check_weights_shape, checked_weights
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import data_grid
 from parvarpro.notices import Notice, rendered
@@ -21,8 +24,15 @@ _LIKE_THE_DATA = ("x", "fitted", "residuals", "bad_pixels")
 class DataFile:
     """A signal whose rows are out of order, or skip steps of its axis, is deblurred on the whole grid of that axis."""
 
-    def __init__(self, source: str | os.PathLike) -> None:
-        self.stored = stored = open_measurement(source)
+    def __init__(self, source: str | os.PathLike, weights: str | None = None) -> None:
+        """`weights` names a further file, which takes the place of any errors in the first."""
+        stored = open_measurement(source)
+        if weights is not None:
+            taken = "; ".join(filter(None, [stored.taken, f"weights from {weights}"]))
+            stored = dataclasses.replace(stored, errors=None, taken=taken)
+        self.stored, self._weights = stored, None if weights is None else open_array(weights)
+        if self._weights is not None:
+            check_weights_shape(self._weights.shape, stored.shape)
         self.metadata, self.doubts = stored.metadata, list(stored.doubts)
         #: Of the rows on the grid, if the two differ.
         self.spacing: Spacing | None = None
@@ -39,6 +49,9 @@ class DataFile:
         """Those of the grid, with NaN where missing or masked, and their weights. `mask` reads the file's rows."""
         rows = (start, stop) if self.spacing is None else (0, self.stored.shape[0])
         values, weights = self.stored.rows(*rows)
+        if self._weights is not None:
+            weights = checked_weights(self._weights.rows(*rows), values.shape)
+            values[weights == 0] = np.nan
         if mask is not None:
             values = np.where(mask(*rows), np.nan, values)
         if self.spacing is None:

@@ -63,7 +63,9 @@ class UserPreconditioner(Preconditioner):
         function, width = self._function, 1 + self._is_complex
         lengths = np.array(group.allgather(self._pieces(columns) if self._pieces else [columns]))
         size, columns = int(lengths.sum()) // width, columns // width
-        places, own = _places(lengths, group.rank) if self._pieces else (slice(None), spans(lengths[:, 0].tolist())[group.rank])
+        places, own = (
+            _places(lengths, group.rank) if self._pieces else (slice(None), spans(lengths[:, 0].tolist())[group.rank])
+        )
         with group.agreeing():
             multiply, shape = self._multiplier(given, group, where)
         shape = shape or ((size, size) if self._whole else (columns, columns))
