@@ -2,7 +2,9 @@
 
 The estimate of the blur takes the noise to have one level, so a few poor data would drown what the good ones show.
 After a weighted fit f, each datum b whose error σ exceeds the typical one, s, is therefore replaced by
-f + (b − f) s/σ, and the blur is estimated again. The restoration then weighs the data as they were given.
+f + (b − f) s/σ, and the blur is estimated again. Where the data are bright, s grows with their square root, as the
+noise of counts does: peaks show the blur best, and f is too smooth to stand in for them. The restoration then weighs
+the data as they were given.
 """
 
 import dataclasses
@@ -17,6 +19,8 @@ from parvarpro.parallel.group import Group
 
 #: Weights within this factor of each other change nothing that could be seen.
 _EVEN = 1.05
+#: A datum counts as at least this share of the largest, lest a zero make all others bright.
+_DARK = 1e-6
 #: The estimate is repeated until the blur's width changes by less than this share, but at most so often.
 _SETTLED, _MOST_ROUNDS = 0.02, 4
 
@@ -51,7 +55,9 @@ def weighted(
     group, data, is_used, noise_level = observation.group, observation.data, weights > 0, estimate.noise_level
     count = group.sum(np.count_nonzero(is_used))
     weights = weights / math.exp(group.sum(np.log(weights[is_used]).sum()) / count)
-    shrinking = np.where(is_used, np.minimum(weights, 1), 1)
+    sizes = np.maximum(np.abs(data), _DARK * group.max_norm(data))
+    brightness = sizes / math.exp(group.sum(np.log(sizes[is_used]).sum()) / count)
+    shrinking = np.where(is_used, np.minimum(weights * np.sqrt(np.maximum(brightness, 1)), 1), 1)
     for _ in range(_MOST_ROUNDS):
         fit = predict(dataclasses.replace(observation, weights=weights), estimate)
         before, evened = estimate.psf.width(estimate.y), (data - fit) * shrinking

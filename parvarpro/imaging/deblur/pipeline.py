@@ -21,7 +21,7 @@ from parvarpro.imaging.family import blur_family, check_kernel
 from parvarpro.imaging.geometry import MOST_COLOURS, channel_count, data_grid
 from parvarpro.imaging.psf.held import HeldPsf
 from parvarpro.imaging.settings import BlurSettings, PsfSettings
-from parvarpro.notices import Notice
+from parvarpro.notices import Notice, unused
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
@@ -100,7 +100,7 @@ class Deblurring:
         smooth = filled(self._grid, light, bad.all, self._channels)
         floors = known_floors(light, smooth, bad.saturated, self.group)
         observation, estimate = self._estimated(np.maximum(smooth, floors), floors, bad)
-        if self.weights is not None:
+        if self.weights is not None and settings.likelihood != "poisson":
             observation, estimate = self._weighted(observation, estimate, self.weights * ~bad.all, curve, bad.whole)
         #: The family whose parameters the result has.
         self.family = estimate.psf.family if isinstance(estimate.psf, HeldPsf) else estimate.psf
@@ -123,11 +123,17 @@ class Deblurring:
             verdict = verdict._replace(
                 outcome=dataclasses.replace(cause, remedy=f"{cause.remedy} {_LEFT_ALONE}".strip())
             )
-        verdict = verdict._replace(notices=(*verdict.notices, *bad.notices(), *settings.unused()))
+        verdict = verdict._replace(notices=(*verdict.notices, *bad.notices(), *self._unused()))
         result.status, result.message, result.warnings = verdict.status, verdict.message, verdict.warnings
         if isinstance(estimate.psf, HeldPsf):
             _add_held_parameters(result, estimate.psf)
         return result
+
+    def _unused(self) -> Iterator[Notice]:
+        yield from self.settings.unused()
+        if self.weights is not None and self.settings.likelihood == "poisson":
+            reason = 'under likelihood = "poisson", except to leave data out, since counts are their own variance'
+            yield unused("weights", reason, "Remove them; for a table, add ':error=none' to its name.")
 
     def _shaped(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(self._channels, -1).T.reshape(-1, *self.shape[1:])
