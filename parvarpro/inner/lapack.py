@@ -39,9 +39,10 @@ def qr_triangle(matrix: np.ndarray) -> np.ndarray:
 
 def solve_upper(triangle: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
     """R⁻¹ or R⁻ᵀ times the columns, for an R that is known to be regular."""
+    # The last two arguments are `lower` and `trans`, by position because keywords are slow to parse.
     if triangle.flags.f_contiguous:
-        return lapack.dtrtrs(triangle, right, trans=transposed)[0]
-    return lapack.dtrtrs(triangle.T, right, lower=True, trans=not transposed)[0]
+        return lapack.dtrtrs(triangle, right, 0, int(transposed))[0]
+    return lapack.dtrtrs(triangle.T, right, 1, int(not transposed))[0]
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

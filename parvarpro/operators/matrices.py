@@ -30,7 +30,11 @@ class Matrix(Operator):
 
     def with_values(self, values: Any) -> "Matrix":
         """One of the same shape and layout."""
-        return Matrix(self.group, values, self._offsets)
+        # Without `__init__`, since finite differences make one for each value of the model.
+        twin = Matrix.__new__(Matrix)
+        twin.group, twin.values, twin._offsets = self.group, values, self._offsets
+        twin.rows, twin.columns = self.rows, self.columns
+        return twin
 
     @cached_property
     def _transposed(self) -> Any:

@@ -6,8 +6,9 @@ edge: Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theor
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -113,7 +114,7 @@ class FactoredModel(LocalModel):
         return np.hypot.reduce(self.R, axis=0, initial=0.0)
 
     def image_norm(self, step: np.ndarray) -> float:
-        return self.group.broadcast(math.hypot(*(self.R @ step)))
+        return self.group.broadcast(math.hypot(*(self.R @ step).tolist()))
 
     def decrease(self, step: np.ndarray) -> float:
         image = self.R @ step
@@ -133,7 +134,7 @@ class FactoredModel(LocalModel):
     def dependent(self, judged: np.ndarray) -> np.ndarray:
         found, columns = np.zeros(len(judged), bool), np.flatnonzero(judged)
         if len(columns) > 1:
-            _, values, directions = np.linalg.svd(self.R[:, columns] / self.column_norms[columns])
+            _, values, directions = _svd()(self.R[:, columns] / self.column_norms[columns])
             found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
         return self.group.broadcast(found)
 
@@ -148,16 +149,19 @@ class FactoredModel(LocalModel):
     def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
         scales = self.column_norms if scales is None else scales
         step, free = np.zeros(len(scales)), (scales > 0) & (room[0] < room[1])
-        if not free.any():
+        if not (count := np.count_nonzero(free)):
             return step
-        matrix, lower, upper = self.R[:, free] / scales[free], *(side[free] * scales[free] for side in room)
+        # A slice takes a fraction of the time of a mask.
+        chosen = slice(None) if count == len(free) else free
+        scales = scales[chosen]
+        matrix, lower, upper = self.R[:, chosen] / scales, room[0][chosen] * scales, room[1][chosen] * scales
         scaled, damping = _damped(matrix, self.c, radius)
-        if ((scaled < lower) | (scaled > upper)).any():
+        if np.count_nonzero((scaled < lower) | (scaled > upper)):
             scaled = _bounded(matrix, self.c, damping, (lower, upper))
             while np.linalg.norm(scaled) > _BOUNDED_OVERSHOOT * radius:
                 damping = max(4 * damping, _LEAST_DAMPING)
                 scaled = _bounded(matrix, self.c, damping, (lower, upper))
-        step[free] = scaled / scales[free]
+        step[chosen] = scaled / scales
         return self.group.broadcast(clipped(step, room))
 
 
@@ -166,18 +170,23 @@ def clipped(values: np.ndarray, box: Box) -> np.ndarray:
     return np.minimum(np.maximum(values, box[0]), box[1])
 
 
-def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
-    """The step of at most that length, and its damping."""
-    # Here, since whoever only reads stored results imports this module too, and needs no SciPy.
+@cache
+def _svd() -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """On first use, since whoever only reads stored results imports this module too, and needs no SciPy."""
     from parvarpro.inner.lapack import svd
 
-    left, values, right = svd(matrix)
-    kept = values > _NUMERICAL_ZERO * values[0]
+    return svd
+
+
+def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+    """The step of at most that length, and its damping."""
+    left, values, right = _svd()(matrix)
+    kept = slice(np.count_nonzero(values > _NUMERICAL_ZERO * values[0]))
     values, slopes, right = values[kept], -(values * (left.T @ c))[kept], right[kept]
     damping = 0.0
     while True:
         parts = slopes / (values**2 + damping)
-        length = math.hypot(*parts)
+        length = math.hypot(*parts.tolist())
         if length <= _OVERSHOOT * radius:
             return parts @ right, damping
         # Newton's method on 1/length, which approaches the radius from outside.

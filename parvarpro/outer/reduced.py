@@ -146,7 +146,7 @@ class ReducedProblem:
 
     def inward(self, y: np.ndarray) -> np.ndarray:
         """1 for a free parameter at its lower bound, −1 at its upper one, and else 0."""
-        lower, upper = (np.isclose(y, side, rtol=_AT_BOUND, atol=0.0) for side in self.box)
+        lower, upper = ((np.abs(y - side) <= _AT_BOUND * np.abs(side)) & np.isfinite(side) for side in self.box)
         return self.free * (lower.astype(float) - upper)
 
     def sizes(self, point: Point) -> np.ndarray:

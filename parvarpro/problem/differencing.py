@@ -122,7 +122,8 @@ def _combined(coefficients: Sequence[float], maps: Sequence[Affine]) -> Affine:
     """Σ coefficient · map, for coefficients that sum to zero. Entries that do not vary give exact zeros."""
 
     def total(values: Sequence) -> Any:
-        return sum(c * (value - values[0]) for c, value in zip(coefficients[1:], values[1:], strict=True))
+        first, *others = [c * (value - values[0]) for c, value in zip(coefficients[1:], values[1:], strict=True)]
+        return sum(others, first)
 
     operators = [each.operator for each in maps]
     offset = None if maps[0].offset is None else total([each.offset for each in maps])
@@ -176,4 +177,4 @@ def _relative_differences(model: Model, left: np.ndarray, middle: np.ndarray, ri
     size, first, second = sizes[:3].max(axis=0), sizes[3] / 2, sizes[4]
     size[size == 0] = 1.0
     column = ((first + second) / size).argmax()
-    return first[column] / size[column], second[column] / size[column]
+    return float(first[column] / size[column]), float(second[column] / size[column])

@@ -87,6 +87,7 @@ class Model(ABC):
         self._sizes = np.array([each.size or 0.0 for each in parameters], dtype=float)
         #: Which parameters state what change counts as large. The others may have an arbitrary origin.
         self.has_size = self._is_scale | (self._sizes > 0)
+        self._has_any_size = bool(self.has_size.any())
 
     @abstractmethod
     def at(self, y: np.ndarray) -> Affine: ...
@@ -122,7 +123,7 @@ class Model(ABC):
 
     def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far one safeguarded step from y may go."""
-        if not self.has_size.any():
+        if not self._has_any_size:
             return self.lower, self.upper
         reach = np.where(self.is_periodic, self._sizes, np.inf)
         lower, upper = np.where(self._is_scale, [y / _LARGEST_SCALING, _LARGEST_SCALING * y], [y - reach, y + reach])
@@ -130,7 +131,7 @@ class Model(ABC):
 
     def typical_sizes(self, y: np.ndarray) -> np.ndarray:
         """The size against which a change of each parameter counts as small."""
-        return np.where(self._sizes > 0, self._sizes, np.abs(y))
+        return np.where(self._sizes > 0, self._sizes, np.abs(y)) if self._has_any_size else np.abs(y)
 
 
 class FittedModel(Model):

@@ -65,6 +65,7 @@ class UserModel(Model):
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
         self._columns: int | None = None
         self._plain: Matrix | None = None
+        self._latest_estimates: tuple[bytes, list[Affine]] = b"", []
         self._precision = float(np.finfo(float).eps)
         self._latest_sensitivity: tuple[np.ndarray, Any] = np.empty(0), None
         self._latest: tuple[bytes, Affine] | None = None
@@ -97,7 +98,11 @@ class UserModel(Model):
     def _each_derivative(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
         functions = self._functions
         if functions.derivatives is None and functions.offset_derivatives is None:
-            yield from self._quickest_estimates(y)
+            is_small = self._plain is not None and len(y) * self._plain.values.size <= _SMALL_ENTRIES
+            if is_small and self._latest_estimates[0] != y.tobytes():
+                # Those of the last iterate are asked for again, for the uncertainty.
+                self._latest_estimates = y.tobytes(), list(self._quickest_estimates(y))
+            yield from self._latest_estimates[1] if is_small else self._quickest_estimates(y)
             return
         where = f"at y = {format_vector(y)}"
         lacks_some = functions.derivatives is None or (functions.offset and not functions.offset_derivatives)

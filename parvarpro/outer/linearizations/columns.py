@@ -43,14 +43,14 @@ class Columns(Linearization):
             yield from ((fit.weighted(u), None) for u in columns_of(model.sensitivity(fit.y, x), np.flatnonzero(free)))
             return
         derivatives, is_full = model.derivatives(fit.y), self.evaluator.settings.jacobian == "full"
-        for j in np.flatnonzero(free):
+        for j in free.nonzero()[0].tolist():
             w = derivatives[j].operator.adjoint_times(fit.weighted(fit.misfit)) if is_full else None
             yield fit.weighted(derivatives[j](x)), w
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
         group, count = self.problem.group, len(fit.y)
         columns, sizes, z = [], [], [np.empty(0)] * count
-        for j, (u, w) in zip(np.flatnonzero(free), self._terms(fit, free), strict=False):
+        for j, (u, w) in zip(free.nonzero()[0].tolist(), self._terms(fit, free), strict=False):
             sizes.append(group.norm(u))
             if not sizes[-1] < LONGEST_COLUMN:
                 raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
@@ -63,10 +63,12 @@ class Columns(Linearization):
             columns.append(projection.column)
         factor = triangle(group, [*columns, fit.solution.residual])
         R, c, idle = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool)
-        R[: len(columns), free], c[: len(columns)] = factor[:-1, :-1], -factor[:-1, -1]
-        norms = np.hypot.reduce(R[:, free], axis=0, initial=0.0)
-        idle[free] = (norms <= _CANCELLED * np.array(sizes)) | self.is_invisible(norms, fit.y[free])
-        R[:, idle] = 0.0
+        chosen = slice(None) if len(columns) == count else free
+        R[: len(columns), chosen], c[: len(columns)] = factor[:-1, :-1], -factor[:-1, -1]
+        norms = np.hypot.reduce(factor[:-1, :-1], axis=0, initial=0.0)
+        idle[chosen] = (norms <= _CANCELLED * np.array(sizes)) | self.is_invisible(norms, fit.y[chosen])
+        if np.count_nonzero(idle):
+            R[:, idle] = 0.0
         return Expansion(FactoredModel(group, R, c, idle), tuple(z))
 
 

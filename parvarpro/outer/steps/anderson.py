@@ -27,7 +27,7 @@ _CRAWLING_STEPS, _CRAWLING_RATE = 5, 0.6
 def remembered(past: Sequence[Sample], sample: Sample) -> tuple[Sample, ...]:
     """The memory with one more iterate, or with a better solve of its last."""
     alike = (each for each in past[1 - _MEMORY :] if (each.x is None) == (sample.x is None))
-    return (*(each for each in alike if not np.array_equal(each.y, sample.y)), sample)
+    return (*(each for each in alike if each.y.tolist() != sample.y.tolist()), sample)
 
 
 def crawls(past: Sequence[Sample], scales: np.ndarray) -> bool:
