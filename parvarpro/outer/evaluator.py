@@ -131,7 +131,14 @@ class Evaluator:
         self.unfinished_solves += fit.solution.status in UNFINISHED
         return fit
 
-    def measured(self, fit: Fit, with_system: bool) -> tuple[float, System]:
+    def approximate_at(self, y: np.ndarray, x: np.ndarray) -> None:
+        """Says where `load_gaussian` is to approximate a likelihood."""
+
+    def load_gaussian(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
+        """`load` for the rules for λ."""
+        return self.load(y, lam)
+
+    def measured(self, fit: Fit) -> tuple[float, System]:
         """‖b − Ax‖² for the rules for λ, and the system whose trace or determinant they take."""
         return self.problem.group.norm(fit.misfit) ** 2, fit.system
 

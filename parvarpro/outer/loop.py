@@ -146,6 +146,7 @@ class OuterLoop:
         self.state = saved
         self.reweight(saved.weights_from)
         self.rescale(saved.likelihood_scale)
+        self.evaluator.approximate_at(saved.point.y, saved.point.x)
         if len(saved.setup_point):
             self.evaluator.load(saved.setup_point[:-1], saved.setup_point[-1])
         if saved.point.expansion is None:
@@ -221,6 +222,7 @@ class OuterLoop:
             self.reweight(point.x)
         lam, scale = point.lam, self._rescaled(step.fit, len(state.rows))
         if reduced.lam_follows and reduced.lam_search is not None:
+            self.evaluator.approximate_at(point.y, point.x)
             column, first = state.column("lam_used"), state.jumps[-1].step if state.jumps else 0
             lam = reduced.lam_search.following(step.fit, [row[column] for row in state.rows[first:]], moved)
         settled = lam == point.lam and not moved and not scale
@@ -275,6 +277,7 @@ class OuterLoop:
         """Makes the step's iterate the present one, and records it."""
         state, evaluator = self.state, self.evaluator
         point = self.reduced.expanded(step.fit, step.point, step.previous, step.control)
+        evaluator.approximate_at(point.y, point.x)
         scales, largest_radius = self.reduced.criterion.trust_region(point, step.control.scales)
         values = {
             "objective": point.objective,

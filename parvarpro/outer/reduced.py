@@ -48,8 +48,9 @@ class ReducedProblem:
         self.lam_search: LamSearch | None = None
         if isinstance(problem.lam, str) or kind.rule is not None:
             tikhonov = Tikhonov(evaluator)
+            for_rules = tikhonov if problem.likelihood is None else Tikhonov(evaluator, is_gaussian=True)
             assert evaluator.regularizer is not None
-            self.lam_search = LamSearch(problem, tikhonov, y0, evaluator.regularizer)
+            self.lam_search = LamSearch(problem, for_rules, y0, evaluator.regularizer)
         self.criterion = kind(evaluator, tikhonov)
         #: Whether λ follows a rule of its own between the steps.
         self.lam_follows = isinstance(problem.lam, str) and not self.criterion.includes_lam

@@ -9,7 +9,9 @@ test serves, and at the minimum it gives Gauss-Newton's model in y too. Steps ar
 (1984), "Iteratively reweighted least squares for maximum likelihood estimation, and some robust and resistant
 alternatives", and for the loose solves Dembo, Eisenstat and Steihaug (1982), "Inexact Newton methods".
 
-x is solved for fully at each y, so the outer loop minimizes the profile likelihood.
+x is solved for fully at each y, so the outer loop minimizes the profile likelihood. The rules for λ try many values,
+so they work on a Gaussian problem with the weights or the pseudo-data of the latest iterate: Gu (1992),
+"Cross-validating non-Gaussian data"; Oh, Nychka and Lee (2007), "The role of pseudo data for robust smoothing".
 """
 
 import math
@@ -52,6 +54,7 @@ class ScoringEvaluator(Evaluator):
         super().__init__(problem, settings, inner)
         self._first_weights = self.likelihood.first_weights()
         self.data_norm = problem.group.norm(self._first_weights * problem.data)
+        self._gaussian = self._first_weights, problem.data
 
     def reload(self, system: System) -> None:
         if system is not self._system:
@@ -163,8 +166,18 @@ class ScoringEvaluator(Evaluator):
                 break
         return high
 
-    def measured(self, fit: Fit, with_system: bool) -> tuple[float, System]:
-        system = fit.system
-        if with_system:
-            system = self.system(fit.y, system.lam)[0].reweighted(self.likelihood.smoothing_weights(fit.mean))
-        return self.likelihood.misfit(fit.mean), system
+    def approximate_at(self, y: np.ndarray, x: np.ndarray) -> None:
+        if self.problem.lam:
+            mean = self.problem.model.at(y)(x)
+            self._gaussian = self.likelihood.smoothing_weights(mean), self.likelihood.pseudo_data(mean)
+
+    def load_gaussian(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
+        (plain, data), (weights, pseudo_data) = self.system(y, lam), self._gaussian
+        self.reload(system := plain.reweighted(weights))
+        return system, weights * (data + (pseudo_data - self.problem.data))
+
+    def measured(self, fit: Fit) -> tuple[float, System]:
+        if fit.mean is None:
+            return super().measured(fit)
+        plain = self.system(fit.y, fit.system.lam)[0]
+        return 2 * self.likelihood.loss(fit.mean), plain.reweighted(self.likelihood.smoothing_weights(fit.mean))

@@ -23,9 +23,13 @@ _LOOSEST_BESIDE_BOUNDS = 1e-7
 
 
 class Tikhonov:
-    """Measures at any y and λ, with the evaluator's present L. They are the same numbers on every rank."""
+    """Measures at any y and λ, with the evaluator's present L. They are the same numbers on every rank.
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    With `is_gaussian`, they are those of the Gaussian problem that approximates a likelihood.
+    """
+
+    def __init__(self, evaluator: Evaluator, is_gaussian: bool = False) -> None:
+        self._is_gaussian = is_gaussian
         self._evaluator, self._problem = evaluator, (problem := evaluator.problem)
         if problem.regularizer is None or not problem.lam:
             raise InputError(
@@ -57,9 +61,9 @@ class Tikhonov:
         evaluator = self._evaluator
         if evaluator.has_unbounded_evidence:
             tolerance = min(tolerance, _LOOSEST_BESIDE_BOUNDS)
-        if evaluator.has_unbounded_evidence and (needs or not self._keeps_bounds):
+        if self._is_gaussian or (evaluator.has_unbounded_evidence and (needs or not self._keeps_bounds)):
             y, lam = self._problem.group.broadcast((y, lam))
-            return self.of(evaluator.unbounded_fit(y, *evaluator.load(y, lam), tolerance, start), needs)
+            return self.of(evaluator.unbounded_fit(y, *evaluator.load_gaussian(y, lam), tolerance, start), needs)
         return self.of(evaluator.fit(y, lam, tolerance, start), needs)
 
     def from_symbols(self, y: np.ndarray, lam: float, needs: Statistic | None) -> Measures:
@@ -72,7 +76,7 @@ class Tikhonov:
         system, group = fit.system, self._problem.group
         if self.is_diagonal(fit.y):
             return self.from_symbols(fit.y, system.lam, needs)
-        misfit, system = self._evaluator.measured(fit, needs is not None)
+        misfit, system = self._evaluator.measured(fit)
         penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
         statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, system, needs)
         statistic = group.broadcast(statistic)

@@ -84,12 +84,12 @@ class Likelihood(ABC):
         """For a loss that has been smoothed: the next, sharper one, unless this minimizer is already the true one."""
         return None
 
-    def misfit(self, mean: np.ndarray) -> float:
-        """What stands for ‖b − μ‖² in the rules for λ."""
-        return 2 * self.loss(mean)
+    def pseudo_data(self, mean: np.ndarray) -> np.ndarray:
+        """What the rules for λ take as data with Gaussian noise."""
+        return self.data
 
     def smoothing_weights(self, mean: np.ndarray) -> np.ndarray:
-        """Those under which the rules for λ take the trace and the determinant. They are smooth in μ."""
+        """The weights of those data, and of the evidence's determinant. They are smooth in μ."""
         return self.first_weights()
 
     def noise_squares(self) -> float | None:

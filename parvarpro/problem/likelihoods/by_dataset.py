@@ -70,8 +70,8 @@ class ByDataset(Likelihood):
     def loss(self, mean: np.ndarray) -> float:
         return sum(part.loss(own) for part, own in self._each(mean))
 
-    def misfit(self, mean: np.ndarray) -> float:
-        return sum(part.misfit(own) for part, own in self._each(mean))
+    def pseudo_data(self, mean: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.pseudo_data(own) for part, own in self._each(mean)])
 
     def score(self, mean: np.ndarray) -> np.ndarray:
         return np.concatenate([part.score(own) for part, own in self._each(mean)])

@@ -79,8 +79,8 @@ class Huber(Likelihood):
         squares = self.group.norm(self.score(mean)) ** 2
         return Information(np.full(len(mean), math.sqrt(slope)), squares / slope, known / slope)
 
-    def misfit(self, mean: np.ndarray) -> float:
-        return self.group.norm(np.minimum(np.abs(self.data - mean), _WINSORIZED * self.scale)) ** 2
+    def pseudo_data(self, mean: np.ndarray) -> np.ndarray:
+        return np.clip(self.data, mean - _WINSORIZED * self.scale, mean + _WINSORIZED * self.scale)
 
     def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
         if not self.is_rescaled:
