@@ -5,6 +5,7 @@ import sys
 from scripts.benchmarks import (
     batches,
     blind,
+    bounds,
     clusters,
     ensembles,
     fits,
@@ -26,6 +27,7 @@ PARTS = {
     **fits.PARTS,
     **small_fits.PARTS,
     **batches.PARTS,
+    **bounds.PARTS,
     **intervals.PARTS,
     **parameters.PARTS,
     **rows.PARTS,
