@@ -22,6 +22,7 @@ CODES = (
     "maximum",
     "local-minimum",
     "weak-term",
+    "at-infinity",
     "ambiguous-lam",
     "small-lam",
     "recovered",

@@ -36,14 +36,20 @@ class Partition(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "Partition":
-        from scipy.sparse.csgraph import connected_components
-
         lengths, columns = np.diff(matrix.indptr), matrix.shape[1]
         filled = np.flatnonzero(lengths)
         firsts = matrix.indices[matrix.indptr[filled]]
-        # Each row links its first column to the others. Converting merges the links that rows have in common.
-        links = np.ones(matrix.nnz, bool), (firsts.repeat(lengths[filled]), matrix.indices)
-        count, column_blocks = connected_components(sp.csr_matrix(links, shape=(columns, columns)), directed=False)
+        lasts = matrix.indices[matrix.indptr[filled + 1] - 1]
+        if matrix.has_canonical_format and np.array_equal(lasts - firsts + 1, lengths[filled]):
+            # No row has a gap, so a block ends wherever no row reaches across.
+            is_last = (np.bincount(firsts, minlength=columns) - np.bincount(lasts, minlength=columns)).cumsum() == 0
+            count, column_blocks = np.count_nonzero(is_last), is_last.cumsum() - is_last
+        else:
+            from scipy.sparse.csgraph import connected_components
+
+            # Each row links its first column to the others. Converting merges the links that rows have in common.
+            links = np.ones(matrix.nnz, bool), (firsts.repeat(lengths[filled]), matrix.indices)
+            count, column_blocks = connected_components(sp.csr_matrix(links, shape=(columns,) * 2), directed=False)
         row_blocks = np.full(len(lengths), -1)
         row_blocks[filled] = column_blocks[firsts]
         sizes = (np.bincount(each, minlength=count) for each in (row_blocks[filled], column_blocks))

@@ -24,6 +24,9 @@ _RETRY_AFTER = 4
 _FIT_SLACK = 10
 # With many parameters, the default tests also end a solve once a step would gain this share of the rounding.
 _BEYOND_ROUNDING = 1e-2
+# The decrease, in variances, of a step of a hundredth of a standard error. Where a parameter is held on its way to
+# infinity, the others are no nearer than that to their limit, and further digits would mean nothing.
+_BESIDE_A_LIMIT = 5e-5
 
 
 class Confirmation(NamedTuple):
@@ -44,8 +47,8 @@ class Convergence:
         # A few parameters are polished to their last digits. For many that takes as long again as all before it.
         self._has_many = reduced.is_joint and np.count_nonzero(reduced.free) >= MANY_PARAMETERS
         fields = type(reduced.settings).model_fields
-        is_left_to_us = all(getattr(reduced.settings, name) == fields[name].default for name in ("xtol", "gtol"))
-        self._stops_at_rounding = bool(self._has_many and is_left_to_us and reduced.schedule.is_adaptive)
+        self._is_left_to_us = all(getattr(reduced.settings, name) == fields[name].default for name in ("xtol", "gtol"))
+        self._stops_at_rounding = bool(self._has_many and self._is_left_to_us and reduced.schedule.is_adaptive)
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
     def why_stationary(self, point: Point) -> str | None:
@@ -59,6 +62,9 @@ class Convergence:
                 return "the step is below xtol"
         if settings.gtol and reduced.cosine(point) <= settings.gtol:
             return "the gradient is below gtol"
+        if point.held and self._is_left_to_us:
+            is_settled = reduced.remaining_decrease(point) <= _BESIDE_A_LIMIT * reduced.criterion.variance(point)
+            return "the step is below a hundredth of a standard error" if is_settled else None
         if self._stops_at_rounding and reduced.remaining_decrease(point) <= _BEYOND_ROUNDING * point.resolution:
             return "no step improves y beyond rounding"
         return None

@@ -42,7 +42,7 @@ class DeadEnds:
         """Parameters that could double within the noise."""
         point = self._point
         effects = point.model.column_norms[: len(point.y)] * np.abs(point.y)
-        return self._reduced.free & (effects <= math.sqrt(self._reduced.criterion.variance(point)))
+        return self._reduced.moving(point) & (effects <= math.sqrt(self._reduced.criterion.variance(point)))
 
     def astray(self) -> np.ndarray:
         """Parameters whose values are no guide to where a minimum lies."""

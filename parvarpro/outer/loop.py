@@ -34,7 +34,7 @@ from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Fit, Work
 from parvarpro.outer.probing import PROBE_TOLERANCE, aside
 from parvarpro.outer.recovery import RECOVERIES
-from parvarpro.outer.recovery.base import Move
+from parvarpro.outer.recovery.base import Move, Recovery
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.review import Review
 from parvarpro.outer.reweighting import Reweighting
@@ -121,7 +121,7 @@ class OuterLoop:
                 stop = self._test() or (None if self._recovers_early() else self._advance())
             except ModelError as error:
                 stop = self._here(verdicts.model_failure(error, self._step_rule.may_tighten, len(self.state.rows)))
-            verdict = None if stop is None else self._recover(self._conclude(stop))
+            verdict = None if stop is None else self._recover(self._conclude(stop), self._recoveries)
         return verdict
 
     def _start(self) -> None:
@@ -236,13 +236,13 @@ class OuterLoop:
 
     def _recovers_early(self) -> bool:
         """Whether a recovery has taken the place of the next step."""
-        is_due = any(recovery.is_due(self.state) for recovery in self._recoveries)
-        return is_due and self._recover(verdicts.out_of_iterations(self.state)) is None
+        due = [recovery for recovery in self._recoveries if recovery.is_due(self.state)]
+        return bool(due) and self._recover(verdicts.out_of_iterations(self.state), due) is None
 
-    def _recover(self, verdict: Verdict) -> Verdict | None:
+    def _recover(self, verdict: Verdict, recoveries: list[Recovery]) -> Verdict | None:
         """The verdict with the recoveries' doubts, or None if one has moved to a better point."""
         earlier = vars(self.evaluator.take_work())
-        for recovery in self._recoveries:
+        for recovery in recoveries:
             found = None
             with aside(self.evaluator), suppress(ModelError):
                 found = recovery.attempt(self.state, verdict)
@@ -259,14 +259,14 @@ class OuterLoop:
         return verdict
 
     def _jump(self, name: str, move: Move) -> None:
-        state, control = self.state, self.state.control.afresh()
+        state, control = self.state, self.state.control.afresh()._replace(held=move.held)
         tolerance = min(self._tolerance(len(state.rows), control, state.point.tolerance), PROBE_TOLERANCE)
         fit = self.evaluator.fit(move.y, move.lam, math.nan if self.schedule.is_direct else tolerance, move.x)
         point = self.reduced.point(fit)
         # The solves that were missed on the way to a dead end have no part in the result.
         self.evaluator.unfinished_solves = int(point.inner_status in UNFINISHED)
         self._accept(Step(fit, point, point, control))
-        jumps = (*state.jumps, Jump(name, len(state.rows), move.reason))
+        jumps = (*state.jumps, Jump(name, len(state.rows), move.reason, move.course))
         self.state = self.state._replace(jumps=jumps, settled=self.reduced.is_static)
 
     def _lap(self) -> float:

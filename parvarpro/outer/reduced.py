@@ -80,7 +80,12 @@ class ReducedProblem:
             return point
         way = self.linearization if control.max_tolerance == math.inf else self.linearization.thorough(self.free)
         tolerance = self._jacobian_tolerance(way, fit.tolerance, control)
-        return self._expanded(point, partial(way.expand, fit, self.free, previous.z, tolerance))
+        point = point._replace(held=control.held)
+        return self._expanded(point, partial(way.expand, fit, self.moving(point), previous.z, tolerance))
+
+    def moving(self, point: Point) -> np.ndarray:
+        """The parameters that are free, and not held at a limit."""
+        return self.free & ~np.isin(np.arange(len(self.free)), point.held) if point.held else self.free
 
     def restored(self, point: Point, tolerance: float) -> Point:
         """A checkpoint's point, whose local model was too large to store, with that model."""

@@ -36,7 +36,7 @@ class Review:
         self._reduced, self._problem, self._state, self._point = reduced, reduced.problem, state, state.point
         self._names = np.array(reduced.problem.model.parameter_names, dtype=str)
         self._moves = bool(reduced.settings.max_iterations > 0 and reduced.free.any())
-        self._inside = reduced.free & (reduced.inward(state.point.y) == 0)
+        self._inside = reduced.moving(state.point) & (reduced.inward(state.point.y) == 0)
 
     def of(self, verdict: Verdict) -> Verdict:
         status, outcome = verdict.status, verdict.outcome
@@ -44,7 +44,7 @@ class Review:
         collapse = next((each for each in biases if each.code == "collapse"), None)
         if degeneracy := collapse or self._degeneracy(verdict):
             status, outcome = "degenerate", degeneracy
-        elif status == "converged" and len(resting := self._names[self._reduced.free & ~self._inside]):
+        elif status == "converged" and len(resting := self._names[self._reduced.moving(self._point) & ~self._inside]):
             outcome = f"{outcome}; at a bound: {format_names(resting)}"
         biases = [each for each in biases if each is not collapse]
         return Verdict(status, outcome, (*self._doubts_of_y(status), *biases, *self._doubts_of_solves(status)))

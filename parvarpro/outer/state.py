@@ -4,6 +4,7 @@ A checkpoint is a copy of the state.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,8 @@ class Point(NamedTuple):
     expansion: LocalModel | None = None
     #: The solutions of the Jacobian's solves, as starts for the next ones.
     z: tuple[np.ndarray, ...] = ()
+    #: The parameters that its local model leaves out, as the control said.
+    held: Sequence[int] = ()
 
     @property
     def model(self) -> LocalModel:
@@ -94,6 +97,8 @@ class Control(NamedTuple):
     past: tuple[Sample, ...] = ()
     #: Whether plain steps have been seen to crawl.
     has_crawled: bool = False
+    #: The parameters that have been taken to a limit, and stay there.
+    held: Sequence[int] = ()
 
     def afresh(self) -> "Control":
         """The control for a point far from the steps so far."""
@@ -107,6 +112,8 @@ class Jump(NamedTuple):
     #: The number of the iterate that it led to.
     step: int
     reason: str
+    #: The change of y along a valley, if it followed one.
+    course: Sequence[float] = ()
 
 
 class State(NamedTuple):

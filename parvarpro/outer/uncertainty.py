@@ -58,7 +58,8 @@ class Uncertainty:
 
     def __init__(self, loop: OuterLoop, point: Point, backend: str) -> None:
         problem, self._count = loop.problem, len(point.y)
-        self._free, self._observations = np.flatnonzero(loop.reduced.free), problem.observations
+        self._free, self._observations = np.flatnonzero(loop.reduced.moving(point)), problem.observations
+        self._held = list(point.held)
         self._system, data = loop.evaluator.system(point.y, point.lam)
         self._slopes = problem.model.sensitivity(point.y, point.x) if len(self._free) else np.empty((len(data), 0))
         self._x, self._box, self._is_absolute = point.x, problem.x_bounds, problem.absolute_weights
@@ -130,6 +131,7 @@ class Uncertainty:
             moving = [*free, *range(self._count, self._curvature.shape[1])]
             covariance = _inverse_gram(self._curvature[:, moving])[: len(free), : len(free)]
             y_cov[np.ix_(free, free)] = covariance if self._rule.is_likelihood else math.nan
+        y_cov[self._held, self._held] = math.inf
         self._release()
         return Statistics(y_cov, Z)
 
@@ -147,11 +149,17 @@ class Uncertainty:
                 undetermined[places] = factor.undetermined
         return roots, undetermined
 
+    def _finite(self, y_cov: np.ndarray) -> np.ndarray:
+        """With a parameter that is held at a limit taken as known."""
+        finite = y_cov.copy()
+        finite[self._held, self._held] = 0.0
+        return finite
+
     def x_variances(self) -> np.ndarray | None:
         (y_cov, Z), variance = self.statistics, self._variance
         if Z is None:
             return None
-        (roots, undetermined), variances = self._inverse_roots, np.sum((Z @ y_cov) * Z, axis=1)
+        (roots, undetermined), variances = self._inverse_roots, np.sum((Z @ self._finite(y_cov)) * Z, axis=1)
         for root, places in roots:
             variances[places] += variance * (root * root).sum(axis=1)
         return np.where(undetermined, math.inf, variances)
@@ -160,7 +168,7 @@ class Uncertainty:
         (y_cov, Z), variance = self.statistics, self._variance
         if Z is None or len(Z) > MOST_UNKNOWNS:
             return None
-        (roots, undetermined), covariance = self._inverse_roots, Z @ y_cov @ Z.T
+        (roots, undetermined), covariance = self._inverse_roots, Z @ self._finite(y_cov) @ Z.T
         for root, places in roots:
             covariance[places[:, :, None], places[:, None, :]] += variance * _dense(root @ root.T)
         covariance[undetermined] = covariance[:, undetermined] = math.nan

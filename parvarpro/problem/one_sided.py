@@ -70,7 +70,8 @@ def _parts(value: Affine) -> list[np.ndarray]:
 
 
 def _change(centre: Affine, other: Affine) -> list[np.ndarray]:
-    return [after - before for after, before in zip(_parts(other), _parts(centre), strict=True)]
+    """Overwrites the other's values."""
+    return [np.subtract(after, before, out=after) for after, before in zip(_parts(other), _parts(centre), strict=True)]
 
 
 def _lengths(model: Model, parts: list[np.ndarray]) -> np.ndarray:

@@ -69,6 +69,7 @@ class UserModel(Model):
         self._precision = float(np.finfo(float).eps)
         self._latest_sensitivity: tuple[np.ndarray, Any] = np.empty(0), None
         self._latest: tuple[bytes, Affine] | None = None
+        self._recent_estimates: dict[bytes, list[Affine]] = {}
 
     def settle_form(self, y0: np.ndarray, real_x: bool) -> None:
         """Takes the form from the functions' values at the start, and from b: its `form` so far."""
@@ -209,9 +210,14 @@ class UserModel(Model):
         return finite_differences(self, y, lambda v: centre if v is y else self._evaluate(v), self._precision)
 
     def _quickest_estimates(self, y: np.ndarray) -> Iterator[Affine]:
-        if one_sided.pays(self, centre := self.at(y), self._precision):
-            return one_sided.one_sided_differences(self, y, centre, self._evaluate, self._precision)
-        return self.estimated_derivatives(y)
+        if (key := y.tobytes()) not in self._recent_estimates:
+            if not one_sided.pays(self, centre := self.at(y), self._precision):
+                return self.estimated_derivatives(y)
+            # The last iterate's are asked for again, perhaps after a look at one other point.
+            self._recent_estimates = dict(list(self._recent_estimates.items())[-1:])
+            found = one_sided.one_sided_differences(self, y, centre, self._evaluate, self._precision)
+            self._recent_estimates[key] = list(found)
+        return iter(self._recent_estimates[key])
 
     def _evaluate(self, y: np.ndarray, known: tuple[Any, Any] | None = None) -> Affine:
         """`known` holds the values of the matrix and the offset, if the functions have been called already."""

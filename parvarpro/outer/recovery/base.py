@@ -1,7 +1,7 @@
 """What a recovery is: it sees how the iteration would end, and may name a better point to go on from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ class Move(NamedTuple):
     lam: float
     x: np.ndarray
     reason: str
+    #: The parameters that are to stay there, and the change of y that the state is to keep.
+    held: tuple[int, ...] = ()
+    course: Sequence[float] = ()
 
 
 class Recovery(ABC):

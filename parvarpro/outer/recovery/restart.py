@@ -80,12 +80,12 @@ class Restart(Recovery):
         is_cheap = problem.observations * unknowns * np.count_nonzero(reduced.free) <= _MOST_WORK_FOR_A_LOOK
         # Where the penalty shapes x, a lower objective may be no better fit.
         is_fair = not point.lam or unknowns * problem.channels <= _FEW_UNKNOWNS * problem.observations
-        if not (is_cheap and is_fair and is_poor_fit(reduced, point)):
+        if not (is_cheap and is_fair and (point.held or is_poor_fit(reduced, point))):
             return None
         found = Search(reduced, self._step_rule, state).quick()
         if found is None or not self._is_much_better(found, point):
             return None
-        if may_move and (self._jumps(state) or DeadEnds(reduced, state).was_born_merged()):
+        if may_move and (self._jumps(state) or point.held or DeadEnds(reduced, state).was_born_merged()):
             return Move(found.y, found.lam, found.x, "y was at a poor local minimum")
         message = (
             f"this is a local minimum: y = {format_vector(found.y)} fits much better, "

@@ -58,25 +58,28 @@ class SafeguardedStep(StepRule):
     def _accelerated(self, state: State, tolerance: float) -> tuple[Step | None, Control]:
         """The accelerated step if there is one to accept, and the control with the memory to go on with."""
         reduced, point, control = self._reduced, state.point, state.control
-        if (when := acceleration(reduced)) == "never" or not state.settled:
+        # A valley that leads to a limit has a residual so large that plain steps overshoot, which acceleration mends.
+        is_eager = bool(control.held) and reduced.settings.acceleration != "none"
+        if (when := "always" if is_eager else acceleration(reduced)) == "never" or not state.settled:
             return None, control._replace(past=())
         step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
         is_full = math.hypot(*(control.scales * step)) <= control.radius and (clipped(step, limits) == step).all()
-        if not is_full:
+        if not (is_full or is_eager):
             return None, control._replace(past=())
         control = control._replace(
             past=anderson.remembered(control.past, Sample(point.y, step, point.model.start(step)))
         )
         if when == "crawling" and anderson.crawls(control.past, control.scales):
             control = control._replace(has_crawled=True)
-        if len(control.past) < _LEAST_MEMORY or not (when == "always" or control.has_crawled):
+        if len(control.past) < _LEAST_MEMORY - is_eager or not (when == "always" or control.has_crawled):
             return None, control
         bolder, start = anderson.accelerated(control.past, control.scales, reduced.problem.group)
         promised, slack = point.model.decrease(step), _ROUNDING_SLACK * point.resolution
         with suppress(ModelError):
             fit, trial = reduced.trial(point, np.clip(bolder, *limits), tolerance, start=start)
             is_judged = promised > slack
-            if point.value - trial.value > (_POOR_GAIN * promised if is_judged else -slack):
+            least = (_LEAST_GAIN if is_eager else _POOR_GAIN) * promised if is_judged else -slack
+            if point.value - trial.value > least:
                 if reduced.is_static or not is_judged:
                     trial = reduced.expanded(fit, trial, point, control)
                 is_nearer = is_judged or reduced.remaining_decrease(trial) < _SHRINKAGE * promised
