@@ -219,6 +219,9 @@ def _axis(column: Column) -> Axis:
 def _errors(path: Path, roles: Roles) -> tuple[np.ndarray, str]:
     """σ, and the words for the column that gave it."""
     assert roles.signal is not None
+    for column in filter(None, (roles.error, roles.weights)):
+        if column.imaginary is not None:
+            raise InputError(f"{path}: {column} is complex, but errors and weights are real. Save one for each datum.")
     if roles.weights is not None:
         weights = roles.weights.numbers()
         if np.any(weights < 0):

@@ -73,7 +73,7 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     source : str or path
         A .npy, .npz, .mat, NetCDF, Matrix Market, PNG, JPEG, TIFF, FITS or text file. "file.mat:name" picks one array
         of several, and "file.csv:name" a column. A text table of one row is a signal, one of at most two columns gives
-        its last column, and a wider one is an image.
+        its last column, unless that is evidently the axis or the errors, and a wider one is taken whole.
 
     Returns
     -------
@@ -88,8 +88,14 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
         If the file is missing, damaged, ambiguous or too large, or holds NaN or infinite values. The message
         names the place and the remedy.
 
+    Warns
+    -----
+    DataWarning
+        If the first of two columns is taken, or if the last may be the axis.
+
     See Also
     --------
+    read_data : Reads a table with its axis, errors and missing values.
     read_matrix : Reads an operator from the same formats.
 
     Examples

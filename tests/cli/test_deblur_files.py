@@ -52,6 +52,7 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_spectrum_keeps_its_axis(command):
     printed, alone = command("s.csv"), pv.deblur(GAPPY, backend="numpy")
     assert (
@@ -65,6 +66,7 @@ def test_a_spectrum_keeps_its_axis(command):
         assert pv.deblur("s.csv", backend="numpy").x == pytest.approx(written.signal)
 
 
+@pytest.mark.slow
 def test_a_column_of_errors_weighs_the_data(command):
     rng = np.random.default_rng(1)
     truth = np.repeat(100 * rng.random(15), 20)

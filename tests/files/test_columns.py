@@ -166,6 +166,7 @@ def test_read_array_keeps_wider_tables_whole(saved):
         ("time,flux,weight", "typ", "weights=weight"),
         ("time,flux (V),error (K)", "tye", "another unit"),
         ("time,flux,error (95%)", "tye", "interval"),
+        ("time,flux,error", ["t", "y", E + 1j], "complex"),
         ("time,flux", "t_", "'flux' holds no signal"),
         ("time,flux,error", "t_e", "'flux' holds no signal"),
         ("time,flux", ["t", [f"{y} V" for y in Y]], "line 2, column 2"),

@@ -41,6 +41,13 @@ def test_an_image_is_scanned_on_a_finer_grid(tmp_path):
     assert np.ptp(local.true_y) > 3 and abs(local.true_y.sum()) < 1e-12
 
 
+def test_missing_readings_have_no_weight(tmp_path):
+    np.save(tmp_path / "b.npy", np.where(np.eye(20, 30), np.nan, 1.0))
+    problem = {"model": "tomography", "data": "b.npy", "angles": 20}
+    local, _ = built(write_study(tmp_path / "s.toml", problem=problem))
+    assert local.observations == 580 and np.array_equal(local.data, 1 - np.eye(20, 30).ravel())
+
+
 def simulates_alike(comm, *paths):
     for path in paths:
         (shared, first), (alone, second) = built(path, comm), built(path)

@@ -71,6 +71,7 @@ def _values(column: Column) -> np.ndarray:
     return column.values
 
 
+@np.errstate(over="ignore", invalid="ignore")  # values beyond 1e154 are no picture
 def is_table(sheet: Sheet) -> bool:
     """Whether the columns are different quantities, rather than those of a picture or a matrix."""
     columns = sheet.columns

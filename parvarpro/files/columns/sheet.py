@@ -96,6 +96,8 @@ class Sheet:
 
     def whole(self, without: Column | None = None) -> np.ndarray:
         """As an image."""
+        if self.columns == [without]:
+            raise InputError(f"{self.path}: has one column only, so none is left beside the axis. Leave out 'axis='.")
         return np.column_stack([column.numbers() for column in self.columns if column is not without])
 
     def turned(self) -> Sheet | None:

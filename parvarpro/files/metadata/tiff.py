@@ -30,7 +30,7 @@ def describe_tiff(path: Path, name: str | None, shape: Shape) -> Metadata:
             sizes, bits = sizes | _ome_sizes(pixels.attrib), int(pixels.get("SignificantBits", bits))
         elif tiff.is_imagej:
             sizes |= _imagej_sizes(page, tiff.imagej_metadata or {})
-        if page.tags.valueof("Orientation") in _TRANSPOSED:
+        if page.tags.valueof("Orientation") in _TRANSPOSED and not is_volume(shape):
             sizes = {{"x": "y", "y": "x"}.get(key, key): size for key, size in sizes.items()}
         names = ["t" if "T" in tiff.series[0].axes else "z"] * is_volume(shape) + ["y", "x"] * (len(shape) > 1)
         axes = tuple(even_axis(key, n, *sizes.get(key, (None, ""))) for key, n in zip(names, shape, strict=False))

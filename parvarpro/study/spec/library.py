@@ -55,19 +55,20 @@ class Library:
         source = self.file(name)
         for start, stop in _blocks(source.shape):
             source.rows(start, stop)
-        return self._checksum(name)
+        return self.unread_checksum(name)
 
     def measurement_checksum(self, name: str) -> str:
         """A table's columns count too, unless they are the ones that its name and shape imply."""
         identity = self.measurement(name).identity
-        return self._checksum(name) + (f":{identity}" if identity else "")
+        return self.unread_checksum(name) + (f":{identity}" if identity else "")
 
     def count_missing(self, name: str) -> int:
         """Reads the whole file once, so that a fault in it shows before any work."""
         found = self.measurement(name)
         return sum(int(np.isnan(found.rows(*block)[0]).sum()) for block in _blocks(found.shape))
 
-    def _checksum(self, name: str) -> str:
+    def unread_checksum(self, name: str) -> str:
+        """Of the file and the name in it, without a look at the values."""
         path, picked = split_source(self.folder / name)
         return checksum(path) + (f":{picked}" if picked else "")
 

@@ -66,7 +66,10 @@ class TomographySource(Source):
             return read_sinogram(self.library.folder / name, row, angle_unit=unit)
         if row is not None:
             raise InputError(f"[problem]: slice picks from a Data Exchange file, and {name} is none. Remove it.")
-        return Sinogram(self._whole(name), None, None)
+        data = self.library.file(name).rows_with_gaps(0, self.library.file(name).shape[0])
+        if (gaps := np.isnan(data)).all():
+            raise InputError(f"[problem]: all the values in {name} are missing. Export the data again.")
+        return Sinogram(np.nan_to_num(data), None, (~gaps).astype(float) if gaps.any() else None)
 
     def _setup(self, settings: ProblemSettings, group: Group) -> _Setup:
         """Without any collective call."""
@@ -93,11 +96,17 @@ class TomographySource(Source):
         for name in {*study.values_of("data"), *study.values_of("truth")} - {"phantom"}:
             is_exchange = name in study.values_of("data") and self._is_exchange(name)
             path = split_source(study.folder / name)[0]
-            study.checksums[name] = checksum(path) if is_exchange else self.library.file_checksum(name)
+            if name in study.values_of("truth"):
+                study.checksums[name] = self.library.file_checksum(name)
+            else:
+                study.checksums[name] = checksum(path) if is_exchange else self.library.unread_checksum(name)
         for case in study.variants((*_SHAPE_KEYS, "true_centre")):
             scan, _, measured = self._setup(case.problem, Group())
             if measured is None:
                 _true_geometry(case.problem, scan)
+            elif measured.weights is not None:
+                told = f"{np.count_nonzero(measured.weights == 0):,} of {measured.data.size:,} readings are missing"
+                study.readings[str(case.problem.data)] = f"{told} or unusable, and have the weight 0"
         for case in study.variants(("truth", "regularizer", "lam", "criterion")):
             if case.problem.regularizer == "oracle-tv" and case.problem.truth is None:
                 raise InputError('[problem]: regularizer = "oracle-tv" needs `truth`. Give it, or use "tv".')
