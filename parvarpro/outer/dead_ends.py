@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from parvarpro.inner.direct import DenseFactor
 from parvarpro.outer.probing import probe_at
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import Point, State
@@ -21,7 +20,7 @@ _CANCELLATION, _AGREEMENT = 100.0, 1e-2
 _MOST_PROBED, _MOST_PAIRED = 3, 64
 # A fit is poor if it leaves this share of the data's variation unexplained; or the smaller share, in a residual whose
 # neighbouring entries are this strongly correlated.
-_POOR_SHARE, _NOTABLE_SHARE, _CORRELATED = 0.5, 5e-3, 0.4
+_POOR_SHARE, _NOTABLE_SHARE, _CORRELATED = 0.5, 5e-4, 0.3
 
 
 class DeadEnds:
@@ -50,11 +49,18 @@ class DeadEnds:
         is_far = (y0 != 0) & ((np.abs(y) > _FAR * np.abs(y0)) | (_FAR * np.abs(y) < np.abs(y0)))
         return self._group.broadcast(self._vague() | is_far | (y * y0 < 0))
 
-    def was_born_merged(self) -> bool:
-        """Whether A has more independent columns than at y0, where rounding then chose the way. For small problems."""
-        systems = (self._reduced.evaluator.system(y, self._point.lam)[0] for y in (self._y0, self._point.y))
-        first, last = (DenseFactor(system.channel.A.to_dense()).rank for system in systems)
-        return self._group.broadcast(first < last)
+    def started_merged(self, better: np.ndarray) -> bool:
+        """Whether terms that are apart at a better y coincided at y0, which so lay in no valley. A is small."""
+        systems = (self._reduced.evaluator.system(y, self._point.lam)[0] for y in (self._y0, better))
+        first, last = (_independence(system.channel.A.to_dense()) for system in systems)
+        return self._group.broadcast(_FAR * first < last)
+
+    def stopped_runaway(self) -> str | None:
+        """Parameters that rest at a bound, while they or others have gone astray."""
+        stopped = self._reduced.inward(self._point.y) != 0
+        return (
+            f"{format_names(self._names[stopped])} ran into a bound" if stopped.any() and self.astray().any() else None
+        )
 
     def runaway(self) -> str | None:
         """Parameters for which the best fit lies at infinity."""
@@ -96,3 +102,10 @@ def is_poor_fit(reduced: ReducedProblem, point: Point) -> bool:
     squares, variation = np.sum(misfit**2), np.sum((data - data.mean(axis=1, keepdims=True)) ** 2)
     has_pattern = np.sum(misfit[:, 1:] * misfit[:, :-1]) > _CORRELATED * squares
     return group.broadcast(bool(squares > (_NOTABLE_SHARE if has_pattern else _POOR_SHARE) * variation))
+
+
+def _independence(matrix: np.ndarray) -> float:
+    """The least singular value, with columns of length 1."""
+    largest = np.abs(matrix).max(axis=0)
+    columns = matrix / np.where(largest > 0, largest, 1.0)
+    return float(np.linalg.svd(columns / np.maximum(np.linalg.norm(columns, axis=0), 1.0), compute_uv=False)[-1])

@@ -9,6 +9,7 @@ import numpy as np
 from parvarpro.errors import ModelError
 from parvarpro.notices import Notice
 from parvarpro.outer.dead_ends import DeadEnds
+from parvarpro.outer.local_model import INVOLVED
 from parvarpro.outer.probing import aside, sizes_at
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import State
@@ -115,24 +116,39 @@ class Review:
         return self._problem.group.broadcast(faint)
 
     def _unmoved_maxima(self) -> list[str]:
-        """Parameters that never left a start at which the criterion falls on both sides, as by a symmetry."""
-        reduced, point, found = self._reduced, self._point, []
+        """Parameters, or mixes of them, that never left a start at which the criterion falls on both sides."""
+        reduced, point, found = self._reduced, self._point, np.zeros(len(self._names), bool)
         if self._problem.model.guarantees.no_symmetries or not reduced.is_static:
             return []
         variance, norms = reduced.criterion.variance(point), point.model.column_norms
         judged = np.flatnonzero(reduced.free & (norms[: len(point.y)] > 0))
         # A third of a standard error, over which a minimum rises by a twentieth of the variance.
         lengths = math.sqrt(variance) / norms[judged] / 3
-        unmoved = np.abs(point.y[judged] - np.take(self._state.rows[0], judged)) < _UNMOVED * lengths
-        for j, length in list(zip(judged[unmoved], lengths[unmoved], strict=True))[
-            : _MOST_PROBED if reduced.is_joint else None
-        ]:
-            step = length * (np.arange(len(norms)) == j)
+        for direction in self._unmoved(judged, lengths) if variance else ():
+            step = np.zeros(len(norms))
+            step[judged] = lengths * direction
             with suppress(ModelError):
                 values = [reduced.trial(point, sign * step, point.tolerance)[1].value for sign in (1, -1)]
                 if max(values) < point.value - _UNMOVED * variance - _ROUNDING_SLACK * point.resolution:
-                    found.append(str(self._names[j]))
-        return found
+                    found[judged] |= np.abs(direction) > INVOLVED
+        return list(self._names[found])
+
+    def _unmoved(self, judged: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+        """Unit vectors along which no iterate has moved. A symmetry of the start confines them all to a plane."""
+        moves = (np.array([np.take(row, judged) for row in self._state.rows]) - self._point.y[judged]) / lengths
+        still = np.abs(moves[0]) < _UNMOVED
+        directions = [
+            1.0 * (np.arange(len(judged)) == j)
+            for j in np.flatnonzero(still)[: _MOST_PROBED if self._reduced.is_joint else None]
+        ]
+        if not self._reduced.is_joint and (count := np.count_nonzero(~still)) > 1:
+            _, spreads, axes = np.linalg.svd(
+                np.vstack([moves[:, ~still], np.zeros((count, count))]), full_matrices=False
+            )
+            mixes = np.zeros((count, len(judged)))
+            mixes[:, ~still] = axes
+            directions += list(mixes[spreads < _UNMOVED][:_MOST_PROBED])
+        return self._problem.group.broadcast(directions)
 
     def _doubts_of_y(self, status: str) -> Iterator[Notice]:
         reduced, problem, point, collapse = self._reduced, self._problem, self._point, self._problem.collapse

@@ -17,6 +17,7 @@ from scripts.benchmarks import (
     soundings,
     speed,
     tomography,
+    verdicts,
 )
 
 PARTS = {
@@ -28,6 +29,7 @@ PARTS = {
     **small_fits.PARTS,
     **batches.PARTS,
     **bounds.PARTS,
+    **verdicts.PARTS,
     **intervals.PARTS,
     **parameters.PARTS,
     **rows.PARTS,

@@ -150,6 +150,20 @@ def test_without_a_way_out_the_cause_is_named(matrix, b, y0, words):
     assert (result.status, codes(result)[0]) == ("degenerate", "unidentified") and words in result.message
 
 
+def test_a_saddle_between_the_axes_is_no_minimum():
+    def matrix(y):
+        return np.column_stack([peaks(y[0] + y[1]), np.cos((y[0] - y[1]) * (T - 5.5))])
+
+    result = fit(matrix, peaks(np.array([4.75, 6.25])).sum(axis=1) + 5 * np.cos(8 * (T - 5.5)), [6.8, -1.3])
+    assert result.y.sum() == pytest.approx(5.5) and (result.status, codes(result)) == ("degenerate", ["maximum"])
+
+
+def test_a_runaway_that_a_bound_has_stopped_is_left_too():
+    stuck, result = (fit(times, DECAYS, [1, 1.05], bounds=(-100, 100), recovery=each) for each in (False, True))
+    assert np.abs(stuck.y).max() == 100 and (result.status, codes(result)) == ("converged", ["recovered"])
+    np.testing.assert_allclose(np.sort(result.y), best(times, DECAYS, [2, 10]), rtol=1e-5)
+
+
 def test_a_term_that_the_search_found_in_the_noise_is_doubted():
     result = fit(peaks, data(peaks, [3], [2]), [3, 40])
     assert result.status == "converged" and codes(result) == ["recovered", "weak-term"]

@@ -73,19 +73,28 @@ class PenaltyBias:
         self._y0, self._group = np.array(state.rows[0][: len(state.point.y)]), reduced.problem.group
 
     def notices(self, verdict: Verdict) -> Iterator[Notice]:
-        model, has_ended = self._problem.model, verdict.status in ("converged", "completed")
-        if not self._point.lam:
+        reduced, model, point, status = self._reduced, self._problem.model, self._point, verdict.status
+        if not point.lam:
             return
-        with aside(self._reduced.evaluator), suppress(ModelError):
-            if model.may_follow_lam and has_ended and (share := self._pull_of_lam()) > _LARGEST_PULL:
+        with aside(reduced.evaluator), suppress(ModelError):
+            if (
+                model.may_follow_lam
+                and status in ("converged", "completed")
+                and (share := self._pull_of_lam()) > _LARGEST_PULL
+            ):
                 message = f"with half this lam, one step moves it by {share:.0%} of its way from y0"
                 yield Notice("depends-on-lam", f"the penalty biases y: {message}", "Lower lam until y stays put.")
-            was_cut_short = verdict.status == "max_iterations" and len(self._state.rows) <= _FEW_STEPS
-            if model.guarantees.tells_collapse or was_cut_short:
-                return
-            notice = self._adrift() if not has_ended or self._point.model.idle.any() else None
-            if notice := notice or self._at_a_bound() or (self._inside() if has_ended else None):
+            if not model.guarantees.tells_collapse and (notice := self._collapse(status)):
                 yield notice
+
+    def _collapse(self, status: str) -> Notice | None:
+        reduced, point, is_at_rest = self._reduced, self._point, status == "converged"
+        if status == "completed":
+            is_at_rest = reduced.remaining_decrease(point) <= _DOUBTFUL * reduced.criterion.variance(point)
+        if not is_at_rest and status != "failed" and len(self._state.rows) <= _FEW_STEPS:
+            return None
+        notice = None if is_at_rest and not point.model.idle.any() else self._adrift()
+        return notice or self._at_a_bound() or (self._inside() if is_at_rest else None)
 
     def _pull_of_lam(self) -> float:
         """How much halving λ changes the Gauss-Newton step, as a share of y − y0; 0 where noise would explain it."""

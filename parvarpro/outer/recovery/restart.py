@@ -29,8 +29,8 @@ _DEAD_ENDS = {
 _MOST_JUMPS = 3
 # A search takes some hundred solves for each parameter.
 _MOST_PARAMETERS = 24
-# A converged fit is only looked at where that is a matter of seconds: up to this many data · unknowns · parameters.
-_MOST_WORK_FOR_A_LOOK = 2e6
+# A converged fit is only looked at where that takes about a second: up to this many data · unknowns · parameters.
+_MOST_WORK_FOR_A_LOOK = 3e5
 # Unknowns are few up to this share of the data.
 _FEW_UNKNOWNS = 0.1
 # A run with at least this many steps looks for a better point while it has the last so many left.
@@ -80,13 +80,16 @@ class Restart(Recovery):
         is_cheap = problem.observations * unknowns * np.count_nonzero(reduced.free) <= _MOST_WORK_FOR_A_LOOK
         # Where the penalty shapes x, a lower objective may be no better fit.
         is_fair = not point.lam or unknowns * problem.channels <= _FEW_UNKNOWNS * problem.observations
-        if not (is_cheap and is_fair and (point.held or is_poor_fit(reduced, point))):
+        if not (is_cheap and is_fair):
             return None
-        found = Search(reduced, self._step_rule, state).quick()
+        dead_ends, search = DeadEnds(reduced, state), Search(reduced, self._step_rule, state)
+        if not ((runaway := dead_ends.stopped_runaway()) or point.held or is_poor_fit(reduced, point)):
+            return None
+        found = search.quick()
         if found is None or not self._is_much_better(found, point):
             return None
-        if may_move and (self._jumps(state) or point.held or DeadEnds(reduced, state).was_born_merged()):
-            return Move(found.y, found.lam, found.x, "y was at a poor local minimum")
+        if may_move and (runaway or point.held or self._jumps(state) or dead_ends.started_merged(found.y)):
+            return Move(found.y, found.lam, found.x, runaway or "y was at a poor local minimum")
         message = (
             f"this is a local minimum: y = {format_vector(found.y)} fits much better, "
             f"with an objective of {found.objective:.4g} against {point.objective:.4g}"

@@ -124,7 +124,9 @@ class Search:
         if far or size > _SCALE_LIKE * abs(value):
             values.append((value or size) * (_FAR_RATIOS if far else _NEAR_RATIOS))
         if size < _SCALE_ONLY * abs(value) or not value or far:
-            values += [value - size * _OFFSETS, value + size * _OFFSETS]
+            # One long step can take a frequency or a position out of reach of the region that the user meant.
+            centres = [value, self._y0[j]] if abs(value - self._y0[j]) > _OFFSETS[-1] / 4 * size else [value]
+            values += [centre + sign * size * _OFFSETS for centre in centres for sign in (-1, 1)]
         if math.isfinite(upper - lower):
             values.append(np.linspace(lower, upper, _BETWEEN_BOUNDS))
         return np.unique(np.clip(np.concatenate(values), lower, upper))
