@@ -127,6 +127,9 @@ class Review:
         for direction in self._unmoved(judged, lengths) if variance else ():
             step = np.zeros(len(norms))
             step[judged] = lengths * direction
+            if not reduced.is_joint:
+                # A mix may be far less well determined than its parameters one by one.
+                step *= math.sqrt(variance) / 3 / (point.model.image_norm(step) or math.inf)
             with suppress(ModelError):
                 values = [reduced.trial(point, sign * step, point.tolerance)[1].value for sign in (1, -1)]
                 if max(values) < point.value - _UNMOVED * variance - _ROUNDING_SLACK * point.resolution:

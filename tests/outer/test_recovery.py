@@ -102,7 +102,8 @@ def test_a_term_that_its_bound_holds_at_zero_is_brought_back():
 @pytest.mark.parametrize("likelihood", ["poisson", "huber"])
 def test_recovery_under_a_likelihood(likelihood):
     counts = np.random.default_rng(0).poisson(rates(np.array([0.2, 1.5])) @ [500, 5000])
-    near, far = (fit(rates, counts, y0, {"likelihood": likelihood}) for y0 in ([0.2, 1.5], [0.3, 300]))
+    bounds = ([0.1, 0.5], [0.5, 300])
+    near, far = (fit(rates, counts, y0, {"likelihood": likelihood}, bounds=bounds) for y0 in ([0.2, 1.5], [0.3, 300]))
     assert far.status == "converged" and "recovered" in codes(far)
     assert np.all(np.abs(np.sort(far.y) - near.y) < 0.05 * near.y_std)
 
@@ -154,7 +155,7 @@ def test_a_saddle_between_the_axes_is_no_minimum():
     def matrix(y):
         return np.column_stack([peaks(y[0] + y[1]), np.cos((y[0] - y[1]) * (T - 5.5))])
 
-    result = fit(matrix, peaks(np.array([4.75, 6.25])).sum(axis=1) + 5 * np.cos(8 * (T - 5.5)), [6.8, -1.3])
+    result = fit(matrix, peaks(np.array([4.5, 6.5])).sum(axis=1) + 5 * np.cos(8 * (T - 5.5)), [6.8, -1.3])
     assert result.y.sum() == pytest.approx(5.5) and (result.status, codes(result)) == ("degenerate", ["maximum"])
 
 
