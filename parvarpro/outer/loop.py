@@ -37,7 +37,7 @@ from parvarpro.outer.recovery import RECOVERIES
 from parvarpro.outer.recovery.base import Move, Recovery
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.review import Review
-from parvarpro.outer.reweighting import Reweighting
+from parvarpro.outer.reweighting import make_reweighting
 from parvarpro.outer.schedules.base import FLOOR, Progress
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import HISTORY, INNER_STATUSES, Control, Jump, State
@@ -81,7 +81,7 @@ class OuterLoop:
         self.schedule = schedule = make_schedule(problem, settings, self._y0)
         self.evaluator = make_evaluator(problem, settings, schedule, backend)
         is_reweighted = problem.is_reweighted and problem.lam
-        self._reweighting = (problem.reweighting or Reweighting(problem, self._y0)) if is_reweighted else None
+        self._reweighting = make_reweighting(problem, self._y0) if is_reweighted else None
         self.reweight(None)
         linearization = make_linearization(self.evaluator, schedule, backend)
         self.reduced = ReducedProblem(self.evaluator, schedule, linearization, self._y0, user_box)

@@ -10,10 +10,12 @@ import numpy as np
 
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.operators.base import Operator
+from parvarpro.operators.blocks import Penalties
 from parvarpro.operators.differences import Gradient
 from parvarpro.operators.regularizers import TotalVariation
 from parvarpro.operators.stack import System
-from parvarpro.problem.local import LocalProblem, Scale, scale_of
+from parvarpro.problem.joint_local import JointLocal
+from parvarpro.problem.local import LocalProblem, Scale, WeightRule, scale_of
 
 # τ and the first slopes, as shares of the spread and of the size of x, so that the result does not depend on units.
 _SMOOTHING_SHARE, _FIRST_SLOPE_SHARE = 3e-3, 0.05
@@ -42,6 +44,36 @@ class Reweighting:
         group = self._gradient.group
         variation = group.norm(x - group.sum(x.sum()) / group.sum(len(x)))
         return weights_from is None or group.norm(x - weights_from) > _TOLERANCE * variation
+
+
+class JointReweighting:
+    """Each dataset under "tv" has the weights of its own x."""
+
+    def __init__(self, problem: JointLocal, y0: np.ndarray) -> None:
+        assert isinstance(problem.regularizer, Penalties)
+        self._group, self._terms = problem.group, problem.regularizer.terms
+        self._rules = {
+            number: (make_reweighting(local, y0[own]), columns)
+            for number, (local, own, columns) in enumerate(problem.members)
+            if local.is_reweighted and local.lam
+        }
+
+    def regularizer(self, x: np.ndarray | None) -> Operator:
+        terms = list(self._terms)
+        for number, (rule, columns) in self._rules.items():
+            terms[number] = terms[number]._replace(L=rule.regularizer(None if x is None else x[columns]))
+        return Penalties(self._group, terms)
+
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
+        pairs = self._rules.values()
+        return weights_from is None or any(rule.has_moved(x[own], weights_from[own]) for rule, own in pairs)
+
+
+def make_reweighting(problem: LocalProblem, y0: np.ndarray) -> WeightRule:
+    """That of a problem whose L follows x."""
+    if isinstance(problem, JointLocal):
+        return JointReweighting(problem, y0)
+    return problem.reweighting or Reweighting(problem, y0)
 
 
 def _implied_scale(problem: LocalProblem, y0: np.ndarray) -> Scale:

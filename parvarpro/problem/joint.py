@@ -113,7 +113,6 @@ class JointProblem(Problem):
             with _blaming(number):
                 local = problem._bind(group, y0[own], (box[0][own], box[1][own]))
                 stop = start + local.model.at(y0[own]).operator.columns
-            _check_penalty(number, problem._penalty())
             members.append(Member(local, own, slice(start, stop)))
             start = stop
         joint = JointLocal.of(members, len(y0))
@@ -189,11 +188,6 @@ def _check_penalty(number: int, penalty: PenaltySettings) -> None:
             f'Dataset {number} has lam = "{penalty.lam}", but a rule chooses one λ for a whole problem. Give each '
             f"dataset a number, such as the `lam` of its own solve, or all one λ with "
             f'JointProblem(…, lam="{penalty.lam}").'
-        )
-    if penalty.regularizer == "tv" and penalty.lam:
-        raise InputError(
-            f'Dataset {number} has L = "tv", whose weights follow the x of a single dataset. Use "gradient", or give '
-            "the weighted differences as a matrix."
         )
 
 

@@ -39,6 +39,7 @@ class JointLocal(LocalProblem):
             x_axes=_common_axes(locals_),
             observations=sum(local.observations for local in locals_),
             truth=np.concatenate(truths) if len(truths) == len(members) else None,
+            is_reweighted=any(local.is_reweighted and local.lam for local in locals_),
             is_whole=all(local.is_whole for local in locals_),
             notices=[each for number, local in enumerate(locals_) for each in _labelled(local.notices, number)],
             visible=lambda x: np.concatenate([local.visible(x[columns]) for local, _, columns in members]),

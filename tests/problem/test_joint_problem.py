@@ -151,6 +151,17 @@ def test_one_lam_for_all_is_that_of_the_columns_of_one_problem(lam, criterion):
     np.testing.assert_allclose([both.y[0], both.lam, both.y_std[0]], [one.y[0], one.lam, one.y_std[0]], rtol=5e-3)
 
 
+def test_total_variation_follows_each_datasets_own_x():
+    blur = np.exp(-(np.subtract.outer(np.arange(30), np.arange(0, 30, 2)) ** 2) / 4)
+    model, steps = pv.MatrixModel(lambda y: blur, names=[]), np.repeat([1.0, 3, -1], 5)
+    penalties = [("tv", 0.2), ("gradient", 0.5), ("tv", 0.4)]
+    problems = [
+        pv.Problem(model, blur @ steps * (k + 1) + 0.1 * noise(k, 30), *each) for k, each in enumerate(penalties)
+    ]
+    for x, problem in zip(pv.solve(pv.JointProblem(problems), []).x, problems, strict=True):
+        np.testing.assert_allclose(x, pv.solve(problem, []).x, atol=0.02)
+
+
 @pytest.mark.slow
 def test_two_signals_share_a_blur():
     scenes = [noise(seed, size).cumsum() for seed, size in enumerate((90, 140))]
@@ -185,7 +196,6 @@ def test_a_start_that_cannot_be_evaluated_names_the_dataset():
         (lambda d: pv.JointProblem([d.problem(), d.problem(pv.MatrixModel(d.matrix))]), "dataset 1 has no names"),
         (lambda d: pv.JointProblem([d.problem(lam="gcv")]), 'JointProblem.*lam="gcv"'),
         (lambda d: pv.JointProblem([d.problem(lam=0.1)], 0.2), "one of the two"),
-        (lambda d: pv.JointProblem([d.problem(L="tv", lam=0.1)]), '"tv"'),
         (lambda d: pv.solve(pv.JointProblem([d.problem(), d.problem(absolute_weights=True)]), d.y), "not in dataset 0"),
         (lambda d: pv.solve(joined(), [1, 2]), "slow, fast, own, low, high"),
         (lambda d: pv.solve(pv.JointProblem([d.problem(L=np.eye(3), lam=1)]), d.y), "In dataset 0: L has shape"),
