@@ -25,10 +25,11 @@ def test_a_curve_with_weights_and_data_left_out():
     result = pickle.loads(pickle.dumps(pv.solve(pv.Problem(MODEL, b, weights=weights), 0.5)))
     top, bottom = pv.plot_fit(result, T, label="time").axes
     data, fit, left_out = (line.get_xydata()[::-1] for line in top.lines)
-    np.testing.assert_allclose(data, np.c_[T, b][2:])
+    np.testing.assert_allclose(data[2:], np.c_[T, b][2:])
+    assert np.isnan(data[:2, 1]).all()
     np.testing.assert_allclose(fit, np.c_[T, result.fitted])
     np.testing.assert_allclose(left_out, np.c_[T, b][:2])
-    np.testing.assert_allclose(bottom.lines[0].get_ydata()[::-1], (weights * (b - result.fitted))[2:])
+    np.testing.assert_allclose(bottom.lines[0].get_ydata()[::-1][2:], (weights * (b - result.fitted))[2:])
     assert top.get_ylim()[1] < 2 and (bottom.get_xlabel(), bottom.get_ylabel()) == ("time", "weighted residual")
 
 

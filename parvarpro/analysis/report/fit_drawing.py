@@ -107,9 +107,8 @@ def _curves(band: Any, fit: Fit, axis_label: str) -> dict[str, Any]:
         "fit": Line2D([], [], color="black" if count == 1 else GREY),
     }
     for column, colour in zip(range(count), (*_PALETTE, *USER_COLOURS), strict=False):
-        kept = ~is_left_out[:, column]
-        _draw(top, axis[kept], data[kept, column], color=colour, **dots)
-        _draw(bottom, axis[kept], residuals[kept, column], color=colour, **dots)
+        _draw(top, axis, np.where(is_left_out[:, column], np.nan, data[:, column]), color=colour, **dots)
+        _draw(bottom, axis, residuals[:, column], color=colour, **dots)
         line = "black" if count == 1 else colour
         _draw(top, axis, fit.fitted[:, column], color=line, linewidth=THIN_LINE_WIDTH, zorder=3)
         legend |= {f"column {column}": Patch(color=colour)} if count > 1 else {}
@@ -125,6 +124,8 @@ def _curves(band: Any, fit: Fit, axis_label: str) -> dict[str, Any]:
     bottom.axhline(0, color="black", linewidth=0.8)
     top.set_ylabel("data and fit")
     bottom.set(xlabel="index" if fit.axis is None else axis_label, ylabel=label)
+    if fit.axis is None:
+        bottom.locator_params(axis="x", integer=True)
     band.align_ylabels()
     return legend
 
