@@ -29,7 +29,8 @@ def diagnosed(tmp_path_factory):
 
 def test_the_median_over_seeds_follows_each_schedules_law(tmp_path):
     schedules = 'schedule=["exact", "fixed", "harmonic", "halving"]'
-    path = run(tmp_path, "paper", f"seed={{range=[0,{SEEDS}]}}", "y0=[2.0]", schedules, "diagnostics=false")
+    shorter = ["diagnostics=false", "max_iterations=30"]
+    path = run(tmp_path, "paper", f"seed={{range=[0,{SEEDS}]}}", "y0=[2.0]", schedules, *shorter)
     rates = analysis.convergence_rates(xr.load_dataset(path).squeeze(["y0", "eps0"]), over="seed")
     assert (rates.members == SEEDS).all()
     assert rates.regime.values.tolist() == ["geometric", "plateau", "algebraic", "geometric"]

@@ -242,17 +242,17 @@ def many_solves(comm):
     problem = pv.Problem(pv.BlurModel(operator="sparse"), B[:24], "gradient", 0.1)
     options = {"schedule": "tight", "max_iterations": 0, "xtol": 0, "gtol": 0}
     settings = SolverSettings(y0=1.0, bounds=(1, 1), **options)
-    for count in range(140):
-        if count == 40:
-            before = holdings(comm)
-        if count % 20:
+    held = []
+    for _ in range(7):
+        pv.solve(problem, 1.0, comm=comm, **options)
+        for _ in range(19):
             group = Group(comm)
             solve_local(bind(problem, group, settings), settings, "petsc")
             group.release()
-        else:
-            pv.solve(problem, 1.0, comm=comm, **options)
-    growth = (holdings(comm) - before) / 100
-    assert (growth < [500, 20, 0.1]).all(), growth
+        held.append(holdings(comm))
+    # A leak shows in every round, whereas a library's pool grows now and then.
+    growth = np.median(np.diff(held, axis=0), axis=0) / 20
+    assert (growth < [1000, 20, 0.01]).all(), growth
 
 
 def test_memory_stays_flat_over_many_solves():

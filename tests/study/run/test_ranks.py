@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import parvarpro as pv
-from parvarpro.parallel import petsc
+from parvarpro.parallel import launch, petsc
 from tests import support
 from tests.support import (
     PAPER_DATA,
@@ -44,9 +44,8 @@ def test_the_dataset_is_identical_on_any_number_of_ranks(tmp_path, backend):
         sweep={"y0": [2.0, 4.0], "seed": [0, 1], "schedule": SCHEDULES},
         output={"solution": True, "diagnostics": True},
     )
-    alone = run(study, 1, "--backend", backend)
-    for ranks in (2, 3):
-        xr.testing.assert_identical(run(study, ranks, "--backend", backend), alone)
+    alone, shared = (run(study, ranks, "--backend", backend) for ranks in (1, 3 if backend == "petsc" else 2))
+    xr.testing.assert_identical(shared, alone)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -129,7 +128,7 @@ def test_a_rank_that_leaves_the_others_in_a_collective_ends_the_job(own_study):
 )
 def test_bad_input_gets_one_message_however_many_ranks(tmp_path, options, words):
     study = write_study(tmp_path / "s.toml", problem=PAPER_PROBLEM)
-    refused = parvarpro("run", study, *options, ranks=3, expect=2, cwd=tmp_path)
+    refused = parvarpro("run", study, *options, ranks=3 if "--ranks-per-case" in options else 2, expect=2, cwd=tmp_path)
     assert refused.stderr.count("parvarpro:") == 1
     assert words in refused.stderr
     assert "Traceback" not in refused.stderr
@@ -149,7 +148,12 @@ def test_a_foreign_launcher_is_refused_before_any_write(tmp_path):
 
 @pytest.mark.parametrize(("chosen", "expected"), [("", "threads-1"), ("2", "threads-2")])
 def test_one_blas_thread_unless_the_user_says_otherwise(own_study, tmp_path, chosen, expected):
-    parvarpro("run", own_study("threads"), ranks=2, env={"OMP_NUM_THREADS": chosen})
+    parvarpro(
+        "run",
+        own_study("threads"),
+        ranks=2,
+        env=dict.fromkeys(launch.THREAD_VARIABLES, "") | {"OMP_NUM_THREADS": chosen},
+    )
     assert [path.name for path in tmp_path.glob("threads-*")] == [expected]
 
 

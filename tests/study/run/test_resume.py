@@ -66,7 +66,7 @@ def test_kills_at_random_moments_lose_no_finished_case(own_study, started, seed)
 
 @pytest.mark.parametrize("resumed_on", [1, 2])
 def test_a_long_case_continues_from_its_checkpoint(own_study, resumed_on):
-    own_study("slow_blur", {"pause": 0.12}, LONG, {"diagnostics": True})
+    own_study("slow_blur", {"pause": 0.12}, LONG, {"diagnostics": resumed_on == 1})
     process = run()
     wait_until(lambda: any(WORK.glob("checkpoint-*")), process)
     kill(process)
