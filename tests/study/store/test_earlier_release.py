@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import pytest
 import xarray as xr
 
 import parvarpro as pv
