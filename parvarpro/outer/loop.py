@@ -266,7 +266,7 @@ class OuterLoop:
         # The solves that were missed on the way to a dead end have no part in the result.
         self.evaluator.unfinished_solves = int(point.inner_status in UNFINISHED)
         self._accept(Step(fit, point, point, control))
-        jumps = (*state.jumps, Jump(name, len(state.rows), move.reason, move.course))
+        jumps = (*state.jumps, Jump(name, len(state.rows), move.reason, tuple(move.course)))
         self.state = self.state._replace(jumps=jumps, settled=self.reduced.is_static)
 
     def _lap(self) -> float:

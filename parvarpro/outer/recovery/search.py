@@ -55,7 +55,7 @@ class Search:
 
     def __init__(self, reduced: ReducedProblem, step_rule: StepRule, state: State) -> None:
         self._reduced, self._step_rule, self._state = reduced, step_rule, state
-        self._group, self._free = reduced.problem.group, np.flatnonzero(reduced.free)
+        self._group, self._free = reduced.problem.group, np.flatnonzero(reduced.free).tolist()
         self._y0 = np.array(state.rows[0][: len(state.point.y)])
         self._tried: dict[bytes, float] = {}
         self._descended: set[bytes] = set()
