@@ -31,6 +31,10 @@ def peak(b):
     return pv.Problem(model, b), TIMES[b.argmax()]
 
 
+def known(b):
+    return pv.Problem(pv.MatrixModel(lambda _: np.column_stack([np.exp(-TIMES), np.ones(len(b))])), b)
+
+
 def ringing(b):
     return pv.Problem(pv.MatrixModel(lambda y: np.exp((1j * y[0] - 0.3) * TIMES)[:, None]), b)
 

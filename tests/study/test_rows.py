@@ -170,6 +170,23 @@ def test_the_example_maximizes_each_pixels_likelihood(study):
         assert poisson == pytest.approx(best[0], rel=1e-5) and gaussian != pytest.approx(best[0], rel=1e-4)
 
 
+def test_maps_that_were_stored_earlier_can_be_grown(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "data" / "maps-1", tmp_path / "maps")
+    before = xr.load_dataset(folder / "study.nc")
+    (folder / "mask.csv").write_text("1\n1\n1\n")
+    after = run(folder / "study.toml", folder / "study.nc")
+    assert after.status.values.tolist() == ["converged", "empty", "converged"]
+    kept = [*NUMBERS, "wall_seconds"]
+    xr.testing.assert_equal(after[kept].sel(row="first"), before[kept].sel(row="first"))
+    assert after.y_final.sel(row="later").item() == pytest.approx(np.log(3))
+
+
+def test_a_model_without_parameters_maps_x(study):
+    maps = run(study(STACK[:1, :2], "known", solver={"y0": []}))
+    expected = np.linalg.lstsq(np.column_stack([np.exp(-TIMES), TIMES**0]), STACK[0, :2].T, rcond=None)[0]
+    np.testing.assert_allclose(maps.x_final[0], expected.T)
+
+
 def test_a_file_that_changes_stops_the_run(study):
     with pytest.raises(pv.InputError, match=r"stack\.npy changed during the run"):
         run(study(factory="rewriting"))
