@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 UNUSED_SETTING = "unused-setting"
 BAD_PIXELS = "bad-pixels"
+PSF_CHOSEN = "psf-chosen"
 #: The codes that put no number in doubt.
-NOTES = (UNUSED_SETTING, BAD_PIXELS, "columns", "missing-data", "recovered")
+NOTES = (UNUSED_SETTING, BAD_PIXELS, PSF_CHOSEN, "columns", "missing-data", "recovered")
 
 #: The codes that a result may carry, which docs/warnings.md explains.
 CODES = (
@@ -48,6 +49,10 @@ CODES = (
     "narrow-blur",
     "overshoot",
     "vague-blur",
+    "psf-misfit",
+    "no-zeros",
+    "display-curve",
+    PSF_CHOSEN,
     "object-cut-off",
     "no-profile",
     "lower-minimum",

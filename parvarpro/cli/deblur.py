@@ -164,8 +164,10 @@ def _draw(picture: Path, before: np.ndarray, after: np.ndarray, result: Result, 
 
 def _findings(result: Result, widths: dict[str, Width]) -> str:
     lines = []
-    for name, value in zip(result.parameter_names, result.y, strict=True):
+    for name, value, (low, high) in zip(result.parameter_names, result.y, result.y_interval, strict=True):
         lines.append(f"{name} = {value:.4g}")
+        if result.success and low < high:
+            lines.append(f"  90% interval: {low:.3g} to {high:.3g}")
         if name in widths and result.status not in ("failed", "degenerate"):
             lines.append(f"  in the file's units: {widths[name].text}")
     return "\n".join([*lines, f"lam = {result.lam:.4g}", f"noise level = {result.noise_estimate:.3g}"])

@@ -121,7 +121,7 @@ def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
         help=".nc, .png, .tif, .fits, .npy or .csv (default: FILE-deblurred)",
     )
     add("--picture", type=Path, metavar="PICTURE.png", help="also draw the data beside the result")
-    own = "; FILE.py:NAME for a function of your own; or the file of a measured PSF"
+    own = "; auto, to compare them; FILE.py:NAME for a function of your own; or the file of a measured PSF"
     _list_words(add("--psf", help=f"{{}} (default: gaussian){own}"), "parvarpro.imaging.psf.families:PSFS")
     add("--psf-radius", type=int, metavar="PIXELS", help="the support of moffat or of a function (default: 32)")
     add("--psf-names", type=lambda text: text.split(","), metavar="NAME[,…]", help="labels for a function's parameters")

@@ -1,7 +1,7 @@
 """The keys that describe a blur."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from parvarpro.notices import Notice, unused
 _LONGEST_REACH = 4096
 
 
-def _as_psf(value: Any) -> Any:
+def as_psf(value: Any, words: Collection[str] = PSFS) -> Any:
     """A word, a function or its name, a file's name, or an array as nested tuples, which a study can store."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, str):
-        return value if "." in value and "\0" not in value else as_word(value, PSFS)
+        return value if "." in value and "\0" not in value else as_word(value, words)
     if callable(value):
         return value
     array = np.asarray(value)
@@ -46,7 +46,7 @@ def is_function(psf: Any) -> bool:
 
 def is_file(psf: Any) -> bool:
     """Whether the value of `psf` names the file of a measured kernel."""
-    return isinstance(psf, str) and psf not in PSFS and not names_function(psf)
+    return isinstance(psf, str) and "." in psf and not names_function(psf)
 
 
 class PsfSettings(Table):
@@ -54,7 +54,7 @@ class PsfSettings(Table):
 
     psf: Any = key(
         "gaussian",
-        _as_psf,
+        as_psf,
         f'one of {listed(PSFS)}; a function f(offsets, y), which a study names as "file.py:name"; or a measured '
         "kernel, as a vector, table or stack of finite numbers or as the name of its file",
         meaning="The point-spread function.",

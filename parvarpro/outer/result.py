@@ -78,6 +78,10 @@ class Result:
     fitted, residuals : numpy.ndarray
         A(y)x + c(y) and b − fitted, in the shape of b and without the weights. Data of weight 0 have them too. They are
         NaN if the model could not be evaluated, and None in a pickle from a release without them.
+    y_interval : numpy.ndarray or None
+        From `deblur`: a row for each entry of y: the ends of a 90% interval with the doubt about the scene.
+    psf : str or None
+        From `deblur`: the name of the PSF if it is built in, with "auto" resolved.
     """
 
     x: np.ndarray
@@ -104,6 +108,8 @@ class Result:
     residuals: Any = None
     #: From `deblur`: true for the data that were left out.
     bad_pixels: Any = None
+    y_interval: Any = None
+    psf: str | None = None
     #: The residuals on the scale of their noise, for plots.
     _weighted_residuals: Any = None
     #: The keywords that `solve` was given, with which a profile solves again.
@@ -177,6 +183,9 @@ class Result:
         lines = [f"{self.status} after {self.n_iterations} steps: {self.message}"]
         has_deviations = self._prints_deviations or "y_cov" in vars(self)
         lines += _estimates(self.parameter_names, self.y, self.y_std if has_deviations else None)
+        if self.y_interval is not None and self.success:
+            rows = zip(self.parameter_names, self.y_interval, strict=True)
+            lines += [f"  90% interval for {name}: {low:.3g} to {high:.3g}" for name, (low, high) in rows if low < high]
         is_joint = isinstance(self.x, list)
         for number, x in enumerate(self.x if is_joint else [self.x]):
             name = f"x[{number}]" if is_joint else "x"

@@ -8,6 +8,7 @@ from scripts.benchmarks import (
     bounds,
     clusters,
     ensembles,
+    estimation,
     fits,
     intervals,
     parameters,
@@ -34,6 +35,7 @@ PARTS = {
     **parameters.PARTS,
     **rows.PARTS,
     **blind.PARTS,
+    **estimation.PARTS,
     **tomography.PARTS,
     **clusters.PARTS,
 }

@@ -9,6 +9,7 @@ import scipy.ndimage
 from skimage import data, restoration
 
 import parvarpro as pv
+from scripts.benchmarks.estimation import Tally
 from scripts.benchmarks.measuring import in_turns
 from tests.imaging.scenes import CROP, error, gaussian_psf, observed, photograph
 
@@ -37,11 +38,12 @@ def best_tikhonov_error(b, truth, sigma):
 
 
 def photographs(names):
-    rows = []
+    rows, tally = [], Tally()
     for name in names:
         for sigma, level in ((1.5, 0.01), (1.5, 0.05), (3, 0.01), (3, 0.05)):
             b, truth = observed(photograph(name), sigma, level)
             result = pv.deblur(b)
+            tally.add(result, sigma)
             found = error(result.x, truth)
             rows.append(
                 (result.y[0] / sigma - 1, found / error(b, truth), found / best_tikhonov_error(b, truth, sigma))
@@ -58,6 +60,7 @@ def photographs(names):
         f"{np.sum(against_data < 1)} of {len(rows)} closer to the truth than their data; "
         f"median error {np.median(against_best):.3f} × the best Tikhonov result"
     )
+    print(tally)
 
 
 def piecewise_constant():

@@ -74,6 +74,9 @@ def _write_small_variables(
         noise_estimate=result.noise_estimate,
         y_final=("parameter", result.y),
         y_std=("parameter", result.y_std),
+        y_lower=("parameter", result.y_interval[:, 0], {"long_name": "lower end of the 90% interval for y"}),
+        y_upper=("parameter", result.y_interval[:, 1], {"long_name": "upper end of the 90% interval for y"}),
+        psf=((), result.psf or "", {"long_name": "the family of the PSF, if it is built in"}),
     ).assign_coords({name: np.arange(length) for name, length in axis_names(shape).items()})
     dataset = _with_units(dataset, result, shape, physical)
     for name, variable in dataset.variables.items():

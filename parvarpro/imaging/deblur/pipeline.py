@@ -9,7 +9,7 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.imaging.deblur.curve import DisplayCurve
-from parvarpro.imaging.deblur.estimation import Estimate, Observation, estimate_blur
+from parvarpro.imaging.deblur.estimation import Estimate, Observation, estimate_blur, stand_in_for_auto
 from parvarpro.imaging.deblur.estimation.volume import estimate_volume_blur
 from parvarpro.imaging.deblur.known_errors import are_uneven, weighted
 from parvarpro.imaging.deblur.pixels.census import BadPixels
@@ -61,6 +61,8 @@ class Deblurring:
         given = self.settings
         given.refuse_conflicts()
         blur = BlurSettings().model_copy(update={name: getattr(given, name) for name in PsfSettings.model_fields})
+        if given.psf == "auto":
+            blur = blur.model_copy(update={"psf": stand_in_for_auto(self.shape, given)})
         start = SolverSettings(y0=given.fixed if given.y0 is None and isinstance(given.fixed, tuple) else given.y0)
         self._check_shape(len(self.shape) == 3 and self.shape[2] > MOST_COLOURS)
         family = blur_family(self.group, self.shape, blur, None if start.y0 is None else start.box(len(start.y0)))
@@ -108,6 +110,7 @@ class Deblurring:
         unchanged = self._shaped(bad.whole)
         result = dataclasses.replace(found, y=y, x=unchanged, noise_estimate=estimate.noise_level, _uncertainty=None)
         result.y_cov, result.bad_pixels = estimate.covariance, self._shaped(bad.all)
+        result.y_interval, result.psf = estimate.interval, estimate.family
         if estimate.is_identified:
             restored, fitted = Restoration(observation, estimate, settings, self.progress).run(floors)
             result.x, result.lam, result.objective = curve.values(restored.x), restored.lam, restored.objective
@@ -200,5 +203,6 @@ def _add_held_parameters(result: Result, psf: HeldPsf) -> None:
     """Puts them in their places in y, with no uncertainty."""
     count, covariance = len(result.y), np.zeros((len(psf.is_free),) * 2)
     covariance[np.ix_(psf.is_free, psf.is_free)] = result.y_cov
+    result.y_interval = np.transpose([psf.whole(ends) for ends in result.y_interval.T])
     result.y, result.y_cov, result.parameter_names = psf.whole(result.y), covariance, tuple(psf.family.names)
     result._rows = [[*psf.whole(np.array(row[:count])), *row[count:]] for row in result._rows]

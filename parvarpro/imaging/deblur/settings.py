@@ -4,13 +4,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.imaging.settings import PsfSettings
-from parvarpro.keys import as_number, as_vector, as_word, choice, flag, key, number, part, vector
+from parvarpro.imaging.psf.families import PSFS
+from parvarpro.imaging.settings import PsfSettings, as_psf
+from parvarpro.keys import as_number, as_vector, as_word, choice, flag, key, listed, number, part, vector
 from parvarpro.notices import Notice, unused
 from parvarpro.problem.lam_rules import LAM_RULES
 
 # Display curves lie between 1.8 and 2.6. Powers beyond these would overflow, or leave no contrast.
 _GAMMAS = (0.1, 10.0)
+_PSF_WORDS = (*PSFS, "auto")
 
 
 def _as_fixed(value: Any) -> dict[str, float] | tuple[float, ...]:
@@ -30,6 +32,13 @@ def _as_gamma(value: Any) -> float | str:
 class DeblurSettings(PsfSettings):
     """The keywords of the function, which are also the flags of the command."""
 
+    psf: Any = key(
+        "gaussian",
+        lambda value: as_psf(value, _PSF_WORDS),
+        f'one of {listed(_PSF_WORDS)}; a function f(offsets, y), or its name as "file.py:name"; or a measured '
+        "kernel, as a vector or table of finite numbers or as the name of its file",
+        meaning='The point-spread function. "auto" compares the families.',
+    )
     y0: tuple[float, ...] | None = vector(meaning="Where to start instead of searching. A function as psf needs it.")
     fixed: Any = key(
         None,

@@ -1,163 +1,251 @@
-"""Finding the blur.
+"""Finding the blur, from the best evidence that its family offers.
 
-The blur is found where a transform diagonalizes the problem, so that the criterion is exact and cheap. The cosine
-transform suits most data. But it cannot tell a slanted blur from its mirror image, and it sees a kink wherever the
-scene runs on past the border, which in clean data passes for sharp detail. The data are then tapered towards the
-border and taken as periodic instead, and restored under the boundary "unknown".
+Defocus and motion are read from the zeros of the spectrum, and a round Gaussian from the edges. Any other blur, and
+these where that evidence is lacking, is that under which a scene with a typical spectrum is likeliest.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from parvarpro.errors import InputError, ModelError
+from parvarpro.imaging.deblur.estimation import checks, edges
 from parvarpro.imaging.deblur.estimation.interface import Estimate, Observation
-from parvarpro.imaging.deblur.estimation.start import FLAT_REGIONS, PHOTOGRAPH, SIGNAL, BinnedSpectrum, Start
+from parvarpro.imaging.deblur.estimation.noise import Noise
+from parvarpro.imaging.deblur.estimation.survey import Survey, Zeros
+from parvarpro.imaging.deblur.estimation.views import View, Views, on_first_rank
+from parvarpro.imaging.deblur.estimation.window import window_of
 from parvarpro.imaging.deblur.settings import DeblurSettings
-from parvarpro.imaging.family import BlurFamily
-from parvarpro.imaging.geometry import Geometry, data_grid
-from parvarpro.imaging.model import blur_problem
+from parvarpro.imaging.geometry import blurred_axes, channel_count
+from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Psf
+from parvarpro.imaging.psf.families import PSFS, Defocus, Gaussian, Motion
+from parvarpro.imaging.psf.held import HeldPsf
 from parvarpro.imaging.symbols import Symbols
-from parvarpro.notices import Notice
+from parvarpro.notices import PSF_CHOSEN, Notice
 from parvarpro.outer.api import solve_local
 from parvarpro.outer.criteria import CRITERIA
-from parvarpro.outer.result import Iterate
+from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.verdicts import Verdict
-from parvarpro.problem.local import LocalProblem
-from parvarpro.problem.settings import PenaltySettings
 
-# The share of each side over which the taper rises.
-_TAPER = 0.15
-# A blur this much wider in the tapered data shows that the borders misled the cosine transform.
-_BORDER_EFFECT = 1.1
-# Data that stand out from the noise by this factor are clean enough to show the kinks at their borders.
-_CLEAN_CONTRAST = 10.0
-# Narrower blurs than this σ, in a signal and in an image, are within the softness of sharp data.
-_NARROWEST_CERTAIN = {1: 0.6, 2: 0.8}
+T = TypeVar("T")
+
 # Pure noise gains less log-likelihood than this from the search's few parameters.
 _LEAST_EVIDENCE = 12.0
-# A signal that is skewed more than this consists of spikes.
-_SPIKY_SKEWNESS = 2.5
-# A length whose standard deviation is a larger share of it is poorly determined.
-_VAGUE_SHARE = 0.25
 # The blur is refined far below its uncertainty, which is some percent. Its solves are tight, and take one iteration.
 _REFINING = {"schedule": "fixed", "eps0": 1e-9, "xtol": 1e-3, "max_iterations": 50}
 # So many deviations either way hold nine in ten of a normal variable.
 _NINETY_PERCENT = 1.645
+# No lens or streak is ideal: the least deviation of its log size, that which a filled zero adds, and that of its angle
+# in pixels at its ends.
+_LEAST_RIPPLE_DOUBT, _FLOOR_DOUBT, _LEAST_END_DOUBT = 0.015, 0.06, 0.15
+# Held parameters that are within this of those of the zeros, in the log or in radians, belong to the same blur.
+_AGREEMENT = 0.15
+# A scene's own softness, σ² in pixels, scatters by this much; and its grain makes any length doubtful by this share.
+_SOFTNESS_DOUBT, _GRAIN_DOUBT = 0.3, 0.04
+# A kernel is a Gaussian if it differs from one by less than this share of its peak.
+_GAUSSIAN_TOLERANCE = 0.01
 
 _NO_SIGNAL = Notice("no-signal", "the data are constant, or cannot be told from pure noise", "")
+
+
+class _Finding(NamedTuple):
+    """A blur from better evidence than the likelihood of the spectrum, with its deviations."""
+
+    y: np.ndarray
+    deviations: np.ndarray
+    source: str
 
 
 def estimate_blur(
     observation: Observation, psf: Psf, settings: DeblurSettings, progress: Callable[[str, Iterate], object]
 ) -> Estimate:
-    """Collective. Of the settings, it reads y0, criterion, boundary, regularizer and backend."""
+    """Collective. Under the setting psf = "auto", `psf` only gives the shape."""
     return _Estimator(observation, psf, settings, progress).run()
+
+
+def stand_in_for_auto(shape: tuple[int, ...], settings: DeblurSettings) -> str:
+    """The family that psf = "auto" starts from. A volume has no other to compare it with."""
+    for name in ("y0", "fixed"):
+        if getattr(settings, name) is not None:
+            raise InputError(f'{name} needs the family of the PSF, which psf = "auto" leaves open. Name one.')
+    return "axial-gaussian" if blurred_axes(shape) == 3 else "gaussian"
 
 
 class _Estimator:
     def __init__(
         self, observation: Observation, psf: Psf, settings: DeblurSettings, progress: Callable[[str, Iterate], object]
     ) -> None:
-        self.data, self.shape, self.group = observation.data, observation.shape, observation.group
-        self._psf, self.settings, self._progress = psf, settings, progress
-        self._channels = math.prod(self.shape) // math.prod(psf.shape)
-
-    def _family(self, boundary: str, margin: int = 1) -> BlurFamily:
-        return BlurFamily(
-            Geometry(data_grid(self.group, self.shape, boundary == "periodic"), boundary, margin), self._psf
+        self._observation, self._group, self._channels = (
+            observation,
+            observation.group,
+            channel_count(observation.shape),
         )
+        self._psf, self._settings, self._progress = psf, settings, progress
+        self._notices: list[Notice] = []
+        window = window_of(observation, self._channels)
+        with self._group.agreeing():
+            self._survey = None if window is None else Survey(window, is_linear=settings.gamma is not None)
 
-    def _problem(self, data: np.ndarray, boundary: str, margin: int = 1, **penalty: Any) -> LocalProblem:
-        return blur_problem(self._family(boundary, margin), self.shape, PenaltySettings.model_validate(penalty), data)
+    def _ask(self, question: Callable[[Survey], T]) -> T:
+        return on_first_rank(self._group, lambda: question(self._survey))  # type: ignore[arg-type]
 
-    def _start(self, data: np.ndarray, boundary: str) -> Start:
-        scene, y0 = FLAT_REGIONS if self.settings.regularizer == "tv" else PHOTOGRAPH, self.settings.y0
-        if len(self.shape) == 1:
-            scene = SIGNAL
-        symbols = Symbols(self._family(boundary), data, self._channels)
-        spectrum = BinnedSpectrum(symbols, self.group, self._psf, boundary == "periodic", self._channels, scene)
-        is_spiky = len(self.shape) == 1 and self._skewness() > _SPIKY_SKEWNESS
-        with self.group.agreeing():
-            start = spectrum.fit(None if y0 is None else np.array(y0), is_spiky) if self.group.rank == 0 else None
-        return self.group.broadcast(start)
-
-    def _skewness(self) -> float:
-        deviations = self.data - self.group.sum(self.data.sum()) / self.shape[0]
-        deviations /= self.group.norm(deviations) or 1.0
-        return abs(self.group.sum(np.sum(deviations**3))) * math.sqrt(self.shape[0])
-
-    def _tapered(self) -> np.ndarray:
-        grid = data_grid(self.group, self.shape)
-
-        def ramp(start: int, stop: int, length: int) -> np.ndarray:
-            position = (np.arange(start, stop) + 0.5) / length
-            return np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _TAPER, 1)) ** 2
-
-        window = np.outer(ramp(grid.start, grid.stop, grid.shape[0]), ramp(0, grid.width, grid.width)).reshape(-1)
-        channels = self.data.reshape(self._channels, -1)
-        means = self.group.sum(channels @ window) / self.group.sum(window.sum())
-        return ((channels - means[:, None]) * window).reshape(-1)
-
-    def _is_slanted(self) -> bool:
-        psf, y0 = self._psf, self.settings.y0
-        if psf.is_mirror_symmetric or len(self.shape) == 1:
-            return False
-        if y0 is None or any(each.period for each in psf.parameters):
-            return True
-        return not self._family("reflect").kernel(np.array(y0)).is_mirror_symmetric
-
-    def _view(self) -> tuple[np.ndarray, str, Start, str]:
-        """The data and the boundary with which to find the blur, the start, and the boundary for restoring."""
-        wanted = self.settings.boundary
-        if wanted == "periodic":
-            return self.data, wanted, self._start(self.data, wanted), wanted
-        mirrored = None if self._is_slanted() or wanted == "unknown" else self._start(self.data, "reflect")
-        # A signal's few features near its ends are too precious to taper away, and noise drowns the kinks.
-        if mirrored is not None and (wanted != "auto" or len(self.shape) == 1 or mirrored.contrast < _CLEAN_CONTRAST):
-            wanted = "reflect" if wanted == "auto" else wanted
-            return self.data, "reflect", mirrored, wanted
-        tapered = self._tapered()
-        start = self._start(tapered, "periodic")
-        if mirrored is not None and start.width < _BORDER_EFFECT * mirrored.width:
-            return self.data, "reflect", mirrored, "reflect"
-        return tapered, "periodic", start, "unknown" if wanted == "auto" else wanted
+    def _kernel(self, y: np.ndarray) -> Kernel:
+        return self._psf.kernels(y, derivatives=False)[0]
 
     def run(self) -> Estimate:
-        settings, (data, view, start, boundary) = self.settings, self._view()
+        if self._settings.psf == "auto":
+            family, reason = self._ask(Survey.likeliest_family)
+            self._psf = PSFS[family](self._psf.shape)
+            message = f'psf = "auto" chose "{family}", since {reason}'
+            self._notices.append(Notice(PSF_CHOSEN, message, "Name the family if you know it."))
+        psf, finding = self._psf, self._from_zeros()
+        views, view, boundary, noise = self._viewed(None if finding is None else finding.y)
+        start, is_hopeless = view.start, view.start.evidence < _LEAST_EVIDENCE
+        if finding is None and not is_hopeless and len(start.y) == 1:
+            finding = self._ask(lambda survey: self._from_edges(survey, start.y, noise, boundary == "reflect"))
+        y0 = start.y if finding is None else finding.y
+        # Whoever names another criterion wants its minimum.
+        finding = finding if self._settings.criterion == "marginal" else None
+        found, verdict, scene = self._refined(views, view, y0, finding is not None, is_hopeless)
+        if finding is None:
+            y, covariance = psf.canonical(found.y, found.y_cov + self._scene_covariance(view, found.y, is_hopeless))
+        else:
+            y, covariance = psf.canonical(finding.y, np.diag(finding.deviations**2))
+            if verdict.status == "converged":
+                verdict = Verdict("converged", f"the blur is read from {finding.source}", tuple(psf.doubts(y)))
+        interval = _interval(psf, y, covariance)
+        if is_hopeless:
+            verdict = Verdict("degenerate", _NO_SIGNAL)
+        else:
+            if verdict.status not in ("degenerate", "failed"):
+                self._notices += checks.doubts_of_size(psf, y, interval, start)
+            if len(y) and verdict.status != "failed":
+                misfit = self._ask(lambda survey: checks.misfit(survey, noise, psf, self._kernel(y)))
+                self._notices += [] if misfit is None else [misfit]
+            verdict = verdict._replace(notices=(*verdict.notices, *self._notices))
+        noise_level = self._noise_level(views, noise, y)
+        return Estimate(psf, y, covariance, interval, boundary, scene, found.lam, noise_level, verdict, found)
+
+    def _from_zeros(self) -> _Finding | None:
+        psf, y0 = self._psf, self._settings.y0
+        family = psf.family if isinstance(psf, HeldPsf) else psf
+        if not (psf.names and isinstance(family, Defocus | Motion)):
+            return None
+        name, whole = "motion" if isinstance(family, Motion) else "defocus", getattr(psf, "whole", np.array)
+        zeros = self._ask(lambda survey: survey.zeros(name, None if y0 is None else whole(y0)))
+        self._notices += checks.doubts_of_zeros(name, zeros)
+        y, deviations = _parameters_of(zeros, family)
+        is_free = getattr(psf, "is_free", np.ones(len(y), dtype=bool))
+        held = whole(y[is_free])
+        gaps = [math.log(held[0] / y[0]), *(math.remainder(gap, math.pi) for gap in (held - y)[1:])]
+        if zeros.are_seen and np.abs(gaps).max() > _AGREEMENT:
+            message = f"the spectrum's zeros are those of y = {np.round(y, 2).tolist()}, against the parameters held"
+            self._notices.append(Notice("psf-misfit", message, "Check them, or leave them free."))
+        elif zeros.are_seen:
+            return _Finding(y[is_free], deviations[is_free], "the zeros of the spectrum")
+        return None
+
+    def _viewed(self, known: np.ndarray | None) -> tuple[Views, View, str, Noise]:
+        """The views of the data, the best of them, the boundary for restoring, and the noise."""
+        psf, noise = self._psf, self._ask(lambda survey: survey.noise)
+        if known is not None or not psf.names:
+            y = np.empty(0) if known is None else known
+            noise = self._ask(lambda survey: survey.noise_under(self._kernel(y)))
+        elif noise.is_coloured and not isinstance(psf, Gaussian):
+            views = Views(self._observation, psf, self._settings, None, None)
+            view, boundary = views.best()
+            if self._ask(lambda survey: survey.is_white_under(self._kernel(view.start.y))):
+                return views, view, boundary, self._ask(lambda survey: survey.noise_under(self._kernel(view.start.y)))
+        views = Views(self._observation, psf, self._settings, noise, known)
+        return views, *views.best(), noise
+
+    def _from_edges(self, survey: Survey, y: np.ndarray, noise: Noise, is_mirrored: bool) -> _Finding | None:
+        """For any family of one parameter whose kernels are round Gaussians, such as a user's."""
+        if (guess := self._sigma(y)) is None or guess < edges.NARROWEST:
+            return None
+        if (reading := edges.read_edges(survey.window, noise, guess, is_mirrored)) is None:
+            return None
+        # The secant method, which is exact at once if y is in proportion to σ.
+        points = [(y[0], guess), (y[0] * reading.sigma / guess, math.nan)]
+        for _ in range(8):
+            (before, old), (now, _) = points[-2:]
+            if not self._psf.lower[0] <= now < self._psf.upper[0] or (new := self._sigma(np.array([now]))) is None:
+                return None
+            slope = (now - before) / (new - old) if new != old else now / new
+            if abs(new / reading.sigma - 1) < 1e-3:
+                return _Finding(np.array([now]), np.array([abs(slope) * new * reading.doubt]), "the edges")
+            points = [(now, new), (now + slope * (reading.sigma - new), math.nan)]
+        return None
+
+    def _sigma(self, y: np.ndarray) -> float | None:
+        """That of the kernel, if it is a round Gaussian."""
+        if isinstance(self._psf, Gaussian):
+            return float(y[0])
+        try:
+            kernel = self._kernel(y)
+        except (ModelError, InputError):
+            return None
+        sigma, squares = kernel.spreads[0], np.add.outer(*(np.arange(-r, r + 1) ** 2 for r in kernel.radius))
+        gaps = kernel.values / kernel.values.max() - np.exp(-0.5 * squares / (sigma or 1.0) ** 2)
+        return sigma if np.abs(gaps).max() < _GAUSSIAN_TOLERANCE else None
+
+    def _refined(
+        self, views: Views, view: View, y0: np.ndarray, holds_y: bool, is_hopeless: bool
+    ) -> tuple[Result, Verdict, dict[str, object]]:
+        """The outer loop on the full criterion, which also finds λ; and the keys of the scene's penalty."""
+        start, criterion = view.start, self._settings.criterion
         scene = {"regularizer": "power-law", "slope": start.slope, "knee": start.knee, "softness": start.softness}
-        rule = CRITERIA[settings.criterion].rule
-        problem = self._problem(data, view, 1, lam=start.lam if rule is None else rule.name, **scene)
+        rule = CRITERIA[criterion].rule
+        problem = views.problem(view.data, view.boundary, lam=start.lam if rule is None else rule.name, **scene)
         problem.first_lam = start.lam
-        is_hopeless = start.evidence < _LEAST_EVIDENCE
-        refining = {**_REFINING, "y0": start.y, "criterion": settings.criterion}
-        solver = SolverSettings.model_validate(refining | ({"max_iterations": 0} if is_hopeless else {}))
+        solver = {**_REFINING, "y0": y0, "criterion": criterion}
+        solver |= {"max_iterations": 0} if is_hopeless else {"bounds": (y0, y0)} if holds_y else {}
 
         def watch(iterate: Iterate) -> None:
             self._progress("refining the blur", iterate)
 
-        found, verdict = solve_local(problem, solver, settings.backend, watch)
-        y, covariance = self._psf.canonical(found.y, found.y_cov)
-        symbols = Symbols(self._family("reflect"), self.data, self._channels)
-        noise_level = self._problem(self.data, "reflect").relative_noise(symbols.noise_variance(y))
-        if is_hopeless:
-            verdict = Verdict("degenerate", _NO_SIGNAL)
-        if verdict.status not in ("degenerate", "failed"):
-            verdict = verdict._replace(notices=(*verdict.notices, *self._doubts(y, covariance, start)))
-        interval = y[:, None] + _NINETY_PERCENT * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
-        return Estimate(self._psf, y, covariance, interval, boundary, scene, found.lam, noise_level, verdict, found)
+        return *solve_local(problem, SolverSettings.model_validate(solver), self._settings.backend, watch), scene
 
-    def _doubts(self, y: np.ndarray, covariance: np.ndarray, start: Start) -> Iterator[Notice]:
-        if start.hides_noise:
-            message = "the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain"
-            yield Notice("noise-hidden", message, "Give noise_level if you know it.")
-        if len(y) and start.width < _NARROWEST_CERTAIN[len(self._psf.shape)]:
-            message = "the blur is too narrow to tell from the scene's own softness; the data may be sharp already"
-            yield Notice("narrow-blur", message, "Compare the result with the data before you use it.")
-        lengths = np.array([each.is_scale for each in self._psf.parameters], dtype=bool)
-        if np.any(np.sqrt(np.diag(covariance))[lengths] > _VAGUE_SHARE * y[lengths]):
-            message = "the criterion is nearly flat, so the blur is poorly determined"
-            yield Notice("vague-blur", message, "Use more data, or a PSF with fewer parameters.")
+    def _scene_covariance(self, view: View, y: np.ndarray, is_hopeless: bool) -> np.ndarray:
+        """What the doubt about the scene's slope, softness and grain adds to that of y."""
+        if is_hopeless or not len(y):
+            return np.zeros((len(y),) * 2)
+        moved, width = on_first_rank(self._group, lambda: (view.spectrum.scene_doubt(view.start), self._psf.width(y)))
+        lengths = y * [each.is_scale for each in self._psf.parameters]
+        softened = lengths * min(_SOFTNESS_DOUBT / (2 * width**2), 1.0)
+        grain = [
+            _GRAIN_DOUBT * (1.0 if each.period else length)
+            for each, length in zip(self._psf.parameters, lengths, strict=True)
+        ]
+        return np.outer(moved, moved) + np.outer(softened, softened) + np.diag(np.square(grain))
+
+    def _noise_level(self, views: Views, noise: Noise, y: np.ndarray) -> float:
+        data = self._observation.data
+        if noise.is_coloured:
+            variance = noise.variance * self._group.max_norm(data) ** 2
+        else:
+            variance = Symbols(views.family("reflect"), data, self._channels).noise_variance(y)
+        return views.problem(data, "reflect").relative_noise(variance)
+
+
+def _parameters_of(zeros: Zeros, family: Psf) -> tuple[np.ndarray, np.ndarray]:
+    """Those of "defocus" or "motion", and their deviations."""
+    ripples = zeros.ripples
+    size = float(np.clip(ripples.half * (2 if isinstance(family, Motion) else 1), family.lower[0], family.upper[0]))
+    doubt = math.hypot(ripples.doubt, _LEAST_RIPPLE_DOUBT, _FLOOR_DOUBT * min(ripples.floor, 1.0))
+    turn = math.hypot(ripples.angle_doubt, _LEAST_END_DOUBT / ripples.half)
+    count = len(family.names)
+    return np.array([size, ripples.angle][:count]), np.array([size * doubt, turn][:count])
+
+
+def _interval(psf: Psf, y: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Even in the log for a length, and within the family's range."""
+    reach = _NINETY_PERCENT * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
+    ends = y[:, None] + reach
+    for j in np.flatnonzero([each.is_scale for each in psf.parameters]):
+        ends[j] = y[j] * np.exp(np.clip(reach[j] / y[j], -10, 10))
+    return np.clip(ends.T, psf.lower, psf.upper).T

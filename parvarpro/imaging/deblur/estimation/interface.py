@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from parvarpro.imaging.psf.base import Psf
+from parvarpro.imaging.psf.families import PSFS
+from parvarpro.imaging.psf.held import HeldPsf
 from parvarpro.outer.result import Result
 from parvarpro.outer.verdicts import Verdict
 from parvarpro.parallel.group import Group
@@ -45,6 +47,12 @@ class Estimate:
     verdict: Verdict
     #: The solve that refined the blur, for its history.
     refinement: Result
+
+    @property
+    def family(self) -> str | None:
+        """The name of the PSF, if it is built in."""
+        kind = type(self.psf.family if isinstance(self.psf, HeldPsf) else self.psf)
+        return next((name for name, each in PSFS.items() if each is kind), None)
 
     @property
     def is_identified(self) -> bool:

@@ -4,9 +4,9 @@ The scene is modelled as a power law. Photographs and signals get a fixed slope,
 the blur. A knee, below which the spectrum is flat, is learnt; but it is believed in full only when it lies so high that
 the scene is plainly a fine texture or a set of spikes, and otherwise held low.
 
-With the power p and the count c of each bin, and the variances v = 1 + |k̂|² / (λ² l) in units of the noise's, the value
-is ½ N log(Σ (p/v) / N) + ½ Σ c log v: the likelihood of Whittle (1953), "Estimation and information in stationary time
-series", with the noise at its best.
+With the power p and the count c of each bin, and the variances v = 1 + |k̂|² / (λ² l) in units of the noise's, the
+value is ½ N log(Σ (p/v) / N) + ½ Σ c log v: the likelihood of Whittle (1953), "Estimation and information in stationary
+time series", with the noise at its best.
 """
 
 import itertools
@@ -28,6 +28,8 @@ from parvarpro.problem.lam_rules.base import TINY
 
 # The slope and the softness of a scene.
 SIGNAL, PHOTOGRAPH, FLAT_REGIONS = (2.0, 0.0), (2.55, 0.6), (2.7, 0.0)
+# The slopes of real scenes scatter by this much about those. The knee may then move by this factor.
+_SLOPE_DOUBT, _KNEE_SLACK = 0.35, 2.0
 # Knees, as multiples of the frequency 1/σ.
 _LOWEST_KNEE, _LOW_KNEE, _TEXTURE_KNEE, _HIGHEST_KNEE = 1e-3, 0.25, 1.4, 20.0
 # A search starts this far above the middle of its range of knees.
@@ -89,6 +91,8 @@ class BinnedSpectrum:
     ) -> None:
         self._psf, self._periodic = psf, periodic
         self._slope, self._softness = scene
+        self._holds_y = False
+        self._blur: tuple[bytes | None, np.ndarray] = None, np.empty(0)
         per_radian = _SMOOTH_BINS if psf.is_smooth else _RIPPLED_BINS
         if len(psf.shape) == 1:
             per_radian = _SIGNAL_BINS
@@ -115,17 +119,20 @@ class BinnedSpectrum:
 
     def _signal(self, y: np.ndarray, knee: float) -> np.ndarray:
         """The blurred scene's power, relative to that of the noise at λ = 1."""
-        power = self._psf.kernels(y, derivatives=False)[0].power(self._down, self._across, self._periodic)
+        if self._blur[0] != y.tobytes():
+            kernel = self._psf.kernels(y, derivatives=False)[0]
+            self._blur = y.tobytes(), kernel.power(self._down, self._across, self._periodic)
         penalty = power_law_symbol(difference_symbol(self._down, self._across), self._slope, knee, self._softness)
-        return power / np.where(penalty > 0, penalty, np.inf)
+        return self._blur[1] / np.where(penalty > 0, penalty, np.inf)
 
     def _value(self, signal: np.ndarray, lam: float) -> float:
         variances = 1 + signal / lam**2
         spread = np.sum(self._power / variances) / self._total
         return 0.5 * (self._total * math.log(max(spread, TINY)) + np.vdot(self._counts, np.log(variances)))
 
-    def fit(self, y0: np.ndarray | None, is_spiky: bool) -> Start:
+    def fit(self, y0: np.ndarray | None, is_spiky: bool, holds_y: bool = False) -> Start:
         """`is_spiky` settles a near tie in favour of spikes, which power alone can hardly tell from steps."""
+        self._holds_y = holds_y
         # A signal is either steps or spikes. Anything between would explain away part of the blur.
         high_knees = (_LOW_KNEE if len(self._psf.shape) == 2 else _HIGHEST_KNEE / 3, _HIGHEST_KNEE)
         guesses = self._guesses() if y0 is None else [y0]
@@ -137,6 +144,15 @@ class BinnedSpectrum:
         margin = _SPIKES_MARGIN * plain.evidence if is_spiky else _TEXTURE_MARGIN
         is_texture = texture.knee * texture.width > _TEXTURE_KNEE and texture.evidence > plain.evidence + margin
         return texture if is_texture else plain
+
+    def scene_doubt(self, start: Start) -> np.ndarray:
+        """How far y moves if the scene's slope is off by as much as it typically is."""
+        slope, knee, moved = self._slope, start.knee * start.width, []
+        for change in (-_SLOPE_DOUBT, _SLOPE_DOUBT):
+            self._slope = slope + change
+            moved.append(self._refined(start.y, start.lam, knee, (knee / _KNEE_SLACK, knee * _KNEE_SLACK)).y)
+        self._slope = slope
+        return (moved[1] - moved[0]) / 2
 
     def _searched(self, guesses: list[np.ndarray], knees: tuple[float, float], rescan: bool) -> Start:
         relative_knee, scored = math.sqrt(knees[0] * knees[1]) * _KNEE_OFFSET, []
@@ -168,7 +184,7 @@ class BinnedSpectrum:
         return [np.clip(y, psf.lower, psf.upper) for y in guesses if y is not None]
 
     def _refined(self, y: np.ndarray, lam: float, relative_knee: float, knees: tuple[float, float]) -> Start:
-        psf = self._psf
+        psf, held = self._psf, y
         is_scale = np.array([each.is_scale for each in psf.parameters], dtype=bool)
         # The others move in units of their own size, or of their value.
         units = np.array([each.size or abs(value) or 1.0 for each, value in zip(psf.parameters, y, strict=True)])
@@ -177,7 +193,9 @@ class BinnedSpectrum:
             return np.where(is_scale, np.log(np.where(is_scale, y, 1.0)), y / units)
 
         def unpacked(point: np.ndarray) -> tuple[np.ndarray, float, float]:
-            y = np.clip(np.where(is_scale, np.exp(point[:-2]), units * point[:-2]), psf.lower, psf.upper)
+            y = held
+            if not self._holds_y:
+                y = np.clip(np.where(is_scale, np.exp(point[:-2]), units * point[:-2]), psf.lower, psf.upper)
             relative_knee = math.exp(point[-1])
             return y, math.exp(point[-2]) * math.sqrt(self._scale(y, relative_knee)), relative_knee / self._psf.width(y)
 
@@ -191,6 +209,7 @@ class BinnedSpectrum:
         first = np.array(
             [*packed(y), math.log(lam / math.sqrt(self._scale(y, relative_knee))), math.log(relative_knee)]
         )
+        first[-2] = np.clip(first[-2], *_LOG_RATIO_RANGE)
         upper = np.minimum(packed(psf.upper), first[:-2] + 2)
         bounds = [
             *zip(np.maximum(packed(psf.lower), first[:-2] - 3), upper, strict=True),
@@ -198,6 +217,8 @@ class BinnedSpectrum:
             np.log(knees),
         ]
         simplex = first - np.vstack([0 * first, np.diag([_FIRST_STEP] * len(y) + [0.5, 0.5])])
+        if self._holds_y:
+            first, bounds, simplex = first[-2:], bounds[-2:], simplex[[0, -2, -1], -2:]
         options: dict[str, Any] = {
             "xatol": _STEP_TOLERANCE,
             "fatol": _VALUE_TOLERANCE,

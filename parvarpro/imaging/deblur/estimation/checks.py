@@ -1,0 +1,76 @@
+"""The doubts about a blur that has been found."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from parvarpro.imaging.deblur.estimation.noise import Noise
+from parvarpro.imaging.deblur.estimation.start import Start
+from parvarpro.imaging.deblur.estimation.survey import Survey, Zeros
+from parvarpro.imaging.kernels import Kernel
+from parvarpro.imaging.psf.base import Psf
+from parvarpro.notices import Notice
+
+# Narrower blurs than this σ, in a signal and in an image, are within the softness of sharp data.
+_NARROWEST_CERTAIN = {1: 0.6, 2: 0.8}
+# A length whose interval reaches farther from it than this share is poorly determined.
+_VAGUE_SHARE = 0.25
+# The misfit of the log power that a scene alone seldom reaches. It is larger beside zeros, which are never exact.
+_MISFIT, _MISFIT_WITH_ZEROS = 0.3, 0.5
+# The zeros of a model are filled with this share of its power within so many frequencies.
+_FILLING, _FILLED_FROM = 0.03, 15
+# JPEG's noise seldom has a higher kurtosis.
+_HIGHEST_KURTOSIS = 7.0
+_OTHER_FAMILY = 'Try psf = "auto", or give a measured PSF.'
+
+
+def doubts_of_size(psf: Psf, y: np.ndarray, interval: np.ndarray, start: Start) -> Iterator[Notice]:
+    if start.hides_noise:
+        message = "the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain"
+        yield Notice("noise-hidden", message, "Give noise_level if you know it.")
+    lengths = np.array([each.is_scale for each in psf.parameters], dtype=bool)
+    if len(y) and min(start.width, psf.width(y)) < _NARROWEST_CERTAIN[len(psf.shape)]:
+        message = "the blur is too narrow to tell from the scene's own softness; the data may be sharp already"
+        yield Notice("narrow-blur", message, "Compare the result with the data before you use it.")
+    elif np.any(np.ptp(interval[lengths], axis=1) / 2 > _VAGUE_SHARE * y[lengths]):
+        message = "the blur can hardly be told from the scene, so it is poorly determined"
+        yield Notice("vague-blur", message, "Use more data, a PSF with fewer parameters, or a measured one.")
+
+
+def doubts_of_zeros(family: str, zeros: Zeros) -> Iterator[Notice]:
+    if not zeros.are_seen:
+        message = f"the spectrum does not show the zeros of {family}: noise hides them, or the blur is of another kind"
+        yield Notice("no-zeros", message, _OTHER_FAMILY)
+    elif zeros.needs_gamma:
+        message = "the spectrum's zeros are deeper with a display curve undone, so the blur was found that way"
+        yield Notice("display-curve", message, "Give gamma = 2.2, so that the restoration is made that way too.")
+
+
+def misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel) -> Notice | None:
+    """Where the data's spectrum has something that neither this blur nor a scene explains."""
+    sign = _sign_of_misfit(survey, noise, psf, kernel)
+    message = f"this PSF does not fit the data: {sign}. Its parameters and their intervals mean little then"
+    return Notice("psf-misfit", message, _OTHER_FAMILY) if sign else None
+
+
+def _sign_of_misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel) -> str | None:
+    family = "defocus" if survey.ndim == 2 else "motion"
+    if psf.is_smooth and psf.of_width(1.0) is not None and survey.has_zeros(family):
+        return f"their spectrum has the zeros of {family}"
+    if survey.ndim == 1:
+        return None
+    is_round = kernel.is_mirror_symmetric and math.isclose(*kernel.spreads, rel_tol=1e-6)
+    if is_round and survey.is_elongated:
+        return f"their blur is about {survey.ellipse.longer / survey.ellipse.shorter:.1f} times as long as it is wide"
+    passed = None
+    if not is_round:
+        passed = survey.passed(kernel) + 1e-30
+        if not psf.is_smooth:
+            passed += _FILLING * ndimage.uniform_filter(passed, _FILLED_FROM, mode=("wrap", "nearest")).clip(0)
+    if survey.directions.misfit(passed) > (_MISFIT if is_round or psf.is_smooth else _MISFIT_WITH_ZEROS):
+        return "their spectrum has dips in directions of its own, as after camera shake"
+    if noise.kurtosis > _HIGHEST_KURTOSIS:
+        return "they have finer detail at their edges than it lets through, as after camera shake or harsh compression"
+    return None
