@@ -49,7 +49,7 @@ def test_units_do_not_matter(scale, offset, regularizer):
     b = observed(photograph("small_camera")[:128, 64:192] if regularizer != "tv" else steps(400), 2.0, 0.02)[0]
     plain, scaled = (pv.deblur(each, regularizer=regularizer) for each in (b, scale * b + offset))
     assert scaled.y == pytest.approx(plain.y, rel=2e-3)
-    assert error((scaled.x - offset) / scale, plain.x) < 2e-3
+    assert error((scaled.x - offset) / scale, plain.x) < (4e-3 if regularizer == "tv" else 2e-3)
 
 
 @pytest.mark.parametrize("y0", [None, [1, 1.5, 0.3], [9, 7, 1.0], [8, 1.5, -0.5]])

@@ -5,6 +5,7 @@ these where that evidence is lacking, is that under which a scene with a typical
 """
 
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -85,6 +86,7 @@ class _Estimator:
             channel_count(observation.shape),
         )
         self._psf, self._settings, self._progress = psf, settings, progress
+        self._started = time.perf_counter()
         self._notices: list[Notice] = []
         window = window_of(observation, self._channels)
         with self._group.agreeing():
@@ -107,28 +109,28 @@ class _Estimator:
         start, is_hopeless = view.start, view.start.evidence < _LEAST_EVIDENCE
         if finding is None and not is_hopeless and len(start.y) == 1:
             finding = self._ask(lambda survey: self._from_edges(survey, start.y, noise, boundary == "reflect"))
-        y0 = start.y if finding is None else finding.y
         # Whoever names another criterion wants its minimum.
-        finding = finding if self._settings.criterion == "marginal" else None
-        found, verdict, scene = self._refined(views, view, y0, finding is not None, is_hopeless)
-        if finding is None:
+        if finding is None or self._settings.criterion != "marginal":
+            found, verdict = self._refined(views, view, start.y if finding is None else finding.y, is_hopeless)
             y, covariance = psf.canonical(found.y, found.y_cov + self._scene_covariance(view, found.y, is_hopeless))
         else:
             y, covariance = psf.canonical(finding.y, np.diag(finding.deviations**2))
-            if verdict.status == "converged":
-                verdict = Verdict("converged", f"the blur is read from {finding.source}", tuple(psf.doubts(y)))
+            start = on_first_rank(self._group, lambda: view.spectrum.moved_to(view.start, y))
+            verdict = Verdict("converged", f"the blur is read from {finding.source}", tuple(psf.doubts(y)))
+            found = Result(np.empty(0), y, verdict.status, verdict.message, tuple(psf.names), lam=start.lam)
+        found.wall_seconds = time.perf_counter() - self._started
         interval = _interval(psf, y, covariance)
         if is_hopeless:
             verdict = Verdict("degenerate", _NO_SIGNAL)
         else:
             if verdict.status not in ("degenerate", "failed"):
-                self._notices += checks.doubts_of_size(psf, y, interval, start)
+                self._notices += checks.doubts_of_size(psf, y, interval, view.start)
             if len(y) and verdict.status != "failed":
                 misfit = self._ask(lambda survey: checks.misfit(survey, noise, psf, self._kernel(y)))
                 self._notices += [] if misfit is None else [misfit]
             verdict = verdict._replace(notices=(*verdict.notices, *self._notices))
         noise_level = self._noise_level(views, noise, y)
-        return Estimate(psf, y, covariance, interval, boundary, scene, found.lam, noise_level, verdict, found)
+        return Estimate(psf, y, covariance, interval, boundary, start.scene, found.lam, noise_level, verdict, found)
 
     def _from_zeros(self) -> _Finding | None:
         psf, y0 = self._psf, self._settings.y0
@@ -193,22 +195,19 @@ class _Estimator:
         gaps = kernel.values / kernel.values.max() - np.exp(-0.5 * squares / (sigma or 1.0) ** 2)
         return sigma if np.abs(gaps).max() < _GAUSSIAN_TOLERANCE else None
 
-    def _refined(
-        self, views: Views, view: View, y0: np.ndarray, holds_y: bool, is_hopeless: bool
-    ) -> tuple[Result, Verdict, dict[str, object]]:
-        """The outer loop on the full criterion, which also finds λ; and the keys of the scene's penalty."""
+    def _refined(self, views: Views, view: View, y0: np.ndarray, is_hopeless: bool) -> tuple[Result, Verdict]:
+        """The outer loop on the full criterion, which also finds λ."""
         start, criterion = view.start, self._settings.criterion
-        scene = {"regularizer": "power-law", "slope": start.slope, "knee": start.knee, "softness": start.softness}
         rule = CRITERIA[criterion].rule
-        problem = views.problem(view.data, view.boundary, lam=start.lam if rule is None else rule.name, **scene)
+        problem = views.problem(view.data, view.boundary, lam=start.lam if rule is None else rule.name, **start.scene)
         problem.first_lam = start.lam
         solver = {**_REFINING, "y0": y0, "criterion": criterion}
-        solver |= {"max_iterations": 0} if is_hopeless else {"bounds": (y0, y0)} if holds_y else {}
+        solver |= {"max_iterations": 0} if is_hopeless else {}
 
         def watch(iterate: Iterate) -> None:
             self._progress("refining the blur", iterate)
 
-        return *solve_local(problem, SolverSettings.model_validate(solver), self._settings.backend, watch), scene
+        return solve_local(problem, SolverSettings.model_validate(solver), self._settings.backend, watch)
 
     def _scene_covariance(self, view: View, y: np.ndarray, is_hopeless: bool) -> np.ndarray:
         """What the doubt about the scene's slope, softness and grain adds to that of y."""

@@ -70,6 +70,11 @@ class Start:
     #: Whether the scene outweighs the noise at every frequency, so that the noise cannot be measured.
     hides_noise: bool
 
+    @property
+    def scene(self) -> dict[str, Any]:
+        """As the keys of a penalty."""
+        return {"regularizer": "power-law", "slope": self.slope, "knee": self.knee, "softness": self.softness}
+
 
 def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
     """Sums over bins that are narrow at low frequencies and even beyond. The bins are the same on all ranks."""
@@ -145,9 +150,15 @@ class BinnedSpectrum:
         is_texture = texture.knee * texture.width > _TEXTURE_KNEE and texture.evidence > plain.evidence + margin
         return texture if is_texture else plain
 
+    def moved_to(self, start: Start, y: np.ndarray) -> Start:
+        """The same kind of scene under another blur, with the likeliest λ."""
+        self._holds_y, knee = True, start.knee * self._psf.width(y)
+        return self._refined(y, start.lam, knee, (knee / _KNEE_SLACK, knee))
+
     def scene_doubt(self, start: Start) -> np.ndarray:
         """How far y moves if the scene's slope is off by as much as it typically is."""
         slope, knee, moved = self._slope, start.knee * start.width, []
+        self._holds_y = False
         for change in (-_SLOPE_DOUBT, _SLOPE_DOUBT):
             self._slope = slope + change
             moved.append(self._refined(start.y, start.lam, knee, (knee / _KNEE_SLACK, knee * _KNEE_SLACK)).y)
