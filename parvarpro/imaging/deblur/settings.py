@@ -36,7 +36,7 @@ class DeblurSettings(PsfSettings):
         "gaussian",
         lambda value: as_psf(value, _PSF_WORDS),
         f'one of {listed(_PSF_WORDS)}; a function f(offsets, y), or its name as "file.py:name"; or a measured '
-        "kernel, as a vector or table of finite numbers or as the name of its file",
+        "kernel, as a vector, table or stack of finite numbers or as the name of its file",
         meaning='The point-spread function. "auto" compares the families.',
     )
     y0: tuple[float, ...] | None = vector(meaning="Where to start instead of searching. A function as psf needs it.")
