@@ -22,7 +22,6 @@ from parvarpro.errors import ModelError
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.symbols import Symbols
 from parvarpro.operators.differences import difference_symbol
-from parvarpro.operators.regularizers import power_law_symbol
 from parvarpro.parallel.group import Group
 from parvarpro.problem.lam_rules.base import TINY
 
@@ -119,6 +118,9 @@ class BinnedSpectrum:
         )
         mean = np.ix_(self._down == 0, self._across == 0)
         self._counts[mean] = self._power[mean] = 0.0
+        self._squares = difference_symbol(self._down, self._across)
+        # The factor of `power_law_symbol`'s reciprocal that no search changes.
+        self._softened = (self._squares > 0) * np.exp(-(self._softness**2) * self._squares)
         self._total = self._counts.sum()
         self._power *= self._total / (self._power.sum() or 1.0)
 
@@ -127,8 +129,7 @@ class BinnedSpectrum:
         if self._blur[0] != y.tobytes():
             kernel = self._psf.kernels(y, derivatives=False)[0]
             self._blur = y.tobytes(), kernel.power(self._down, self._across, self._periodic)
-        penalty = power_law_symbol(difference_symbol(self._down, self._across), self._slope, knee, self._softness)
-        return self._blur[1] / np.where(penalty > 0, penalty, np.inf)
+        return self._blur[1] * self._softened * (self._squares + knee**2) ** (-self._slope / 2)
 
     def _value(self, signal: np.ndarray, lam: float) -> float:
         variances = 1 + signal / lam**2
