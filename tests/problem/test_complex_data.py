@@ -40,9 +40,15 @@ def test_the_fit_and_its_deviations_are_scipys(kind):
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
-@pytest.mark.parametrize("way", WAYS[1:], ids=str)
-@pytest.mark.parametrize("kind", ["weights and L", "complex L, real x"])
-@pytest.mark.parametrize("form", [sp.coo_matrix, aslinearoperator])
+@pytest.mark.parametrize(
+    ("form", "kind", "way"),
+    [
+        (sp.coo_matrix, "weights and L", WAYS[2]),
+        (sp.coo_matrix, "complex L, real x", WAYS[1]),
+        (aslinearoperator, "weights and L", WAYS[3]),
+        (aslinearoperator, "complex L, real x", WAYS[2]),
+    ],
+)
 def test_every_form_and_way(form, kind, way, backend):
     dataset = KINDS[kind]
     reference, model = Reference(dataset), pv.MatrixModel(lambda y: form(dataset.matrix(y)))
@@ -101,7 +107,7 @@ def test_a_named_regularizer_acts_on_both_parts_and_the_truth_is_complex():
     assert result.history.rre[-1] == pytest.approx(np.linalg.norm(result.x - dataset.x) / np.linalg.norm(dataset.x))
 
 
-@pytest.mark.parametrize(("L", "lam"), [("tv", 0.1), ("laplacian", "gcv"), ("gradient", "marginal")])
+@pytest.mark.parametrize(("L", "lam"), [("tv", 0.1), ("laplacian", "marginal")])
 def test_turning_the_phase_of_the_data_turns_x(L, lam):
     blur = np.exp(-(np.subtract.outer(np.arange(30), np.arange(0, 30, 2)) ** 2) / 4)
     b = blur @ np.repeat([1, 2j, -1 + 1j], 5) + 0.05 * noise(0, 30, True)

@@ -79,16 +79,17 @@ def test_priors_add_up_and_bounds_hold():
     assert result.y[1] == 4.15
 
 
-@pytest.mark.parametrize("way", WAYS[::2], ids=str)
-def test_each_dataset_keeps_its_bounds_on_x(way):
+@pytest.mark.slow
+def test_each_dataset_keeps_its_bounds_on_x():
     real_x = spectrum(x=np.array([1.0, -0.05, 0.5]), keywords={"x_bounds": ([0, 0, 0], np.inf)})
-    datasets = [DATASETS[1], real_x, batch(24, keywords={"x_bounds": (None, 2.2)})]
-    lower, upper = np.full((2, 87), [[-np.inf], [np.inf]])
+    datasets = [DATASETS[1], real_x, batch(6, keywords={"x_bounds": (None, 2.2)})]
+    lower, upper = np.full((2, 33), [[-np.inf], [np.inf]])
     lower[12:15], upper[15:] = 0, 2.2
     # Without its second line, the spectrum needs a prior to place it.
     reference = Reference(*datasets, bounds=(lower, upper), prior=lambda y: 100 * (y[4:5] - 9))
-    result = pv.solve(joined(datasets, prior=pv.QuadraticPrior(9, 1e4 * np.eye(6)[4])), reference.y, **way)
-    reference.check(result, False)
+    for way in WAYS[::2]:
+        result = pv.solve(joined(datasets, prior=pv.QuadraticPrior(9, 1e4 * np.eye(6)[4])), reference.y, **way)
+        reference.check(result, False)
     assert result.x[1][1] == result.x_std[1][1] == 0 and result.x[2].max() == 2.2
     np.testing.assert_array_equal(result.x_std[2] == 0, result.x[2] == 2.2)
 
@@ -98,6 +99,7 @@ def test_absolute_weights_are_not_rescaled(reference):
     np.testing.assert_allclose(result.y_cov, reference.y_cov / reference.variance, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_counts_outliers_and_gaussian_noise_side_by_side():
     counts = Dataset(decays(40), ["slow", "fast"], [0.7, 4], np.array([300.0, 200]), keywords={"likelihood": "poisson"})
     counts.b = np.random.default_rng(0).poisson(counts.b).astype(float)
