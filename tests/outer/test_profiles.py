@@ -1,6 +1,7 @@
 """Profile intervals, against profiles made with SciPy and dense algebra."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -222,6 +223,15 @@ def test_a_lower_minimum_takes_the_results_place():
     assert intervals.lower < result.y[0] < 0 and intervals.estimate.item() == pytest.approx(1)
 
 
+@pytest.mark.slow
+def test_a_warning_of_bias_is_repeated():
+    problem = pv.Problem(pv.BlurModel(), data([1], 0.01), "gradient", 0.1)
+    with pytest.warns(pv.ConvergenceWarning):
+        result = pv.solve(problem, 2.0, bounds=(1.5, 3))
+    with pytest.warns(pv.ConvergenceWarning, match="far from the true blur"):
+        assert "biased-criterion" in pv.profile_intervals(problem, result).warnings
+
+
 def test_loose_iterates_do_not_loosen_the_profile():
     problem = pv.Problem(MODEL, data([1], 0.1))
     result = pv.solve(problem, 1.0, schedule="fixed", eps0=0.1, step="full", xtol=0, gtol=0, max_iterations=4)
@@ -253,18 +263,19 @@ def test_a_failed_solve_and_one_without_freedom_give_nan(b, y0):
     assert np.isnan(ends(intervals)).all() and intervals.warnings == "no-profile"
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_what_is_refused():
     problem, regularized = pv.Problem(MODEL, data([1], 0.1)), pv.Problem(MODEL, data([1], 0.1), lam=0.1)
     result, rough = pv.solve(problem, 1.0), pv.Problem(MODEL, data([1, 3], 0.01), "tv", 0.01)
+    with warnings.catch_warnings(action="ignore"):
+        by_gcv, by_tv = pv.solve(regularized, 1.0, criterion="gcv"), pv.solve(rough, [1, 3])
     for arguments, keywords, words in [
         ((problem, result, 95), {}, "between 0 and 1"),
         ((result, problem), {}, "takes a Problem"),
         ((problem, result), {"parameters": "y2"}, "none named"),
         ((pv.Problem(MODEL, data([1], 0.1, seed=1)), result), {}, "from other data"),
         ((pv.Problem(MODEL, problem.b, weights=1 + T), result), {}, "its objective is"),
-        ((regularized, pv.solve(regularized, 1.0, criterion="gcv")), {}, "no likelihood"),
-        ((rough, pv.solve(rough, [1, 3])), {}, "follow x"),
+        ((regularized, by_gcv), {}, "no likelihood"),
+        ((rough, by_tv), {}, "follow x"),
         ((problem, pickle.loads((ROOT / "tests/data/half-done/result.pickle").read_bytes())), {}, "earlier release"),
     ]:
         with pytest.raises(pv.InputError, match=words):

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # The objective at the result's y may differ by this share, and by this share of the data's squared norm.
 _AGREEMENT, _ROUNDING = 1e-3, 1e-14
+# A result with one of these warnings has a biased y, and an interval around it is no better.
+_BIAS_CODES = ("biased-criterion", "depends-on-lam")
 _ANOTHER = (
     "The result does not belong to this problem: {}. Give the problem that was solved, and a distributed one's comm."
 )
@@ -73,7 +75,8 @@ def profile_intervals(
     Warns
     -----
     ConvergenceWarning
-        If a lower minimum or a second one is found, or an end cannot be. After a failed solve the ends are NaN.
+        If a lower minimum or a second one is found, an end cannot be, or the result was warned of as biased. After a
+        failed solve the ends are NaN.
 
     Examples
     --------
@@ -102,6 +105,7 @@ def profile_intervals(
             group.release()
     else:
         found = Intervals.failed(result.y, chosen, f'the solve ended as "{result.status}"', "See result.message.")
+    found.notices += [notice for notice in result.warnings if notice.code in _BIAS_CODES]
     message = " ".join(f"{str(notice)[0].upper()}{str(notice)[1:]}" for notice in found.notices)
     if message and group.rank == 0:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
