@@ -72,7 +72,7 @@ def main(options: argparse.Namespace) -> int:
         result = deblurring.run()
     file.finish(result, group, with_reading=False)
     widths = physical_widths(deblurring.family, result.y, file.metadata)
-    findings = _findings(result, widths)
+    findings = _findings(result, widths, is_chosen=settings.psf == "auto")
     if options.mask or options.weights or file.spacing is not None:
         with group.agreeing():
             saved = data_grid(group, file.stored.shape)
@@ -112,7 +112,8 @@ def _default_outputs(source: Path) -> list[Path]:
 def _task(file: DataFile, settings: DeblurSettings, *, is_gamma_given: bool) -> str:
     """What is about to be done, and how the file was read."""
     is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)
-    task = f"removing the blur of {settings.psf}" if is_known else f"searching for a {settings.psf} blur"
+    task = f"removing the blur of {settings.psf}" if is_known else f"searching for the {settings.psf} blur"
+    task = "comparing the kinds of blur" if settings.psf == "auto" else task
     lines = [f"{file.stored.path}: {' × '.join(map(str, file.stored.shape))}; {task}", file.reading]
     if settings.gamma not in (None, 1) and not is_gamma_given:
         lines.append(f"undoing the file's display curve, gamma = {settings.gamma}; --gamma 1 leaves it")
@@ -162,12 +163,14 @@ def _draw(picture: Path, before: np.ndarray, after: np.ndarray, result: Result, 
         draw_before_and_after(picture, before, after, result, metadata)
 
 
-def _findings(result: Result, widths: dict[str, Width]) -> str:
-    lines = []
+def _findings(result: Result, widths: dict[str, Width], *, is_chosen: bool) -> str:
+    lines = [f"psf = {result.psf}"] if is_chosen and result.success else []
     for name, value, (low, high) in zip(result.parameter_names, result.y, result.y_interval, strict=True):
         lines.append(f"{name} = {value:.4g}")
-        if result.success and low < high:
+        if has_interval := result.success and low < high:
             lines.append(f"  90% interval: {low:.3g} to {high:.3g}")
         if name in widths and result.status not in ("failed", "degenerate"):
             lines.append(f"  in the file's units: {widths[name].text}")
+            if has_interval and (step := widths[name].value / value) > 0:
+                lines[-1] += f"; 90% interval: {low * step:.3g} to {high * step:.3g} {widths[name].unit}".rstrip()
     return "\n".join([*lines, f"lam = {result.lam:.4g}", f"noise level = {result.noise_estimate:.3g}"])
