@@ -12,8 +12,8 @@ from parvarpro.problem.parameters import format_names
 
 # A parameter has gone far if it has grown or shrunk by this factor, and runs away if as much again costs nothing.
 _FAR = 30.0
-# A rise of the criterion by less than this share of the variance is none.
-_NO_RISE = 1e-2
+# A rise of the criterion by less than this share of the variance is none, and a change by this multiple is clear.
+_NO_RISE, _CLEAR_CHANGE = 1e-2, 2.0
 # Terms have merged if they are this many times larger than their sum, and two parameters agree to this share.
 _CANCELLATION, _AGREEMENT = 100.0, 1e-2
 # Parameters that are probed, at a solve each, and that are compared in pairs.
@@ -41,7 +41,7 @@ class DeadEnds:
         """Parameters that could double within the noise."""
         point = self._point
         effects = point.model.column_norms[: len(point.y)] * np.abs(point.y)
-        return self._reduced.moving(point) & (effects <= math.sqrt(self._reduced.criterion.variance(point)))
+        return self._reduced.moving(point) & (effects <= math.sqrt(self._reduced.noise_variance(point)))
 
     def astray(self) -> np.ndarray:
         """Parameters whose values are no guide to where a minimum lies."""
@@ -64,15 +64,25 @@ class DeadEnds:
 
     def runaway(self) -> str | None:
         """Parameters for which the best fit lies at infinity."""
-        reduced, point, found = self._reduced, self._point, []
-        ceiling = point.value + _NO_RISE * reduced.criterion.variance(point)
-        suspects = self._group.broadcast(self._vague() & (np.abs(point.y) > _FAR * np.abs(self._y0)))
-        for j in np.flatnonzero(suspects)[:_MOST_PROBED]:
-            further = point.y * np.where(np.arange(len(point.y)) == j, _FAR, 1.0)
-            is_allowed = reduced.box[0][j] <= further[j] <= reduced.box[1][j]
-            if is_allowed and (probe := probe_at(reduced, further, point.lam)) and probe.value <= ceiling:
-                found.append(self._names[j])
+        suspects = self._group.broadcast(self._vague() & (np.abs(self._point.y) > _FAR * np.abs(self._y0)))
+        found = [self._names[j] for j in np.flatnonzero(suspects)[:_MOST_PROBED].tolist() if self._has_run_away(j)]
         return f"{format_names(found)} ran away" if found else None
+
+    def _has_run_away(self, j: int) -> bool:
+        reduced, point, variance = self._reduced, self._point, self._reduced.noise_variance(self._point)
+
+        def rise(value: float) -> float:
+            is_allowed = reduced.box[0][j] <= value <= reduced.box[1][j]
+            y = np.where(np.arange(len(point.y)) == j, value, point.y)
+            probe = probe_at(reduced, y, point.lam) if is_allowed else None
+            return math.inf if probe is None else probe.value - point.value
+
+        if rise(_FAR * point.y[j]) <= _NO_RISE * variance:
+            return True
+        # Farther out the term may drown in rounding. Then the way back is level, although the start is not, as it
+        # would be for a parameter that is merely small beside its error.
+        is_level = abs(rise(point.y[j] / _FAR)) <= variance
+        return is_level and not reduced.inward(point.y)[j] and abs(rise(self._y0[j])) > _CLEAR_CHANGE * variance
 
     def merger(self) -> str | None:
         """Two parameters that have met, so that their terms cancel with huge coefficients."""

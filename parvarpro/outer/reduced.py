@@ -155,6 +155,11 @@ class ReducedProblem:
         lower, upper = ((np.abs(y - side) <= _AT_BOUND * np.abs(side)) & np.isfinite(side) for side in self.box)
         return self.free * (lower.astype(float) - upper)
 
+    def noise_variance(self, point: Point) -> float:
+        """The criterion's variance, without what outliers add to it under a robust likelihood."""
+        variance, likelihood = self.criterion.variance(point), self.evaluator.likelihood
+        return variance if likelihood is None or math.isnan(likelihood.scale) else min(variance, likelihood.scale**2)
+
     def sizes(self, point: Point) -> np.ndarray:
         return self.criterion.sizes(point.y)
 

@@ -146,6 +146,13 @@ def test_a_bound_against_which_the_data_push_too_raises_no_alarm():
     assert (result.y[0], result.status, codes(result)) == (4.5, "converged", [])
 
 
+@pytest.mark.parametrize(("lower", "expected"), [(0.5, ["collapse"]), (3.5, [])])
+def test_a_bound_on_y_is_judged_within_the_bounds_on_x(lower, expected):
+    b = smear([3.0])[:, [8, 19, 31]].sum(axis=1) + 0.001 * noise(5, 40)
+    result = fit(smear, b, 4.0, lam=1e-3, problem={"x_bounds": (0, np.inf)}, bounds=(lower, 10))
+    assert result.y[0] == pytest.approx(lower) and codes(result) == expected
+
+
 def test_a_prior_that_holds_y_raises_no_alarm():
     assert codes(fit(depth, DEPTH_DATA, 2.0, lam=0.002, problem={"prior": pv.QuadraticPrior(3.0)})) == []
 

@@ -142,9 +142,10 @@ def test_a_poor_fit_at_the_best_minimum_has_no_warning():
     [
         (rates, np.exp(-0.5 * T) * np.sin(0.2 * T) + 1e-4 * NOISE, [0.4, 0.6], "y1 and y2 merged"),
         (lambda y: 1 - times(y), T + 0.01 * T**2 + 0.02 * NOISE, [10.0], "y1 ran away"),
+        (lambda y: np.c_[times(y), 0 * T + 1], T + 0.01 * T**2 + 0.02 * NOISE, [10.0], "y1"),
         (rates, np.exp(-0.3 * T), [1.0, 2.0], "does not depend on"),
     ],
-    ids=["a damped wave", "no saturation", "a term too many, without noise"],
+    ids=["a damped wave", "no saturation", "a decay that joins the background", "a term too many, without noise"],
 )
 def test_without_a_way_out_the_cause_is_named(matrix, b, y0, words):
     result = fit(matrix, b, y0, bounds=(0, np.inf))

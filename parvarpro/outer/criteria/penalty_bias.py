@@ -125,6 +125,9 @@ class PenaltyBias:
 
     def _inside(self) -> Notice | None:
         """At a true minimum of the objective, it is a collapse only if more than the nearest rival is needed."""
+        # Bounds on x can balance the penalty, and the determinant knows nothing of them.
+        if self._is_x_held:
+            return None
         shift = self._shift_without_bias(self._reduced.free & (self._reduced.inward(self._point.y) == 0))
         rivals = [] if shift is None else self._rivals(self._along(shift))
         if (best := _best(rivals)).gain <= _DECISIVE:
@@ -182,9 +185,20 @@ class PenaltyBias:
     def _tikhonov(self) -> Tikhonov:
         return Tikhonov(self._reduced.evaluator)
 
+    @cached_property
+    def _is_x_held(self) -> bool:
+        bounds, x = self._problem.x_bounds, self._point.x
+        return bounds is not None and self._group.any(bool(np.any((x <= bounds[0]) | (x >= bounds[1]))))
+
     def _measures(self, y: np.ndarray, lam: float) -> Measures | None:
+        evaluator, tolerance = self._reduced.evaluator, _TOLERANCE**2 if self._is_small else _TOLERANCE
         with tolerating_failure():
-            return self._tikhonov.at(y, lam, self._judge.needs, _TOLERANCE**2 if self._is_small else _TOLERANCE, None)
+            found = self._tikhonov.at(y, lam, self._judge.needs, tolerance, None)
+            if self._is_x_held and evaluator.has_unbounded_evidence:
+                # A rival must explain the data with an x within its bounds.
+                bounded = self._tikhonov.of(evaluator.fit(y, lam, _TOLERANCE, self._point.x), None)
+                found = found._replace(misfit=bounded.misfit, penalty=bounded.penalty)
+            return found
         return None
 
     def _is_sharper_than(self, rival: _Rival) -> bool:

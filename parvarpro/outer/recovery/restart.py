@@ -97,7 +97,7 @@ class Restart(Recovery):
         return Notice("local-minimum", message, "Start from there, or exclude it by bounds.")
 
     def _is_much_better(self, found: Point, point: Point) -> bool:
-        return found.value < point.value - SIGNIFICANT * self._reduced.criterion.variance(found)
+        return found.value < point.value - SIGNIFICANT * self._reduced.noise_variance(found)
 
     def notices(self, state: State, verdict: Verdict) -> Iterator[Notice]:
         if not (jumps := self._jumps(state)):
@@ -110,7 +110,7 @@ class Restart(Recovery):
         reduced, first = self._reduced, jumps[0].step
         gain = state.rows[first - 1][state.column("criterion_value")] - state.point.value
         was_stuck = first != reduced.settings.max_iterations - _RESERVE
-        is_weak = reduced.is_static and was_stuck and gain < SIGNIFICANT * reduced.criterion.variance(state.point)
+        is_weak = reduced.is_static and was_stuck and gain < SIGNIFICANT * reduced.noise_variance(state.point)
         if is_weak and verdict.status == "converged":
             message = f"the fit is not significantly better than where {jumps[0].reason}, so a term may fit only noise"
             yield Notice("weak-term", message, "Compare it with a fit of fewer terms.")

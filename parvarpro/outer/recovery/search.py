@@ -85,7 +85,7 @@ class Search:
         return None if best.point is self._state.point else best.point
 
     def _is_below(self, point: Point, other: Point, variances: float) -> bool:
-        margin = variances * self._reduced.criterion.variance(point) + _ROUNDING_SLACK * other.resolution
+        margin = variances * self._reduced.noise_variance(point) + _ROUNDING_SLACK * other.resolution
         return self._group.broadcast(point.value < other.value - margin)
 
     def _lowest(self, starts: list[np.ndarray], rival: Point) -> _Found | None:
@@ -98,7 +98,7 @@ class Search:
         ]
         if not ends:
             return None
-        variance = min(self._reduced.criterion.variance(end.point) for end in ends) + rival.resolution
+        variance = min(self._reduced.noise_variance(end.point) for end in ends) + rival.resolution
         scores = np.array([end.point.value / variance + _HANDICAP * self._faults(end) for end in ends])
         ways = [math.hypot(*((end.point.y - self._y0) / np.where(self._y0, self._y0, 1.0))) for end in ends]
         return ends[self._group.broadcast(np.argmin(np.where(scores <= scores.min() + _LEAST_DECREASE, ways, np.inf)))]
@@ -173,7 +173,7 @@ class Search:
             point = reduced.point(fit)
             for _ in range(_DESCENT_STEPS):
                 point = reduced.expanded(fit, point, point, control)
-                enough = _ARRIVED * reduced.criterion.variance(point) + _ROUNDING_SLACK * point.resolution
+                enough = _ARRIVED * reduced.noise_variance(point) + _ROUNDING_SLACK * point.resolution
                 has_arrived = reduced.remaining_decrease(point) <= enough
                 has_stopped = found is not None and found.point.value - point.value <= enough
                 found = _Found(point, has_arrived and not point.model.idle.any())
