@@ -43,6 +43,7 @@ def at_the_true_blur(problem):
 
 @pytest.mark.parametrize("boundary", MODES)
 @pytest.mark.parametrize("definition", [marginal, gcv])
+@pytest.mark.slow
 def test_y_and_lam_minimize_the_criterion(definition, boundary):
     result = pv.solve(problem(definition.__name__, boundary), 1.5, criterion=definition.__name__)
     found = [result.y[0], np.log(result.lam)]

@@ -42,6 +42,7 @@ def test_a_name_carries_no_behaviour(kind, criterion):
 @pytest.mark.parametrize(
     ("of_b", "of_A", "weight"), [(1e4, 1, 1), (1e-5, 1, 1), (1, 1e3, 1), (1e3, 1e3, 1), (1, 1, 50)]
 )
+@pytest.mark.slow
 def test_tv_on_a_users_model_has_no_units(of_b, of_A, weight, rule):
     def solved(of_b, of_A, weight):
         # The misfit scales as (weight · b)², and the total variation as b / A.
