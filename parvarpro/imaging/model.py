@@ -70,7 +70,7 @@ class BlurModel(ForwardModel):
     def _stated_names(self, problem: Problem) -> list[str] | None:
         if is_function(self._settings.psf):
             return None if self._settings.psf_names is None else list(self._settings.psf_names)
-        return blur_family(Group(), problem.b.shape, self._settings).parameter_names
+        return blur_family(Group(), problem.b.shape, self._settings, channels=self._channels).parameter_names
 
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         shape = problem.b.shape

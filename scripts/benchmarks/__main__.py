@@ -12,6 +12,7 @@ from scripts.benchmarks import (
     fits,
     intervals,
     parameters,
+    restoring,
     rows,
     scale,
     small_fits,
@@ -36,6 +37,7 @@ PARTS = {
     **rows.PARTS,
     **blind.PARTS,
     **estimation.PARTS,
+    **restoring.PARTS,
     **tomography.PARTS,
     **clusters.PARTS,
 }

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import xarray as xr
 
 import parvarpro as pv
+from parvarpro.cli import main
 from parvarpro.imaging.blur import Blur
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.kernels import Kernel
@@ -14,6 +16,7 @@ from parvarpro.outer.checks import adjoint_error
 from parvarpro.parallel.group import Group
 from tests.imaging.scenes import error
 from tests.imaging.test_blur import MODES, by_scipy
+from tests.support import write_study
 
 RNG = np.random.default_rng(0)
 CUBE = np.kron(RNG.random((3, 3, 3)), np.ones((4, 4, 4)))
@@ -86,3 +89,17 @@ def test_a_measured_kernel_under_every_kind_of_preconditioner(boundary, regulari
 def test_a_blur_that_does_not_suit_the_data_is_refused(psf, shape, words):
     with pytest.raises(pv.InputError, match=words):
         pv.solve(pv.Problem(pv.BlurModel(psf), np.ones(shape), lam=1), [1.0])
+
+
+@pytest.mark.slow
+def test_a_study_of_a_volume_and_its_report(tmp_path):
+    np.save(tmp_path / "cube.npy", CUBE)
+    problem = {"truth": "cube.npy", "psf": "axial-gaussian", "true_y": [1.2, 0.8], "noise_level": 0.01}
+    problem |= {"oversampling": 2, "regularizer": "oracle-tv", "lam": 0.01}
+    study = write_study(tmp_path / "s.toml", problem=problem, solver={"y0": [1.0, 1.0], "max_iterations": 8})
+    assert main(["run", str(study), "-o", str(tmp_path / "s.nc"), "--quiet"]) == 0
+    dataset = xr.load_dataset(tmp_path / "s.nc")
+    assert dataset.x.dims == ("plane", "row", "column")
+    assert dataset.y_final.values == pytest.approx([1.2, 0.8], rel=0.1)
+    assert main(["report", str(tmp_path / "s.nc"), "-o", str(tmp_path / "report")]) == 0
+    assert "middle plane" in next(tmp_path.rglob("*.html")).read_text()
