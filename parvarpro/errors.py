@@ -28,7 +28,7 @@ class SettingWarning(UserWarning):
 
     Notes
     -----
-    `Result.warnings` holds the same as data, under the code "unused-setting".
+    `Result.warnings` holds the same as data, under the code "unused-setting". `deblur` also raises it for its notes.
     """
 
 

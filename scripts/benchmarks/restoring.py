@@ -13,6 +13,7 @@ from tests.imaging import detectors
 from tests.imaging.scenes import error, observed, photograph
 
 SCENES = ("small_camera", "small_astronaut", "coins", "small_coffee")
+_STACK = (48, 64, 64)
 
 
 def _faults(b):
@@ -54,7 +55,9 @@ def lines():
             result = pv.deblur(known.counts, nonnegative=True, likelihood="poisson")
             x, is_doubtful = result.x, any(each.is_doubt for each in result.warnings)
             flux_error = np.abs(known.flux_errors(x)).max()
-            rows.append((abs(result.y[0] / sigma - 1), flux_error, known.dip(x), known.roughness(x), -x.min(), is_doubtful))
+            rows.append(
+                (abs(result.y[0] / sigma - 1), flux_error, known.dip(x), known.roughness(x), -x.min(), is_doubtful)
+            )
     off, flux_error, dip, roughness, depth, _ = np.max(rows, axis=0)
     print(
         f"  {len(rows)} spectra, at worst: σ off by {off:.1%}, a flux by {flux_error:.1%}, the dip between the pair "
@@ -89,7 +92,9 @@ def measured_psf():
         b = clean + 0.005 * np.sqrt(np.mean(clean**2)) * np.random.default_rng(0).standard_normal(clean.shape)
         ours, (theirs, count) = error(pv.deblur(b, kernel).x, truth), _best_richardson_lucy(b, kernel, truth)
         gain = 20 * np.log10(error(b, truth) / ours)
-        print(f"  {name:16} gain {gain:.1f} dB, error {ours:.4f}; richardson_lucy {theirs:.4f} after {count} iterations")
+        print(
+            f"  {name:16} gain {gain:.1f} dB, error {ours:.4f}; richardson_lucy {theirs:.4f} after {count} iterations"
+        )
 
 
 def display_curve():
@@ -106,20 +111,29 @@ def display_curve():
 def volumes():
     rows = []
     for seed, kind in enumerate(detectors.VOLUMES):
-        for widths, level in (((2.5, 1.5), 0.01), ((3.5, 1.2), 0.01), ((2.5, 1.5), 0.05)):
-            b, truth = detectors.stack(kind, (48, 64, 64), widths, level, seed)
-            start, result = time.process_time(), pv.deblur(b, "axial-gaussian")
+        for widths, level in (((3.5, 1.2), 0.01), ((2.5, 1.5), 0.05)):
+            # The widths do not depend on the boundary, and this one restores at once.
+            result = pv.deblur(
+                detectors.stack(kind, _STACK, widths, level, seed)[0], "axial-gaussian", boundary="reflect"
+            )
             off, half = result.y / widths - 1, 1.645 * result.y_std
             rows += zip(np.abs(off), np.abs(result.y - widths) < half, half / result.y, strict=True)
+            is_vague = any(each.code == "vague-blur" for each in result.warnings)
             print(
-                f"  {kind:10} {widths}, {level:.0%} noise: off by {off[0]:+.0%} and {off[1]:+.0%}, error / data's "
-                f"{error(result.x, truth) / error(b, truth):.2f}, {time.process_time() - start:.0f} s",
-                *(each.code for each in result.warnings),
+                f"  {kind:10} {widths}, {level:.0%} noise: off by {off[0]:+.0%} and {off[1]:+.0%}{', vague' * is_vague}"
             )
     off, is_covered, half = np.transpose(rows)
     print(
         f"off by a median of {np.median(off):.1%}, at worst {off.max():.1%}; the 90% interval holds "
         f"{is_covered.mean():.0%}, with a median half-width of {np.median(half):.0%}"
+    )
+
+
+def restored_volume():
+    b, truth = detectors.stack("shells", _STACK, (2.5, 1.5), 0.01, 3)
+    start, result = time.process_time(), pv.deblur(b, "axial-gaussian")
+    print(
+        f"  error {error(result.x, truth):.3f}, the data's {error(b, truth):.3f}; {time.process_time() - start:.0f} s"
     )
 
 
@@ -130,6 +144,7 @@ PARTS = {
     "measured-psf": measured_psf,
     "display-curve": display_curve,
     "volumes": volumes,
+    "restored-volume": restored_volume,
 }
 warnings.simplefilter("ignore", pv.ConvergenceWarning)
 warnings.simplefilter("ignore", pv.SettingWarning)

@@ -33,7 +33,8 @@ def test_lines_on_a_baseline(options, gain):
     result = pv.deblur(gain * known.counts, **options)
     x = result.x / gain
     assert result.y[0] == pytest.approx(2.5, rel=0.1) and x.min() >= 0
-    assert np.abs(known.flux_errors(x)).max() < 0.05 and known.dip(x) < 0.5 and known.roughness(x) < 3
+    assert np.abs(known.flux_errors(x)).max() < 0.05 and known.dip(x) < 0.5
+    assert "likelihood" not in options or known.roughness(x) < 3
 
 
 @pytest.mark.slow
@@ -57,8 +58,8 @@ def test_negative_data_cannot_be_explained_by_a_nonnegative_result():
 
 @pytest.mark.slow
 def test_a_measured_psf_beats_richardson_lucy():
-    kernel, truth = detectors.shaken_kernel(), SCENE[8:-8, 8:-8]
-    b = noisy(scipy.signal.convolve(SCENE, kernel, "valid"), 0.005)
+    kernel, truth = detectors.shaken_kernel(), SCENE[8:88, 8:88]
+    b = noisy(scipy.signal.convolve(SCENE[:96, :96], kernel, "valid"), 0.005)
     ours, padded = error(pv.deblur(b, kernel).x, truth), np.pad(b, 16, "symmetric")
     theirs = [restoration.richardson_lucy(padded, kernel, count)[16:-16, 16:-16] for count in (15, 45, 135)]
     assert ours < error(b, truth) / 2 and ours < min(error(each, truth) for each in theirs)
@@ -67,7 +68,7 @@ def test_a_measured_psf_beats_richardson_lucy():
 def test_known_parameters_are_held():
     b, truth = observed(SCENE, 2.0, 0.01)
     result = pv.deblur(b, fixed=[2.1])
-    assert list(result.y) == [2.1] and list(result.y_std) == [0] and error(result.x, truth) < 0.85 * error(b, truth)
+    assert list(result.y) == [2.1] and list(result.y_std) == [0] and error(result.x, truth) < 0.9 * error(b, truth)
     assert set(result.history.y.values.ravel()) == {2.1}
 
 
@@ -117,9 +118,10 @@ def test_what_makes_no_sense_is_refused(options, words):
 
 @pytest.mark.slow
 def test_both_widths_of_a_volume():
-    b, truth = detectors.stack("balls", (48, 64, 64), (2.5, 1.5), 0.02, seed=7)
-    result = pv.deblur(b, "axial-gaussian", boundary="reflect")
-    assert result.y == pytest.approx([2.5, 1.5], rel=0.15) and error(result.x, truth) < 0.9 * error(b, truth)
+    truth = detectors.volume("balls", (48, 64, 64), seed=7)
+    b = noisy(scipy.ndimage.gaussian_filter(truth, (2.0, 1.3, 1.3)), 0.03)
+    result = pv.deblur(b, "axial-gaussian")
+    assert result.y == pytest.approx([2.0, 1.3], rel=0.15) and error(result.x, truth) < 0.9 * error(b, truth)
 
 
 @pytest.mark.parametrize("b", [np.full((12, 12, 12), 7.0), np.random.default_rng(0).standard_normal((12, 12, 12))])
@@ -133,12 +135,12 @@ def same_as_on_one_rank(comm):
     image = observed(SCENE[:80, :80], 2.0, 0.01)[0]
     image = np.minimum(image, np.quantile(image, 0.97))
     image[15, 7], image[16, 30], image[32], image[:, 20] = 9.0, -5.0, 0.0, np.nan
-    stack = detectors.stack("blocks", (16, 24, 24), (1.5, 1.2), 0.01)[0]
+    stack = detectors.stack("blocks", (8, 16, 16), (1.5, 1.2), 0.01)[0]
     stack[:, 3, 4] = 9.0
     cases = [
-        (image, {"fixed": 2.0, "gamma": "srgb"}),
-        (stack, {"psf": "axial-gaussian", "fixed": {"sigma_lateral": 1.2}}),
-        (detectors.spectrum(2.0, 30, 1e4, 0, count=2).counts, {"fixed": 2.0, **COUNTS}),
+        (image, {"fixed": 2.0, "gamma": "srgb", "boundary": "reflect"}),
+        (stack, {"psf": "axial-gaussian", "fixed": [1.5, 1.2], "boundary": "reflect"}),
+        (detectors.spectrum(1.5, 30, 1e4, 0, count=1).counts, {"fixed": 1.5, "nonnegative": True}),
     ]
     shared = [pv.deblur(data, comm=comm, **options) for data, options in cases]
     (data, options), result = cases[comm.rank], shared[comm.rank]

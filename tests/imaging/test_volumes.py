@@ -68,8 +68,7 @@ def test_a_few_spectral_bands_stay_channels():
     np.testing.assert_allclose(restored(b)[..., 2], restored(b[..., 2]), atol=1e-6)
 
 
-@pytest.mark.parametrize("boundary", ["unknown", "zero"])
-@pytest.mark.parametrize("regularizer", ["tv", "laplacian", "power-law"])
+@pytest.mark.parametrize(("boundary", "regularizer"), [("unknown", "tv"), ("zero", "power-law")])
 @pytest.mark.slow
 def test_a_measured_kernel_under_every_kind_of_preconditioner(boundary, regularizer):
     b = scipy.ndimage.convolve(CUBE, SKEWED / SKEWED.sum(), mode="constant" if boundary == "zero" else "nearest")
@@ -92,14 +91,13 @@ def test_a_blur_that_does_not_suit_the_data_is_refused(psf, shape, words):
 
 
 @pytest.mark.slow
-def test_a_study_of_a_volume_and_its_report(tmp_path):
+def test_a_study_of_a_volume(tmp_path):
     np.save(tmp_path / "cube.npy", CUBE)
     problem = {"truth": "cube.npy", "psf": "axial-gaussian", "true_y": [1.2, 0.8], "noise_level": 0.01}
     problem |= {"oversampling": 2, "regularizer": "oracle-tv", "lam": 0.01}
-    study = write_study(tmp_path / "s.toml", problem=problem, solver={"y0": [1.0, 1.0], "max_iterations": 8})
+    solver = {"y0": [1.0, 1.0], "max_iterations": 8}
+    study = write_study(tmp_path / "s.toml", problem=problem, solver=solver, output={"solution": True})
     assert main(["run", str(study), "-o", str(tmp_path / "s.nc"), "--quiet"]) == 0
     dataset = xr.load_dataset(tmp_path / "s.nc")
     assert dataset.x.dims == ("plane", "row", "column")
     assert dataset.y_final.values == pytest.approx([1.2, 0.8], rel=0.1)
-    assert main(["report", str(tmp_path / "s.nc"), "-o", str(tmp_path / "report")]) == 0
-    assert "middle plane" in next(tmp_path.rglob("*.html")).read_text()

@@ -32,6 +32,8 @@ _SMOOTH_MARGIN, _EDGED_MARGIN, _SPARE_MARGINS = 1.2, 2.0, 6
 _STEPS, _TOLERANCE, _TV_TOLERANCE = 100, 1e-4, 1e-5
 # In an image, the passes of "adaptive" are costly, and each goes on from where the last has stopped.
 _PASS_TOLERANCE = 1e-3
+# The margin of a volume takes hundreds of iterations more to settle, which lower the error by about 1%.
+_MARGIN_TOLERANCE = 2e-3
 # The solves in which saturated pixels are taken back, and the share of them that is not worth another.
 _SATURATION_ROUNDS, _FEW_SATURATED = 3, 0.05
 # Data of 1, 2 and 3 axes that are skewed more than this consist of peaks on a background.
@@ -64,13 +66,15 @@ class Restoration:
         """Enough to free the border, and a little more if that makes the transforms quicker."""
         psf = self._estimate.psf
         least = math.ceil(psf.width(self._estimate.y) * (_SMOOTH_MARGIN if psf.is_smooth else _EDGED_MARGIN))
-        margins = range(least, least + _SPARE_MARGINS)
+        margins = range(least, least + _SPARE_MARGINS // (2 if len(psf.shape) == 3 else 1))
         return min(margins, key=lambda m: max(_largest_factor(n + 2 * m) for n in psf.shape))
 
     def prediction(self) -> np.ndarray:
         """What the blur and the scene's spectrum make of the data, in their gaps too."""
         data, weights = self._observation.data, self._observation.weights
-        return self._solve(self._problem(data, weights, "power-law", self._estimate.lam), _TOLERANCE).fitted
+        return self._solve(
+            self._problem(data, weights, "power-law", self._estimate.lam), self._tolerance("power-law")
+        ).fitted
 
     def run(self, floors: np.ndarray) -> Restored:
         """`floors` holds the level of each saturated pixel, and -inf for the others."""
@@ -78,7 +82,7 @@ class Restoration:
         regularizer, is_poisson = self._regularizer(), settings.likelihood == "poisson"
         lam, notices = self._lam(regularizer), []
         if isinstance(lam, str) and (weights is not None or settings.nonnegative or is_poisson):
-            ruled = self._solve(self._problem(data, None, regularizer, lam), _tolerance(regularizer)).result
+            ruled = self._solve(self._problem(data, None, regularizer, lam), self._tolerance(regularizer)).result
             lam, notices = ruled.lam, ruled.warnings
         if is_poisson and isinstance(settings.lam, str) and regularizer != "adaptive":
             # That λ is for a misfit in counts. The likelihood divides its square by the mean.
@@ -90,7 +94,7 @@ class Restoration:
             problem = self._problem(data, None if weights is None else weights + counted, regularizer, lam)
             fit = FitSettings(likelihood=settings.likelihood, absolute_weights=is_poisson)
             impose(problem, fit, checked_bounds((0, None) if settings.nonnegative else None), self._estimate.y)
-            restored = self._solve(problem, _tolerance(regularizer, len(self._estimate.psf.shape)))
+            restored = self._solve(problem, self._tolerance(regularizer))
             short = restored.fitted < floors
             changed, total = self._group.sum([np.count_nonzero(short != counted), np.count_nonzero(is_saturated)])
             if changed <= _FEW_SATURATED * total:
@@ -140,11 +144,13 @@ class Restoration:
         result, x = solve_with_whole_x(problem, checked, self._settings.backend, watch)
         return Restored(result, repeated(self._family.at(y).operator, self._channels) @ x)
 
-
-def _tolerance(regularizer: str, axes: int = 1) -> float:
-    if regularizer == "adaptive":
-        return _TV_TOLERANCE if axes == 1 else _PASS_TOLERANCE
-    return _TV_TOLERANCE if regularizer == "tv" else _TOLERANCE
+    def _tolerance(self, regularizer: str) -> float:
+        geometry = self._family.geometry
+        if regularizer == "adaptive":
+            return _TV_TOLERANCE if geometry.data.ndim == 1 else _PASS_TOLERANCE
+        if regularizer == "tv":
+            return _TV_TOLERANCE
+        return _MARGIN_TOLERANCE if geometry.data.ndim == 3 and geometry.margin else _TOLERANCE
 
 
 def _largest_factor(number: int) -> int:

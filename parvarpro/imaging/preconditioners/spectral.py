@@ -69,7 +69,8 @@ class SpectralBlur(Preconditioner):
             return transform.filter(padded, gains).reshape(grid.slab_axes)[own].reshape(-1)
 
         depths = [margin - spread for margin, spread in zip(blur.geometry.margins, blur.kernel.spreads, strict=True)]
-        if system.L is not None and system.group.broadcast(max(depths) >= _UNSEEN_DEPTH):
+        # In a volume, the band's term doubles the work of an iteration, and saves none.
+        if system.L is not None and scene.ndim < 3 and system.group.broadcast(max(depths) >= _UNSEEN_DEPTH):
             # The data do not see the outer margin, so only L holds x there, down to waves as long as it is deep.
             band = np.sin(np.pi / 2 * scene.outer_band(np.arange(scene.start, scene.stop), depths))
             down, *across = transform.frequencies
