@@ -40,6 +40,7 @@ def text(page):
             "python-api",
             "intervals",
             "blind",
+            "deblurring",
             "tomography",
             "extending",
             "warnings",
