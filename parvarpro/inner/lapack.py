@@ -33,7 +33,7 @@ def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def qr_triangle(matrix: np.ndarray) -> np.ndarray:
     """R alone, of a matrix that is not wider than tall."""
     if not 0 < matrix.shape[1] <= _SMALL:
-        return np.linalg.qr(matrix, mode="r")
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
     return upper(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
 
 
