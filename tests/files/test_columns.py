@@ -150,6 +150,8 @@ def test_a_signal_beside_its_errors(saved):
 
 def test_read_array_keeps_wider_tables_whole(saved):
     assert pv.read_array(saved("wavelength,flux,error\nnm,1,1", "tye")).tolist() == np.c_[T, Y, E].tolist()
+    with pytest.raises(pv.InputError, match="read_data takes"):
+        pv.read_array(saved("time,flux,note", "tyw"))
     assert pv.read_array(saved("left,right", "oy")).tolist() == Y.tolist()
 
 

@@ -34,7 +34,12 @@ def load_table(path: Path, name: str | None, *, as_matrix: bool) -> np.ndarray:
     if 0 not in wanted:
         check_first_column(rows, layout, cells[0], gaps_allowed=name is not None)
     columns: Columns = {column: cells[column] for column in wanted}
-    return convert_any(rows, columns, layout.separator, context=cells)
+    try:
+        return convert_any(rows, columns, layout.separator, context=cells)
+    except InputError as error:
+        if as_matrix or any(column.fault and not column.labels for column in sheet_of(body, wanted).columns):
+            raise
+        raise InputError(f"{error} read_data takes tables with missing values and columns of text.") from None
 
 
 def _is_signal_first(body: Body, both: list[int]) -> bool:
