@@ -31,8 +31,8 @@ _MOST_JUMPS = 3
 _MOST_PARAMETERS = 24
 # A converged fit is only looked at where that takes about a second: up to this many data · unknowns · parameters.
 _MOST_WORK_FOR_A_LOOK = 3e5
-# Unknowns are few up to this share of the data.
-_FEW_UNKNOWNS = 0.1
+# With λ > 0 and more unknowns than these shares of the data, there is no search from a minimum, and none at all.
+_FEW_UNKNOWNS, _MANY_UNKNOWNS = 0.1, 0.5
 # A run with at least this many steps looks for a better point while it has the last so many left.
 _LONG_RUN, _RESERVE = 100, 25
 
@@ -61,7 +61,7 @@ class Restart(Recovery):
     def attempt(self, state: State, verdict: Verdict) -> Move | Notice | None:
         reduced, point, jumps = self._reduced, state.point, self._jumps(state)
         # An A that is zero throughout gives no hint of where to look.
-        if not self._applies or not point.operator_norm:
+        if not self._applies or not point.operator_norm or self._is_flexible(point, _MANY_UNKNOWNS):
             return None
         may_move = len(jumps) < _MOST_JUMPS and self._has_steps_left(state)
         if verdict.status == "converged":
@@ -78,9 +78,7 @@ class Restart(Recovery):
         reduced, problem, point = self._reduced, self._reduced.problem, state.point
         unknowns = problem.group.sum(len(point.x)) / problem.channels
         is_cheap = problem.observations * unknowns * np.count_nonzero(reduced.free) <= _MOST_WORK_FOR_A_LOOK
-        # Where the penalty shapes x, a lower objective may be no better fit.
-        is_fair = not point.lam or unknowns * problem.channels <= _FEW_UNKNOWNS * problem.observations
-        if not (is_cheap and is_fair):
+        if not is_cheap or self._is_flexible(point, _FEW_UNKNOWNS):
             return None
         dead_ends, search = DeadEnds(reduced, state), Search(reduced, self._step_rule, state)
         if not ((runaway := dead_ends.stopped_runaway()) or point.held or is_poor_fit(reduced, point)):
@@ -95,6 +93,11 @@ class Restart(Recovery):
             f"with an objective of {found.objective:.4g} against {point.objective:.4g}"
         )
         return Notice("local-minimum", message, "Start from there, or exclude it by bounds.")
+
+    def _is_flexible(self, point: Point, share: float) -> bool:
+        """Where the penalty shapes many unknowns, a lower objective may be a collapse rather than a better fit."""
+        problem = self._reduced.problem
+        return bool(point.lam) and problem.group.sum(len(point.x)) > share * problem.observations
 
     def _is_much_better(self, found: Point, point: Point) -> bool:
         return found.value < point.value - SIGNIFICANT * self._reduced.noise_variance(found)
