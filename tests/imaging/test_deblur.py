@@ -87,6 +87,7 @@ UNIDENTIFIABLE = {
 
 
 @pytest.mark.parametrize("kind", UNIDENTIFIABLE)
+@pytest.mark.slow
 def test_data_without_a_blur_to_find_are_left_as_they_are(kind):
     b = UNIDENTIFIABLE[kind]()
     with pytest.warns(pv.ConvergenceWarning, match="cannot be identified"):

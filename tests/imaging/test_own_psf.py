@@ -72,6 +72,7 @@ def test_the_centre_is_that_of_ndimage(shape):
 
 
 @pytest.mark.parametrize("boundary", MODES)
+@pytest.mark.slow
 def test_every_preconditioner_serves_an_asymmetric_kernel(boundary, backend):
     for shapes, word in itertools.product(
         [((40,), (6,)), ((18, 17), (4, 3))], ["none", "jacobi", "spectral", "multigrid"]

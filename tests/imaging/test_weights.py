@@ -80,6 +80,7 @@ def dense_criterion(name, sigma, b, weights, lam):
 @pytest.mark.filterwarnings("ignore:.*this lam only")
 @pytest.mark.parametrize("kind", ["even", "uneven", "mask"])
 @pytest.mark.parametrize("name", ["marginal", "gcv"])
+@pytest.mark.slow
 def test_the_criteria_are_those_of_the_weighted_problem(name, kind):
     b = observed(steps(192), 2.5, 0.02)[0]
     weights = weights_of(kind, b.shape)
@@ -104,6 +105,7 @@ def test_probes_move_the_minimizer_by_less_than_its_standard_error(name):
     assert 0 < abs((high - low) - (above - below)) / 2 < 0.5 * np.sqrt(above - 2 * at + below)
 
 
+@pytest.mark.slow
 def test_weights_recover_a_blur_that_bad_samples_hide():
     # A random walk is what the gradient penalty takes x for, so that the likelihood is unbiased.
     rng = np.random.default_rng(0)

@@ -58,6 +58,7 @@ def test_every_preconditioner_gives_the_dense_solution(backend, boundary, regula
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("lam", [0.01, 0.4])
+@pytest.mark.slow
 def test_a_slanted_blur_and_a_fractional_regularizer(boundary, lam):
     check_against_dense(blurred((15, 12), boundary, "power-law", [5.0, 0.7], "motion", lam=lam), [5.0, 0.7])
 

@@ -56,6 +56,7 @@ def test_tv_on_a_users_model_has_no_units(of_b, of_A, weight, rule):
     assert error(solved(of_b, of_A, weight), solved(1, 1, 1)) < (2e-3 if isinstance(rule, str) else 1e-7)
 
 
+@pytest.mark.slow
 def test_x_keeps_its_accuracy_once_halving_passes_rounding(backend):
     b, truth, L = paper_arrays()
     problem = pv.Problem(pv.BlurModel(boundary="zero", normalization="first-row"), b, "oracle-tv", 0.0379, truth=truth)

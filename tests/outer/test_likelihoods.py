@@ -49,6 +49,7 @@ def test_poisson_finds_the_maximum_of_the_likelihood(keys, backend):
 
 @pytest.mark.parametrize("schedule", ["exact", "adaptive"])
 @pytest.mark.parametrize(("lifetime", "stray"), [(2.5, 0), (0.2, 0), (0.2, 1)])
+@pytest.mark.slow
 def test_a_tail_without_counts_and_a_stray_count_in_it(lifetime, stray, schedule):
     counts = np.random.default_rng(0).poisson(300 * np.exp(-T / lifetime))
     counts[-1] += stray
@@ -60,6 +61,7 @@ def test_a_tail_without_counts_and_a_stray_count_in_it(lifetime, stray, schedule
 
 
 @pytest.mark.parametrize("schedule", ["exact", "adaptive"])
+@pytest.mark.slow
 def test_the_model_stays_positive_where_the_data_would_pull_it_below(schedule):
     counts = np.random.default_rng(4).poisson(30 * np.exp(-((T / 3) ** 2)))
 
@@ -127,6 +129,7 @@ OUTLYING[5::11] += np.geomspace(0.5, 300, 11)
 
 @pytest.mark.parametrize("keys", WAYS, ids=str)
 @pytest.mark.parametrize("threshold", [None, 0.1])
+@pytest.mark.slow
 def test_huber_agrees_with_scipy_at_its_threshold(threshold, keys, backend):
     problem = pv.Problem(MODEL, OUTLYING, likelihood="huber", huber_threshold=threshold)
     result = pv.solve(problem, [1, 2], backend=backend, **keys)

@@ -65,6 +65,7 @@ def test_the_schedules_behave_as_in_the_paper(backend):
 
 @pytest.mark.parametrize("cold", [True, False])
 @pytest.mark.parametrize("kind", ["blur", "sparse"])
+@pytest.mark.slow
 def test_every_converged_solve_has_a_true_ratio_below_its_tolerance(backend, kind, cold):
     iterates = []
     options = PAPER_SOLVER if cold else {"xtol": 0, "gtol": 0, "step": "full"}

@@ -68,6 +68,7 @@ DEAD_ENDS = {
 
 
 @pytest.mark.parametrize("name", DEAD_ENDS)
+@pytest.mark.slow
 def test_a_dead_end_is_left_for_the_best_minimum(name):
     matrix, y, x, y0 = DEAD_ENDS[name]
     b = data(matrix, y, x, 0.005)

@@ -49,6 +49,7 @@ def test_the_fit_and_its_deviations_are_scipys(kind):
         (aslinearoperator, "complex L, real x", WAYS[2]),
     ],
 )
+@pytest.mark.slow
 def test_every_form_and_way(form, kind, way, backend):
     dataset = KINDS[kind]
     reference, model = Reference(dataset), pv.MatrixModel(lambda y: form(dataset.matrix(y)))
@@ -108,6 +109,7 @@ def test_a_named_regularizer_acts_on_both_parts_and_the_truth_is_complex():
 
 
 @pytest.mark.parametrize(("L", "lam"), [("tv", 0.1), ("laplacian", "marginal")])
+@pytest.mark.slow
 def test_turning_the_phase_of_the_data_turns_x(L, lam):
     blur = np.exp(-(np.subtract.outer(np.arange(30), np.arange(0, 30, 2)) ** 2) / 4)
     b = blur @ np.repeat([1, 2j, -1 + 1j], 5) + 0.05 * noise(0, 30, True)

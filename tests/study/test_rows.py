@@ -111,6 +111,7 @@ def test_a_fit_that_is_cut_short_has_no_number(study):
     assert "4 max_iterations" in next(report.cautions()) and not list(report.sections()["Maps"])
 
 
+@pytest.mark.slow
 def test_a_study_grows_by_rows_and_starts_from_its_dataset_alone(study, monkeypatch):
     monkeypatch.setattr(maps_writer, "BLOCK_BYTES", 3500)
     np.save("mask.npy", RATES < 1)

@@ -194,6 +194,7 @@ def test_asking_for_more_output_computes_again_and_loses_nothing_meanwhile(own_s
         (None, "the contents of models.py:decay have changed"),
     ],
 )
+@pytest.mark.slow
 def test_a_change_that_would_discard_results_is_refused(own_study, change, words):
     pv.run_study(own_study(seed=[0, 1]))
     before = Path("study.nc").read_bytes()

@@ -81,6 +81,7 @@ def test_a_function_that_raises_on_one_rank_fails_its_case_only(ranks):
 
 
 @pytest.mark.parametrize("key", TWINS)
+@pytest.mark.slow
 def test_an_edited_function_changes_the_identity_of_its_cases_only(key):
     before, word = run(**{key: TWINS[key]}).case_id.values, run(**{key: TWINS[key][:1]}).case_id.values
     with Path("in/Mine.py").open("a") as file:

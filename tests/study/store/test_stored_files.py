@@ -165,6 +165,7 @@ def test_outputs_that_cannot_be_ours_are_refused_untouched(own_study):
     assert Path("notes.txt").read_text() == "my notes"
 
 
+@pytest.mark.slow
 def test_blocks_of_any_size_give_the_same_file(tmp_path, monkeypatch):
     problem = {**PAPER_PROBLEM, "truth": "phantom", "size": [14, 9], "true_y": 1.0}
     study = write_study(

@@ -175,6 +175,7 @@ def test_a_study_is_done_though_its_folder_cannot_be_removed(own_study, tmp_path
     assert "Nothing to submit" in stand_ins.parvarpro("submit", study).stdout
 
 
+@pytest.mark.slow
 def test_a_shard_opens_its_own_files_and_one_other(own_study):
     own_study(seed={"range": [0, 40]})
     for index in range(20):
