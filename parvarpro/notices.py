@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 UNUSED_SETTING = "unused-setting"
 BAD_PIXELS = "bad-pixels"
-PSF_CHOSEN = "psf-chosen"
+PSF_CHOSEN, DISPLAY_CURVE = "psf-chosen", "display-curve"
 #: The codes that put no number in doubt.
-NOTES = (UNUSED_SETTING, BAD_PIXELS, PSF_CHOSEN, "columns", "missing-data", "recovered")
+NOTES = (UNUSED_SETTING, BAD_PIXELS, PSF_CHOSEN, DISPLAY_CURVE, "columns", "missing-data", "recovered")
 
 #: The codes that a result may carry, which docs/warnings.md explains.
 CODES = (
@@ -51,7 +51,7 @@ CODES = (
     "vague-blur",
     "psf-misfit",
     "no-zeros",
-    "display-curve",
+    DISPLAY_CURVE,
     PSF_CHOSEN,
     "object-cut-off",
     "no-profile",

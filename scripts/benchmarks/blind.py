@@ -16,6 +16,7 @@ from tests.imaging.scenes import CROP, error, gaussian_psf, observed, photograph
 PHOTOGRAPHS = ["camera", "moon", "coins", "text", "brick", "astronaut"]
 # Looked at while the defaults were chosen, beside the six above.
 DEVELOPMENT = ["chelsea", "gravel", "rocket", "immunohistochemistry"]
+# These had a part in two constants only: the shares of the spectrum beside the edges. See also `held-out`.
 UNSEEN = [
     "coffee",
     "grass",

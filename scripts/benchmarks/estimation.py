@@ -11,12 +11,15 @@ import parvarpro as pv
 from tests.imaging import instruments as made
 from tests.imaging.scenes import observed, photograph, steps
 
-# None of these had a part in setting a threshold.
+# None of these had a part in the design of the fits of noise and zeros.
 SCENES = ["coffee", "stereo_motorcycle", "small_retina", "grass"]
-# Debian's package mate-backgrounds puts twelve photographs here. They had no part in any choice.
+# Debian's package mate-backgrounds puts twelve photographs here. They had no part in any choice that
+# changes an estimate or its interval.
 HELD_OUT = Path(os.environ.get("PARVARPRO_PHOTOGRAPHS", "/usr/share/backgrounds/mate/nature"))
 # A result is good up to the first error, and must have a warning beyond the second.
 GOOD, BAD = 0.15, 0.25
+# A large λ has no effect on the blur that is found, and makes restoring one with zeros quick.
+QUICK = {"lam": 3.0}
 
 
 class Tally:
@@ -46,11 +49,13 @@ def scenes():
     return [made.middle(photograph(name)) for name in SCENES]
 
 
-def table(rows, psf="gaussian"):
+def table(rows, psf="gaussian", **options):
     """`rows` has, by label, pairs of data and the truth."""
     tally = Tally()
     for label, cases in rows.items():
-        print(f"  {label:22}", *(tally.add(pv.deblur(data, psf), truth) for data, truth in cases), flush=True)
+        print(
+            f"  {label:22}", *(tally.add(pv.deblur(data, psf, **options), truth) for data, truth in cases), flush=True
+        )
     print(tally)
 
 
@@ -86,7 +91,7 @@ def defocus():
     if folder := os.environ.get("PARVARPRO_REFERENCE_DATA"):
         radii = {5: 3.5, 8: 6.0}
         rows["lenses"] = [(pv.read_array(Path(folder, f"measured/hdc2021_step{k}.png")), r) for k, r in radii.items()]
-    table(rows, "defocus")
+    table(rows, "defocus", **QUICK)
 
 
 def motion():
@@ -94,7 +99,7 @@ def motion():
         kernels = (made.streak(length, angle) for angle in (0, 0.5, 1.3, 2.4))
         return [(made.white(made.convolved(*pair)), length) for pair in zip(scenes(), kernels, strict=True)]
 
-    table({f"length {length}": streaks(length) for length in (6, 14, 30)}, "motion")
+    table({f"length {length}": streaks(length) for length in (6, 14, 30)}, "motion", **QUICK)
 
 
 def families():
@@ -108,9 +113,11 @@ def families():
     }
     for name, blurred in blurs.items():
         data = [made.white(blurred(scene, k)) for k, scene in enumerate(scenes())]
-        misfits = sum(any(notice.code == "psf-misfit" for notice in pv.deblur(b).warnings) for b in data)
+        misfits = sum(any(notice.code == "psf-misfit" for notice in pv.deblur(b, **QUICK).warnings) for b in data)
         print(
-            f"  {name:22} misfits of gaussian: {misfits}; auto:", *(pv.deblur(b, "auto").psf for b in data), flush=True
+            f"  {name:22} misfits of gaussian: {misfits}; auto:",
+            *(pv.deblur(b, "auto", **QUICK).psf for b in data),
+            flush=True,
         )
 
 

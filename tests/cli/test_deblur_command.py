@@ -43,6 +43,8 @@ def test_the_dataset_has_the_names_of_a_study_on_any_number_of_ranks(ranks, tmp_
     assert done.stdout.count("sigma =") == 1 and dataset.status == "converged"
     assert dataset.x.dims == ("row", "column") and error(dataset.x.values, alone.x) < 1e-4
     assert dataset.y_final.sel(parameter="sigma") == pytest.approx(alone.y[0], rel=1e-4)
+    assert [*dataset.y_lower.values, *dataset.y_upper.values] == pytest.approx(alone.y_interval[0], rel=1e-3)
+    assert dataset.psf == "gaussian" and "90% interval" in done.stdout
     assert dataset.lam_used[-1] == pytest.approx(alone.lam, rel=1e-3)
 
 

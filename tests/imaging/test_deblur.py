@@ -120,8 +120,10 @@ def test_bad_input_is_explained(b, options, words):
 
 def test_a_scene_of_tiny_cells_that_passes_for_blur_gets_a_warning():
     b, _ = observed(np.kron(np.random.default_rng(0).random((30, 30)), np.ones((5, 5))), 1.5, 0.02)
-    with pytest.warns(pv.ConvergenceWarning, match="overshoots"):
+    with pytest.warns(pv.ConvergenceWarning, match="poorly determined"):
         pv.deblur(b)
+    with pytest.warns(pv.ConvergenceWarning, match="overshoots"):
+        pv.deblur(b, fixed=[2.5])
 
 
 def test_a_given_noise_level_sets_the_misfit():

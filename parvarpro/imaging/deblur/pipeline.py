@@ -9,7 +9,13 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.imaging.deblur.curve import DisplayCurve
-from parvarpro.imaging.deblur.estimation import Estimate, Observation, estimate_blur, stand_in_for_auto
+from parvarpro.imaging.deblur.estimation import (
+    AUTO_FOR_VOLUMES,
+    Estimate,
+    Observation,
+    estimate_blur,
+    stand_in_for_auto,
+)
 from parvarpro.imaging.deblur.estimation.volume import estimate_volume_blur
 from parvarpro.imaging.deblur.known_errors import are_uneven, weighted
 from parvarpro.imaging.deblur.pixels.census import BadPixels
@@ -143,7 +149,9 @@ class Deblurring:
 
     def _estimate(self, observation: Observation) -> Estimate:
         if self._grid.ndim == 3:
-            return estimate_volume_blur(observation, self._psf, self._estimating)
+            estimate = estimate_volume_blur(observation, self._psf, self._estimating)
+            notices = (*estimate.verdict.notices, *[AUTO_FOR_VOLUMES] * (self.settings.psf == "auto"))
+            return dataclasses.replace(estimate, verdict=estimate.verdict._replace(notices=notices))
         return estimate_blur(observation, self._psf, self._estimating, self.progress)
 
     def _estimated(self, light: np.ndarray, floors: np.ndarray, bad: BadPixels) -> tuple[Observation, Estimate]:

@@ -11,14 +11,16 @@ from parvarpro.imaging.deblur.estimation.start import Start
 from parvarpro.imaging.deblur.estimation.survey import Survey, Zeros
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Psf
-from parvarpro.notices import Notice
+from parvarpro.notices import DISPLAY_CURVE, Notice
 
 # Narrower blurs than this σ, in a signal and in an image, are within the softness of sharp data.
 _NARROWEST_CERTAIN = {1: 0.6, 2: 0.8}
 # A length whose interval reaches farther from it than this share is poorly determined.
-_VAGUE_SHARE = 0.25
+_VAGUE_SHARE = 0.2
 # The misfit of the log power that a scene alone seldom reaches. It is larger beside zeros, which are never exact.
-_MISFIT, _MISFIT_WITH_ZEROS = 0.3, 0.5
+_MISFIT, _MISFIT_WITH_ZEROS = 0.38, 0.5
+# Less will do where the blur is poorly determined too, since a wrong family also does that.
+_MISFIT_IF_VAGUE = 0.28
 # The zeros of a model are filled with this share of its power within so many frequencies.
 _FILLING, _FILLED_FROM = 0.03, 15
 # JPEG's noise seldom has a higher kurtosis.
@@ -45,31 +47,32 @@ def doubts_of_zeros(family: str, zeros: Zeros) -> Iterator[Notice]:
         yield Notice("no-zeros", message, _OTHER_FAMILY)
     elif zeros.needs_gamma:
         message = "the spectrum's zeros are deeper with a display curve undone, so the blur was found that way"
-        yield Notice("display-curve", message, "Give gamma = 2.2, so that the restoration is made that way too.")
+        yield Notice(DISPLAY_CURVE, message, "Give gamma = 2.2, so that the restoration is made that way too.")
 
 
-def misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel) -> Notice | None:
+def misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel, is_vague: bool) -> Notice | None:
     """Where the data's spectrum has something that neither this blur nor a scene explains."""
-    sign = _sign_of_misfit(survey, noise, psf, kernel)
+    sign = _sign_of_misfit(survey, noise, psf, kernel, is_vague)
     message = f"this PSF does not fit the data: {sign}. Its parameters and their intervals mean little then"
     return Notice("psf-misfit", message, _OTHER_FAMILY) if sign else None
 
 
-def _sign_of_misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel) -> str | None:
+def _sign_of_misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel, is_vague: bool) -> str | None:
     family = "defocus" if survey.ndim == 2 else "motion"
     if psf.is_smooth and psf.of_width(1.0) is not None and survey.has_zeros(family):
         return f"their spectrum has the zeros of {family}"
     if survey.ndim == 1:
         return None
     is_round = kernel.is_mirror_symmetric and math.isclose(*kernel.spreads, rel_tol=1e-6)
-    if is_round and survey.is_elongated:
+    if is_round and psf.is_smooth and survey.is_elongated:
         return f"their blur is about {survey.ellipse.longer / survey.ellipse.shorter:.1f} times as long as it is wide"
     passed = None
     if not is_round:
         passed = survey.passed(kernel) + 1e-30
         if not psf.is_smooth:
             passed += _FILLING * ndimage.uniform_filter(passed, _FILLED_FROM, mode=("wrap", "nearest")).clip(0)
-    if survey.directions.misfit(passed) > (_MISFIT if is_round or psf.is_smooth else _MISFIT_WITH_ZEROS):
+    limit = (_MISFIT_IF_VAGUE if is_vague else _MISFIT) if psf.is_smooth else _MISFIT_WITH_ZEROS
+    if survey.directions.misfit(passed) > limit:
         return "their spectrum has dips in directions of its own, as after camera shake"
     if noise.kurtosis > _HIGHEST_KURTOSIS:
         return "they have finer detail at their edges than it lets through, as after camera shake or harsh compression"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parvarpro.imaging.deblur.estimation.flexible import SOFTNESS
 from parvarpro.imaging.deblur.estimation.network import UNIT, forward, stored_weights
 from parvarpro.imaging.deblur.estimation.noise import Noise
 from parvarpro.imaging.deblur.estimation.profiles import profiles
@@ -26,9 +27,11 @@ _TRIM, _LARGEST_TRIM = 3.0, 0.1
 _LAPLACE_DEVIATION = math.log(10) / 1.645
 # Real scenes are more varied than the drawn ones: this much is added to the deviation of log σ, in squares.
 _UNFORESEEN = 0.03
-# The share that the first guess keeps, in a signal and in an image. In photographs, its errors partly cancel the
-# network's.
-_SPECTRUM_SHARE = {1: 0.0, 2: 0.2}
+# In an image, the errors of the two fits of the spectrum partly cancel the network's. These are the shares of the one
+# with a typical scene and of the one with a free scene, and the most that the latter may differ, in log σ.
+_TYPICAL_SHARE, _FREE_SHARE, _FREE_REACH = 0.15, 0.2, 0.15
+# Where the free fit and the edges disagree, the scene is unusual: this share of the gap adds to the deviation.
+_DISAGREEMENT = 0.55
 
 
 class Reading(NamedTuple):
@@ -58,7 +61,11 @@ def read_edges(window: Window, noise: Noise, guess: float, is_mirrored: bool) ->
             break
     if doubt is None:
         return None
-    return Reading(guess * (first / guess) ** _SPECTRUM_SHARE[grey.ndim], math.hypot(doubt, _UNFORESEEN))
+    if grey.ndim == 1:
+        return Reading(guess, math.hypot(doubt, _UNFORESEEN))
+    gap = 0.5 * math.log(max(noise.width**2 - SOFTNESS[0], SOFTNESS[0] / 4)) - math.log(guess)
+    pull = _TYPICAL_SHARE * math.log(first / guess) + _FREE_SHARE * np.clip(gap, -_FREE_REACH, _FREE_REACH)
+    return Reading(guess * math.exp(pull), math.hypot(doubt, _UNFORESEEN, _DISAGREEMENT * gap))
 
 
 def _noise_share(channels: np.ndarray) -> float:

@@ -50,6 +50,7 @@ _SOFTNESS_DOUBT, _GRAIN_DOUBT = 0.3, 0.04
 # A kernel is a Gaussian if it differs from one by less than this share of its peak.
 _GAUSSIAN_TOLERANCE = 0.01
 
+AUTO_FOR_VOLUMES = Notice(PSF_CHOSEN, 'psf = "auto" chose "axial-gaussian", as it does for every volume', "")
 _NO_SIGNAL = Notice("no-signal", "the data are constant, or cannot be told from pure noise", "")
 
 
@@ -126,7 +127,8 @@ class _Estimator:
             if verdict.status not in ("degenerate", "failed"):
                 self._notices += checks.doubts_of_size(psf, y, interval, view.start)
             if len(y) and verdict.status != "failed":
-                misfit = self._ask(lambda survey: checks.misfit(survey, noise, psf, self._kernel(y)))
+                is_vague = any(notice.code == "vague-blur" for notice in self._notices)
+                misfit = self._ask(lambda survey: checks.misfit(survey, noise, psf, self._kernel(y), is_vague))
                 self._notices += [] if misfit is None else [misfit]
             verdict = verdict._replace(notices=(*verdict.notices, *self._notices))
         noise_level = self._noise_level(views, noise, y)

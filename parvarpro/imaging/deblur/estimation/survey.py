@@ -20,8 +20,8 @@ _CLEAR_GAIN, _EXPECTED_GAIN, _HIGHEST_FLOOR = 18.0, 7.0, 0.9
 _FILLED, _DISPLAY_GAMMA, _GAMMA_GAIN = 0.03, 2.2, 10.0
 # Data whose least value is below minus this share of their largest have no display curve.
 _NEGATIVE = 0.05
-# A blur with this ratio of widths, which gains this much, is not round. Scenes with a strong grain reach 1.4.
-_ELONGATED, _ELLIPSE_GAIN = 1.45, 6.0
+# A blur is not round if its ratio of widths and the gain pass either pair. Scenes with a strong grain come close.
+_ELONGATED = ((1.45, 17.0), (1.75, 6.0))
 # A Gaussian with white noise that fits with a smaller loss leaves nothing for zeros to explain.
 _CLOSE_FIT = 15.0
 
@@ -63,7 +63,8 @@ class Survey:
     def is_elongated(self) -> bool:
         if self.ndim == 1:
             return False
-        return self.ellipse.longer > _ELONGATED * self.ellipse.shorter and self.ellipse.gain > _ELLIPSE_GAIN
+        ellipse = self.ellipse
+        return any(ellipse.longer > ratio * ellipse.shorter and ellipse.gain > gain for ratio, gain in _ELONGATED)
 
     def passed(self, kernel: Kernel) -> np.ndarray:
         """The share of the power that it passes, at the periodogram's frequencies."""
