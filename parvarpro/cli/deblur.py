@@ -114,7 +114,6 @@ def _task(file: DataFile, settings: DeblurSettings, *, is_gamma_given: bool) -> 
     is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)
     task = f"removing the blur of {settings.psf}" if is_known else f"searching for the {settings.psf} blur"
     task = "comparing the kinds of blur" if settings.psf == "auto" else task
-    task = "comparing the families of blurs" if settings.psf == "auto" else task
     lines = [f"{file.stored.path}: {' × '.join(map(str, file.stored.shape))}; {task}", file.reading]
     if settings.gamma not in (None, 1) and not is_gamma_given:
         lines.append(f"undoing the file's display curve, gamma = {settings.gamma}; --gamma 1 leaves it")
