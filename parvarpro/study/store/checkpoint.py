@@ -101,7 +101,7 @@ def _read(path: Path, group: Group, lengths: np.ndarray, flags: int) -> State | 
     state["model_tolerance"] = model.get("tolerance", math.nan)
     z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
     state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
-    state["jumps"] = tuple(Jump(*each[:-1], tuple(each[-1])) for each in state.get("jumps", ()))
+    state["jumps"] = tuple(Jump._make([*each[:-1], tuple(each[-1])]) for each in state.get("jumps", ()))
     restored = Point(**point, x=flat["x"], z=z, expansion=expansion)
     pairs = enumerate(np.array(header.get("past", ())))
     past = tuple(Sample(y, step, flat.get(f"past{k}")) for k, (y, step) in pairs)
