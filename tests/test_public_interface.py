@@ -187,7 +187,7 @@ KEYS = {
 RESULT = (
     "backend bad_pixels "
     "degrees_of_freedom fitted history huber_threshold lam message n_iterations noise_estimate objective "
-    "parameter_names residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_std"
+    "parameter_names psf residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_interval y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"
 BY_ITERATION = (

@@ -78,6 +78,8 @@ class Result:
     fitted, residuals : numpy.ndarray
         A(y)x + c(y) and b − fitted, in the shape of b and without the weights. Data of weight 0 have them too. They are
         NaN if the model could not be evaluated, and None in a pickle from a release without them.
+    bad_pixels : numpy.ndarray or None
+        From `deblur`: true for the data that were left out.
     y_interval : numpy.ndarray or None
         From `deblur`: a row for each entry of y: the ends of a 90% interval with the doubt about the scene.
     psf : str or None
@@ -106,7 +108,6 @@ class Result:
     huber_threshold: float = math.nan
     fitted: Any = None
     residuals: Any = None
-    #: From `deblur`: true for the data that were left out.
     bad_pixels: Any = None
     y_interval: Any = None
     psf: str | None = None

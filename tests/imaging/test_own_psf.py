@@ -100,9 +100,9 @@ def test_colour_channels_share_a_kernel_from_a_file(tmp_path):
         (-np.ones((3, 3)), "sums to -9"),
         (np.ones(3), "one row or one column"),
         ([[1.0, np.nan]], "finite numbers"),
-        (np.ones((3, 3, 3)), "vector or table"),
-        ([[1.0, 2.0], [3.0]], "vector or table"),
-        (np.ones((3, 3)) * 1j, "vector or table"),
+        (np.ones((3, 3, 3)), "needs a grey table"),
+        ([[1.0, 2.0], [3.0]], "vector, table or stack"),
+        (np.ones((3, 3)) * 1j, "vector, table or stack"),
         ("absent.npy", "absent.npy"),
     ],
 )

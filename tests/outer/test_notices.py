@@ -9,6 +9,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import parvarpro as pv
+from parvarpro import notices
 from parvarpro.notices import CODES, recovered_codes
 from tests.imaging.scenes import observed, steps
 from tests.support import ROOT
@@ -83,11 +84,9 @@ def test_a_name_that_reads_like_a_warning_is_none():
 
 def test_the_list_of_codes_is_that_of_the_source():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "parvarpro").rglob("*.py"))
-    assert set(re.findall(r'Notice\(\s*"([\w-]+)"', source)) == {*CODES} - {
-        "exception",
-        "unclassified",
-        "unused-setting",
-    }
+    written = set(re.findall(r'Notice\(\s*"([\w-]+)"', source))
+    named = {getattr(notices, name) for name in re.findall(r"Notice\(\s*([A-Z_]+),", source)}
+    assert written | named == {*CODES} - {"exception", "unclassified"}
 
 
 def test_a_result_that_an_earlier_release_pickled_loads():

@@ -24,7 +24,7 @@ def filled(grid: Grid, values: np.ndarray, missing: np.ndarray, channels: int) -
     pairs = zip(np.split(values, channels), np.split(missing, channels), strict=True)
     return np.concatenate(
         [
-            _smoothed(grid, _averaged(grid, each, gaps), gaps) if grid.group.any(gaps.any()) else each
+            _smoothed(grid, _averaged(grid, each, gaps), gaps) if grid.group.any(bool(gaps.any())) else each
             for each, gaps in pairs
         ]
     )
