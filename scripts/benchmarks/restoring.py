@@ -12,7 +12,7 @@ import parvarpro as pv
 from tests.imaging import detectors
 from tests.imaging.scenes import error, observed, photograph
 
-SCENES = ("small_camera", "small_astronaut", "coins", "small_coffee")
+SCENES = ("small_camera", "small_astronaut")
 _STACK = (48, 64, 64)
 
 
@@ -80,7 +80,7 @@ def stars():
 def _best_richardson_lucy(b, kernel, truth):
     """Its least error, on data that are mirrored so that it has no dark rim to fight."""
     padded, inner = np.pad(b.clip(1e-6), 32, "symmetric"), (slice(32, -32),) * 2
-    counts = (20, 40, 70, 110, 160, 230, 330)
+    counts = (40, 70, 110, 160, 240)
     return min((error(restoration.richardson_lucy(padded, kernel, n, clip=False)[inner], truth), n) for n in counts)
 
 

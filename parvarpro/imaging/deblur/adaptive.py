@@ -33,6 +33,8 @@ _FIRST_SMOOTHING = 0.7
 # The scene is steeper than that x, and close peaks must part before their gap stiffens. So the first variances are
 # smoothed too, and raised by this factor. Both fade over so many passes.
 _FIRST_GROWTH, _LOOSE_PASSES = 30.0, 4
+# Slopes whose squares are under so many times the least variance may be noise, which must not grow into peaks.
+_NOISY_SLOPES = 30.0
 # The noise's square is averaged over this many pixels, before its median is taken.
 _NOISE_WINDOW = 3.0
 # No mean is taken to be below this share of a count, and no noise below this share of the largest value.
@@ -78,9 +80,11 @@ class AdaptiveWeights:
             # At each point, the sum of the squares of the differences to its neighbours.
             slopes = gradient @ channel
             squares += 2 * channel * gradient.adjoint_times(slopes) - gradient.adjoint_times(gradient @ channel**2)
+        squares = np.maximum(squares, 0.0) / (2 * grid.ndim * self._channels)
         if (youth := 1 - (self._passes - 1) / _LOOSE_PASSES) > 0:
-            squares = _FIRST_GROWTH**youth * _smoothed(Transform(grid), squares, _FIRST_SMOOTHING * youth * self._width)
-        at_points = _GROWTH * np.maximum(squares, 0.0) / (2 * grid.ndim * self._channels) + self._floor
+            squares = np.maximum(_smoothed(Transform(grid), squares, _FIRST_SMOOTHING * youth * self._width), 0.0)
+            squares *= _FIRST_GROWTH ** (youth * (squares / np.hypot(squares, _NOISY_SLOPES * self._floor)) ** 2)
+        at_points = _GROWTH * squares + self._floor
         # A difference gets the mean of its two ends.
         variances = gradient @ at_points / 2
         for part in gradient.by_axis(variances):

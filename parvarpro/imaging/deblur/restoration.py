@@ -59,8 +59,12 @@ class Restoration:
     ) -> None:
         self._observation, self._estimate, self._settings, self._progress = observation, estimate, settings, progress
         self._group, self._channels = observation.group, channel_count(observation.shape)
-        grid = data_grid(self._group, observation.shape, estimate.boundary == "periodic")
-        self._family = BlurFamily(Geometry(grid, estimate.boundary, self._margin()), estimate.psf)
+        boundary = estimate.boundary
+        # Beside tall peaks, the evidence does not see the background's ends. A wrong step there would become a peak.
+        if settings.boundary == "auto" and boundary in ("zero", "periodic") and self._regularizer() == "adaptive":
+            boundary = "reflect"
+        grid = data_grid(self._group, observation.shape, boundary == "periodic")
+        self._family = BlurFamily(Geometry(grid, boundary, self._margin()), estimate.psf)
 
     def _margin(self) -> int:
         """Enough to free the border, and a little more if that makes the transforms quicker."""

@@ -8,7 +8,8 @@ a photograph, the scene's spectrum is learnt. With the symbol d = 4 sin²(ω/2) 
 
 Where the scene runs on past a face, the cosine transform sees a kink. A slope s at the end of n samples adds the power
 (2/n) s² cos²(ω/2) / d², and the variance of s follows from the model. A share of that is fitted too: it is near 0 for a
-scene that is mirrored or dark at its faces, and near 1 for one that is cut.
+scene that is mirrored or dark at its faces, and near 1 for one that is cut. That is too rough for the blur, which is
+then fitted to the data tapered towards the faces, with the model's spectrum smeared as the taper smears theirs.
 
 The likelihood is that of Whittle (1953), "Estimation and information in stationary time series".
 """
@@ -19,6 +20,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 from scipy.optimize import minimize
 
 from parvarpro.errors import ModelError
@@ -34,6 +36,8 @@ from parvarpro.problem.lam_rules.base import TINY
 
 # Bins a radian; and more for each factor e, down to the given frequency, since the spectrum is steep there.
 _BINS, _BINS_AN_E, _LOWEST_BINNED = 5, 4, 0.1
+# The share of each side over which the taper rises.
+_TAPER = 0.2
 # First guesses of σ, and the factors by which each parameter is tried again.
 _WIDTHS, _FACTORS = (0.7, 1.0, 1.5, 2.2, 3.3, 5.0), (0.55, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
 # The ranges of the logarithms of the signal's power over the noise's, and of the share of kinks; and guesses of that.
@@ -90,7 +94,7 @@ _ISOTROPIC = _Scene(_round, (-1.5, 3.0), (_LOG_KNEES, _SLOPES))
 class _Spectrum:
     """The data's power, summed in bins along each axis. Making one is collective."""
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Observation, is_tapered: bool) -> None:
         grid = data_grid(observation.group, observation.shape)
         transform, self.lengths = Transform(grid), grid.shape
         lines = [np.pi * np.arange(length) / length for length in grid.shape]
@@ -99,7 +103,15 @@ class _Spectrum:
         down, *across = (np.searchsorted(b[0], _bin(w)) for b, w in zip(bins, transform.frequencies, strict=True))
         self.counts = np.einsum("i,j,k", *(sizes.astype(float) for *_, sizes in bins))
         cells = np.ravel_multi_index((down[:, None], *across), self.counts.shape)
-        power = np.bincount(cells.ravel(), transform.forward(observation.data).ravel() ** 2, self.counts.size)
+        data, tapers = observation.data, [_taper(length) for length in grid.shape]
+        #: For each axis, the share of a bin's power that comes from each bin; and the share of the data that counts.
+        self.smearing, self.efficiency = [], 1.0
+        if is_tapered:
+            window = np.einsum("i,j,k", grid.own(tapers[0]), *tapers[1:]).ravel()
+            data = window * (data - grid.group.dot(window, data) / grid.group.sum(window.sum()))
+            self.smearing = [_smearing(taper, places) for taper, (_, places, _) in zip(tapers, bins, strict=True)]
+            self.efficiency = math.prod(np.mean(taper**2) ** 2 / np.mean(taper**4) for taper in tapers)
+        power = np.bincount(cells.ravel(), transform.forward(data).ravel() ** 2, self.counts.size)
         self.power = grid.group.sum(power.astype(float)).reshape(self.counts.shape)
         self.squares = self.power.sum()
         self.counts[0, 0, 0] = self.power[0, 0, 0] = 0.0
@@ -107,6 +119,17 @@ class _Spectrum:
         self.shares = np.ix_(*(sizes / sizes.sum() for *_, sizes in bins))
         self.differences = np.ix_(*(4 * np.sin(each / 2) ** 2 for each in centres))
         self.frequencies = (centres[0], *(each.ravel() for each in np.meshgrid(*centres[1:], indexing="ij")))
+
+
+def _taper(length: int) -> np.ndarray:
+    places = (np.arange(length) + 0.5) / length
+    return np.sin(np.pi / 2 * np.minimum(np.minimum(places, 1 - places) / _TAPER, 1)) ** 2
+
+
+def _smearing(taper: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    cosines, members = dct(np.eye(len(taper)), axis=0, norm="ortho"), np.eye(bins.max() + 1)[bins]
+    powers = members.T @ ((cosines * taper) @ cosines.T) ** 2 @ members
+    return powers / powers.sum(axis=1, keepdims=True)
 
 
 def _bin(frequencies: np.ndarray) -> np.ndarray:
@@ -153,6 +176,10 @@ class _Fit:
     def variances(self, point: np.ndarray) -> np.ndarray:
         """In units of the noise's."""
         spectrum, (signal, factor) = self._spectrum, self._signal(point)
+        if spectrum.smearing:
+            for shares in spectrum.smearing:
+                signal = np.tensordot(signal, shares, (0, 1))
+            return 1 + factor * signal
         total = signal.copy()
         for axis, (d, share) in enumerate(zip(spectrum.differences, spectrum.shares, strict=True)):
             slopes = (signal * (d * share)).sum(axis, keepdims=True)
@@ -194,7 +221,7 @@ class _Fit:
 
     def covariance(self) -> np.ndarray:
         """That of y, from Fisher's information, with the ranges of the other parameters as their priors."""
-        point, counts = self.point, self._spectrum.counts.ravel()
+        point, counts = self.point, self._spectrum.efficiency * self._spectrum.counts.ravel()
         steps = np.diag(np.where(point + _STEP > self._bounds[:, 1], -_STEP, _STEP))
         logs = np.log([self.variances(point + step).ravel() for step in (0.0, *steps)])
         slopes = (logs[1:] - logs[0]) / steps.sum(axis=1)[:, None]
@@ -213,9 +240,9 @@ class _Fit:
 
 def estimate_volume_blur(observation: Observation, psf: Psf, settings: DeblurSettings) -> Estimate:
     """Collective. Of the settings, it reads y0 and boundary."""
-    spectrum, group = _Spectrum(observation), observation.group
+    spectrum, tapered, group = _Spectrum(observation, False), _Spectrum(observation, True), observation.group
     with group.agreeing():
-        found = _findings(spectrum, psf, settings) if group.rank == 0 else None
+        found = _findings(spectrum, tapered, psf, settings) if group.rank == 0 else None
     y, covariance, boundary, scene, lam, noise_level, verdict = group.broadcast(found)
     interval = y[:, None] + _NINETY_PERCENT * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
     interval = np.clip(interval.T, psf.lower, psf.upper).T
@@ -223,19 +250,24 @@ def estimate_volume_blur(observation: Observation, psf: Psf, settings: DeblurSet
     return Estimate(psf, y, covariance, interval, boundary, scene, lam, noise_level, verdict, start)
 
 
-def _findings(spectrum: _Spectrum, psf: Psf, settings: DeblurSettings) -> tuple[object, ...]:
+def _findings(spectrum: _Spectrum, tapered: _Spectrum, psf: Psf, settings: DeblurSettings) -> tuple[object, ...]:
     starts = [psf.of_width(width) for width in _WIDTHS] if settings.y0 is None else [np.array(settings.y0)]
     guesses = [np.clip(y, psf.lower, psf.upper) for y in starts if y is not None]
-    fits = [_Fit(spectrum, psf, scene, guesses, holds_y=False) for scene in (_ROUND, _BOXES)]
-    fit = min(fits, key=lambda each: each.value(each.point))
-    y, covariance, least = fit.y(fit.point), fit.covariance(), fit.value(fit.point)
+
+    def likeliest(data: _Spectrum) -> _Fit:
+        fits = (_Fit(data, psf, scene, guesses, holds_y=False) for scene in (_ROUND, _BOXES))
+        return min(fits, key=lambda each: each.value(each.point))
+
+    fit = likeliest(spectrum)
+    least, mirrored = fit.value(fit.point), np.array([fit.point[0], _LOG_KINKS[0], *fit.point[2:]])
+    is_cut = spectrum.total * (fit.value(mirrored) - least) > _LEAST_KINK_EVIDENCE
+    blur = likeliest(tapered) if is_cut and len(psf.names) else fit
+    y, covariance, boundary = blur.y(blur.point), blur.covariance(), settings.boundary
+    if boundary == "auto":
+        boundary = "unknown" if is_cut or not psf.kernels(y, derivatives=False)[0].is_mirror_symmetric else "reflect"
+
     prior = _Fit(spectrum, psf, _ISOTROPIC, [y], holds_y=True)
     scene = {"regularizer": "power-law", "slope": prior.point[3], "knee": math.exp(prior.point[2]), "softness": 0.0}
-
-    boundary, mirrored = settings.boundary, np.array([fit.point[0], _LOG_KINKS[0], *fit.point[2:]])
-    if boundary == "auto":
-        is_cut = spectrum.total * (fit.value(mirrored) - least) > _LEAST_KINK_EVIDENCE
-        boundary = "unknown" if is_cut or not psf.kernels(y, derivatives=False)[0].is_mirror_symmetric else "reflect"
     noise = spectrum.total * fit.noise_variance(fit.variances(fit.point))
     noise_level = math.sqrt(noise / max(spectrum.squares - noise, TINY))
 
