@@ -35,6 +35,8 @@ CODES = (
     "unscaled-columns",
     "unfinished-solves",
     "not-counts",
+    "overdispersed",
+    "huge-outlier",
     "psf-truncated",
     "psf-wrapped",
     "columns",

@@ -94,7 +94,9 @@ class Review:
         return collapse.remedy if self._reduced.criterion.is_objective else collapse.unbiased_remedy
 
     def _unidentified(self) -> str | None:
-        point, names = self._point, self._names
+        point, names, likelihood = self._point, self._names, self._problem.likelihood
+        if likelihood is not None and likelihood.noise_squares() == 0 and self._problem.prior is None:
+            return "there are no counts to fit"
         if flat := self._reduced.criterion.flat_parameters(point):
             return f"the criterion is flat in {format_names(flat)}"
         if (idle := point.model.idle[: len(names)] | self._below_rounding()).any():
@@ -157,6 +159,10 @@ class Review:
         reduced, problem, point, collapse = self._reduced, self._problem, self._point, self._problem.collapse
         if status != "degenerate":
             yield from problem.doubts(point.y, point.x)
+        if (likelihood := reduced.evaluator.likelihood) is not None:
+            with suppress(ModelError):
+                is_best = status == "converged" and not point.lam and bool(reduced.free.all())
+                yield from likelihood.doubts_of_fit(problem.model.at(point.y)(point.x), is_best)
         if status in ("converged", "completed") and self._fits_noise():
             message = f'lam = "{problem.lam}" has chosen {point.lam:.2g}, at which x probably fits the noise'
             yield Notice("small-lam", message, 'That happens with few data or correlated noise. Use lam = "marginal".')

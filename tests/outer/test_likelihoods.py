@@ -200,3 +200,38 @@ def likelihoods_on_ranks(comm):
 
 def test_likelihoods_on_two_ranks():
     on_ranks(2, likelihoods_on_ranks, timeout=150)
+
+
+@pytest.mark.parametrize("start", [0.5, 3.0])
+def test_counts_that_are_all_zero_determine_nothing(start):
+    t = np.linspace(0, 8, 40)
+    model = pv.MatrixModel(lambda y: np.column_stack([np.exp(-t * y), np.ones(40)]))
+    with pytest.warns(pv.ConvergenceWarning):
+        result = pv.solve(pv.Problem(model, np.zeros(40), likelihood="poisson"), start, recovery=False)
+    assert result.status == "degenerate" and result.objective >= 0
+
+
+def test_whole_numbers_with_a_gain_are_not_taken_for_counts_in_silence():
+    counted, amplified = (pv.Problem(MODEL, gain * COUNTS, likelihood="poisson") for gain in (1, 4))
+    with pytest.warns(pv.ConvergenceWarning, match="in dataset 1, the misfit is"):
+        result = pv.solve(pv.JointProblem([counted, amplified]), [0.6, 3])
+    assert [each.code for each in result.warnings] == ["overdispersed"]
+
+
+def with_outlier(size):
+    b = decays([2.0]) @ [30, 2] + np.random.default_rng(0).normal(size=len(T))
+    b[9] = size
+    return pv.Problem(MODEL, b, likelihood="huber")
+
+
+@pytest.mark.parametrize("size", [1e15, 9.97e36])
+def test_huber_warns_of_a_fill_value(size):
+    with pytest.warns(pv.ConvergenceWarning):
+        result = pv.solve(with_outlier(size), 1.5)
+    assert "huge-outlier" in [each.code for each in result.warnings]
+
+
+@pytest.mark.slow
+def test_the_size_of_an_outlier_does_not_widen_a_profile_interval():
+    near, far = (pv.profile_intervals(each, pv.solve(each, 1.5)) for each in map(with_outlier, (100, 2e7)))
+    assert [far.lower.item(), far.upper.item()] == pytest.approx([near.lower.item(), near.upper.item()], rel=1e-3)

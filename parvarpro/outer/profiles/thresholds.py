@@ -47,7 +47,13 @@ class Scale(NamedTuple):
             count = problem.observations - problem.channels * problem.regularizer.nullity()
             freedom: float = count - int(loop.reduced.free.sum()) - criterion.includes_lam
             return cls(1.0 if freedom >= 1 else math.nan, freedom, count)
-        least = max(_LEAST_RESOLUTIONS * point.resolution, (_LEAST_NOISE * criterion.data_norm) ** 2)
+        size, resolution = criterion.data_norm, point.resolution
+        if (likelihood := loop.evaluator.likelihood) is not None and not math.isnan(likelihood.scale):
+            # Outliers count as far as they enter the loss. Their whole size would make noisy data look exact.
+            tamed = likelihood.first_weights() * likelihood.pseudo_data(problem.model.at(point.y)(point.x))
+            size = min(size, problem.group.norm(tamed) + math.sqrt(2 * point.objective))
+            resolution *= size / (criterion.data_norm or 1.0)
+        least = max(_LEAST_RESOLUTIONS * resolution, (_LEAST_NOISE * size) ** 2)
         variance = uncertainty._variance
         freedom = math.inf if problem.absolute_weights else uncertainty.degrees_of_freedom
         return cls(least if variance < least else variance, freedom)

@@ -99,6 +99,10 @@ class Likelihood(ABC):
     def doubts(self) -> Iterator[Notice]:
         return iter(())
 
+    def doubts_of_fit(self, mean: np.ndarray, is_best: bool) -> Iterator[Notice]:
+        """Those about the last means. `is_best` says that they are a minimum, and that no penalty holds them back."""
+        return iter(())
+
     def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
         """The scale after so many steps in y have led to these means; None where it stays."""
         return None

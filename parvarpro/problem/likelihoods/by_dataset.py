@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from parvarpro.notices import Notice
 from parvarpro.operators.blocks import spans
 from parvarpro.problem.likelihoods.base import Information, Likelihood
 from parvarpro.problem.likelihoods.huber import Huber
@@ -112,6 +113,11 @@ class ByDataset(Likelihood):
         return sum(
             count if squares is None else squares for squares, count in zip(each, self.observations, strict=True)
         )
+
+    def doubts_of_fit(self, mean: np.ndarray, is_best: bool) -> Iterator[Notice]:
+        for number, (part, own) in enumerate(self._each(mean)):
+            for notice in part.doubts_of_fit(own, is_best):
+                yield Notice(notice.code, f"in dataset {number}, {notice.message}", notice.remedy)
 
     def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
         following = [(part, own) for part, own in self._each(mean) if isinstance(part, Huber) and part.is_rescaled]

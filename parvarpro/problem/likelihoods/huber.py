@@ -11,11 +11,13 @@ Holland (1977), "Two robust alternatives to least-squares regression".
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from parvarpro.notices import Notice
 from parvarpro.parallel.group import Group
 from parvarpro.problem.likelihoods.base import Information, Likelihood
 
@@ -31,8 +33,10 @@ _MEDIAN = 0.6744897501960817
 _LEAST_CURVATURE = 0.1
 # The rules for λ clip the residuals at so many δ, which loses 1% of the variance of Gaussian noise.
 _WINSORIZED = 2.0
-# δ is at least this share of the largest datum, since smaller residuals are rounding.
+# δ is at least this share of the largest datum that is no outlier, since smaller residuals are rounding.
 _LEAST_THRESHOLD = 1e-12
+# The rounding of an outlier of so many times the other data's size begins to hide the noise.
+_SWAMPING = 1e6
 # δ stays once it would change by less than this share, which moves y by about a millionth of its deviation.
 _AT_REST = 1e-5
 # After so many steps its moves are damped more and more, since a median can chase the fit in a cycle.
@@ -82,13 +86,23 @@ class Huber(Likelihood):
     def pseudo_data(self, mean: np.ndarray) -> np.ndarray:
         return np.clip(self.data, mean - _WINSORIZED * self.scale, mean + _WINSORIZED * self.scale)
 
+    def doubts_of_fit(self, mean: np.ndarray, is_best: bool) -> Iterator[Notice]:
+        sizes = np.abs(self.data - mean)
+        worst, others = self.group.max_norm(sizes), self.group.max_norm(self.data[sizes <= self.scale])
+        if worst > _SWAMPING * others > 0:
+            yield Notice(
+                "huge-outlier",
+                f"an outlier is {worst / others:.0e} times the size of the other data, so rounding may spoil the fit",
+                "If it is a fill value, give it the weight 0.",
+            )
+
     def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
         if not self.is_rescaled:
             return None
         sizes, group = np.abs(self.data - mean), self.group
         # Counted from the largest, since data of weight 0 have no residual.
         middle = sum(_largest(group, sizes, rank) for rank in ((self.freedom + 1) // 2, self.freedom // 2 + 1)) / 2
-        least = _LEAST_THRESHOLD * group.max_norm(self.data)
+        least = _LEAST_THRESHOLD * group.max_norm(self.pseudo_data(mean))
         found = max(EFFICIENT_THRESHOLD * middle / _MEDIAN, least)
         if not found or abs(found - self.scale) < _AT_REST * found + least:
             return None

@@ -38,6 +38,8 @@ _LEAST_CURVATURE = 0.1
 _LEAST_SMOOTHED = 0.1
 # Data within this of whole numbers are counts. Other data count in units of at least the second share of their mean.
 _WHOLE, _LEAST_UNIT = 1e-6, 1e-4
+# A datum adds at most 1.2 to the deviance on average. Over this much, and so many deviations of the sum, is no chance.
+_OVERDISPERSED, _BEYOND_CHANCE = 1.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,8 @@ class Poisson(Likelihood):
         # Near b, log1p keeps the digits that the terms would lose by cancelling.
         logs = np.where(near > b / 2, np.log1p(np.maximum(near - b, -b / 2) / b), np.log(near / b))
         total = np.sum(near - b - b * logs) + above[~self._counted].sum()
-        return self.group.sum(float(total + depth @ (ratio - 1 + self._curvature * depth / 2)))
+        # Means that dip under zeros could take it below 0, the loss of a perfect fit.
+        return max(self.group.sum(float(total + depth @ (ratio - 1 + self._curvature * depth / 2))), 0.0)
 
     def score(self, mean: np.ndarray) -> np.ndarray:
         _, depth, ratio = self._parts(mean)
@@ -164,4 +167,15 @@ class Poisson(Likelihood):
                 "not-counts",
                 'likelihood = "poisson" has data that are no whole numbers, so the deviations are scaled by the misfit',
                 "Divide the data by the detector's gain, and set absolute_weights to take them as counts.",
+            )
+
+    def doubts_of_fit(self, mean: np.ndarray, is_best: bool) -> Iterator[Notice]:
+        if not (is_best and self.knows_variance):
+            return
+        count, deviance = self.group.sum(np.count_nonzero(self._counted | (mean > self.dip))), 2 * self.loss(mean)
+        if count and deviance > _OVERDISPERSED * count + _BEYOND_CHANCE * math.sqrt(2 * max(count, 10)):
+            yield Notice(
+                "overdispersed",
+                f"the misfit is {deviance / count:.2g} times that of Poisson counts, so the deviations are too small",
+                "Divide the data by the detector's gain, or see in the residuals what the model lacks.",
             )
