@@ -103,3 +103,4 @@ PARTS = {
     "deblur-speed": speed,
 }
 warnings.simplefilter("ignore", pv.ConvergenceWarning)
+warnings.simplefilter("ignore", pv.SettingWarning)
