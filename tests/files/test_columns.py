@@ -299,3 +299,21 @@ def test_a_complex_signal(saved, tmp_path):
         data = pv.read_data(source)
         np.testing.assert_array_equal(data.signal, z)
         assert data.missing == 1 and data.axis.dtype == float and data.axis.tolist() == T.tolist()
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["sigma^2", "error_squared", "1/sigma", "1/variance", "inverse error", "flux_over_error", "log_err"],
+)
+def test_a_function_of_the_error_is_not_taken_for_sigma(tmp_path, heading):
+    path = tmp_path / "table.csv"
+    np.savetxt(path, np.c_[T, Y, E], delimiter=",", header=f"time,flux,{heading}", comments="", encoding="utf-8")
+    with pytest.raises(pv.InputError, match="is a function of the error"):
+        pv.read_data(path)
+    assert pv.read_data(path, error="none").signal == pytest.approx(Y)
+
+
+def test_the_error_of_a_logarithm_is_sigma(tmp_path):
+    path = tmp_path / "table.csv"
+    np.savetxt(path, np.c_[T, Y, E], delimiter=",", header="time,log_flux,log_flux_err", comments="")
+    assert pv.read_data(path).errors == pytest.approx(E)

@@ -10,11 +10,19 @@ from parvarpro.files.columns.sheet import Column
 from parvarpro.files.columns.words import Role, is_unit, tokens, unit_ratio
 
 _RELATIVE_WORDS, _PERCENT_WORDS = {"rel", "relative", "frac", "fractional"}, {"percent", "pct"}
+# These make something else of an error, as in "flux_over_error", unless the signal's heading has them too.
+_FUNCTION_WORDS = {"inv", "inverse", "reciprocal", "over", "log", "ln", "squared", "sq"}
+_FUNCTION = re.compile(r"^1 ?/|(?:σ|sigma|err|error|sd|std|var|variance) ?(?:\^|\*\*) ?[-2]", re.IGNORECASE)
 
 
 def deviations(path: Path, column: Column, signal: Column) -> tuple[np.ndarray, str]:
     """σ, with NaN where it is missing or not positive, and the words for how it was found."""
     values = np.where(column.numbers() > 0, column.numbers(), np.nan)
+    if column.role is not Role.INVERSE_VARIANCE and _is_function(column.name, signal.name):
+        raise InputError(
+            f"{path}: {column} is a function of the error, and not σ itself. Convert it to σ, or say "
+            f"'{path.name}:error=none'. A column of 1/σ can be named as `weights`."
+        )
     if column.role is Role.VARIANCE:
         return np.sqrt(values), "variance"
     if column.role is Role.INVERSE_VARIANCE:
@@ -38,3 +46,8 @@ def deviations(path: Path, column: Column, signal: Column) -> tuple[np.ndarray, 
             f"Convert it, or leave it out with '{path.name}:error=none'."
         )
     return ratio * values, "error"
+
+
+def _is_function(name: str, signal: str) -> bool:
+    words = {word for word in _FUNCTION_WORDS.intersection(tokens(name)) if word not in signal.lower()}
+    return bool(words or (_FUNCTION.search(name) and not _FUNCTION.search(signal)))
