@@ -18,7 +18,7 @@ from parvarpro.problem.model import FittedModel
 from parvarpro.problem.parameters import format_names
 from parvarpro.problem.priors import Prior
 from parvarpro.problem.problem import Box, ForwardModel, Problem
-from parvarpro.problem.settings import PenaltySettings
+from parvarpro.problem.settings import FitSettings, PenaltySettings
 from parvarpro.tomography.family import ScanFamily
 from parvarpro.tomography.gauge import gauge_matrix
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
@@ -98,6 +98,7 @@ class TomographyModel(ForwardModel):
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         scan, truth, weights = Scan.of(self._settings, problem.b.shape), problem.truth, problem.weights
         _check_length(scan, y0, "y0")
+        check_binning(scan, problem._fit_settings(), weights is not None)
         layout = scan_layout(group, scan, self._settings.size, None if truth is None else truth.shape)
         image, rows = layout.image, layout.sinogram.own
         return scan_problem(
@@ -120,6 +121,17 @@ def _check_length(scan: Scan, y: np.ndarray, name: str) -> None:
     if len(y) != len(scan.parameters):
         names = format_names(each.name for each in scan.parameters) or "none"
         raise InputError(f"{name} has {len(y)} values, but the parameters are {names}. Give one for each.")
+
+
+def check_binning(scan: Scan, fit: FitSettings, has_weights: bool) -> None:
+    """A mean of bins has less noise than one bin, and only weights carry that."""
+    if scan.binning > 1 and fit.likelihood == "poisson" and (fit.absolute_weights or has_weights):
+        raise InputError(
+            'binning takes means, which are no counts, so with likelihood = "poisson" it allows neither weights nor '
+            "absolute_weights. Add up the bins yourself, or set binning = 1."
+        )
+    if scan.binning > 1 and fit.absolute_weights and not has_weights:
+        raise InputError("With binning, absolute_weights needs weights. Give 1/σ for each bin, even if it is 1.")
 
 
 def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: tuple[int, ...] | None) -> Layout:

@@ -183,3 +183,17 @@ def test_angles_that_the_penalty_has_biased_get_a_warning(lam, is_biased):
     assert result.status == "converged"
     assert (np.std(result.y - errors) > 0.2 * np.std(errors)) == is_biased
     assert [each.code for each in result.warnings] == ["depends-on-lam"] * is_biased
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"absolute_weights": True},
+        {"likelihood": "poisson", "absolute_weights": True},
+        {"likelihood": "poisson", "weights": np.ones((10, 12))},
+    ],
+)
+def test_means_of_bins_are_not_given_the_noise_of_one_bin(keys):
+    model = pv.TomographyModel(np.linspace(0, 180, 10, endpoint=False), binning=2)
+    with pytest.raises(pv.InputError, match="binning"):
+        pv.solve(pv.Problem(model, np.ones((10, 12)), "gradient", 0.3, **keys), None)

@@ -25,7 +25,7 @@ from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, make_prior, refuse_foreign_keys, resolved_lam
 from parvarpro.tomography import memory, phantom
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
-from parvarpro.tomography.model import scan_layout, scan_problem
+from parvarpro.tomography.model import check_binning, scan_layout, scan_problem
 from parvarpro.tomography.projector import Layout
 from parvarpro.tomography.simulation import START_ERRORS, TRUE_ERRORS, disturbed, scanned
 
@@ -133,6 +133,7 @@ class TomographySource(Source):
         else:
             data = own(measured.data)
         weights = None if measured is None or measured.weights is None else own(measured.weights)
+        check_binning(scan, settings, weights is not None)
         penalty, box = settings.model_copy(update={"lam": resolved_lam(case)}), solver.box(len(scan.parameters))
         local = scan_problem(scan, layout, penalty, box, data, weights, truth, make_prior(settings))
         local.true_y = true_y
