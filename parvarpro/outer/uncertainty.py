@@ -147,6 +147,10 @@ class Uncertainty:
                 places = span.start + channels[:, None] * len(marks) + np.flatnonzero(marks)
                 roots.append((factor.inverse_root(), places))
                 undetermined[places] = factor.undetermined
+            if box is not None:
+                # An entry that no datum sees rests on its bound only because it started there.
+                is_unseen = np.tile(np.ravel(abs(matrix).sum(axis=0)) == 0, system.columns // matrix.shape[1])
+                undetermined[span] |= is_unseen & (box[0][span] < box[1][span])
         return roots, undetermined
 
     def _finite(self, y_cov: np.ndarray) -> np.ndarray:

@@ -210,3 +210,12 @@ def bounds_on_ranks(comm):
 
 def test_bounds_on_two_ranks():
     on_ranks(2, bounds_on_ranks, timeout=150)
+
+
+def test_a_column_without_data_is_not_known_to_rest_on_its_bound():
+    t = np.linspace(0, 8, 40)
+    model = pv.MatrixModel(lambda y: np.column_stack([np.exp(-t * y), np.ones(40)]))
+    b = 30 * np.exp(-0.6 * t) - 1 + 0.1 * np.random.default_rng(0).normal(size=40)
+    problem = pv.Problem(model, np.c_[b, b], weights=np.tile([1, 0], (40, 1)), x_bounds=(0, None))
+    x_std = pv.solve(problem, 0.5).x_std
+    assert np.isinf(x_std[:, 1]).all() and x_std[1, 0] == 0 and 0 < x_std[0, 0] < np.inf
