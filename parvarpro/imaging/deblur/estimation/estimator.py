@@ -108,7 +108,8 @@ class _Estimator:
         psf, finding = self._psf, self._from_zeros()
         views, view, boundary, noise = self._viewed(None if finding is None else finding.y)
         start, is_hopeless = view.start, view.start.evidence < _LEAST_EVIDENCE
-        if finding is None and not is_hopeless and len(start.y) == 1:
+        # The edges are read against the noise, and so need its level.
+        if finding is None and not (is_hopeless or start.hides_noise) and len(start.y) == 1:
             finding = self._ask(lambda survey: self._from_edges(survey, start.y, noise, boundary == "reflect"))
         # Whoever names another criterion wants its minimum.
         if finding is None or self._settings.criterion != "marginal":
