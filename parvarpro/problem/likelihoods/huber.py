@@ -88,7 +88,7 @@ class Huber(Likelihood):
 
     def doubts_of_fit(self, mean: np.ndarray, is_best: bool) -> Iterator[Notice]:
         sizes = np.abs(self.data - mean)
-        worst, others = self.group.max_norm(sizes), self.group.max_norm(self.data[sizes <= self.scale])
+        worst, others = self.group.max_norm(sizes), self.group.max_norm(np.where(sizes > self.scale, mean, self.data))
         if worst > _SWAMPING * others > 0:
             yield Notice(
                 "huge-outlier",
