@@ -147,7 +147,8 @@ def theorem(survey: Survey) -> Iterator[Table]:
         caption = (
             "Runs with ‖y − y*‖ ≤ 2⁻ᵏ at every k ≥ 1 that can be tested. The next columns are median iterations, over "
             "the runs that have one. The theorem assumes a start near y*, and that ε at least halves each step. The "
-            "last column counts the runs known to do so: halving, with an eps_factor of at most 0.5."
+            "last column counts the runs known to do so: halving, with an eps_factor of at most 0.5. It is a theorem "
+            "on plain least squares, and says nothing of runs with x_bounds or a likelihood."
         )
         yield _table(survey, "theorem", "The theorem", caption, survey.example, columns)
 
