@@ -42,12 +42,21 @@ class System(Operator):
         """The entries of x that are solved for, on all ranks."""
         return self.shape[1]
 
+    # A system never stores itself, since that cycle would keep its matrix until the garbage collector runs.
     @cached_property
-    def channel(self) -> "System":
-        """The system of one channel where all channels have the same, else this one."""
-        return System(self.A.base, self.L, self.lam, y=self.y) if isinstance(self.A, Channels) else self
+    def _single(self) -> "System | None":
+        return System(self.A.base, self.L, self.lam, y=self.y) if isinstance(self.A, Channels) else None
 
     @cached_property
+    def _by_channel(self) -> list["System"]:
+        return [System(block, self.L, self.lam, y=self.y) for block in self.A.by_channel()]
+
+    @property
+    def channel(self) -> "System":
+        """The system of one channel where all channels have the same, else this one."""
+        return self._single or self
+
+    @property
     def parts(self) -> list["System"]:
         """The distinct systems into which this one falls, each of which is repeated equally often.
 
@@ -55,7 +64,7 @@ class System(Operator):
         """
         if self.channel is not self or not self.A.is_compact or self.channels == 1:
             return [self.channel]
-        return [System(block, self.L, self.lam, y=self.y) for block in self.A.by_channel()]
+        return self._by_channel
 
     @cached_property
     def members(self) -> list["System"]:

@@ -1,5 +1,6 @@
 """The joint step and its acceleration, against the columns' and against SciPy on x and y together."""
 
+import gc
 import pickle
 import shutil
 import tracemalloc
@@ -14,6 +15,7 @@ from scipy.optimize import least_squares, minimize_scalar
 
 import parvarpro as pv
 from parvarpro.inner.iterative import IterativeSolver
+from parvarpro.operators.stack import System
 from tests import dense, many_parameters
 from tests.many_parameters import Channels, Frames, Views
 from tests.nist import Nist
@@ -237,6 +239,20 @@ def count_projections():
     calls, project = [], IterativeSolver.project
     IterativeSolver.project = lambda *arguments: (calls.append(1), project(*arguments))[1]
     return calls
+
+
+def test_earlier_matrices_are_freed_without_the_garbage_collector():
+    model, alive = Channels(9), []
+
+    def count(_):
+        alive.append(sum(type(each) is System for each in gc.get_objects()))
+
+    gc.disable()
+    try:
+        pv.solve(model.problem(), model.y0, callback=count, **JOINT)
+    finally:
+        gc.enable()
+    assert len(alive) > 4 and max(alive[2:]) <= alive[1] + 1
 
 
 @pytest.mark.slow
