@@ -1,6 +1,8 @@
 """NIfTI volumes, as MRI uses them, through NiBabel."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +28,8 @@ def read_nifti(path: Path) -> Stack:
 
     checks.read_bytes(path, 1)
     with checks.reporting_damage(path, "NIfTI"):
-        image = nibabel.load(path, mmap=False)
-        if np.prod(image.shape, dtype=float) > _MOST_VALUES:
+        image: Any = nibabel.load(path, mmap=False)
+        if math.prod(map(int, image.shape)) > _MOST_VALUES:
             raise InputError(
                 f"{path}: {checks.describe_shape(image.shape)} values are too many: the limit is {_MOST_VALUES:,}. "
                 "Crop the volume."
