@@ -7,7 +7,7 @@ UNUSED_SETTING = "unused-setting"
 BAD_PIXELS = "bad-pixels"
 PSF_CHOSEN, DISPLAY_CURVE = "psf-chosen", "display-curve"
 #: The codes that put no number in doubt.
-NOTES = (UNUSED_SETTING, BAD_PIXELS, PSF_CHOSEN, DISPLAY_CURVE, "columns", "missing-data", "recovered")
+NOTES = (UNUSED_SETTING, BAD_PIXELS, PSF_CHOSEN, DISPLAY_CURVE, "columns", "missing-data", "recovered", "below-zero")
 
 #: The codes that a result may carry, which docs/warnings.md explains.
 CODES = (
@@ -46,6 +46,7 @@ CODES = (
     BAD_PIXELS,
     "few-pixels",
     "negative-data",
+    "below-zero",
     "no-signal",
     "noise-hidden",
     "narrow-blur",

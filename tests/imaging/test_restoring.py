@@ -37,6 +37,12 @@ def test_lines_on_a_baseline(options, gain):
     assert "likelihood" not in options or known.roughness(x) < 3
 
 
+def test_lines_that_ring_below_zero_are_told_the_remedy():
+    with pytest.warns(pv.SettingWarning, match="use nonnegative"):
+        result = pv.deblur(detectors.spectrum(2.5, 30, 5e4, 0, count=4).counts)
+    assert result.x.min() < -300 and "below-zero" in [each.code for each in result.warnings]
+
+
 @pytest.mark.slow
 def test_stars_keep_their_flux():
     counts, fluxes = detectors.star_field(48, 1.5)

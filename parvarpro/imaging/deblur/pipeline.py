@@ -200,6 +200,11 @@ class Deblurring:
             message = "the result overshoots the data far on both sides, so the blur may be too wide"
             yield Notice("overshoot", message, "Try a larger lam.")
         size = math.prod(self.shape)
+        # Ringing that is deeper than the mean of the data stands out only beside lines and stars.
+        is_deep = self.group.any(bool(np.any(restored.x < -self.group.sum(float(data.sum())) / size)))
+        if is_deep and not self.group.any(bool(np.any(data < 0))):
+            message = "the result rings far below zero, although no datum is negative"
+            yield Notice("below-zero", message, 'For lines and stars, use nonnegative, and for counts also "poisson".')
         noise = self.group.norm(data) / math.sqrt(size) * math.sin(math.atan(estimate.noise_level))
         is_negative = self.group.sum(np.count_nonzero(data < -_BELOW_NOISE * noise)) > _NEGATIVE_SHARE * size
         if self.settings.nonnegative and is_negative:
