@@ -71,6 +71,16 @@ def test_a_measured_psf_beats_richardson_lucy():
     assert ours < error(b, truth) / 2 and ours < min(error(each, truth) for each in theirs)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_known_weak_blur_is_removed_although_the_noise_does_not_show(seed):
+    rng, star = np.random.default_rng(seed), np.array([[0, 1, 0, 0], [1, 6, 3, 1], [0, 2, 1, 0]]) / 15
+    scene = np.kron(rng.random((4, 4)), np.ones((8, 8)))
+    image = scipy.ndimage.convolve(scene, star) + 0.001 * rng.standard_normal(scene.shape)
+    with warnings.catch_warnings(action="ignore"):
+        result = pv.deblur(image, star)
+    assert result.success and error(result.x, scene) < 0.5 * error(image, scene)
+
+
 def test_known_parameters_are_held():
     b, truth = observed(SCENE, 2.0, 0.01)
     result = pv.deblur(b, fixed=[2.1])

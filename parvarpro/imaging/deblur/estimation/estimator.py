@@ -38,6 +38,8 @@ T = TypeVar("T")
 _LEAST_EVIDENCE = 12.0
 # The blur is refined far below its uncertainty, which is some percent. Its solves are tight, and take one iteration.
 _REFINING = {"schedule": "fixed", "eps0": 1e-9, "xtol": 1e-3, "max_iterations": 50}
+# λ where the data show no noise at all. With a much smaller one, what the data hardly see of the borders blows up.
+_LAM_WITHOUT_NOISE = 3e-3
 # So many deviations either way hold nine in ten of a normal variable.
 _NINETY_PERCENT = 1.645
 # No lens or streak is ideal: the least deviation of its log size, that which a filled zero adds, and that of its angle
@@ -210,7 +212,13 @@ class _Estimator:
         def watch(iterate: Iterate) -> None:
             self._progress("refining the blur", iterate)
 
-        return solve_local(problem, SolverSettings.model_validate(solver), self._settings.backend, watch)
+        found, verdict = solve_local(problem, SolverSettings.model_validate(solver), self._settings.backend, watch)
+        has_run_out = any(notice.code == "lam-at-limit" for notice in verdict.warnings)
+        # A weak blur leaves no frequency to the noise, so that λ has no minimum. A known one can still be removed.
+        if has_run_out and not len(y0) and found.lam <= start.lam:
+            found.lam = max(start.lam, _LAM_WITHOUT_NOISE)
+            verdict = Verdict("converged", "the blur is known", verdict.notices)
+        return found, verdict
 
     def _scene_covariance(self, view: View, y: np.ndarray, is_hopeless: bool) -> np.ndarray:
         """What the doubt about the scene's slope, softness and grain adds to that of y."""
