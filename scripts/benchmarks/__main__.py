@@ -1,46 +1,14 @@
-"""Runs the parts of the benchmark that are named. docs/performance.md has the figures."""
+"""Runs the parts of the benchmark that are named. Each module lists its own in `PARTS`."""
 
+import importlib
+import pkgutil
 import sys
+from pathlib import Path
 
-from scripts.benchmarks import (
-    batches,
-    blind,
-    bounds,
-    clusters,
-    ensembles,
-    estimation,
-    fits,
-    intervals,
-    parameters,
-    restoring,
-    rows,
-    scale,
-    small_fits,
-    soundings,
-    speed,
-    tomography,
-    verdicts,
-)
-
-PARTS = {
-    **speed.PARTS,
-    **scale.PARTS,
-    **soundings.PARTS,
-    **ensembles.PARTS,
-    **fits.PARTS,
-    **small_fits.PARTS,
-    **batches.PARTS,
-    **bounds.PARTS,
-    **verdicts.PARTS,
-    **intervals.PARTS,
-    **parameters.PARTS,
-    **rows.PARTS,
-    **blind.PARTS,
-    **estimation.PARTS,
-    **restoring.PARTS,
-    **tomography.PARTS,
-    **clusters.PARTS,
-}
+PARTS = {}
+for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+    if module.name != "__main__":
+        PARTS |= getattr(importlib.import_module(f"scripts.benchmarks.{module.name}"), "PARTS", {})
 
 if set(sys.argv[1:]) - set(PARTS):
     print("The parts are:", *PARTS)
