@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from parvarpro.errors import InputError
+from parvarpro.format_version import FORMAT_VERSION
 from parvarpro.notices import UNUSED_SETTING, has_doubts, recovered_codes
 
-NEWEST_FORMAT = 1
 GOOD = ("converged", "completed")
 #: Any other text names a user's function.
 BUILT_IN_SCHEDULES = ("auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive")
@@ -188,6 +188,14 @@ class Cases:
                 return {name.removesuffix("_value"): coordinates[name].transpose(dim, ...).values for name in names}
         return {dim: self.dataset[dim].values}
 
+    def values_of(self, key: str) -> list[Any]:
+        """A key's value in each case, swept or not; None where the dataset does not say."""
+        for dim in self.dims_with(key):
+            return self.keys_on(dim)[key][self.position(dim)].tolist()
+        # A selection of one value leaves a coordinate without a dimension.
+        value = self.dataset[key].values.tolist() if key in self.dataset.coords else self.settings.get(key)
+        return [value] * self.count
+
     def dims_with(self, *keys: str) -> list[str]:
         """The dimensions along which any of these keys varies."""
         return [dim for dim in self.dims if set(keys) & set(self.keys_on(dim))]
@@ -247,10 +255,10 @@ def require_known_format(dataset: xr.Dataset) -> None:
     """Refuses what is no dataset, or one from a later release."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"Expected an xarray.Dataset, not a {type(dataset).__name__}. Use xarray.open_dataset(path).")
-    version = dataset.attrs.get("format_version", NEWEST_FORMAT)
-    if not isinstance(version, int | np.integer) or version > NEWEST_FORMAT:
+    version = dataset.attrs.get("format_version", FORMAT_VERSION)
+    if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
         raise InputError(
-            f"The dataset has format_version {version}, and this parvarpro reads up to {NEWEST_FORMAT}. "
+            f"The dataset has format_version {version}, and this parvarpro reads up to {FORMAT_VERSION}. "
             "Upgrade parvarpro."
         )
 

@@ -96,7 +96,7 @@ class Fits:
     def columns(self, prefix: str = "") -> Columns:
         of = " of the distance to exact GenVarPro" if prefix else ""
         long_names = {
-            "rate": "fitted factor a step",
+            "rate": "fitted factor per step",
             "regime": "regime",
             "exponent": "exponent p in an algebraic descent like (k + 1)^-p",
             "level": "height of the plateau",

@@ -36,7 +36,7 @@ def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = No
         regime
             "geometric", "algebraic", "plateau", "diverged", "too_short", or "none" where the error is unknown.
         rate
-            The fitted factor a step. It describes the run only in the regimes "geometric" and "diverged".
+            The fitted factor per step. It describes the run only in the regimes "geometric" and "diverged".
         exponent
             p in (k + 1)⁻ᵖ, if the regime is "algebraic".
         level

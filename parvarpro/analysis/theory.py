@@ -16,6 +16,9 @@ tolerances ε_k ≤ C 2⁻ᵏ for a C that depends on the problem,
 Neither the nearness nor C can be checked. That the tolerances halve can.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -139,6 +142,22 @@ def theorem_columns(cases: Cases, found: Distances) -> Columns:
             "whether the schedule is halving, with an eps_factor of at most 0.5, as the theorem assumes",
             (cases.schedule == "halving") & (cases.eps_factor <= PAPERS_EPS_FACTOR),
         ),
+    }
+
+
+def beyond_theorem(cases: Cases) -> dict[str, np.ndarray]:
+    """The cases that leave the theorem's setting, by cause. What a factory sets shows only if it makes λ change."""
+
+    def having(key: str, test: Callable[[Any], bool]) -> np.ndarray:
+        return np.array([value is not None and test(value) for value in cases.values_of(key)])
+
+    lam = cases.history("lam_used")
+    return {
+        "a rule for λ": having("lam", lambda value: str(value).isalpha()) | (np.abs(np.diff(lam)) > 0).any(axis=1),
+        "tv": having("regularizer", lambda value: value == "tv"),
+        "another criterion": having("criterion", lambda value: value != "residual"),
+        "a likelihood": having("likelihood", lambda value: value != "gaussian"),
+        "x_bounds": having("x_bounds", lambda value: True),
     }
 
 

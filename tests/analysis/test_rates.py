@@ -4,6 +4,7 @@ import xarray as xr
 
 from parvarpro import InputError
 from parvarpro.analysis import convergence_rates, distances
+from parvarpro.format_version import FORMAT_VERSION
 from tests.analysis.synthetic import Y_STAR, K, end, study
 
 
@@ -119,7 +120,7 @@ def test_results_survive_a_file(tmp_path):
     [
         (lambda dataset: "paper.nc", "open_dataset"),
         (lambda dataset: dataset.drop_vars("y"), "no variable `y`"),
-        (lambda dataset: dataset.assign_attrs(format_version=2), "Upgrade"),
+        (lambda dataset: dataset.assign_attrs(format_version=FORMAT_VERSION + 1), "Upgrade"),
         (lambda dataset: dataset.isel(iteration=slice(5, None)), "whole histories"),
         (lambda dataset: dataset.isel(seed=[]), "no cases"),
         (lambda dataset: dataset.sel(seed=0), "no sweep dimension 'seed'"),

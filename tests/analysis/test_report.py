@@ -14,10 +14,11 @@ from matplotlib.text import Text
 
 import parvarpro as pv
 from parvarpro.analysis import write_report
-from parvarpro.analysis.report import findings, page, sweeps, tables
+from parvarpro.analysis.report import curves, findings, page, sweeps, tables
 from parvarpro.analysis.report.drawing import COLOURS, STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
+from parvarpro.format_version import FORMAT_VERSION
 from tests.analysis.synthetic import Y_STAR, K, end, study, study_of_users_parts
 from tests.support import PAPER_DATA, PAPER_PROBLEM, PAPER_SOLVER, finish, in_process, start, write_study
 
@@ -153,12 +154,51 @@ def test_figures_are_labelled_in_the_schedules_colours_without_overlaps(results,
 def test_the_findings_follow_the_data():
     dataset = study()
     text = sentences(dataset)
-    assert "With halving, the median error in y falls geometrically, by a factor of 0.3 a step." in text
+    assert "With halving, the median error in y falls geometrically, by a factor of 0.3 per step." in text
     assert "With fixed, the median error in y levels off at 1.0e-03." in text
     assert "6 of 6 with halving" in text
     swapped = sentences(dataset.assign_coords(schedule=["exact", "halving", "harmonic", "fixed", "tight"]))
     assert "With halving, the median error in y levels off" in swapped
     assert "0 of 6 with halving" in swapped
+
+
+def test_an_exponent_has_one_sign_in_sentences_tables_and_datasets():
+    dataset = study(["exact", "harmonic"])
+    assert "like 1/kᵖ with the exponent p = 2." in sentences(dataset)
+    assert next(tables.rates(Survey(dataset))).columns["exponent"][1] == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "maps"),
+    [
+        ({"eps0": [1e-4]}, 0),
+        ({"eps0": [1e-4, 1e-6]}, 1),
+        ({"zip": [0, 1], "eps0": ("zip", [1e-4, 1e-4]), "lam": ("zip", [0.1, 0.2])}, 0),
+    ],
+)
+def test_a_rate_map_needs_several_first_tolerances(coordinates, maps):
+    dim, values = next(iter(coordinates.items()))
+    dataset = study().expand_dims({"y0": [2.0, 4.0], dim: len(values)}).assign_coords(coordinates)
+    assert len(list(sweeps.rate_map(Survey(dataset)))) == maps
+
+
+@pytest.mark.parametrize("status", ["absent", "pending", "failed", "completed"])
+def test_the_theorem_is_mentioned_only_beside_a_halving_run(status):
+    dataset = study(["exact", "fixed", "tight" if status == "absent" else "halving"], seeds=2)
+    if status in ("pending", "failed"):
+        end(dataset, status, -1 if status == "pending" else 3, schedule="halving")
+    survey = Survey(dataset)
+    legend = " ".join(text.get_text() for text in next(curves.convergence(survey)).figure.findobj(Text))
+    mentions = ["theorem" in sentences(dataset), "theorem" in legend, bool(list(tables.theorem(survey)))]
+    assert mentions == [status == "completed"] * 3
+
+
+def test_runs_outside_the_theorems_setting_are_counted():
+    assert "does not cover" not in sentences(study().assign_attrs(settings='{"lam": 1e-05, "x_bounds": null}'))
+    swept = study(["exact", "halving"]).expand_dims(likelihood=["gaussian", "huber"], lam=["0.1", "gcv"])
+    assert "not cover 36 of these 48 runs, because of a rule for λ and a likelihood." in sentences(swept)
+    assert "not cover 12 of these 24 runs, because of a likelihood." in sentences(swept.sel(lam="0.1"))
+    assert "because of x_bounds." in sentences(study().assign_attrs(settings='{"x_bounds": [0, null]}'))
 
 
 def test_doubts_are_stated():
@@ -205,7 +245,10 @@ def test_users_text_stays_text_in_csv_and_latex():
         (lambda path, good: path.touch(), "cannot be read"),
         (lambda path, good: path.write_bytes(good.read_bytes()[:20_000]), "cannot be read"),
         (lambda path, good: xr.Dataset({"y": ("time", [1.0])}).to_netcdf(path), "not written by parvarpro"),
-        (lambda path, good: study().assign_attrs(format_version=2).to_netcdf(path), "Upgrade parvarpro"),
+        (
+            lambda path, good: study().assign_attrs(format_version=FORMAT_VERSION + 1).to_netcdf(path),
+            "Upgrade parvarpro",
+        ),
     ],
 )
 def test_bad_files_are_refused(results, tmp_path, make, complaint):

@@ -57,7 +57,9 @@ def test_the_premise_is_not_claimed_for_a_users_schedule():
     dataset = study(["exact", "halving"]).assign_coords(schedule=["exact", "halving.py:halving"])
     result = analysis.check_theorem(dataset)
     assert result.held.all() and not result.tolerance_halves.any()
-    assert "halves each step. That is not checked for halving.py:halving." in sentences(dataset)
+    assert "theorem" not in sentences(dataset)
+    beside = study(["exact", "halving", "halving"]).assign_coords(schedule=["exact", "halving", "halving.py:halving"])
+    assert "halves each step. That is not checked for halving.py:halving." in sentences(beside)
 
 
 @pytest.mark.parametrize(("factor", "halves"), [(None, True), (0.25, True), (0.5, True), (0.51, False)])

@@ -94,15 +94,16 @@ def iterates(survey: Survey) -> Iterator[Picture]:
 
 
 def convergence(survey: Survey) -> Iterator[Picture]:
-    """The error in y, beside the theorem's 2⁻ᵏ."""
+    """The error in y, beside the theorem's 2⁻ᵏ in the panels that show `halving`."""
     error, k = survey.found.error, survey.cases.iterations
     if len(k) < 2 or not (error > 0).any():
         return
     rows: list[Row] = [("error ‖y − y*‖", error, True)]
     figure, table = _by_start(survey, rows, height=3.0)
     visible = k[0.5**k >= min(least_positive(error), 0.5)]
-    for axes in table[0]:
-        axes.plot(visible, 0.5**visible, color=GREY, linestyle="--", linewidth=1, label="theorem: 2⁻ᵏ")
+    for panel, axes in zip(survey.panels, table[0], strict=True):
+        if any(line.schedule == "halving" for line in panel.lines):
+            axes.plot(visible, 0.5**visible, color=GREY, linestyle="--", linewidth=1, label="theorem: 2⁻ᵏ")
     _finish(figure, table, rows)
     own = " Where y* is a run's own last iterate, its error ends at zero by construction."
     own *= bool((survey.reference == "self").any())

@@ -10,6 +10,7 @@ from parvarpro.analysis.report import coverage, fits, tables
 from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
 from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
+from parvarpro.analysis.theory import beyond_theorem
 from parvarpro.analysis.work import CHOICES
 
 #: An εκ of 1 that came out a rounding error below it still counts as 1.
@@ -85,9 +86,9 @@ def _convergence(survey: Survey, schedule: str, chosen: np.ndarray) -> str:
     for regime, count in Counter(fits.regime[chosen].tolist()).most_common():
         these = chosen & (fits.regime == regime)
         if regime == "geometric":
-            clause = f"falls geometrically, by a factor of {factors(fits.rate[these])} a step"
+            clause = f"falls geometrically, by a factor of {factors(fits.rate[these])} per step"
         elif regime == "algebraic":
-            clause = f"falls algebraically, as a power of k with exponent {span(-fits.exponent[these])}"
+            clause = f"falls algebraically, like 1/kᵖ with the exponent p = {span(fits.exponent[these])}"
         elif regime == "plateau":
             clause = f"levels off at {span(fits.level[these], '.1e')}"
         else:
@@ -114,6 +115,8 @@ def _first_tolerance(survey: Survey) -> Iterator[str]:
 
 def _theorem(survey: Survey) -> Iterator[str]:
     """How often ‖y − y*‖ ≤ 2⁻ᵏ held, and for which schedules the theorem does not promise it."""
+    if not survey.tests_theorem:
+        return
     cases, verdicts = survey.cases, survey.theorem
     tested = cases.good & (verdicts["checked"] > 0) & (survey.found.reference != "self")
     groups = {name: tested & runs for name, runs in _by_schedule(survey).items() if (tested & runs).any()}
@@ -136,6 +139,13 @@ def _theorem(survey: Survey) -> Iterator[str]:
     ]
     if clauses:
         yield f"The theorem assumes that ε at least halves each step. That {', and '.join(clauses)}."
+    beyond = {name: runs & tested for name, runs in beyond_theorem(cases).items() if (runs & tested).any()}
+    if beyond:
+        count = np.any(list(beyond.values()), axis=0).sum()
+        yield (
+            "The theorem is about least squares with a fixed λ and L. It does not cover "
+            f"{count:,} of these {counted(tested.sum(), 'run')}, because of {listed(beyond)}."
+        )
 
 
 def _bounds(survey: Survey) -> Iterator[str]:

@@ -133,7 +133,7 @@ def _provenance(dataset: xr.Dataset) -> dict[str, str]:
         "study_overrides": "Changed by --set",
         "backend": "Backend",
         "ranks": "Ranks",
-        "ranks_per_case": "Ranks a case",
+        "ranks_per_case": "Ranks per case",
         "slurm_job_id": "SLURM job",
         "library_versions": "Versions",
     }

@@ -72,6 +72,8 @@ class Survey:
         self.example = self.members[np.arange(len(self.members)), self.included.argmax(axis=1)]
         self.schedule = cases.schedule[self.example]
         self.schedules = [str(name) for name in dict.fromkeys(self.schedule[self.has_runs])]
+        #: The paper's theorem is about `halving`, so without such a run the report does not mention it.
+        self.tests_theorem = bool((cases.sound & cases.has_y & (cases.schedule == "halving")).any())
         self.user_schedules = [
             name for name in dict.fromkeys(cases.schedule.tolist()) if name not in BUILT_IN_SCHEDULES
         ]
@@ -92,6 +94,10 @@ class Survey:
 
     def sweeps(self, *keys: str) -> bool:
         return any(key in swept for key in keys for swept in self.keys.values())
+
+    def varies(self, key: str) -> bool:
+        """Whether the key takes more than one value."""
+        return any(len(set(map(repr, swept[key].tolist()))) > 1 for swept in self.keys.values() if key in swept)
 
     def by_seed(self, rows: np.ndarray) -> np.ndarray:
         """The median for each seed of rows of members. Sampled points that share their noise are no replicates."""

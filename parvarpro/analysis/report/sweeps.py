@@ -71,10 +71,10 @@ def _label_cells(axes: Axes, rate: np.ndarray, regime: np.ndarray) -> None:
 
 
 def rate_map(survey: Survey) -> Iterator[Picture]:
-    """The rate over ε⁽⁰⁾ × y⁰, with a map for each schedule that has an ε⁽⁰⁾."""
-    tolerances = sorted(filter(None, map(survey.dim_of, ("eps0", "eps0_kappa"))), key=survey.size)
-    across, down = tolerances[-1] if tolerances else None, survey.panel_dim
-    if not across or not down or across in (down, survey.line_dim) or survey.size(across) * survey.size(down) < 2:
+    """The rate over several ε⁽⁰⁾ and the starts, with a map for each schedule that has an ε⁽⁰⁾."""
+    tolerances = [survey.dim_of(key) for key in ("eps0", "eps0_kappa") if survey.varies(key)]
+    across, down = max(tolerances, key=survey.size, default=None), survey.panel_dim
+    if not across or not down or across in (down, survey.line_dim):
         return
     rows, columns, maps = range(survey.size(down)), range(survey.size(across)), {}
     for place in spread(list(range(survey.size(survey.line_dim))), _MOST_MAPS):
@@ -102,7 +102,7 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
         _label_ticks(axes, "y", survey, down, most=10)
     for axes in table.flat[len(maps) :]:
         axes.remove()
-    figure.colorbar(image, ax=list(table.flat[: len(maps)]), label="factor a step", extend="max")
+    figure.colorbar(image, ax=list(table.flat[: len(maps)]), label="factor per step", extend="max")
     held = f" Shown at {text}." if (text := survey.held_text(across)) else ""
     caption = "The fitted factor of the median error, where it falls geometrically. Otherwise: flat, a plateau; alg., "
     caption += f"algebraic; div., diverged; short, too short to tell; blank, no rate.{held}"
@@ -114,7 +114,7 @@ def effects(survey: Survey) -> Iterator[Picture]:
     cases = survey.cases
     error = np.maximum(cases.final(survey.found.error), survey.found.floor)
     quantities = {
-        "factor a step": survey.case_fits.rate,
+        "factor per step": survey.case_fits.rate,
         "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < LARGEST_DRAWN), error, np.nan),
         "final relative error of x": cases.final(cases.history("rre")),
     }

@@ -62,6 +62,8 @@ def rates(survey: Survey) -> Iterator[Table]:
         columns |= {"gap regime": gaps.regime, "gap rate": gaps.rate}
     columns["y* from"] = survey.reference
     caption = "Fits to the median of ‖y − y*‖, and (gap) to that of the distance to exact GenVarPro."
+    caption += " Rate is the factor per step."
+    caption += " The exponent is p in (k + 1)⁻ᵖ." * bool(np.isfinite(fits.exponent).any())
     caption += f" Run rate is the median of the single runs' rates. {_INTERVAL}" * ("run rate" in columns)
     yield _table(survey, "rates", "Convergence rates", caption, survey.example, columns)
 
@@ -138,7 +140,7 @@ def theorem(survey: Survey) -> Iterator[Table]:
     """How many runs kept ‖y − y*‖ ≤ 2⁻ᵏ."""
     verdicts = survey.theorem
     tested = ((verdicts["checked"] > 0) & (survey.found.reference != "self"))[survey.members] & survey.included
-    if tested.any():
+    if survey.tests_theorem and tested.any():
         columns = {"runs tested": tested.sum(axis=1), "held": (verdicts["held"][survey.members] & tested).sum(axis=1)}
         for name in ("first_violation", "holds_from", "rounding_from"):
             values = np.where(tested, verdicts[name][survey.members], np.nan)
@@ -148,7 +150,8 @@ def theorem(survey: Survey) -> Iterator[Table]:
             "Runs with ‖y − y*‖ ≤ 2⁻ᵏ at every k ≥ 1 that can be tested. The next columns are median iterations, over "
             "the runs that have one. The theorem assumes a start near y*, and that ε at least halves each step. The "
             "last column counts the runs known to do so: halving, with an eps_factor of at most 0.5. It is a theorem "
-            "on plain least squares, and says nothing of runs with x_bounds or a likelihood."
+            "on least squares with a fixed λ and L, and says nothing of runs with x_bounds, a likelihood, tv, a rule "
+            "for λ or another criterion."
         )
         yield _table(survey, "theorem", "The theorem", caption, survey.example, columns)
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
+from parvarpro.format_version import FORMAT_VERSION
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, table_of
 from parvarpro.study.spec.definition import FILE_KEYS, Study
 from parvarpro.study.spec.rows import ROW, RowGrid
 from parvarpro.study.spec.sweep import Axis, label
 
-FORMAT_VERSION = 1
 # A message lists this many values, and counts the rest.
 _MOST_LISTED = 6
 

@@ -16,6 +16,7 @@ import pytest
 import xarray as xr
 
 import parvarpro as pv
+from parvarpro.format_version import FORMAT_VERSION
 from parvarpro.study.store import dataset_reader, dataset_writer
 from tests.support import PAPER_PROBLEM, ROOT, finish, in_process, parvarpro, results, start, write_study
 
@@ -42,7 +43,7 @@ def test_the_names_and_dimensions_of_the_contract(tmp_path):
         np.linalg.norm(case.x - case.x_true) / np.linalg.norm(case.x_true)
     )
     assert all("long_name" in variable.attrs for variable in dataset.variables.values())
-    assert {"format_version": 1, "backend": "numpy", "ranks": 1, "name": "Ünï <b>"}.items() <= dataset.attrs.items()
+    assert {"format_version": 2, "backend": "numpy", "ranks": 1, "name": "Ünï <b>"}.items() <= dataset.attrs.items()
     assert dataset.attrs["study"] == study.read_text()
     assert json.loads(dataset.attrs["library_versions"])["numpy"] == np.__version__
 
@@ -185,6 +186,7 @@ def test_format_1_opens_whole_and_grows(tmp_path):
     assert stored.attrs["format_version"] == 1
     assert "done     4" in in_process("status", tmp_path / "study.nc").stdout
     grown = pv.run_study(tmp_path / "study.toml", tmp_path / "study.nc", overrides={"seed": [0, 1, 2]})
+    assert grown.attrs["format_version"] == FORMAT_VERSION
     kept = grown.sel(seed=[0, 1], iteration=stored.iteration)
     for name in stored.data_vars:
         xr.testing.assert_identical(kept[name], stored[name])
@@ -201,5 +203,5 @@ def test_unmerged_work_of_format_1_is_merged(tmp_path):
 def test_a_newer_format_is_refused(tmp_path, command):
     newer = shutil.copy(VERSION_1 / "study.nc", tmp_path)
     with netCDF4.Dataset(newer, "a") as dataset:
-        dataset.format_version = 2
+        dataset.format_version = FORMAT_VERSION + 1
     assert "newer" in in_process(*command, newer, expect=2).stderr
