@@ -1,13 +1,16 @@
 """What programs and study files are written against. Add to these tables; never rename or remove."""
 
+import argparse
 import inspect
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import parvarpro as pv
 from parvarpro.cli.parser import make_parser
 from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.notices import CODES, NOTES
 from parvarpro.study.settings import TABLES
 from parvarpro.study.slurm.settings import SlurmSettings
 from tests.support import ROOT
@@ -62,12 +65,15 @@ COMMANDS = [
     "deblur a.png --fixed sigma=2 --gamma srgb --mask a --no-find-bad-pixels --saturation 9 --nonnegative "
     "--likelihood poisson",
     "deblur a.csv --weights w.npy",
+    "deblur a.png --psf own.py:psf --psf-names a,b --find-bad-pixels",
     "new a",
     "doctor",
     "doctor --self-test a --time-limit 2m",
     "run s.toml --case-time-limit 1h --stall-warning 5m",
     "submit s.toml --case-time-limit 1h --stall-warning 5m",
     "job s.toml -o a --shard 0/2 --launcher srun --max-requeues 3 --case-time-limit 1h --overwrite --quiet",
+    "job s.toml --output a --set a=1 --backend numpy --ranks-per-case 2 --retry-failed --time-limit 1h "
+    "--stall-warning 5m",
 ]
 # Each key's default, then the other words that it takes.
 KEYS = {
@@ -204,6 +210,49 @@ ATTRIBUTES = (
     "study study_layout study_overrides"
 )
 
+OPTIONAL = "data_shape fitted residuals x_start y_lower y_true y_upper"
+MAPS = (
+    "criterion_value data_shape fitted lam_used message_number messages n_iterations noise_estimate objective "
+    "residuals rre schedule_used status wall_seconds warnings x_final x_std y_final y_lower y_std y_upper"
+)
+COVERAGE = "coverage high left_out low members too_high too_low width"
+PROFILE = "estimate lower lower_status path statistic upper upper_status value"
+FITTED_RATE = "exponent fit_end fit_start level r_squared rate regime scatter"
+# Each function's further arguments, and the variables that it returns.
+FINDINGS = {
+    "cheapest_settings": ([1e-3], "best_schedule cheapest left_out members share_reached undecidable work"),
+    "check_bounds": (
+        [],
+        "checked estimated exceeded_from first_violation held rounding_from too_loose unmet violations worst_ratio",
+    ),
+    "check_theorem": (
+        [],
+        "checked first_violation held holds_from reference rounding_from tolerance_halves violations",
+    ),
+    "convergence_rates": (
+        ["seed"],
+        f"{FITTED_RATE} gap_{FITTED_RATE.replace(' ', ' gap_')} left_out members reference",
+    ),
+    "distances": ([], "error floor gap gap_reference reference y_star"),
+    "ensemble_statistics": (["n_iterations"], "deviation estimate high left_out low members"),
+    "find_basins": ([], "basin minimizer share start"),
+    "work_to_accuracy": ([1e-3], "decidable reached reference steps work"),
+}
+DOUBTS = (
+    "ambiguous-lam at-infinity bad-start biased-criterion collapse degenerate-model depends-on-lam doubtful-data "
+    "exception few-pixels huge-outlier lam-at-limit local-minimum loose-solve lower-minimum max-iterations maximum "
+    "model-failure narrow-blur negative-data no-profile no-signal no-zeros noise-hidden not-counts object-cut-off "
+    "overdispersed overshoot psf-misfit psf-truncated psf-wrapped real-data second-minimum small-lam stalled "
+    "unclassified uneven-axis unfinished-profile unfinished-solves unidentified unscaled-columns vague-blur weak-term "
+    "wrong-derivatives"
+)
+MERE_NOTES = "bad-pixels below-zero columns display-curve missing-data psf-chosen recovered unused-setting"
+TIMES = np.linspace(0, 1, 9)
+
+
+def decay():
+    return pv.Problem(pv.MatrixModel(lambda y: np.exp(-np.outer(TIMES, y))), 1 / (1 + TIMES))
+
 
 def public(instance):
     return sorted(name for name in dir(instance) if not name.startswith("_"))
@@ -236,6 +285,13 @@ def test_commands_and_flags(line):
     assert make_parser().parse_args(line.split()).command == line.split()[0]
 
 
+def test_every_flag_is_pinned():
+    (commands,) = (each for each in make_parser()._actions if isinstance(each, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        pinned = {word for line in COMMANDS if line.split()[0] == name for word in line.split()}
+        assert pinned >= {name, *parser._option_string_actions} - {"-h", "--help"}
+
+
 @pytest.mark.parametrize("name", KEYS)
 def test_keys_with_their_defaults_and_words(name):
     table = (TABLES | {"slurm": SlurmSettings, "deblur": DeblurSettings})[name]
@@ -247,9 +303,8 @@ def test_keys_with_their_defaults_and_words(name):
 
 
 def test_what_a_solve_returns():
-    t, seen = np.linspace(0, 1, 9), []
-    problem = pv.Problem(pv.MatrixModel(lambda y: np.exp(-np.outer(t, y))), 1 / (1 + t))
-    result = pv.solve(problem, 1.0, callback=seen.append, diagnostics=True)
+    seen = []
+    result = pv.solve(decay(), 1.0, callback=seen.append, diagnostics=True)
     assert public(result) == RESULT.split()
     assert public(seen[0]) == ITERATE.split()
     assert sorted(result.history.data_vars) == BY_ITERATION.split()
@@ -259,3 +314,46 @@ def test_what_a_study_stores(tmp_path):
     dataset = pv.run_study(ROOT / "tests/data/format-1/study.toml", tmp_path / "out.nc", quiet=True)
     assert set(dataset.data_vars) == {*BY_CASE.split(), *BY_ITERATION.split()}
     assert sorted(dataset.attrs) == ATTRIBUTES.split()
+
+
+def test_what_a_study_stores_on_request(tmp_path):
+    sample, asked = ROOT / "tests/data/format-2", {"fit": True, "profile_intervals": True}
+    fits = pv.run_study(sample / "fits.toml", tmp_path / "fits.nc", quiet=True)
+    assert set(fits.data_vars) - {*BY_CASE.split(), *BY_ITERATION.split()} == set(OPTIONAL.split())
+    assert fits.x.dims[-3:] == ("index", "part", "dataset")
+    covered = pv.analysis.interval_coverage(fits)
+    assert sorted(covered.data_vars) == COVERAGE.split()
+    maps = pv.run_study(sample / "maps.toml", tmp_path / "maps.nc", overrides=asked, quiet=True)
+    assert sorted(maps.data_vars) == MAPS.split()
+    assert set(maps.attrs) == {*ATTRIBUTES.split(), "map_dimensions", "rows_read", "tracebacks"}
+
+
+@pytest.mark.parametrize("name", FINDINGS)
+def test_what_an_analysis_returns(name):
+    arguments, variables = FINDINGS[name]
+    found = getattr(pv.analysis, name)(xr.load_dataset(ROOT / "tests/data/format-1/study.nc"), *arguments)
+    assert set(found.data_vars) == set(variables.split())
+
+
+def test_what_a_profile_holds():
+    intervals = pv.profile_intervals(decay(), pv.solve(decay(), 1.0))
+    assert sorted(intervals.data_vars) == PROFILE.split()
+    assert sorted(intervals.attrs) == ["degrees_of_freedom", "lam", "level", "message", "threshold", "warnings"]
+
+
+def test_what_models_and_problems_show():
+    problem = "L absolute_weights b huber_threshold lam likelihood model prior real_x truth weights x_bounds"
+    assert public(decay()) == problem.split()
+    assert public(pv.JointProblem([decay(), decay()])) == ["L", "b", "lam", "model", "names", "prior", "problems"]
+    for model in (decay().model, pv.DistributedModel(lambda y, comm: None)):
+        assert public(model) == ["derivatives", "matrix", "names", "offset", "offset_derivatives", "sensitivity"]
+    scan = pv.TomographyModel([0, 60, 120])
+    assert public(scan) == ["geometry"] and scan.geometry([4.0], 9)._fields == ("angles", "shifts", "centre")
+    assert inspect.get_annotations(pv.read_sinogram, eval_str=True)["return"]._fields == ("data", "angles", "weights")
+
+
+def test_warnings_and_their_codes():
+    assert set(NOTES) == set(MERE_NOTES.split()) and set(CODES) - set(NOTES) == set(DOUBTS.split())
+    with pytest.warns(pv.ConvergenceWarning):
+        result = pv.solve(decay(), 3.0, max_iterations=1)
+    assert public(result.warnings[0]) == ["code", "is_doubt", "key", "message", "remedy"]

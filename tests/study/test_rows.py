@@ -172,10 +172,10 @@ def test_the_example_maximizes_each_pixels_likelihood(study):
 
 
 def test_maps_that_were_stored_earlier_can_be_grown(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "data" / "maps-1", tmp_path / "maps")
-    before = xr.load_dataset(folder / "study.nc")
+    folder = shutil.copytree(ROOT / "tests" / "data" / "format-2", tmp_path / "maps")
+    before = xr.load_dataset(folder / "maps.nc")
     (folder / "mask.csv").write_text("1\n1\n1\n")
-    after = run(folder / "study.toml", folder / "study.nc")
+    after = run(folder / "maps.toml", folder / "maps.nc")
     assert after.status.values.tolist() == ["converged", "empty", "converged"]
     kept = [*NUMBERS, "wall_seconds"]
     xr.testing.assert_equal(after[kept].sel(row="first"), before[kept].sel(row="first"))
