@@ -63,8 +63,8 @@ class OnOneRank(Deferred):
     def _source(self) -> Uncertainty:  # type: ignore[override]
         settings, y0 = self._settings, np.array(self._settings.y0)
         loop = OuterLoop(self._problem._bind(Group(), y0, settings.box(len(y0))), settings, self._backend)
-        loop.reweight(self._point.x)
-        loop.rescale(self._scale)
+        loop.adaptation.reweight(self._point.x)
+        loop.adaptation.rescale(self._scale)
         return Uncertainty(loop, self._point, self._backend)
 
 

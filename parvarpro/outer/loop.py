@@ -21,6 +21,7 @@ import numpy as np
 from parvarpro.errors import InputError, ModelError
 from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer import verdicts
+from parvarpro.outer.adaptation import Adaptation
 from parvarpro.outer.assembly import (
     make_evaluator,
     make_linearization,
@@ -31,27 +32,23 @@ from parvarpro.outer.assembly import (
 )
 from parvarpro.outer.convergence import CONFIRMING_PRODUCT, Confirmation, Convergence
 from parvarpro.outer.diagnostics import Diagnostics
-from parvarpro.outer.evaluator import Fit, Work
+from parvarpro.outer.history import Recorder, charged, spent_on_last
 from parvarpro.outer.probing import PROBE_TOLERANCE, aside
 from parvarpro.outer.recovery import RECOVERIES
 from parvarpro.outer.recovery.base import Move, Recovery
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.review import Review
-from parvarpro.outer.reweighting import make_reweighting
-from parvarpro.outer.schedules.base import FLOOR, Progress
+from parvarpro.outer.schedules.base import FLOOR
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.state import HISTORY, INNER_STATUSES, Control, Jump, State
+from parvarpro.outer.state import Jump, State
 from parvarpro.outer.steps import STEP_RULES
 from parvarpro.outer.steps.base import Step, Stop
+from parvarpro.outer.tolerances import ROUGH, first_control, tolerance_of_step
 from parvarpro.outer.verdicts import Verdict
 from parvarpro.problem.local import LocalProblem
 
 # The squares of smaller data underflow.
 _SMALLEST_DATA = 1e-140
-# Times that a likelihood's scale follows x before the first step. That of least squares is inflated by the outliers.
-_FIRST_RESCALINGS = 3
-# The ratio of an x that only starts the next solve.
-_ROUGH = 0.05
 
 Watch = Callable[[State], bool]
 
@@ -73,16 +70,14 @@ class OuterLoop:
         *,
         is_auxiliary: bool = False,
     ) -> None:
-        self._clock, self._backend = time.perf_counter(), backend
+        started, self._backend = time.perf_counter(), backend
         self.problem, self.settings, self._y0 = problem, settings, np.array(settings.y0, dtype=float)
         user_box = settings.check_start(problem.model.parameter_names, problem.model.lower, problem.model.upper)
         if 0 < (largest := problem.group.max_norm(problem.data)) < _SMALLEST_DATA:
             raise InputError(f"The data are at most {largest:.0e}, and their squares underflow. Rescale them.")
         self.schedule = schedule = make_schedule(problem, settings, self._y0)
         self.evaluator = make_evaluator(problem, settings, schedule, backend)
-        is_reweighted = problem.is_reweighted and problem.lam
-        self._reweighting = make_reweighting(problem, self._y0) if is_reweighted else None
-        self.reweight(None)
+        self.adaptation = Adaptation(self.evaluator, self._y0)
         linearization = make_linearization(self.evaluator, schedule, backend)
         self.reduced = ReducedProblem(self.evaluator, schedule, linearization, self._y0, user_box)
         step_rule = STEP_RULES[settings.step]
@@ -91,6 +86,7 @@ class OuterLoop:
         self._is_auxiliary = is_auxiliary
         self._recoveries = [] if is_auxiliary else [kind(self.reduced, self._step_rule) for kind in RECOVERIES]
         self.diagnostics = Diagnostics(self.evaluator, backend) if diagnostics else None
+        self._recorder = Recorder(self.evaluator, self.diagnostics, started)
 
     def run(self, saved: State | None = None, watch: Watch = lambda _: False) -> Verdict:
         """Iterates from y0, or on from `saved`. `watch` sees every iterate, and returns True to stop.
@@ -114,7 +110,9 @@ class OuterLoop:
     def _iterate(self, watch: Watch) -> Verdict:
         verdict = None
         while verdict is None:
-            is_stopped, self._clock = watch(self.state), time.perf_counter()
+            is_stopped = watch(self.state)
+            # The watcher's time is not the solve's.
+            self._recorder.lap()
             if is_stopped:
                 return Verdict("stopped", "stopped by the callback")
             try:
@@ -125,27 +123,20 @@ class OuterLoop:
         return verdict
 
     def _start(self) -> None:
-        settings, reduced, y = self.settings, self.reduced, self._y0
+        reduced, y = self.reduced, self._y0
         lam = float(self.problem.lam) if reduced.lam_search is None else reduced.lam_search.first()
         system, data = self.evaluator.load(y, lam)
-        if isinstance(settings.eps0, str):
-            kappa = self.evaluator.inner.condition() if "eps0" in self.schedule.keys else math.nan
-            control = Control(max(settings.eps0_kappa / kappa, FLOOR), kappa)
-        else:
-            control = Control(settings.eps0, math.nan)
-        fit = self.evaluator.solve_loaded(y, system, data, self._tolerance(0, control, math.inf), None)
-        scale = math.nan
-        for _ in range(_FIRST_RESCALINGS):
-            if rescaled := self._rescaled(fit, 0):
-                scale, fit = rescaled, self.evaluator.fit(y, lam, fit.tolerance, fit.solution.x)
+        control = first_control(reduced)
+        fit = self.evaluator.solve_loaded(y, system, data, tolerance_of_step(reduced, 0, control, None), None)
+        fit, scale = self.adaptation.at_start(fit)
         point = reduced.point(fit)
         self.state = State(point, control, settled=reduced.is_static, likelihood_scale=scale)
         self._accept(Step(fit, point, point, control))
 
     def _resume(self, saved: State) -> None:
         self.state = saved
-        self.reweight(saved.weights_from)
-        self.rescale(saved.likelihood_scale)
+        self.adaptation.reweight(saved.weights_from)
+        self.adaptation.rescale(saved.likelihood_scale)
         self.evaluator.approximate_at(saved.point.y, saved.point.x)
         if len(saved.setup_point):
             self.evaluator.load(saved.setup_point[:-1], saved.setup_point[-1])
@@ -153,39 +144,6 @@ class OuterLoop:
             self.state = saved._replace(point=self.reduced.restored(saved.point, saved.model_tolerance))
         self.evaluator.take_work()
         self.evaluator.unfinished_solves = saved.unfinished_solves
-
-    def reweight(self, x: np.ndarray | None) -> None:
-        """Makes the weights of "tv" from x, if the problem has them."""
-        if self._reweighting is not None:
-            self.evaluator.regularizer = self._reweighting.regularizer(x)
-
-    def rescale(self, scale: float) -> None:
-        """Gives the likelihood this scale, if it has one that follows the residual."""
-        if self.evaluator.likelihood is not None and not math.isnan(scale):
-            self.evaluator.likelihood = self.evaluator.likelihood.with_scale(scale)
-
-    def _rescaled(self, fit: Fit, steps: int) -> float | None:
-        """Lets that scale follow this fit, and returns it unless it has come to rest."""
-        likelihood = self.evaluator.likelihood
-        if scale := None if likelihood is None else likelihood.next_scale(fit.mean, steps):
-            self.rescale(scale)
-        return scale
-
-    def _tolerance(self, k: int, control: Control, previous: float) -> float:
-        """ε_k: the schedule's, unless the solves have proved too coarse."""
-        settings, reduced = self.settings, self.reduced
-        progress = Progress(
-            k, control.eps0, settings.eps_factor, previous, lambda: reduced.cosine(self.state.point), reduced.is_joint
-        )
-        tolerance = min(self.schedule.tolerance(progress), control.max_tolerance)
-        if settings.chooses_tolerances or self.schedule.is_users:
-            return tolerance
-        if reduced.defers_x:
-            return _ROUGH
-        if self.schedule.is_adaptive and not reduced.criterion.shares_solve:
-            return tolerance
-        # Left to us, x is solved as tightly as the criterion needs it, which saves the criterion a solve of its own.
-        return min(tolerance, self.reduced.criterion.loosest_tolerance)
 
     def _here(self, verdict: Verdict) -> Stop:
         return Stop(verdict, Confirmation(False, self.state.point, self.state.control))
@@ -207,32 +165,14 @@ class OuterLoop:
         return self._here(Verdict("completed", f"all {self.settings.max_iterations} steps ran"))
 
     def _advance(self) -> Stop | None:
-        state = self.state
-        outcome = self._step_rule.take(state, self._tolerance(len(state.rows), state.control, state.point.tolerance))
+        state, reduced = self.state, self.reduced
+        outcome = self._step_rule.take(state, tolerance_of_step(reduced, len(state.rows), state.control, state.point))
         if isinstance(outcome, Stop):
             return outcome
-        self._accept(outcome if self.reduced.is_static else self._adapted(outcome))
+        if not reduced.is_static:
+            self.state, outcome = self.adaptation.after(outcome, state, reduced)
+        self._accept(outcome)
         return None
-
-    def _adapted(self, step: Step) -> Step:
-        """The step's iterate, solved again with the weights of "tv", the scale and the λ that follow from it."""
-        state, reduced, point, control = self.state, self.reduced, step.point, step.control
-        moved = self._reweighting is not None and self._reweighting.has_moved(point.x, state.weights_from)
-        if moved:
-            self.reweight(point.x)
-        lam, scale = point.lam, self._rescaled(step.fit, len(state.rows))
-        if reduced.lam_follows and reduced.lam_search is not None:
-            self.evaluator.approximate_at(point.y, point.x)
-            column, first = state.column("lam_used"), state.jumps[-1].step if state.jumps else 0
-            lam = reduced.lam_search.following(step.fit, [row[column] for row in state.rows[first:]], moved)
-        settled = lam == point.lam and not moved and not scale
-        state = state._replace(settled=settled, likelihood_scale=scale or state.likelihood_scale)
-        self.state = state._replace(weights_from=point.x if moved else state.weights_from)
-        if not settled:
-            # The minimizer has moved, and a region that had shrunk around the old one must reach it.
-            control = control._replace(radius=2 * control.radius)
-        fit = self.evaluator.fit(point.y, lam, point.tolerance, point.x)
-        return Step(fit, reduced.point(fit), step.previous, control)
 
     def _recovers_early(self) -> bool:
         """Whether a recovery has taken the place of the next step."""
@@ -249,18 +189,17 @@ class OuterLoop:
             if isinstance(found, Move):
                 with suppress(ModelError):
                     self._jump(recovery.name, found)
-                    self._add_to_last(earlier)
+                    self.state = charged(self.state, earlier)
                     return None
             elif found is not None:
                 verdict = verdict._replace(notices=(*verdict.notices, found))
-        seconds = self._lap()
-        self._add_to_last(vars(self.evaluator.take_work()))
-        self.state = self.state._replace(seconds=self.state.seconds + seconds)
+        state = self.state._replace(seconds=self.state.seconds + self._recorder.lap())
+        self.state = charged(state, vars(self.evaluator.take_work()))
         return verdict
 
     def _jump(self, name: str, move: Move) -> None:
         state, control = self.state, self.state.control.afresh()._replace(held=move.held)
-        tolerance = min(self._tolerance(len(state.rows), control, state.point.tolerance), PROBE_TOLERANCE)
+        tolerance = min(tolerance_of_step(self.reduced, len(state.rows), control, state.point), PROBE_TOLERANCE)
         fit = self.evaluator.fit(move.y, move.lam, math.nan if self.schedule.is_direct else tolerance, move.x)
         point = self.reduced.point(fit)
         # The solves that were missed on the way to a dead end have no part in the result.
@@ -269,40 +208,20 @@ class OuterLoop:
         jumps = (*state.jumps, Jump(name, len(state.rows), move.reason, tuple(move.course)))
         self.state = self.state._replace(jumps=jumps, settled=self.reduced.is_static)
 
-    def _lap(self) -> float:
-        elapsed, self._clock = time.perf_counter() - self._clock, time.perf_counter()
-        return elapsed
-
     def _accept(self, step: Step) -> None:
         """Makes the step's iterate the present one, and records it."""
         state, evaluator = self.state, self.evaluator
         point = self.reduced.expanded(step.fit, step.point, step.previous, step.control)
         evaluator.approximate_at(point.y, point.x)
         scales, largest_radius = self.reduced.criterion.trust_region(point, step.control.scales)
-        values = {
-            "objective": point.objective,
-            "criterion_value": point.value,
-            "lam_used": point.lam,
-            "gradient_norm": point.gradient_norm,
-            "rre": self.problem.relative_error(point.x),
-            "tolerance": point.tolerance,
-            "ratio": point.ratio,
-            "operator_norm": point.operator_norm,
-            "inner_status": INNER_STATUSES.index(point.inner_status),
-            "seconds": self._lap(),
-            **vars(evaluator.take_work()),
-        }
-        row = [*point.y, *(values[name] for name in HISTORY)]
-        if self.diagnostics is not None:
-            row += self.diagnostics.measure(step.fit)
-            self._lap()
+        row, seconds = self._recorder.row(step.fit, point)
         self.state = state._replace(
             point=point,
             control=step.control._replace(scales=scales, radius=min(step.control.radius, largest_radius)),
             rows=(*state.rows, row),
             unfinished_solves=evaluator.unfinished_solves,
             setup_point=evaluator.setup_point(),
-            seconds=state.seconds + values["seconds"],
+            seconds=state.seconds + seconds,
         )
 
     def _conclude(self, stop: Stop) -> Verdict:
@@ -317,17 +236,17 @@ class OuterLoop:
         self.finish_x()
         if lam_search is not None:
             noise = self.problem.relative_noise(lam_search.noise_variance(point.y))
-        seconds, unfinished = self.state.seconds + self._lap(), self.evaluator.unfinished_solves
+        seconds, unfinished = self.state.seconds + self._recorder.lap(), self.evaluator.unfinished_solves
         self.state = self.state._replace(noise_estimate=noise, unfinished_solves=unfinished, seconds=seconds)
         review = Review(self.reduced, self.state)
         verdict = review.status(stop.verdict) if self._is_auxiliary else review.of(stop.verdict)
         if self.reduced.is_joint:
-            self._add_to_last(vars(self.evaluator.take_work()))
+            self.state = charged(self.state, vars(self.evaluator.take_work()))
         return verdict
 
     def finish_x(self) -> None:
         """Solves for the last x in earnest, if that has been deferred."""
-        if self.reduced.defers_x and (point := self.state.point).tolerance >= _ROUGH:
+        if self.reduced.defers_x and (point := self.state.point).tolerance >= ROUGH:
             control = self.reduced.with_kappa(point, self.state.control)
             with suppress(ModelError):
                 fit = self.evaluator.fit(point.y, point.lam, max(CONFIRMING_PRODUCT / control.kappa, FLOOR), point.x)
@@ -335,13 +254,7 @@ class OuterLoop:
 
     def _replace_last(self, step: Step) -> None:
         """Records a better solve at the last y in place of the first, with the work of both."""
-        *earlier, replaced = self.state.rows
-        self.state = self.state._replace(rows=tuple(earlier))
+        spent = spent_on_last(self.state)
+        self.state = self.state._replace(rows=self.state.rows[:-1])
         self._accept(step)
-        self._add_to_last({name: replaced[self.state.column(name)] for name in (*vars(Work()), "seconds")})
-
-    def _add_to_last(self, spent: dict[str, float]) -> None:
-        row = list(self.state.rows[-1])
-        for name, amount in spent.items():
-            row[self.state.column(name)] += amount
-        self.state = self.state._replace(rows=(*self.state.rows[:-1], row))
+        self.state = charged(self.state, spent)

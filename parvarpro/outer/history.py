@@ -1,0 +1,55 @@
+"""The record of a solve: a row of `HISTORY` for each iterate, with the work and the time that went into it."""
+
+import time
+
+from parvarpro.outer.diagnostics import Diagnostics
+from parvarpro.outer.evaluator import Evaluator, Fit, Work
+from parvarpro.outer.state import HISTORY, INNER_STATUSES, Point, State
+
+
+class Recorder:
+    """Holds the clock, which read `started` when the solve began. The rows themselves are in the state."""
+
+    def __init__(self, evaluator: Evaluator, diagnostics: Diagnostics | None, started: float) -> None:
+        self._evaluator, self._diagnostics, self._clock = evaluator, diagnostics, started
+
+    def lap(self) -> float:
+        """The seconds since the last call."""
+        started, self._clock = self._clock, time.perf_counter()
+        return self._clock - started
+
+    def row(self, fit: Fit, point: Point) -> tuple[list[float], float]:
+        """That of an iterate with its local model, and the seconds in it. Diagnostics take none of them."""
+        values = {
+            "objective": point.objective,
+            "criterion_value": point.value,
+            "lam_used": point.lam,
+            "gradient_norm": point.gradient_norm,
+            "rre": self._evaluator.problem.relative_error(point.x),
+            "tolerance": point.tolerance,
+            "ratio": point.ratio,
+            "operator_norm": point.operator_norm,
+            "inner_status": INNER_STATUSES.index(point.inner_status),
+            "seconds": self.lap(),
+            **vars(self._evaluator.take_work()),
+        }
+        row = [*point.y.tolist(), *map(values.__getitem__, HISTORY)]
+        if self._diagnostics is not None:
+            row += self._diagnostics.measure(fit)
+            self.lap()
+        return row, values["seconds"]
+
+
+def charged(state: State, spent: dict[str, float]) -> State:
+    """The state with this work added to its last row."""
+    if not any(spent.values()):
+        return state
+    row = list(state.rows[-1])
+    for name, amount in spent.items():
+        row[state.column(name)] += amount
+    return state._replace(rows=(*state.rows[:-1], row))
+
+
+def spent_on_last(state: State) -> dict[str, float]:
+    """The work and the seconds in its last row."""
+    return {name: state.rows[-1][state.column(name)] for name in (*vars(Work()), "seconds")}
