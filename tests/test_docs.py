@@ -4,11 +4,13 @@ import inspect
 import pkgutil
 import pydoc
 import re
+import shlex
 import sys
 
 import pytest
 
 import parvarpro as pv
+from parvarpro.cli.parser import make_parser
 from parvarpro.notices import CODES
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY
@@ -16,7 +18,8 @@ from parvarpro.study.settings import TABLES
 from tests.support import ROOT, finish, start
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+# index.md is the README again, with the navigation of the site.
+PAGES = [ROOT / "README.md", *sorted(set(DOCS.glob("*.md")) - {DOCS / "index.md"})]
 
 
 def text(page):
@@ -64,9 +67,21 @@ def test_the_examples_run(page, tmp_path):
             program = ""
 
 
-def test_the_readme_example_runs():
+def test_the_readme_fit_runs(tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", text(PAGES[0]), re.DOTALL)
-    assert finish(start(sys.executable, "-W", "error::UserWarning", "-c", code)).stdout.startswith("converged")
+    told = finish(start(sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path)).stdout
+    assert told.startswith("converged") and (tmp_path / "fit.png").exists()
+
+
+def test_the_readme_commands_are_valid_and_name_files_that_exist():
+    commands = re.findall(r"^parvarpro (\w.*?)(?: +#.*)?$", "".join(re.findall(r"```sh\n[^`]*", text(PAGES[0]))), re.M)
+    assert {make_parser().parse_args(shlex.split(each)).command for each in commands} == {"run", "report", "deblur"}
+    paths = re.findall(r"\b(?:studies|scripts)/[\w.-]+", text(PAGES[0]))
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {pv.__version__}\n" in text(ROOT / "CITATION.cff")
 
 
 def anchors(page):
@@ -76,7 +91,8 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text(page)):
+    """As a forge shows the pages. scripts/site checks them as a site."""
+    for path, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", text(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
@@ -84,6 +100,21 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text(PAGES[0])] == []
+
+
+def test_the_navigation_lists_every_page():
+    assert {page.stem for page in PAGES[1:]} <= set(text(DOCS / "index.md").split())
+
+
+def test_the_site_fails_on_each_kind_of_broken_link(tmp_path):
+    links = "[a](lost.md) [b](other.md#gone) [c](#absent) ![d](none.png) [e](other.md#rules-for-λ)"
+    (tmp_path / "index.md").write_text(f"# Front\n\n{links}\n\n```{{toctree}}\nother\n```\n", encoding="utf-8")
+    (tmp_path / "other.md").write_text("# Other\n\n## Rules for λ\n", encoding="utf-8")
+    (tmp_path / "stray.md").write_text("# Stray\n", encoding="utf-8")
+    options = re.search(r"sphinx-build (.*) --doctree-dir", text(ROOT / "scripts" / "site"))[1].split()
+    told = finish(start("sphinx-build", *options, "-c", DOCS, ".", "out", cwd=tmp_path), expect=1).stderr
+    assert [word for word in ("lost", "gone", "absent", "none.png", "stray") if word not in told] == []
+    assert "rules-for" not in told
 
 
 def test_every_key_and_variable_is_documented():
