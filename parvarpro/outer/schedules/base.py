@@ -32,8 +32,8 @@ class Schedule(ABC):
     name: str
     #: The keys of the solver that it has a use for.
     keys: tuple[str, ...] = (*ITERATIVE_KEYS, "eps0", "eps0_kappa")
-    #: Whether M is factored, so that there is no tolerance.
-    is_direct = False
+    #: Whether x is solved for exactly, so that there is no tolerance; and whether that takes a factor of M.
+    is_direct = factors = False
     #: Whether only the answer matters, so that the loop may keep a tighter solve than the schedule asked for. The
     #: others are objects of study, and keep their own.
     is_adaptive = False

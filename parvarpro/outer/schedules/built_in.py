@@ -15,7 +15,7 @@ _FIRST_ORDER_SHARE = 0.3
 class Exact(Schedule):
     """GP: M is factored."""
 
-    name, keys, is_direct = "exact", (), True
+    name, keys, is_direct, factors = "exact", (), True, True
 
     def tolerance(self, progress: Progress) -> float:
         return math.nan
