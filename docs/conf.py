@@ -1,5 +1,7 @@
 """The settings of Sphinx for `scripts/site`. Nothing here reaches the network."""
 
+from sphinx.application import Sphinx
+
 import parvarpro
 
 project = "parvarpro"
@@ -25,3 +27,10 @@ html_theme = "furo"
 html_title = f"parvarpro {release}"
 html_show_copyright = False
 html_copy_source = False
+
+# Users get these from a function and never construct them, so their arguments would only be noise.
+_RETURNED = ("parvarpro.Result", "parvarpro.Data")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", lambda _, kind, name, *rest: ("", "") if name in _RETURNED else None)
