@@ -89,7 +89,8 @@ class Operator(ABC):
         if (held := self.dense()) is not None:
             return held
         if self.has_entries:
-            return np.vstack(self.group.allgather(self.sparse().toarray()))
+            local = self.sparse().toarray()
+            return local if self.group.size == 1 else np.vstack(self.group.allgather(local))
         offsets = self.group.offsets(self.columns)
         own = np.arange(*offsets[self.group.rank : self.group.rank + 2])
         local = np.column_stack([self @ (own == column).astype(float) for column in range(offsets[-1])])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,12 @@ import scipy.sparse as sp
 from parvarpro.operators.base import Operator, index_type
 from parvarpro.operators.blocks import Penalties, spans
 from parvarpro.operators.composite import Channels, repeated, reweighted
+
+#: A matrix with no more entries is kept once it is formed. Forming it takes longer than many products with it.
+KEPT_ENTRIES = 2**16
+
+# The same L serves at every y.
+_kept_penalties: WeakKeyDictionary[Operator, sp.csr_array] = WeakKeyDictionary()
 
 
 class System(Operator):
@@ -31,6 +38,7 @@ class System(Operator):
         self.has_entries = all(block.has_entries for block in self._blocks)
         #: Products with M or Mᵀ so far. Backends add those that they do with their own copy of the matrix.
         self.products = 0
+        self._kept: sp.csr_array | None = None
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -123,20 +131,27 @@ class System(Operator):
         """The system whose A has these further weights."""
         return System(reweighted(self.A, weights), self.L, self.lam, self.channels, self.y)
 
+    def twin(self) -> "System":
+        """The same system, with a count of products of its own."""
+        twin = System(self.A, self.L, self.lam, self.channels, self.y)
+        twin._kept = self._kept
+        return twin
+
     def padded(self, top: np.ndarray) -> np.ndarray:
         """[top; 0]."""
         return np.concatenate([top, np.zeros(self.rows - len(top))])
 
     def sparse(self) -> sp.csr_array:
-        top = self.A.sparse()
-        if self._penalty is None:
-            return top
-        bottom = self._penalty.sparse()
-        integers = index_type(max(top.nnz + bottom.nnz, top.shape[1]))
-        entries = np.concatenate([top.data, self.lam * bottom.data])
-        columns = np.concatenate([top.indices, bottom.indices], dtype=integers)
-        pointers = np.concatenate([top.indptr, bottom.indptr[1:].astype(integers) + top.nnz], dtype=integers)
-        return sp.csr_array((entries, columns, pointers), shape=(self.rows, top.shape[1]))
+        """Callers must not write to it."""
+        if self._kept is not None:
+            return self._kept
+        rows = self.A.sparse()
+        if self._penalty is not None:
+            rows = _stacked(rows, self.lam, _sparse_penalty(self._penalty))
+        # On several ranks, forming it may be collective, and all would have to agree on keeping it.
+        if rows.nnz <= KEPT_ENTRIES and self.group.size == 1:
+            self._kept = rows
+        return rows
 
     def dense(self) -> np.ndarray | None:
         top = self.A.dense()
@@ -149,3 +164,20 @@ class System(Operator):
 
     def norm_bound(self) -> float:
         return math.hypot(self.A.norm_bound(), 0.0 if self.L is None else self.lam * self.L.norm_bound())
+
+
+def _sparse_penalty(penalty: Operator) -> sp.csr_array:
+    if (rows := _kept_penalties.get(penalty)) is None:
+        rows = penalty.sparse()
+        if rows.nnz <= KEPT_ENTRIES and penalty.group.size == 1:
+            _kept_penalties[penalty] = rows
+    return rows
+
+
+def _stacked(top: sp.csr_array, factor: float, bottom: sp.csr_array) -> sp.csr_array:
+    """[top; factor · bottom]."""
+    integers = index_type(max(top.nnz + bottom.nnz, top.shape[1]))
+    entries = np.concatenate([top.data, factor * bottom.data])
+    columns = np.concatenate([top.indices, bottom.indices], dtype=integers)
+    pointers = np.concatenate([top.indptr, bottom.indptr[1:].astype(integers) + top.nnz], dtype=integers)
+    return sp.csr_array((entries, columns, pointers), shape=(top.shape[0] + bottom.shape[0], top.shape[1]))

@@ -97,7 +97,7 @@ def test_a_recurrence_reports_the_true_norms_under_a_preconditioner(method):
 
 def test_petsc_can_do_without_the_recurrence(monkeypatch):
     usual = solve("petsc", system_of(A, L, LAM), B, 1e-6)[0]
-    monkeypatch.setattr(petsc_backend, "_norms_function", lambda: None)
+    monkeypatch.setattr(petsc_backend, "norms_function", lambda: None)
     formed = solve("petsc", system_of(A, L, LAM), B, 1e-6)[0]
     assert (formed.status, formed.iterations) == ("converged", usual.iterations)
 

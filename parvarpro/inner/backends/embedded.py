@@ -3,21 +3,29 @@
 import numpy as np
 
 from parvarpro.inner.backends.base import Backend
+from parvarpro.inner.kernel.matrix import CompiledMatrix, suits_the_kernel
 from parvarpro.inner.methods.base import Method, Outcome, Test
 from parvarpro.inner.methods.cg import normal_cg
+from parvarpro.inner.methods.lsqr import lsqr
 from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import Matrix
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
 
+# Beyond this many entries of a dense M, BLAS on the array itself is as quick as the kernel on a copy.
+_MOST_DENSE_ENTRIES = 2**16
+
 
 class NumpyBackend(Backend):
-    """Stacks sparse blocks into one matrix, whose product takes one call."""
+    """Stacks sparse blocks into one matrix, whose product takes one call. The kernel takes over a small one."""
 
     def load(self, system: System, precondition: Apply | None, for_normal: Apply | None = None) -> None:
         self._system, self._precondition, self._for_normal = system, precondition, for_normal or precondition
         self._operator: Operator = system
-        if system.assembled and system.A.dense() is None:
+        is_sparse = system.assembled and system.A.dense() is None
+        if (is_sparse or system.A.rows * system.columns <= _MOST_DENSE_ENTRIES) and suits_the_kernel(system):
+            self._operator = CompiledMatrix(system.group, system.sparse())
+        elif is_sparse:
             self._operator = Matrix(system.group, system.sparse())
 
     def operator(self) -> Operator:
@@ -29,7 +37,11 @@ class NumpyBackend(Backend):
         return outcome
 
     def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+        if method.run is lsqr and isinstance(self._operator, CompiledMatrix):
+            return self._counted(self._operator.lsqr(self._precondition, rhs, passes, limit))
         return self._counted(method.run(self._operator, self._precondition, rhs, passes, limit))
 
     def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
+        if isinstance(self._operator, CompiledMatrix):
+            return self._counted(self._operator.normal_cg(self._for_normal, rhs, reduction, limit))
         return self._counted(normal_cg(self._operator, self._for_normal, rhs, reduction, limit))

@@ -8,7 +8,7 @@ PETSc's recurrence has `arnorm` = α|τ|, with Mᵀρ = ±τv, where v is the ve
 import ctypes
 import math
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from parvarpro.inner.backends import petsc_options
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix, refuse_if_too_large
 from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
+from parvarpro.inner.backends.petsc_symbols import linked_kernel, norms_function
 from parvarpro.inner.methods.base import Method, Outcome, Test
 from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO
 from parvarpro.inner.methods.cgls import cgls
 from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import PetscMatrix
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
@@ -34,16 +34,8 @@ _PATIENCE = 200
 # A KSP's own PC is our shell or none. PETSc's preconditioners live in `petsc_pc`, where the options for them go.
 _UNREACHED_PREFIX = "parvarpro_shell_"
 
-
-@cache
-def _norms_function() -> Any:
-    """KSPLSQRGetNorms, which petsc4py does not wrap; None where it cannot be reached. PetscReal is a double here."""
-    try:
-        function = ctypes.PyDLL(petsc.module().__file__).KSPLSQRGetNorms
-    except (OSError, AttributeError):
-        return None
-    function.argtypes = [ctypes.c_void_p] * 3
-    return function
+#: Takes the KSP, the iteration and ‖ρ‖, and returns the reason to stop or zero.
+_KspTest = Callable[[Any, int, float], int]
 
 
 class _ShellPreconditioner:
@@ -111,6 +103,36 @@ class _Solver:
             owned.destroy()
 
 
+def _by_recurrence(handle: int, passes: Test) -> _KspTest:
+    """The test on ‖ρ‖ and `arnorm`. The kernel has the same in C."""
+    get_norms, arnorm = norms_function(), ctypes.c_double()
+    address, converged = ctypes.addressof(arnorm), petsc.module().KSP.ConvergedReason.CONVERGED_RTOL
+
+    # The caller has tested iteration 0, where arnorm is still that of the solve before.
+    def test(_: Any, iteration: int, residual_norm: float) -> int:
+        get_norms(handle, address, None)
+        return converged if iteration and passes(residual_norm, arnorm.value) else 0
+
+    return test
+
+
+def _by_residual(system: System, rhs: np.ndarray, passes: Test) -> _KspTest:
+    """The test on a fresh residual, at two more products an iteration."""
+    best, converged = [math.inf, 0], petsc.module().KSP.ConvergedReason.CONVERGED_RTOL
+
+    def test(ksp: Any, iteration: int, _: float) -> int:
+        solution = ksp.getSolution()
+        residual = rhs - system @ solution.array_r
+        solution.destroy()
+        norms = system.group.norm(residual), system.group.norm(system.adjoint_times(residual))
+        # A true residual stops falling at rounding level, and would keep the solve going for ever.
+        if norms[1] < best[0]:
+            best[:] = norms[1], iteration
+        return converged if iteration and (passes(*norms) or iteration > 2 * best[1] + _PATIENCE) else 0
+
+    return test
+
+
 class PetscBackend(Backend):
     """Keeps its matrix and its solvers from one system to the next."""
 
@@ -119,7 +141,6 @@ class PetscBackend(Backend):
         self._matrix = StackedMatrix(self._callbacks)
         self._solvers: list[_Solver] = []
         self._layout: tuple | None = None
-        self._test: Callable[[Any, int, float], int] | None = None
         group.on_release(self._destroy)
 
     def admit(self, system: System) -> None:
@@ -151,7 +172,6 @@ class PetscBackend(Backend):
             kinds = "lsqr", "fcg" if is_small else "cg"
             for kind, prefix, each in zip(kinds, petsc_options.PREFIXES, maps, strict=True):
                 self._solvers.append(_Solver(self._group, kind, prefix, self._callbacks, each is not None))
-            self._solvers[0].ksp.setConvergenceTest(lambda *state: self._test(*state))  # type: ignore[misc]
             self._layout = layout
         for solver, operator, each in zip(self._solvers, (self._matrix.mat, self._matrix.normal), maps, strict=True):
             solver.load(operator, self._matrix.normal, each)
@@ -162,7 +182,7 @@ class PetscBackend(Backend):
         return outcome
 
     def operator(self) -> Operator:
-        return PetscMatrix(self._group, self._matrix.mat) if self._system.assembled else self._system
+        return self._matrix.operator(self._system)
 
     def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
         if method.ksp_type == "lsqr":
@@ -170,34 +190,24 @@ class PetscBackend(Backend):
         return self._counted(method.run(self.operator(), self._precondition, rhs, passes, limit), extra=1)
 
     def _lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
-        solver, system = self._solvers[0], self._system
-        reasons = petsc.module().KSP.ConvergedReason
-        converged = reasons.CONVERGED_RTOL
-        get_norms, handle, shell = _norms_function(), solver.ksp.handle, solver.shell
-        arnorm = ctypes.c_double()
-        address = ctypes.addressof(arnorm)
+        solver, reasons = self._solvers[0], petsc.module().KSP.ConvergedReason
+        ksp, shell = solver.ksp, solver.shell
 
-        # The caller has tested iteration 0, where arnorm is still that of the solve before.
-        def by_recurrence(_: Any, iteration: int, residual_norm: float) -> int:
-            get_norms(handle, address, None)
-            return converged if iteration and passes(residual_norm, arnorm.value * shell.stretch) else 0
+        def stretched(residual_norm: float, arnorm: float) -> bool:
+            return passes(residual_norm, arnorm * shell.stretch)
 
-        def by_residual(ksp: Any, iteration: int, _: float) -> int:
-            solution = ksp.getSolution()
-            residual = rhs - system @ solution.array_r
-            solution.destroy()
-            norms = system.group.norm(residual), system.group.norm(system.adjoint_times(residual))
-            # A true residual stops falling at rounding level, and would keep the solve going for ever.
-            if norms[1] < best[0]:
-                best[:] = norms[1], iteration
-            return converged if iteration and (passes(*norms) or iteration > 2 * best[1] + _PATIENCE) else 0
-
-        best = [math.inf, 0]
-        self._test = by_recurrence if get_norms and solver.has_our_recurrence else by_residual
+        test = passes if self._precondition is None else stretched
+        if not (solver.has_our_recurrence and norms_function()):
+            ksp.setConvergenceTest(_by_residual(self._system, rhs, passes))
+        elif kernel := linked_kernel():
+            kernel.set_test(ksp.handle, test)
+        else:
+            ksp.setConvergenceTest(_by_recurrence(ksp.handle, test))
         try:
-            outcome = self._counted(solver.solve(rhs, system.columns, limit), extra=1)
+            outcome = self._counted(solver.solve(rhs, self._system.columns, limit), extra=1)
         finally:
-            self._test = None
+            # The KSP must neither keep this solve's vectors alive, nor point to a test that is gone.
+            ksp.setConvergenceTest(None)
         # With a preconditioner, older releases take an exact first step for a breakdown, and drop it.
         if outcome.iterations == 0 and solver.ksp.getConvergedReason() == reasons.DIVERGED_BREAKDOWN:
             return Outcome(self.minimize(Method(cgls), rhs, passes, min(limit, 1)).x, 1)

@@ -1,4 +1,4 @@
-"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its products."""
+"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its products or the kernel's."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError
+from parvarpro.inner.backends import petsc_options
+from parvarpro.inner.backends.petsc_symbols import linked_kernel
+from parvarpro.inner.kernel.matrix import CompiledMatrix, suits_the_kernel
 from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
+from parvarpro.operators.matrices import PetscMatrix
+from parvarpro.operators.stack import KEPT_ENTRIES, System
 from parvarpro.parallel import petsc
 
 
@@ -56,6 +60,9 @@ class StackedMatrix:
         self.mat: Any = None
         self.normal: Any = None
         self._shell = _Shell(callbacks)
+        self._compiled: CompiledMatrix | None = None
+        # Options may ask for more of a matrix than its products.
+        self._may_compile = linked_kernel() is not None and not petsc_options.concern_the_matrix()
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
@@ -63,9 +70,11 @@ class StackedMatrix:
         PETSc, comm = petsc.module(), petsc.communicator(system.group)
         sizes = tuple(zip((system.rows, system.columns), system.shape, strict=True))
         refuse_if_too_large(system)
-        if not system.assembled:
+        if self._may_compile and suits_the_kernel(system):
+            self._load_compiled(system, sizes, comm)
+        elif not system.assembled:
             self._shell.operator = system
-            if self.mat is None or self._pattern is not None or self.mat.getSizes() != sizes:
+            if self.mat is None or self.mat.getType() != "python" or self.mat.getSizes() != sizes:
                 self.destroy()
                 self.mat = PETSc.Mat().createPython(sizes, self._shell, comm=comm)
                 self.mat.setUp()
@@ -73,6 +82,20 @@ class StackedMatrix:
             self._load_entries(system, sizes, comm)
         if self.normal is None:
             self.normal = PETSc.Mat().createNormal(self.mat)
+
+    def operator(self, system: System) -> Operator:
+        """The loaded system in its quickest form."""
+        return self._compiled or (PetscMatrix(system.group, self.mat) if system.assembled else system)
+
+    def _load_compiled(self, system: System, sizes: tuple, comm: Any) -> None:
+        if self._compiled is None or self.mat.getSizes() != sizes:
+            self.destroy()
+            self.mat = petsc.module().Mat().create(comm)
+            self.mat.setSizes(sizes)
+            self.mat.setType("shell")
+            self.mat.setUp()
+        self._compiled = CompiledMatrix(system.group, system.sparse())
+        linked_kernel().fill_shell(self.mat.handle, self._compiled.handle)
 
     def _load_entries(self, system: System, sizes: tuple, comm: Any) -> None:
         PETSc, rows = petsc.module(), system.sparse()
@@ -90,8 +113,8 @@ class StackedMatrix:
         self._parts = [
             (i.astype(PETSc.IntType, copy=False), j.astype(PETSc.IntType, copy=False), v) for i, j, v in parts
         ]
-        if system.L is None and system.group.size == 1:
-            # These entries still belong to A, and the next system would overwrite them.
+        if (system.L is None or rows.nnz <= KEPT_ENTRIES) and system.group.size == 1:
+            # These entries still belong to A or to the system, and the next system would overwrite them.
             self._parts = [(i, j, entries.copy()) for i, j, entries in self._parts]
         arrays = self._parts[0] if system.group.size == 1 else tuple(self._parts)
         self.mat = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
@@ -100,7 +123,7 @@ class StackedMatrix:
         for owned in (self.normal, self.mat):
             if owned is not None:
                 owned.destroy()
-        self.mat = self.normal = self._pattern = None
+        self.mat = self.normal = self._pattern = self._compiled = None
         self._parts = []
 
 

@@ -16,13 +16,18 @@ from parvarpro.operators.structure import Apply
 REORTHOGONALIZED_UP_TO = 256
 
 
+def kept_residuals(M: Operator, precondition: Apply | None) -> int:
+    """How many of the first residuals later ones are orthogonalized against."""
+    is_small = precondition is None and M.group.size == 1 and M.columns <= REORTHOGONALIZED_UP_TO
+    return M.columns - 1 if is_small else 0
+
+
 def normal_cg(M: Operator, precondition: Apply | None, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
     """Solves from zero until the residual has fallen by the factor `reduction`."""
     x, residual, image, product = np.zeros(M.columns), rhs.copy(), np.empty(M.rows), np.empty(M.columns)
     z, energy, first_length = preconditioned(M, precondition, residual)
     direction = z.copy()
-    is_small = precondition is None and M.group.size == 1 and M.columns <= REORTHOGONALIZED_UP_TO
-    earlier = np.empty((M.columns - 1 if is_small else 0, M.columns))
+    earlier = np.empty((kept_residuals(M, precondition), M.columns))
     for iteration in range(1, limit + 1):
         if iteration <= len(earlier):
             earlier[iteration - 1] = residual / math.sqrt(energy)

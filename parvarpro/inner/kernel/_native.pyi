@@ -1,0 +1,37 @@
+from collections.abc import Callable
+
+import numpy as np
+
+REVISION: int
+
+#: A function that sets z = P⁻¹v, with v and z; or three times None.
+_Preconditioner = tuple[Callable[[], None] | None, np.ndarray | None, np.ndarray | None]
+_Test = Callable[[float, float], bool]
+
+def link_arithmetic(ddot: object, daxpy: object, dgemv: object, hypot: Callable[..., float], /) -> None:
+    """Comes before any solve. Takes capsules of scipy.linalg.cython_blas."""
+
+def matrix(
+    shape: tuple[int, int], count: int, pointers: np.ndarray, indices: np.ndarray, entries: np.ndarray, /
+) -> object:
+    """A copy of CSR arrays with 32-bit indices."""
+
+def product(M: object, source: np.ndarray, out: np.ndarray, is_adjoint: bool, /) -> None: ...
+def lsqr(
+    M: object, P: _Preconditioner, rhs: np.ndarray, x: np.ndarray, passes: _Test, limit: int, rhs_norm: float, /
+) -> tuple[int, bool]:
+    """Adds the solution to x. Returns the iterations, and whether it ran out of them."""
+
+def normal_cg(
+    M: object, P: _Preconditioner, rhs: np.ndarray, x: np.ndarray, passes: _Test, limit: int, kept: int, /
+) -> tuple[int, bool]:
+    """The same. `passes` gets the first and the latest length of the residual, of which the first `kept` are kept."""
+
+def link_petsc(address_of: Callable[[str], int | None], integer_bytes: int, /) -> None:
+    """Comes before the two below."""
+
+def fill_shell(mat: int, M: object, /) -> None:
+    """Gives a PETSc shell matrix the products of M, which the caller must keep alive."""
+
+def set_test(ksp: int, passes: _Test, /) -> None:
+    """Ends KSPLSQR when its ‖ρ‖ and `arnorm` pass the test, which the caller must keep alive."""

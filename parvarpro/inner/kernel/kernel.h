@@ -1,0 +1,64 @@
+/* What the files of the kernel share. Only module.c speaks to Python's arrays; `__init__.py` says what it is for. */
+#ifndef PARVARPRO_KERNEL_H
+#define PARVARPRO_KERNEL_H
+
+/* One build serves every Python from 3.11 on. */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+#include <stdbool.h>
+
+#pragma GCC visibility push(hidden)
+
+/* sparse.c */
+
+typedef struct Matrix Matrix;
+
+/* Copies valid CSR arrays. NULL without memory. */
+Matrix *matrix_new(int rows, int columns, const int *pointers, const int *indices, const double *entries);
+void matrix_free(Matrix *M);
+int matrix_rows(const Matrix *M);
+int matrix_columns(const Matrix *M);
+void matrix_apply(Matrix *M, const double *x, double *out);
+void matrix_apply_adjoint(Matrix *M, const double *u, double *out);
+
+/* krylov.c */
+
+/* SciPy's BLAS and Python's math.hypot, so that the rounding is that of the recurrences in Python. */
+typedef struct {
+    double (*ddot)(int *, const double *, int *, const double *, int *);
+    void (*daxpy)(int *, double *, const double *, int *, double *, int *);
+    void (*dgemv)(char *, int *, int *, double *, const double *, int *, const double *, int *, double *, double *,
+                  int *);
+    PyObject *hypot;
+} Arithmetic;
+extern Arithmetic arithmetic;
+
+/* Calling `apply` sets z = P⁻¹v. Without a preconditioner it is NULL. */
+typedef struct {
+    PyObject *apply;
+    double *v, *z;
+} Preconditioner;
+
+/* Negative iterations mean that a Python exception is set. */
+typedef struct {
+    Py_ssize_t iterations;
+    bool exhausted;
+} Outcome;
+
+/* Whether `test` passes these norms: 1, 0, or -1 for an exception. Signals and threads get their turn inside it. */
+int passes(PyObject *test, double residual_norm, double normal_residual_norm);
+/* Both add the solution to x, which starts at zero. */
+Outcome lsqr(Matrix *M, Preconditioner P, const double *rhs, double *x, double rhs_norm, PyObject *test,
+             Py_ssize_t limit);
+Outcome normal_cg(Matrix *M, Preconditioner P, const double *rhs, double *x, int kept, PyObject *test,
+                  Py_ssize_t limit);
+
+/* petsc.c. Each returns false if it has set an exception. */
+
+bool petsc_link(PyObject *address_of, int integer_bytes);
+bool petsc_fill_shell(void *mat, Matrix *M);
+bool petsc_set_test(void *ksp, PyObject *test);
+
+#pragma GCC visibility pop
+
+#endif

@@ -1,0 +1,98 @@
+/* What PETSc's solvers call in each iteration: the products of a shell matrix, and the convergence test of KSPLSQR.
+ *
+ * PETSc's functions are looked up in the library that petsc4py has loaded, so this needs no PETSc to build, and one
+ * build serves any. Their signatures and the constants below are the same from PETSc 3.18 to 3.26.
+ */
+#include "kernel.h"
+
+#include <stdint.h>
+
+enum { MATOP_MULT = 3, MATOP_MULT_TRANSPOSE = 5, KSP_CONVERGED_ITERATING = 0, KSP_CONVERGED_RTOL = 2 };
+/* With this code petsc4py raises the exception that is set. */
+enum { PETSC_ERR_PYTHON = -1 };
+
+typedef void (*Function)(void);
+
+static int (*MatShellSetContext)(void *, void *), (*MatShellGetContext)(void *, void *);
+static int (*MatShellSetOperation)(void *, int, Function);
+static int (*VecGetArrayRead)(void *, const double **), (*VecRestoreArrayRead)(void *, const double **);
+static int (*VecGetArrayWrite)(void *, double **), (*VecRestoreArrayWrite)(void *, double **);
+static int (*KSPSetConvergenceTest)(void *, Function, void *, Function);
+static int (*KSPLSQRGetNorms)(void *, double *, double *);
+/* The one for the width of this PETSc's integers. NULL until all of the above are known. */
+static Function convergence_test;
+
+static int product(void (*apply)(Matrix *, const double *, double *), void *mat, void *source, void *target)
+{
+    Matrix *M;
+    const double *in;
+    double *out;
+    int error;
+    if ((error = MatShellGetContext(mat, &M)) || (error = VecGetArrayRead(source, &in)) ||
+        (error = VecGetArrayWrite(target, &out)))
+        return error;
+    apply(M, in, out);
+    return (error = VecRestoreArrayWrite(target, &out)) ? error : VecRestoreArrayRead(source, &in);
+}
+
+static int mult(void *mat, void *x, void *out) { return product(matrix_apply, mat, x, out); }
+
+static int mult_transpose(void *mat, void *u, void *out) { return product(matrix_apply_adjoint, mat, u, out); }
+
+static int test_64(void *ksp, int64_t iteration, double residual_norm, int *reason, void *test)
+{
+    double arnorm;
+    int error;
+    *reason = KSP_CONVERGED_ITERATING;
+    /* The caller has tested iteration 0, where arnorm is still that of the solve before. */
+    if (iteration == 0) return 0;
+    if ((error = KSPLSQRGetNorms(ksp, &arnorm, NULL))) return error;
+    PyGILState_STATE lock = PyGILState_Ensure();
+    int verdict = passes(test, residual_norm, arnorm);
+    PyGILState_Release(lock);
+    if (verdict > 0) *reason = KSP_CONVERGED_RTOL;
+    return verdict < 0 ? PETSC_ERR_PYTHON : 0;
+}
+
+static int test_32(void *ksp, int32_t iteration, double residual_norm, int *reason, void *test)
+{
+    return test_64(ksp, iteration, residual_norm, reason, test);
+}
+
+static void *look_up(PyObject *address_of, const char *name)
+{
+    PyObject *address = PyObject_CallFunction(address_of, "s", name);
+    void *function = address ? PyLong_AsVoidPtr(address) : NULL;
+    Py_XDECREF(address);
+    return function;
+}
+
+#define LINK(name) (name = look_up(address_of, #name))
+
+bool petsc_link(PyObject *address_of, int integer_bytes)
+{
+    if (!(LINK(MatShellSetContext) && LINK(MatShellGetContext) && LINK(MatShellSetOperation) &&
+          LINK(VecGetArrayRead) && LINK(VecRestoreArrayRead) && LINK(VecGetArrayWrite) && LINK(VecRestoreArrayWrite) &&
+          LINK(KSPSetConvergenceTest) && LINK(KSPLSQRGetNorms)))
+        return false;
+    convergence_test = integer_bytes == sizeof(int64_t) ? (Function)test_64 : (Function)test_32;
+    return true;
+}
+
+static bool checked(bool has_succeeded)
+{
+    if (!has_succeeded) PyErr_SetString(PyExc_RuntimeError, "PETSc is not linked, or has refused a callback");
+    return has_succeeded;
+}
+
+bool petsc_fill_shell(void *mat, Matrix *M)
+{
+    return checked(convergence_test && !MatShellSetContext(mat, M) &&
+                   !MatShellSetOperation(mat, MATOP_MULT, (Function)mult) &&
+                   !MatShellSetOperation(mat, MATOP_MULT_TRANSPOSE, (Function)mult_transpose));
+}
+
+bool petsc_set_test(void *ksp, PyObject *test)
+{
+    return checked(convergence_test && !KSPSetConvergenceTest(ksp, convergence_test, test, NULL));
+}
