@@ -13,6 +13,7 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.inner.backends import make_backend
+from parvarpro.inner.dense_gram import MOST_CONDITION, GramSolver, dense_norm
 from parvarpro.inner.direct import DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.singular_values import largest_singular_value
@@ -49,9 +50,11 @@ class Diagnostics:
     def measure(self, fit: Fit) -> list[float]:
         """The values of `DIAGNOSTICS`."""
         evaluator, group = self._evaluator, fit.system.group
-        system = System(fit.system.A, fit.system.L, fit.system.lam, fit.system.channels)
+        system = fit.system.twin()
         solver, norm, kappa = self._loaded(system)
-        exact = solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
+        # The x of a small direct solve is the reference itself.
+        is_exact = isinstance(evaluator.inner, DirectSolver) and solver.is_direct
+        exact = fit.solution if is_exact else solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
         if exact.status in UNFINISHED:
             return [kappa] + [math.nan] * (len(DIAGNOSTICS) - 1)
         x_error, residual_error = fit.solution.x - exact.x, fit.solution.residual - exact.residual
@@ -74,10 +77,7 @@ class Diagnostics:
     def _loaded(self, system: System) -> tuple[InnerSolver, float, float]:
         """The reference solver, ‖M‖₂ and κ₂(M)."""
         if not self.are_estimated(system):
-            solver = DirectSolver()
-            solver.load(system)
-            values = np.linalg.svd(system.channel.to_dense(), compute_uv=False)
-            return solver, values[0], values[0] / values[-1] if values[-1] else math.inf
+            return _dense_reference(system)
         if not isinstance(self._solver, IterativeSolver):
             self._solver = IterativeSolver(make_backend(self._backend, system.group))
         # Nothing is carried over, so that a resumed case gives the same numbers.
@@ -87,5 +87,19 @@ class Diagnostics:
 
     def _norm(self, derivative: System) -> float:
         if derivative.channel.shape[1] <= _DENSE_COLUMNS and not isinstance(self._solver, IterativeSolver):
-            return float(np.linalg.norm(derivative.channel.to_dense(), 2))
+            return dense_norm(derivative.channel.to_dense())
         return largest_singular_value(derivative)
+
+
+def _dense_reference(system: System) -> tuple[InnerSolver, float, float]:
+    """From MᵀM where that is accurate, and else from QR and the singular values."""
+    rows, columns = system.channel.shape
+    if system.group.size == 1 and rows >= columns:
+        quick = GramSolver()
+        quick.load(system)
+        if quick.condition() <= MOST_CONDITION:
+            return quick, quick.norm, quick.condition()
+    solver = DirectSolver()
+    solver.load(system)
+    values = np.linalg.svd(system.channel.to_dense(), compute_uv=False)
+    return solver, values[0], values[0] / values[-1] if values[-1] else math.inf
