@@ -11,6 +11,7 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Any, Self
 
@@ -25,6 +26,8 @@ _LARGEST_INTEGER = 2**63 - 1
 _SHOWN_LENGTH, _HELP_WIDTH = 80, 112
 # How alike, by difflib's measure, a valid name must be to be suggested.
 _LEAST_LIKENESS = 0.6
+# Values of these types cannot change, and neither can the verdict on them.
+_PLAIN_TYPES = {str, float, int, bool, type(None)}
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class _Help:
 
 
 def as_number(value: Any, *, finite: bool = True) -> float:
-    if (
+    if type(value) is not float and (
         isinstance(value, bool)
         or not isinstance(value, Real)
         or (isinstance(value, int) and abs(value) > sys.float_info.max)
@@ -96,6 +99,9 @@ def choice(default: str | None, *words: str, meaning: str = "") -> Any:
     return key(default, lambda value: as_word(value, words), f"one of {listed(words)}", meaning)
 
 
+_imported = cache(pkgutil.resolve_name)
+
+
 def part(default: str, table: str, *, function: str = "", meaning: str = "") -> Any:
     """The default or a word of the table "module:NAME"; or a user's function, if `function` gives its signature.
 
@@ -103,7 +109,7 @@ def part(default: str, table: str, *, function: str = "", meaning: str = "") -> 
     """
 
     def words() -> list[str]:
-        return list(dict.fromkeys([default, *pkgutil.resolve_name(table)]))
+        return list(dict.fromkeys([default, *_imported(table)]))
 
     def convert(value: Any) -> Any:
         is_function = names_function(value) or (callable(value) and not hasattr(value, "shape"))
@@ -184,6 +190,13 @@ class Table(BaseModel):
             raise InputError("\n".join(cls._explain(name, values[name], where) for name in problems)) from None
 
     @classmethod
+    def checked_again(cls, values: Mapping[str, Any], where: str) -> Self:
+        """The same for a table that every small fit checks several times, mostly with the same few values."""
+        if all(type(value) in _PLAIN_TYPES for value in values.values()):
+            return _checked_plain(cls, where, **values)
+        return cls.checked(values, where)
+
+    @classmethod
     def _explain(cls, name: str, value: Any, where: str) -> str:
         if name not in cls.model_fields:
             return f'{where} has no key "{name}". {suggestion(name, cls.model_fields)}'
@@ -209,5 +222,17 @@ class Table(BaseModel):
 
     def given(self, *names: str) -> list[str]:
         """Those of the keys that the user has set to something else than "auto" or None."""
-        chosen = (name for name in names if name in self.model_fields_set and getattr(self, name) is not None)
-        return [name for name in chosen if getattr(self, name) != "auto"]
+        chosen = self.model_fields_set
+        return [
+            name for name in names if name in chosen and (value := getattr(self, name)) is not None and value != "auto"
+        ]
+
+    def are_default(self, *names: str) -> bool:
+        """Whether these keys have their default values, given or not."""
+        chosen, kind = self.model_fields_set, type(self)
+        return all(getattr(self, name) == kind.model_fields[name].default for name in names if name in chosen)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _checked_plain(kind: Any, where: str, /, **values: Any) -> Any:
+    return kind.checked(values, where)

@@ -16,6 +16,25 @@ SUSPECT_INVERSE = 1e10
 _LEAST_ROUNDINGS = 8
 # An entry of x is undetermined if a unit null vector has this much of it.
 _NULL_COMPONENT = 1e-6
+# Columns with lengths between these are far from underflow and overflow.
+_MODERATE = (1e-140, 1e140)
+
+
+def _factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Q, the R of the matrix with unit columns, and their lengths; 1 for a column that counts as zero."""
+    if lapack.is_narrow(matrix):
+        # Reflections take no notice of the columns' scales, so scaling R is enough unless something has overflowed.
+        basis, triangle = lapack.qr(matrix, overwrite=False)
+        lengths = np.hypot.reduce(triangle)
+        if all(_MODERATE[0] < length < _MODERATE[1] for length in lengths.tolist()):
+            return basis, triangle / lengths, lengths
+    largest = np.abs(matrix).max(axis=0)
+    largest[largest < UNDERFLOWED] = np.inf
+    scaled = np.asfortranarray(matrix / largest)
+    lengths = np.sqrt(np.add.reduce(scaled * scaled, axis=0))
+    lengths[lengths == 0] = 1.0
+    scaled /= lengths
+    return *lapack.qr(scaled), np.where(np.isinf(largest), 1.0, largest * lengths)
 
 
 class DenseFactor:
@@ -23,22 +42,14 @@ class DenseFactor:
 
     def __init__(self, matrix: np.ndarray) -> None:
         rows, columns = matrix.shape
-        largest = np.abs(matrix).max(axis=0)
-        largest[largest < UNDERFLOWED] = np.inf
-        scaled = np.asfortranarray(matrix / largest)
-        lengths = np.sqrt(np.add.reduce(scaled * scaled, axis=0))
-        lengths[lengths == 0] = 1.0
-        scaled /= lengths
-        scales = np.where(np.isinf(largest), 1.0, largest * lengths)[:, None]
-        self._range, triangle = lapack.qr(scaled)
-        self.rank = columns
+        self._range, triangle, lengths = _factors(matrix)
+        self._triangle, self._scales, self.rank = triangle, lengths, columns
         #: The entries of a solution that M leaves open.
         self.undetermined = np.zeros(columns, bool)
-        if rows >= columns:
-            inverse, singular = scipy.linalg.lapack.dtrtri(triangle)
-            if not singular and np.abs(inverse).max() < SUSPECT_INVERSE:
-                self._triangle, self._scales, self._inverse = triangle, scales, None
-                return
+        self._inverse: np.ndarray | None = None
+        if rows >= columns and lapack.largest_in_inverse(triangle) < SUSPECT_INVERSE:
+            return
+        scales = lengths[:, None]
         left, values, right = scipy.linalg.svd(triangle, lapack_driver="gesvd")
         rounding = ROUNDING * max(_LEAST_ROUNDINGS, math.sqrt(rows), columns)
         self.rank = int(np.count_nonzero(values > rounding * values[0]))
@@ -49,13 +60,18 @@ class DenseFactor:
         self._inverse = inverse - null @ (null.T @ inverse)
 
     def solve(self, u: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
-        """Solves MᵀM z = Mᵀu − w for each column of u and w."""
-        image = self._range.T @ u
+        """Solves MᵀM z = Mᵀu − w for vectors u and w, or for each of their columns."""
+        image = self._range.T.dot(u)
         if self._inverse is not None:
             return self._inverse @ (image if w is None else image - self._inverse.T @ w)
+        scales = self._scales if u.ndim == 1 else self._scales[:, None]
         if w is not None:
-            image -= lapack.solve_upper(self._triangle, w / self._scales, transposed=True)
-        return lapack.solve_upper(self._triangle, image) / self._scales
+            image -= lapack.solve_upper(self._triangle, w / scales, transposed=True)
+        return lapack.solve_upper(self._triangle, image) / scales
+
+    def norm(self) -> float:
+        """‖M‖₂, where M has full rank."""
+        return lapack.two_norm(self._triangle * self._scales)
 
     def leverages(self) -> np.ndarray:
         """The diagonal of MM†."""
@@ -64,11 +80,11 @@ class DenseFactor:
     def log_determinant(self) -> float:
         """log det MᵀM; −∞ where M lacks full rank."""
         if self._inverse is None:
-            return 2 * float(np.log(np.abs(np.diag(self._triangle)) * self._scales[:, 0]).sum())
+            return 2 * float(np.log(np.abs(np.diag(self._triangle)) * self._scales).sum())
         return -2 * float(np.linalg.slogdet(self._inverse)[1]) if self.rank == len(self._inverse) else -math.inf
 
     def inverse_root(self) -> np.ndarray:
         """S with SSᵀ = (MᵀM)⁺."""
         if self._inverse is not None:
             return self._inverse
-        return scipy.linalg.lapack.dtrtri(self._triangle)[0] / self._scales
+        return scipy.linalg.lapack.dtrtri(self._triangle)[0] / self._scales[:, None]

@@ -1,5 +1,6 @@
 """LAPACK without the wrappers of NumPy and SciPy, which take ten times as long as the work on a small matrix."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -20,14 +21,21 @@ def upper(matrix: np.ndarray) -> np.ndarray:
     return np.where(_on_or_above_diagonal(*matrix.shape), matrix, 0.0) if len(matrix) <= _SMALL else np.triu(matrix)
 
 
-def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The economic factors. The matrix is overwritten."""
+def is_narrow(matrix: np.ndarray) -> bool:
+    """Whether it has few columns, and at least as many rows."""
     rows, columns = matrix.shape
-    if not 0 < columns <= min(rows, _SMALL):
-        return scipy.linalg.qr(matrix, mode="economic", overwrite_a=True, check_finite=False)
-    packed, reflectors = lapack.dgeqrf(matrix, overwrite_a=True)[:2]
+    return 0 < columns <= rows and columns <= _SMALL
+
+
+def qr(matrix: np.ndarray, overwrite: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The economic factors."""
+    if not is_narrow(matrix):
+        return scipy.linalg.qr(matrix, mode="economic", overwrite_a=overwrite, check_finite=False)
+    columns = matrix.shape[1]
+    # The last two arguments are `lwork` and `overwrite_a`, by position because keywords are slow to parse.
+    packed, reflectors, _, _ = lapack.dgeqrf(matrix, 3 * columns, overwrite)
     triangle = upper(packed[:columns])
-    return lapack.dorgqr(packed, reflectors, overwrite_a=True)[0], triangle
+    return lapack.dorgqr(packed, reflectors, 3 * columns, True)[0], triangle
 
 
 def qr_triangle(matrix: np.ndarray) -> np.ndarray:
@@ -39,10 +47,22 @@ def qr_triangle(matrix: np.ndarray) -> np.ndarray:
 
 def solve_upper(triangle: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
     """R⁻¹ or R⁻ᵀ times the columns, for an R that is known to be regular."""
-    # The last two arguments are `lower` and `trans`, by position because keywords are slow to parse.
+    # The last two arguments are `lower` and `trans`.
     if triangle.flags.f_contiguous:
         return lapack.dtrtrs(triangle, right, 0, int(transposed))[0]
     return lapack.dtrtrs(triangle.T, right, 1, int(not transposed))[0]
+
+
+def largest_in_inverse(triangle: np.ndarray) -> float:
+    """The largest entry of R⁻¹, and inf if there is none."""
+    inverse, singular = lapack.dtrtri(triangle)
+    return math.inf if singular else lapack.dlange("M", inverse)
+
+
+def solve_square(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, float]:
+    """The solution for one vector, and the Frobenius norm of the inverse; inf if there is none."""
+    factors, pivots, solution, singular = lapack.dgesv(matrix, right)
+    return solution, math.inf if singular else lapack.dlange("F", lapack.dgetri(factors, pivots)[0])
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,8 +77,9 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def two_norm(matrix: np.ndarray) -> float:
     """The largest singular value."""
-    if 0 < matrix.shape[1] <= min(len(matrix), _SMALL):
-        _, values, _, failed = lapack.dgesdd(matrix, compute_uv=False)
+    if is_narrow(matrix):
+        # The argument is `compute_uv`.
+        _, values, _, failed = lapack.dgesvd(matrix, False)
         if not failed:
-            return float(values[0])
+            return values.item(0)
     return float(np.linalg.norm(matrix, 2))

@@ -86,6 +86,15 @@ class InnerSolver(ABC):
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         """Solves MᵀM z = Mᵀ[u; 0] − w to the relative residual `tolerance`."""
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether the loaded system is a tiny dense one, for which `project_all` is on offer."""
+        return False
+
+    def project_all(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
+        """The columns that `project` gives for each row of u and w, as rows."""
+        raise NotImplementedError
+
     def operator(self) -> Operator:
         """M in its quickest form. Unless that is the system itself, the caller counts its products."""
         return self.system
@@ -130,8 +139,11 @@ class InnerSolver(ABC):
         if size == 0 or self.norm == 0:
             return Solution(x, residual, size, 0.0)
         if not _SAFE_RANGE[0] < size * self.norm < _SAFE_RANGE[1]:
-            return Solution(x, residual, size, group.norm(self.system.adjoint_times(residual / size)) / self.norm)
-        return Solution(x, residual, size, group.norm(self.system.adjoint_times(residual)) / (size * self.norm))
+            return Solution(x, residual, size, group.norm(self._adjoint_times(residual / size)) / self.norm)
+        return Solution(x, residual, size, group.norm(self._adjoint_times(residual)) / (size * self.norm))
+
+    def _adjoint_times(self, u: np.ndarray) -> np.ndarray:
+        return self.system.adjoint_times(u)
 
     def rounding_floor(self, solution: Solution, data_norm: float) -> float:
         """The ratio that rounding in d − Mx alone can cause."""

@@ -98,7 +98,7 @@ def solve(
         raise InputError(f"solve takes a Problem(model, b), not a {type(problem).__name__}.")
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function of the iterate, not a {type(callback).__name__}.")
-    options = _Options.checked({"backend": backend, "diagnostics": diagnostics}, "solve")
+    options = _Options.checked_again({"backend": backend, "diagnostics": diagnostics}, "solve")
     if y0 is None and (y0 := problem.model._start(problem)) is None:
         raise InputError("solve needs a start y0, with a number for each parameter.")
     start = y0 if isinstance(y0, list | tuple | str) else np.asarray(y0)

@@ -46,8 +46,7 @@ class Convergence:
         self._reduced, self._settings, self._may_tighten = reduced, reduced.settings, may_tighten
         # A few parameters are polished to their last digits. For many that takes as long again as all before it.
         self._has_many = reduced.is_joint and np.count_nonzero(reduced.free) >= MANY_PARAMETERS
-        fields = type(reduced.settings).model_fields
-        self._is_left_to_us = all(getattr(reduced.settings, name) == fields[name].default for name in ("xtol", "gtol"))
+        self._is_left_to_us = reduced.settings.are_default("xtol", "gtol")
         self._stops_at_rounding = bool(self._has_many and self._is_left_to_us and reduced.schedule.is_adaptive)
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
@@ -56,7 +55,7 @@ class Convergence:
         reduced, settings = self._reduced, self._settings
         if settings.xtol:
             step, xtol = reduced.newton_step(point), max(settings.xtol, reduced.criterion.finest_xtol)
-            is_short = np.all(np.abs(step) <= xtol * reduced.sizes(point))
+            is_short = np.count_nonzero(np.abs(step) <= xtol * reduced.sizes(point)) == len(step)
             # A position far from zero can be off by a peak's width at a tiny relative step; the fit would show that.
             if is_short and point.model.image_norm(step) <= _FIT_SLACK * xtol * reduced.criterion.data_norm:
                 return "the step is below xtol"

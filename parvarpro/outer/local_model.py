@@ -6,9 +6,8 @@ edge: Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theor
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +29,8 @@ _OVERSHOOT, _BOUNDED_OVERSHOOT = 1.05, 1.2
 _LEAST_DAMPING = 1e-12
 # Singular values below this share of the largest are rounding.
 _NUMERICAL_ZERO = 1e-13
+# With unit columns and an inverse of smaller norm, no singular value is anywhere near that.
+_WELL_CONDITIONED = 1e8
 # The bounded problem is solved to rounding, since its step decides convergence.
 _BOUNDED_TOLERANCE = 1e-15
 
@@ -43,6 +44,8 @@ class LocalModel(ABC):
 
     #: Parameters on which the criterion does not depend here.
     idle: np.ndarray
+    #: The best step within the bounds of the solve, once the reduced problem has asked for it.
+    newton_step: np.ndarray | None = None
 
     @property
     @abstractmethod
@@ -95,30 +98,31 @@ class LocalModel(ABC):
         return None
 
 
-@dataclass(frozen=True, eq=False)
 class FactoredModel(LocalModel):
-    """Keeping the factor R, rather than RᵀR, spares the condition number of the Jacobian from being squared."""
+    """Keeping the factor R, rather than RᵀR, spares the condition number of the Jacobian from being squared.
 
-    group: Group
-    R: np.ndarray
-    c: np.ndarray
-    #: Their columns of R are zero.
-    idle: np.ndarray
+    The columns of R are zero for the `idle` parameters.
+    """
+
+    def __init__(self, group: Group, R: np.ndarray, c: np.ndarray, idle: np.ndarray) -> None:
+        self.group, self.R, self.c, self.idle = group, R, c, idle
+        self._norms = np.hypot.reduce(R, axis=0, initial=0.0)
+        self._full: tuple[np.ndarray, float] | None = None
 
     @property
     def gradient(self) -> np.ndarray:
-        return self.R.T @ self.c
+        return self.c.dot(self.R)
 
-    @cached_property
+    @property
     def column_norms(self) -> np.ndarray:
-        return np.hypot.reduce(self.R, axis=0, initial=0.0)
+        return self._norms
 
     def image_norm(self, step: np.ndarray) -> float:
-        return self.group.broadcast(math.hypot(*(self.R @ step).tolist()))
+        return self.group.broadcast(length_of(self.R.dot(step)))
 
     def decrease(self, step: np.ndarray) -> float:
-        image = self.R @ step
-        return self.group.broadcast(float(-image @ (self.c + image / 2)))
+        image = self.R.dot(step)
+        return self.group.broadcast(-float(image.dot(self.c + image / 2)))
 
     def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "FactoredModel":
         root = np.sqrt(curvature)
@@ -129,12 +133,12 @@ class FactoredModel(LocalModel):
     def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "FactoredModel":
         rows = np.hstack([rows, np.zeros((len(rows), self.R.shape[1] - rows.shape[1]))])
         idle = self.idle & ~rows.any(axis=0)
-        return replace(self, R=np.vstack([self.R, rows]), c=np.concatenate([self.c, values]), idle=idle)
+        return FactoredModel(self.group, np.vstack([self.R, rows]), np.concatenate([self.c, values]), idle)
 
     def dependent(self, judged: np.ndarray) -> np.ndarray:
         found, columns = np.zeros(len(judged), bool), np.flatnonzero(judged)
         if len(columns) > 1:
-            _, values, directions = _svd()(self.R[:, columns] / self.column_norms[columns])
+            _, values, directions = _lapack().svd(self.R[:, columns] / self.column_norms[columns])
             found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
         return self.group.broadcast(found)
 
@@ -147,7 +151,28 @@ class FactoredModel(LocalModel):
         return cls(group, np.reshape(stored["R"], (len(c), len(idle))), c, idle)
 
     def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
-        scales = self.column_norms if scales is None else scales
+        scales = self._norms if scales is None else scales
+        step = self._full_step(room, radius, scales)
+        return self.group.broadcast(self._held_step(room, radius, scales) if step is None else step)
+
+    def _full_step(self, room: Box, radius: float, scales: np.ndarray) -> np.ndarray | None:
+        """−R⁻¹c, if R is far from singular in these scales and nothing holds that step back, as is the rule."""
+        norms = self._norms
+        if self._full is None:
+            self._full = norms, math.inf
+            if 0 < len(norms) == len(self.c) == np.count_nonzero(norms):
+                scaled, inverse_norm = _lapack().solve_square(self.R / norms, self.c)
+                self._full = (scaled / -norms, inverse_norm) if inverse_norm < _WELL_CONDITIONED else self._full
+        step, condition = self._full
+        if condition == math.inf or np.count_nonzero((room[0] < step) & (step < room[1])) < len(step):
+            return None
+        if scales is not norms:
+            shares = (scales / norms).tolist()
+            if not condition * max(shares) < _WELL_CONDITIONED * min(shares):
+                return None
+        return step if radius == math.inf or length_of(scales * step) <= _OVERSHOOT * radius else None
+
+    def _held_step(self, room: Box, radius: float, scales: np.ndarray) -> np.ndarray:
         step, free = np.zeros(len(scales)), (scales > 0) & (room[0] < room[1])
         if not (count := np.count_nonzero(free)):
             return step
@@ -162,7 +187,12 @@ class FactoredModel(LocalModel):
                 damping = max(4 * damping, _LEAST_DAMPING)
                 scaled = _bounded(matrix, self.c, damping, (lower, upper))
         step[chosen] = scaled / scales
-        return self.group.broadcast(clipped(step, room))
+        return clipped(step, room)
+
+
+def length_of(values: np.ndarray) -> float:
+    """The 2-norm of a few values, safe from overflow."""
+    return math.hypot(*values.tolist())
 
 
 def clipped(values: np.ndarray, box: Box) -> np.ndarray:
@@ -171,22 +201,22 @@ def clipped(values: np.ndarray, box: Box) -> np.ndarray:
 
 
 @cache
-def _svd() -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _lapack() -> ModuleType:
     """On first use, since whoever only reads stored results imports this module too, and needs no SciPy."""
-    from parvarpro.inner.lapack import svd
+    from parvarpro.inner import lapack
 
-    return svd
+    return lapack
 
 
 def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """The step of at most that length, and its damping."""
-    left, values, right = _svd()(matrix)
+    left, values, right = _lapack().svd(matrix)
     kept = slice(np.count_nonzero(values > _NUMERICAL_ZERO * values[0]))
     values, slopes, right = values[kept], -(values * (left.T @ c))[kept], right[kept]
     damping = 0.0
     while True:
         parts = slopes / (values**2 + damping)
-        length = math.hypot(*parts.tolist())
+        length = length_of(parts)
         if length <= _OVERSHOOT * radius:
             return parts @ right, damping
         # Newton's method on 1/length, which approaches the radius from outside.

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from parvarpro.outer.criteria import CRITERIA, refuse_if_unfit
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.lam_search import LamSearch
 from parvarpro.outer.linearizations.base import Expansion, Linearization
-from parvarpro.outer.local_model import Box, LocalModel
+from parvarpro.outer.local_model import Box, clipped
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
 from parvarpro.outer.tikhonov import Tikhonov
@@ -41,7 +40,7 @@ class ReducedProblem:
         self.linearization, self.user_box = linearization, user_box
         self.box = np.maximum(user_box[0], problem.model.lower), np.minimum(user_box[1], problem.model.upper)
         self.free = self.box[0] < self.box[1]
-        self._newton_steps: WeakKeyDictionary[LocalModel, np.ndarray] = WeakKeyDictionary()
+        self._is_open = not np.count_nonzero(np.isfinite(self.box))
         refuse_if_unfit(self.settings.criterion, problem.likelihood)
         kind, tikhonov = CRITERIA[self.settings.criterion], None
         #: None where neither a rule nor the criterion needs the data's statistics.
@@ -80,7 +79,8 @@ class ReducedProblem:
             return point
         way = self.linearization if control.max_tolerance == math.inf else self.linearization.thorough(self.free)
         tolerance = self._jacobian_tolerance(way, fit.tolerance, control)
-        point = point._replace(held=control.held)
+        if point.held or control.held:
+            point = point._replace(held=control.held)
         return self._expanded(point, partial(way.expand, fit, self.moving(point), previous.z, tolerance))
 
     def moving(self, point: Point) -> np.ndarray:
@@ -126,7 +126,9 @@ class ReducedProblem:
     ) -> tuple[Fit, Point]:
         """Where the step leads. `start` is a guess at its x, if there is a better one than the local model's."""
         lam = point.lam * math.exp(step[-1]) if self.criterion.includes_lam else point.lam
-        y = np.clip(point.y + step[: len(point.y)], *(box or self.box))
+        y = point.y + step[: len(point.y)]
+        if box or not self._is_open:
+            y = clipped(y, box or self.box)
         start = point.model.start(step) if start is None else start
         fit = self.evaluator.fit(y, lam, tolerance, point.x if start is None else start)
         return fit, self.point(fit)
@@ -152,6 +154,8 @@ class ReducedProblem:
 
     def inward(self, y: np.ndarray) -> np.ndarray:
         """1 for a free parameter at its lower bound, −1 at its upper one, and else 0."""
+        if self._is_open:
+            return np.zeros(len(y))
         lower, upper = ((np.abs(y - side) <= _AT_BOUND * np.abs(side)) & np.isfinite(side) for side in self.box)
         return self.free * (lower.astype(float) - upper)
 
@@ -165,7 +169,7 @@ class ReducedProblem:
 
     def room(self, point: Point, box: Box) -> Box:
         """How far each entry of a step may go, down and up."""
-        lower, upper = box[0] - point.y, box[1] - point.y
+        lower, upper = box if self._is_open and box is self.box else (box[0] - point.y, box[1] - point.y)
         if not self.criterion.includes_lam or self.lam_search is None:
             return lower, upper
         ends = self.problem.group.broadcast(np.log(self.lam_search.range / point.lam))
@@ -173,9 +177,9 @@ class ReducedProblem:
 
     def newton_step(self, point: Point) -> np.ndarray:
         """The best step within the bounds. The tests, the schedule and the step rule all ask for it."""
-        if point.model not in self._newton_steps:
-            self._newton_steps[point.model] = point.model.step(self.room(point, self.box))
-        return self._newton_steps[point.model]
+        if (model := point.model).newton_step is None:
+            model.newton_step = model.step(self.room(point, self.box))
+        return model.newton_step
 
     def remaining_decrease(self, point: Point) -> float:
         return point.model.decrease(self.newton_step(point))

@@ -69,7 +69,7 @@ class Point(NamedTuple):
 
     @property
     def gradient_norm(self) -> float:
-        return math.hypot(*self.model.gradient[: len(self.y)])
+        return math.hypot(*self.model.gradient.tolist()[: len(self.y)])
 
 
 class Sample(NamedTuple):

@@ -128,7 +128,9 @@ class Group:
 
     def norm(self, vector: np.ndarray) -> float:
         """The 2-norm, also where its square overflows or underflows."""
-        square = self.sum(float(np.vdot(vector, vector)))
+        square = float(np.vdot(vector, vector))
+        if self.size > 1:
+            square = self.sum(square)
         if _SAFE_SQUARES[0] < square < _SAFE_SQUARES[1]:
             return math.sqrt(square)
         largest = self.max_norm(vector)

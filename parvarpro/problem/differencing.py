@@ -1,17 +1,8 @@
 """Derivatives of A(y) by second-order finite differences, with a step fitted to each parameter.
 
-    A′ ≈ (A(y + h) − A(y − h)) / 2h,    or at a bound    A′ ≈ ±(−3A(y) + 4A(y ± h) − A(y ± 2h)) / 2h.
-
-For values of relative precision η, truncation and rounding balance where A changes by η^(1/3) of itself: Dennis and
-Schnabel (1983), "Numerical Methods for Unconstrained Optimization and Nonlinear Equations", section 5.6.
-
-A step proportional to |y_j| fails for a peak position of 10⁶ with a width of 1, and for a parameter that passes
-through zero. So the three evaluations themselves judge the step: it shrinks while the second difference shows
-curvature, and grows while the first difference drowns in rounding. A second difference that no step removes is the
-model's own rounding or noise, and the search starts again with that as its precision.
+A′ ≈ (A(y + h) − A(y − h)) / 2h,    or at a bound    A′ ≈ ±(−3A(y) + 4A(y ± h) − A(y ± 2h)) / 2h.
 """
 
-import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -24,19 +15,8 @@ from parvarpro.operators.composite import Combination
 from parvarpro.operators.matrices import Matrix
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.model import Affine, Model
+from parvarpro.problem.step_search import StepSearch, relative_differences
 
-# Each try costs two evaluations, and this many take the step across some twenty orders of magnitude.
-_MAX_TRIES = 8
-# A larger second difference is taken for a kink, not for noise.
-_COARSEST_PRECISION = 1e-3
-# A step stays within this share of |y_j|, or this multiple of η^(1/3) where y_j is near zero.
-_LONGEST_SHARE, _LONGEST_NEAR_ZERO = 1e-2, 20
-# A second difference shows curvature if it exceeds these multiples of the precision and of its expected size.
-_ABOVE_ROUNDING, _ABOVE_EXPECTED = 100, 30
-# A step is too short, or is cut after it has left the model's domain, by this factor.
-_FAR_OFF = 100
-# One try changes the step by a factor between these.
-_MOST_SHRINKING, _MOST_GROWTH = 1e-3, 1e4
 # Up to this many entries, the calls to NumPy cost more than copies do.
 _FEW_ENTRIES = 10_000
 # Shifts in steps, and the weights of the value at y and at each shift.
@@ -70,43 +50,29 @@ def central_difference(
     model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Evaluate, precision: float
 ) -> Estimate:
     """The derivative in one parameter, of the map whose value at y is `centre`."""
-    ideal = precision ** (1 / 3)
-    step, largest = ideal * (abs(y[j]) or 1.0), (model.upper[j] - model.lower[j]) / 4
-    if y[j]:
-        largest = min(max(_LONGEST_SHARE * abs(y[j]), _LONGEST_NEAR_ZERO * ideal), largest)
-    middle = _sample(centre)
-    derivative, has_shrunk, is_resolved, bends = None, False, True, list[float]()
-    for _ in range(_MAX_TRIES):
-        step = max(min(step, largest), 4 * math.ulp(y[j]))
-        step = (y[j] + step) - y[j]
+    search = StepSearch(float(y[j]), float(model.upper[j] - model.lower[j]), precision)
+    middle, derivative = _sample(centre), None
+    while not search.is_over:
+        step = search.step
         shifts, weights = _stencil(model, y, j, step)
         try:
             others = [evaluate(_shifted(y, j, shift * step)) for shift in shifts]
         except ModelError:
             if derivative is not None:
                 break
-            step, has_shrunk = step / _FAR_OFF, True
+            search.retreat()
             continue
         derivative = _combined([weight / step for weight in weights], [centre, *others])
         near, far = map(_sample, others)
         line = (near, middle, far) if shifts == (-1, 1) else (middle, near, far)
-        change, bend = _relative_differences(model, *line)
-        is_bent = bend > _ABOVE_ROUNDING * precision and bend > _ABOVE_EXPECTED * ideal * change
-        is_resolved = not is_bent and (change > 0 or not bends)
-        if is_bent:
-            bends.append(bend)
-            step, has_shrunk = step * max(ideal * change / bend, _MOST_SHRINKING), True
-        elif change < ideal / _FAR_OFF and step < largest / 2 and not has_shrunk:
-            step *= ideal / max(change, ideal / _MOST_GROWTH)
-        else:
-            break
+        search.judge(*_relative_differences(model, *line))
     if derivative is None:
         raise ModelError(
             f"the model is not finite on both sides of {model.parameter_names[j]} = {y[j]:g}, "
             "so it cannot be differentiated; set `bounds`, or give its derivatives"
         )
-    if not is_resolved and (noise := max((bend for bend in bends if bend < _COARSEST_PRECISION), default=0.0)):
-        return central_difference(model, y, j, centre, evaluate, noise)
+    if search.noise:
+        return central_difference(model, y, j, centre, evaluate, search.noise)
     estimate = Estimate(derivative.operator, derivative.offset)
     estimate.precision = precision
     return estimate
@@ -165,7 +131,7 @@ def _sample(value: Affine) -> np.ndarray:
 
 
 def _relative_differences(model: Model, left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> tuple[float, float]:
-    """The first and second differences of the column that changes most, relative to its size."""
+    """Those of three samples in a line."""
     parts = (left, middle, right, right - left, right - 2 * middle + left)
     if left.size <= _FEW_ENTRIES:
         # In one pass along rows, which is where NumPy is quick.
@@ -174,7 +140,4 @@ def _relative_differences(model: Model, left: np.ndarray, middle: np.ndarray, ri
         sizes = np.array([np.abs(part).max(axis=0, initial=0.0) for part in parts])
     if model.group.size > 1:
         sizes = np.max(model.group.allgather(sizes), axis=0)
-    size, first, second = sizes[:3].max(axis=0), sizes[3] / 2, sizes[4]
-    size[size == 0] = 1.0
-    column = ((first + second) / size).argmax()
-    return float(first[column] / size[column]), float(second[column] / size[column])
+    return relative_differences(sizes[:, None])[0]

@@ -35,6 +35,12 @@ class Affine:
         return image
 
 
+def as_table(value: Affine) -> np.ndarray:
+    """The columns of a small map as rows, and then any offset as one more."""
+    columns = value.operator.to_dense().T
+    return columns if value.offset is None else np.concatenate([columns, value.offset[None]])
+
+
 def as_columns(vectors: Iterable[np.ndarray], rows: int, count: int) -> np.ndarray | sp.csr_array:
     """The matrix of these columns, of which only the nonzero entries are held at any time if they are many."""
     if count <= _FEW_COLUMNS:
@@ -87,7 +93,7 @@ class Model(ABC):
         self._sizes = np.array([each.size or 0.0 for each in parameters], dtype=float)
         #: Which parameters state what change counts as large. The others may have an arbitrary origin.
         self.has_size = self._is_scale | (self._sizes > 0)
-        self._has_any_size = bool(self.has_size.any())
+        self._has_any_size = bool(np.count_nonzero(self.has_size))
 
     @abstractmethod
     def at(self, y: np.ndarray) -> Affine: ...
@@ -95,6 +101,10 @@ class Model(ABC):
     @abstractmethod
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         """Those with respect to each parameter."""
+
+    def stacked_derivatives(self, y: np.ndarray) -> np.ndarray | None:
+        """`as_table` of each of them in one array, if the model is small, dense and on one rank. It is read only."""
+        return None
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
         """U = ∂(A(y)x + c(y))/∂y: this rank's rows, with a column for each parameter. It is sparse where that pays.
@@ -121,10 +131,10 @@ class Model(ABC):
         """The parameters whose derivatives came from the user and look wrong, where that is cheap to tell."""
         return []
 
-    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far one safeguarded step from y may go."""
+    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """How far one safeguarded step from y may go, if not through the whole domain."""
         if not self._has_any_size:
-            return self.lower, self.upper
+            return None
         reach = np.where(self.is_periodic, self._sizes, np.inf)
         lower, upper = np.where(self._is_scale, [y / _LARGEST_SCALING, _LARGEST_SCALING * y], [y - reach, y + reach])
         return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
@@ -167,6 +177,10 @@ class FittedModel(Model):
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         return [self._fit(derivative) for derivative in self._base.derivatives(y)]
 
+    def stacked_derivatives(self, y: np.ndarray) -> np.ndarray | None:
+        tables = self._base.stacked_derivatives(y) if self._channels == 1 else None
+        return tables if tables is None or self._flat_weights is None else tables * self._flat_weights
+
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
         if self.has_derivatives and (self._channels > 1 or self._base.is_batched):
             # The derivatives are made once for all right-hand sides.
@@ -190,5 +204,5 @@ class FittedModel(Model):
     def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         return self._base.wrong_derivatives(y, x)
 
-    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return self._base.step_limits(y)

@@ -18,6 +18,7 @@ from parvarpro.problem.priors import Prior
 from parvarpro.problem.settings import FitSettings, PenaltySettings
 
 Box = tuple[np.ndarray, np.ndarray]
+_FIT_KEYS = tuple(FitSettings.model_fields)
 
 
 class ForwardModel(ABC):
@@ -149,12 +150,12 @@ class Problem:
             kind.check(self.b, self.weights)
 
     def _fit_settings(self) -> FitSettings:
-        return FitSettings.checked({name: getattr(self, name) for name in FitSettings.model_fields}, "Problem")
+        return FitSettings.checked_again({name: getattr(self, name) for name in _FIT_KEYS}, "Problem")
 
     def _penalty(self) -> PenaltySettings:
         name = self.L if isinstance(self.L, str) else "identity"
         lam = self.lam.item() if isinstance(self.lam, np.ndarray) and self.lam.size == 1 else self.lam
-        return PenaltySettings.checked({"regularizer": name, "lam": lam, **self._settings}, "Problem")
+        return PenaltySettings.checked_again({"regularizer": name, "lam": lam, **self._settings}, "Problem")
 
     def _bind(self, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         local, penalty = self.model._bind(self, group, y0, box), self._penalty()

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +19,9 @@ from parvarpro.parallel.noise import probe
 from parvarpro.problem import one_sided
 from parvarpro.problem.differencing import Estimate, finite_differences
 from parvarpro.problem.forms import Form, is_stack
-from parvarpro.problem.model import Affine, Model, as_columns
+from parvarpro.problem.model import Affine, Model, as_columns, as_table
 from parvarpro.problem.parameters import Parameter, format_vector
+from parvarpro.problem.stacked_differences import stacked_differences
 
 Function = Callable[[np.ndarray], Any]
 # Given derivatives may differ from finite differences by this share, as those of a noisy model do.
@@ -31,6 +32,9 @@ _MOST_COMPARED = 32
 _MIX_SHARES = (1e-3, 1e-6)
 # A larger matrix is not worth keeping to spare its successors the checks.
 _SMALL_ENTRIES = 100_000
+# What a model in plain Python raises where NumPy gives inf or NaN.
+_ARITHMETIC = (OverflowError, FloatingPointError, ZeroDivisionError)
+_DOUBLE = np.dtype(float)
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,9 @@ class UserModel(Model):
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
         self._columns: int | None = None
         self._plain: Matrix | None = None
-        self._latest_estimates: tuple[bytes, list[Affine]] = b"", []
+        #: A(y0), if it is small and dense, and any offset is one vector.
+        self._small: Matrix | None = None
+        self._latest_tables: tuple[bytes | None, np.ndarray] = None, np.empty(0)
         self._precision = float(np.finfo(float).eps)
         self._latest_sensitivity: tuple[np.ndarray, Any] = np.empty(0), None
         self._latest: tuple[bytes, Affine] | None = None
@@ -87,41 +93,61 @@ class UserModel(Model):
         batch = math.prod(shape[1:]) if self.is_batched else None
         self.form = Form(has_complex_data, has_complex_data and not real_x, batch)
         self._latest = y0.tobytes(), self._evaluate(y0, (given, offset))
+        A, c = self._latest[1].operator, self._latest[1].offset
+        is_dense = type(A) is Matrix and A.dense() is not None and (c is None or c.ndim == 1)
+        if is_dense and self.has_derivatives and 0 < len(y0) * A.rows * A.columns <= _SMALL_ENTRIES:
+            self._small = cast(Matrix, A)
 
     def at(self, y: np.ndarray) -> Affine:
-        if self._latest is None or self._latest[0] != y.tobytes():
-            self._latest = y.tobytes(), self._evaluate(y)
+        key = y.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._evaluate(y)
         return self._latest[1]
 
     def derivatives(self, y: np.ndarray) -> list[Affine]:
         return list(self._each_derivative(y, copy=True))
 
+    def stacked_derivatives(self, y: np.ndarray) -> np.ndarray | None:
+        if self._small is None:
+            return None
+        # Those of the last iterate are asked for again, for the uncertainty.
+        if self._latest_tables[0] != (key := y.tobytes()):
+            if self._functions.derivatives or self._functions.offset_derivatives:
+                tables = np.array([as_table(each) for each in self._given_derivatives(y, copy=True)])
+            else:
+                tables = stacked_differences(self, y, self.at(y), self._tabulate, self._evaluate, self._precision)
+            self._latest_tables = key, tables
+        return self._latest_tables[1]
+
     def _each_derivative(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
+        if self._functions.derivatives or self._functions.offset_derivatives:
+            return self._given_derivatives(y, copy)
+        if (A := self._small) is None or (tables := self.stacked_derivatives(y)) is None:
+            return self._quickest_estimates(y)
+        return (Affine(A.with_values(each[: A.columns].T), *each[A.columns :]) for each in tables)
+
+    def _given_derivatives(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
+        """With differences for whichever of the matrix and the offset has none."""
         functions = self._functions
-        if functions.derivatives is None and functions.offset_derivatives is None:
-            is_small = self._plain is not None and len(y) * self._plain.values.size <= _SMALL_ENTRIES
-            if is_small and self._latest_estimates[0] != y.tobytes():
-                # Those of the last iterate are asked for again, for the uncertainty.
-                self._latest_estimates = y.tobytes(), list(self._quickest_estimates(y))
-            yield from self._latest_estimates[1] if is_small else self._quickest_estimates(y)
-            return
-        where = f"at y = {format_vector(y)}"
+
+        def name(j: int, subject: str) -> str:
+            return f"derivative {j} of {subject} at y = {format_vector(y)}"
+
         lacks_some = functions.derivatives is None or (functions.offset and not functions.offset_derivatives)
         # Differences call the user's functions again, which may then reuse the buffers of the derivatives given before.
-        estimates = self._quickest_estimates(y) if lacks_some else None
-        if estimates is not None and (functions.derivatives or functions.offset_derivatives):
-            estimates = iter(list(estimates))
+        estimates = iter(list(self._quickest_estimates(y))) if lacks_some else None
         with self.group.agreeing():
             offsets = None
             if functions.offset_derivatives is not None:
                 listed = self._call_for_list(functions.offset_derivatives, y, "offset_derivatives")
-                offsets = [self._offset(each, f"derivative {j} of the offset {where}") for j, each in enumerate(listed)]
+                offsets = [self._offset(each, name(j, "the offset")) for j, each in enumerate(listed)]
             matrices = self._call_for_list(functions.derivatives, y, "derivatives") if functions.derivatives else []
             operators = [
-                self._operator(given, f"derivative {j} of A(y) {where}", copy) for j, given in enumerate(matrices)
+                self._like_the_last(given) or self._operator(given, name(j, "A(y)"), copy)
+                for j, given in enumerate(matrices)
             ]
         for j in range(len(y)):
-            estimate = next(estimates) if estimates is not None else Affine(self.at(y).operator)
+            estimate = Affine(operators[j]) if estimates is None else next(estimates)
             yield Affine(operators[j] if operators else estimate.operator, offsets[j] if offsets else estimate.offset)
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
@@ -235,6 +261,17 @@ class UserModel(Model):
                 raise ModelError(f"A(y) at y = {format_vector(y)} gives inf or NaN")
         return Affine(operator, offset)
 
+    def _tabulate(self, y: np.ndarray) -> np.ndarray:
+        """`as_table` at a y of the caller's own, who also looks after overflow and the entries."""
+        functions = self._functions
+        if functions.offset is not None or self._plain is None:
+            return as_table(self._evaluate(y))
+        try:
+            given = functions.matrix(y)
+        except _ARITHMETIC as error:
+            raise ModelError(f"the model raised {type(error).__name__}") from error
+        return given.T if self._has_checked_form(given) else as_table(self._evaluate(y, (given, None)))
+
     def _checked_matrix(self, given: Any, y: np.ndarray) -> Operator:
         if getattr(given, "dtype", None) in (np.float32, np.complex64):
             self._precision = float(np.finfo(np.float32).eps)
@@ -248,12 +285,16 @@ class UserModel(Model):
             self._plain = operator
         return operator
 
+    def _has_checked_form(self, given: Any) -> bool:
+        """Whether it is a real array of a shape that has passed the checks, which take longer than a small model."""
+        is_array = self._plain is not None and type(given) is np.ndarray and given.dtype is _DOUBLE
+        return is_array and given.shape == self._plain.values.shape  # type: ignore[union-attr]
+
     def _like_the_last(self, given: Any) -> Operator | None:
-        """A finite real array of a shape that has passed the checks, which take longer than a small model does."""
-        if (plain := self._plain) is None or type(given) is not np.ndarray or given.dtype != np.float64:
+        """Such an array as an operator, if it is finite."""
+        if self._plain is None or not self._has_checked_form(given):
             return None
-        is_sound = given.shape == plain.values.shape and np.isfinite(given).all()
-        return plain.with_values(given.copy()) if is_sound else None
+        return self._plain.with_values(given.copy()) if np.count_nonzero(np.isfinite(given)) == given.size else None
 
     @staticmethod
     def _call(function: Callable[..., Any], y: np.ndarray, *more: np.ndarray) -> Any:
@@ -261,7 +302,7 @@ class UserModel(Model):
             # Trial steps may overflow; the result is checked instead.
             with np.errstate(all="ignore"):
                 return function(y.copy(), *more)
-        except (OverflowError, FloatingPointError, ZeroDivisionError) as error:
+        except _ARITHMETIC as error:
             raise ModelError(f"the model raised {type(error).__name__} at y = {format_vector(y)}: {error}") from error
 
     def _call_for_list(self, function: Function, y: np.ndarray, name: str) -> Sequence[Any]:

@@ -48,12 +48,31 @@ class Columns(Linearization):
             yield fit.weighted(derivatives[j](x)), w
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
-        group, count = self.problem.group, len(fit.y)
-        columns, sizes, z = [], [], [np.empty(0)] * count
+        tables = self.problem.model.stacked_derivatives(fit.y) if self.evaluator.inner.is_tiny else None
+        is_all = np.count_nonzero(free) == len(free)
+        if tables is None:
+            factor, sizes, z = self._one_by_one(fit, free, starts, tolerance)
+        else:
+            factor, sizes, z = *self._at_once(fit, tables if is_all else tables[free]), ()
+        R, c = factor[:-1, :-1].copy(), -factor[:-1, -1]
+        norms = np.hypot.reduce(R, axis=0, initial=0.0)
+        idle = (norms <= _CANCELLED * np.array(sizes)) | self.is_invisible(norms, fit.y if is_all else fit.y[free])
+        if np.count_nonzero(idle):
+            R[:, idle] = 0.0
+        return Expansion(FactoredModel(self.problem.group, *((R, c, idle) if is_all else _spread(free, R, c, idle))), z)
+
+    def _size(self, fit: Fit, u: np.ndarray) -> float:
+        if not (size := self.problem.group.norm(u)) < LONGEST_COLUMN:
+            raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
+        return size
+
+    def _one_by_one(
+        self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
+    ) -> tuple[np.ndarray, list[float], tuple[np.ndarray, ...]]:
+        """The triangle of the free columns and the residual, the length of each u, and each z."""
+        columns, sizes, z = [], [], [np.empty(0)] * len(fit.y)
         for j, (u, w) in zip(free.nonzero()[0].tolist(), self._terms(fit, free), strict=False):
-            sizes.append(group.norm(u))
-            if not sizes[-1] < LONGEST_COLUMN:
-                raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
+            sizes.append(self._size(fit, u))
             if self.evaluator.settings.jacobian == "ruano":
                 projection = Projection(np.empty(0), fit.system.padded(u))
             else:
@@ -61,15 +80,40 @@ class Columns(Linearization):
                 projection = self.evaluator.project(u, w, start, tolerance)
             z[j] = projection.z
             columns.append(projection.column)
-        factor = triangle(group, [*columns, fit.solution.residual])
-        R, c, idle = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool)
-        chosen = slice(None) if len(columns) == count else free
-        R[: len(columns), chosen], c[: len(columns)] = factor[:-1, :-1], -factor[:-1, -1]
-        norms = np.hypot.reduce(factor[:-1, :-1], axis=0, initial=0.0)
-        idle[chosen] = (norms <= _CANCELLED * np.array(sizes)) | self.is_invisible(norms, fit.y[chosen])
-        if np.count_nonzero(idle):
-            R[:, idle] = 0.0
-        return Expansion(FactoredModel(group, R, c, idle), tuple(z))
+        return triangle(self.problem.group, [*columns, fit.solution.residual]), sizes, tuple(z)
+
+    def _at_once(self, fit: Fit, tables: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        """The same from `stacked_derivatives`, where a call to NumPy for each column would take most of the time."""
+        x, residual, kind = fit.solution.x, fit.solution.residual, self.evaluator.settings.jacobian
+        if fit.weights is not None:
+            tables = tables * fit.weights
+        has_offset = tables.shape[1] > len(x)
+        matrices = tables[:, :-1] if has_offset else tables
+        u = x @ matrices + tables[:, -1] if has_offset else x @ matrices
+        sizes = [self._size(fit, each) for each in u]
+        # Rows of zeros let R be square however few the data are.
+        rows = np.zeros((len(u) + 1, max(len(residual), len(u) + 1)))
+        if kind == "ruano":
+            rows[:-1, : u.shape[1]] = u
+        elif len(u):
+            w = matrices @ fit.misfit if kind == "full" else None
+            rows[:-1, : len(residual)] = self.evaluator.inner.project_all(u, w)
+        rows[-1, : len(residual)] = residual
+        return _finite(lapack.qr_triangle(rows.T)), sizes
+
+
+def _spread(free: np.ndarray, R: np.ndarray, c: np.ndarray, idle: np.ndarray) -> tuple[np.ndarray, ...]:
+    """R, c and the idle marks of the free parameters as those of all."""
+    count = len(free)
+    wide, long, marks = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool)
+    wide[: len(c), free], long[: len(c)], marks[free] = R, c, idle
+    return wide, long, marks
+
+
+def _finite(factor: np.ndarray) -> np.ndarray:
+    if np.count_nonzero(np.isfinite(factor)) < factor.size:
+        raise ModelError("the Jacobian contains inf or NaN")
+    return factor
 
 
 def columns_of(matrix: np.ndarray | sp.csr_array, numbers: np.ndarray) -> Iterator[np.ndarray]:
@@ -87,7 +131,5 @@ def triangle(group: Group, columns: list[np.ndarray]) -> np.ndarray:
     for start in range(0, len(columns[0]), _BLOCK):
         rows = np.array([column[start : start + _BLOCK] for column in columns]).T
         factors.append(lapack.upper(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
-    stacked = np.concatenate(group.allgather(lapack.qr_triangle(np.concatenate(factors))))
-    if not np.isfinite(stacked).all():
-        raise ModelError("the Jacobian contains inf or NaN")
+    stacked = _finite(np.concatenate(group.allgather(lapack.qr_triangle(np.concatenate(factors)))))
     return stacked if len(stacked) == count else group.broadcast(np.linalg.qr(stacked, mode="r"))

@@ -65,7 +65,7 @@ class _Proposal(NamedTuple):
         return _Proposal(share * self.dy, share * self.dx, share * self.slope, share**2 * self.curvature, self.gradient)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class JointModel(LocalModel):
     """Solves when it is asked for a step, and remembers the answers.
 

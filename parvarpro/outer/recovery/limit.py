@@ -68,6 +68,11 @@ class Limit(Recovery):
         is_possible = reduced.criterion.is_objective and not reduced.is_joint and problem.gauge is None
         if not (is_wanted and is_possible and len(state.rows) > _GROWING_STEPS) or self._jumps(state):
             return None
+        # This is asked at every step, and nearly always ends here.
+        if not any(
+            abs(now) > _GROWTH * abs(first) for now, first in zip(point.y.tolist(), state.rows[0], strict=False)
+        ):
+            return None
         y, y0 = point.y, np.abs(state.rows[0][: len(point.y)])
         path = np.abs([row[: len(y)] for row in state.rows[-1 - _GROWING_STEPS :]])
         runs = reduced.free & (np.abs(y) > _GROWTH * y0) & (y0 > 0) & np.all(path[1:] > path[:-1], axis=0)

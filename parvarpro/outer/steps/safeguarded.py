@@ -9,7 +9,6 @@ promised, ε is tightened and the region is left alone.
 Where the settings ask for it, Anderson's acceleration of the full step is tried first, and kept if it gains enough.
 """
 
-import functools
 import math
 from contextlib import suppress
 
@@ -17,8 +16,9 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.outer import verdicts
+from parvarpro.outer.convergence import Convergence
 from parvarpro.outer.evaluator import Fit
-from parvarpro.outer.local_model import Box, clipped
+from parvarpro.outer.local_model import Box, clipped, length_of
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point, Sample, State
@@ -51,6 +51,10 @@ class SafeguardedStep(StepRule):
 
     may_tighten = True
 
+    def __init__(self, reduced: ReducedProblem, convergence: Convergence) -> None:
+        super().__init__(reduced, convergence)
+        self._acceleration = acceleration(reduced)
+
     def take(self, state: State, tolerance: float) -> Step | Stop:
         accelerated, control = self._accelerated(state, tolerance)
         return accelerated or self._within_region(state.point, control, state.settled, tolerance)
@@ -60,10 +64,12 @@ class SafeguardedStep(StepRule):
         reduced, point, control = self._reduced, state.point, state.control
         # A valley that leads to a limit has a residual so large that plain steps overshoot, which acceleration mends.
         is_eager = bool(control.held) and reduced.settings.acceleration != "none"
-        if (when := "always" if is_eager else acceleration(reduced)) == "never" or not state.settled:
+        if (when := "always" if is_eager else self._acceleration) == "never" or not state.settled:
             return None, control._replace(past=())
         step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
-        is_full = math.hypot(*(control.scales * step)) <= control.radius and (clipped(step, limits) == step).all()
+        is_full = length_of(control.scales * step) <= control.radius and not np.count_nonzero(
+            clipped(step, limits) != step
+        )
         if not (is_full or is_eager):
             return None, control._replace(past=())
         control = control._replace(
@@ -91,14 +97,14 @@ class SafeguardedStep(StepRule):
         reduced = self._reduced
         while True:
             room, sizes = reduced.room(point, self._limits(point)), reduced.sizes(point)
-            if not control.scales.all():
+            if np.count_nonzero(control.scales) < len(control.scales):
                 # A solve so loose that it left x at zero has shown no parameter's effect, which a tighter one does.
                 control = control._replace(
                     scales=np.where(control.scales > 0, control.scales, point.model.column_norms)
                 )
             step = point.model.step(room, control.radius, control.scales)
-            promised, length = point.model.decrease(step), math.hypot(*(control.scales * step))
-            if not promised > point.resolution or (np.abs(step) <= _ROUNDING_STEP * sizes).all():
+            promised, length = point.model.decrease(step), length_of(control.scales * step)
+            if not (promised > point.resolution and np.count_nonzero(np.abs(step) > _ROUNDING_STEP * sizes)):
                 return self._below_resolution(point, control, settled, tolerance)
             try:
                 fit, trial = reduced.trial(point, step, tolerance)
@@ -106,7 +112,7 @@ class SafeguardedStep(StepRule):
                 if gain > 2 and np.count_nonzero(step) > 1 and not reduced.problem.model.guarantees.no_symmetries:
                     fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
-                is_long = bool((np.abs(step) > sizes).any())
+                is_long = np.count_nonzero(np.abs(step) > sizes) > 0
                 if gain > (_POOR_GAIN if is_long else _LEAST_GAIN):
                     if reduced.is_static:
                         trial = reduced.expanded(fit, trial, point, control)
@@ -126,12 +132,11 @@ class SafeguardedStep(StepRule):
                 control = control._replace(radius=_AFTER_REJECTION * length)
 
     def _limits(self, point: Point) -> Box:
-        problem = self._reduced.problem
-        boxes = [self._reduced.box, problem.model.step_limits(point.y)]
-        if problem.prior is not None:
-            boxes.append(problem.prior._step_limits(point.y))
-        lower, upper = zip(*boxes, strict=True)
-        return functools.reduce(np.maximum, lower), functools.reduce(np.minimum, upper)
+        problem, box = self._reduced.problem, self._reduced.box
+        for limits in (problem.model.step_limits(point.y), problem.prior and problem.prior._step_limits(point.y)):
+            if limits:
+                box = np.maximum(box[0], limits[0]), np.minimum(box[1], limits[1])
+        return box
 
     def _against_steepest_descent(
         self, point: Point, control: Control, step: np.ndarray, trial: Point, room: Box, tolerance: float
@@ -141,7 +146,7 @@ class SafeguardedStep(StepRule):
         downhill = -point.model.gradient / scales
         if not downhill.any():
             return reduced.trial(point, step, tolerance)
-        steepest = np.clip(downhill / scales * (math.hypot(*(control.scales * step)) / math.hypot(*downhill)), *room)
+        steepest = np.clip(downhill / scales * (length_of(control.scales * step) / math.hypot(*downhill)), *room)
         with suppress(ModelError):
             fit, other = reduced.trial(point, steepest, tolerance)
             if other.value < trial.value:
