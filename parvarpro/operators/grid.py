@@ -6,6 +6,7 @@ A "row" is all that has one first index. A signal is an image of one column.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,33 +50,33 @@ class Grid:
     def ndim(self) -> int:
         return len(self.shape)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The points in a row."""
         return math.prod(self.shape[1:])
 
-    @property
+    @cached_property
     def start(self) -> int:
         return int(self.row_offsets[self.group.rank])
 
-    @property
+    @cached_property
     def stop(self) -> int:
         return int(self.row_offsets[self.group.rank + 1])
 
-    @property
+    @cached_property
     def slab_shape(self) -> tuple[int, int]:
         return self.stop - self.start, self.width
 
-    @property
+    @cached_property
     def slab_axes(self) -> tuple[int, ...]:
         """`slab_shape` with the rows unfolded into their axes."""
         return self.stop - self.start, *(self.shape[1:] or (1,))
 
-    @property
+    @cached_property
     def slab_size(self) -> int:
         return (self.stop - self.start) * self.width
 
