@@ -41,6 +41,11 @@ class Solution:
     iterations: int = 0
     status: str = "converged"
 
+    @property
+    def stand_in(self) -> np.ndarray | None:
+        """What an iterate holds in place of x, where x is formed only once it is read."""
+        return None
+
 
 @dataclass
 class Projection:
@@ -67,6 +72,10 @@ class InnerSolver(ABC):
     def unbounded(self) -> "InnerSolver":
         """The solver of the same system without bounds on x."""
         return self
+
+    def spare(self) -> "InnerSolver | None":
+        """Another of its kind, for the uncertainty, if that should not be left to the general solvers."""
+        return None
 
     def feasible(self, x: np.ndarray) -> np.ndarray:
         """The nearest x within the bounds."""

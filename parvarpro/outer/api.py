@@ -185,14 +185,14 @@ def _run(loop: OuterLoop, backend: str, callback: Callback | None) -> tuple[Resu
     def watch(state: State) -> bool:
         if callback is None:
             return False
-        point, x = state.point, local.shaped(local.visible(state.point.x).copy())
+        point, x = state.point, local.shaped(local.visible(loop.present_x()).copy())
         values = point.objective, point.value, point.gradient_norm, point.lam
         with group.agreeing():
             stop = callback(Iterate(len(state.rows) - 1, point.y.copy(), x, *values))
         return group.any(bool(stop))
 
     is_direct = loop.schedule.is_direct
-    threads_pay = is_direct and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
+    threads_pay = loop.schedule.factors and math.prod(local.x_axes.values()) >= _THREADED_FROM * local.channels
     with nullcontext() if threads_pay and group.size == 1 else one_thread():
         verdict = loop.run(watch=watch)
         loop.finish_x()

@@ -142,6 +142,10 @@ class Evaluator:
         """‖b − Ax‖² for the rules for λ, and the system whose trace or determinant they take."""
         return self.problem.group.norm(fit.misfit) ** 2, fit.system
 
+    def squared_misfit(self, system: System, data: np.ndarray, x: np.ndarray) -> float:
+        """‖b − Ax‖² for the x that solves this system."""
+        return self.problem.group.norm(data - system.A @ x) ** 2
+
     def _solved(
         self,
         y: np.ndarray,

@@ -20,12 +20,13 @@ class Recorder:
 
     def row(self, fit: Fit, point: Point) -> tuple[list[float], float]:
         """That of an iterate with its local model, and the seconds in it. Diagnostics take none of them."""
+        problem = self._evaluator.problem
         values = {
             "objective": point.objective,
             "criterion_value": point.value,
             "lam_used": point.lam,
             "gradient_norm": point.gradient_norm,
-            "rre": self._evaluator.problem.relative_error(point.x),
+            "rre": problem.relative_error(point.x if problem.truth is None else fit.solution.x),
             "tolerance": point.tolerance,
             "ratio": point.ratio,
             "operator_norm": point.operator_norm,

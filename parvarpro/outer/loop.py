@@ -244,9 +244,16 @@ class OuterLoop:
             self.state = charged(self.state, vars(self.evaluator.take_work()))
         return verdict
 
+    def present_x(self) -> np.ndarray:
+        """That of the present iterate, which may hold a stand-in."""
+        point = self.state.point
+        return point.x if point.has_x else self.evaluator.fit(point.y, point.lam, point.tolerance, None).solution.x
+
     def finish_x(self) -> None:
         """Solves for the last x in earnest, if that has been deferred."""
-        if self.reduced.defers_x and (point := self.state.point).tolerance >= ROUGH:
+        if not (point := self.state.point).has_x:
+            self.state = self.state._replace(point=point._replace(x=self.present_x(), has_x=True))
+        elif self.reduced.defers_x and point.tolerance >= ROUGH:
             control = self.reduced.with_kappa(point, self.state.control)
             with suppress(ModelError):
                 fit = self.evaluator.fit(point.y, point.lam, max(CONFIRMING_PRODUCT / control.kappa, FLOOR), point.x)

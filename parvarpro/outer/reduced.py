@@ -71,7 +71,9 @@ class ReducedProblem:
         penalty = self.problem.penalty(fit.y)
         value, resolution = self.problem.group.broadcast((value + penalty, resolution + _PRIOR_ROUNDING * abs(penalty)))
         measured = (fit.tolerance, solution.ratio, fit.operator_norm, solution.status)
-        return Point(fit.y, fit.system.lam, solution.x, fit.objective, value, resolution, *measured)
+        stand_in = solution.stand_in
+        x = solution.x if stand_in is None else stand_in
+        return Point(fit.y, fit.system.lam, x, fit.objective, value, resolution, *measured, has_x=stand_in is None)
 
     def expanded(self, fit: Fit, point: Point, previous: Point, control: Control) -> Point:
         """The point with its local model, whose solves start from those of `previous`. `fit` must be the latest."""

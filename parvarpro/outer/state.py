@@ -61,6 +61,8 @@ class Point(NamedTuple):
     z: tuple[np.ndarray, ...] = ()
     #: The parameters that its local model leaves out, as the control said.
     held: Sequence[int] = ()
+    #: False where the solver knows all else without x, and `x` is a stand-in. The last iterate always has its own.
+    has_x: bool = True
 
     @property
     def model(self) -> LocalModel:

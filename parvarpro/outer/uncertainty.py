@@ -12,7 +12,7 @@ See O'Leary and Rust (2013), "Variable projection for nonlinear least squares pr
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +30,7 @@ from parvarpro.outer.linearizations.columns import columns_of, triangle
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.state import Point
+from parvarpro.problem.model import as_columns
 
 #: The covariance of x is a dense matrix, so it is offered up to this many unknowns.
 MOST_UNKNOWNS = 2000
@@ -61,10 +62,15 @@ class Uncertainty:
         self._free, self._observations = np.flatnonzero(loop.reduced.moving(point)), problem.observations
         self._held = list(point.held)
         self._system, data = loop.evaluator.system(point.y, point.lam)
-        self._slopes = problem.model.sensitivity(point.y, point.x) if len(self._free) else np.empty((len(data), 0))
+        self._spare = loop.evaluator.inner.spare()
+        if self._spare is not None:
+            # Beside a solve without products, those with the derivatives are dear, so they wait until they are needed.
+            self._derivatives = problem.model.derivatives(point.y) if len(self._free) else []
+        else:
+            self._slopes = problem.model.sensitivity(point.y, point.x) if len(self._free) else np.empty((len(data), 0))
         self._x, self._box, self._is_absolute = point.x, problem.x_bounds, problem.absolute_weights
         if (likelihood := loop.evaluator.likelihood) is None:
-            self._squares, self._known_variance = problem.group.norm(data - self._system.A @ point.x) ** 2, 1.0
+            self._squares, self._known_variance = loop.evaluator.squared_misfit(self._system, data, point.x), 1.0
         else:
             weights, self._squares, self._known_variance = likelihood.information(problem.model.at(point.y)(point.x))
             self._system, self._slopes = self._system.reweighted(weights), sp.diags(weights) @ self._slopes
@@ -75,8 +81,13 @@ class Uncertainty:
         self._curvature = point.expansion.R if isinstance(point.expansion, FactoredModel) else np.empty((0, 0))
         self._tolerance = _MILD_TOLERANCE if problem.model.guarantees.mild_cancellation else _TOLERANCE
 
+    @cached_property
+    def _slopes(self) -> Any:
+        """U."""
+        return as_columns((each(self._x) for each in self._derivatives), self._system.A.rows, len(self._derivatives))
+
     def _loaded_solver(self) -> InnerSolver:
-        system, solver = self._system, cast(InnerSolver, DirectSolver())
+        system, solver = self._system, self._spare or DirectSolver()
         is_explicit = system.members or system.channel.A.assembled
         if self._backend is not None and not (is_explicit and factors_quickly(system)):
             solver = IterativeSolver(make_backend(self._backend, system.group))
@@ -113,7 +124,9 @@ class Uncertainty:
         if group.size == 1 and all(map(_can_be_inverted, system.members or [system])):
             Z = np.zeros((system.columns, self._count))
         is_held, is_solved, kept = len(free) <= _FEW or len(free) * system.shape[0] <= _MOST_HELD, True, []
-        for j, u in zip(free, columns_of(self._slopes, free), strict=True):
+        # Under a criterion other than the residual, the covariance of y owes nothing to K.
+        needs_columns = self._rule is None or Z is not None
+        for j, u in zip(free, columns_of(self._slopes, free), strict=True) if needs_columns else ():
             projection = solver.project(u, None, None, self._tolerance)
             is_solved = is_solved and projection.converged
             kept.append(projection.column if is_held else group.sum(self._slopes.T @ projection.column[: len(u)])[free])
