@@ -183,7 +183,7 @@ def as_operator(
         if group.size > 1:
             raise InputError(
                 f"{name} is a linear operator, which cannot be shared among {group.size} ranks. "
-                "Use one rank a case, or a DistributedModel of rank-local rows or PETSc matrices."
+                "Use one rank per case, or a DistributedModel of rank-local rows or PETSc matrices."
             )
         return Implicit(group, given, name)
     values: Any

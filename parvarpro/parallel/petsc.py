@@ -15,7 +15,7 @@ from parvarpro.parallel.group import Group
 from parvarpro.parallel.shutdown import detach_from_the_world
 
 HOW_TO_GET_PETSC = (
-    "To get PETSc, run `scripts/setup --petsc` in a checkout (about 8 minutes, once), "
+    "To get PETSc, run `scripts/setup --petsc` in a checkout (about 9 minutes, once), "
     "or install petsc4py against your site's MPI and PETSc (docs/clusters.md)."
 )
 

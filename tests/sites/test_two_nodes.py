@@ -105,7 +105,7 @@ def test_the_array_to_copy(cluster, tmp_path):
 def test_the_large_solve_to_copy(cluster, tmp_path):
     job = sbatch(cluster, tmp_path, "--nodes=2 --ntasks-per-node=1 --mem=1G", "large.sbatch", blur_study(tmp_path))
     assert ending(cluster, job) == [("COMPLETED", 0)], logs(tmp_path)
-    assert "2 ranks, 2 a case; petsc backend" in logs(tmp_path)
+    assert "2 ranks, 2 per case; petsc backend" in logs(tmp_path)
     assert results(tmp_path / "blur.nc").status == "completed"
 
 

@@ -159,5 +159,5 @@ def refuse_if_too_large(system: System) -> None:
     if system.assembled and system.group.max(system.entry_count()) > integers.max:
         raise InputError(
             f"This matrix has too many entries for PETSc's {integers.bits}-bit indices. "
-            'Use operator = "matrix-free", more ranks a case, or a PETSc built --with-64-bit-indices.'
+            'Use operator = "matrix-free", more ranks per case, or a PETSc built --with-64-bit-indices.'
         )

@@ -106,7 +106,7 @@ class PetscPreconditioner(GramPreconditioner):
         if max(rows, group.max(max(root.nnz, estimated_entries(root)))) > integers.max:
             raise InputError(
                 f"{self._name} needs MᵀM, which is too large for PETSc's {integers.bits}-bit indices. "
-                'Use more ranks a case, preconditioner = "jacobi", or a PETSc built --with-64-bit-indices.'
+                'Use more ranks per case, preconditioner = "jacobi", or a PETSc built --with-64-bit-indices.'
             )
         arrays = root.indptr.astype(PETSc.IntType), root.indices.astype(PETSc.IntType), root.data
         factor = PETSc.Mat().createAIJ(((root.shape[0], rows), columns), csr=arrays, comm=petsc.communicator(group))

@@ -111,7 +111,7 @@ class Planner:
     def _announce(self, share: int, ranks: int, backend: str) -> None:
         request, say = self._request, self._progress.say
         stored = f", {share - len(self._before):,} of them stored already" if len(self._before) < share else ""
-        layout = f"{counted(ranks, 'rank')}, {request.ranks_per_case} a case"
+        layout = f"{counted(ranks, 'rank')}, {request.ranks_per_case} per case"
         say(f"{self.manifest.study.name}: {counted(share, 'case')}{stored}; {layout}; {backend} backend")
         if backend == "numpy" and request.backend == "auto":
             say(f"Using the embedded numpy backend, since {petsc.missing_reason()}. {petsc.HOW_TO_GET_PETSC}")
@@ -143,4 +143,4 @@ class Planner:
         if len(numbers) > _MOST_LISTED_CASES:
             print(f"  … and {len(numbers) - _MOST_LISTED_CASES:,} more")
         estimate = "not known for a factory" if size is None else f"about {format_bytes(size[0])}"
-        print(f"Memory a rank, at {self._request.ranks_per_case} a case: {estimate}", flush=True)
+        print(f"Memory per rank, at {self._request.ranks_per_case} per case: {estimate}", flush=True)

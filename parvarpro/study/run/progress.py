@@ -75,9 +75,9 @@ class Progress:
         if self._bar is not None:
             self._bar.set_postfix_str(detail if self._total == 1 else "", refresh=False)
             self._bar.update(done - self._bar.n)
-        elif self._enabled:
+        elif self._enabled and done < self._total:
             now = time.monotonic()
-            is_further = done - self._told_count >= _LINE_SHARE * self._total and done < self._total
+            is_further = done - self._told_count >= _LINE_SHARE * self._total
             pause = _LINE_SECONDS if is_further else max(_QUIET_SECONDS, _QUIET_SHARE * (now - self._started))
             if now - self._told_at > pause:
                 self._tell(done, detail)

@@ -18,7 +18,10 @@ _SECTIONS = ("problem", "solver", "sweep", "output", "slurm")
 _MOST_BYTES = 50_000_000
 _MEGABYTE = 10**6
 # Keys for which a list is one value, not a sweep.
-_LIST_KEYS = ("y0", "true_y", "size", "bounds", "x_bounds", "prior_mean", "prior_weight", "inputs", "angles", "unknown")
+_LIST_KEYS = (
+    *("y0", "true_y", "size", "bounds", "x_bounds", "prior_mean", "prior_weight"),
+    *("inputs", "angles", "unknown", "psf_names"),
+)
 
 
 def parse_assignment(assignment: str) -> tuple[str, Any]:

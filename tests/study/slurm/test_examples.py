@@ -48,5 +48,5 @@ def test_the_large_solve_spreads_a_case_over_all_ranks(cluster, tmp_path):
     study, smaller = ROOT / "studies" / "large1d.toml", ["--set", "size=2560", "--set", "repeats=20"]
     job = sbatch(cluster, tmp_path, "--nodes=1 --ntasks-per-node=2", "large.sbatch", study, *smaller)
     assert cluster.wait(job)[0]["JobState"] == "COMPLETED", logs(tmp_path)
-    assert "2 ranks, 2 a case; petsc backend" in logs(tmp_path)
+    assert "2 ranks, 2 per case; petsc backend" in logs(tmp_path)
     assert set(xr.load_dataset(tmp_path / "large1d.nc").status.values.flat) <= {"converged", "completed"}

@@ -118,7 +118,7 @@ EXAMPLES = [path for path in sorted((ROOT / "studies").glob("*.toml")) if path.s
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_every_example_passes_a_dry_run(tmp_path, path):
-    assert "Memory a rank" in in_process("run", path, "--dry-run", cwd=tmp_path).stdout
+    assert "Memory per rank" in in_process("run", path, "--dry-run", cwd=tmp_path).stdout
     assert not list(tmp_path.iterdir())
 
 
