@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that `--help` is quick."""
 
 import argparse
+import os
 import pkgutil
 import shlex
 from pathlib import Path
@@ -31,10 +32,30 @@ def _shard(text: str) -> tuple[int, int]:
     return int(index), int(count)
 
 
+def _study_file(text: str) -> Path:
+    """Catches two common slips: the name without its ending, and the results in place of the study."""
+    path = Path(text)
+    if path.suffix == ".nc":
+        raise argparse.ArgumentTypeError(
+            f"{text} is a name for results. Give the study, as {path.with_suffix('.toml')}"
+        )
+    if not path.suffix and not os.path.exists(text) and os.path.isfile(f"{text}.toml"):
+        raise argparse.ArgumentTypeError(f"there is no file {text}. Give its whole name, {text}.toml")
+    return path
+
+
+def _results_file(text: str) -> Path:
+    """Catches the study in place of its results."""
+    path = Path(text)
+    if path.suffix == ".toml":
+        raise argparse.ArgumentTypeError(f"{text} is a study file. Give its results, by default {path.stem}.nc")
+    return path
+
+
 def _add_study_options(parser: argparse.ArgumentParser) -> None:
     """Those that `run`, `submit` and `job` share."""
     add = parser.add_argument
-    add("study", type=Path, metavar="STUDY.toml")
+    add("study", type=_study_file, metavar="STUDY.toml", help="the study file; `parvarpro new NAME` writes one")
     add("-o", "--output", type=Path, metavar="OUT.nc", help="the results (default: STUDY.nc, in this folder)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of the study; may be repeated")
     add("--ranks-per-case", type=int, default=1, metavar="N", help="ranks that solve each case together (default: 1)")
@@ -152,7 +173,7 @@ def make_parser() -> argparse.ArgumentParser:
     """For all commands."""
     parser = _Parser(
         prog="parvarpro",
-        description="Parameter studies of separable nonlinear inverse problems with Inexact-GenVarPro.",
+        description="Fits models b = A(y)x by variable projection. To begin, try `parvarpro new demo`.",
         epilog=_EXIT_STATUS,
     )
     parser.add_argument("--version", action="version", version=f"parvarpro {__version__}")
@@ -161,17 +182,19 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    run = command("run", "run or resume a study, alone or under mpirun")
+    run = command("run", "run or resume a study, alone or under mpiexec")
     run.epilog = _EXIT_STATUS
     _add_study_options(run)
     _add_run_options(run)
     run.add_argument("--dry-run", action="store_true", help="check the study, and print its cases and memory")
 
-    command("status", "count the done, failed and pending cases").add_argument("output", type=Path, metavar="OUT.nc")
-    command("merge", "write the dataset from what is finished").add_argument("output", type=Path, metavar="OUT.nc")
+    status = command("status", "count the done, failed and pending cases")
+    merge = command("merge", "write the dataset from what is finished")
+    for each in (status, merge):
+        each.add_argument("output", type=_results_file, metavar="OUT.nc", help="the study's results")
 
     report = command("report", "write an HTML report with figures and tables")
-    report.add_argument("dataset", type=Path, metavar="OUT.nc")
+    report.add_argument("dataset", type=_results_file, metavar="OUT.nc", help="the study's results")
     report.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: OUT-report, beside the dataset")
 
     submit = command("submit", "submit a study to SLURM, as its [slurm] table says")

@@ -52,6 +52,20 @@ def test_a_wrong_command_line_gets_one_line(arguments, tmp_path):
     assert told.startswith("parvarpro: ") and told.count("\n") == 1
 
 
+@pytest.mark.parametrize(
+    ("command", "given", "meant"),
+    [
+        ("run", "demo", "demo.toml"),
+        ("run", "demo.nc", "demo.toml"),
+        *((command, "demo.toml", "demo.nc") for command in ("status", "merge", "report")),
+    ],
+)
+def test_a_mistaken_file_gets_the_right_name(command, given, meant, tmp_path):
+    in_process("new", "demo", cwd=tmp_path)
+    assert meant in in_process(command, given, cwd=tmp_path, expect=2).stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["demo.toml"]
+
+
 @pytest.fixture
 def study(tmp_path):
     return write_study(tmp_path / "s.toml", problem=PAPER_PROBLEM, sweep={"seed": {"range": [0, 6]}})
