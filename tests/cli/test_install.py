@@ -16,8 +16,8 @@ WITHOUT_MPI = {**ENVIRONMENT, "MPI4PY_LIBMPI": "/nonexistent/libmpi.so", "PYTHON
 WITHOUT_MPI["PYTHONDONTWRITEBYTECODE"] = ""
 
 
-def call(*command, cwd):
-    done = subprocess.run(command, cwd=cwd, env=WITHOUT_MPI, capture_output=True, text=True, timeout=500)
+def call(*command, cwd, **variables):
+    done = subprocess.run(command, cwd=cwd, env=WITHOUT_MPI | variables, capture_output=True, text=True, timeout=500)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -26,7 +26,9 @@ def call(*command, cwd):
 def home(tmp_path_factory):
     """A folder with a git repository of the package, and an empty environment."""
     home = tmp_path_factory.mktemp("install")
-    shutil.copytree(ROOT / "parvarpro", home / "clone" / "parvarpro", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "parvarpro", home / "clone" / "parvarpro", ignore=shutil.ignore_patterns("__pycache__", "*.so")
+    )
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, home / "clone")
     for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Copy"]):
@@ -44,9 +46,12 @@ def test_a_new_study_runs_and_reports(home, source, tmp_path):
         (requirement,) = tmp_path.glob("*.whl")
     if parvarpro.exists():
         call(*pip, "uninstall", "-y", "parvarpro", cwd=home)
-    call(*pip, "install", "--no-compile", requirement, cwd=home)
+    # The wheel has its kernel already. From git, this is an installation without a compiler.
+    call(*pip, "install", "--no-compile", requirement, cwd=home, CC="false")
 
-    assert "MPI        none" in call(parvarpro, "doctor", cwd=tmp_path)
+    found = call(parvarpro, "doctor", cwd=tmp_path)
+    assert "MPI        none" in found
+    assert "kernel     " + {"wheel": "compiled", "git": "none (it was not built)"}[source] in found
     call(parvarpro, "new", "demo", cwd=tmp_path)
     told = call(parvarpro, "run", "demo.toml", cwd=tmp_path)
     assert "embedded numpy backend" in told and "scripts/setup --petsc" in told
