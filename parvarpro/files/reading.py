@@ -113,7 +113,7 @@ def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
     Parameters
     ----------
     source : str or path
-        A file in any format of `read_array`, or "file:name" for one array of several. A text table is taken whole,
+        A file in any format of `read_array`, or `file:name` for one array of several. A text table is taken whole,
         and a 1-D array is one column.
 
     Returns
