@@ -153,6 +153,11 @@ class System(Operator):
             self._kept = rows
         return rows
 
+    def sparse_penalty(self) -> sp.csr_array:
+        """The rows of λL, which must have some."""
+        assert self._penalty is not None
+        return self.lam * _sparse_penalty(self._penalty)
+
     def dense(self) -> np.ndarray | None:
         top = self.A.dense()
         if top is None or self._penalty is None:

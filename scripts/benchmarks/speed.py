@@ -21,6 +21,7 @@ from parvarpro.parallel.group import Group
 from scripts.benchmarks import baselines
 from scripts.benchmarks.measuring import in_turns, require
 from tests.dense import paper_arrays
+from tests.inner.kernel_switch import switched_off
 from tests.support import PAPER_PROBLEM, write_study
 
 LAM = 0.0379
@@ -45,6 +46,7 @@ def paper():
     for backend in ("petsc", "numpy"):
         tasks[backend] = partial(ours, backend, max_iterations=26, **FULL_STEPS)
         tasks[f"{backend}, cold, unpreconditioned"] = partial(tasks[backend], **COLD)
+        tasks[f"{backend}, the same without the kernel"] = switched_off()(partial(tasks[backend], **COLD))
     report(*in_turns(tasks, 9), "baseline", 1e-8)
     print("  to the same accuracy:")
     tasks = {"least_squares, joint": partial(baselines.joint, b, L, LAM, 2.0), "defaults": partial(ours, "auto")}

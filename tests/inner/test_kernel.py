@@ -18,13 +18,14 @@ from hypothesis import strategies as st
 
 import parvarpro as pv
 from parvarpro.inner import kernel
-from parvarpro.inner.backends import make_backend, petsc_options, petsc_symbols
+from parvarpro.inner.backends import make_backend, petsc_options
 from parvarpro.inner.kernel.matrix import CompiledMatrix
 from parvarpro.inner.methods import METHODS
 from parvarpro.operators.matrices import Matrix
 from parvarpro.operators.stack import System
 from parvarpro.parallel.group import Group
 from tests import dense
+from tests.inner.kernel_switch import reloaded, switched_off
 
 B, TRUTH, L = dense.paper_arrays()
 COLD = {"step": "full", "xtol": 0, "gtol": 0, "warm_start": False, "preconditioner": "none"}
@@ -34,27 +35,6 @@ PRODUCTS = 12
 ROUNDS_ALIKE = platform.machine() == "x86_64"
 
 needs_kernel = pytest.mark.skipif(kernel.native() is None, reason=f"no kernel: {kernel.missing_reason()}")
-
-
-@contextmanager
-def reloaded(*patches):
-    def forget():
-        kernel._loaded.cache_clear()
-        petsc_symbols.linked_kernel.cache_clear()
-
-    forget()
-    try:
-        for patch in patches:
-            patch.start()
-        yield
-    finally:
-        for patch in patches:
-            patch.stop()
-        forget()
-
-
-def switched_off():
-    return reloaded(mock.patch.dict("os.environ", {kernel.SWITCH: "0"}))
 
 
 @contextmanager
@@ -170,12 +150,20 @@ def test_the_papers_run_is_the_same_with_it_and_without(backend, schedule):
 
 
 @needs_kernel
-def test_a_dense_matrix_gets_it_too(backend):
-    A = dense.paper_matrix(2.0, 40) + np.eye(40)
-    with loaded(backend, A) as engine:
-        assert isinstance(engine.operator(), CompiledMatrix)
-        x = engine.minimize(METHODS["lsqr"], B[:40], lambda residual, _: residual < 1e-13, 1000).x
-    np.testing.assert_allclose(x, np.linalg.solve(A, B[:40]), atol=1e-12)
+@pytest.mark.parametrize("penalty", [None, np.array, sp.csr_array])
+@pytest.mark.parametrize("pattern", [full, scattered])
+@pytest.mark.parametrize("shape", [(50, 30), (7, 1), (1, 7)])
+def test_a_dense_matrix_gets_it_too(backend, penalty, pattern, shape):
+    group, rng = Group(), np.random.default_rng(0)
+    A, b = np.asfortranarray(pattern(*shape, rng).toarray() + np.eye(*shape)), rng.standard_normal(shape[0])
+    below = penalty and banded(shape[1], shape[1], rng).toarray()
+    system = System(Matrix(group, A), penalty and Matrix(group, penalty(below)), 0.3)
+    engine = make_backend(backend, group)
+    engine.load(system, None)
+    assert isinstance(engine.operator(), CompiledMatrix)
+    x = engine.minimize(METHODS["lsqr"], system.padded(b), lambda _, normal: normal < 1e-13, 1000).x
+    group.release()
+    np.testing.assert_allclose(x, dense.tikhonov(A, b, below, 0.3), atol=1e-11)
 
 
 @pytest.mark.parametrize("source", ["test", "preconditioner", "signal"])

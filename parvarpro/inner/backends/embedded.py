@@ -3,7 +3,7 @@
 import numpy as np
 
 from parvarpro.inner.backends.base import Backend
-from parvarpro.inner.kernel.matrix import CompiledMatrix, suits_the_kernel
+from parvarpro.inner.kernel.matrix import CompiledMatrix, compiled
 from parvarpro.inner.methods.base import Method, Outcome, Test
 from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.methods.lsqr import lsqr
@@ -12,9 +12,6 @@ from parvarpro.operators.matrices import Matrix
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
 
-# Beyond this many entries of a dense M, BLAS on the array itself is as quick as the kernel on a copy.
-_MOST_DENSE_ENTRIES = 2**16
-
 
 class NumpyBackend(Backend):
     """Stacks sparse blocks into one matrix, whose product takes one call. The kernel takes over a small one."""
@@ -22,10 +19,9 @@ class NumpyBackend(Backend):
     def load(self, system: System, precondition: Apply | None, for_normal: Apply | None = None) -> None:
         self._system, self._precondition, self._for_normal = system, precondition, for_normal or precondition
         self._operator: Operator = system
-        is_sparse = system.assembled and system.A.dense() is None
-        if (is_sparse or system.A.rows * system.columns <= _MOST_DENSE_ENTRIES) and suits_the_kernel(system):
-            self._operator = CompiledMatrix(system.group, system.sparse())
-        elif is_sparse:
+        if (small := compiled(system)) is not None:
+            self._operator = small
+        elif system.assembled and system.A.dense() is None:
             self._operator = Matrix(system.group, system.sparse())
 
     def operator(self) -> Operator:

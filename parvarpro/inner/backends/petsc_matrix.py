@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parvarpro.errors import InputError
 from parvarpro.inner.backends import petsc_options
 from parvarpro.inner.backends.petsc_symbols import linked_kernel
-from parvarpro.inner.kernel.matrix import CompiledMatrix, suits_the_kernel
+from parvarpro.inner.kernel.matrix import CompiledMatrix, compiled
 from parvarpro.operators.base import Operator
 from parvarpro.operators.matrices import PetscMatrix
 from parvarpro.operators.stack import KEPT_ENTRIES, System
@@ -70,8 +70,8 @@ class StackedMatrix:
         PETSc, comm = petsc.module(), petsc.communicator(system.group)
         sizes = tuple(zip((system.rows, system.columns), system.shape, strict=True))
         refuse_if_too_large(system)
-        if self._may_compile and suits_the_kernel(system):
-            self._load_compiled(system, sizes, comm)
+        if self._may_compile and (small := compiled(system)) is not None:
+            self._load_compiled(small, sizes, comm)
         elif not system.assembled:
             self._shell.operator = system
             if self.mat is None or self.mat.getType() != "python" or self.mat.getSizes() != sizes:
@@ -87,15 +87,15 @@ class StackedMatrix:
         """The loaded system in its quickest form."""
         return self._compiled or (PetscMatrix(system.group, self.mat) if system.assembled else system)
 
-    def _load_compiled(self, system: System, sizes: tuple, comm: Any) -> None:
+    def _load_compiled(self, matrix: CompiledMatrix, sizes: tuple, comm: Any) -> None:
         if self._compiled is None or self.mat.getSizes() != sizes:
             self.destroy()
             self.mat = petsc.module().Mat().create(comm)
             self.mat.setSizes(sizes)
             self.mat.setType("shell")
             self.mat.setUp()
-        self._compiled = CompiledMatrix(system.group, system.sparse())
-        linked_kernel().fill_shell(self.mat.handle, self._compiled.handle)
+        self._compiled = matrix
+        linked_kernel().fill_shell(self.mat.handle, matrix.handle)
 
     def _load_entries(self, system: System, sizes: tuple, comm: Any) -> None:
         PETSc, rows = petsc.module(), system.sparse()

@@ -12,9 +12,17 @@ def link_arithmetic(ddot: object, daxpy: object, dgemv: object, hypot: Callable[
     """Comes before any solve. Takes capsules of scipy.linalg.cython_blas."""
 
 def matrix(
-    shape: tuple[int, int], count: int, pointers: np.ndarray, indices: np.ndarray, entries: np.ndarray, /
+    columns: int,
+    dense_rows: int,
+    dense: np.ndarray,
+    sparse_rows: int,
+    count: int,
+    pointers: np.ndarray,
+    indices: np.ndarray,
+    entries: np.ndarray,
+    /,
 ) -> object:
-    """A copy of CSR arrays with 32-bit indices."""
+    """A copy of dense rows in C's order, and of the rows below them, whose `count` entries have 32-bit indices."""
 
 def product(M: object, source: np.ndarray, out: np.ndarray, is_adjoint: bool, /) -> None: ...
 def lsqr(

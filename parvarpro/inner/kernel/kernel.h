@@ -11,13 +11,26 @@
 
 /* sparse.c */
 
-typedef struct Matrix Matrix;
+typedef struct Sparse Sparse;
 
 /* Copies valid CSR arrays. NULL without memory. */
-Matrix *matrix_new(int rows, int columns, const int *pointers, const int *indices, const double *entries);
+Sparse *sparse_new(int rows, int columns, const int *pointers, const int *indices, const double *entries);
+void sparse_free(Sparse *M);
+void sparse_apply(Sparse *M, const double *x, double *out);
+void sparse_apply_adjoint(Sparse *M, const double *u, double *out);
+
+/* matrix.c */
+
+typedef struct {
+    int rows, columns, dense_rows;
+    Sparse *sparse;
+    double dense[];
+} Matrix;
+
+/* Copies the dense rows, and the CSR arrays of those below. NULL without memory. */
+Matrix *matrix_new(int columns, int dense_rows, const double *dense, int sparse_rows, const int *pointers,
+                   const int *indices, const double *entries);
 void matrix_free(Matrix *M);
-int matrix_rows(const Matrix *M);
-int matrix_columns(const Matrix *M);
 void matrix_apply(Matrix *M, const double *x, double *out);
 void matrix_apply_adjoint(Matrix *M, const double *u, double *out);
 

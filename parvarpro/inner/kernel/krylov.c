@@ -82,7 +82,7 @@ static Preconditioned preconditioned(Preconditioner P, int n, const double *v)
 static Outcome run_lsqr(Matrix *M, Preconditioner P, const double *rhs, double *x, double beta, PyObject *test,
                         Py_ssize_t limit, double *work)
 {
-    int m = matrix_rows(M), n = matrix_columns(M);
+    int m = M->rows, n = M->columns;
     double *v = work, *next_v = v + n, *w = next_v + n, *direction = w + n, *u = direction + n, *next_u = u + m;
     memcpy(u, rhs, m * sizeof(double));
     matrix_apply_adjoint(M, u, v);
@@ -139,7 +139,7 @@ static void orthogonalize(int n, double *residual, const double *earlier, int co
 static Outcome run_normal_cg(Matrix *M, Preconditioner P, const double *rhs, double *x, int kept, PyObject *test,
                              Py_ssize_t limit, double *work)
 {
-    int m = matrix_rows(M), n = matrix_columns(M);
+    int m = M->rows, n = M->columns;
     double *residual = work, *direction = residual + n, *product = direction + n, *earlier = product + n;
     double *image = earlier + (size_t)kept * n, *shares = image + m;
     memcpy(residual, rhs, n * sizeof(double));
@@ -179,7 +179,7 @@ static double *zeros(size_t count)
 Outcome lsqr(Matrix *M, Preconditioner P, const double *rhs, double *x, double rhs_norm, PyObject *test,
              Py_ssize_t limit)
 {
-    double *work = zeros(2 * (size_t)matrix_rows(M) + 4 * (size_t)matrix_columns(M));
+    double *work = zeros(2 * (size_t)M->rows + 4 * (size_t)M->columns);
     Outcome outcome = work ? run_lsqr(M, P, rhs, x, rhs_norm, test, limit, work) : FAILED;
     free(work);
     return outcome;
@@ -188,7 +188,7 @@ Outcome lsqr(Matrix *M, Preconditioner P, const double *rhs, double *x, double r
 Outcome normal_cg(Matrix *M, Preconditioner P, const double *rhs, double *x, int kept, PyObject *test,
                   Py_ssize_t limit)
 {
-    double *work = zeros((3 + (size_t)kept) * matrix_columns(M) + matrix_rows(M) + kept);
+    double *work = zeros((3 + (size_t)kept) * M->columns + M->rows + kept);
     Outcome outcome = work ? run_normal_cg(M, P, rhs, x, kept, test, limit, work) : FAILED;
     free(work);
     return outcome;

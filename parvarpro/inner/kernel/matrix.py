@@ -14,31 +14,49 @@ from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
 from parvarpro.parallel.group import Group
 
-# The kernel holds a matrix up to seven times over, which is harmless up to this many entries, rows or columns.
-_MOST_ENTRIES = 2**19
+# With more entries, rows or columns, a short solve does not repay the kernel's copies. A dense array needs only one.
+_MOST_SPARSE_ENTRIES, _MOST_DENSE_ENTRIES = 2**17, 2**19
+# A dense array with a smaller share of nonzero entries is multiplied more quickly as a sparse one.
+_DENSE_SHARE = 0.25
 
 
-def suits_the_kernel(system: System) -> bool:
-    """Whether there is a kernel, and the system is a small matrix on one rank."""
-    if not (system.assembled and system.group.size == 1 and min(system.shape) > 0):
-        return False
-    return max(system.entry_count(), *system.shape) <= _MOST_ENTRIES and native() is not None
+def compiled(system: System) -> "CompiledMatrix | None":
+    """The kernel's copy of M, if there is a kernel and M is a small matrix on one rank."""
+    is_small = min(system.shape) > 0 and max(system.shape) <= _MOST_SPARSE_ENTRIES
+    if not (is_small and system.assembled and system.group.size == 1) or native() is None:
+        return None
+    A, L = system.A.dense(), system.L
+    if A is not None and A.size > _MOST_DENSE_ENTRIES:
+        return None
+    if A is None or np.count_nonzero(A != 0) < _DENSE_SHARE * A.size:
+        return CompiledMatrix(system.group, system.sparse()) if system.entry_count() <= _MOST_SPARSE_ENTRIES else None
+    if L is None:
+        return CompiledMatrix(system.group, None, A)
+    if L.entry_count() > _MOST_SPARSE_ENTRIES:
+        return None
+    return CompiledMatrix(system.group, system.sparse_penalty(), A)
 
 
 class CompiledMatrix(Operator):
-    """A copy of a sparse matrix on one rank."""
+    """A copy of a sparse matrix on one rank, of a dense one, or of the dense one above the sparse one."""
 
-    def __init__(self, group: Group, values: sp.csr_array) -> None:
-        self.group, (self.rows, self.columns) = group, values.shape
-        self._product, count = native().product, values.nnz
-        pointers, indices = (np.ascontiguousarray(each, np.intc) for each in (values.indptr, values.indices[:count]))
-        self.handle = native().matrix(values.shape, count, pointers, indices, _vector(values.data[:count]))
+    def __init__(self, group: Group, sparse: sp.csr_array | None, dense: np.ndarray | None = None) -> None:
+        pointers, indices, entries = ([0], [], []) if sparse is None else (sparse.indptr, sparse.indices, sparse.data)
+        dense = np.empty((0, sparse.shape[1])) if dense is None and sparse is not None else _floats(dense)
+        rows, count = len(pointers) - 1, pointers[-1]
+        self.group, self.rows, self.columns = group, len(dense) + rows, dense.shape[1]
+        arrays = (
+            *(np.ascontiguousarray(each, np.intc) for each in (pointers, indices[:count])),
+            _floats(entries[:count]),
+        )
+        self.handle = native().matrix(self.columns, len(dense), dense, rows, count, *arrays)
+        self._product = native().product
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._product(self.handle, _vector(x), out, False)
+        self._product(self.handle, _floats(x), out, False)
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
-        self._product(self.handle, _vector(u), out, True)
+        self._product(self.handle, _floats(u), out, True)
 
     def lsqr(self, precondition: Apply | None, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
         """As `methods.lsqr`."""
@@ -57,10 +75,10 @@ class CompiledMatrix(Operator):
     ) -> Outcome:
         x, in_place = np.zeros(self.columns), _in_place(precondition, self.columns)
         limit = min(limit, sys.maxsize - 1)
-        return Outcome(x, *method(self.handle, in_place, _vector(rhs), x, passes, limit, own_argument))
+        return Outcome(x, *method(self.handle, in_place, _floats(rhs), x, passes, limit, own_argument))
 
 
-def _vector(values: np.ndarray) -> np.ndarray:
+def _floats(values: Any) -> np.ndarray:
     return np.ascontiguousarray(values, float)
 
 

@@ -5,7 +5,9 @@
 #include <string.h>
 
 /* Must equal REVISION in `__init__.py`. */
-enum { REVISION = 1 };
+enum { REVISION = 2 };
+/* Sums of a few sides must fit an int. */
+enum { LONGEST_SIDE = INT_MAX / 4 };
 
 static const char MATRIX[] = "parvarpro.matrix";
 
@@ -58,19 +60,22 @@ static bool is_csr(int rows, int columns, int count, const int *pointers, const 
 
 static PyObject *py_matrix(PyObject *module, PyObject *arguments)
 {
-    int rows, columns, count;
-    PyObject *arrays[3], *capsule = NULL;
+    int columns, dense_rows, rows, count;
+    PyObject *top, *arrays[3], *capsule = NULL;
     Borrowed all = {0};
-    if (!PyArg_ParseTuple(arguments, "(ii)iOOO", &rows, &columns, &count, arrays, arrays + 1, arrays + 2)) return NULL;
-    if (rows < 1 || columns < 1 || rows > INT_MAX / 2 || columns > INT_MAX / 2)
-        return PyErr_Format(PyExc_ValueError, "the kernel takes no matrix of %d by %d", rows, columns);
+    if (!PyArg_ParseTuple(arguments, "iiOiiOOO", &columns, &dense_rows, &top, &rows, &count, arrays, arrays + 1,
+                          arrays + 2))
+        return NULL;
+    if (columns < 1 || (unsigned)(columns | dense_rows | rows) > LONGEST_SIDE || dense_rows + rows < 1)
+        return PyErr_Format(PyExc_ValueError, "the kernel takes no matrix of %d + %d by %d", dense_rows, rows, columns);
+    const double *dense = borrow(&all, top, "d", (Py_ssize_t)dense_rows * columns, 0);
     const int *pointers = borrow(&all, arrays[0], "i", rows + 1, 0), *indices = borrow(&all, arrays[1], "i", count, 0);
     const double *entries = borrow(&all, arrays[2], "d", count, 0);
     if (!all.has_failed) {
         Matrix *M;
         if (!is_csr(rows, columns, count, pointers, indices))
             PyErr_SetString(PyExc_ValueError, "the indices of a sparse matrix lie outside its shape");
-        else if (!(M = matrix_new(rows, columns, pointers, indices, entries))) PyErr_NoMemory();
+        else if (!(M = matrix_new(columns, dense_rows, dense, rows, pointers, indices, entries))) PyErr_NoMemory();
         else if (!(capsule = PyCapsule_New(M, MATRIX, free_capsule))) matrix_free(M);
     }
     give_back(&all);
@@ -84,8 +89,8 @@ static PyObject *py_product(PyObject *module, PyObject *arguments)
     int is_adjoint;
     Borrowed all = {0};
     if (!PyArg_ParseTuple(arguments, "O&OOp", as_matrix, &M, &source, &target, &is_adjoint)) return NULL;
-    const double *in = borrow(&all, source, "d", is_adjoint ? matrix_rows(M) : matrix_columns(M), 0);
-    double *out = borrow(&all, target, "d", is_adjoint ? matrix_columns(M) : matrix_rows(M), PyBUF_WRITABLE);
+    const double *in = borrow(&all, source, "d", is_adjoint ? M->rows : M->columns, 0);
+    double *out = borrow(&all, target, "d", is_adjoint ? M->columns : M->rows, PyBUF_WRITABLE);
     if (!all.has_failed) (is_adjoint ? matrix_apply_adjoint : matrix_apply)(M, in, out);
     give_back(&all);
     return all.has_failed ? NULL : Py_NewRef(Py_None);
@@ -104,7 +109,7 @@ typedef struct {
 static Preconditioner borrow_preconditioner(Borrowed *all, const Solve *s)
 {
     if (s->precondition == Py_None) return (Preconditioner){0};
-    int n = matrix_columns(s->M);
+    int n = s->M->columns;
     double *v = borrow(all, s->v, "d", n, PyBUF_WRITABLE);
     return (Preconditioner){s->precondition, v, borrow(all, s->z, "d", n, 0)};
 }
@@ -123,8 +128,8 @@ static PyObject *py_lsqr(PyObject *module, PyObject *arguments)
     Borrowed all = {0};
     if (!PyArg_ParseTuple(arguments, SOLVE_FORMAT "d", SOLVE_FIELDS(s), &rhs_norm)) return NULL;
     Preconditioner P = borrow_preconditioner(&all, &s);
-    const double *rhs = borrow(&all, s.rhs, "d", matrix_rows(s.M), 0);
-    double *x = borrow(&all, s.x, "d", matrix_columns(s.M), PyBUF_WRITABLE);
+    const double *rhs = borrow(&all, s.rhs, "d", s.M->rows, 0);
+    double *x = borrow(&all, s.x, "d", s.M->columns, PyBUF_WRITABLE);
     return finish(&all, all.has_failed ? (Outcome){0} : lsqr(s.M, P, rhs, x, rhs_norm, s.test, Py_MAX(s.limit, 0)));
 }
 
@@ -135,8 +140,8 @@ static PyObject *py_normal_cg(PyObject *module, PyObject *arguments)
     Borrowed all = {0};
     if (!PyArg_ParseTuple(arguments, SOLVE_FORMAT "H", SOLVE_FIELDS(s), &kept)) return NULL;
     Preconditioner P = borrow_preconditioner(&all, &s);
-    const double *rhs = borrow(&all, s.rhs, "d", matrix_columns(s.M), 0);
-    double *x = borrow(&all, s.x, "d", matrix_columns(s.M), PyBUF_WRITABLE);
+    const double *rhs = borrow(&all, s.rhs, "d", s.M->columns, 0);
+    double *x = borrow(&all, s.x, "d", s.M->columns, PyBUF_WRITABLE);
     return finish(&all, all.has_failed ? (Outcome){0} : normal_cg(s.M, P, rhs, x, kept, s.test, Py_MAX(s.limit, 0)));
 }
 

@@ -48,7 +48,7 @@ typedef struct {
     double *entries, *padded;
 } Sliced;
 
-struct Matrix {
+struct Sparse {
     Csr csr;
     /* Their `entries` are NULL where CSR serves. */
     Sliced forward, adjoint;
@@ -185,22 +185,24 @@ FOR_EACH_PROCESSOR static void sliced_apply(const Sliced *S, const double *x, do
     }
 }
 
-static void count_product(Matrix *M)
+static void count_product(Sparse *M)
 {
     if (M->products > PRODUCTS_BEFORE_SLICING || M->products++ < PRODUCTS_BEFORE_SLICING) return;
-    Csr transposed;
     slice(&M->csr, &M->forward);
+    /* The transpose has the same diagonals. */
+    if (!M->forward.entries) return;
+    Csr transposed;
     if (csr_transpose(&M->csr, &transposed)) slice(&transposed, &M->adjoint);
     csr_free(&transposed);
 }
 
-Matrix *matrix_new(int rows, int columns, const int *pointers, const int *indices, const double *entries)
+Sparse *sparse_new(int rows, int columns, const int *pointers, const int *indices, const double *entries)
 {
-    Matrix *M = calloc(1, sizeof(Matrix));
+    Sparse *M = calloc(1, sizeof(Sparse));
     size_t count = pointers[rows];
     if (!M) return NULL;
     if (!csr_allocate(&M->csr, rows, columns, count)) {
-        matrix_free(M);
+        sparse_free(M);
         return NULL;
     }
     memcpy(M->csr.pointers, pointers, ((size_t)rows + 1) * sizeof(int));
@@ -209,7 +211,7 @@ Matrix *matrix_new(int rows, int columns, const int *pointers, const int *indice
     return M;
 }
 
-void matrix_free(Matrix *M)
+void sparse_free(Sparse *M)
 {
     csr_free(&M->csr);
     sliced_free(&M->forward);
@@ -217,18 +219,14 @@ void matrix_free(Matrix *M)
     free(M);
 }
 
-int matrix_rows(const Matrix *M) { return M->csr.rows; }
-
-int matrix_columns(const Matrix *M) { return M->csr.columns; }
-
-void matrix_apply(Matrix *M, const double *x, double *out)
+void sparse_apply(Sparse *M, const double *x, double *out)
 {
     count_product(M);
     if (M->forward.entries) sliced_apply(&M->forward, x, out);
     else csr_apply(&M->csr, x, out);
 }
 
-void matrix_apply_adjoint(Matrix *M, const double *u, double *out)
+void sparse_apply_adjoint(Sparse *M, const double *u, double *out)
 {
     count_product(M);
     if (M->adjoint.entries) sliced_apply(&M->adjoint, u, out);

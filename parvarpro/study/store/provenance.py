@@ -8,6 +8,7 @@ from typing import Any
 
 from parvarpro import __version__
 from parvarpro.files import netcdf_library as netcdf
+from parvarpro.inner import kernel
 
 
 def library_versions() -> dict[str, str]:
@@ -21,6 +22,8 @@ def library_versions() -> dict[str, str]:
         versions["mpi"] = mpi_name(mpi)
     if petsc := sys.modules.get("petsc4py.PETSc"):
         versions["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
+    if kernel.native() is not None:
+        versions["kernel"] = str(kernel.REVISION)
     return versions
 
 
