@@ -1,7 +1,8 @@
-"""The optional compiled kernel: products, LSQR and CG for matrices so small that Python's calls outweigh the work.
+"""The optional compiled kernel, for matrices so small that Python's calls outweigh the work on them.
 
-It is built when the package is installed, if there is a C compiler, and never at run time. It runs the same recurrences
-as the code that it stands in for, and adds the terms of a sparse product in the same order.
+It is built when the package is installed, if there is a C compiler, and never at run time. Its sparse products, LSQR
+and CG do the arithmetic of the code that they stand in for, in the same order. Its dense algebra agrees with that code
+to rounding. So it changes the time and not the method.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import Any
 #: Set to 0, this keeps the kernel from being used.
 SWITCH = "PARVARPRO_KERNEL"
 #: Raised here and in module.c with each change to the C files, so that a checkout's older build is left alone.
-REVISION = 2
+REVISION = 3
 
 HOW_TO_GET_IT = (
     "To get it, install a C compiler and Python's headers (on Debian: build-essential and python3-dev), "

@@ -35,6 +35,31 @@ def normal_cg(
 ) -> tuple[int, bool]:
     """The same. `passes` gets the first and the latest length of the residual, of which the first `kept` are kept."""
 
+def dense_factor(shape: tuple[int, ...], entries: np.ndarray, /) -> tuple[object, float, float]:
+    """QR of a tall M; the Frobenius norm of R⁻¹ with unit columns, which is inf if it declines; and ‖M‖₂."""
+
+def dense_solve(
+    factor: object, count: int, data: np.ndarray, x: np.ndarray, residual: np.ndarray, /
+) -> tuple[float, float]:
+    """Fills in x and ρ for `count` data. Returns ‖ρ‖ and ‖Mᵀρ‖ / ‖ρ‖, or NaN where their squares are not safe."""
+
+def dense_jacobian(
+    factor: object,
+    shape: tuple[int, ...],
+    tables: np.ndarray,
+    x: np.ndarray,
+    residual: np.ndarray,
+    is_full: bool,
+    R: np.ndarray,
+    c: np.ndarray,
+    sizes: np.ndarray,
+    /,
+) -> bool:
+    """Fills in the last three as `TinySystem.jacobian` gives them, or declines."""
+
+def dense_step(count: int, R: np.ndarray, c: np.ndarray, lengths: np.ndarray, step: np.ndarray, /) -> float:
+    """Fills in the lengths of a triangle's columns and −R⁻¹c. Returns the norm of R⁻¹ as `dense_factor` does."""
+
 def link_petsc(address_of: Callable[[str], int | None], integer_bytes: int, /) -> None:
     """Comes before the two below."""
 

@@ -46,6 +46,18 @@ typedef struct {
 } Arithmetic;
 extern Arithmetic arithmetic;
 
+static inline double dot(int n, const double *left, const double *right)
+{
+    int one = 1;
+    return arithmetic.ddot(&n, left, &one, right, &one);
+}
+
+static inline void add(int n, double *target, double factor, const double *vector)
+{
+    int one = 1;
+    arithmetic.daxpy(&n, &factor, vector, &one, target, &one);
+}
+
 /* Calling `apply` sets z = P⁻¹v. Without a preconditioner it is NULL. */
 typedef struct {
     PyObject *apply;
@@ -65,6 +77,31 @@ Outcome lsqr(Matrix *M, Preconditioner P, const double *rhs, double *x, double r
              Py_ssize_t limit);
 Outcome normal_cg(Matrix *M, Preconditioner P, const double *rhs, double *x, int kept, PyObject *test,
                   Py_ssize_t limit);
+
+/* dense.c */
+
+typedef struct Dense Dense;
+
+/* For each of `count` parameters: the columns of A's derivative and then any offset's, each of `rows` entries. */
+typedef struct {
+    const double *values;
+    int count, rows;
+    bool has_offset;
+} Tables;
+
+/* Factors a matrix that is stored by rows. NULL without memory, and else to be given to `free`. `inverse_norm` is that
+ * of R with unit columns, and infinite if the factor is of no use. */
+Dense *dense_new(int rows, int columns, const double *entries, double *inverse_norm);
+int dense_rows(const Dense *D);
+int dense_columns(const Dense *D);
+double dense_norm(Dense *D);
+/* For `count` data, padded with zeros. Returns ‖ρ‖, or NaN if that is extreme; `slope` is ‖Mᵀρ‖ / ‖ρ‖. */
+double dense_solve(Dense *D, int count, const double *data, double *x, double *residual, double *slope);
+/* 1 if it has filled in R, c and the sizes, 0 if it declines, and -1 without memory. */
+int dense_jacobian(Dense *D, Tables T, const double *x, const double *residual, bool is_full, double *R, double *c,
+                   double *sizes);
+/* Fills in the lengths of R's columns and −R⁻¹c. Returns the `inverse_norm`, which is infinite if it declines. */
+double dense_step(int count, const double *R, const double *c, double *lengths, double *step);
 
 /* petsc.c. Each returns false if it has set an exception. */
 

@@ -10,18 +10,7 @@
 
 Arithmetic arithmetic;
 
-static int one = 1;
 static const Outcome FAILED = {-1, false};
-
-static double dot(int n, const double *left, const double *right)
-{
-    return arithmetic.ddot(&n, left, &one, right, &one);
-}
-
-static void add(int n, double *target, double factor, const double *vector)
-{
-    arithmetic.daxpy(&n, &factor, vector, &one, target, &one);
-}
 
 static void scale(int n, double *target, double factor)
 {
@@ -123,6 +112,7 @@ static Outcome run_lsqr(Matrix *M, Preconditioner P, const double *rhs, double *
 /* residual -= E Eᵀ residual, for the `count` columns E of `earlier`. */
 static void orthogonalize(int n, double *residual, const double *earlier, int count, double *shares, double *part)
 {
+    int one = 1;
     double unit = 1, zero = 0;
     if (count == 1) {
         /* As NumPy does for a single row. */

@@ -2,18 +2,20 @@
 #include "kernel.h"
 
 #include <limits.h>
+#include <math.h>
+#include <stdlib.h>
 #include <string.h>
 
 /* Must equal REVISION in `__init__.py`. */
-enum { REVISION = 2 };
-/* Sums of a few sides must fit an int. */
-enum { LONGEST_SIDE = INT_MAX / 4 };
+enum { REVISION = 3 };
 
-static const char MATRIX[] = "parvarpro.matrix";
+static const char MATRIX[] = "parvarpro.matrix", DENSE[] = "parvarpro.dense";
+/* The product of two sides of a matrix to factor must fit an int, and the sum of a few of any other. */
+enum { LONGEST_SIDE = 1 << 15, LONGEST_SIDE_OF_M = INT_MAX / 4 };
 
 /* The arrays that one call has borrowed. */
 typedef struct {
-    Py_buffer views[4];
+    Py_buffer views[6];
     int count;
     bool has_failed;
 } Borrowed;
@@ -66,7 +68,7 @@ static PyObject *py_matrix(PyObject *module, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "iiOiiOOO", &columns, &dense_rows, &top, &rows, &count, arrays, arrays + 1,
                           arrays + 2))
         return NULL;
-    if (columns < 1 || (unsigned)(columns | dense_rows | rows) > LONGEST_SIDE || dense_rows + rows < 1)
+    if (columns < 1 || (unsigned)(columns | dense_rows | rows) > LONGEST_SIDE_OF_M || dense_rows + rows < 1)
         return PyErr_Format(PyExc_ValueError, "the kernel takes no matrix of %d + %d by %d", dense_rows, rows, columns);
     const double *dense = borrow(&all, top, "d", (Py_ssize_t)dense_rows * columns, 0);
     const int *pointers = borrow(&all, arrays[0], "i", rows + 1, 0), *indices = borrow(&all, arrays[1], "i", count, 0);
@@ -145,6 +147,97 @@ static PyObject *py_normal_cg(PyObject *module, PyObject *arguments)
     return finish(&all, all.has_failed ? (Outcome){0} : normal_cg(s.M, P, rhs, x, kept, s.test, Py_MAX(s.limit, 0)));
 }
 
+static int as_dense(PyObject *capsule, void *target)
+{
+    return (*(Dense **)target = PyCapsule_GetPointer(capsule, DENSE)) != NULL;
+}
+
+static void free_dense(PyObject *capsule) { free(PyCapsule_GetPointer(capsule, DENSE)); }
+
+static bool is_side(int length, int longest)
+{
+    if (length < 1 || length > longest) PyErr_Format(PyExc_ValueError, "a side must have 1 to %d entries", longest);
+    return !PyErr_Occurred();
+}
+
+static PyObject *py_dense_factor(PyObject *module, PyObject *arguments)
+{
+    int rows, columns;
+    PyObject *array, *capsule;
+    double inverse_norm;
+    Borrowed all = {0};
+    if (!(PyArg_ParseTuple(arguments, "(ii)O", &rows, &columns, &array) && is_side(rows, LONGEST_SIDE) &&
+          is_side(columns, rows)))
+        return NULL;
+    const double *entries = borrow(&all, array, "d", rows * columns, 0);
+    Dense *D = entries ? dense_new(rows, columns, entries, &inverse_norm) : NULL;
+    give_back(&all);
+    if (!D) return entries ? PyErr_NoMemory() : NULL;
+    if (!(capsule = PyCapsule_New(D, DENSE, free_dense))) {
+        free(D);
+        return NULL;
+    }
+    return Py_BuildValue("Ndd", capsule, inverse_norm, isfinite(inverse_norm) ? dense_norm(D) : NAN);
+}
+
+static PyObject *py_dense_solve(PyObject *module, PyObject *arguments)
+{
+    Dense *D;
+    int count;
+    PyObject *arrays[3];
+    double length = 0, slope = 0;
+    Borrowed all = {0};
+    if (!(PyArg_ParseTuple(arguments, "O&iOOO", as_dense, &D, &count, arrays, arrays + 1, arrays + 2) &&
+          is_side(count, dense_rows(D))))
+        return NULL;
+    const double *data = borrow(&all, arrays[0], "d", count, 0);
+    double *x = borrow(&all, arrays[1], "d", dense_columns(D), PyBUF_WRITABLE);
+    double *residual = borrow(&all, arrays[2], "d", dense_rows(D), PyBUF_WRITABLE);
+    if (!all.has_failed) length = dense_solve(D, count, data, x, residual, &slope);
+    give_back(&all);
+    return all.has_failed ? NULL : Py_BuildValue("dd", length, slope);
+}
+
+static PyObject *py_dense_jacobian(PyObject *module, PyObject *arguments)
+{
+    Dense *D;
+    Tables T;
+    int layers, is_full, outcome = 0;
+    PyObject *tables, *in[2], *out[3];
+    Borrowed all = {0};
+    if (!(PyArg_ParseTuple(arguments, "O&(iii)OOOpOOO", as_dense, &D, &T.count, &layers, &T.rows, &tables, in, in + 1,
+                           &is_full, out, out + 1, out + 2) &&
+          is_side(T.count, dense_rows(D)) && is_side(T.rows, dense_rows(D))))
+        return NULL;
+    T.has_offset = layers > dense_columns(D);
+    T.values = borrow(&all, tables, "d", (Py_ssize_t)T.count * (dense_columns(D) + T.has_offset) * T.rows, 0);
+    const double *x = borrow(&all, in[0], "d", dense_columns(D), 0);
+    const double *residual = borrow(&all, in[1], "d", dense_rows(D), 0);
+    double *R = borrow(&all, out[0], "d", T.count * T.count, PyBUF_WRITABLE);
+    double *c = borrow(&all, out[1], "d", T.count, PyBUF_WRITABLE);
+    double *sizes = borrow(&all, out[2], "d", T.count, PyBUF_WRITABLE);
+    if (!all.has_failed) outcome = dense_jacobian(D, T, x, residual, is_full, R, c, sizes);
+    give_back(&all);
+    return all.has_failed ? NULL : outcome < 0 ? PyErr_NoMemory() : PyBool_FromLong(outcome);
+}
+
+static PyObject *py_dense_step(PyObject *module, PyObject *arguments)
+{
+    int count;
+    PyObject *arrays[4];
+    double inverse_norm = 0;
+    Borrowed all = {0};
+    if (!(PyArg_ParseTuple(arguments, "iOOOO", &count, arrays, arrays + 1, arrays + 2, arrays + 3) &&
+          is_side(count, LONGEST_SIDE)))
+        return NULL;
+    const double *R = borrow(&all, arrays[0], "d", count * count, 0), *c = borrow(&all, arrays[1], "d", count, 0);
+    double *lengths = borrow(&all, arrays[2], "d", count, PyBUF_WRITABLE);
+    double *step = borrow(&all, arrays[3], "d", count, PyBUF_WRITABLE);
+    if (!all.has_failed) inverse_norm = dense_step(count, R, c, lengths, step);
+    give_back(&all);
+    return all.has_failed ? NULL : PyFloat_FromDouble(inverse_norm);
+}
+
 /* A function of scipy.linalg.cython_blas. Its capsule's name is its signature, which shows the width of integers. */
 static void *blas_function(PyObject *capsule)
 {
@@ -193,6 +286,7 @@ static PyObject *py_set_test(PyObject *module, PyObject *arguments)
 #define FUNCTION(name) {#name, py_##name, METH_VARARGS, NULL}
 
 static PyMethodDef functions[] = {
+    FUNCTION(dense_factor), FUNCTION(dense_solve), FUNCTION(dense_jacobian), FUNCTION(dense_step),
     FUNCTION(matrix),     FUNCTION(product),    FUNCTION(lsqr),     FUNCTION(normal_cg), FUNCTION(link_arithmetic),
     FUNCTION(link_petsc), FUNCTION(fill_shell), FUNCTION(set_test), {NULL},
 };
