@@ -8,6 +8,8 @@ J̄ is the paper's: the exact formula with x̄ in place of x. Solvers of their o
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +19,36 @@ from parvarpro.inner.dense_gram import MOST_CONDITION, GramSolver, dense_norm
 from parvarpro.inner.direct import DirectSolver, is_small
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.inner.solver import UNFINISHED, InnerSolver
+from parvarpro.inner.solver import UNFINISHED, InnerSolver, Solution
 from parvarpro.operators.stack import System
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.columns import triangle
 from parvarpro.outer.state import DIAGNOSTICS
+from parvarpro.problem.model import Affine
 
 # The exact x is solved for to rounding. The error of J needs only a few digits.
 _REFERENCE_TOLERANCE, _ERROR_TOLERANCE = 1e-14, 1e-8
 # Up to this many columns, the norm of a derivative comes from its singular values.
 _DENSE_COLUMNS = 512
+# A y that has converged wanders among a few neighbouring numbers. So many references are kept, if M is this small.
+_KEPT_REFERENCES, _MOST_KEPT_ENTRIES = 8, 2**18
 
 NO_DIAGNOSTICS = (
     "diagnostics compares each solve with the paper's bounds, which hold for plain least squares only. "
     "Turn it off, or remove x_bounds and likelihood."
 )
+
+
+class _Reference(NamedTuple):
+    """What is true at one y, whatever the iterate's x."""
+
+    solver: InnerSolver
+    norm: float
+    kappa: float
+    exact: Solution
+    #: max_j ‖A_j‖₂
+    largest_derivative: float
+    gradient_norm: float
 
 
 class Diagnostics:
@@ -42,6 +59,7 @@ class Diagnostics:
             raise InputError(NO_DIAGNOSTICS)
         self._evaluator, self._backend = evaluator, backend
         self._solver: InnerSolver | None = None
+        self._recent: dict[tuple, _Reference] = {}
 
     @staticmethod
     def are_estimated(system: System) -> bool:
@@ -49,30 +67,41 @@ class Diagnostics:
 
     def measure(self, fit: Fit) -> list[float]:
         """The values of `DIAGNOSTICS`."""
-        evaluator, group = self._evaluator, fit.system.group
-        system = fit.system.twin()
-        solver, norm, kappa = self._loaded(system)
-        # The x of a small direct solve is the reference itself.
-        is_exact = isinstance(evaluator.inner, DirectSolver) and solver.is_direct
-        exact = fit.solution if is_exact else solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
+        group, derivatives = fit.system.group, self._evaluator.problem.model.derivatives(fit.y)
+        solver, norm, kappa, exact, largest_derivative, gradient_norm = self._recalled(fit, derivatives)
         if exact.status in UNFINISHED:
             return [kappa] + [math.nan] * (len(DIAGNOSTICS) - 1)
         x_error, residual_error = fit.solution.x - exact.x, fit.solution.residual - exact.residual
-        error_columns, gradient, largest_derivative = [], [], 0.0
-        for derivative in evaluator.problem.model.derivatives(fit.y):
-            operator = derivative.operator
+        error_columns = []
+        for operator in (derivative.operator for derivative in derivatives):
             # J is linear in x, so its error is computed from that of x, free of cancellation.
             u, w = operator @ x_error, operator.adjoint_times(residual_error[: operator.rows])
             error_columns.append(solver.project(u, w, None, _ERROR_TOLERANCE).column)
-            gradient.append(group.dot(derivative(exact.x), exact.residual[: operator.rows]))
-            largest_derivative = max(largest_derivative, self._norm(System(operator, None, 0.0, system.channels)))
         jacobian_error = np.linalg.norm(triangle(group, error_columns), 2) if error_columns else 0.0
         eps = fit.tolerance
         common = group.norm(fit.data) * eps / (1 - eps * kappa) if eps * kappa < 1 else math.nan
         x_bound = 2 * kappa**2 * common / norm if norm else math.nan
-        jacobian_bound = 2 * math.sqrt(len(fit.y) * system.shape[0]) * largest_derivative * x_bound
+        jacobian_bound = 2 * math.sqrt(len(fit.y) * fit.system.shape[0]) * largest_derivative * x_bound
         errors = (group.norm(x_error), x_bound, group.norm(residual_error), 2 * kappa * common)
-        return [kappa, *errors, float(jacobian_error), jacobian_bound, math.hypot(*gradient)]
+        return [kappa, *errors, float(jacobian_error), jacobian_bound, gradient_norm]
+
+    def _recalled(self, fit: Fit, derivatives: Sequence[Affine]) -> _Reference:
+        """A dense reference depends on y, λ and L alone, so one that is kept equals one that is made anew."""
+        key = fit.y.tobytes(), fit.system.lam, fit.system.L
+        reference = self._recent.pop(key, None) or self._reference(fit, derivatives)
+        if reference.solver.is_direct and math.prod(fit.system.shape) <= _MOST_KEPT_ENTRIES:
+            self._recent = dict([*self._recent.items(), (key, reference)][-_KEPT_REFERENCES:])
+        return reference
+
+    def _reference(self, fit: Fit, derivatives: Sequence[Affine]) -> _Reference:
+        system = fit.system.twin()
+        solver, norm, kappa = self._loaded(system)
+        # The x of a small direct solve is the reference itself.
+        is_exact = isinstance(self._evaluator.inner, DirectSolver) and solver.is_direct
+        exact = fit.solution if is_exact else solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
+        norms = [self._norm(System(each.operator, None, 0.0, system.channels)) for each in derivatives]
+        gradient = [system.group.dot(each(exact.x), exact.residual[: each.operator.rows]) for each in derivatives]
+        return _Reference(solver, norm, kappa, exact, max(norms, default=0.0), math.hypot(*gradient))
 
     def _loaded(self, system: System) -> tuple[InnerSolver, float, float]:
         """The reference solver, ‖M‖₂ and κ₂(M)."""

@@ -47,3 +47,26 @@ def test_diagnostics_stay_accurate_where_the_gram_matrix_is_not(kappa):
     )
     assert result.history.condition[0] == pytest.approx(kappa, rel=1e-4)
     assert result.history.x_error[-1] == pytest.approx(np.linalg.norm(result.x - dense.tikhonov(matrix, b)), rel=1e-3)
+
+
+def test_diagnostics_of_a_y_that_recurs_are_those_of_each_iterate():
+    matrix, b = conditioned(30), RNG.standard_normal(50)
+    seen = []
+    history = pv.solve(
+        pv.Problem(pv.MatrixModel(lambda y: y[0] * matrix), b),
+        1.0,
+        bounds=(1, 1),
+        step="full",
+        xtol=0,
+        gtol=0,
+        max_iterations=4,
+        schedule="halving",
+        eps0=1e-2,
+        warm_start=False,
+        preconditioner="none",
+        backend="numpy",
+        diagnostics=True,
+        callback=lambda iterate: seen.append(np.linalg.norm(iterate.x - dense.tikhonov(matrix, b))),
+    ).history
+    assert len(set(seen)) > 2
+    np.testing.assert_allclose(history.x_error, seen, rtol=1e-8)
