@@ -14,6 +14,7 @@ from parvarpro.inner.preconditioners.banded import WIDEST_BAND
 from parvarpro.operators.differences import Regularizer
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import FactorSize, GramRoot, Preconditioner, Resolvent, Structure
+from parvarpro.operators.symbol import Symbol
 from parvarpro.operators.transform import Transform
 
 # Frequencies from 0 to π, down and across, among which the peak of a symbol is sought.
@@ -80,6 +81,14 @@ class BlurStructure(Structure):
             if not (is_diagonal and is_even and self._weights is None and system.group.size == 1):
                 return "banded"
         return "spectral" if is_even else "multigrid"
+
+    def eigenvalues(self) -> Symbol | None:
+        """None also for whoever has asked for solves with the sparse matrix."""
+        geometry, kernel = self._geometry, self._blur.kernel
+        if self._blur.form == "sparse" or not geometry.is_diagonalized(kernel.is_mirror_symmetric):
+            return None
+        weight = geometry.even_weight(self._weights)
+        return kernel.symbol(geometry.basis).times(weight) if weight else None
 
     def resolvent(self, system: System) -> Resolvent | None:
         geometry, group, L = self._geometry, system.group, system.L

@@ -32,7 +32,7 @@ class Convolution(Operator):
         data = geometry.data
         if geometry.boundary == "zero":
             kernel = kernel.cropped([length - 1 for length in (data.shape[0], *data.slab_axes[1:])])
-        self.geometry, self.kernel = geometry, kernel
+        self.geometry, self.kernel, self.form = geometry, kernel, form
         self.group, self.rows, self.columns = data.group, data.slab_size, geometry.scene.slab_size
         small = data.size * math.prod(kernel.shape) <= _SPARSE_IS_FASTER_BELOW_ENTRIES
         self.assembled = form == "sparse" or (form == "auto" and small)

@@ -4,10 +4,13 @@ Under the boundary "unknown", x lives on a grid with a margin around the data, a
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from parvarpro.operators.grid import Grid, boundary_sources
+from parvarpro.operators.symbol import Basis
+from parvarpro.operators.transform import Transform
 from parvarpro.parallel.exchange import Halo
 from parvarpro.parallel.group import Group
 
@@ -46,6 +49,21 @@ class Geometry:
         self.scene = data.extended(self.margin)
         self._halos: dict[int, Halo] = {}
         self._buffers = [np.empty(0), np.empty(0)]
+        self._even_weight: tuple[np.ndarray | None, float] = None, 1.0
+
+    @cached_property
+    def basis(self) -> Basis:
+        """That of the data's grid."""
+        return Basis(Transform(self.data))
+
+    def even_weight(self, weights: np.ndarray | None) -> float:
+        """The weight that all data share, or 0 if they differ. Collective."""
+        if weights is None:
+            return 1.0
+        if weights is not self._even_weight[0]:
+            largest = self.data.group.max_norm(weights)
+            self._even_weight = weights, 0.0 if self.data.group.any(bool(np.any(weights != largest))) else largest
+        return self._even_weight[1]
 
     def is_diagonalized(self, is_mirror_symmetric: bool) -> bool:
         """Whether the grid's transform diagonalizes the convolution with such a kernel."""

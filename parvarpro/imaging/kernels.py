@@ -8,6 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from parvarpro.operators.symbol import Basis, Symbol
+from parvarpro.operators.transform import Transform
+
 # Rows of a banded Toeplitz block: more waste flops on zeros, fewer starve the matrix product.
 _BLOCK = 24
 # From this many taps on, the Fourier transform convolves a signal more quickly than a sum does.
@@ -28,6 +31,7 @@ class Kernel:
         self.shape = tuple(map(len, terms[0])) if values is None else values.shape
         self.radius = tuple(side // 2 for side in self.shape)
         self._transforms: dict[tuple[tuple[int, ...], bool], np.ndarray] = {}
+        self._symbol: Symbol | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -65,6 +69,46 @@ class Kernel:
         if self.terms:
             return Kernel(terms=[tuple(taps[part] for taps, part in zip(t, kept, strict=True)) for t in self.terms])
         return Kernel(self.values[kept])
+
+    def symbol(self, basis: Basis) -> Symbol:
+        """k̂ at the frequencies of that basis."""
+        if self._symbol is None or self._symbol.basis is not basis:
+            left, right = self._factors(basis.transform)
+            parts = [taps for term in self.terms for taps in term] or [self.values]
+            key = self.shape, *(each.tobytes() for each in parts)
+            self._symbol = Symbol(basis, np.ascontiguousarray(left), np.ascontiguousarray(right), key)
+        return self._symbol
+
+    def _factors(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        if self.terms:
+            down, *others = (
+                transform.along(axis, np.array(taps), 1).real for axis, taps in enumerate(zip(*self.terms, strict=True))
+            )
+            across = np.array(
+                [functools.reduce(np.multiply.outer, lines).ravel() for lines in zip(*others, strict=True)]
+            )
+            return down.T, transform.own_columns(across)
+        if math.prod(self.shape[1:]) == 1:
+            taps, ones = self.values.reshape(-1), np.ones((1, transform.shape[1]))
+            if self.is_centrosymmetric:
+                return transform.down(taps)[:, None], ones
+            down = transform.along(0, taps)
+            return np.column_stack([down.real, down.imag]), np.vstack([ones, 1j * ones])
+        # With r_j for row j transformed across, k̂ = r_0 + Σ cos(ωj) (r_j + r_−j) − i sin(ωj) (r_j − r_−j) over j > 0.
+        rows, radius = transform.across(self.values), self.radius[0]
+        below, above = rows[radius + 1 :], rows[:radius][::-1]
+        phases = np.outer(transform.frequencies[0], np.arange(radius + 1))
+        left, right = np.cos(phases), np.vstack([rows[radius], below + above])
+        if not self.is_mirror_symmetric:
+            left, right = np.hstack([left, np.sin(phases[:, 1:])]), np.vstack([right, -1j * (below - above)])
+        return left, right.real if self.is_centrosymmetric else right
+
+    def mirror_images(self) -> list["Kernel"]:
+        """Itself, and those of its mirror images whose power differs. A half turn leaves the power as it is."""
+        if self.is_mirror_symmetric or math.prod(self.shape[1:]) == 1:
+            return [self]
+        flips = itertools.product((1, -1), repeat=len(self.shape) - 1)
+        return [Kernel(self.values[tuple(slice(None, None, step) for step in steps)]) for steps in flips]
 
     def powers(self, down: np.ndarray, across: np.ndarray, *further: np.ndarray) -> list[np.ndarray]:
         """|k̂(ω₁, ω₂)|² on a table of frequencies, followed by |k̂(−ω₁, ω₂)|² where that differs.

@@ -138,16 +138,13 @@ def blur_problem(
     if geometry.margin:
         local.visible = geometry.visible
         local.continued = lambda values: np.concatenate([*map(geometry.continued, np.split(values, channels))])
-    even_weight = 1.0
     if weights is not None:
         by_channel = weights.reshape(channels, -1)
         is_shared = not group.any(bool(np.any(by_channel != by_channel[0])))
         local.model = FittedModel(family, channels, by_channel[0] if is_shared else by_channel)
         local.data, local.observations = weights * data, int(group.sum(np.count_nonzero(weights)))
-        largest = group.max_norm(weights)
-        even_weight = 0.0 if group.any(bool(np.any(weights != largest))) else largest
     # Uneven weights are no convolution, so no transform comes near to diagonalizing them.
-    if own_regularizer is None and even_weight:
+    if own_regularizer is None and (even_weight := geometry.even_weight(weights)):
         local.diagonalization = partial(Symbols, family, local.data, channels, even_weight)
     return local
 

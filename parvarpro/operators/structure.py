@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parvarpro.operators.stack import System
+from parvarpro.operators.symbol import Symbol
 
 #: A linear map on this rank's part of a vector. It leaves its argument as it is.
 Apply = Callable[[np.ndarray], np.ndarray]
@@ -82,6 +83,10 @@ class Structure:
 
     def default_preconditioner(self, system: System) -> str | None:
         """The word that "auto" stands for."""
+        return None
+
+    def eigenvalues(self) -> Symbol | None:
+        """Its symbol, if a transform diagonalizes it exactly, and with it every L that is shift invariant."""
         return None
 
     def resolvent(self, system: System) -> Resolvent | None:

@@ -1,5 +1,7 @@
 """From settings to the parts that they stand for, and the settings that those parts then have no use for."""
 
+import os
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,16 +14,20 @@ from parvarpro.inner.direct import DirectSolver, factors_quickly
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.preconditioners.user import UserPreconditioner
 from parvarpro.inner.solver import InnerSolver
+from parvarpro.inner.transform_solver import TransformSolver
 from parvarpro.keys import show
 from parvarpro.notices import UNUSED_SETTING, Notice, unused
 from parvarpro.operators.stack import System
 from parvarpro.outer.criteria import CRITERIA
+from parvarpro.outer.direct_path import TransformEvaluator, is_diagonalized
 from parvarpro.outer.evaluator import Evaluator
 from parvarpro.outer.linearizations import OUTER_SOLVERS
 from parvarpro.outer.linearizations.base import Linearization
 from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
+from parvarpro.outer.linearizations.symbolic import SymbolicColumns
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
+from parvarpro.outer.schedules.built_in import ExactByTransform
 from parvarpro.outer.schedules.user import UserSchedule
 from parvarpro.outer.scoring import ScoringEvaluator
 from parvarpro.outer.settings import SolverSettings
@@ -30,6 +36,7 @@ from parvarpro.problem.local import LocalProblem
 
 _SCHEDULE_KEYS = tuple(dict.fromkeys(key for schedule in SCHEDULES.values() for key in schedule.keys))
 _JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance", "outer_solver", "acceleration")
+_PETSC_SOLVER_OPTION = re.compile(r"(^|\s)-(jacobian_)?(ksp|pc)_")
 # With M factored, a column costs two triangular solves, and up to this many are quicker than one joint solve.
 _MOST_DIRECT_COLUMNS = 200
 
@@ -42,6 +49,8 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
         return SCHEDULES[settings.schedule]
     A = problem.model.at(y0).operator
     system = System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
+    if problem.lam and _leaves_solves_to_us(problem, settings) and is_diagonalized(problem, settings, system):
+        return ExactByTransform()
     most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
     if factors_quickly(system) and _joint_parameters(problem, settings) <= most:
         return SCHEDULES["exact"]
@@ -49,9 +58,18 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
     return SCHEDULES["fixed" if problem.is_reweighted else "adaptive"]
 
 
+def _leaves_solves_to_us(problem: LocalProblem, settings: SolverSettings) -> bool:
+    """Whoever sets up the iterative solves or the steps gets the iterates that follow from those settings."""
+    if settings.chooses_iterates or settings.given(*_SCHEDULE_KEYS):
+        return False
+    return not problem.group.any(_PETSC_SOLVER_OPTION.search(os.environ.get("PETSC_OPTIONS", "")) is not None)
+
+
 def make_linearization(evaluator: Evaluator, schedule: Schedule, backend: str) -> Linearization:
     """The user's `outer_solver`, or what "auto" stands for on this problem."""
     problem, settings, word = evaluator.problem, evaluator.settings, evaluator.settings.outer_solver
+    if isinstance(schedule, ExactByTransform):
+        return SymbolicColumns(evaluator, backend)
     if word == "auto":
         least = _MOST_DIRECT_COLUMNS + 1 if schedule.is_direct else MANY_PARAMETERS
         word = "joint" if _joint_parameters(problem, settings) >= least else "columns"
@@ -71,6 +89,9 @@ def _joint_parameters(problem: LocalProblem, settings: SolverSettings) -> int:
 
 def make_evaluator(problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str) -> Evaluator:
     """The solver for x and for the Jacobian's columns, within any bounds and under any likelihood."""
+    if isinstance(schedule, ExactByTransform):
+        solver = TransformSolver(lambda: IterativeSolver(make_backend(backend, problem.group)))
+        return TransformEvaluator(problem, settings, solver)
     inner = _make_inner_solver(problem, settings, schedule, backend)
     limit, may_split = settings.inner_max_iterations, not settings.given("inner_solver", "preconditioner")
     inner = bounded(inner, problem.x_bounds, problem.group, backend, settings.inner_solver, limit, may_split)

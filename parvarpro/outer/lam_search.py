@@ -9,9 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
@@ -56,9 +54,7 @@ class LamSearch:
 
     @cached_property
     def range(self) -> np.ndarray:
-        problem = self._problem
-        top = largest_singular_value(System(problem.model.at(self._y0).operator, None, 0.0, problem.channels))
-        bottom = largest_singular_value(System(self._first_regularizer, None, 0.0))
+        top, bottom = self._tikhonov.norms(self._y0, self._first_regularizer)
         return _RANGE * (top / bottom if top and bottom else 1.0)
 
     def has_run_out(self, point: Point) -> bool:

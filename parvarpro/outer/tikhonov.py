@@ -11,9 +11,13 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.inner.determinants import dense_log_determinant, dense_trace, log_determinant
+from parvarpro.inner.diagonal import DiagonalSystem
 from parvarpro.inner.direct import factors_quickly
+from parvarpro.inner.singular_values import largest_singular_value
+from parvarpro.operators.base import Operator
 from parvarpro.operators.differences import Regularizer
 from parvarpro.operators.stack import System
+from parvarpro.outer.direct_path import TransformEvaluator
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.lam_rules.base import Measures, Statistic
@@ -47,11 +51,22 @@ class Tikhonov:
         """Whether the symbols are exact at y, or at every y."""
         if self.symbols is None or self._keeps_bounds:
             return False
+        if y is not None and isinstance(self._evaluator, TransformEvaluator):
+            return self._evaluator.is_diagonal(y)
         return self.symbols.is_exact(self._evaluator.regularizer, y)
 
     def is_cheap(self, y: np.ndarray, lam: float) -> bool:
         """Whether measures cost little at any λ, however small."""
         return self.is_diagonal(y) or factors_quickly(self._evaluator.system(y, lam)[0])
+
+    def norms(self, y: np.ndarray, L: Operator) -> tuple[float, float]:
+        """‖A(y)‖₂ and ‖L‖₂."""
+        A, channels = self._problem.model.at(y).operator, self._problem.channels
+        if isinstance(self._evaluator, TransformEvaluator) and (
+            diagonal := DiagonalSystem.of(System(A, L, 1.0, channels))
+        ):
+            return diagonal.norms()
+        return largest_singular_value(System(A, None, 0.0, channels)), largest_singular_value(System(L, None, 0.0))
 
     def at(
         self, y: np.ndarray, lam: float, needs: Statistic | None, tolerance: float, start: np.ndarray | None

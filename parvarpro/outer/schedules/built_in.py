@@ -21,6 +21,12 @@ class Exact(Schedule):
         return math.nan
 
 
+class ExactByTransform(Exact):
+    """GP where a transform diagonalizes M. Only "auto" chooses it."""
+
+    factors = False
+
+
 class Fixed(Schedule):
     """LSQR-b: ε_k = ε₀."""
 

@@ -1,0 +1,55 @@
+"""Where a transform diagonalizes M: whether a solve may rely on that, and the evaluator of one that does."""
+
+import math
+
+import numpy as np
+
+from parvarpro.inner.diagonal import DiagonalSystem
+from parvarpro.operators.stack import System
+from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.probing import tolerating_failure
+from parvarpro.outer.settings import SolverSettings
+from parvarpro.problem.local import LocalProblem
+
+# With λ below this share of ‖A‖, M may be singular but for rounding, and dividing by its symbol would give noise.
+_LEAST_LAM = 1e-12
+# The second y that is tested lies about this share of each parameter away from the start.
+_NEARBY = 0.02
+
+
+def is_diagonalized(problem: LocalProblem, settings: SolverSettings, system: System) -> bool:
+    """Whether the problem is plain least squares, and diagonal wherever y goes. `system` is that at y0. Collective."""
+    is_plain = problem.x_bounds is None and problem.likelihood is None and not problem.is_reweighted
+    if not is_plain or DiagonalSystem.of(system) is None:
+        return False
+    if not isinstance(problem.lam, str) and problem.group.any(problem.lam < _LEAST_LAM * system.A.norm_bound()):
+        return False
+    # A start is often more symmetric than the kernels around it, as with an angle of 0.
+    with tolerating_failure():
+        nearby = problem.model.at(_nearby(problem, settings)).operator
+        return DiagonalSystem.of(System(nearby, system.L, system.lam, system.channels)) is not None
+    return False
+
+
+def _nearby(problem: LocalProblem, settings: SolverSettings) -> np.ndarray:
+    """Every free parameter moves by another share, so that no two stay equal."""
+    model, y0 = problem.model, np.array(settings.y0, dtype=float)
+    lower, upper = settings.box(len(y0))
+    lower, upper = np.maximum(lower, model.lower), np.minimum(upper, model.upper)
+    step = _NEARBY * np.sqrt(np.linspace(1, 2, len(y0))) * np.where(y0 != 0, model.typical_sizes(y0), 1.0)
+    return np.clip(y0 + np.where(upper - y0 >= y0 - lower, step, -step), lower, upper)
+
+
+class TransformEvaluator(Evaluator):
+    """Goes with a `TransformSolver`, and takes from the symbols what others take from x."""
+
+    def is_diagonal(self, y: np.ndarray) -> bool:
+        return DiagonalSystem.of(self.system(y, 1.0)[0]) is not None
+
+    def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
+        return self.fit(y, lam, math.nan, None)
+
+    def squared_misfit(self, system: System, data: np.ndarray, x: np.ndarray) -> float:
+        if (diagonal := DiagonalSystem.of(system)) is None:
+            return super().squared_misfit(system, data, x)
+        return diagonal.sums(diagonal.basis.spectrum(data, system.channels)).squared_misfit
