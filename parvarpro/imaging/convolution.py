@@ -18,6 +18,7 @@ from parvarpro.imaging.kernels import Kernel
 from parvarpro.operators.base import Operator, index_type
 from parvarpro.operators.composite import Weighted
 from parvarpro.operators.grid import boundary_sources
+from parvarpro.operators.stack import KEPT_ENTRIES
 
 # Up to here a sparse product costs less than the Python calls of a matrix-free one.
 _SPARSE_IS_FASTER_BELOW_ENTRIES = 60_000
@@ -94,6 +95,23 @@ class Convolution(Operator):
         geometry, scene = self.geometry, self.geometry.scene
         if not self.rows:
             return sp.csr_array((0, scene.size))
+        inside, columns, pointers = self._kept_pattern() if self.entry_count() <= KEPT_ENTRIES else self._pattern()
+        entries = np.broadcast_to(np.flip(self.kernel.values), inside.shape)[inside]
+        matrix = sp.csr_array((entries, columns, pointers), shape=(self.rows, scene.size))
+        if geometry.boundary != "zero":
+            matrix.sum_duplicates()
+        return matrix
+
+    def _kept_pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel's shape seldom changes with y. The copies are for `sum_duplicates`, which works in place."""
+        if self.geometry.latest_pattern[0] != self.kernel.shape:
+            self.geometry.latest_pattern = self.kernel.shape, *self._pattern()
+        _, inside, columns, pointers = self.geometry.latest_pattern
+        return inside, columns.copy(), pointers.copy()
+
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which entries of the flipped kernel each row has; and their columns and row pointers, as in CSR."""
+        geometry, scene = self.geometry, self.geometry.scene
         integers = index_type(max(scene.size, self.entry_count()))
         firsts = np.add(geometry.margins, [geometry.data.start] + [0] * len(self._pads)) - self.kernel.radius
         counts = np.add(geometry.data.slab_axes, self.kernel.shape) - 1
@@ -105,11 +123,7 @@ class Convolution(Operator):
         inside = windows >= 0
         pointers = np.zeros(self.rows + 1, integers)
         np.cumsum(np.count_nonzero(inside.reshape(self.rows, -1), axis=1), out=pointers[1:])
-        entries = np.broadcast_to(np.flip(self.kernel.values), windows.shape)[inside]
-        matrix = sp.csr_array((entries, windows[inside], pointers), shape=(self.rows, scene.size))
-        if geometry.boundary != "zero":
-            matrix.sum_duplicates()
-        return matrix
+        return inside, windows[inside], pointers
 
     def norm_bound(self) -> float:
         kernel, piling = self.kernel, 1
@@ -125,7 +139,7 @@ class Convolution(Operator):
         radius = np.maximum(self.kernel.radius, other.kernel.radius)
         difference = np.zeros(2 * radius + 1)
         for sign, kernel in ((1, self.kernel), (-1, other.kernel)):
-            difference += sign * np.pad(kernel.values, (radius - kernel.radius)[:, None])
+            difference[tuple(map(slice, radius - kernel.radius, radius + kernel.radius + 1))] += sign * kernel.values
         return Convolution(self.geometry, Kernel(difference)).norm_bound()
 
     def power(self, *frequencies: np.ndarray) -> np.ndarray:

@@ -49,6 +49,8 @@ class Geometry:
         self.scene = data.extended(self.margin)
         self._halos: dict[int, Halo] = {}
         self._buffers = [np.empty(0), np.empty(0)]
+        #: The shape of the latest small kernel whose sparse matrix was formed, followed by that matrix's pattern.
+        self.latest_pattern: tuple = (None,)
         self._even_weight: tuple[np.ndarray | None, float] = None, 1.0
 
     @cached_property
