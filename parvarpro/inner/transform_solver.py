@@ -54,6 +54,7 @@ class TransformSolver(InnerSolver):
 
     def __init__(self, iterative: Callable[[], InnerSolver]) -> None:
         self._make_iterative = iterative
+        self._latest: PostponedSolution | None = None
 
     @cached_property
     def _iterative(self) -> InnerSolver:
@@ -80,9 +81,12 @@ class TransformSolver(InnerSolver):
         if self._diagonal is None:
             return self._fallback.solve(data, None, _RATIO)
         spectrum = self._diagonal.basis.spectrum(data, self.system.channels)
-        solution = PostponedSolution(self.system, self._diagonal, spectrum, self._zeros)
-        self.norm = solution.sums.norm
-        return solution
+        sums = self._diagonal.sums(spectrum)
+        # The same sums stand for the same problem, whose x may have been formed already.
+        if self._latest is None or self._latest.sums is not sums:
+            self._latest = PostponedSolution(self.system, self._diagonal, spectrum, self._zeros)
+        self.norm = sums.norm
+        return self._latest
 
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         if self._diagonal is None:

@@ -47,10 +47,10 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
         return UserSchedule(function, problem.group)
     if settings.schedule != "auto":
         return SCHEDULES[settings.schedule]
+    if takes_transform(problem, settings):
+        return ExactByTransform()
     A = problem.model.at(y0).operator
     system = System(A, problem.regularizer, 1.0 if problem.lam else 0.0, problem.channels)
-    if problem.lam and _leaves_solves_to_us(problem, settings) and is_diagonalized(problem, settings, system):
-        return ExactByTransform()
     most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
     if factors_quickly(system) and _joint_parameters(problem, settings) <= most:
         return SCHEDULES["exact"]
@@ -58,11 +58,12 @@ def make_schedule(problem: LocalProblem, settings: SolverSettings, y0: np.ndarra
     return SCHEDULES["fixed" if problem.is_reweighted else "adaptive"]
 
 
-def _leaves_solves_to_us(problem: LocalProblem, settings: SolverSettings) -> bool:
-    """Whoever sets up the iterative solves or the steps gets the iterates that follow from those settings."""
-    if settings.chooses_iterates or settings.given(*_SCHEDULE_KEYS):
+def takes_transform(problem: LocalProblem, settings: SolverSettings) -> bool:
+    """Whether "auto" solves by a transform. Whoever sets up the iteration gets the iterates that follow from that."""
+    if not problem.lam or settings.chooses_iterates or settings.given(*_SCHEDULE_KEYS):
         return False
-    return not problem.group.any(_PETSC_SOLVER_OPTION.search(os.environ.get("PETSC_OPTIONS", "")) is not None)
+    has_options = _PETSC_SOLVER_OPTION.search(os.environ.get("PETSC_OPTIONS", "")) is not None
+    return not problem.group.any(has_options) and is_diagonalized(problem, settings)
 
 
 def make_linearization(evaluator: Evaluator, schedule: Schedule, backend: str) -> Linearization:

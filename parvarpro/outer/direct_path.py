@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from parvarpro.inner.diagonal import DiagonalSystem
+from parvarpro.operators.differences import Regularizer
 from parvarpro.operators.stack import System
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.probing import tolerating_failure
@@ -17,17 +18,20 @@ _LEAST_LAM = 1e-12
 _NEARBY = 0.02
 
 
-def is_diagonalized(problem: LocalProblem, settings: SolverSettings, system: System) -> bool:
-    """Whether the problem is plain least squares, and diagonal wherever y goes. `system` is that at y0. Collective."""
-    is_plain = problem.x_bounds is None and problem.likelihood is None and not problem.is_reweighted
-    if not is_plain or DiagonalSystem.of(system) is None:
+def is_diagonalized(problem: LocalProblem, settings: SolverSettings) -> bool:
+    """Whether the problem is plain least squares, and diagonal at y0 and around it. Collective."""
+    L, is_plain = problem.regularizer, problem.x_bounds is None and problem.likelihood is None
+    if not (is_plain and isinstance(L, Regularizer)) or problem.is_reweighted:
         return False
-    if not isinstance(problem.lam, str) and problem.group.any(problem.lam < _LEAST_LAM * system.A.norm_bound()):
+    A = problem.model.at(np.array(settings.y0, dtype=float)).operator
+    if DiagonalSystem.of(System(A, L, 1.0, problem.channels)) is None:
+        return False
+    if not isinstance(problem.lam, str) and problem.group.any(problem.lam < _LEAST_LAM * A.norm_bound()):
         return False
     # A start is often more symmetric than the kernels around it, as with an angle of 0.
     with tolerating_failure():
-        nearby = problem.model.at(_nearby(problem, settings)).operator
-        return DiagonalSystem.of(System(nearby, system.L, system.lam, system.channels)) is not None
+        A = problem.model.at(_nearby(problem, settings)).operator
+        return DiagonalSystem.of(System(A, L, 1.0, problem.channels)) is not None
     return False
 
 
