@@ -6,6 +6,7 @@ Björck (1996), "Numerical Methods for Least Squares Problems", section 6.6.5.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from parvarpro.errors import InputError
 from parvarpro.inner.block_factor import BlockFactor, Partition, small_blocks
 from parvarpro.inner.dense_factor import DenseFactor
 from parvarpro.inner.factors import factor_gram
-from parvarpro.inner.lapack import is_narrow
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, InnerSolver, Projection, Solution
+from parvarpro.inner.tiny import TinySystem
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, FactorSize
 from parvarpro.parallel.memory import available_bytes, format_bytes
@@ -105,20 +106,28 @@ class DirectSolver(InnerSolver):
     """
 
     is_direct = True
-    factor: DenseFactor | BlockFactor | None
     #: The whole matrix of one channel, dense or sparse. Without a `factor`, only the first rank has it.
     matrix: Any
     _solve_gram: Callable[[np.ndarray], np.ndarray]
-    #: The system, if it is tiny and of one channel, so that `matrix` serves for its products too.
-    _tiny: System | None = None
+    _tiny: TinySystem | None = None
+
+    @cached_property
+    def factor(self) -> DenseFactor | BlockFactor | None:
+        """The orthogonal one, if any. `load` sets it, except for a tiny system, which mostly does without."""
+        return None if self._tiny is None else self._tiny.factor
+
+    @property
+    def tiny(self) -> TinySystem | None:
+        # A subclass may have put another system in its place.
+        return self._tiny if self._tiny is not None and self._tiny.system is self.system else None
 
     def load(self, system: System) -> None:
-        self.system, single, group = system, system.channel, system.group
-        if group.size == 1 and system.rows * system.columns <= _TINY_ENTRIES and self._load_tiny(single):
+        self.system, self._tiny, group = system, None, system.group
+        if group.size == 1 and system.rows * system.columns <= _TINY_ENTRIES and self._load_tiny(system):
             return
-        self._tiny = None
+        single = system.channel
         refuse_if_too_large(system)
-        self.members = [DirectSolver() for _ in system.members]
+        self.members: list[DirectSolver] = [DirectSolver() for _ in system.members]
         if self.members:
             with system.counting_members():
                 for solver, member in zip(self.members, system.members, strict=True):
@@ -141,22 +150,21 @@ class DirectSolver(InnerSolver):
                     self.matrix = rows[0] if group.size == 1 else sp.vstack(rows, format="csr")
                     self._solve_gram = factor_gram(self.matrix)
 
-    def _load_tiny(self, single: System) -> bool:
+    def _load_tiny(self, system: System) -> bool:
         """Takes a tiny dense matrix at once, since weighing the ways to factor it would take longer than QR."""
-        system = self.system
+        single = system if system.channels == 1 else system.channel
         if single.columns > _SMALL_COLUMNS or (matrix := single.dense()) is None:
             return False
-        if not (has_few_columns := is_narrow(matrix)) and small_blocks(single) is not None:
+        if single is system and (tiny := TinySystem.of(system, matrix)):
+            self._tiny, self.norm = tiny, tiny.norm
+            vars(self).pop("factor", None)
+        elif small_blocks(single) is None:
+            self.factor, self.norm = DenseFactor(matrix), largest_singular_value(system)
+        else:
             return False
-        self.members, self._count, self._tiny = ([], 1, system) if single is system else ([], system.channels, None)
-        self._own, self.matrix, self.factor = slice(0, single.columns), matrix, (factor := DenseFactor(matrix))
-        is_regular = has_few_columns and factor.rank == single.columns
-        self.norm = factor.norm() if is_regular else largest_singular_value(system)
+        self.members, self._count = [], 1 if single is system else system.channels
+        self._own, self.matrix = slice(0, single.columns), matrix
         return True
-
-    @property
-    def is_tiny(self) -> bool:
-        return self._tiny is self.system
 
     def gathered(self, local: np.ndarray) -> np.ndarray:
         """A column for each channel, from this rank's flat vector."""
@@ -197,8 +205,8 @@ class DirectSolver(InnerSolver):
             z += self.shared_out(None if system.group.rank else self._solve_gram(whole))
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
-        if self.is_tiny:
-            return self.measure(*self._solve_tiny(data, None))
+        if (tiny := self.tiny) is not None:
+            return tiny.solve(data)
         x = self._normal_solve(data, None)
         solution = self.measure(x, self.system.residual(x, data))
         is_refined = any(solver.factor is None for solver in self.members or [self])
@@ -209,24 +217,6 @@ class DirectSolver(InnerSolver):
     def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
         z = self._normal_solve(u, w)
         return Projection(z, self.system.residual(z, u))
-
-    def project_all(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
-        return self._solve_tiny(u.T, None if w is None else w.T)[1].T
-
-    def _solve_tiny(self, u: np.ndarray, w: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """z and [u; 0] − Mz, for vectors or for columns."""
-        assert self.factor is not None
-        if missing := len(self.matrix) - len(u):
-            u = np.concatenate([u, np.zeros((missing, *u.shape[1:]))])
-        z = self.factor.solve(u, w)
-        self.system.products += z.size // len(z)
-        return z, u - self.matrix.dot(z)
-
-    def _adjoint_times(self, u: np.ndarray) -> np.ndarray:
-        if not self.is_tiny:
-            return self.system.adjoint_times(u)
-        self.system.products += 1
-        return u.dot(self.matrix)
 
     def preconditioner(self) -> Apply:
         return lambda v: self._normal_solve(np.zeros(self.system.A.rows), -v)

@@ -75,11 +75,16 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.linalg.svd(matrix, full_matrices=False)
 
 
-def two_norm(matrix: np.ndarray) -> float:
-    """The largest singular value."""
+def singular_values(matrix: np.ndarray) -> list[float]:
+    """In falling order."""
     if is_narrow(matrix):
         # The argument is `compute_uv`.
         _, values, _, failed = lapack.dgesvd(matrix, False)
         if not failed:
-            return values.item(0)
-    return float(np.linalg.norm(matrix, 2))
+            return values.tolist()
+    return np.linalg.svd(matrix, compute_uv=False).tolist()
+
+
+def two_norm(matrix: np.ndarray) -> float:
+    """The largest singular value."""
+    return max(singular_values(matrix), default=0.0)

@@ -4,6 +4,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
 from parvarpro.parallel.noise import probe
+
+if TYPE_CHECKING:
+    from parvarpro.inner.tiny import TinySystem
 
 ROUNDING = sys.float_info.epsilon
 #: The statuses of a solve that missed its tolerance although rounding would have allowed it.
@@ -96,13 +100,9 @@ class InnerSolver(ABC):
         """Solves MᵀM z = Mᵀ[u; 0] − w to the relative residual `tolerance`."""
 
     @property
-    def is_tiny(self) -> bool:
-        """Whether the loaded system is a tiny dense one, for which `project_all` is on offer."""
-        return False
-
-    def project_all(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
-        """The columns that `project` gives for each row of u and w, as rows."""
-        raise NotImplementedError
+    def tiny(self) -> "TinySystem | None":
+        """The system of the solves for the Jacobian, if it is so small that they are best done at once."""
+        return None
 
     def operator(self) -> Operator:
         """M in its quickest form. Unless that is the system itself, the caller counts its products."""
@@ -148,11 +148,8 @@ class InnerSolver(ABC):
         if size == 0 or self.norm == 0:
             return Solution(x, residual, size, 0.0)
         if not _SAFE_RANGE[0] < size * self.norm < _SAFE_RANGE[1]:
-            return Solution(x, residual, size, group.norm(self._adjoint_times(residual / size)) / self.norm)
-        return Solution(x, residual, size, group.norm(self._adjoint_times(residual)) / (size * self.norm))
-
-    def _adjoint_times(self, u: np.ndarray) -> np.ndarray:
-        return self.system.adjoint_times(u)
+            return Solution(x, residual, size, group.norm(self.system.adjoint_times(residual / size)) / self.norm)
+        return Solution(x, residual, size, group.norm(self.system.adjoint_times(residual)) / (size * self.norm))
 
     def rounding_floor(self, solution: Solution, data_norm: float) -> float:
         """The ratio that rounding in d − Mx alone can cause."""

@@ -12,6 +12,7 @@ import numpy as np
 from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
+from parvarpro.outer.local_model import is_within
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point
@@ -55,7 +56,7 @@ class Convergence:
         reduced, settings = self._reduced, self._settings
         if settings.xtol:
             step, xtol = reduced.newton_step(point), max(settings.xtol, reduced.criterion.finest_xtol)
-            is_short = np.count_nonzero(np.abs(step) <= xtol * reduced.sizes(point)) == len(step)
+            is_short = is_within(step, xtol, reduced.sizes(point))
             # A position far from zero can be off by a peak's width at a tiny relative step; the fit would show that.
             if is_short and point.model.image_norm(step) <= _FIT_SLACK * xtol * reduced.criterion.data_norm:
                 return "the step is below xtol"

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from parvarpro.outer.local_model import is_within
 from parvarpro.outer.probing import probe_at
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import Point, State
@@ -29,7 +30,10 @@ class DeadEnds:
     def __init__(self, reduced: ReducedProblem, state: State) -> None:
         self._reduced, self._point, self._group = reduced, state.point, reduced.problem.group
         self._y0 = np.array(state.rows[0][: len(state.point.y)])
-        self._names = np.array(reduced.problem.model.parameter_names, dtype=str)
+
+    @property
+    def _names(self) -> np.ndarray:
+        return np.array(self._reduced.problem.model.parameter_names, dtype=str)
 
     def reason(self) -> str | None:
         """What has gone wrong, if it is of a known kind."""
@@ -58,12 +62,13 @@ class DeadEnds:
     def stopped_runaway(self) -> str | None:
         """Parameters that rest at a bound, while they or others have gone astray."""
         stopped = self._reduced.inward(self._point.y) != 0
-        return (
-            f"{format_names(self._names[stopped])} ran into a bound" if stopped.any() and self.astray().any() else None
-        )
+        has_run_into = any(stopped.tolist()) and self.astray().any()
+        return f"{format_names(self._names[stopped])} ran into a bound" if has_run_into else None
 
     def runaway(self) -> str | None:
         """Parameters for which the best fit lies at infinity."""
+        if self._group.broadcast(is_within(self._point.y, _FAR, np.abs(self._y0))):
+            return None
         suspects = self._group.broadcast(self._vague() & (np.abs(self._point.y) > _FAR * np.abs(self._y0)))
         found = [self._names[j] for j in np.flatnonzero(suspects)[:_MOST_PROBED].tolist() if self._has_run_away(j)]
         return f"{format_names(found)} ran away" if found else None
@@ -103,13 +108,19 @@ class DeadEnds:
 def is_poor_fit(reduced: ReducedProblem, point: Point) -> bool:
     """Whether the residual holds so much of the data, or so plain a pattern, that another minimum may be far better."""
     problem, group = reduced.problem, reduced.problem.group
-    system, data = reduced.evaluator.system(point.y, point.lam)
-    # By channel, and whole, so that the number of ranks does not show.
-    misfit, data = (
-        np.hstack(group.allgather(each.reshape(problem.channels, -1)))
-        for each in (data - system.A @ point.x, problem.data)
-    )
-    squares, variation = np.sum(misfit**2), np.sum((data - data.mean(axis=1, keepdims=True)) ** 2)
+
+    def whole(rows: np.ndarray) -> np.ndarray:
+        """By channel, so that the number of ranks does not show."""
+        return np.concatenate(group.allgather(rows.reshape(problem.channels, -1)), axis=1)
+
+    data = whole(problem.data)
+    data -= np.add.reduce(data, axis=1, keepdims=True) / data.shape[1]
+    variation = float(np.vdot(data, data))
+    # Under least squares, the objective is at least half the misfit's squares.
+    if problem.likelihood is None and group.broadcast(2 * point.objective <= _NOTABLE_SHARE * variation):
+        return False
+    misfit = whole(problem.data - problem.model.at(point.y)(point.x))
+    squares = np.sum(misfit**2)
     has_pattern = np.sum(misfit[:, 1:] * misfit[:, :-1]) > _CORRELATED * squares
     return group.broadcast(bool(squares > (_NOTABLE_SHARE if has_pattern else _POOR_SHARE) * variation))
 

@@ -7,6 +7,8 @@ edge: Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theor
 import math
 from abc import ABC, abstractmethod
 from functools import cache
+from importlib import import_module
+from operator import lt, mul, truediv
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -106,8 +108,7 @@ class FactoredModel(LocalModel):
 
     def __init__(self, group: Group, R: np.ndarray, c: np.ndarray, idle: np.ndarray) -> None:
         self.group, self.R, self.c, self.idle = group, R, c, idle
-        self._norms = np.hypot.reduce(R, axis=0, initial=0.0)
-        self._full: tuple[np.ndarray, float] | None = None
+        self._norms, self._full, self._inverse_norm = _module("tiny").full_step(R, c)
 
     @property
     def gradient(self) -> np.ndarray:
@@ -118,9 +119,11 @@ class FactoredModel(LocalModel):
         return self._norms
 
     def image_norm(self, step: np.ndarray) -> float:
-        return self.group.broadcast(length_of(self.R.dot(step)))
+        return self.group.broadcast(length_of(self.c if step is self._full else self.R.dot(step)))
 
     def decrease(self, step: np.ndarray) -> float:
+        if step is self._full:
+            return self.group.broadcast(float(self.c.dot(self.c)) / 2)
         image = self.R.dot(step)
         return self.group.broadcast(-float(image.dot(self.c + image / 2)))
 
@@ -136,9 +139,11 @@ class FactoredModel(LocalModel):
         return FactoredModel(self.group, np.vstack([self.R, rows]), np.concatenate([self.c, values]), idle)
 
     def dependent(self, judged: np.ndarray) -> np.ndarray:
-        found, columns = np.zeros(len(judged), bool), np.flatnonzero(judged)
-        if len(columns) > 1:
-            _, values, directions = _lapack().svd(self.R[:, columns] / self.column_norms[columns])
+        found = np.zeros(len(judged), bool)
+        # Any of the unit columns have a condition number of at most √r ‖R⁻¹‖.
+        may_be_dependent = not self._inverse_norm * math.sqrt(len(self._norms)) < 1 / DEPENDENT
+        if may_be_dependent and len(columns := np.flatnonzero(judged)) > 1:
+            _, values, directions = _module("lapack").svd(self.R[:, columns] / self.column_norms[columns])
             found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
         return self.group.broadcast(found)
 
@@ -157,20 +162,16 @@ class FactoredModel(LocalModel):
 
     def _full_step(self, room: Box, radius: float, scales: np.ndarray) -> np.ndarray | None:
         """−R⁻¹c, if R is far from singular in these scales and nothing holds that step back, as is the rule."""
-        norms = self._norms
-        if self._full is None:
-            self._full = norms, math.inf
-            if 0 < len(norms) == len(self.c) == np.count_nonzero(norms):
-                scaled, inverse_norm = _lapack().solve_square(self.R / norms, self.c)
-                self._full = (scaled / -norms, inverse_norm) if inverse_norm < _WELL_CONDITIONED else self._full
-        step, condition = self._full
-        if condition == math.inf or np.count_nonzero((room[0] < step) & (step < room[1])) < len(step):
+        if not self._inverse_norm < _WELL_CONDITIONED:
             return None
-        if scales is not norms:
-            shares = (scales / norms).tolist()
-            if not condition * max(shares) < _WELL_CONDITIONED * min(shares):
+        if not is_inside(self._full, room):
+            return None
+        if scales is not self._norms:
+            shares = list(map(truediv, scales.tolist(), self._norms.tolist()))
+            if not self._inverse_norm * max(shares) < _WELL_CONDITIONED * min(shares):
                 return None
-        return step if radius == math.inf or length_of(scales * step) <= _OVERSHOOT * radius else None
+        is_short = radius == math.inf or length_of(self._full, scales) <= _OVERSHOOT * radius
+        return self._full if is_short else None
 
     def _held_step(self, room: Box, radius: float, scales: np.ndarray) -> np.ndarray:
         step, free = np.zeros(len(scales)), (scales > 0) & (room[0] < room[1])
@@ -190,9 +191,21 @@ class FactoredModel(LocalModel):
         return clipped(step, room)
 
 
-def length_of(values: np.ndarray) -> float:
-    """The 2-norm of a few values, safe from overflow."""
-    return math.hypot(*values.tolist())
+# The next three work on lists, since a call to NumPy takes longer than a loop over a few parameters.
+def length_of(values: np.ndarray, scales: np.ndarray | None = None) -> float:
+    """The 2-norm, of the values times any scales. It is safe from overflow."""
+    return math.hypot(*(values.tolist() if scales is None else map(mul, scales.tolist(), values.tolist())))
+
+
+def is_inside(values: np.ndarray, box: Box) -> bool:
+    """Whether all are strictly within the box."""
+    listed = values.tolist()
+    return all(map(lt, box[0].tolist(), listed)) and all(map(lt, listed, box[1].tolist()))
+
+
+def is_within(step: np.ndarray, share: float, sizes: np.ndarray) -> bool:
+    """Whether no entry is longer than this share of its size."""
+    return all(abs(entry) <= share * size for entry, size in zip(step.tolist(), sizes.tolist(), strict=True))
 
 
 def clipped(values: np.ndarray, box: Box) -> np.ndarray:
@@ -201,16 +214,14 @@ def clipped(values: np.ndarray, box: Box) -> np.ndarray:
 
 
 @cache
-def _lapack() -> ModuleType:
-    """On first use, since whoever only reads stored results imports this module too, and needs no SciPy."""
-    from parvarpro.inner import lapack
-
-    return lapack
+def _module(name: str) -> ModuleType:
+    """One of `inner`, on first use: whoever only reads stored results imports this module too, and needs no SciPy."""
+    return import_module(f"parvarpro.inner.{name}")
 
 
 def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """The step of at most that length, and its damping."""
-    left, values, right = _lapack().svd(matrix)
+    left, values, right = _module("lapack").svd(matrix)
     kept = slice(np.count_nonzero(values > _NUMERICAL_ZERO * values[0]))
     values, slopes, right = values[kept], -(values * (left.T @ c))[kept], right[kept]
     damping = 0.0

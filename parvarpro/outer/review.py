@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
 from parvarpro.errors import ModelError
+from parvarpro.inner import lapack
 from parvarpro.notices import Notice
 from parvarpro.outer.dead_ends import DeadEnds
 from parvarpro.outer.local_model import INVOLVED
@@ -35,9 +37,11 @@ class Review:
 
     def __init__(self, reduced: ReducedProblem, state: State) -> None:
         self._reduced, self._problem, self._state, self._point = reduced, reduced.problem, state, state.point
-        self._names = np.array(reduced.problem.model.parameter_names, dtype=str)
-        self._moves = bool(reduced.settings.max_iterations > 0 and reduced.free.any())
+        self._moves = reduced.settings.max_iterations > 0 and any(reduced.free.tolist())
         self._inside = reduced.moving(state.point) & (reduced.inward(state.point.y) == 0)
+
+    def _names(self, marks: np.ndarray) -> list[str]:
+        return list(compress(self._problem.model.parameter_names, marks.tolist()))
 
     def of(self, verdict: Verdict) -> Verdict:
         status, outcome = verdict.status, verdict.outcome
@@ -45,7 +49,7 @@ class Review:
         collapse = next((each for each in biases if each.code == "collapse"), None)
         if degeneracy := collapse or self._degeneracy(verdict):
             status, outcome = "degenerate", degeneracy
-        elif status == "converged" and len(resting := self._names[self._reduced.moving(self._point) & ~self._inside]):
+        elif status == "converged" and (resting := self._names(self._reduced.moving(self._point) != self._inside)):
             outcome = f"{outcome}; at a bound: {format_names(resting)}"
         biases = [each for each in biases if each is not collapse]
         return Verdict(status, outcome, (*self._doubts_of_y(status), *biases, *self._doubts_of_solves(status)))
@@ -79,13 +83,13 @@ class Review:
     def _dead_end(self, status: str) -> Notice | None:
         if not self._reduced.criterion.is_objective or self._problem.model.guarantees.no_symmetries:
             return None
-        dead_ends, where = DeadEnds(self._reduced, self._state), f"at y = {format_vector(self._point.y)}"
+        dead_ends, y = DeadEnds(self._reduced, self._state), self._point.y
         if reason := dead_ends.runaway():
             remedy = "The best fit lies at infinity: set bounds, or put that limit of the term into the model."
-            return Notice("unidentified", f"{reason}, {where}", remedy)
+            return Notice("unidentified", f"{reason}, at y = {format_vector(y)}", remedy)
         if status == "failed" and (reason := dead_ends.merger()):
             remedy = "The data hold fewer terms, or one like t·exp(−kt) that is the limit of two. Change the model."
-            return Notice("unidentified", f"{reason} {where}", remedy)
+            return Notice("unidentified", f"{reason} at y = {format_vector(y)}", remedy)
         return None
 
     def _remedy_for_collapse(self) -> str:
@@ -94,14 +98,14 @@ class Review:
         return collapse.remedy if self._reduced.criterion.is_objective else collapse.unbiased_remedy
 
     def _unidentified(self) -> str | None:
-        point, names, likelihood = self._point, self._names, self._problem.likelihood
+        point, count, likelihood = self._point, len(self._point.y), self._problem.likelihood
         if likelihood is not None and likelihood.noise_squares() == 0 and self._problem.prior is None:
             return "there are no counts to fit"
         if flat := self._reduced.criterion.flat_parameters(point):
             return f"the criterion is flat in {format_names(flat)}"
-        if (idle := point.model.idle[: len(names)] | self._below_rounding()).any():
-            return f"the fit does not depend on {format_names(names[idle])}"
-        dependent = names[point.model.dependent(self._inside & (point.model.column_norms[: len(names)] > 0))]
+        if idle := self._names(point.model.idle[:count] | self._below_rounding()):
+            return f"the fit does not depend on {format_names(idle)}"
+        dependent = self._names(point.model.dependent(self._inside & (point.model.column_norms[:count] > 0)))
         if len(dependent) == 1:
             return f"the fit does not depend on {dependent[0]}"
         return f"the fit cannot tell {format_names(dependent).replace(', ', ' from ')}" if len(dependent) else None
@@ -112,6 +116,8 @@ class Review:
         if not reduced.criterion.is_objective:
             return np.zeros(len(point.y), bool)
         norms, least = point.model.column_norms, _ROUNDED_FIT * reduced.criterion.data_norm
+        if self._problem.group.broadcast(min(norms.tolist()) >= least):
+            return np.zeros(len(point.y), bool)
         faint = self._inside & (norms * np.maximum(np.abs(point.y), 1.0) < least)
         if self._problem.group.broadcast(faint.any()):
             faint &= norms * sizes_at(self._problem, point.y) < least
@@ -119,13 +125,13 @@ class Review:
 
     def _unmoved_maxima(self) -> list[str]:
         """Parameters, or mixes of them, that never left a start at which the criterion falls on both sides."""
-        reduced, point, found = self._reduced, self._point, np.zeros(len(self._names), bool)
+        reduced, point, found = self._reduced, self._point, np.zeros(len(self._point.y), bool)
         if self._problem.model.guarantees.no_symmetries or not reduced.is_static:
             return []
         variance, norms = reduced.criterion.variance(point), point.model.column_norms
-        judged = np.flatnonzero(reduced.free & (norms[: len(point.y)] > 0))
+        judged = (reduced.free & (norms[: len(point.y)] > 0)).nonzero()[0]
         # A third of a standard error, over which a minimum rises by a twentieth of the variance.
-        lengths = math.sqrt(variance) / norms[judged] / 3
+        lengths = math.sqrt(variance) / 3 / norms[judged]
         for direction in self._unmoved(judged, lengths) if variance else ():
             step = np.zeros(len(norms))
             step[judged] = lengths * direction
@@ -136,11 +142,14 @@ class Review:
                 values = [reduced.trial(point, sign * step, point.tolerance)[1].value for sign in (1, -1)]
                 if max(values) < point.value - _UNMOVED * variance - _ROUNDING_SLACK * point.resolution:
                     found[judged] |= np.abs(direction) > INVOLVED
-        return list(self._names[found])
+        return self._names(found)
 
     def _unmoved(self, judged: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
         """Unit vectors along which no iterate has moved. A symmetry of the start confines them all to a plane."""
-        moves = (np.array([np.take(row, judged) for row in self._state.rows]) - self._point.y[judged]) / lengths
+        y = self._point.y
+        moves = (np.array([row[: len(y)] for row in self._state.rows]) - y).take(judged, axis=1) / lengths
+        if self._problem.group.broadcast(not self._reduced.is_joint and _spans_all(moves)):
+            return []
         still = np.abs(moves[0]) < _UNMOVED
         directions = [
             1.0 * (np.arange(len(judged)) == j)
@@ -208,3 +217,10 @@ class Review:
             limit = f"inner_max_iterations = {reduced.settings.inner_max_iterations}"
             message = f"{state.unfinished_solves} inner solves missed their tolerance, through {limit} or a breakdown"
             yield Notice("unfinished-solves", message, "Raise that limit, use a preconditioner, or raise lam.")
+
+
+def _spans_all(moves: np.ndarray) -> bool:
+    """Whether each parameter has left its start, and the iterates have moved in every direction, as is the rule."""
+    if not (lapack.is_narrow(moves) and min(map(abs, moves[0].tolist())) >= _UNMOVED):
+        return False
+    return lapack.singular_values(moves)[-1] >= _UNMOVED

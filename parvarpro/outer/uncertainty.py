@@ -59,7 +59,7 @@ class Uncertainty:
 
     def __init__(self, loop: OuterLoop, point: Point, backend: str) -> None:
         problem, self._count = loop.problem, len(point.y)
-        self._free, self._observations = np.flatnonzero(loop.reduced.moving(point)), problem.observations
+        self._free, self._observations = loop.reduced.moving(point).nonzero()[0], problem.observations
         self._held = list(point.held)
         self._system, data = loop.evaluator.system(point.y, point.lam)
         self._spare = loop.evaluator.inner.spare()

@@ -41,6 +41,8 @@ class OutOfTime(Exception):
 
 def split_evenly(count: int, parts: int) -> np.ndarray:
     """Offsets of `parts` contiguous shares of `count` items, the larger ones first, as PETSc splits them."""
+    if parts == 1:
+        return np.array([0, count])
     ranks = np.arange(parts + 1)
     return ranks * (count // parts) + np.minimum(ranks, count % parts)
 
@@ -117,7 +119,7 @@ class Group:
         return float(value if self.size == 1 and isinstance(value, float) else np.max(self.allgather(value)))
 
     def any(self, flag: bool) -> bool:
-        return self.sum(float(flag)) > 0
+        return bool(flag) if self.size == 1 else self.sum(float(flag)) > 0
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
         local = float(left.dot(right))

@@ -94,15 +94,21 @@ def one_thread() -> Iterator[None]:
     if os.environ.get(_OPENMP):
         yield
         return
-    pools = _thread_pools(len(sys.modules))
-    libraries = [pool.internal_api for pool in pools.lib_controllers if _is_left_alone(pool.internal_api)]
-    with pools.select(internal_api=libraries).limit(limits=1):
+    pools = [pool for pool in _thread_pools(len(sys.modules)) if _is_left_alone(pool.internal_api)]
+    # Without threadpoolctl's own `limit`, which takes a tenth of the time of a small fit.
+    threaded = [(pool, count) for pool in pools if (count := pool.get_num_threads()) not in (None, 1)]
+    try:
+        for pool, _ in threaded:
+            pool.set_num_threads(1)
         yield
+    finally:
+        for pool, count in threaded:
+            pool.set_num_threads(count)
 
 
 @lru_cache(maxsize=1)
-def _thread_pools(_modules_loaded: int) -> Any:
+def _thread_pools(_modules_loaded: int) -> list[Any]:
     """Searching the loaded libraries takes longer than a small fit, so it is repeated only after an import."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().lib_controllers

@@ -18,7 +18,8 @@ from parvarpro.problem.local import LocalProblem, flattened
 from parvarpro.problem.model import FittedModel
 from parvarpro.problem.parameters import checked_names, default_names, format_names, free_parameters
 from parvarpro.problem.problem import Box, ForwardModel, Problem
-from parvarpro.problem.user_model import Function, UserFunctions, UserModel
+from parvarpro.problem.user_model import UserModel
+from parvarpro.problem.user_values import Function, UserFunctions
 
 
 class MatrixModel(ForwardModel):
@@ -94,8 +95,7 @@ class MatrixModel(ForwardModel):
             self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole, self.sensitivity
         )
         base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), Form(is_complex(b)))
-        base.settle_form(y0, problem.real_x)
-        form = base.form
+        form = base.settle_form(y0, problem.real_x)
         columns = form.shape_of(base.at(y0).operator)[1]
         size = int(group.sum(columns))
         weights = None if problem.weights is None else self._own(problem.weights, group).T.repeat(form.row_width, -1)
@@ -131,7 +131,7 @@ class MatrixModel(ForwardModel):
         return complex_problem(local, problem, form) if form.has_complex_data else local
 
     def _own(self, array: np.ndarray, group: Group) -> np.ndarray:
-        return Grid.split(group, array.shape).own(array) if self._whole else array
+        return Grid.split(group, array.shape).own(array) if self._whole and group.size > 1 else array
 
 
 class DistributedModel(MatrixModel):

@@ -38,7 +38,12 @@ class Affine:
 def as_table(value: Affine) -> np.ndarray:
     """The columns of a small map as rows, and then any offset as one more."""
     columns = value.operator.to_dense().T
-    return columns if value.offset is None else np.concatenate([columns, value.offset[None]])
+    return columns if value.offset is None else np.concatenate([columns, np.atleast_2d(value.offset)])
+
+
+def slopes_of(tables: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A_j x + c_j as rows, from `stacked_derivatives`."""
+    return x @ tables if tables.shape[1] == len(x) else x @ tables[:, :-1] + tables[:, -1]
 
 
 def as_columns(vectors: Iterable[np.ndarray], rows: int, count: int) -> np.ndarray | sp.csr_array:

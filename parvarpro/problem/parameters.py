@@ -62,7 +62,7 @@ def per_parameter(values: Any, count: int, name: str) -> np.ndarray:
         raise InputError(
             f"{name} has {len(array)} values, but there are {count} parameters. Give one, or one for each."
         )
-    return np.full(count, array)
+    return array if len(array) == count else array.repeat(count)
 
 
 def format_names(names: Iterable[str]) -> str:

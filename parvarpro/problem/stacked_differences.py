@@ -5,6 +5,7 @@ each round of the searches for the steps is judged in a few calls. The steps are
 takes over for a parameter at a bound, at the edge of the model's domain, or in a noisy model.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,54 +18,41 @@ from parvarpro.problem.step_search import StepSearch, relative_differences
 #: Gives `as_table` of the map at a y that it may keep. The entries need not be finite, and last until its next call.
 Tabulate = Callable[[np.ndarray], np.ndarray]
 
+# The first and the second difference of three values in a line.
+_DIFFERENCES = np.array([[-1.0, 0.0, 1.0], [1.0, -2.0, 1.0]])
 
-# Values that are not finite show in the differences.
-@np.errstate(all="ignore")
+
 def stacked_differences(
     model: Model, y: np.ndarray, centre: Affine, tabulate: Tabulate, evaluate: Evaluate, precision: float
 ) -> np.ndarray:
-    """`as_table` of each derivative, of the map whose value at y is `centre`."""
+    """`as_table` of each derivative, of the map whose value at y is `centre`. The caller silences overflow."""
     middle, values, lower, upper = as_table(centre), y.tolist(), model.lower.tolist(), model.upper.tolist()
     slopes = np.empty((len(values), *middle.shape))
     searches = [(j, StepSearch(value, upper[j] - lower[j], precision)) for j, value in enumerate(values)]
-    # The precision with which `central_difference` is to start, for the parameters that are left to it.
-    awkward: dict[int, float] = {}
     while searches:
-        for j, search in searches:
-            if values[j] - search.step < lower[j] or values[j] + search.step > upper[j]:
-                awkward[j] = precision
-        if awkward:
-            searches = [(j, search) for j, search in searches if j not in awkward]
-        spans, found = _try(y, middle, [(j, search.step) for j, search in searches], tabulate)
+        # For each search: the values below y, at it and above it, and their first and second differences.
+        block = np.empty((5, len(searches), *middle.shape))
+        block[1] = middle
         for i, (j, search) in enumerate(searches):
-            if not sum(found[i]) < np.inf:
-                awkward[j] = precision
-                continue
-            np.multiply(spans[i], 0.5 / search.step, out=slopes[j])
-            search.judge(*found[i])
-            if search.is_over and search.noise:
-                awkward[j] = search.noise
-        searches = [(j, search) for j, search in searches if not (search.is_over or j in awkward)]
-    for j, start in awkward.items():
-        slopes[j] = as_table(central_difference(model, y, j, centre, evaluate, start))
+            below, above = y.copy(), y.copy()
+            below[j], above[j] = low, high = values[j] - search.step, values[j] + search.step
+            try:
+                if low < lower[j] or high > upper[j]:
+                    raise ModelError("the step leaves the domain")
+                block[0, i] = tabulate(below)
+                block[2, i] = tabulate(above)
+            except ModelError:
+                block[::2, i] = np.nan
+        flat = block.reshape(5, -1)
+        _DIFFERENCES.dot(flat[:3], flat[3:])
+        found, tried, searches = relative_differences(np.maximum.reduce(np.abs(block), 3)), searches, []
+        for i, (j, search) in enumerate(tried):
+            if is_finite := sum(found[i]) < math.inf:
+                np.multiply(block[3, i], 0.5 / search.step, slopes[j])
+                search.judge(*found[i])
+            if not is_finite or (search.is_over and search.noise):
+                start = search.noise if is_finite else precision
+                slopes[j] = as_table(central_difference(model, y, j, centre, evaluate, start))
+            elif not search.is_over:
+                searches.append((j, search))
     return slopes
-
-
-def _try(
-    y: np.ndarray, middle: np.ndarray, steps: list[tuple[int, float]], tabulate: Tabulate
-) -> tuple[np.ndarray, list[tuple[float, float]]]:
-    """For each parameter and its step h, the table of A(y + h) − A(y − h), and the `relative_differences`."""
-    block = np.empty((5, len(steps), *middle.shape))
-    left, right, spans, bends = block[0], block[1], block[3], block[4]
-    for i, (j, step) in enumerate(steps):
-        below, above, value = y.copy(), y.copy(), y.item(j)
-        below[j], above[j] = value - step, value + step
-        try:
-            left[i] = tabulate(below)
-            right[i] = tabulate(above)
-        except ModelError:
-            block[:2, i] = np.nan
-    block[2] = middle
-    np.subtract(right, left, out=spans)
-    np.subtract(right + left, block[2] + block[2], out=bends)
-    return spans, relative_differences(np.maximum.reduce(np.abs(block), axis=3))

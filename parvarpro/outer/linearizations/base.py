@@ -1,7 +1,7 @@
 """What an outer solver is: the way from a fit to Gauss-Newton's model of the reduced functional."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Linearization(ABC):
         """The one that confirms convergence, and that takes over once the solves have proved too coarse."""
         return self
 
-    def is_invisible(self, norms: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Which columns of these lengths are too short to show in the data."""
-        return (norms * np.maximum(np.abs(y), 1.0) <= _INVISIBLE * self._data_norm) & (y != 0)
+    def is_invisible(self, norms: Any, y: Any) -> Any:
+        """Which columns of these lengths are too short to show in the data. It takes numbers as well as arrays."""
+        least = _INVISIBLE * self._data_norm
+        return (norms <= least) & (norms * abs(y) <= least) & (y != 0)

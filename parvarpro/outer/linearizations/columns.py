@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from parvarpro.errors import ModelError
 from parvarpro.inner import lapack
 from parvarpro.inner.solver import Projection
+from parvarpro.inner.tiny import Triangle
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.linearizations.base import Expansion, Linearization
 from parvarpro.outer.local_model import FactoredModel
@@ -48,31 +49,37 @@ class Columns(Linearization):
             yield fit.weighted(derivatives[j](x)), w
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
-        tables = self.problem.model.stacked_derivatives(fit.y) if self.evaluator.inner.is_tiny else None
-        is_all = np.count_nonzero(free) == len(free)
-        if tables is None:
-            factor, sizes, z = self._one_by_one(fit, free, starts, tolerance)
-        else:
-            factor, sizes, z = *self._at_once(fit, tables if is_all else tables[free]), ()
-        R, c = factor[:-1, :-1].copy(), -factor[:-1, -1]
-        norms = np.hypot.reduce(R, axis=0, initial=0.0)
-        idle = (norms <= _CANCELLED * np.array(sizes)) | self.is_invisible(norms, fit.y if is_all else fit.y[free])
-        if np.count_nonzero(idle):
-            R[:, idle] = 0.0
-        return Expansion(FactoredModel(self.problem.group, *((R, c, idle) if is_all else _spread(free, R, c, idle))), z)
+        group, z, is_all = self.problem.group, tuple[np.ndarray, ...](), all(free.tolist())
+        if (found := self._at_once(fit, None if is_all else free)) is None:
+            found, z = self._one_by_one(fit, free, starts, tolerance)
+        R, c, sizes = found
+        idle = np.zeros(len(c), bool)
+        model, y = FactoredModel(group, R, c, idle), fit.y if is_all else fit.y[free]
+        for j, (norm, size, value) in enumerate(zip(model.column_norms.tolist(), sizes, y.tolist(), strict=True)):
+            if norm <= _CANCELLED * size or self.is_invisible(norm, value):
+                R[:, j], idle[j], is_all = 0.0, True, False
+        return Expansion(model if is_all else FactoredModel(group, *_spread(free, R, c, idle)), z)
 
-    def _size(self, fit: Fit, u: np.ndarray) -> float:
-        if not (size := self.problem.group.norm(u)) < LONGEST_COLUMN:
-            raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
-        return size
+    def _at_once(self, fit: Fit, free: np.ndarray | None) -> Triangle | None:
+        """That of a tiny system and a small model, if nothing is amiss. None for `free` stands for all parameters."""
+        tiny, kind = self.evaluator.inner.tiny, self.evaluator.settings.jacobian
+        if tiny is None or kind == "ruano" or (tables := self.problem.model.stacked_derivatives(fit.y)) is None:
+            return None
+        tables = tables if free is None else tables[free]
+        if not 0 < len(tables) < fit.system.rows - fit.system.columns:
+            return None
+        found = tiny.jacobian(tables if fit.weights is None else tables * fit.weights, fit.solution, kind == "full")
+        return found if found and max(found.sizes) < LONGEST_COLUMN else None
 
     def _one_by_one(
         self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float
-    ) -> tuple[np.ndarray, list[float], tuple[np.ndarray, ...]]:
-        """The triangle of the free columns and the residual, the length of each u, and each z."""
-        columns, sizes, z = [], [], [np.empty(0)] * len(fit.y)
+    ) -> tuple[Triangle, tuple[np.ndarray, ...]]:
+        """That of the free columns, and each z."""
+        group, columns, sizes, z = self.problem.group, [], [], [np.empty(0)] * len(fit.y)
         for j, (u, w) in zip(free.nonzero()[0].tolist(), self._terms(fit, free), strict=False):
-            sizes.append(self._size(fit, u))
+            sizes.append(group.norm(u))
+            if not sizes[-1] < LONGEST_COLUMN:
+                raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
             if self.evaluator.settings.jacobian == "ruano":
                 projection = Projection(np.empty(0), fit.system.padded(u))
             else:
@@ -80,26 +87,8 @@ class Columns(Linearization):
                 projection = self.evaluator.project(u, w, start, tolerance)
             z[j] = projection.z
             columns.append(projection.column)
-        return triangle(self.problem.group, [*columns, fit.solution.residual]), sizes, tuple(z)
-
-    def _at_once(self, fit: Fit, tables: np.ndarray) -> tuple[np.ndarray, list[float]]:
-        """The same from `stacked_derivatives`, where a call to NumPy for each column would take most of the time."""
-        x, residual, kind = fit.solution.x, fit.solution.residual, self.evaluator.settings.jacobian
-        if fit.weights is not None:
-            tables = tables * fit.weights
-        has_offset = tables.shape[1] > len(x)
-        matrices = tables[:, :-1] if has_offset else tables
-        u = x @ matrices + tables[:, -1] if has_offset else x @ matrices
-        sizes = [self._size(fit, each) for each in u]
-        # Rows of zeros let R be square however few the data are.
-        rows = np.zeros((len(u) + 1, max(len(residual), len(u) + 1)))
-        if kind == "ruano":
-            rows[:-1, : u.shape[1]] = u
-        elif len(u):
-            w = matrices @ fit.misfit if kind == "full" else None
-            rows[:-1, : len(residual)] = self.evaluator.inner.project_all(u, w)
-        rows[-1, : len(residual)] = residual
-        return _finite(lapack.qr_triangle(rows.T)), sizes
+        factor = triangle(group, [*columns, fit.solution.residual])
+        return Triangle(factor[:-1, :-1].copy(), -factor[:-1, -1], sizes), tuple(z)
 
 
 def _spread(free: np.ndarray, R: np.ndarray, c: np.ndarray, idle: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -108,12 +97,6 @@ def _spread(free: np.ndarray, R: np.ndarray, c: np.ndarray, idle: np.ndarray) ->
     wide, long, marks = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool)
     wide[: len(c), free], long[: len(c)], marks[free] = R, c, idle
     return wide, long, marks
-
-
-def _finite(factor: np.ndarray) -> np.ndarray:
-    if np.count_nonzero(np.isfinite(factor)) < factor.size:
-        raise ModelError("the Jacobian contains inf or NaN")
-    return factor
 
 
 def columns_of(matrix: np.ndarray | sp.csr_array, numbers: np.ndarray) -> Iterator[np.ndarray]:
@@ -131,5 +114,7 @@ def triangle(group: Group, columns: list[np.ndarray]) -> np.ndarray:
     for start in range(0, len(columns[0]), _BLOCK):
         rows = np.array([column[start : start + _BLOCK] for column in columns]).T
         factors.append(lapack.upper(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
-    stacked = _finite(np.concatenate(group.allgather(lapack.qr_triangle(np.concatenate(factors)))))
+    stacked = np.concatenate(group.allgather(lapack.qr_triangle(np.concatenate(factors))))
+    if not np.isfinite(stacked).all():
+        raise ModelError("the Jacobian contains inf or NaN")
     return stacked if len(stacked) == count else group.broadcast(np.linalg.qr(stacked, mode="r"))

@@ -80,10 +80,10 @@ class Restart(Recovery):
         is_cheap = problem.observations * unknowns * np.count_nonzero(reduced.free) <= _MOST_WORK_FOR_A_LOOK
         if not is_cheap or self._is_flexible(point, _FEW_UNKNOWNS):
             return None
-        dead_ends, search = DeadEnds(reduced, state), Search(reduced, self._step_rule, state)
+        dead_ends = DeadEnds(reduced, state)
         if not ((runaway := dead_ends.stopped_runaway()) or point.held or is_poor_fit(reduced, point)):
             return None
-        found = search.quick()
+        found = Search(reduced, self._step_rule, state).quick()
         if found is None or not self._is_much_better(found, point):
             return None
         if may_move and (runaway or point.held or self._jumps(state) or dead_ends.started_merged(found.y)):

@@ -10,9 +10,11 @@ mix of the guesses at x starts the inner solve.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
+from parvarpro.outer.local_model import length_of
 from parvarpro.outer.state import Sample
 from parvarpro.parallel.group import Group
 
@@ -26,16 +28,16 @@ _CRAWLING_STEPS, _CRAWLING_RATE = 5, 0.6
 
 def remembered(past: Sequence[Sample], sample: Sample) -> tuple[Sample, ...]:
     """The memory with one more iterate, or with a better solve of its last."""
-    alike = (each for each in past[1 - _MEMORY :] if (each.x is None) == (sample.x is None))
-    return (*(each for each in alike if each.y.tolist() != sample.y.tolist()), sample)
+    y, has_x = sample.y.tolist(), sample.x is not None
+    return (*[each for each in past[1 - _MEMORY :] if (each.x is not None) == has_x and each.y.tolist() != y], sample)
 
 
 def crawls(past: Sequence[Sample], scales: np.ndarray) -> bool:
     """Whether the latest steps shrink too slowly."""
     if len(past) <= _CRAWLING_STEPS:
         return False
-    lengths = np.hypot.reduce([each.step * scales for each in past[-1 - _CRAWLING_STEPS :]], axis=1)
-    return bool(np.all((lengths[1:] > _CRAWLING_RATE * lengths[:-1]) & (lengths[1:] < lengths[:-1])))
+    lengths = (length_of(each.step, scales) for each in past[-1 - _CRAWLING_STEPS :])
+    return all(_CRAWLING_RATE * earlier < later < earlier for earlier, later in pairwise(lengths))
 
 
 def accelerated(past: Sequence[Sample], scales: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray | None]:

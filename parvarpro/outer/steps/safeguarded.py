@@ -18,7 +18,7 @@ from parvarpro.errors import ModelError
 from parvarpro.outer import verdicts
 from parvarpro.outer.convergence import Convergence
 from parvarpro.outer.evaluator import Fit
-from parvarpro.outer.local_model import Box, clipped, length_of
+from parvarpro.outer.local_model import Box, clipped, is_inside, is_within, length_of
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point, Sample, State
@@ -67,9 +67,8 @@ class SafeguardedStep(StepRule):
         if (when := "always" if is_eager else self._acceleration) == "never" or not state.settled:
             return None, control._replace(past=())
         step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
-        is_full = length_of(control.scales * step) <= control.radius and not np.count_nonzero(
-            clipped(step, limits) != step
-        )
+        is_allowed = is_inside(step, limits) or np.array_equal(clipped(step, limits), step)
+        is_full = is_allowed and length_of(step, control.scales) <= control.radius
         if not (is_full or is_eager):
             return None, control._replace(past=())
         control = control._replace(
@@ -97,14 +96,14 @@ class SafeguardedStep(StepRule):
         reduced = self._reduced
         while True:
             room, sizes = reduced.room(point, self._limits(point)), reduced.sizes(point)
-            if np.count_nonzero(control.scales) < len(control.scales):
+            if not all(control.scales.tolist()):
                 # A solve so loose that it left x at zero has shown no parameter's effect, which a tighter one does.
                 control = control._replace(
                     scales=np.where(control.scales > 0, control.scales, point.model.column_norms)
                 )
             step = point.model.step(room, control.radius, control.scales)
-            promised, length = point.model.decrease(step), length_of(control.scales * step)
-            if not (promised > point.resolution and np.count_nonzero(np.abs(step) > _ROUNDING_STEP * sizes)):
+            promised, length = point.model.decrease(step), length_of(step, control.scales)
+            if not promised > point.resolution or is_within(step, _ROUNDING_STEP, sizes):
                 return self._below_resolution(point, control, settled, tolerance)
             try:
                 fit, trial = reduced.trial(point, step, tolerance)
@@ -112,12 +111,12 @@ class SafeguardedStep(StepRule):
                 if gain > 2 and np.count_nonzero(step) > 1 and not reduced.problem.model.guarantees.no_symmetries:
                     fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
-                is_long = np.count_nonzero(np.abs(step) > sizes) > 0
+                is_long = not is_within(step, 1.0, sizes)
                 if gain > (_POOR_GAIN if is_long else _LEAST_GAIN):
                     if reduced.is_static:
                         trial = reduced.expanded(fit, trial, point, control)
                     if not (is_long and _reaches_plateau(point, trial)):
-                        return Step(fit, trial, point, control._replace(radius=_resized(control.radius, length, gain)))
+                        return Step(fit, trial, point, _resized(control, length, gain))
             except ModelError:
                 control = control._replace(radius=_AFTER_FAILURE * length)
                 continue
@@ -146,7 +145,7 @@ class SafeguardedStep(StepRule):
         downhill = -point.model.gradient / scales
         if not downhill.any():
             return reduced.trial(point, step, tolerance)
-        steepest = np.clip(downhill / scales * (length_of(control.scales * step) / math.hypot(*downhill)), *room)
+        steepest = np.clip(downhill / scales * (length_of(step, control.scales) / math.hypot(*downhill)), *room)
         with suppress(ModelError):
             fit, other = reduced.trial(point, steepest, tolerance)
             if other.value < trial.value:
@@ -164,7 +163,7 @@ class SafeguardedStep(StepRule):
         """Where the criterion cannot show a decrease, the gradient still can: take steps while they get shorter."""
         reduced, convergence = self._reduced, self._convergence
         remaining, slack = reduced.remaining_decrease(point), _ROUNDING_SLACK * point.resolution
-        rounding_of_y = math.hypot(*(point.model.column_norms[: len(point.y)] * np.spacing(point.y)))
+        rounding_of_y = length_of(np.spacing(point.y), point.model.column_norms)
         negligible = max(slack, rounding_of_y**2, _NEGLIGIBLE_DECREASE * reduced.criterion.variance(point))
         confirmation = None
         if remaining <= negligible:
@@ -205,10 +204,10 @@ def acceleration(reduced: ReducedProblem) -> str:
     return "never" if settings.chooses_iterates and reduced.problem.model.has_derivatives else "crawling"
 
 
-def _resized(radius: float, length: float, gain: float) -> float:
+def _resized(control: Control, length: float, gain: float) -> Control:
     if gain < _POOR_GAIN:
-        return length / 2
-    return max(radius, 2 * length) if gain > _GOOD_GAIN else radius
+        return control._replace(radius=length / 2)
+    return control._replace(radius=2 * length) if gain > _GOOD_GAIN and 2 * length > control.radius else control
 
 
 def _reaches_plateau(point: Point, trial: Point) -> bool:

@@ -1,0 +1,229 @@
+"""The calls to a user's functions, whose results are checked before anything uses them."""
+
+import copy
+import math
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.errors import InputError, ModelError
+from parvarpro.operators.base import Operator
+from parvarpro.operators.blocks import Batch
+from parvarpro.operators.matrices import Matrix, number_array
+from parvarpro.operators.pairs import from_pairs, is_complex
+from parvarpro.parallel.group import Group, split_evenly
+from parvarpro.parallel.noise import probe
+from parvarpro.problem.forms import Form, is_stack
+from parvarpro.problem.model import Affine, as_table
+from parvarpro.problem.parameters import format_vector
+
+Function = Callable[[np.ndarray], Any]
+#: For more entries, the arithmetic outweighs the calls to NumPy and the checks.
+SMALL_ENTRIES = 100_000
+# What a model in plain Python raises where NumPy gives inf or NaN.
+_ARITHMETIC = (OverflowError, FloatingPointError, ZeroDivisionError)
+_DOUBLE = np.dtype(float)
+
+
+@dataclass(frozen=True)
+class UserFunctions:
+    """The functions of a `MatrixModel`."""
+
+    matrix: Function
+    derivatives: Function | None
+    offset: Function | None
+    offset_derivatives: Function | None
+    #: Whether they return whole matrices, the same on every rank, rather than this rank's rows.
+    whole: bool
+    sensitivity: Callable[[np.ndarray, np.ndarray], Any] | None = None
+
+
+class UserValues:
+    """`data_shape` is that of b as the user gave it, and `form` is that which the functions' values must have.
+
+    Its methods are collective.
+    """
+
+    #: The relative precision of the matrices so far.
+    precision = sys.float_info.epsilon
+    _columns: int | None = None
+    #: A small real array that has passed the checks, which take longer than a small model does.
+    _plain: Matrix | None = None
+
+    def __init__(self, functions: UserFunctions, group: Group, data_shape: tuple[int, ...], form: Form) -> None:
+        self.functions, self.group, self.data_shape, self.form = functions, group, data_shape, form
+        self._own = slice(0, data_shape[0])
+        if functions.whole and group.size > 1:
+            self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
+
+    @property
+    def rows(self) -> int:
+        """This rank's real rows of one matrix."""
+        return self.form.row_width * (self._own.stop - self._own.start)
+
+    def settle_form(self, y0: np.ndarray, real_x: bool) -> Affine:
+        """The map at the start. It settles the form, together with b: its `form` so far."""
+        functions, group, shape = self.functions, self.group, self.data_shape
+        with group.agreeing():
+            offset = None if functions.offset is None else copy.copy(_call(functions.offset, y0))
+            given = _call(functions.matrix, y0)
+        is_any_complex = self.form.has_complex_data or is_complex(given) or (offset is not None and is_complex(offset))
+        has_complex_data, is_batched = group.any(is_any_complex), group.any(is_stack(given))
+        if is_batched and functions.sensitivity is not None:
+            raise InputError(
+                "`sensitivity` gets the x of one right-hand side, and cannot tell which of the matrices it belongs to. "
+                "With a matrix for each column of b, give `derivatives` or neither."
+            )
+        self.form = Form(
+            has_complex_data, has_complex_data and not real_x, math.prod(shape[1:]) if is_batched else None
+        )
+        return self.evaluate(y0, (given, offset))
+
+    def evaluate(self, y: np.ndarray, known: tuple[Any, Any] | None = None) -> Affine:
+        """`known` holds the values of the matrix and the offset, if the functions have been called already."""
+        functions, offset = self.functions, None
+        with self.group.agreeing():
+            given = known[0] if known else _call(functions.matrix, y)
+            operator = self._like_the_last(given) or self._checked_matrix(given, y)
+            if functions.offset is not None:
+                given = known[1] if known else _call(functions.offset, y)
+                offset = self._offset(given, f"the offset at y = {format_vector(y)}")
+        if not isinstance(operator, (Matrix, Batch)):
+            with np.errstate(all="ignore"):
+                image = operator @ probe(self.group, operator.columns)
+            if self.group.any(not np.isfinite(image).all()):
+                raise ModelError(f"A(y) at y = {format_vector(y)} gives inf or NaN")
+        return Affine(operator, offset)
+
+    def tabulate(self, y: np.ndarray) -> np.ndarray:
+        """`as_table` of the map at a y of the caller's own, who also silences overflow and looks at the entries."""
+        if self.functions.offset is not None or self._plain is None:
+            return as_table(self.evaluate(y))
+        try:
+            given = self.functions.matrix(y)
+        except _ARITHMETIC as error:
+            raise ModelError(f"the model raised {type(error).__name__}") from error
+        return given.T if self._is_plain(given) else as_table(self.evaluate(y, (given, None)))
+
+    def derivatives(self, y: np.ndarray, copy: bool) -> tuple[list[Operator], list[np.ndarray]]:
+        """Those of the matrix and of the offset. A list is empty if its function was not given."""
+        functions, offsets = self.functions, []
+        with self.group.agreeing():
+            if functions.offset_derivatives is not None:
+                listed, where = _call_for_list(functions.offset_derivatives, y, "offset_derivatives"), format_vector(y)
+                offsets = [
+                    self._offset(c, f"derivative {j} of the offset at y = {where}") for j, c in enumerate(listed)
+                ]
+            matrices = _call_for_list(functions.derivatives, y, "derivatives") if functions.derivatives else []
+            return self._derivative_operators(matrices, y, copy), offsets
+
+    def derivative_tables(self, y: np.ndarray) -> np.ndarray:
+        """`as_table` of each derivative in one array, for a model that has them and no offset."""
+        assert self.functions.derivatives is not None
+        matrices = list(_call_for_list(self.functions.derivatives, y, "derivatives"))
+        if all(map(self._is_plain, matrices)) and _is_finite(tables := np.array([each.T for each in matrices])):
+            return tables
+        return np.array([each.to_dense().T for each in self._derivative_operators(matrices, y, copy=True)])
+
+    def _derivative_operators(self, matrices: Sequence[Any], y: np.ndarray, copy: bool) -> list[Operator]:
+        return [
+            self._like_the_last(given)
+            or self._operator(given, f"derivative {j} of A(y) at y = {format_vector(y)}", copy)
+            for j, given in enumerate(matrices)
+        ]
+
+    def sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array:
+        """∂(A(y)x)/∂y, from the function for it."""
+        functions, where = self.functions, f"at y = {format_vector(y)}"
+        assert functions.sensitivity is not None
+        # A distributed model's rows may reach any entry of x, so it gets them all.
+        whole_x = np.concatenate(self.group.allgather(x))
+        with self.group.agreeing():
+            given = _call(functions.sensitivity, y, from_pairs(whole_x) if self.form.has_complex_x else whole_x)
+            if hasattr(given, "matvec") and not sp.issparse(given):
+                raise InputError("`sensitivity` must return an array or a sparse matrix, not a linear operator.")
+            form = replace(self.form, has_complex_x=False)
+            matrix = form.operator(given, self.group, f"the sensitivity {where}", whole=functions.whole)
+            if not isinstance(matrix, Matrix) or matrix.values.shape != (self.rows, len(y)):
+                raise InputError(
+                    f"`sensitivity` returned the shape {np.shape(given)} {where}. It must be ({self.data_shape[0]}, "
+                    f"{len(y)}): a row for each of b's, and a column for each parameter."
+                )
+        return matrix.values
+
+    def _is_plain(self, given: Any) -> bool:
+        plain = self._plain
+        is_real_array = type(given) is np.ndarray and given.dtype is _DOUBLE
+        return is_real_array and plain is not None and given.shape == plain.values.shape
+
+    def _like_the_last(self, given: Any) -> Operator | None:
+        """A finite array like the one that has passed the checks, as an operator."""
+        if self._plain is None or not (self._is_plain(given) and _is_finite(given)):
+            return None
+        return self._plain.with_values(given.copy())
+
+    def _checked_matrix(self, given: Any, y: np.ndarray) -> Operator:
+        if getattr(given, "dtype", None) in (np.float32, np.complex64):
+            self.precision = float(np.finfo(np.float32).eps)
+        operator = self._operator(given, f"A(y) at y = {format_vector(y)}")
+        is_real = not self.form.has_complex_data
+        if (
+            is_real
+            and type(operator) is Matrix
+            and operator.dense() is not None
+            and operator.values.size <= SMALL_ENTRIES
+        ):
+            self._plain = operator
+        return operator
+
+    def _operator(self, given: Any, name: str, copy: bool = True) -> Operator:
+        whole = self.functions.whole
+        operator = self.form.operator(given, self.group, name, whole=whole, copy=copy)
+        rows, columns = self.form.shape_of(operator)
+        if rows != self._own.stop - self._own.start:
+            rows = np.shape(given)[self.form.batch is not None] if whole else rows
+            raise InputError(f"{name} has {rows} rows, but b has {self.data_shape[0]}. They must be equal.")
+        if whole and not np.shape(given)[-1]:
+            raise InputError(f"{name} has no columns. Without a linear coefficient, use scipy.optimize.least_squares.")
+        if self._columns not in (None, columns):
+            raise InputError(f"{name} has {columns} columns, but A(y0) has {self._columns}.")
+        self._columns = columns
+        return operator
+
+    def _offset(self, given: Any, name: str) -> np.ndarray:
+        """One row for all right-hand sides, or one for each."""
+        self.form.check_real(given, name)
+        offset, shape = number_array(given, name), self.data_shape
+        if offset.ndim == 0:
+            offset = np.full(shape[0], offset)
+        if offset.shape not in (shape, shape[:1]):
+            raise InputError(f"{name} has shape {offset.shape}, but b has {shape}. They must be equal.")
+        if not _is_finite(offset):
+            raise ModelError(f"{name} contains inf or NaN")
+        return self.form.data(offset[self._own].T)
+
+
+def _is_finite(values: np.ndarray) -> bool:
+    return np.count_nonzero(np.isfinite(values)) == values.size
+
+
+def _call(function: Callable[..., Any], y: np.ndarray, *more: np.ndarray) -> Any:
+    try:
+        # Trial steps may overflow; the result is checked instead.
+        with np.errstate(all="ignore"):
+            return function(y.copy(), *more)
+    except _ARITHMETIC as error:
+        raise ModelError(f"the model raised {type(error).__name__} at y = {format_vector(y)}: {error}") from error
+
+
+def _call_for_list(function: Function, y: np.ndarray, name: str) -> Sequence[Any]:
+    given = _call(function, y)
+    listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    if not listed or len(given) != len(y):
+        found = f"{len(given)} entries" if listed else f"a {type(given).__name__}"
+        raise InputError(f"`{name}` must return a list with one entry for each of {len(y)} parameters, not {found}.")
+    return given
