@@ -114,7 +114,8 @@ def solve(
             _prepare_uncertainty(result, result._uncertainty, problem, loop, options.backend)
         result.x = local.gathered(result.x)
         with suppress(ModelError):
-            fitted = problem._fitted(local, loop.state.point.y, loop.state.point.x)
+            known = loop.evaluator.fitted_without_x((point := loop.state.point).y, point.lam)
+            fitted = problem._fitted(local, point.y, point.x) if known is None else problem._as_b(local, known)
     except ModelError as error:
         verdict, y = verdicts.bad_start(error), np.array(checked.y0)
         names = tuple(problem.model._names(len(y)))

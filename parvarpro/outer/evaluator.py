@@ -142,6 +142,10 @@ class Evaluator:
         """‖b − Ax‖² for the rules for λ, and the system whose trace or determinant they take."""
         return self.problem.group.norm(fit.misfit) ** 2, fit.system
 
+    def fitted_without_x(self, y: np.ndarray, lam: float) -> np.ndarray | None:
+        """`LocalProblem.fitted` for the x that solves the problem, if there is a quicker way than a product with A."""
+        return None
+
     def squared_misfit(self, system: System, data: np.ndarray, x: np.ndarray) -> float:
         """‖b − Ax‖² for the x that solves this system."""
         return self.problem.group.norm(data - system.A @ x) ** 2

@@ -175,7 +175,11 @@ class Problem:
 
     def _fitted(self, local: LocalProblem, y: np.ndarray, x: np.ndarray) -> Any:
         """A(y)x + c(y) in the shape of b, from the problem as `_bind` gave it and the solver's x. Collective."""
-        rows = self.model._like_b(local.as_data(local.fitted(y, x)), self.b.shape, local.channels)
+        return self._as_b(local, local.fitted(y, x))
+
+    def _as_b(self, local: LocalProblem, flat: np.ndarray) -> np.ndarray:
+        """A vector like the bound problem's data, in the shape of b. Collective."""
+        rows = self.model._like_b(local.as_data(flat), self.b.shape, local.channels)
         return np.concatenate(local.group.allgather(rows)) if local.is_whole else rows
 
     def _fit(self, fitted: Any) -> tuple[Any, Any]:
