@@ -14,13 +14,16 @@ from parvarpro.operators.blocks import Penalties
 from parvarpro.operators.differences import Gradient
 from parvarpro.operators.regularizers import TotalVariation
 from parvarpro.operators.stack import System
+from parvarpro.parallel.group import Group
 from parvarpro.problem.joint_local import JointLocal
 from parvarpro.problem.local import LocalProblem, Scale, WeightRule, scale_of
 
 # τ and the first slopes, as shares of the spread and of the size of x, so that the result does not depend on units.
 _SMOOTHING_SHARE, _FIRST_SLOPE_SHARE = 3e-3, 0.05
-# A smaller change of x, relative to its variation, leaves the weights as they are.
-_TOLERANCE = 1e-3
+#: A smaller change of x, relative to its variation, leaves the weights as they are.
+TOLERANCE = 1e-3
+# A variation below this share of x is rounding.
+_ROUNDED_VARIATION = 1e-10
 
 
 class Reweighting:
@@ -28,22 +31,24 @@ class Reweighting:
 
     def __init__(self, problem: LocalProblem, y0: np.ndarray) -> None:
         assert isinstance(problem.regularizer, Gradient)
-        self._gradient, self._channels = problem.regularizer, problem.channels
+        self.gradient, self._channels = problem.regularizer, problem.channels
         scale = problem.x_scale() if problem.x_scale else _implied_scale(problem, y0)
-        self._smoothing = problem.tv_smoothing or _SMOOTHING_SHARE * (scale.spread or scale.size) or 1.0
+        self.spread = scale.spread or scale.size
+        self.usual_smoothing = _SMOOTHING_SHARE * self.spread or 1.0
+        #: τ
+        self.smoothing = problem.tv_smoothing or self.usual_smoothing
         self._first_slope = _FIRST_SLOPE_SHARE * scale.size or 1.0
 
     def regularizer(self, x: np.ndarray | None) -> Operator:
         """L for this x; with even weights before there is one."""
         if x is None:
-            return TotalVariation(self._gradient, np.full(self._gradient.rows, self._first_slope**-0.5))
-        return TotalVariation.isotropic(self._gradient, x, self._smoothing, self._channels)
+            return TotalVariation(self.gradient, np.full(self.gradient.rows, self._first_slope**-0.5))
+        return TotalVariation.isotropic(self.gradient, x, self.smoothing, self._channels)
 
     def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
         """Whether x has left the one that the weights were made from."""
-        group = self._gradient.group
-        variation = group.norm(x - group.sum(x.sum()) / group.sum(len(x)))
-        return weights_from is None or group.norm(x - weights_from) > _TOLERANCE * variation
+        group = self.gradient.group
+        return weights_from is None or group.norm(x - weights_from) > TOLERANCE * variation(group, x)
 
 
 class JointReweighting:
@@ -74,6 +79,11 @@ def make_reweighting(problem: LocalProblem, y0: np.ndarray) -> WeightRule:
     if isinstance(problem, JointLocal):
         return JointReweighting(problem, y0)
     return problem.reweighting or Reweighting(problem, y0)
+
+
+def variation(group: Group, x: np.ndarray) -> float:
+    """The distance of x from its mean."""
+    return max(group.norm(x - group.sum(x.sum()) / group.sum(len(x))), _ROUNDED_VARIATION * group.norm(x))
 
 
 def _implied_scale(problem: LocalProblem, y0: np.ndarray) -> Scale:

@@ -7,6 +7,7 @@ resembles the product preconditioner of Vogel and Oman (1998), "Fast, robust tot
 noisy, blurred images". Under weights on the data, c follows their squares.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -17,6 +18,7 @@ from parvarpro.imaging.preconditioners.spectral import SYMBOL_FLOOR, penalty_sym
 from parvarpro.imaging.preconditioners.subdomain import Subdomain
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
 from parvarpro.inner.preconditioners.multigrid import DATA_SHIFT, Multigrid, VCycle
+from parvarpro.operators.base import Operator
 from parvarpro.operators.grid import Grid
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply, Preconditioner
@@ -46,20 +48,25 @@ class FilteredMultigrid(Preconditioner):
         self._cycle: tuple[object, float, VCycle] | None = None
 
     def build(self, system: System, norm: float) -> Apply | None:
-        if system.L is None or not system.L.has_entries:
+        if (L := system.L) is None or not L.has_entries:
             return None
+        # On first use, since a start that passes the ratio test as it is needs none.
+        built = functools.cache(lambda: self._built(system, L, norm))
+        return lambda v: built()(v)
+
+    def _built(self, system: System, L: Operator, norm: float) -> Apply:
         blur, weights = unweighted(system.A)
         level = mean_square(blur, weights)
         subdomain = self._subdomain = self._subdomain or Subdomain(blur.geometry.scene)
         lam = system.group.broadcast(_LAM_GRID ** round(math.log(system.lam / math.sqrt(level), _LAM_GRID)))
-        if self._cycle is None or self._cycle[0] is not system.L or self._cycle[1] != lam:
+        if self._cycle is None or self._cycle[0] is not L or self._cycle[1] != lam:
             self._cycle = None
-            self._cycle = system.L, lam, VCycle(lam**2 * subdomain.penalty(system.L), _shift(blur, weights, subdomain))
+            self._cycle = L, lam, VCycle(lam**2 * subdomain.penalty(L), _shift(blur, weights, subdomain))
         cycle, transform = self._cycle[2], Transform(subdomain.grid)
         penalty = penalty_symbol(system, *transform.frequencies)
         power = level * blur.power(*transform.frequencies) + SYMBOL_FLOOR * norm**2
         gains = np.sqrt((penalty + level * DATA_SHIFT) / (penalty + power))
-        stiffness = system.lam * system.L.norm_bound() / math.sqrt(level)
+        stiffness = system.lam * L.norm_bound() / math.sqrt(level)
         is_mild = not blur.geometry.margin and stiffness < _STIFFEST_IN_SINGLE
         filtered = _rough_filter(transform, subdomain.grid, gains, np.float32 if is_mild else np.float64)
         return subdomain.spread(lambda v: filtered(cycle(filtered(v))))

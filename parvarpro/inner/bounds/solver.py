@@ -20,10 +20,11 @@ from parvarpro.inner.bounds.faces import DirectFace, FaceSystem, IterativeFace
 from parvarpro.inner.bounds.splitting import SWEEPS, condition_of, split_iterates
 from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.iterative import AMPLE_ITERATIONS
+from parvarpro.inner.resolvents import resolvent_of
 from parvarpro.inner.solver import NEAR_FLOOR, InnerSolver, Projection, Solution
 from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Resolvent
+from parvarpro.operators.structure import Apply
 from parvarpro.parallel.group import Group
 
 # A round reduces its gradient by this factor while the face changes, and by the second once it has stayed.
@@ -102,22 +103,9 @@ class BoundedSolver(InnerSolver):
         residual[: len(data)] += data
         return residual
 
-    def _resolvent(self) -> Resolvent | None:
-        """That of the whole system, if its channels are alike and their operator offers one."""
-        single, count = self.system.channel, self.system.channels
-        structure = single.A.structure() if self._may_split and single.channels == 1 else None
-        if structure is None or (own := structure.resolvent(single)) is None or not own.largest:
-            return None
-
-        def times(shift: float, factor: float) -> Apply:
-            invert = own.times(shift, factor)
-            return lambda v: np.concatenate([invert(part) for part in np.split(v, count)])
-
-        return own if count == 1 else own._replace(times=times)
-
     def _split(self, best: Solution, data: np.ndarray, tolerance: float) -> tuple[Solution, int]:
         """The best x of the splitting, for as long as that gains, and its sweeps. Newton's rounds go on from there."""
-        if best.ratio < tolerance or (resolvent := self._resolvent()) is None:
+        if best.ratio < tolerance or not self._may_split or (resolvent := resolvent_of(self.system)) is None:
             return best, 0
         group, box = self.system.group, (self._lower, self._upper)
         right, gradient = (self._times(each, adjoint=True) for each in (self.system.padded(data), -best.residual))

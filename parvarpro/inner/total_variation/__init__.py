@@ -1,0 +1,1 @@
+"""The solve for x under total variation, at one y, by splitting."""

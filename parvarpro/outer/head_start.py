@@ -1,0 +1,110 @@
+"""Where y is fixed: the x and the λ at which the reweighting of "tv" would come to rest, found by a splitting.
+
+The loop makes its first weights from that x. Its own solve and tests then confirm it, or go on from there.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parvarpro.inner.total_variation.splitting import SWEEPS, Splitting
+from parvarpro.operators.composite import repeated
+from parvarpro.operators.stack import System
+from parvarpro.outer.reduced import ReducedProblem
+from parvarpro.outer.reweighting import TOLERANCE, Reweighting, variation
+from parvarpro.problem.local import LocalProblem
+
+# The rules that need only the misfit and the slope of ‖ρ‖², which an x gives without a further solve.
+_RULES: tuple[str, ...] = ()
+# Edges settle soonest under a threshold of their height, and flat regions under one of τ. It is this many times the
+# geometric mean of the two; and before there is an x, this share of its spread.
+_THRESHOLD_FACTOR, _FIRST_THRESHOLD_SHARE = 12.0, 0.7
+# The threshold stays within this factor of that, and after so many runs, since only a fixed one is sure to converge.
+_NEAR_THRESHOLD, _TUNED_RUNS = 1.35, 20
+# The way still to go is taken to be at most this many times the last run's.
+_LONGEST_TAIL = 3.0
+# Twice what the slowest scenes take. The reweighting goes on from there.
+_MOST_SWEEPS = 2000
+
+
+class HeadStart(NamedTuple):
+    """Where the first solve starts. Without an x, that is from nothing."""
+
+    lam: float
+    x: np.ndarray | None = None
+    #: κ₂ of the splitting's M, which stands in for that under the first, even weights.
+    kappa: float = math.nan
+    is_settled: bool = False
+
+
+def can_split(problem: LocalProblem) -> bool:
+    """Whether the problem is one for the splitting, once y is fixed."""
+    is_tv = problem.is_reweighted and problem.reweighting is None and len(problem.datasets) == 1
+    follows = problem.lam in _RULES and problem.diagonalization is not None and problem.x_bounds is None
+    return is_tv and problem.likelihood is None and (follows or not isinstance(problem.lam, str))
+
+
+def head_start(reduced: ReducedProblem, rule: object, y: np.ndarray, lam: float) -> HeadStart:
+    """`rule` is the one that makes the weights, and `lam` the first λ. Collective."""
+    settings = reduced.settings
+    if not (isinstance(rule, Reweighting) and can_split(reduced.problem)):
+        return HeadStart(lam)
+    is_chosen = settings.chooses_iterates or settings.chooses_tolerances or not settings.warm_start
+    if is_chosen or settings.given("inner_solver", "preconditioner") or reduced.schedule.is_direct:
+        return HeadStart(lam)
+    if reduced.free.any() or reduced.criterion.includes_lam or not settings.max_iterations:
+        return HeadStart(lam)
+    return _split(reduced, rule, y, lam)
+
+
+def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float) -> HeadStart:
+    evaluator, problem, group = reduced.evaluator, reduced.problem, reduced.problem.group
+    first, data = evaluator.system(y, lam)
+    system = System(first.A, rule.gradient, lam, problem.channels)
+    threshold = math.hypot(_FIRST_THRESHOLD_SHARE * rule.spread, rule.smoothing)
+    splitting = Splitting(system, data, rule.smoothing, threshold, problem.x_bounds)
+    x, move, is_settled = np.zeros(system.columns), math.inf, False
+    for run in range(max(min(_MOST_SWEEPS, reduced.settings.inner_max_iterations) // SWEEPS, 1)):
+        before, x = x, splitting.run()
+        evaluator.work.inner_iterations += SWEEPS
+        earlier, move = move, group.norm(x - before)
+        lam = _following(reduced, rule, y, splitting.lam, x)
+        is_near = _remaining(move, earlier) <= TOLERANCE * variation(group, x)
+        if is_settled := group.broadcast(is_near and lam == splitting.lam):
+            break
+        if run < _TUNED_RUNS:
+            threshold = _threshold(rule, x, problem.channels, threshold)
+        if (lam, threshold) != (splitting.lam, splitting.threshold):
+            splitting.retune(lam, threshold)
+    kappa = splitting.step.condition()
+    evaluator.work.operator_products += splitting.products
+    return HeadStart(lam, x, kappa, is_settled)
+
+
+def _remaining(move: float, earlier: float) -> float:
+    """The sum of the moves to come, if they go on shrinking at this rate; but at least one more like this."""
+    tail = move / (earlier - move) if move < earlier else math.inf
+    return move * min(max(tail, 1.0), _LONGEST_TAIL)
+
+
+def _threshold(rule: Reweighting, x: np.ndarray, channels: int, present: float) -> float:
+    gradient = rule.gradient
+    squares = gradient.mean_squares(repeated(gradient, channels) @ x, channels)
+    energy, length = gradient.group.sum([squares.sum(), np.sqrt(squares).sum()])
+    # The mean of the slopes, weighted by themselves, is about the height of the edges.
+    height = max(energy / length if length else 0.0, rule.smoothing)
+    best = _THRESHOLD_FACTOR * math.sqrt(height * max(rule.smoothing, rule.usual_smoothing))
+    return gradient.group.broadcast(present if 1 / _NEAR_THRESHOLD < best / present < _NEAR_THRESHOLD else best)
+
+
+def _following(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float, x: np.ndarray) -> float:
+    """λ under the weights of this x."""
+    if not reduced.lam_follows or reduced.lam_search is None:
+        return lam
+    evaluator = reduced.evaluator
+    evaluator.regularizer = rule.regularizer(x)
+    system, data = evaluator.system(y, lam)
+    misfit, penalty = (system.group.norm(part) ** 2 for part in np.split(system.residual(x, data), [len(data)]))
+    evaluator.work.operator_products += system.products
+    return reduced.lam_search.near(y, lam, misfit, penalty)
