@@ -183,10 +183,10 @@ class FactoredModel(LocalModel):
         matrix, lower, upper = self.R[:, chosen] / scales, room[0][chosen] * scales, room[1][chosen] * scales
         scaled, damping = _damped(matrix, self.c, radius)
         if np.count_nonzero((scaled < lower) | (scaled > upper)):
-            scaled = _bounded(matrix, self.c, damping, (lower, upper))
+            outside, scaled = scaled, _bounded(matrix, self.c, damping, (lower, upper), scaled)
             while np.linalg.norm(scaled) > _BOUNDED_OVERSHOOT * radius:
                 damping = max(4 * damping, _LEAST_DAMPING)
-                scaled = _bounded(matrix, self.c, damping, (lower, upper))
+                scaled = _bounded(matrix, self.c, damping, (lower, upper), outside)
         step[chosen] = scaled / scales
         return clipped(step, room)
 
@@ -234,14 +234,21 @@ def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarra
         damping += (length / radius - 1) / np.sum((parts / length) ** 2 / (values**2 + damping))
 
 
-def _bounded(matrix: np.ndarray, c: np.ndarray, damping: float, box: Box) -> np.ndarray:
-    """The damped step within a box."""
+def _bounded(matrix: np.ndarray, c: np.ndarray, damping: float, box: Box, outside: np.ndarray) -> np.ndarray:
+    """The damped step within a box. The bounds that a step `outside` it has crossed are mostly those that hold it."""
     count = matrix.shape[1]
     if count == 1:
         return np.clip(-(matrix.T @ c) / (np.sum(matrix**2) + damping), *box)
+    stacked, target = np.vstack([matrix, math.sqrt(damping) * np.eye(count)]), np.concatenate([-c, np.zeros(count)])
+    step = clipped(outside, box)
+    held = step != outside
+    if np.count_nonzero(held) < count:
+        step[~held] = _damped(stacked[:, ~held], stacked.dot(step * held) - target, math.inf)[0]
+    is_pushed_out = (stacked.dot(step) - target).dot(stacked) * np.sign(step - outside) >= 0
+    if np.array_equal(clipped(step, box), step) and is_pushed_out[held].all():
+        return step
     from scipy.optimize import lsq_linear
 
-    size = math.hypot(*c)
-    stacked, target = np.vstack([matrix, math.sqrt(damping) * np.eye(count)]), np.concatenate([-c, np.zeros(count)])
+    size = length_of(c)
     ends = box[0] / size, box[1] / size
     return size * lsq_linear(stacked, target / size, ends, method="bvls", tol=_BOUNDED_TOLERANCE).x

@@ -14,7 +14,7 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.operators.base import Operator
 from parvarpro.operators.blocks import Batch
 from parvarpro.operators.matrices import Matrix, number_array
-from parvarpro.operators.pairs import from_pairs, is_complex
+from parvarpro.operators.pairs import from_pairs, is_complex, real_form
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.forms import Form, is_stack
@@ -26,7 +26,8 @@ Function = Callable[[np.ndarray], Any]
 SMALL_ENTRIES = 100_000
 # What a model in plain Python raises where NumPy gives inf or NaN.
 _ARITHMETIC = (OverflowError, FloatingPointError, ZeroDivisionError)
-_DOUBLE = np.dtype(float)
+_DOUBLES = (np.dtype(float), np.dtype(complex))
+_SINGLES = (np.dtype(np.float32), np.dtype(np.complex64))
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,10 @@ class UserValues:
     #: The relative precision of the matrices so far.
     precision = sys.float_info.epsilon
     _columns: int | None = None
-    #: A small real array that has passed the checks, which take longer than a small model does.
-    _plain: Matrix | None = None
+    #: The shape and type of a small array that has passed the checks, which take longer than a small model does, and
+    #: the operator that was made of it.
+    _checked: tuple[tuple[int, ...], Any] | None = None
+    _plain: Matrix
 
     def __init__(self, functions: UserFunctions, group: Group, data_shape: tuple[int, ...], form: Form) -> None:
         self.functions, self.group, self.data_shape, self.form = functions, group, data_shape, form
@@ -91,7 +94,9 @@ class UserValues:
             operator = self._like_the_last(given) or self._checked_matrix(given, y)
             if functions.offset is not None:
                 given = known[1] if known else _call(functions.offset, y)
-                offset = self._offset(given, f"the offset at y = {format_vector(y)}")
+                offset = self._plain_offset(given)
+                if offset is None:
+                    offset = self._offset(given, f"the offset at y = {format_vector(y)}")
         if not isinstance(operator, (Matrix, Batch)):
             with np.errstate(all="ignore"):
                 image = operator @ probe(self.group, operator.columns)
@@ -101,13 +106,13 @@ class UserValues:
 
     def tabulate(self, y: np.ndarray) -> np.ndarray:
         """`as_table` of the map at a y of the caller's own, who also silences overflow and looks at the entries."""
-        if self.functions.offset is not None or self._plain is None:
+        if self.functions.offset is not None or self._checked is None:
             return as_table(self.evaluate(y))
         try:
             given = self.functions.matrix(y)
         except _ARITHMETIC as error:
             raise ModelError(f"the model raised {type(error).__name__}") from error
-        return given.T if self._is_plain(given) else as_table(self.evaluate(y, (given, None)))
+        return self._real(given).T if self._is_plain(given) else as_table(self.evaluate(y, (given, None)))
 
     def derivatives(self, y: np.ndarray, copy: bool) -> tuple[list[Operator], list[np.ndarray]]:
         """Those of the matrix and of the offset. A list is empty if its function was not given."""
@@ -125,7 +130,9 @@ class UserValues:
         """`as_table` of each derivative in one array, for a model that has them and no offset."""
         assert self.functions.derivatives is not None
         matrices = list(_call_for_list(self.functions.derivatives, y, "derivatives"))
-        if all(map(self._is_plain, matrices)) and _is_finite(tables := np.array([each.T for each in matrices])):
+        if all(map(self._is_plain, matrices)) and _is_finite(
+            tables := np.array([self._real(each).T for each in matrices])
+        ):
             return tables
         return np.array([each.to_dense().T for each in self._derivative_operators(matrices, y, copy=True)])
 
@@ -156,28 +163,31 @@ class UserValues:
         return matrix.values
 
     def _is_plain(self, given: Any) -> bool:
-        plain = self._plain
-        is_real_array = type(given) is np.ndarray and given.dtype is _DOUBLE
-        return is_real_array and plain is not None and given.shape == plain.values.shape
+        return type(given) is np.ndarray and (given.shape, given.dtype) == self._checked
+
+    def _real(self, plain: np.ndarray) -> np.ndarray:
+        """Its real form as a matrix, which may be the user's own array."""
+        plain = plain if plain.ndim == 2 else plain[:, None]
+        return real_form(plain, not self.form.has_complex_x) if self.form.has_complex_data else plain
 
     def _like_the_last(self, given: Any) -> Operator | None:
         """A finite array like the one that has passed the checks, as an operator."""
-        if self._plain is None or not (self._is_plain(given) and _is_finite(given)):
-            return None
-        return self._plain.with_values(given.copy())
+        if self._is_plain(given) and _is_finite(given):
+            return self._plain.with_values(self._real(given.copy()))
+        return None
+
+    def _plain_offset(self, given: Any) -> np.ndarray | None:
+        """A copy of a finite real vector that fits b, on one rank."""
+        is_vector = type(given) is np.ndarray and given.dtype == float and given.shape == self.data_shape[:1]
+        return self.form.data(given.copy()) if is_vector and self.group.size == 1 and _is_finite(given) else None
 
     def _checked_matrix(self, given: Any, y: np.ndarray) -> Operator:
-        if getattr(given, "dtype", None) in (np.float32, np.complex64):
+        if getattr(given, "dtype", None) in _SINGLES:
             self.precision = float(np.finfo(np.float32).eps)
         operator = self._operator(given, f"A(y) at y = {format_vector(y)}")
-        is_real = not self.form.has_complex_data
-        if (
-            is_real
-            and type(operator) is Matrix
-            and operator.dense() is not None
-            and operator.values.size <= SMALL_ENTRIES
-        ):
-            self._plain = operator
+        is_small = type(given) is np.ndarray and given.size <= SMALL_ENTRIES
+        if is_small and given.dtype in _DOUBLES and type(operator) is Matrix and self.group.size == 1:
+            self._checked, self._plain = (given.shape, given.dtype), operator
         return operator
 
     def _operator(self, given: Any, name: str, copy: bool = True) -> Operator:
