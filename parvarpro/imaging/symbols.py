@@ -89,6 +89,6 @@ class Symbols(Diagonalization):
                 sums += whole, tile.size
             else:
                 weights = floor**2 / (floor**2 + scene(tile) ** 2)
-                sums += tile.total(weights * power), tile.total(weights)
+                sums += np.vdot(weights, power), tile.total(weights)
         total, count = group.sum(sums)
         return float(total / (self._channels * count))

@@ -76,9 +76,13 @@ class DiagonalSystem:
         return self.basis.penalty(self._L)
 
     @cached_property
+    def _bounds(self) -> np.ndarray:
+        return self._scaled.power_bounds()
+
+    @cached_property
     def _is_seen(self) -> np.ndarray:
         """For each tile, whether |a|² shows in g."""
-        return ~(self._scaled.power_bounds() < ROUNDING / 4 * self._penalty.least)
+        return ~(self._bounds < ROUNDING / 4 * self._penalty.least)
 
     def _grams(self) -> Iterator[tuple[int, Tile, np.ndarray, np.ndarray]]:
         """Those tiles with their numbers, l and g/λ²."""
@@ -102,12 +106,12 @@ class DiagonalSystem:
         if not self._is_seen.all():
             terms[:, 2] = self._penalty_logs()
         for number, tile, penalty, gram in self._grams():
-            largest, logarithm = max(largest, gram.max()), _log_total(tile, gram)
+            if not self._bounds[number] + self._penalty.largest[number] <= largest:
+                largest = max(largest, gram.max())
+            logarithm, power = _log_total(tile, gram), spectrum.powers[number]
             unexplained = np.divide(penalty, gram, out=gram)
-            weighted = unexplained * spectrum.powers[number]
-            residual, trace = tile.total(weighted), tile.size - tile.total(unexplained)
-            weighted *= unexplained
-            terms[number] = residual, tile.total(weighted), logarithm, trace
+            residual, trace = np.vdot(unexplained, power), tile.size - tile.total(unexplained)
+            terms[number] = residual, np.vdot(np.square(unexplained, out=unexplained), power), logarithm, trace
         residual, misfit, logarithm, trace = self._group.sum(terms.sum(axis=0)).tolist()
         logarithm += 2 * math.log(self._lam) * self.basis.transform.size
         channels, norm = len(spectrum.coefficients), self._lam * math.sqrt(self._group.max(largest))
@@ -141,16 +145,26 @@ class DiagonalSystem:
                 np.multiply(tile.of(u[channel]), gains, out=table)
                 if w is not None:
                     table -= inverse_square * tile.of(w[channel]) / gram
-        parts = list(map(transform.backward, tables))
+        return self._backward(tables)
+
+    def fitted(self, spectrum: Spectrum) -> np.ndarray:
+        """Ax, whose coefficients are (1 − f) b̂."""
+        tables = [self.basis.transform.empty_table() for _ in spectrum.coefficients]
+        for tile, penalty, is_seen in zip(self.basis.tiles, self._penalty.tables, self._is_seen, strict=True):
+            gains = (power := self._scaled.power(tile)) / (power + penalty) if is_seen else 0.0
+            for table, coefficients in zip(tables, spectrum.coefficients, strict=True):
+                np.multiply(tile.of(coefficients), gains, out=tile.of(table))
+        return self._backward(tables)
+
+    def _backward(self, tables: list[np.ndarray]) -> np.ndarray:
+        parts = list(map(self.basis.transform.backward, tables))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def weighted_symbols(self, others: Sequence[Symbol], spectrum: Spectrum) -> Iterator[np.ndarray]:
         """A block for each tile, with a real row for each of these symbols and a last for a, times √(λ²l p) / g."""
         for tile, penalty, power in zip(self.basis.tiles, self._penalty.tables, spectrum.powers, strict=True):
             rows = np.array([each.values(tile) for each in (*others, self._symbol)])
-            rows *= np.sqrt(penalty * power * tile.counts) / (
-                squared_modulus(rows[-1]) / self._lam + self._lam * penalty
-            )
+            rows *= np.sqrt(penalty * power) / (squared_modulus(rows[-1]) / self._lam + self._lam * penalty)
             yield rows.reshape(len(rows), -1).view(float)
 
 

@@ -3,6 +3,7 @@
 Tables over all frequencies are worked on in tiles that stay in the cache, where a pass takes a third of the time.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +14,8 @@ import numpy as np
 from parvarpro.operators.differences import Regularizer
 from parvarpro.operators.transform import Transform
 
-# A few arrays of this many entries fit the second-level cache. A tile is about square where the table allows.
-_TILE_ENTRIES, _TILE_COLUMNS = 24_576, 192
+# A few arrays of this many entries fit the second-level cache.
+_TILE_ENTRIES = 32_768
 #: A tile has a multiple of this many rows, unless it is at the foot of the table.
 TILE_ROWS = 16
 
@@ -45,17 +46,22 @@ class Spectrum:
         self.coefficients = list(map(basis.transform.forward, data.reshape(channels, -1)))
 
     @cached_property
+    @np.errstate(over="ignore")
     def powers(self) -> list[np.ndarray]:
-        """For each tile, the squared moduli of the coefficients, summed over the channels."""
+        """For each tile, the squared moduli of all coefficients that an entry stands for, in all channels."""
         first, *others = self.coefficients
-        return [
-            sum((squared_modulus(t.of(each)) for each in others), squared_modulus(t.of(first))) for t in self._tiles
-        ]
+        powers = [squared_modulus(tile.of(first)) for tile in self._tiles]
+        for tile, power in zip(self._tiles, powers, strict=True):
+            for each in others:
+                power += squared_modulus(tile.of(each))
+            if tile.size > power.size:
+                power *= tile.counts
+        return powers
 
     @cached_property
     def totals(self) -> np.ndarray:
         """Their sum on each tile."""
-        return np.array(list(map(Tile.total, self._tiles, self.powers)))
+        return np.array([each.sum() for each in self.powers])
 
 
 class Penalty:
@@ -77,8 +83,11 @@ class Basis:
 
     def __init__(self, transform: Transform) -> None:
         self.transform, (rows, columns) = transform, transform.shape
-        width = min(max(columns, 1), max(_TILE_COLUMNS, _TILE_ENTRIES // rows))
-        height = max(_TILE_ENTRIES // width // TILE_ROWS, 1) * TILE_ROWS
+        # A tile is a small copy of the table, so that it spans a short range of frequencies along each axis.
+        height = math.sqrt(_TILE_ENTRIES * rows / max(columns, 1))
+        height = max(int(min(height, _TILE_ENTRIES)) // TILE_ROWS, 1) * TILE_ROWS
+        count = math.ceil(columns * min(height, rows) / _TILE_ENTRIES)
+        width = math.ceil(columns / count) if columns else 1
         #: The first rows and the first columns of the tiles, which cover this rank's table row by row.
         self.tops, self.lefts = np.arange(0, rows, height), np.arange(0, columns, width)
         patterns = [transform.multiplicity[left : left + width] for left in self.lefts]

@@ -53,6 +53,16 @@ class TransformEvaluator(Evaluator):
     def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
         return self.fit(y, lam, math.nan, None)
 
+    def fitted_without_x(self, y: np.ndarray, lam: float) -> np.ndarray | None:
+        system, data = self.system(y, lam)
+        if (diagonal := DiagonalSystem.of(system)) is None:
+            return None
+        fitted, weights = (
+            diagonal.fitted(diagonal.basis.spectrum(data, system.channels)),
+            self.problem.model.data_weights,
+        )
+        return fitted if weights is None else fitted / self.problem.group.max_norm(weights)
+
     def squared_misfit(self, system: System, data: np.ndarray, x: np.ndarray) -> float:
         if (diagonal := DiagonalSystem.of(system)) is None:
             return super().squared_misfit(system, data, x)

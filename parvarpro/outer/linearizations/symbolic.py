@@ -18,6 +18,9 @@ from parvarpro.outer.linearizations.columns import Columns, triangle
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.parallel.group import Group
 
+# A smaller residual, as a share of the data, is the rounding of data that L does not see. Every y fits those.
+_ROUNDED_FIT = 1e-15
+
 
 class SymbolicColumns(Columns):
     """Falls back on a solve for each column at a y where an operator offers no symbol."""
@@ -36,7 +39,8 @@ class SymbolicColumns(Columns):
         factors = [np.zeros((len(chosen) + 1,) * 2), *(triangle(Group(), list(block)) for block in blocks)]
         factor = triangle(group, list(np.concatenate(factors).T))
         R[: len(chosen), chosen], c[: len(chosen)] = factor[:-1, :-1], -factor[:-1, -1]
+        is_level = fit.solution.residual_norm <= _ROUNDED_FIT * self.evaluator.data_norm
         norms = np.hypot.reduce(factor[:-1, :-1], axis=0)
-        idle[chosen] = (norms == 0) | self.is_invisible(norms, fit.y[chosen])
+        idle[chosen] = is_level | (norms == 0) | self.is_invisible(norms, fit.y[chosen])
         R[:, idle] = 0.0
         return Expansion(FactoredModel(group, R, c, idle))
