@@ -11,7 +11,7 @@ Björck (1996), "Numerical Methods for Least Squares Problems", section 6.6.5.
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from parvarpro.inner.solver import ROUNDING, InnerSolver, Projection, Solution
 from parvarpro.operators.matrices import Matrix
@@ -36,8 +36,10 @@ class Gram:
         if not _SAFE_SQUARES[0] < np.vdot(matrix, matrix) < _SAFE_SQUARES[1]:
             self.scale = float(np.abs(matrix).max()) or 1.0
             matrix = matrix / self.scale
-        # It is symmetric, and its transpose is in LAPACK's order.
-        self.values = (matrix.T @ matrix).T
+        # Either way without a copy into BLAS's order.
+        is_fortran = matrix.flags.f_contiguous
+        #: Its lower triangle.
+        self.values = blas.dsyrk(1.0, matrix if is_fortran else matrix.T, trans=is_fortran, lower=1)
         self._diagonals = lapack.dsytrd(self.values, lower=1, lwork=_BLOCK * len(self.values))[1:3]
 
     def _singular_value(self, number: int) -> float:
@@ -77,8 +79,12 @@ class GramSolver(InnerSolver):
         return self._condition
 
     def _inverse(self, v: np.ndarray) -> np.ndarray:
-        by_channel = v.reshape(-1, len(self._factor)).T / self._scale
-        return lapack.dpotrs(self._factor, by_channel, lower=1)[0].T.reshape(-1) / self._scale
+        # For a few vectors, dpotrs is several times as slow.
+        solved = [
+            blas.dtrsv(self._factor, blas.dtrsv(self._factor, channel, lower=1), lower=1, trans=1)
+            for channel in v.reshape(-1, len(self._factor)) / self._scale
+        ]
+        return np.concatenate(solved) / self._scale
 
     def preconditioner(self) -> Apply:
         return self._inverse

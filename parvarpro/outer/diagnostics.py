@@ -73,7 +73,7 @@ class Diagnostics:
             return [kappa] + [math.nan] * (len(DIAGNOSTICS) - 1)
         x_error, residual_error = fit.solution.x - exact.x, fit.solution.residual - exact.residual
         error_columns = []
-        for operator in (derivative.operator for derivative in derivatives):
+        for operator in (derivative.operator for derivative in derivatives if not self._is_exact(solver)):
             # J is linear in x, so its error is computed from that of x, free of cancellation.
             u, w = operator @ x_error, operator.adjoint_times(residual_error[: operator.rows])
             error_columns.append(solver.project(u, w, None, _ERROR_TOLERANCE).column)
@@ -84,6 +84,10 @@ class Diagnostics:
         jacobian_bound = 2 * math.sqrt(len(fit.y) * fit.system.shape[0]) * largest_derivative * x_bound
         errors = (group.norm(x_error), x_bound, group.norm(residual_error), 2 * kappa * common)
         return [kappa, *errors, float(jacobian_error), jacobian_bound, gradient_norm]
+
+    def _is_exact(self, reference: InnerSolver) -> bool:
+        """Whether the iterate's x comes from a small direct solve, and so is the reference itself."""
+        return isinstance(self._evaluator.inner, DirectSolver) and reference.is_direct
 
     def _recalled(self, fit: Fit, derivatives: Sequence[Affine]) -> _Reference:
         """A dense reference depends on y, λ and L alone, so one that is kept equals one that is made anew."""
@@ -96,9 +100,7 @@ class Diagnostics:
     def _reference(self, fit: Fit, derivatives: Sequence[Affine]) -> _Reference:
         system = fit.system.twin()
         solver, norm, kappa = self._loaded(system)
-        # The x of a small direct solve is the reference itself.
-        is_exact = isinstance(self._evaluator.inner, DirectSolver) and solver.is_direct
-        exact = fit.solution if is_exact else solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
+        exact = fit.solution if self._is_exact(solver) else solver.solve(fit.data, fit.solution.x, _REFERENCE_TOLERANCE)
         norms = [self._norm(System(each.operator, None, 0.0, system.channels)) for each in derivatives]
         gradient = [system.group.dot(each(exact.x), exact.residual[: each.operator.rows]) for each in derivatives]
         return _Reference(solver, norm, kappa, exact, max(norms, default=0.0), math.hypot(*gradient))
