@@ -5,13 +5,17 @@ import math
 import numpy as np
 
 from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.head_start import HeadStart, head_start
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.reweighting import make_reweighting
-from parvarpro.outer.state import State
+from parvarpro.outer.schedules.base import FLOOR
+from parvarpro.outer.state import Point, State
 from parvarpro.outer.steps.base import Step
 
 # Times that a likelihood's scale follows x before the first step. That of least squares is inflated by the outliers.
 _FIRST_RESCALINGS = 3
+# New weights are followed by a solve that lowers the ratio by this factor at least.
+_REWEIGHTED_REDUCTION = 0.1
 
 
 class Adaptation:
@@ -26,6 +30,17 @@ class Adaptation:
         """Makes the weights of "tv" from x, if the problem has them."""
         if self._reweighting is not None:
             self._evaluator.regularizer = self._reweighting.regularizer(x)
+
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
+        """Whether there are weights, and x has left the one that they were made from."""
+        return self._reweighting is not None and self._reweighting.has_moved(x, weights_from)
+
+    def head_start(self, reduced: ReducedProblem, y: np.ndarray, lam: float) -> HeadStart:
+        """Where the first solve starts, with the weights made from there."""
+        head = head_start(reduced, self._reweighting, y, lam)
+        if head.x is not None:
+            self.reweight(head.x)
+        return head
 
     def rescale(self, scale: float) -> None:
         """Gives the likelihood this scale, if it has one that follows the residual."""
@@ -47,10 +62,17 @@ class Adaptation:
                 scale, fit = rescaled, self._evaluator.fit(fit.y, fit.system.lam, fit.tolerance, fit.solution.x)
         return fit, scale
 
+    def _after_reweighting(self, point: Point, lam: float, reduced: ReducedProblem) -> float:
+        """An x that passed the ratio test under new weights as it is would seem to have come to rest."""
+        if reduced.schedule.is_direct:
+            return point.tolerance
+        ratio = self._evaluator.restored(point.y, lam, point.x, point.tolerance).solution.ratio
+        return min(point.tolerance, max(_REWEIGHTED_REDUCTION * ratio, FLOOR))
+
     def after(self, step: Step, state: State, reduced: ReducedProblem) -> tuple[State, Step]:
         """The step's iterate, solved again with the weights of "tv", the scale and the λ that follow from it."""
         evaluator, point, control = self._evaluator, step.point, step.control
-        moved = self._reweighting is not None and self._reweighting.has_moved(point.x, state.weights_from)
+        moved = self.has_moved(point.x, state.weights_from)
         if moved:
             self.reweight(point.x)
         lam, scale = point.lam, self._rescaled(step.fit, len(state.rows))
@@ -67,5 +89,8 @@ class Adaptation:
         if not settled:
             # The minimizer has moved, and a region that had shrunk around the old one must reach it.
             control = control._replace(radius=2 * control.radius)
-        fit = evaluator.fit(point.y, lam, point.tolerance, point.x)
+        tolerance = point.tolerance
+        if moved and reduced.settings.schedule == "auto" and not reduced.settings.chooses_tolerances:
+            tolerance = self._after_reweighting(point, lam, reduced)
+        fit = evaluator.fit(point.y, lam, tolerance, point.x)
         return state, Step(fit, reduced.point(fit), step.previous, control)

@@ -125,12 +125,14 @@ class OuterLoop:
     def _start(self) -> None:
         reduced, y = self.reduced, self._y0
         lam = float(self.problem.lam) if reduced.lam_search is None else reduced.lam_search.first()
-        system, data = self.evaluator.load(y, lam)
-        control = first_control(reduced)
-        fit = self.evaluator.solve_loaded(y, system, data, tolerance_of_step(reduced, 0, control, None), None)
+        head = self.adaptation.head_start(reduced, y, lam)
+        system, data = self.evaluator.load(y, head.lam)
+        control = first_control(reduced, head.kappa)
+        fit = self.evaluator.solve_loaded(y, system, data, tolerance_of_step(reduced, 0, control, None), head.x)
         fit, scale = self.adaptation.at_start(fit)
         point = reduced.point(fit)
-        self.state = State(point, control, settled=reduced.is_static, likelihood_scale=scale)
+        settled = reduced.is_static or (head.is_settled and not self.adaptation.has_moved(point.x, head.x))
+        self.state = State(point, control, weights_from=head.x, settled=settled, likelihood_scale=scale)
         self._accept(Step(fit, point, point, control))
 
     def _resume(self, saved: State) -> None:

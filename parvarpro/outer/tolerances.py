@@ -10,12 +10,13 @@ from parvarpro.outer.state import Control, Point
 ROUGH = 0.05
 
 
-def first_control(reduced: ReducedProblem) -> Control:
-    """That with ε₀. The system at y0 must be loaded."""
+def first_control(reduced: ReducedProblem, kappa: float = math.nan) -> Control:
+    """That with ε₀. The system at y0 must be loaded, unless `kappa` is known."""
     settings = reduced.settings
     if not isinstance(settings.eps0, str):
         return Control(settings.eps0, math.nan)
-    kappa = reduced.evaluator.inner.condition() if "eps0" in reduced.schedule.keys else math.nan
+    if math.isnan(kappa) and "eps0" in reduced.schedule.keys:
+        kappa = reduced.evaluator.inner.condition()
     return Control(max(settings.eps0_kappa / kappa, FLOOR), kappa)
 
 
