@@ -59,13 +59,13 @@ class Gradient(Regularizer):
         spans = zip(self._ends, self._ends[1:], self._shapes, strict=False)
         return [differences[start:stop].reshape(shape) for start, stop, shape in spans]
 
-    def mean_squares(self, differences: np.ndarray, channels: int = 1) -> np.ndarray:
-        """At each point of the slab, the sum of the squares of its differences, as a mean over the channels."""
-        squares = np.zeros(self.grid.slab_axes)
-        for channel in np.split(differences, channels):
+    def sum_by_point(self, values: np.ndarray, channels: int = 1) -> np.ndarray:
+        """At each point of the slab, the sum of the values of its differences, as a mean over the channels."""
+        sums = np.zeros(self.grid.slab_axes)
+        for channel in values.reshape(channels, -1):
             for part in self.by_axis(channel):
-                squares[tuple(map(slice, part.shape))] += part**2 if channels == 1 else part**2 / channels
-        return squares
+                sums[tuple(map(slice, part.shape))] += part
+        return sums if channels == 1 else sums / channels
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         slab, (down, *others) = x.reshape(self.grid.slab_axes), self.by_axis(out)

@@ -24,7 +24,7 @@ _THRESHOLD_FACTOR, _FIRST_THRESHOLD_SHARE = 12.0, 0.7
 _NEAR_THRESHOLD, _TUNED_RUNS = 1.35, 20
 # The way still to go is taken to be at most this many times the last run's.
 _LONGEST_TAIL = 3.0
-# Twice what the slowest scenes take. The reweighting goes on from there.
+# Twice what the slowest scenes take. The reweighting then takes over.
 _MOST_SWEEPS = 2000
 
 
@@ -33,9 +33,13 @@ class HeadStart(NamedTuple):
 
     lam: float
     x: np.ndarray | None = None
-    #: κ₂ of the splitting's M, which stands in for that under the first, even weights.
+    #: κ₂(M) under the first, even weights, for which the loop would have to set up a hierarchy.
     kappa: float = math.nan
-    is_settled: bool = False
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether λ and the weights are at rest there."""
+        return self.x is not None
 
 
 def can_split(problem: LocalProblem) -> bool:
@@ -77,9 +81,12 @@ def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float
             threshold = _threshold(rule, x, problem.channels, threshold)
         if (lam, threshold) != (splitting.lam, splitting.threshold):
             splitting.retune(lam, threshold)
-    kappa = splitting.step.condition()
     evaluator.work.operator_products += splitting.products
-    return HeadStart(lam, x, kappa, is_settled)
+    if not is_settled:
+        # The loop could not tell this x, which may pass its ratio test, from one at rest.
+        evaluator.regularizer = first.L
+        return HeadStart(first.lam)
+    return HeadStart(lam, x, splitting.condition(rule.first_slope))
 
 
 def _remaining(move: float, earlier: float) -> float:
@@ -90,7 +97,7 @@ def _remaining(move: float, earlier: float) -> float:
 
 def _threshold(rule: Reweighting, x: np.ndarray, channels: int, present: float) -> float:
     gradient = rule.gradient
-    squares = gradient.mean_squares(repeated(gradient, channels) @ x, channels)
+    squares = gradient.sum_by_point((repeated(gradient, channels) @ x) ** 2, channels)
     energy, length = gradient.group.sum([squares.sum(), np.sqrt(squares).sum()])
     # The mean of the slopes, weighted by themselves, is about the height of the edges.
     height = max(energy / length if length else 0.0, rule.smoothing)

@@ -22,8 +22,8 @@ from parvarpro.problem.local import LocalProblem, Scale, WeightRule, scale_of
 _SMOOTHING_SHARE, _FIRST_SLOPE_SHARE = 3e-3, 0.05
 #: A smaller change of x, relative to its variation, leaves the weights as they are.
 TOLERANCE = 1e-3
-# A variation below this share of x is rounding.
-_ROUNDED_VARIATION = 1e-10
+# Changes are judged against this share of x at least, since smaller ones are the rounding of a solve.
+_ROUNDED_VARIATION = 1e-7
 
 
 class Reweighting:
@@ -37,12 +37,12 @@ class Reweighting:
         self.usual_smoothing = _SMOOTHING_SHARE * self.spread or 1.0
         #: τ
         self.smoothing = problem.tv_smoothing or self.usual_smoothing
-        self._first_slope = _FIRST_SLOPE_SHARE * scale.size or 1.0
+        self.first_slope = _FIRST_SLOPE_SHARE * scale.size or 1.0
 
     def regularizer(self, x: np.ndarray | None) -> Operator:
         """L for this x; with even weights before there is one."""
         if x is None:
-            return TotalVariation(self.gradient, np.full(self.gradient.rows, self._first_slope**-0.5))
+            return TotalVariation(self.gradient, np.full(self.gradient.rows, self.first_slope**-0.5))
         return TotalVariation.isotropic(self.gradient, x, self.smoothing, self._channels)
 
     def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:

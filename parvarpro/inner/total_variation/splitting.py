@@ -32,8 +32,6 @@ _BOUND_SHARE = 0.25
 class Splitting:
     """Holds s. `system` has D for its L and the first λ, and `smoothing` is τ. Every method is collective."""
 
-    step: SmoothStep
-
     def __init__(
         self,
         system: System,
@@ -50,22 +48,28 @@ class Splitting:
         # The parts of s: for Dx, for τ, and for x within its bounds.
         self._slopes, self._lift = np.zeros(self._D.rows), np.full(system.L.grid.slab_axes, smoothing)
         self._loose_x = np.zeros(0 if box is None else system.columns)
+        self._differences, self._factors, self._work = map(np.empty_like, (self._slopes, self._lift, self._x))
         self._earlier_products = 0
         self._set_up(system.lam, threshold)
 
     def _set_up(self, lam: float, threshold: float) -> None:
         self.lam, self.threshold = lam, threshold
-        system = System(self._A, self._gradient, lam / math.sqrt(threshold), self._channels)
-        self._mu, self._nu = system.lam**2, 0.0 if self._box is None else _BOUND_SHARE * self._gain * system.lam
-        norm = math.hypot(self._gain, system.lam * self._gradient.norm_bound())
-        self.step = make_smooth_step(system, self._nu, norm, self._x)
+        self._mu = lam**2 / threshold
+        self._nu = 0.0 if self._box is None else _BOUND_SHARE * self._gain * math.sqrt(self._mu)
+        self._step = self._smooth_step(self._mu, self._nu)
+
+    def _smooth_step(self, mu: float, nu: float) -> SmoothStep:
+        system = System(self._A, self._gradient, math.sqrt(mu), self._channels)
+        return make_smooth_step(system, nu, math.hypot(self._gain, system.lam * self._gradient.norm_bound()), self._x)
+
+    def condition(self, slope: float) -> float:
+        """κ₂(M) under the weights of an x that has this slope everywhere."""
+        return self._smooth_step(self.lam**2 / slope, 0.0).condition()
 
     def retune(self, lam: float, threshold: float) -> None:
         """Goes on with this λ and t. s − u stays, and so do the multipliers: u/t, and those of the bounds."""
-        factors, earlier_nu = 1 + (threshold / self.threshold - 1) * self._removed_shares(), self._nu
-        self._scale(self._slopes, factors)
-        self._lift *= factors
-        self._earlier_products = self.products
+        self._scale_s(1 + (threshold / self.threshold - 1) * self._removed_shares())
+        self._earlier_products, earlier_nu = self.products, self._nu
         self._set_up(lam, threshold)
         if self._nu:
             self._loose_x += (earlier_nu / self._nu - 1) * (self._loose_x - self._within(self._loose_x))
@@ -73,7 +77,7 @@ class Splitting:
     @property
     def products(self) -> int:
         """Those with M or Mᵀ so far."""
-        return self._earlier_products + self.step.system.products
+        return self._earlier_products + self._step.system.products
 
     def run(self) -> np.ndarray:
         """x after some more sweeps, within its bounds."""
@@ -82,19 +86,19 @@ class Splitting:
         return self._within(self._x)
 
     def _sweep(self) -> None:
-        kept, shrunk = 1 - self._removed_shares(), self._slopes.copy()
-        self._scale(shrunk, kept)
-        right = self._D.adjoint_times(2 * shrunk - self._slopes)
-        right *= self._mu
+        """In place, since fresh arrays would cost as much as the transforms."""
+        shares, differences, right = self._removed_shares(), self._differences, self._work
+        self._scale(self._slopes, self._linear(shares, -2 * self._mu, self._mu), differences)
+        self._D.apply_adjoint(differences, right)
         right += self._right
         if self._nu:
             feasible = self._within(self._loose_x)
             right += self._nu * (2 * feasible - self._loose_x)
-        self._x = self.step.solve(right)
-        shrunk -= self._D @ self._x
-        shrunk *= _RELAXATION
-        self._slopes -= shrunk
-        self._lift += _RELAXATION * (self._smoothing - kept * self._lift)
+        self._x = self._step.solve(right)
+        self._scale_s(self._linear(shares, _RELAXATION, 1 - _RELAXATION))
+        self._D.apply(np.multiply(self._x, _RELAXATION, out=right), differences)
+        self._slopes += differences
+        self._lift += _RELAXATION * self._smoothing
         if self._nu:
             self._loose_x += _RELAXATION * (self._x - feasible)
 
@@ -103,10 +107,19 @@ class Splitting:
 
     def _removed_shares(self) -> np.ndarray:
         """u/s at each point."""
-        lengths = np.sqrt(self._gradient.mean_squares(self._slopes, self._channels) + self._lift**2)
-        return self.threshold / np.maximum(lengths, self.threshold)
+        lengths = self._gradient.sum_by_point(np.square(self._slopes, out=self._differences), self._channels)
+        lengths += np.square(self._lift, out=self._factors)
+        np.maximum(np.sqrt(lengths, out=lengths), self.threshold, out=lengths)
+        return np.divide(self.threshold, lengths, out=lengths)
 
-    def _scale(self, differences: np.ndarray, factors: np.ndarray) -> None:
-        for channel in np.split(differences, self._channels):
-            for part in self._gradient.by_axis(channel):
-                part *= factors[tuple(map(slice, part.shape))]
+    def _linear(self, shares: np.ndarray, slope: float, constant: float) -> np.ndarray:
+        return np.add(np.multiply(shares, slope, out=self._factors), constant, out=self._factors)
+
+    def _scale_s(self, factors: np.ndarray) -> None:
+        self._scale(self._slopes, factors, self._slopes)
+        self._lift *= factors
+
+    def _scale(self, differences: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
+        for channels in zip(*(each.reshape(self._channels, -1) for each in (differences, out)), strict=True):
+            for part, product in zip(*map(self._gradient.by_axis, channels), strict=True):
+                np.multiply(part, factors[tuple(map(slice, part.shape))], out=product)
