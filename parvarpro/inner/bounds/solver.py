@@ -22,6 +22,7 @@ from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.iterative import AMPLE_ITERATIONS
 from parvarpro.inner.resolvents import resolvent_of
 from parvarpro.inner.solver import NEAR_FLOOR, InnerSolver, Projection, Solution
+from parvarpro.inner.tiny import TinySystem
 from parvarpro.operators.base import Operator
 from parvarpro.operators.stack import System
 from parvarpro.operators.structure import Apply
@@ -65,6 +66,11 @@ class BoundedSolver(InnerSolver):
     @property
     def unbounded(self) -> InnerSolver:
         return self._unbounded
+
+    @property
+    def tiny(self) -> TinySystem | None:
+        tiny = self._unbounded.tiny
+        return tiny if tiny is not None and self._free.all() else None
 
     def load(self, system: System) -> None:
         self._unbounded.load(system)
@@ -123,6 +129,11 @@ class BoundedSolver(InnerSolver):
         return best, sweeps
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
+        if (tiny := self._unbounded.tiny) is not None:
+            # A small fit's x mostly meets no bound.
+            self.hold((unbounded := tiny.solve(data)).x)
+            if self._free.all():
+                return unbounded
         group, is_settled = self.system.group, False
         x = self.feasible(np.zeros(self.system.columns) if start is None else start)
         if isinstance(self._unbounded, DirectSolver):
