@@ -72,7 +72,11 @@ DEAD_ENDS = {
 def test_a_dead_end_is_left_for_the_best_minimum(name):
     matrix, y, x, y0 = DEAD_ENDS[name]
     b = data(matrix, y, x, 0.005)
-    stuck, result = fit(matrix, b, y0, recovery=False), fit(matrix, b, y0)
+    # From equal terms, rounding decides whether plain steps part them. A start from which they do is no dead end.
+    for start in np.outer(1 + 1e-12 * np.arange(10), y0):
+        stuck, result = fit(matrix, b, start, recovery=False), fit(matrix, b, start)
+        if stuck.objective > 2 * result.objective:
+            break
     assert stuck.objective > 2 * result.objective and (result.status, codes(result)) == ("converged", ["recovered"])
     np.testing.assert_allclose(np.sort(result.y), best(matrix, b, y), rtol=1e-5)
     np.testing.assert_array_equal(result.history.y[: len(stuck.history.y)], stuck.history.y)
