@@ -84,8 +84,10 @@ def _joint_parameters(problem: LocalProblem, settings: SolverSettings) -> int:
         is_allowed = not (keeps_iterates or settings.jacobian == "ruano")
     else:
         is_allowed = not OUTER_SOLVERS[settings.outer_solver].solves_each_column
-    lower, upper = settings.box(len(problem.model.parameters))
-    return int(np.count_nonzero(lower < upper)) if is_allowed and CRITERIA[settings.criterion].uses_jacobian else 0
+    if not (is_allowed and CRITERIA[settings.criterion].uses_jacobian):
+        return 0
+    count = len(problem.model.parameters)
+    return int(np.count_nonzero(np.less(*settings.box(count)))) if settings.bounds else count
 
 
 def make_evaluator(problem: LocalProblem, settings: SolverSettings, schedule: Schedule, backend: str) -> Evaluator:
@@ -114,6 +116,8 @@ def _make_inner_solver(
 
 def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
     """A notice for each key that the user gave in vain. None stands for any schedule of the user's own."""
+    if settings.model_fields_set <= {"y0"}:
+        return
     told = set()
     for notice in (
         *_unused_by_schedule(settings, schedule),

@@ -87,8 +87,7 @@ class SolverSettings(Table):
     @property
     def chooses_tolerances(self) -> bool:
         """Whether the user has said how large the tolerances are to be."""
-        fields = type(self).model_fields
-        return any(getattr(self, name) != fields[name].default for name in ("eps0", "eps0_kappa", "eps_factor"))
+        return not self.are_default("eps0", "eps0_kappa", "eps_factor")
 
     @property
     def chooses_iterates(self) -> bool:
@@ -96,8 +95,10 @@ class SolverSettings(Table):
         return bool(self.given("schedule", "step", "jacobian", "jacobian_tolerance", "outer_solver"))
 
     def box(self, count: int) -> Box:
-        lower, upper = (per_parameter(side, count, "bounds") for side in self.bounds or ((-np.inf,), (np.inf,)))
-        if np.any(lower > upper):
+        if not self.bounds:
+            return np.array([-np.inf] * count), np.array([np.inf] * count)
+        lower, upper = (per_parameter(side, count, "bounds") for side in self.bounds)
+        if np.count_nonzero(lower > upper):
             raise InputError("bounds has a lower bound above its upper one. Give it as [lower, upper].")
         return lower, upper
 
@@ -111,7 +112,8 @@ class SolverSettings(Table):
                 f"y0 has {len(y0)} values, but the parameters are {format_names(names)}. Give one for each."
             )
         box = self.box(len(y0))
-        for name, value, low, high in zip(names, y0, np.maximum(box[0], lower), np.minimum(box[1], upper), strict=True):
+        ends = np.maximum(box[0], lower).tolist(), np.minimum(box[1], upper).tolist()
+        for name, value, low, high in zip(names, y0, *ends, strict=True):
             if not low <= value <= high:
                 raise InputError(f"y0 has {name} = {value:g}, outside its bounds. Start between {low:g} and {high:g}.")
         return box
