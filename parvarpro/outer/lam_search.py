@@ -61,7 +61,9 @@ class LamSearch:
         """Whether the rule has taken λ to an end of its range, or to the level stretch before one."""
         if (rule := self.rule) is None:
             return False
-        curve = self._curve(rule, point.y, _SCAN_TOLERANCE, point.x, self._tikhonov.is_diagonal(point.y))
+        # Under weights that follow x, a tighter solve would cost more than all before it, and tell no more.
+        tolerance = max(_SCAN_TOLERANCE, point.tolerance) if self._problem.is_reweighted else _SCAN_TOLERANCE
+        curve = self._curve(rule, point.y, tolerance, point.x, self._tikhonov.is_diagonal(point.y))
         return self._is_an_end(rule, curve, math.log(point.lam))
 
     def _is_an_end(self, rule: LamRule, curve: Curve, log_lam: float) -> bool:
@@ -145,6 +147,27 @@ class LamSearch:
             turns = int(np.count_nonzero(np.diff(np.sign(moves[moves != 0]))))
             lam *= math.exp(change / max(turns - 1, 1))
         return self._problem.group.broadcast(lam)
+
+    def near(self, y: np.ndarray, lam: float, misfit: float, penalty: float) -> float:
+        """λ after an x with these measures, without a solve: the very same, where it has settled.
+
+        The symbols give their changes with λ, scaled so that ‖ρ‖² has its true slope in log λ, twice the penalty.
+        """
+        rule, tikhonov = self.rule, self._tikhonov
+        assert rule is not None
+        here = tikhonov.from_symbols(y, lam, None)
+        scale = penalty / here.penalty if here.penalty else 0.0
+
+        @cache
+        def measure(log_lam: float) -> Measures:
+            there = tikhonov.from_symbols(y, math.exp(log_lam), rule.needs)
+            return there._replace(misfit=misfit + scale * (there.misfit - here.misfit), penalty=scale * there.penalty)
+
+        curve = Curve(measure, lambda: self._noise_norm(y))
+        if self._problem.group.broadcast(rule.interpolates(curve.at(math.log(lam)))):
+            return lam
+        change = self._improved(rule, curve, math.log(lam), is_cheap=False) - math.log(lam)
+        return self._problem.group.broadcast(lam * math.exp(change) if abs(change) > _TOLERANCE else lam)
 
     def _curve(
         self, rule: LamRule, y: np.ndarray, tolerance: float, start: np.ndarray | None, from_symbols: bool

@@ -19,6 +19,7 @@ from parvarpro.imaging.model import blur_problem
 from parvarpro.operators.composite import repeated
 from parvarpro.outer.api import solve_with_whole_x
 from parvarpro.outer.assembly import takes_transform
+from parvarpro.outer.head_start import can_split
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.problem.conditions import checked_bounds, impose
@@ -146,7 +147,8 @@ class Restoration:
 
         y = self._estimate.y
         solver = {"y0": y, "bounds": (y, y), "max_iterations": _STEPS}
-        if not takes_transform(problem, checked := SolverSettings.model_validate(solver)):
+        checked = SolverSettings.model_validate(solver)
+        if not (takes_transform(problem, checked) or can_split(problem)):
             checked = SolverSettings.model_validate(solver | {"schedule": "fixed", "eps0": tolerance})
         result, x = solve_with_whole_x(problem, checked, self._settings.backend, watch)
         return Restored(result, repeated(self._family.at(y).operator, self._channels) @ x)
