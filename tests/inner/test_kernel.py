@@ -5,7 +5,7 @@ import shutil
 import signal
 import sys
 import sysconfig
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -167,7 +167,8 @@ def test_a_dense_matrix_gets_it_too(backend, penalty, pattern, shape):
 
 
 @pytest.mark.parametrize("source", ["test", "preconditioner", "signal"])
-def test_an_exception_ends_a_solve_and_leaves_the_backend_usable(backend, source):
+@pytest.mark.parametrize("switch", [nullcontext, switched_off])
+def test_an_exception_ends_a_solve_and_leaves_the_backend_usable(backend, source, switch):
     values, calls = sp.csr_array(dense.paper_matrix(1.0)), []
 
     def fail(*_):
@@ -190,7 +191,7 @@ def test_an_exception_ends_a_solve_and_leaves_the_backend_usable(backend, source
 
     before = signal.signal(signal.SIGUSR1, fail)
     try:
-        with loaded(backend, values, precondition) as engine:
+        with switch(), loaded(backend, values, precondition) as engine:
             with pytest.raises(KeyboardInterrupt):
                 engine.minimize(METHODS["lsqr"], B, passes, 100)
             x = engine.minimize(METHODS["lsqr"], B, lambda residual, _: residual < 1e-10, 10_000).x

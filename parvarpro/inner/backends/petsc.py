@@ -197,12 +197,13 @@ class PetscBackend(Backend):
             return passes(residual_norm, arnorm * shell.stretch)
 
         test = passes if self._precondition is None else stretched
+        context = test, self._callbacks.errors
         if not (solver.has_our_recurrence and norms_function()):
-            ksp.setConvergenceTest(_by_residual(self._system, rhs, passes))
+            ksp.setConvergenceTest(self._callbacks.guarded(_by_residual(self._system, rhs, passes)))
         elif kernel := linked_kernel():
-            kernel.set_test(ksp.handle, test)
+            kernel.set_test(ksp.handle, context)
         else:
-            ksp.setConvergenceTest(_by_recurrence(ksp.handle, test))
+            ksp.setConvergenceTest(self._callbacks.guarded(_by_recurrence(ksp.handle, test)))
         try:
             outcome = self._counted(solver.solve(rhs, self._system.columns, limit), extra=1)
         finally:

@@ -20,20 +20,33 @@ class Callbacks:
     """Runs Python code for PETSc. An exception becomes NaN, which ends the solve on all ranks, and is raised later."""
 
     def __init__(self) -> None:
-        self._error: BaseException | None = None
+        self.errors: list[BaseException] = []
 
     def run(self, function: Callable[[np.ndarray, np.ndarray], None], source: Any, target: Any) -> None:
         out = target.array
         try:
             function(source.array_r, out)
         except BaseException as error:
-            self._error = self._error or error
+            self.errors.append(error)
             out[:] = np.nan
 
+    def guarded(self, test: Callable[[Any, int, float], int]) -> Callable[[Any, int, float], int]:
+        """A convergence test whose exception, such as an interrupt, ends this rank's solve."""
+
+        def run(ksp: Any, iteration: int, residual_norm: float) -> int:
+            try:
+                return test(ksp, iteration, residual_norm)
+            except BaseException as error:
+                self.errors.append(error)
+                return petsc.module().KSP.ConvergedReason.DIVERGED_NULL
+
+        return run
+
     def raise_pending(self) -> None:
-        error, self._error = self._error, None
-        if error is not None:
-            raise error
+        if self.errors:
+            first = self.errors[0]
+            self.errors.clear()
+            raise first
 
 
 class _Shell:

@@ -14,7 +14,7 @@ from typing import Any
 #: Set to 0, this keeps the kernel from being used.
 SWITCH = "PARVARPRO_KERNEL"
 #: Raised here and in module.c with each change to the C files, so that a checkout's older build is left alone.
-REVISION = 3
+REVISION = 4
 
 HOW_TO_GET_IT = (
     "To get it, install a C compiler and Python's headers (on Debian: build-essential and python3-dev), "

@@ -66,5 +66,5 @@ def link_petsc(address_of: Callable[[str], int | None], integer_bytes: int, /) -
 def fill_shell(mat: int, M: object, /) -> None:
     """Gives a PETSc shell matrix the products of M, which the caller must keep alive."""
 
-def set_test(ksp: int, passes: _Test, /) -> None:
-    """Ends KSPLSQR when its ‖ρ‖ and `arnorm` pass the test, which the caller must keep alive."""
+def set_test(ksp: int, context: tuple[_Test, list[BaseException]], /) -> None:
+    """Ends KSPLSQR when ‖ρ‖ and `arnorm` pass the test, or it raises into the list. The caller keeps `context`."""

@@ -107,7 +107,8 @@ double dense_step(int count, const double *R, const double *c, double *lengths, 
 
 bool petsc_link(PyObject *address_of, int integer_bytes);
 bool petsc_fill_shell(void *mat, Matrix *M);
-bool petsc_set_test(void *ksp, PyObject *test);
+/* `context` is a tuple of the test, and of a list for the exception that it may raise. */
+bool petsc_set_test(void *ksp, PyObject *context);
 
 #pragma GCC visibility pop
 

@@ -7,7 +7,7 @@
 #include <string.h>
 
 /* Must equal REVISION in `__init__.py`. */
-enum { REVISION = 3 };
+enum { REVISION = 4 };
 
 static const char MATRIX[] = "parvarpro.matrix", DENSE[] = "parvarpro.dense";
 /* The product of two sides of a matrix to factor must fit an int, and the sum of a few of any other. */
@@ -278,9 +278,11 @@ static PyObject *py_fill_shell(PyObject *module, PyObject *arguments)
 static PyObject *py_set_test(PyObject *module, PyObject *arguments)
 {
     void *ksp;
-    PyObject *test;
-    if (!PyArg_ParseTuple(arguments, "O&O", as_handle, &ksp, &test)) return NULL;
-    return petsc_set_test(ksp, test) ? Py_NewRef(Py_None) : NULL;
+    PyObject *context, *test, *errors;
+    if (!(PyArg_ParseTuple(arguments, "O&O!", as_handle, &ksp, &PyTuple_Type, &context) &&
+          PyArg_ParseTuple(context, "OO!", &test, &PyList_Type, &errors)))
+        return NULL;
+    return petsc_set_test(ksp, context) ? Py_NewRef(Py_None) : NULL;
 }
 
 #define FUNCTION(name) {#name, py_##name, METH_VARARGS, NULL}

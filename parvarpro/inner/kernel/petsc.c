@@ -7,9 +7,8 @@
 
 #include <stdint.h>
 
-enum { MATOP_MULT = 3, MATOP_MULT_TRANSPOSE = 5, KSP_CONVERGED_ITERATING = 0, KSP_CONVERGED_RTOL = 2 };
-/* With this code petsc4py raises the exception that is set. */
-enum { PETSC_ERR_PYTHON = -1 };
+enum { MATOP_MULT = 3, MATOP_MULT_TRANSPOSE = 5 };
+enum { KSP_DIVERGED_NULL = -2, KSP_CONVERGED_ITERATING = 0, KSP_CONVERGED_RTOL = 2 };
 
 typedef void (*Function)(void);
 
@@ -39,7 +38,20 @@ static int mult(void *mat, void *x, void *out) { return product(matrix_apply, ma
 
 static int mult_transpose(void *mat, void *u, void *out) { return product(matrix_apply_adjoint, mat, u, out); }
 
-static int test_64(void *ksp, int64_t iteration, double residual_norm, int *reason, void *test)
+/* An exception must not unwind PETSc, which would leave its vectors locked. */
+static void keep_exception(PyObject *errors)
+{
+    PyObject *type, *error, *traceback;
+    PyErr_Fetch(&type, &error, &traceback);
+    PyErr_NormalizeException(&type, &error, &traceback);
+    if (traceback) PyException_SetTraceback(error, traceback);
+    PyList_Append(errors, error);
+    Py_XDECREF(type);
+    Py_XDECREF(error);
+    Py_XDECREF(traceback);
+}
+
+static int test_64(void *ksp, int64_t iteration, double residual_norm, int *reason, void *context)
 {
     double arnorm;
     int error;
@@ -48,15 +60,16 @@ static int test_64(void *ksp, int64_t iteration, double residual_norm, int *reas
     if (iteration == 0) return 0;
     if ((error = KSPLSQRGetNorms(ksp, &arnorm, NULL))) return error;
     PyGILState_STATE lock = PyGILState_Ensure();
-    int verdict = passes(test, residual_norm, arnorm);
+    int verdict = passes(PyTuple_GetItem(context, 0), residual_norm, arnorm);
+    if (verdict < 0) keep_exception(PyTuple_GetItem(context, 1));
     PyGILState_Release(lock);
-    if (verdict > 0) *reason = KSP_CONVERGED_RTOL;
-    return verdict < 0 ? PETSC_ERR_PYTHON : 0;
+    if (verdict) *reason = verdict > 0 ? KSP_CONVERGED_RTOL : KSP_DIVERGED_NULL;
+    return 0;
 }
 
-static int test_32(void *ksp, int32_t iteration, double residual_norm, int *reason, void *test)
+static int test_32(void *ksp, int32_t iteration, double residual_norm, int *reason, void *context)
 {
-    return test_64(ksp, iteration, residual_norm, reason, test);
+    return test_64(ksp, iteration, residual_norm, reason, context);
 }
 
 static void *look_up(PyObject *address_of, const char *name)
@@ -92,7 +105,7 @@ bool petsc_fill_shell(void *mat, Matrix *M)
                    !MatShellSetOperation(mat, MATOP_MULT_TRANSPOSE, (Function)mult_transpose));
 }
 
-bool petsc_set_test(void *ksp, PyObject *test)
+bool petsc_set_test(void *ksp, PyObject *context)
 {
-    return checked(convergence_test && !KSPSetConvergenceTest(ksp, convergence_test, test, NULL));
+    return checked(convergence_test && !KSPSetConvergenceTest(ksp, convergence_test, context, NULL));
 }
