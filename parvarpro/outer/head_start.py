@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parvarpro.inner.backends.petsc_options import pc_option
 from parvarpro.inner.total_variation.splitting import SWEEPS, Splitting
 from parvarpro.operators.composite import repeated
 from parvarpro.operators.stack import System
@@ -51,15 +52,20 @@ def can_split(problem: LocalProblem) -> bool:
 
 def head_start(reduced: ReducedProblem, rule: object, y: np.ndarray, lam: float) -> HeadStart:
     """`rule` is the one that makes the weights, and `lam` the first λ. Collective."""
+    if isinstance(rule, Reweighting) and can_split(reduced.problem) and _is_left_to_us(reduced):
+        return _split(reduced, rule, y, lam)
+    return HeadStart(lam)
+
+
+def _is_left_to_us(reduced: ReducedProblem) -> bool:
+    """Whether only x and a following λ are sought, by an iteration that the user has not set up."""
     settings = reduced.settings
-    if not (isinstance(rule, Reweighting) and can_split(reduced.problem)):
-        return HeadStart(lam)
-    is_chosen = settings.chooses_iterates or settings.chooses_tolerances or not settings.warm_start
-    if is_chosen or settings.given("inner_solver", "preconditioner") or reduced.schedule.is_direct:
-        return HeadStart(lam)
-    if reduced.free.any() or reduced.criterion.includes_lam or not settings.max_iterations:
-        return HeadStart(lam)
-    return _split(reduced, rule, y, lam)
+    if reduced.free.any() or reduced.criterion.includes_lam or reduced.schedule.is_direct:
+        return False
+    if settings.chooses_iterates or settings.chooses_tolerances or settings.given("inner_solver", "preconditioner"):
+        return False
+    has_option = reduced.problem.group.any(bool(pc_option("", started=False)))
+    return settings.warm_start and settings.max_iterations > 0 and not has_option
 
 
 def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float) -> HeadStart:
