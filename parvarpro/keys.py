@@ -192,7 +192,7 @@ class Table(BaseModel):
     @classmethod
     def checked_again(cls, values: Mapping[str, Any], where: str) -> Self:
         """The same for a table that every small fit checks several times, mostly with the same few values."""
-        if all(type(value) in _PLAIN_TYPES for value in values.values()):
+        if _PLAIN_TYPES.issuperset(map(type, values.values())):
             return _checked_plain(cls, where, **values)
         return cls.checked(values, where)
 
@@ -222,7 +222,8 @@ class Table(BaseModel):
 
     def given(self, *names: str) -> list[str]:
         """Those of the keys that the user has set to something else than "auto" or None."""
-        chosen = self.model_fields_set
+        if (chosen := self.model_fields_set).isdisjoint(names):
+            return []
         return [
             name for name in names if name in chosen and (value := getattr(self, name)) is not None and value != "auto"
         ]

@@ -8,7 +8,8 @@ import math
 from abc import ABC, abstractmethod
 from functools import cache
 from importlib import import_module
-from operator import lt, mul, truediv
+from itertools import repeat
+from operator import le, lt, mul, truediv
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -200,12 +201,12 @@ def length_of(values: np.ndarray, scales: np.ndarray | None = None) -> float:
 def is_inside(values: np.ndarray, box: Box) -> bool:
     """Whether all are strictly within the box."""
     listed = values.tolist()
-    return all(map(lt, box[0].tolist(), listed)) and all(map(lt, listed, box[1].tolist()))
+    return all(map(lt, box[0].tolist() + listed, listed + box[1].tolist()))
 
 
 def is_within(step: np.ndarray, share: float, sizes: np.ndarray) -> bool:
     """Whether no entry is longer than this share of its size."""
-    return all(abs(entry) <= share * size for entry, size in zip(step.tolist(), sizes.tolist(), strict=True))
+    return all(map(le, map(abs, step.tolist()), map(mul, repeat(share), sizes.tolist())))
 
 
 def clipped(values: np.ndarray, box: Box) -> np.ndarray:

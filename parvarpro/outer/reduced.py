@@ -51,6 +51,8 @@ class ReducedProblem:
             assert evaluator.regularizer is not None
             self.lam_search = LamSearch(problem, for_rules, y0, evaluator.regularizer)
         self.criterion = kind(evaluator, tikhonov)
+        #: Whether nothing may cost a solve for each parameter.
+        self.is_joint = self.criterion.uses_jacobian and not linearization.solves_each_column
         #: Whether λ follows a rule of its own between the steps.
         self.lam_follows = isinstance(problem.lam, str) and not self.criterion.includes_lam
         #: The same for the likelihood's scale.
@@ -101,11 +103,6 @@ class ReducedProblem:
             # Now, while its system is loaded, and so that the work counts for this iterate.
             self.newton_step(point)
         return point
-
-    @property
-    def is_joint(self) -> bool:
-        """Whether nothing may cost a solve for each parameter."""
-        return self.criterion.uses_jacobian and not self.linearization.solves_each_column
 
     def is_thorough(self, control: Control) -> bool:
         """Whether the local models are as good as the inner solves allow."""

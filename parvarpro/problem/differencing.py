@@ -140,4 +140,5 @@ def _relative_differences(model: Model, left: np.ndarray, middle: np.ndarray, ri
         sizes = np.array([np.abs(part).max(axis=0, initial=0.0) for part in parts])
     if model.group.size > 1:
         sizes = np.max(model.group.allgather(sizes), axis=0)
+    sizes[3] /= 2
     return relative_differences(sizes[:, None])[0]

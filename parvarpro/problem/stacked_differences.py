@@ -18,8 +18,8 @@ from parvarpro.problem.step_search import StepSearch, relative_differences
 #: Gives `as_table` of the map at a y that it may keep. The entries need not be finite, and last until its next call.
 Tabulate = Callable[[np.ndarray], np.ndarray]
 
-# The first and the second difference of three values in a line.
-_DIFFERENCES = np.array([[-1.0, 0.0, 1.0], [1.0, -2.0, 1.0]])
+# Half the first difference of three values in a line, and their second difference.
+_DIFFERENCES = np.array([[-0.5, 0.0, 0.5], [1.0, -2.0, 1.0]])
 
 
 def stacked_differences(
@@ -30,7 +30,7 @@ def stacked_differences(
     slopes = np.empty((len(values), *middle.shape))
     searches = [(j, StepSearch(value, upper[j] - lower[j], precision)) for j, value in enumerate(values)]
     while searches:
-        # For each search: the values below y, at it and above it, and their first and second differences.
+        # For each search: the values below y, at it and above it, and the two `_DIFFERENCES`.
         block = np.empty((5, len(searches), *middle.shape))
         block[1] = middle
         for i, (j, search) in enumerate(searches):
@@ -48,7 +48,7 @@ def stacked_differences(
         found, tried, searches = relative_differences(np.maximum.reduce(np.abs(block), 3)), searches, []
         for i, (j, search) in enumerate(tried):
             if is_finite := sum(found[i]) < math.inf:
-                np.multiply(block[3, i], 0.5 / search.step, slopes[j])
+                np.multiply(block[3, i], 1 / search.step, slopes[j])
                 search.judge(*found[i])
             if not is_finite or (search.is_over and search.noise):
                 start = search.noise if is_finite else precision

@@ -75,9 +75,9 @@ class StepSearch:
 def relative_differences(sizes: np.ndarray) -> list[tuple[float, float]]:
     """For each try, the first and second differences of the column that changes most, relative to its size.
 
-    `sizes[:, i, k]` holds the largest entries of column k in try i: of its three values in a line, of the difference
-    of the outer two, and of the second difference.
+    `sizes[:, i, k]` holds the largest entries of column k in try i: of its three values in a line, of half the
+    difference of the outer two, and of the second difference.
     """
     shares = sizes[3:] / np.maximum.reduce(sizes[:3], initial=_NO_SIZE)
-    changes, bends = shares[0] / 2, shares[1]
+    changes, bends = shares[0], shares[1]
     return [(changes.item(i, k), bends.item(i, k)) for i, k in enumerate((changes + bends).argmax(1).tolist())]

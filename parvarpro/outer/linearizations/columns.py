@@ -32,6 +32,8 @@ LONGEST_COLUMN = 1e300
 _CANCELLED = 1e-10
 # Rows that are factored at a time, so that the columns are never copied whole.
 _BLOCK = 1 << 15
+# A tiny system is factored, and so has no use for them.
+_NO_STARTS: tuple[np.ndarray, ...] = ()
 
 
 class Columns(Linearization):
@@ -49,7 +51,7 @@ class Columns(Linearization):
             yield fit.weighted(derivatives[j](x)), w
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
-        group, z, is_all = self.problem.group, tuple[np.ndarray, ...](), all(free.tolist())
+        group, z, is_all = self.problem.group, _NO_STARTS, all(free.tolist())
         if (found := self._at_once(fit, None if is_all else free)) is None:
             found, z = self._one_by_one(fit, free, starts, tolerance)
         R, c, sizes = found

@@ -63,15 +63,16 @@ class Limit(Recovery):
 
     def _leap(self, state: State) -> tuple[int, np.ndarray] | None:
         """The parameter that runs along a valley, if any, and the y at its end."""
+        # This is asked at every step, and nearly always ends here.
+        for now, first in zip(state.point.y.tolist(), state.rows[0], strict=False):
+            if abs(now) > _GROWTH * abs(first):
+                break
+        else:
+            return None
         reduced, problem, point, settings = self._reduced, self._reduced.problem, state.point, self._reduced.settings
         is_wanted = settings.recovery and self._step_rule.may_tighten and (settings.xtol > 0 or settings.gtol > 0)
         is_possible = reduced.criterion.is_objective and not reduced.is_joint and problem.gauge is None
         if not (is_wanted and is_possible and len(state.rows) > _GROWING_STEPS) or self._jumps(state):
-            return None
-        # This is asked at every step, and nearly always ends here.
-        if not any(
-            abs(now) > _GROWTH * abs(first) for now, first in zip(point.y.tolist(), state.rows[0], strict=False)
-        ):
             return None
         y, y0 = point.y, np.abs(state.rows[0][: len(point.y)])
         path = np.abs([row[: len(y)] for row in state.rows[-1 - _GROWING_STEPS :]])

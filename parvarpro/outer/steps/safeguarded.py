@@ -56,18 +56,19 @@ class SafeguardedStep(StepRule):
         self._acceleration = acceleration(reduced)
 
     def take(self, state: State, tolerance: float) -> Step | Stop:
-        accelerated, control = self._accelerated(state, tolerance)
-        return accelerated or self._within_region(state.point, control, state.settled, tolerance)
+        room = self._reduced.room(state.point, self._limits(state.point))
+        accelerated, control = self._accelerated(state, room, tolerance)
+        return accelerated or self._within_region(state.point, control, room, state.settled, tolerance)
 
-    def _accelerated(self, state: State, tolerance: float) -> tuple[Step | None, Control]:
+    def _accelerated(self, state: State, room: Box, tolerance: float) -> tuple[Step | None, Control]:
         """The accelerated step if there is one to accept, and the control with the memory to go on with."""
         reduced, point, control = self._reduced, state.point, state.control
         # A valley that leads to a limit has a residual so large that plain steps overshoot, which acceleration mends.
         is_eager = bool(control.held) and reduced.settings.acceleration != "none"
         if (when := "always" if is_eager else self._acceleration) == "never" or not state.settled:
             return None, control._replace(past=())
-        step, limits = reduced.newton_step(point), reduced.room(point, self._limits(point))
-        is_allowed = is_inside(step, limits) or np.array_equal(clipped(step, limits), step)
+        step = reduced.newton_step(point)
+        is_allowed = is_inside(step, room) or np.array_equal(clipped(step, room), step)
         is_full = is_allowed and length_of(step, control.scales) <= control.radius
         if not (is_full or is_eager):
             return None, control._replace(past=())
@@ -81,7 +82,7 @@ class SafeguardedStep(StepRule):
         bolder, start = anderson.accelerated(control.past, control.scales, reduced.problem.group)
         promised, slack = point.model.decrease(step), _ROUNDING_SLACK * point.resolution
         with suppress(ModelError):
-            fit, trial = reduced.trial(point, np.clip(bolder, *limits), tolerance, start=start)
+            fit, trial = reduced.trial(point, np.clip(bolder, *room), tolerance, start=start)
             is_judged = promised > slack
             least = (_LEAST_GAIN if is_eager else _POOR_GAIN) * promised if is_judged else -slack
             if point.value - trial.value > least:
@@ -92,10 +93,10 @@ class SafeguardedStep(StepRule):
                     return Step(fit, trial, point, control), control
         return None, control._replace(past=control.past[-1:])
 
-    def _within_region(self, point: Point, control: Control, settled: bool, tolerance: float) -> Step | Stop:
+    def _within_region(self, point: Point, control: Control, room: Box, settled: bool, tolerance: float) -> Step | Stop:
         reduced = self._reduced
+        sizes = reduced.sizes(point)
         while True:
-            room, sizes = reduced.room(point, self._limits(point)), reduced.sizes(point)
             if not all(control.scales.tolist()):
                 # A solve so loose that it left x at zero has shown no parameter's effect, which a tighter one does.
                 control = control._replace(
