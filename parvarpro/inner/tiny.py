@@ -84,7 +84,8 @@ class _Compiled(TinySystem):
     """The kernel declines what comes near overflow or underflow."""
 
     def __init__(self, system: System, matrix: np.ndarray, norm: float, native: Any, compiled: object) -> None:
-        self.system, self.matrix, self.norm, self._native, self._compiled = system, matrix, norm, native, compiled
+        super().__init__(system, matrix, norm)
+        self._native, self._compiled = native, compiled
 
     def solve(self, data: np.ndarray) -> Solution:
         x, residual = np.empty(self.system.columns), np.empty(self.system.rows)
