@@ -1,7 +1,12 @@
-"""Fits the networks that read a blur from edges, and stores them in the package: `python -m scripts.calibration`.
+"""Fits the networks that read a blur from edges: `python -m scripts.calibration`.
 
-It takes about ten minutes on one core. Judge the new weights by `scripts/benchmark photographs development unseen`.
+It takes about a quarter of an hour on one core, and replaces the package's weights unless it is given a folder. Judge
+new weights by `scripts/benchmark signals photographs development unseen held-out`.
 """
+
+import argparse
+import math
+from pathlib import Path
 
 import numpy as np
 
@@ -9,13 +14,30 @@ from parvarpro.imaging.deblur.estimation.network import weights_file
 from scripts.calibration.examples import examples
 from scripts.calibration.training import summary, trained
 
-# For signals and for images: the scenes that are drawn, and the passes over their examples.
-SCENES, EPOCHS = {1: 16000, 2: 2750}, {1: 40, 2: 40}
-# So many examples are kept out of the fit, to judge it.
-KEPT_OUT = 800
+# The axes of the data, and the scenes that are drawn.
+KINDS = {"signals": (1, 16000), "images": (2, 2750)}
+# The passes over the examples, and the share of the scenes that is kept out of the fit, to judge it.
+EPOCHS, KEPT_OUT = 40, 0.03
 
-for ndim, count in SCENES.items():
-    columns = examples(ndim, range(count))
-    weights = trained(*(column[KEPT_OUT:] for column in columns), EPOCHS[ndim])
-    np.savez(weights_file(ndim), **weights)
-    print(f"{weights_file(ndim).name}: {summary(weights, *(column[:KEPT_OUT] for column in columns))}")
+
+def main(words=None):
+    parser = argparse.ArgumentParser(prog="python -m scripts.calibration", description=__doc__)
+    parser.add_argument("--only", choices=KINDS, help="fit one of the two networks")
+    parser.add_argument("--scenes", type=int, help="draw so many scenes, for a trial; needs --folder")
+    parser.add_argument("--folder", type=Path, help="write the weights there")
+    options = parser.parse_args(words)
+    if options.scenes is not None and (options.folder is None or options.scenes < 2):
+        parser.error("--scenes needs at least 2 scenes, and a --folder, so that a trial leaves the package as it is")
+    for ndim, count in [KINDS[options.only]] if options.only else KINDS.values():
+        count, file = options.scenes or count, weights_file(ndim)
+        if options.folder:
+            options.folder.mkdir(parents=True, exist_ok=True)
+            file = options.folder / file.name
+        kept_out = math.ceil(KEPT_OUT * count)
+        weights = trained(*examples(ndim, range(kept_out, count)), EPOCHS)
+        np.savez(file, **weights)
+        print(f"{file}, on scenes kept out: {summary(weights, *examples(ndim, range(kept_out)))}")
+
+
+if __name__ == "__main__":
+    main()

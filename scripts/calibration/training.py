@@ -49,7 +49,7 @@ def gradient(weights, edges, counts, context, truth):
 
 def trained(edges, counts, context, errors, epochs, seed=0):
     rng = np.random.default_rng(seed)
-    weights, steps = initial(rng, edges.shape[2], context.shape[1]), epochs * (len(edges) // BATCH)
+    weights, steps = initial(rng, edges.shape[2], context.shape[1]), epochs * max(len(edges) // BATCH, 1)
     means, squares = ({name: np.zeros_like(each) for name, each in weights.items()} for _ in range(2))
     for step in range(1, steps + 1):
         batch = rng.integers(len(edges), size=BATCH)
