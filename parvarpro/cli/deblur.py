@@ -88,7 +88,8 @@ def main(options: argparse.Namespace) -> int:
         with group.agreeing():
             if group.rank == 0:
                 before, after = map(np.concatenate, zip(*parts, strict=True))
-                history = f"parvarpro {__version__} deblur: {result.status}\n{findings}"
+                # A line of a FITS history holds 72 characters.
+                history = f"parvarpro {__version__} deblur: {result.status}\n{findings}".replace("; ", "\n    ")
                 for output in whole:
                     like = file.stored.values.dtype
                     if note := write_array(output, after, like=like, metadata=file.metadata, history=history):
@@ -113,6 +114,8 @@ def _task(file: DataFile, settings: DeblurSettings, *, is_gamma_given: bool) -> 
     """What is about to be done, and how the file was read."""
     is_known = is_file(settings.psf) or isinstance(settings.fixed, tuple)
     task = f"removing the blur of {settings.psf}" if is_known else f"searching for the {settings.psf} blur"
+    if isinstance(settings.fixed, dict):
+        task = f"the {settings.psf} blur, with {' and '.join(settings.fixed)} held"
     task = "comparing the kinds of blur" if settings.psf == "auto" else task
     lines = [f"{file.stored.path}: {' × '.join(map(str, file.stored.shape))}; {task}", file.reading]
     if settings.gamma not in (None, 1) and not is_gamma_given:

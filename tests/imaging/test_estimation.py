@@ -9,11 +9,13 @@ import pytest
 import scipy.ndimage
 
 import parvarpro as pv
-from parvarpro.imaging.deblur.estimation import Observation, window
+from parvarpro.imaging.deblur.estimation import Observation, network, window
 from parvarpro.parallel.group import Group
 from scripts.calibration import examples, training
+from scripts.calibration.__main__ import main as calibrate
+from tests.imaging import detectors
 from tests.imaging import instruments as made
-from tests.imaging.scenes import error, photograph, steps
+from tests.imaging.scenes import error, gaussian_psf, photograph, steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning")
 
@@ -78,6 +80,20 @@ def test_another_blur_does_not_fit_a_gaussian(kernel):
     assert "psf-misfit" in codes(pv.deblur(made.white(made.convolved(scene(), kernel))))
 
 
+@pytest.mark.parametrize(
+    ("given", "fits"), [({"fixed": 2.0}, True), ({"fixed": 4.0}, False), ({"psf": gaussian_psf(4.0)}, False)]
+)
+def test_a_known_blur_that_is_too_wide_does_not_fit(given, fits):
+    assert ("psf-misfit" in codes(pv.deblur(made.white(made.gaussian(scene(), 2.0)), **given))) != fits
+
+
+@pytest.mark.filterwarnings("ignore::parvarpro.SettingWarning")
+def test_clipped_stars_are_no_misfit():
+    counts = detectors.star_field(96, 1.5)[0]
+    result = pv.deblur(np.minimum(counts, counts.max() // 2))
+    assert result.y == pytest.approx([1.5], rel=0.1) and "psf-misfit" not in codes(result)
+
+
 def test_a_gaussian_has_no_zeros():
     assert "no-zeros" in codes(pv.deblur(made.white(made.gaussian(scene(), 2.5)), "defocus"))
 
@@ -102,6 +118,15 @@ def test_of_a_large_image_the_busy_part_is_studied():
     image[-40:, -40:] = scene()[:40, :40]
     found = window.window_of(Observation(image.ravel(), image.shape, Group(None)), 1).channels
     assert found.shape == (1, 1024, 1024) and np.count_nonzero(found) > 0.9 * np.count_nonzero(image)
+
+
+@pytest.mark.slow
+def test_the_calibration_writes_weights_like_the_package_s(tmp_path):
+    calibrate(["--scenes", "4", "--folder", str(tmp_path)])
+    for ndim in (1, 2):
+        with np.load(tmp_path / network.weights_file(ndim).name) as new:
+            assert all(np.isfinite(each).all() for each in new.values())
+            assert {k: v.shape for k, v in new.items()} == {k: v.shape for k, v in network.stored_weights(ndim).items()}
 
 
 def test_the_calibration_follows_the_gradient_of_its_loss():

@@ -25,6 +25,10 @@ _MISFIT_IF_VAGUE = 0.28
 _FILLING, _FILLED_FROM = 0.03, 15
 # JPEG's noise seldom has a higher kurtosis.
 _HIGHEST_KURTOSIS = 7.0
+# A scene's power falls with the frequency, or stays level. It seldom rises by this factor.
+_HIGHEST_RISE = 10.0
+# Where filled pixels hold this share of the variance, as clipped stars do, their rims pass for zeros and fine detail.
+_CLIPPED_SHARE = 0.1
 _OTHER_FAMILY = 'Try psf = "auto", or give a measured PSF.'
 
 
@@ -57,9 +61,19 @@ def misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel, is_vague: boo
     return Notice("psf-misfit", message, _OTHER_FAMILY) if sign else None
 
 
+def misfit_of_known(survey: Survey, kernel: Kernel) -> Notice | None:
+    """A known blur that is too narrow leaves a soft scene, which cannot be told. One that is too wide can."""
+    if survey.window.filled_share >= _CLIPPED_SHARE or survey.rise_under(kernel) < _HIGHEST_RISE:
+        return None
+    message = "the blur that was given does not fit the data: they have finer detail than it lets through"
+    remedy = "Check its size, which is in pixels, or let it be found. Strong coloured noise can look like this too."
+    return Notice("psf-misfit", message, remedy)
+
+
 def _sign_of_misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel, is_vague: bool) -> str | None:
     family = "defocus" if survey.ndim == 2 else "motion"
-    if psf.is_smooth and psf.of_width(1.0) is not None and survey.has_zeros(family):
+    is_whole = survey.window.filled_share < _CLIPPED_SHARE
+    if is_whole and psf.is_smooth and psf.of_width(1.0) is not None and survey.has_zeros(family):
         return f"their spectrum has the zeros of {family}"
     if survey.ndim == 1:
         return None
@@ -74,6 +88,6 @@ def _sign_of_misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel, is_v
     limit = (_MISFIT_IF_VAGUE if is_vague else _MISFIT) if psf.is_smooth else _MISFIT_WITH_ZEROS
     if survey.directions.misfit(passed) > limit:
         return "their spectrum has dips in directions of its own, as after camera shake"
-    if noise.kurtosis > _HIGHEST_KURTOSIS:
+    if is_whole and noise.kurtosis > _HIGHEST_KURTOSIS:
         return "they have finer detail at their edges than it lets through, as after camera shake or harsh compression"
     return None

@@ -129,13 +129,17 @@ class _Estimator:
         else:
             if verdict.status not in ("degenerate", "failed"):
                 self._notices += checks.doubts_of_size(psf, y, interval, view.start)
-            if len(y) and verdict.status != "failed":
-                is_vague = any(notice.code == "vague-blur" for notice in self._notices)
-                misfit = self._ask(lambda survey: checks.misfit(survey, noise, psf, self._kernel(y), is_vague))
-                self._notices += [] if misfit is None else [misfit]
+            if verdict.status != "failed" and (misfit := self._misfit(y, noise)) is not None:
+                self._notices.append(misfit)
             verdict = verdict._replace(notices=(*verdict.notices, *self._notices))
         noise_level = self._noise_level(views, noise, y)
         return Estimate(psf, y, covariance, interval, boundary, start.scene, found.lam, noise_level, verdict, found)
+
+    def _misfit(self, y: np.ndarray, noise: Noise) -> Notice | None:
+        if not len(y):
+            return self._ask(lambda survey: checks.misfit_of_known(survey, self._kernel(y)))
+        is_vague = any(notice.code == "vague-blur" for notice in self._notices)
+        return self._ask(lambda survey: checks.misfit(survey, noise, self._psf, self._kernel(y), is_vague))
 
     def _from_zeros(self) -> _Finding | None:
         psf, y0 = self._psf, self._settings.y0

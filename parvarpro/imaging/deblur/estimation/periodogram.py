@@ -20,10 +20,10 @@ _RING_SHARE = 0.1
 _FLOOR = 1e-14
 
 
-def ramp(length: int) -> np.ndarray:
+def ramp(length: int, rise: float = _TAPER) -> np.ndarray:
     """The taper along one axis."""
     position = (np.arange(length) + 0.5) / length
-    return np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _TAPER, 1)) ** 2
+    return np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / rise, 1)) ** 2
 
 
 class Bins(NamedTuple):
@@ -42,9 +42,9 @@ class Bins(NamedTuple):
 class Periodogram:
     """`channels` has them first. White noise has its variance as its power."""
 
-    def __init__(self, channels: np.ndarray) -> None:
+    def __init__(self, channels: np.ndarray, rise: float = _TAPER) -> None:
         self.shape = channels.shape[1:]
-        taper, axes = math.prod(np.ix_(*map(ramp, self.shape))), tuple(range(1, channels.ndim))
+        taper, axes = math.prod(np.ix_(*(ramp(side, rise) for side in self.shape))), tuple(range(1, channels.ndim))
         means = np.sum(channels * taper, axis=axes, keepdims=True) / np.sum(taper)
         waves = fft.rfftn((channels - means) * taper, axes=axes, norm="ortho")
         self.power = np.mean(waves.real**2 + waves.imag**2, axis=0) / np.mean(taper**2)

@@ -12,6 +12,7 @@ from parvarpro.imaging.deblur.estimation.periodogram import Periodogram
 from parvarpro.imaging.deblur.estimation.window import Window
 from parvarpro.imaging.deblur.estimation.zeros import Ripples, disc_of, streak_of
 from parvarpro.imaging.kernels import Kernel
+from parvarpro.problem.lam_rules.base import TINY
 
 # Zeros are seen if they gain this much log-likelihood, and leave less than this share of the envelope. Where the user
 # has named their family, less will do.
@@ -24,6 +25,8 @@ _NEGATIVE = 0.05
 _ELONGATED = ((1.45, 17.0), (1.75, 6.0))
 # A Gaussian with white noise that fits with a smaller loss leaves nothing for zeros to explain.
 _CLOSE_FIT = 15.0
+# The spacing of rings, in radians a pixel, and the factor by which the signal in one must exceed the noise to count.
+_RING_SPACING, _CLEAR_OF_NOISE = 0.06, 2.0
 
 
 class Zeros(NamedTuple):
@@ -75,6 +78,18 @@ class Survey:
         passed = self.passed(kernel)
         white, coloured = (noise_under(self.periodogram, passed, self.noise, each) for each in (False, True))
         return coloured if coloured.fit.loss < white.fit.loss - LEAST_GAIN else white
+
+    def rise_under(self, kernel: Kernel) -> float:
+        """The factor by which the scene's power would have to rise with the frequency, were this the blur.
+
+        Only rings that stand clear of the noise count. The blur's zeros are bridged, since no real ones are exact.
+        """
+        periodogram = self.periodogram
+        rings = periodogram.binned(periodogram.ring_numbers(_RING_SPACING), [self.passed(kernel)])
+        passed = np.maximum.accumulate(rings.frequencies[0, ::-1])[::-1] + TINY
+        signal = np.interp(rings.radius, self.noise.rings.radius, self.noise.fit.parts[0])
+        scene = (signal / passed)[signal > _CLEAR_OF_NOISE * self.noise.power(rings.radius)]
+        return float(np.max(scene / np.minimum.accumulate(scene), initial=1.0))
 
     def is_white_under(self, kernel: Kernel) -> bool:
         """Whether this blur's own tails explain what passed for coloured noise under a Gaussian."""

@@ -9,6 +9,8 @@ from parvarpro.imaging.geometry import data_grid
 
 # The longest side, in a signal and in an image. That is over sixty widths of the widest blur that is searched for.
 _LONGEST = {1: 2**16, 2: 1024}
+# That of a volume's block, which is only checked for the blur's shape.
+_LONGEST_IN_A_VOLUME = 96
 # Differences over this many pixels tell where the scene is busy.
 _LAG = 4
 
@@ -19,6 +21,14 @@ class Window:
 
     channels: np.ndarray
     usable: np.ndarray | None
+
+    @property
+    def filled_share(self) -> float:
+        """That of the variance which lies in pixels that were filled in."""
+        if self.usable is None:
+            return 0.0
+        squares = np.sum((self.channels - self.channels.mean()) ** 2, axis=0)
+        return float(squares[~self.usable].sum() / (squares.sum() or 1.0))
 
 
 def window_of(observation: Observation, channels: int) -> Window | None:
@@ -43,6 +53,19 @@ def window_of(observation: Observation, channels: int) -> Window | None:
     values = values.reshape(values.shape[: 1 + grid.ndim])
     usable = None if weights is None else np.concatenate([piece[1] for piece in pieces]).reshape(values.shape[1:])
     return Window(values, usable)
+
+
+def block_of(observation: Observation) -> np.ndarray:
+    """Collective. The busiest block of a volume, scaled to about one. It is empty but on the first rank."""
+    group, grid = observation.group, data_grid(observation.group, observation.shape)
+    planes = observation.data.reshape(-1, *grid.shape[1:]) / (group.max_norm(observation.data) or 1.0)
+    busy, side = (planes[..., _LAG:] - planes[..., :-_LAG]) ** 2, _LONGEST_IN_A_VOLUME
+    axial = np.concatenate(group.allgather(busy.sum(axis=(1, 2))))
+    profiles = axial, group.sum(busy.sum(axis=(0, 2))), group.sum(busy.sum(axis=(0, 1)))
+    first, top, left = group.broadcast([_busiest(profile, side) for profile in profiles])
+    own = planes[max(first - grid.start, 0) : max(first + side - grid.start, 0), top : top + side, left : left + side]
+    pieces = [own] if group.size == 1 else group.comm.gather(own)
+    return own[:0] if group.rank else np.concatenate(pieces)
 
 
 def _busiest(profile: np.ndarray, length: int) -> int:

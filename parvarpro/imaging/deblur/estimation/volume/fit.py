@@ -16,46 +16,29 @@ The likelihood is that of Whittle (1953), "Estimation and information in station
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
 from scipy.optimize import minimize
 
 from parvarpro.errors import ModelError
-from parvarpro.imaging.deblur.estimation.interface import Estimate, Observation
-from parvarpro.imaging.deblur.settings import DeblurSettings
-from parvarpro.imaging.geometry import data_grid
+from parvarpro.imaging.deblur.estimation.volume.spectrum import Spectrum
 from parvarpro.imaging.psf.base import Psf
-from parvarpro.notices import Notice, unused
-from parvarpro.operators.transform import Transform
-from parvarpro.outer.result import Result
-from parvarpro.outer.verdicts import Verdict
 from parvarpro.problem.lam_rules.base import TINY
 
-# Bins a radian; and more for each factor e, down to the given frequency, since the spectrum is steep there.
-_BINS, _BINS_AN_E, _LOWEST_BINNED = 5, 4, 0.1
-# The share of each side over which the taper rises.
-_TAPER = 0.2
-# First guesses of σ, and the factors by which each parameter is tried again.
-_WIDTHS, _FACTORS = (0.7, 1.0, 1.5, 2.2, 3.3, 5.0), (0.55, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
+# The factors by which each parameter is tried again.
+_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
 # The ranges of the logarithms of the signal's power over the noise's, and of the share of kinks; and guesses of that.
 _LOG_CONTRASTS, _LOG_KINKS, _KINK_GUESSES = (-12.0, 30.0), (-12.0, 2.0), (-5.0, 0.0)
 # The ranges of a round scene's log knee, slope and log stretch. Solid bodies have the slope 4, and beads 0.
 _LOG_KNEES, _SLOPES, _LOG_STRETCHES = (-4.0, 1.1), (0.0, 5.0), (-3.0, 3.0)
 # Those of the logarithms of the boxes' size and of its relative scatter; the sizes tried; and the share of odd sizes.
 _LOG_SIZES, _LOG_SCATTERS, _SIZE_GUESSES, _ODD_BOXES = (1.0, 5.0), (-3.0, 0.0), np.arange(1.3, 3.0, 0.1), 0.02
-# The log-likelihood that a scene must gain over pure noise, and that kinks must gain over a mirrored scene.
-_LEAST_EVIDENCE, _LEAST_KINK_EVIDENCE = 20.0, 50.0
 # A scene is no Gaussian field, so its spectrum scatters this much more.
 _SCATTER = 2.5
 # Its law adds this relative error to any width, and the second over the fourth root of the contrast.
 _SCENE_DOUBT, _FAINT_DOUBT = 0.06, 0.2
-# So many standard deviations either way hold nine in ten of a normal variable.
-_NINETY_PERCENT = 1.645
-# A length whose interval reaches further is poorly determined, and a narrower σ is within the softness of sharp data.
-_VAGUE_SHARE, _NARROWEST_CERTAIN = 0.25, 0.7
 # The step of the differences for Fisher's information, and the minimizer's tolerances for the likelihood of one voxel.
 _STEP, _TOLERANCES = 1e-4, {"ftol": 1e-9, "gtol": 1e-6}
 
@@ -77,7 +60,7 @@ def _boxes(d: Axes, log_depth: float, log_width: float, log_scatter: float) -> n
     return power
 
 
-class _Scene(NamedTuple):
+class Scene(NamedTuple):
     power: Callable[..., np.ndarray]
     start: tuple[float, ...]
     bounds: tuple[tuple[float, float], ...]
@@ -85,61 +68,16 @@ class _Scene(NamedTuple):
     sizes: int = 0
 
 
-_ROUND = _Scene(_round, (-1.5, 3.0, 0.0), (_LOG_KNEES, _SLOPES, _LOG_STRETCHES))
-_BOXES = _Scene(_boxes, (2.5, 2.5, -1.0), (_LOG_SIZES, _LOG_SIZES, _LOG_SCATTERS), sizes=2)
+ROUND = Scene(_round, (-1.5, 3.0, 0.0), (_LOG_KNEES, _SLOPES, _LOG_STRETCHES))
+BOXES = Scene(_boxes, (2.5, 2.5, -1.0), (_LOG_SIZES, _LOG_SIZES, _LOG_SCATTERS), sizes=2)
 # That of the penalty "power-law".
-_ISOTROPIC = _Scene(_round, (-1.5, 3.0), (_LOG_KNEES, _SLOPES))
+ISOTROPIC = Scene(_round, (-1.5, 3.0), (_LOG_KNEES, _SLOPES))
 
 
-class _Spectrum:
-    """The data's power, summed in bins along each axis. Making one is collective."""
-
-    def __init__(self, observation: Observation, is_tapered: bool) -> None:
-        grid = data_grid(observation.group, observation.shape)
-        transform, self.lengths = Transform(grid), grid.shape
-        lines = [np.pi * np.arange(length) / length for length in grid.shape]
-        bins = [np.unique(_bin(line), return_inverse=True, return_counts=True) for line in lines]
-        centres = [np.bincount(places, line) / sizes for line, (_, places, sizes) in zip(lines, bins, strict=True)]
-        down, *across = (np.searchsorted(b[0], _bin(w)) for b, w in zip(bins, transform.frequencies, strict=True))
-        self.counts = np.einsum("i,j,k", *(sizes.astype(float) for *_, sizes in bins))
-        cells = np.ravel_multi_index((down[:, None], *across), self.counts.shape)
-        data, tapers = observation.data, [_taper(length) for length in grid.shape]
-        #: For each axis, the share of a bin's power that comes from each bin; and the share of the data that counts.
-        self.smearing, self.efficiency = [], 1.0
-        if is_tapered:
-            window = np.einsum("i,j,k", grid.own(tapers[0]), *tapers[1:]).ravel()
-            data = window * (data - grid.group.dot(window, data) / grid.group.sum(window.sum()))
-            self.smearing = [_smearing(taper, places) for taper, (_, places, _) in zip(tapers, bins, strict=True)]
-            self.efficiency = math.prod(np.mean(taper**2) ** 2 / np.mean(taper**4) for taper in tapers)
-        power = np.bincount(cells.ravel(), transform.forward(data).ravel() ** 2, self.counts.size)
-        self.power = grid.group.sum(power.astype(float)).reshape(self.counts.shape)
-        self.squares = self.power.sum()
-        self.counts[0, 0, 0] = self.power[0, 0, 0] = 0.0
-        self.total = self.counts.sum()
-        self.shares = np.ix_(*(sizes / sizes.sum() for *_, sizes in bins))
-        self.differences = np.ix_(*(4 * np.sin(each / 2) ** 2 for each in centres))
-        self.frequencies = (centres[0], *(each.ravel() for each in np.meshgrid(*centres[1:], indexing="ij")))
-
-
-def _taper(length: int) -> np.ndarray:
-    places = (np.arange(length) + 0.5) / length
-    return np.sin(np.pi / 2 * np.minimum(np.minimum(places, 1 - places) / _TAPER, 1)) ** 2
-
-
-def _smearing(taper: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    cosines, members = dct(np.eye(len(taper)), axis=0, norm="ortho"), np.eye(bins.max() + 1)[bins]
-    powers = members.T @ ((cosines * taper) @ cosines.T) ** 2 @ members
-    return powers / powers.sum(axis=1, keepdims=True)
-
-
-def _bin(frequencies: np.ndarray) -> np.ndarray:
-    return np.ceil(_BINS * frequencies + _BINS_AN_E * np.arcsinh(frequencies / _LOWEST_BINNED)).astype(int)
-
-
-class _Fit:
+class Fit:
     """A point holds the logarithms of the contrast and of the share of kinks, the scene's parameters, and y."""
 
-    def __init__(self, spectrum: _Spectrum, psf: Psf, scene: _Scene, guesses: list[np.ndarray], holds_y: bool) -> None:
+    def __init__(self, spectrum: Spectrum, psf: Psf, scene: Scene, guesses: list[np.ndarray], holds_y: bool) -> None:
         self._spectrum, self._psf, self._scene, self._first = spectrum, psf, scene, 2 + len(scene.start)
         self._is_scale = np.array([each.is_scale for each in psf.parameters], dtype=bool)
         self._units = np.where(self._is_scale | (guesses[0] == 0), 1.0, np.abs(guesses[0]))
@@ -148,13 +86,23 @@ class _Fit:
         self._bounds = np.array(
             [_LOG_CONTRASTS, _LOG_KINKS, *scene.bounds, *zip(*map(self._packed, ends), strict=True)]
         )
-        quietest = np.quantile((spectrum.power / spectrum.counts.clip(1))[spectrum.counts > 0], 0.1)
+        quietest = np.quantile((spectrum.power / spectrum.colour / spectrum.counts.clip(1))[spectrum.counts > 0], 0.1)
         contrast = math.log(max(spectrum.power.sum() / spectrum.total / max(quietest, TINY), 1.0))
         starts = ([contrast, kink, *scene.start, *self._packed(y)] for y in guesses for kink in _KINK_GUESSES)
         self.point = self._descended(self._best(starts))
         for _ in range(scene.sizes):
             if (other := self._rescanned()) is not None:
                 self.point = self._best([self.point, self._descended(other)])
+
+    @property
+    def loss(self) -> float:
+        """The negative log-likelihood of all voxels."""
+        return self._spectrum.total * self.value(self.point)
+
+    @property
+    def kink_evidence(self) -> float:
+        """The log-likelihood gained over a scene that is mirrored at the faces."""
+        return self._spectrum.total * self.value(np.array([self.point[0], _LOG_KINKS[0], *self.point[2:]])) - self.loss
 
     def _packed(self, y: np.ndarray) -> np.ndarray:
         return np.where(self._is_scale, np.log(np.where(self._is_scale, y, 1.0)), y / self._units)
@@ -174,19 +122,19 @@ class _Fit:
         return signal, math.exp(point[0]) * spectrum.total / max(np.vdot(spectrum.counts, signal), TINY)
 
     def variances(self, point: np.ndarray) -> np.ndarray:
-        """In units of the noise's."""
+        """In units of the noise's, at low frequencies."""
         spectrum, (signal, factor) = self._spectrum, self._signal(point)
         if spectrum.smearing:
             for shares in spectrum.smearing:
                 signal = np.tensordot(signal, shares, (0, 1))
-            return 1 + factor * signal
+            return spectrum.colour + factor * signal
         total = signal.copy()
         for axis, (d, share) in enumerate(zip(spectrum.differences, spectrum.shares, strict=True)):
             slopes = (signal * (d * share)).sum(axis, keepdims=True)
             # The formula holds above the band of the signal, and is levelled off within it.
             band = slopes.sum() / max((signal * share).sum(), TINY) + _STEP**2
             total += math.exp(point[1]) * (4 - d) / spectrum.lengths[axis] / (d + band) ** 2 * slopes
-        return 1 + factor * total
+        return spectrum.colour + factor * total
 
     def noise_variance(self, variances: np.ndarray) -> float:
         return max(np.sum(self._spectrum.power / variances) / self._spectrum.total, TINY)
@@ -236,62 +184,3 @@ class _Fit:
     def lam(self) -> float:
         """That with which the penalty is the reciprocal of the scene's power."""
         return self._signal(self.point)[1] ** -0.5
-
-
-def estimate_volume_blur(observation: Observation, psf: Psf, settings: DeblurSettings) -> Estimate:
-    """Collective. Of the settings, it reads y0 and boundary."""
-    spectrum, tapered, group = _Spectrum(observation, False), _Spectrum(observation, True), observation.group
-    with group.agreeing():
-        found = _findings(spectrum, tapered, psf, settings) if group.rank == 0 else None
-    y, covariance, boundary, scene, lam, noise_level, verdict = group.broadcast(found)
-    interval = y[:, None] + _NINETY_PERCENT * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
-    interval = np.clip(interval.T, psf.lower, psf.upper).T
-    start = Result(np.empty(0), y, verdict.status, verdict.message, tuple(psf.names), lam=lam)
-    return Estimate(psf, y, covariance, interval, boundary, scene, lam, noise_level, verdict, start)
-
-
-def _findings(spectrum: _Spectrum, tapered: _Spectrum, psf: Psf, settings: DeblurSettings) -> tuple[object, ...]:
-    starts = [psf.of_width(width) for width in _WIDTHS] if settings.y0 is None else [np.array(settings.y0)]
-    guesses = [np.clip(y, psf.lower, psf.upper) for y in starts if y is not None]
-
-    def likeliest(data: _Spectrum) -> _Fit:
-        fits = (_Fit(data, psf, scene, guesses, holds_y=False) for scene in (_ROUND, _BOXES))
-        return min(fits, key=lambda each: each.value(each.point))
-
-    fit = likeliest(spectrum)
-    least, mirrored = fit.value(fit.point), np.array([fit.point[0], _LOG_KINKS[0], *fit.point[2:]])
-    is_cut = spectrum.total * (fit.value(mirrored) - least) > _LEAST_KINK_EVIDENCE
-    blur = likeliest(tapered) if is_cut and len(psf.names) else fit
-    y, covariance, boundary = blur.y(blur.point), blur.covariance(), settings.boundary
-    if boundary == "auto":
-        boundary = "unknown" if is_cut or not psf.kernels(y, derivatives=False)[0].is_mirror_symmetric else "reflect"
-
-    prior = _Fit(spectrum, psf, _ISOTROPIC, [y], holds_y=True)
-    scene = {"regularizer": "power-law", "slope": prior.point[3], "knee": math.exp(prior.point[2]), "softness": 0.0}
-    noise = spectrum.total * fit.noise_variance(fit.variances(fit.point))
-    noise_level = math.sqrt(noise / max(spectrum.squares - noise, TINY))
-
-    evidence = spectrum.total * (0.5 * math.log(fit.noise_variance(np.ones(()))) - least)
-    is_constant = spectrum.power.sum() <= np.finfo(float).eps ** 2 * spectrum.total * spectrum.squares
-    verdict = Verdict("converged", "the likelihood of the spectrum is at its maximum")
-    if evidence < _LEAST_EVIDENCE or is_constant:
-        cause = Notice("no-signal", "the data are constant, or cannot be told from pure noise", "")
-        verdict = Verdict("degenerate", cause)
-    elif psf.is_collapsed(y):
-        cause = Notice("degenerate-model", "the blur collapsed to no blur", "The data may be sharp already.")
-        verdict = Verdict("degenerate", cause)
-    else:
-        verdict = verdict._replace(notices=(*psf.doubts(y), *_doubts(psf, y, covariance, settings)))
-    return y, covariance, boundary, scene, prior.lam(), noise_level, verdict
-
-
-def _doubts(psf: Psf, y: np.ndarray, covariance: np.ndarray, settings: DeblurSettings) -> Iterator[Notice]:
-    lengths = np.array([each.is_scale for each in psf.parameters], dtype=bool)
-    if np.any(y[lengths] < _NARROWEST_CERTAIN):
-        message = "a width is too narrow to tell from the scene's own softness; the data may be sharp along that axis"
-        yield Notice("narrow-blur", message, "Compare the result with the data before you use it.")
-    elif np.any(_NINETY_PERCENT * np.sqrt(np.diag(covariance))[lengths] > _VAGUE_SHARE * y[lengths]):
-        message = "the blur can hardly be told from the scene, so it is poorly determined"
-        yield Notice("vague-blur", message, "Use a larger stack, or measure the PSF on beads.")
-    if settings.criterion != "marginal":
-        yield unused("criterion", "on a volume")
