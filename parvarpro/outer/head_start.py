@@ -17,7 +17,7 @@ from parvarpro.outer.reweighting import TOLERANCE, Reweighting, variation
 from parvarpro.problem.local import LocalProblem
 
 # The rules that need only the misfit and the slope of ‖ρ‖², which an x gives without a further solve.
-_RULES: tuple[str, ...] = ()
+_RULES = ("marginal", "discrepancy")
 # Edges settle soonest under a threshold of their height, and flat regions under one of τ. It is this many times the
 # geometric mean of the two; and before there is an x, this share of its spread.
 _THRESHOLD_FACTOR, _FIRST_THRESHOLD_SHARE = 12.0, 0.7
