@@ -1,14 +1,17 @@
 """The direct path, beside what an expert would script: one transform of the data, `minimize_scalar`, and one back."""
 
+import subprocess
+import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
 from scipy.optimize import minimize_scalar
 
 import parvarpro as pv
-from scripts.benchmarks.measuring import require
+from scripts.benchmarks.measuring import in_turns, require
 
 SIGMA, START, LAM, NOISE = 3.0, 2.0, 0.2, 0.01
 # The script's bracket, and the tolerance in σ that our default gives.
@@ -102,4 +105,57 @@ def transform_shapes():
     compare("a signal of 2²⁰", (2**20,), rounds=3)
 
 
-PARTS = {"transform": transform, "transform-shapes": transform_shapes}
+def transform_psfs(shape=(768, 768)):
+    """No script serves all of these, so the rival is our own LSQR with its spectral preconditioner."""
+    cases = [
+        ("gaussian", "reflect", [START], {"lam": "marginal"}, "marginal"),
+        ("gaussian", "reflect", [START], {"lam": "gcv"}, "gcv"),
+        ("gaussian", "reflect", [START], {"lam": LAM, "prior": pv.QuadraticPrior(SIGMA, 10.0)}, "residual"),
+        ("defocus", "reflect", [5.0], {"lam": LAM}, "marginal"),
+        ("anisotropic-gaussian", "periodic", [2.5, 2.0, 0.3], {"lam": LAM}, "marginal"),
+    ]
+    for psf, boundary, y0, keys, criterion in cases:
+        problem = pv.Problem(pv.BlurModel(psf, boundary=boundary), blurred(shape, boundary), "gradient", **keys)
+        tasks = {
+            word: partial(pv.solve, problem, y0, criterion=criterion, schedule=word) for word in ("auto", "adaptive")
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pv.ConvergenceWarning)
+            seconds, results = in_turns(tasks, 3)
+        direct, iterated = (each.x for each in results.values())
+        require(np.linalg.norm(direct - iterated) < 1e-4 * np.linalg.norm(direct), f"{psf} under {criterion}")
+        own, rival = seconds.values()
+        name = f"{psf}, {criterion}, lam = {keys['lam']}"
+        print(f"  {name}: direct {own:.2f} s, LSQR {rival:.2f} s: {rival / own:.1f} times as fast")
+
+
+def transform_ranks(side=3072):
+    found = []
+    for ranks in 1, 2:
+        command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __name__, str(side)]
+        seconds, *answer = map(
+            float, subprocess.run(command, capture_output=True, timeout=600, check=True).stdout.split()
+        )
+        found.append(answer)
+        print(f"  {side}² on {ranks} ranks: {seconds:.2f} s")
+    require(np.allclose(*found, rtol=1e-7), "σ and ‖x‖")
+
+
+def _on_these_ranks(side):
+    from mpi4py import MPI
+
+    task = partial(ours, blurred((side, side)), "reflect", comm=MPI.COMM_WORLD)
+    seconds, found = in_turns({"solve": task}, 5)
+    if MPI.COMM_WORLD.rank == 0:
+        print(seconds["solve"], found["solve"][0], np.linalg.norm(found["solve"][1]))
+
+
+PARTS = {
+    "transform": transform,
+    "transform-shapes": transform_shapes,
+    "transform-psfs": transform_psfs,
+    "transform-ranks": transform_ranks,
+}
+
+if __name__ == "__main__":
+    _on_these_ranks(int(sys.argv[1]))
