@@ -31,7 +31,6 @@ class Kernel:
         self.shape = tuple(map(len, terms[0])) if values is None else values.shape
         self.radius = tuple(side // 2 for side in self.shape)
         self._transforms: dict[tuple[tuple[int, ...], bool], np.ndarray] = {}
-        self._symbol: Symbol | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -72,12 +71,8 @@ class Kernel:
 
     def symbol(self, basis: Basis) -> Symbol:
         """k̂ at the frequencies of that basis."""
-        if self._symbol is None or self._symbol.basis is not basis:
-            left, right = self._factors(basis.transform)
-            parts = [taps for term in self.terms for taps in term] or [self.values]
-            key = self.shape, *(each.tobytes() for each in parts)
-            self._symbol = Symbol(basis, np.ascontiguousarray(left), np.ascontiguousarray(right), key)
-        return self._symbol
+        parts = [taps for term in self.terms for taps in term] or [self.values]
+        return basis.symbol((self.shape, *(each.tobytes() for each in parts)), self._factors)
 
     def _factors(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         if self.terms:

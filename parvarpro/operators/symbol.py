@@ -4,7 +4,7 @@ Tables over all frequencies are worked on in tiles that stay in the cache, where
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from parvarpro.operators.transform import Transform
 _TILE_ENTRIES = 32_768
 #: A tile has a multiple of this many rows, unless it is at the foot of the table.
 TILE_ROWS = 16
+# Those of a y and of its two neighbours in a difference.
+_KEPT_SYMBOLS = 3
 
 
 class Tile(NamedTuple):
@@ -79,7 +81,7 @@ class Penalty:
 
 
 class Basis:
-    """A transform, with the tables that stay the same while y and λ move: those of the latest data and the latest L."""
+    """A transform, with the latest tables in its basis: those of the data, of L and of a few symbols."""
 
     def __init__(self, transform: Transform) -> None:
         self.transform, (rows, columns) = transform, transform.shape
@@ -101,12 +103,19 @@ class Basis:
                 )
         self._spectrum: Spectrum | None = None
         self._penalty: Penalty | None = None
+        self._factors: dict[Hashable, tuple[np.ndarray, ...]] = {}
 
     def spectrum(self, data: np.ndarray, channels: int) -> Spectrum:
         """Collective. The data must not change afterwards."""
         if self._spectrum is None or self._spectrum.data is not data:
             self._spectrum = Spectrum(self, data, channels)
         return self._spectrum
+
+    def symbol(self, key: Hashable, factors: Callable[[Transform], tuple[np.ndarray, np.ndarray]]) -> "Symbol":
+        """The one with this key. `factors` makes its left and right, unless they are among the latest."""
+        known = self._factors.pop(key, None) or tuple(map(np.ascontiguousarray, factors(self.transform)))
+        self._factors = dict([*self._factors.items(), (key, known)][-_KEPT_SYMBOLS:])
+        return Symbol(self, known[0], known[1], key)
 
     def penalty(self, L: Regularizer) -> Penalty:
         if self._penalty is None or self._penalty.L is not L:
@@ -143,8 +152,11 @@ class Symbol:
         """An upper bound of |a|² on each tile. It is attained if the symbol is separable."""
         if not self.basis.tiles:
             return np.empty(0)
-        by_rows = np.maximum.reduceat(np.abs(self.left), self.basis.tops)
-        return (by_rows @ np.maximum.reduceat(np.abs(self.right), self.basis.lefts, axis=1)).reshape(-1) ** 2
+        by_rows, by_columns = (
+            np.maximum.reduceat(np.abs(lines), starts, axis=1)
+            for lines, starts in ((self.left.T, self.basis.tops), (self.right, self.basis.lefts))
+        )
+        return (by_rows.T @ by_columns).reshape(-1) ** 2
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

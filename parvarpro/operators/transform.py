@@ -78,13 +78,13 @@ class Transform:
         """Σ_j k_j exp(−iωj) at all frequencies of the grid's `axis`, for centred taps along the array's axis `of`."""
         length, count = (self.shape[0], *self._row_shape)[axis], taps.shape[of]
         period = self._lengths[axis] * (1 if self._grid.periodic else 2)
-        lines = np.moveaxis(taps, of, 0)
+        lines = taps.swapaxes(0, of)
         wrapped = np.zeros((period, *lines.shape[1:]), taps.dtype)
         places = np.arange(-(count // 2), count // 2 + 1) % period
         for start in range(0, count, period):
             wrapped[places[start : start + period]] += lines[start : start + period]
         is_half = taps.dtype.kind != "c" and length <= period // 2 + 1 and (axis or not self._grid.periodic)
-        return np.moveaxis((self._fft.rfft if is_half else self._fft.fft)(wrapped, axis=0)[:length], 0, of)
+        return (self._fft.rfft if is_half else self._fft.fft)(wrapped, axis=0)[:length].swapaxes(0, of)
 
     def down(self, taps: np.ndarray) -> np.ndarray:
         """The same along the first axis, for symmetric taps. With ω = α + β on a coarse and a fine grid,

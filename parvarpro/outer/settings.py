@@ -28,7 +28,8 @@ class SolverSettings(Table):
         "auto",
         "parvarpro.outer.schedules:SCHEDULES",
         function="f(k, eps0) that returns ε_k",
-        meaning='The tolerances ε_k of the inner solves. "auto" solves small problems exactly, and else adapts them.',
+        meaning='The tolerances ε_k of the inner solves. "auto" is exact where the problem is small or a transform '
+        "diagonalizes it, and else adapts them.",
     )
     eps0: float | str = number(
         "auto", positive=True, words=("auto",), meaning='The first tolerance. "auto" is eps0_kappa / κ₂(M(y0)).'

@@ -307,3 +307,29 @@ def test_the_mirror_images_of_a_kernel_have_its_powers(shape):
     basis = Geometry(Grid.split(Group(), shape), "reflect").basis
     powers = [each.symbol(basis).power(*basis.tiles) for each in kernel.mirror_images()]
     np.testing.assert_allclose(np.mean(powers, axis=0), kernel.mean_power(basis.transform.frequencies, False))
+
+
+def test_options_of_petsc_keep_lsqr(monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-ksp_monitor")
+    problem = pv.Problem(pv.BlurModel(), data((24, 24), gaussian(1.0), "reflect"), "gradient", LAM)
+    assert pv.solve(problem, 1.0, max_iterations=0, backend="numpy").history.inner_iterations[0] > 0
+
+
+def test_diagnostics_and_profiles_are_those_of_a_factor():
+    problem = pv.Problem(
+        pv.BlurModel(), data((9, 10), gaussian(1.0), "reflect"), "gradient", LAM, prior=pv.QuadraticPrior(1.0, 2.0)
+    )
+    ours, factored = (pv.solve(problem, 1.2, diagnostics=True, schedule=word) for word in ("auto", "exact"))
+    assert ours.history.x_error.max() < 1e-12 and ours.history.residual_error.max() < 1e-12
+    first, second = (pv.profile_intervals(problem, each) for each in (ours, factored))
+    np.testing.assert_allclose([first.lower, first.upper], [second.lower, second.upper], rtol=1e-5)
+
+
+def test_deblur_restores_without_iterating():
+    b = data((20, 22), gaussian(1.5), "reflect")
+    result = pv.deblur(b, fixed=1.5, boundary="reflect", regularizer="gradient", lam=LAM, find_bad_pixels=False)
+    A, D = matrix(gaussian(1.5), b.shape, "reflect"), penalty("gradient", b.shape, "reflect")
+    assert result.history.operator_products[-1] == 0
+    np.testing.assert_allclose(
+        A.T @ (b.ravel() - A @ result.x.ravel()), LAM**2 * D.T @ (D @ result.x.ravel()), atol=1e-12
+    )
