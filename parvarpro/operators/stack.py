@@ -33,9 +33,11 @@ class System(Operator):
         self._penalty = None if self.L is None else repeated(self.L, channels)
         self._blocks = [A] if self._penalty is None else [A, self._penalty]
         self.group, self.columns = A.group, A.columns
-        self.rows = sum(block.rows for block in self._blocks)
-        self.assembled = all(block.assembled for block in self._blocks)
-        self.has_entries = all(block.has_entries for block in self._blocks)
+        self.rows, self.assembled, self.has_entries = A.rows, A.assembled, A.has_entries
+        if self._penalty is not None:
+            self.rows += self._penalty.rows
+            self.assembled &= self._penalty.assembled
+            self.has_entries &= self._penalty.has_entries
         #: Products with M or Mᵀ so far. Backends add those that they do with their own copy of the matrix.
         self.products = 0
         self._kept: sp.csr_array | None = None
