@@ -21,7 +21,7 @@ RELEASE, RANKS = "5057233", 2
 SHARE = 1e-8
 ROUNDING = {
     **dict.fromkeys(["y", "objective", "rre", "gradient_norm", "exact_gradient_norm", "ratio"], 1e-11),
-    **dict.fromkeys(["x", "x_error", "residual_error", "jacobian_error"], 1e-10),
+    **dict.fromkeys(["x", "x_error", "residual_error", "jacobian_error"], 1e-9),
     **dict.fromkeys(["tolerance", "operator_norm", "condition"], 0),
     **dict.fromkeys(["x_error_bound", "residual_error_bound", "jacobian_error_bound"], 0),
 }
