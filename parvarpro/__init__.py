@@ -47,7 +47,8 @@ def __getattr__(name: str) -> Any:
     if name == "analysis":
         return import_module("parvarpro.analysis")
     if name in _HOMES:
-        return getattr(import_module(f"parvarpro.{_HOMES[name]}"), name)
+        globals()[name] = found = getattr(import_module(f"parvarpro.{_HOMES[name]}"), name)
+        return found
     raise AttributeError(f"module 'parvarpro' has no attribute {name!r}")
 
 
