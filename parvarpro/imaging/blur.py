@@ -85,7 +85,7 @@ class BlurStructure(Structure):
     def eigenvalues(self) -> Symbol | None:
         """None also for whoever has asked for solves with the sparse matrix."""
         geometry, kernel = self._geometry, self._blur.kernel
-        if self._blur.form == "sparse" or not geometry.is_diagonalized(kernel.is_mirror_symmetric):
+        if self._blur.form == "sparse" or not geometry.is_diagonalized(kernel.of_unit_size().is_mirror_symmetric):
             return None
         weight = geometry.even_weight(self._weights)
         return kernel.symbol(geometry.basis).times(weight) if weight else None

@@ -56,6 +56,10 @@ class Kernel:
         changes = (np.ptp(self.values - np.flip(self.values, axis)) for axis in range(len(self.shape) - 1))
         return bool(self.terms) or (self.is_centrosymmetric and max(changes) <= _ROUNDING)
 
+    def of_unit_size(self) -> "Kernel":
+        """A multiple whose symmetry can be judged, although a derivative has any scale."""
+        return self if self.terms else Kernel(self.values / (np.abs(self.values).sum() or 1.0))
+
     def trimmed(self, share: float) -> "Kernel":
         """Without the outer entries that are below this share of the largest."""
         places = np.argwhere(np.abs(self.values) > share * np.abs(self.values).max())
@@ -83,9 +87,10 @@ class Kernel:
                 [functools.reduce(np.multiply.outer, lines).ravel() for lines in zip(*others, strict=True)]
             )
             return down.T, transform.own_columns(across)
+        unit = self.of_unit_size()
         if math.prod(self.shape[1:]) == 1:
             taps, ones = self.values.reshape(-1), np.ones((1, transform.shape[1]))
-            if self.is_centrosymmetric:
+            if unit.is_centrosymmetric:
                 return transform.down(taps)[:, None], ones
             down = transform.along(0, taps)
             return np.column_stack([down.real, down.imag]), np.vstack([ones, 1j * ones])
@@ -94,9 +99,9 @@ class Kernel:
         below, above = rows[radius + 1 :], rows[:radius][::-1]
         phases = np.outer(transform.frequencies[0], np.arange(radius + 1))
         left, right = np.cos(phases), np.vstack([rows[radius], below + above])
-        if not self.is_mirror_symmetric:
+        if not unit.is_mirror_symmetric:
             left, right = np.hstack([left, np.sin(phases[:, 1:])]), np.vstack([right, -1j * (below - above)])
-        return left, right.real if self.is_centrosymmetric else right
+        return left, right.real if unit.is_centrosymmetric else right
 
     def mirror_images(self) -> list["Kernel"]:
         """Itself, and those of its mirror images whose power differs. A half turn leaves the power as it is."""

@@ -309,6 +309,15 @@ def test_the_mirror_images_of_a_kernel_have_its_powers(shape):
     np.testing.assert_allclose(np.mean(powers, axis=0), kernel.mean_power(basis.transform.frequencies, False))
 
 
+def test_the_unit_of_a_parameter_does_not_make_its_derivative_look_symmetric():
+    def solved(unit):
+        model = pv.BlurModel(lambda offsets, y: shifted(offsets, [1.0, y[0] / unit]), boundary="periodic", psf_radius=4)
+        problem = pv.Problem(model, data(SHAPE, gaussian(1.0), "periodic"), "gradient", LAM)
+        return pv.solve(problem, 0.3 * unit, max_iterations=0).history.gradient_norm.item() * unit
+
+    assert solved(1e14) == pytest.approx(solved(1.0), rel=1e-5)
+
+
 def test_options_of_petsc_keep_lsqr(monkeypatch):
     monkeypatch.setenv("PETSC_OPTIONS", "-ksp_monitor")
     problem = pv.Problem(pv.BlurModel(), data((24, 24), gaussian(1.0), "reflect"), "gradient", LAM)
