@@ -13,7 +13,7 @@ from parvarpro.inner.total_variation.splitting import SWEEPS, Splitting
 from parvarpro.operators.composite import repeated
 from parvarpro.operators.stack import System
 from parvarpro.outer.reduced import ReducedProblem
-from parvarpro.outer.reweighting import TOLERANCE, Reweighting, variation
+from parvarpro.outer.reweighting import Reweighting, variation
 from parvarpro.problem.local import LocalProblem
 
 # The rules that need only the misfit and the slope of ‖ρ‖², which an x gives without a further solve.
@@ -23,8 +23,9 @@ _RULES = ("marginal", "discrepancy")
 _THRESHOLD_FACTOR, _FIRST_THRESHOLD_SHARE = 12.0, 0.7
 # The threshold stays within this factor of that, and after so many runs, since only a fixed one is sure to converge.
 _NEAR_THRESHOLD, _TUNED_RUNS = 1.35, 20
-# The way still to go is taken to be at most this many times the last run's.
-_LONGEST_TAIL = 3.0
+# The way still to go may be this share of x's variation, a fifth of what the reweighting leaves. It is taken to be
+# between these multiples of the last run's.
+_TOLERANCE, _SHORTEST_TAIL, _LONGEST_TAIL = 2e-3, 2.0, 5.0
 # Twice what the slowest scenes take. The reweighting then takes over.
 _MOST_SWEEPS = 2000
 
@@ -80,7 +81,7 @@ def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float
         evaluator.work.inner_iterations += SWEEPS
         earlier, move = move, group.norm(x - before)
         lam = _following(reduced, rule, y, splitting.lam, x)
-        is_near = _remaining(move, earlier) <= TOLERANCE * variation(group, x)
+        is_near = _remaining(move, earlier) <= _TOLERANCE * variation(group, x)
         if is_settled := group.broadcast(is_near and lam == splitting.lam):
             break
         if run < _TUNED_RUNS:
@@ -96,9 +97,9 @@ def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float
 
 
 def _remaining(move: float, earlier: float) -> float:
-    """The sum of the moves to come, if they go on shrinking at this rate; but at least one more like this."""
+    """The sum of the moves to come, if they go on shrinking at this rate."""
     tail = move / (earlier - move) if move < earlier else math.inf
-    return move * min(max(tail, 1.0), _LONGEST_TAIL)
+    return move * min(max(tail, _SHORTEST_TAIL), _LONGEST_TAIL)
 
 
 def _threshold(rule: Reweighting, x: np.ndarray, channels: int, present: float) -> float:

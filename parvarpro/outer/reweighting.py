@@ -20,8 +20,8 @@ from parvarpro.problem.local import LocalProblem, Scale, WeightRule, scale_of
 
 # τ and the first slopes, as shares of the spread and of the size of x, so that the result does not depend on units.
 _SMOOTHING_SHARE, _FIRST_SLOPE_SHARE = 3e-3, 0.05
-#: A smaller change of x, relative to its variation, leaves the weights as they are.
-TOLERANCE = 1e-3
+# A smaller change of x, relative to its variation, leaves the weights as they are.
+_TOLERANCE = 1e-3
 # Changes are judged against this share of x at least, since smaller ones are the rounding of a solve.
 _ROUNDED_VARIATION = 1e-7
 
@@ -48,7 +48,7 @@ class Reweighting:
     def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
         """Whether x has left the one that the weights were made from."""
         group = self.gradient.group
-        return weights_from is None or group.norm(x - weights_from) > TOLERANCE * variation(group, x)
+        return weights_from is None or group.norm(x - weights_from) > _TOLERANCE * variation(group, x)
 
 
 class JointReweighting:
