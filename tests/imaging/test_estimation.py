@@ -9,7 +9,8 @@ import pytest
 import scipy.ndimage
 
 import parvarpro as pv
-from parvarpro.imaging.deblur.estimation import Observation, network, window
+from parvarpro.imaging.deblur.estimation import Observation, checks, network, window
+from parvarpro.imaging.kernels import Kernel
 from parvarpro.parallel.group import Group
 from scripts.calibration import examples, training
 from scripts.calibration.__main__ import main as calibrate
@@ -85,6 +86,14 @@ def test_another_blur_does_not_fit_a_gaussian(kernel):
 )
 def test_a_known_blur_that_is_too_wide_does_not_fit(given, fits):
     assert ("psf-misfit" in codes(pv.deblur(made.white(made.gaussian(scene(), 2.0)), **given))) != fits
+
+
+def test_a_background_left_in_a_measured_psf_is_told():
+    b, bead = made.white(made.gaussian(scene()[:96, :96], 2.0)), gaussian_psf(2.0)
+    assert "psf-misfit" in codes(pv.deblur(b, bead[:-1, :-1] + 0.02 * bead.max()))
+    moffat = (1 + np.add.outer(*[np.arange(-8, 9) ** 2] * 2) / 9) ** -1.5
+    for values in (moffat, np.ones((15, 15)), made.disc(9), bead, gaussian_psf(8.0)):
+        assert not list(checks.doubts_of_background(Kernel(values)))
 
 
 @pytest.mark.filterwarnings("ignore::parvarpro.SettingWarning")

@@ -16,6 +16,7 @@ from parvarpro.imaging.deblur.estimation import (
     estimate_blur,
     stand_in_for_auto,
 )
+from parvarpro.imaging.deblur.estimation.checks import doubts_of_background
 from parvarpro.imaging.deblur.estimation.volume import estimate_volume_blur
 from parvarpro.imaging.deblur.known_errors import are_uneven, weighted
 from parvarpro.imaging.deblur.pixels.census import BadPixels
@@ -26,6 +27,7 @@ from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.family import blur_family, check_kernel
 from parvarpro.imaging.geometry import MOST_COLOURS, channel_count, data_grid
 from parvarpro.imaging.psf.held import HeldPsf
+from parvarpro.imaging.psf.measured import MeasuredPsf
 from parvarpro.imaging.settings import BlurSettings, PsfSettings
 from parvarpro.notices import Notice, unused
 from parvarpro.outer.result import Iterate, Result
@@ -196,6 +198,8 @@ class Deblurring:
         for notice in restored.warnings:
             if notice not in estimate.verdict.warnings:
                 yield dataclasses.replace(notice, message=f"in restoring, {notice.message}")
+        if isinstance(estimate.psf, MeasuredPsf):
+            yield from doubts_of_background(estimate.psf.kernels(estimate.y)[0])
         if self._overshoot(restored.x, data) > _LARGEST_OVERSHOOT:
             message = "the result overshoots the data far on both sides, so the blur may be too wide"
             yield Notice("overshoot", message, "Try a larger lam.")

@@ -29,6 +29,9 @@ _HIGHEST_KURTOSIS = 7.0
 _HIGHEST_RISE = 10.0
 # Where filled pixels hold this share of the variance, as clipped stars do, their rims pass for zeros and fine detail.
 _CLIPPED_SHARE = 0.1
+# A measured PSF shows its background from this side on: a rim whose corners keep this share of its level, and which is
+# below this share of the peak, unlike a box's. Up to the last share of the PSF's sum, that does little harm.
+_SHORTEST_WITH_A_RIM, _LEVEL_RIM, _HIGHEST_BACKGROUND, _HARMLESS_BACKGROUND = 13, 0.8, 0.3, 0.15
 _OTHER_FAMILY = 'Try psf = "auto", or give a measured PSF.'
 
 
@@ -52,6 +55,23 @@ def doubts_of_zeros(family: str, zeros: Zeros) -> Iterator[Notice]:
     elif zeros.needs_gamma:
         message = "the spectrum's zeros are deeper with a display curve undone, so the blur was found that way"
         yield Notice(DISPLAY_CURVE, message, "Give gamma = 2.2, so that the restoration is made that way too.")
+
+
+def doubts_of_background(kernel: Kernel) -> Iterator[Notice]:
+    """For a measured PSF. A blur's own tails fall towards the corners, while a background is as high there."""
+    values = kernel.values.squeeze()
+    if min(values.shape, default=0) < _SHORTEST_WITH_A_RIM:
+        return
+    # The outermost layer may be padding.
+    values = values[(slice(1, -1),) * values.ndim]
+    rim, corners = np.ones(values.shape, bool), values[np.ix_(*[[0, -1]] * values.ndim)]
+    rim[(slice(2, -2),) * values.ndim] = False
+    level = float(np.median(values[rim]))
+    share = level * values.size / values.sum()
+    is_level = corners.mean() > _LEVEL_RIM * level and level < _HIGHEST_BACKGROUND * values.max()
+    if is_level and share > _HARMLESS_BACKGROUND:
+        message = f"the PSF stands on a level background, which makes about {min(share, 1):.0%} of its sum"
+        yield Notice("psf-misfit", message, "Take it off, since it is removed from the data as if it were blur.")
 
 
 def misfit(survey: Survey, noise: Noise, psf: Psf, kernel: Kernel, is_vague: bool) -> Notice | None:

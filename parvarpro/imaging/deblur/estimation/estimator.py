@@ -4,6 +4,7 @@ Defocus and motion are read from the zeros of the spectrum, and a round Gaussian
 these where that evidence is lacking, is that under which a scene with a typical spectrum is likeliest.
 """
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -36,8 +37,8 @@ T = TypeVar("T")
 
 # Pure noise gains less log-likelihood than this from the search's few parameters.
 _LEAST_EVIDENCE = 12.0
-# The blur is refined far below its uncertainty, which is some percent. Its solves are tight, and take one iteration.
-_REFINING = {"schedule": "fixed", "eps0": 1e-9, "xtol": 1e-3, "max_iterations": 50}
+# The blur is refined far below its uncertainty, which is some percent. A transform diagonalizes its problem.
+_REFINING = {"xtol": 1e-3, "max_iterations": 50}
 # λ where the data show no noise at all. With a much smaller one, what the data hardly see of the borders blows up.
 _LAM_WITHOUT_NOISE = 3e-3
 # So many deviations either way hold nine in ten of a normal variable.
@@ -139,7 +140,10 @@ class _Estimator:
         if not len(y):
             return self._ask(lambda survey: checks.misfit_of_known(survey, self._kernel(y)))
         is_vague = any(notice.code == "vague-blur" for notice in self._notices)
-        return self._ask(lambda survey: checks.misfit(survey, noise, self._psf, self._kernel(y), is_vague))
+        found = self._ask(lambda survey: checks.misfit(survey, noise, self._psf, self._kernel(y), is_vague))
+        if found is not None and self._settings.psf == "auto":
+            return dataclasses.replace(found, remedy="Give a measured PSF.")
+        return found
 
     def _from_zeros(self) -> _Finding | None:
         psf, y0 = self._psf, self._settings.y0
