@@ -118,10 +118,8 @@ def volumes():
             )
             off, half = result.y / widths - 1, 1.645 * result.y_std
             rows += zip(np.abs(off), np.abs(result.y - widths) < half, half / result.y, strict=True)
-            is_vague = any(each.code == "vague-blur" for each in result.warnings)
-            print(
-                f"  {kind:10} {widths}, {level:.0%} noise: off by {off[0]:+.0%} and {off[1]:+.0%}{', vague' * is_vague}"
-            )
+            doubts = (each.code for each in result.warnings if each.code in ("vague-blur", "psf-misfit"))
+            print(f"  {kind:10} {widths}, {level:.0%} noise: off by {off[0]:+.0%} and {off[1]:+.0%}", *doubts)
     off, is_covered, half = np.transpose(rows)
     print(
         f"off by a median of {np.median(off):.1%}, at worst {off.max():.1%}; the 90% interval holds "
