@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from parvarpro.outer.local_model import is_within
+from parvarpro.outer.local_model import FactoredModel, is_within
 from parvarpro.outer.probing import probe_at
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import Point, State
@@ -17,6 +17,8 @@ _FAR = 30.0
 _NO_RISE, _CLEAR_CHANGE = 1e-2, 2.0
 # Terms have merged if they are this many times larger than their sum, and two parameters agree to this share.
 _CANCELLATION, _AGREEMENT = 100.0, 1e-2
+# Parameters that the data leave open need only agree to this share: their terms may have shrunk to one datum.
+_NEARNESS = 0.3
 # Parameters that are probed, at a solve each, and that are compared in pairs.
 _MOST_PROBED, _MOST_PAIRED = 3, 64
 # A fit is poor if it leaves this share of the data's variation unexplained; or the smaller share, in a residual whose
@@ -89,20 +91,32 @@ class DeadEnds:
         is_level = abs(rise(point.y[j] / _FAR)) <= variance
         return is_level and not reduced.inward(point.y)[j] and abs(rise(self._y0[j])) > _CLEAR_CHANGE * variance
 
-    def merger(self) -> str | None:
-        """Two parameters that have met, so that their terms cancel with huge coefficients."""
-        point, problem, free = self._point, self._reduced.problem, np.flatnonzero(self._reduced.free)
+    def merger(self, has_converged: bool = False) -> str | None:
+        """Two parameters that have met, so that their terms cancel with huge coefficients.
+
+        Precise data can have a true minimum there. So after convergence it counts only if they leave both open.
+        """
+        point, free = self._point, self._reduced.free.nonzero()[0].tolist()
         if not 1 < len(free) <= _MOST_PAIRED:
             return None
-        A = problem.model.at(point.y).operator
+        sizes = [abs(value) for value in point.y.tolist()]
+        gap, i, j = min(
+            (abs(sizes[i] - sizes[j]) / (sizes[i] or 1.0), i, j) for i, j in itertools.combinations(free, 2)
+        )
+        if not self._group.broadcast(gap < _NEARNESS and self._are_open(i, j) if has_converged else gap < _AGREEMENT):
+            return None
+        A = self._reduced.problem.model.at(point.y).operator
         if not self._group.norm(A @ np.abs(point.x)) > _CANCELLATION * self._group.norm(A @ point.x):
             return None
-        sizes = np.abs(point.y)
-        gaps = {
-            (i, j): abs(sizes[i] - sizes[j]) / (sizes[i] or 1.0) for i, j in itertools.combinations(free.tolist(), 2)
-        }
-        i, j = pair = min(gaps, key=gaps.__getitem__)
-        return f"the terms of {self._names[i]} and {self._names[j]} merged" if gaps[pair] < _AGREEMENT else None
+        return f"the terms of {self._names[i]} and {self._names[j]} merged"
+
+    def _are_open(self, *places: int) -> bool:
+        """Whether each could double within the noise, if the other parameters follow it."""
+        model, y = self._point.model, self._point.y
+        if not isinstance(model, FactoredModel):
+            return False
+        noise = math.sqrt(self._reduced.noise_variance(self._point))
+        return all(abs(y[j]) * model.valley(j)[1] <= noise for j in places)
 
 
 def is_poor_fit(reduced: ReducedProblem, point: Point) -> bool:

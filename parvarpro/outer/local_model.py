@@ -148,6 +148,15 @@ class FactoredModel(LocalModel):
             found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
         return self.group.broadcast(found)
 
+    def valley(self, j: int) -> tuple[np.ndarray, float]:
+        """The step s with s_j = 1 in which the other parameters best make up for y_j, and its ‖Rs‖. Not collective."""
+        norms, step = self._norms, np.zeros(len(self._norms))
+        others = (norms > 0) & (np.arange(len(norms)) != j)
+        columns = self.R[:, others] / norms[others]
+        slopes = -np.linalg.lstsq(columns, self.R[:, j], rcond=None)[0]
+        step[others], step[j] = slopes / norms[others], 1.0
+        return step, float(np.linalg.norm(self.R[:, j] + columns @ slopes))
+
     def stored(self) -> dict[str, Any]:
         return {"R": self.R, "c": self.c, "idle": self.idle}
 

@@ -87,7 +87,7 @@ class Review:
         if reason := dead_ends.runaway():
             remedy = "The best fit lies at infinity: set bounds, or put that limit of the term into the model."
             return Notice("unidentified", f"{reason}, at y = {format_vector(y)}", remedy)
-        if status == "failed" and (reason := dead_ends.merger()):
+        if reason := dead_ends.merger(has_converged=status == "converged"):
             remedy = "The data hold fewer terms, or one like t·exp(−kt) that is the limit of two. Change the model."
             return Notice("unidentified", f"{reason} at y = {format_vector(y)}", remedy)
         return None

@@ -157,6 +157,21 @@ def test_without_a_way_out_the_cause_is_named(matrix, b, y0, words):
     assert (result.status, codes(result)[0]) == ("degenerate", "unidentified") and words in result.message
 
 
+@pytest.mark.parametrize(("frequency", "noise"), [(0.05, 1e-3), (0.1, 1e-2)])
+def test_merged_terms_are_named_whether_the_steps_stall_or_come_to_rest(frequency, noise):
+    """The best fit is the limit t·exp(−kt), which no two rates reach. By rounding, a few of the seeds come to rest."""
+    for seed in range(20, 30):
+        b = np.exp(-0.5 * T) * np.cos(frequency * T + 0.3) + noise * np.random.default_rng(seed).standard_normal(len(T))
+        result = fit(rates, b, [0.4, 0.7], recovery=False)
+        assert np.abs(result.x).max() < 1e3 or (result.status, codes(result)[0]) == ("degenerate", "unidentified")
+
+
+def test_terms_that_cancel_have_not_merged_if_the_data_tell_them_apart():
+    result = fit(rates, rates(np.array([0.5, 0.502])) @ [1e3, -1e3] + 1e-11 * NOISE, [0.4, 0.7])
+    assert (result.status, codes(result)) == ("converged", [])
+    np.testing.assert_allclose(np.sort(result.y), [0.5, 0.502], rtol=1e-4)
+
+
 def test_a_saddle_between_the_axes_is_no_minimum():
     def matrix(y):
         return np.column_stack([peaks(y[0] + y[1]), np.cos((y[0] - y[1]) * (T - 5.5))])

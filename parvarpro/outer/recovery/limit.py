@@ -101,12 +101,11 @@ class Limit(Recovery):
         others = (norms > 0) & (np.arange(len(y)) != j)
         if not others.any() or norms[j] * abs(y[j]) <= noise:
             return None
-        columns, end = model.R[:, others] / norms[others], y.copy()
-        slopes = -np.linalg.lstsq(columns, model.R[:, j], rcond=None)[0]
-        if _VAGUE * abs(y[j]) * np.linalg.norm(model.R[:, j] + columns @ slopes) > noise:
+        direction, effect = model.valley(j)
+        if _VAGUE * abs(y[j]) * effect > noise:
             return None
-        end[others] += slopes / norms[others] * y[j] * (1 - 1 / _LEAP)
-        end[j] *= _LEAP
+        end = y + direction * y[j] * (1 - 1 / _LEAP)
+        end[j] = _LEAP * y[j]
         return np.clip(end, *reduced.box)
 
     def _release(self, state: State) -> Move | None:
