@@ -28,6 +28,12 @@ _NEAR_THRESHOLD, _TUNED_RUNS = 1.35, 20
 _TOLERANCE, _SHORTEST_TAIL, _LONGEST_TAIL = 2e-3, 2.0, 5.0
 # Twice what the slowest scenes take. The reweighting then takes over.
 _MOST_SWEEPS = 2000
+# So it does after this many runs that move further than the one before. The first few of them halve the threshold.
+_MOST_SETBACKS, _MOST_HALVINGS = 12, 4
+# λ waits until a run moves x by less than this share of its variation, since a rough x would mislead the rule.
+_CALM_MOVE = 0.02
+# Up to this many unknowns a channel, the reweighting's own solves cost next to nothing.
+_FEW_UNKNOWNS = 512
 
 
 class HeadStart(NamedTuple):
@@ -48,7 +54,8 @@ def can_split(problem: LocalProblem) -> bool:
     """Whether the problem is one for the splitting, once y is fixed."""
     is_tv = problem.is_reweighted and problem.reweighting is None and len(problem.datasets) == 1
     follows = problem.lam in _RULES and problem.diagonalization is not None and problem.x_bounds is None
-    return is_tv and problem.likelihood is None and (follows or not isinstance(problem.lam, str))
+    is_large = math.prod(problem.x_axes.values()) > _FEW_UNKNOWNS * problem.channels
+    return is_tv and is_large and problem.likelihood is None and (follows or not isinstance(problem.lam, str))
 
 
 def head_start(reduced: ReducedProblem, rule: object, y: np.ndarray, lam: float) -> HeadStart:
@@ -76,18 +83,26 @@ def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float
     threshold = math.hypot(_FIRST_THRESHOLD_SHARE * rule.spread, rule.smoothing)
     splitting = Splitting(system, data, rule.smoothing, threshold, problem.x_bounds)
     x, move, is_settled = np.zeros(system.columns), math.inf, False
+    runs_as_tuned = setbacks = 0
     for run in range(max(min(_MOST_SWEEPS, reduced.settings.inner_max_iterations) // SWEEPS, 1)):
-        before, x = x, splitting.run()
+        before, x, runs_as_tuned = x, splitting.run(), runs_as_tuned + 1
         evaluator.work.inner_iterations += SWEEPS
-        earlier, move = move, group.norm(x - before)
-        lam = _following(reduced, rule, y, splitting.lam, x)
-        is_near = _remaining(move, earlier) <= _TOLERANCE * variation(group, x)
-        if is_settled := group.broadcast(is_near and lam == splitting.lam):
+        earlier, move = move, group.broadcast(group.norm(x - before) / (variation(group, x) or 1.0))
+        if move < _CALM_MOVE:
+            lam = _following(reduced, rule, y, lam, x)
+        is_settled = _remaining(move, earlier) <= _TOLERANCE and lam == splitting.lam
+        if is_settled or setbacks > _MOST_SETBACKS:
             break
-        if run < _TUNED_RUNS:
+        if move > earlier and runs_as_tuned > 1 and not splitting.is_exact:
+            # Exact sweeps move less and less. A lower threshold makes the linear step easier.
+            setbacks += 1
+            splitting.tighten()
+            threshold /= 2 if setbacks <= _MOST_HALVINGS else 1
+        elif run < _TUNED_RUNS and not setbacks:
             threshold = _threshold(rule, x, problem.channels, threshold)
         if (lam, threshold) != (splitting.lam, splitting.threshold):
             splitting.retune(lam, threshold)
+            runs_as_tuned = 0
     evaluator.work.operator_products += splitting.products
     if not is_settled:
         # The loop could not tell this x, which may pass its ratio test, from one at rest.

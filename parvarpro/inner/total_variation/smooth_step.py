@@ -19,8 +19,8 @@ from parvarpro.operators.structure import Resolvent
 
 # The directions that are kept.
 _MEMORY = 4
-# A solve ends once a step gains less than this share of what the solve has gained, or after so many.
-_SMALL_GAIN, _MOST_STEPS = 0.2, 12
+# Further steps are better spent on the next c.
+_MOST_STEPS = 40
 # Steps of LOBPCG for the least singular value.
 _EIGEN_STEPS = 8
 
@@ -29,10 +29,11 @@ class SmoothStep(ABC):
     """`system` is M."""
 
     system: System
+    is_exact = False
 
     @abstractmethod
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """A new array."""
+    def solve(self, right: np.ndarray, small_gain: float) -> np.ndarray:
+        """A new array. An iteration ends at a step that gains less than this share of what all have gained."""
 
     @abstractmethod
     def condition(self) -> float:
@@ -40,12 +41,14 @@ class SmoothStep(ABC):
 
 
 class ByTransform(SmoothStep):
-    """Exact."""
+    """Where a transform diagonalizes H."""
+
+    is_exact = True
 
     def __init__(self, system: System, shift: float, resolvent: Resolvent) -> None:
         self.system, self._resolvent, self._invert = system, resolvent, resolvent.times(shift, 1.0)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, small_gain: float) -> np.ndarray:
         return self._invert(right)
 
     def condition(self) -> float:
@@ -66,7 +69,7 @@ class ByGradients(SmoothStep):
         image = self.system.adjoint_times(self.system @ v)
         return image + self._shift * v if self._shift else image
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, small_gain: float) -> np.ndarray:
         group, x, residual = self.system.group, self._x.copy(), right - self._image
 
         def gain_along(direction: np.ndarray, image: np.ndarray) -> float:
@@ -85,7 +88,7 @@ class ByGradients(SmoothStep):
                 break
             self._directions.append((direction / math.sqrt(curvature), image / math.sqrt(curvature)))
             total += (gain := gain_along(*self._directions[-1]))
-            if group.broadcast(gain <= _SMALL_GAIN * total):
+            if group.broadcast(gain <= small_gain * total):
                 break
         self._x, self._image = x, right - residual
         return x

@@ -27,6 +27,8 @@ SWEEPS = 8
 _RELAXATION = 1.8
 # ν over ‖A‖√μ, the geometric mean of the stiffness of smooth waves and of rough ones. More would hold back the edges.
 _BOUND_SHARE = 0.25
+# The gain at which the linear step's iteration ends, at first and at the least, and the factor by which it falls.
+_FIRST_GAIN, _LEAST_GAIN, _TIGHTENING = 0.2, 0.02, 2.0
 
 
 class Splitting:
@@ -49,7 +51,7 @@ class Splitting:
         self._slopes, self._lift = np.zeros(self._D.rows), np.full(system.L.grid.slab_axes, smoothing)
         self._loose_x = np.zeros(0 if box is None else system.columns)
         self._differences, self._factors, self._work = map(np.empty_like, (self._slopes, self._lift, self._x))
-        self._earlier_products = 0
+        self._earlier_products, self._small_gain = 0, _FIRST_GAIN
         self._set_up(system.lam, threshold)
 
     def _set_up(self, lam: float, threshold: float) -> None:
@@ -75,6 +77,15 @@ class Splitting:
             self._loose_x += (earlier_nu / self._nu - 1) * (self._loose_x - self._within(self._loose_x))
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the linear step is."""
+        return self._step.is_exact
+
+    def tighten(self) -> None:
+        """Solves the linear step further from now on."""
+        self._small_gain = max(self._small_gain / _TIGHTENING, _LEAST_GAIN)
+
+    @property
     def products(self) -> int:
         """Those with M or Mᵀ so far."""
         return self._earlier_products + self._step.system.products
@@ -94,7 +105,7 @@ class Splitting:
         if self._nu:
             feasible = self._within(self._loose_x)
             right += self._nu * (2 * feasible - self._loose_x)
-        self._x = self._step.solve(right)
+        self._x = self._step.solve(right, self._small_gain)
         self._scale_s(self._linear(shares, _RELAXATION, 1 - _RELAXATION))
         self._D.apply(np.multiply(self._x, _RELAXATION, out=right), differences)
         self._slopes += differences
