@@ -94,10 +94,13 @@ def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float
         if is_settled or setbacks > _MOST_SETBACKS:
             break
         if move > earlier and runs_as_tuned > 1 and not splitting.is_exact:
-            # Exact sweeps move less and less. A lower threshold makes the linear step easier.
+            # Exact sweeps move less and less. A lower threshold makes the linear step easier; so does a higher
+            # λ, from which a rule comes down again.
             setbacks += 1
             splitting.tighten()
-            threshold /= 2 if setbacks <= _MOST_HALVINGS else 1
+            if setbacks <= _MOST_HALVINGS:
+                threshold /= 2
+                lam *= math.sqrt(2) if reduced.lam_follows and move >= _CALM_MOVE else 1
         elif run < _TUNED_RUNS and not setbacks:
             threshold = _threshold(rule, x, problem.channels, threshold)
         if (lam, threshold) != (splitting.lam, splitting.threshold):

@@ -33,10 +33,10 @@ def _scenes():
         yield name, clean + NOISE * np.sqrt(np.mean(clean**2)) * rng.standard_normal(clean.shape)
 
 
-def _solve(b, task, box, comm=None):
+def _solve(b, task, box, comm=None, **more):
     lam, keys = TASKS[task]
     with warnings.catch_warnings(action="ignore"):
-        result = pv.solve(pv.Problem(pv.BlurModel(), b, "gradient", lam, x_bounds=box), comm=comm, **keys)
+        result = pv.solve(pv.Problem(pv.BlurModel(), b, "gradient", lam, x_bounds=box), comm=comm, **keys, **more)
     require(result.success, result.message)
     return result
 
@@ -55,12 +55,15 @@ def _on_two_ranks():
 def nonnegative_image():
     for name, b in _scenes():
         for task in TASKS:
-            seconds, results = in_turns({box: functools.partial(_solve, b, task, box) for box in (None, POSITIVE)}, 3)
+            tasks = {box: functools.partial(_solve, b, task, box) for box in (None, POSITIVE)}
+            # Without bounds, "auto" takes the direct path.
+            seconds, results = in_turns(tasks | {"lsqr": functools.partial(tasks[None], schedule="adaptive")}, 3)
             x = results[POSITIVE].x
             require(x.min() >= 0, "x is negative")
             print(
-                f"  {name}, {task}: {seconds[POSITIVE]:.1f} s against {seconds[None]:.2f} s, "
-                f"{seconds[POSITIVE] / seconds[None]:.1f} ×; lam {results[None].lam:.2g}, {np.mean(x == 0):.0%} zeros"
+                f"  {name}, {task}: {seconds[POSITIVE]:.2f} s, {seconds[POSITIVE] / seconds['lsqr']:.1f} × the free "
+                f"solve by LSQR and {seconds[POSITIVE] / seconds[None]:.1f} × the direct one; "
+                f"lam {results[None].lam:.2g}, {np.mean(x == 0):.0%} zeros"
             )
     program = "from scripts.benchmarks.bounds import _on_two_ranks; _on_two_ranks()"
     sys.stdout.flush()

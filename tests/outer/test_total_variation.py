@@ -174,3 +174,19 @@ def solve_alone_and_shared(comm):
 @pytest.mark.slow
 def test_on_three_ranks():
     on_ranks(3, solve_alone_and_shared)
+
+
+@pytest.mark.slow
+def test_a_lopsided_kernel():
+    """No transform comes near it at the border, so the splitting has to steady itself."""
+    kernel = np.zeros((9, 9))
+    kernel[[1, 2, 3, 4, 5, 6, 7], [2, 4, 5, 5, 4, 5, 7]] = np.linspace(2, 1, 7) / 10.5
+    b = scipy.ndimage.convolve(data(), kernel, mode="constant") + np.random.default_rng(1).normal(0, 0.003, (40, 36))
+
+    def misfit(x):
+        residual = scipy.ndimage.convolve(x[..., 0], kernel, mode="constant") - b
+        return np.sum(residual**2) / 2, scipy.ndimage.correlate(residual, kernel, mode="constant")[..., None]
+
+    problem = pv.Problem(pv.BlurModel(kernel, boundary="zero"), b, "tv", LAM, tv_smoothing=TAU)
+    result = pv.solve(problem, [], backend="numpy")
+    assert result.n_iterations <= 2 and distance(result.x, minimizer(misfit, b[..., None])[..., 0]) < 5e-3
