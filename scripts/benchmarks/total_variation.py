@@ -1,4 +1,4 @@
-"""Total variation with a known blur, beside PyLops' split Bregman at the same error. See docs/total-variation.md."""
+"""Total variation with a known blur, beside PyLops' split Bregman at the same error. See docs/performance.md."""
 
 import functools
 
