@@ -58,16 +58,22 @@ def _findings(
         fits = (Fit(data, psf, scene, guesses, holds_y=False) for scene in (ROUND, BOXES))
         return sorted(fits, key=lambda each: each.loss)
 
-    fits = fits_of(spectrum)
-    if is_even and (colour := tapered.noise_colour()) is not None:
+    fits, rival, is_coloured = fits_of(spectrum), None, False
+    if (colour := tapered.noise_colour()) is not None:
         others = fits_of(spectrum.coloured(colour))
-        if others[0].loss < fits[0].loss - _LEAST_COLOUR_EVIDENCE:
-            spectrum, tapered, fits = spectrum.coloured(colour), tapered.coloured(colour), others
+        is_likelier = others[0].loss < fits[0].loss - _LEAST_COLOUR_EVIDENCE
+        if is_likelier and is_even:
+            spectrum, tapered, fits, is_coloured = spectrum.coloured(colour), tapered.coloured(colour), others, True
+        elif is_likelier:
+            # What passes for noise may be the scene's finest detail, so that reading only widens the interval.
+            rival = _averaged(others, psf)[0]
     fit, (y, covariance), boundary = fits[0], _averaged(fits, psf), settings.boundary
     is_cut = fit.kink_evidence > _LEAST_KINK_EVIDENCE
+    colour_gap = np.zeros_like(y) if rival is None else y - rival
     if is_cut and len(y):
         untapered, (y, covariance) = y, _averaged(fits_of(tapered), psf)
         covariance += _DISAGREEMENT**2 * np.outer(y - untapered, y - untapered)
+    covariance += np.outer(colour_gap, colour_gap)
     kernel = psf.kernels(y, derivatives=False)[0]
     if boundary == "auto":
         boundary = "unknown" if is_cut or not kernel.is_mirror_symmetric else "reflect"
@@ -88,7 +94,7 @@ def _findings(
         cause = Notice("degenerate-model", "the blur collapsed to no blur", "The data may be sharp already.")
         verdict = Verdict("degenerate", cause)
     else:
-        doubts = *psf.doubts(y), *_doubts(psf, y, covariance, settings), *misfit(block, psf, kernel)
+        doubts = *psf.doubts(y), *_doubts(psf, y, covariance, settings), *misfit(block, psf, kernel, is_coloured)
         verdict = verdict._replace(notices=doubts)
     return y, covariance, boundary, scene, prior.lam(), noise_level, verdict
 
