@@ -1,5 +1,7 @@
 """Total variation at a known blur, against L-BFGS-B on the functional itself, with SciPy's blurs."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -119,6 +121,15 @@ def test_the_reweighting_reaches_it_too(solver):
     b = data()
     result = solved(b, solver=solver)
     assert result.n_iterations > 3 and distance(result.x, deblurred(b)) < 0.015
+
+
+@pytest.mark.parametrize(("solver", "is_loose"), [({"schedule": "fixed"}, True), ({"eps0": 1e-5}, False)], ids=str)
+def test_tolerances_that_stop_the_reweighting_early_are_named(solver, is_loose):
+    b = data((24, 26), seed=3)
+    with pytest.warns(pv.ConvergenceWarning, match="loose") if is_loose else nullcontext():
+        result = solved(b, solver={"schedule": "fixed"} | solver)
+    assert (distance(result.x, deblurred(b)) > 0.03) == is_loose
+    assert [each.code for each in result.warnings] == ["loose-solve"] * is_loose
 
 
 def test_an_explicit_schedule_starts_from_even_weights():
