@@ -38,7 +38,7 @@ def many_cases():
             start = time.perf_counter()
             subprocess.run(["parvarpro", "status", output], capture_output=True, check=True, timeout=60)
             print(
-                f"  {count:,} cases: {seconds:.1f} s, of which {1e3 * overhead:.2f} ms a case outside the solves; "
+                f"  {count:,} cases: {seconds:.1f} s, of which {1e3 * overhead:.2f} ms per case outside the solves; "
                 f"{peak / 1e6:.0f} MB; status in {time.perf_counter() - start:.2f} s"
             )
 

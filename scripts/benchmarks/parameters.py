@@ -58,7 +58,7 @@ def views():
     more = Views(64, 180)
     results = found["derivatives"], pv.solve(more.problem(), more.y0)
     each = [products(result) / (result.n_iterations + 1) for result in results]
-    print(f"  products a step: {each[0]:.0f} with 45 views, {each[1]:.0f} with 180 ({each[1] / each[0]:.2f} ×)")
+    print(f"  products per step: {each[0]:.0f} with 45 views, {each[1]:.0f} with 180 ({each[1] / each[0]:.2f} ×)")
 
 
 def frames(count):

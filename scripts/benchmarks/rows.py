@@ -74,7 +74,7 @@ def beside_a_loop(shape=(25, 20), repeats=5):
     ours = np.concatenate([maps[name] for name in ("y_final", "y_std", "x_final", "x_std")], axis=-1)
     require(np.allclose(ours.reshape(plain.shape), plain, rtol=1e-9), "the maps and the loop")
     print(
-        f"  {len(plain):,} rows: the loop takes {1e3 * plain_seconds / len(plain):.1f} ms a row, and the study "
+        f"  {len(plain):,} rows: the loop takes {1e3 * plain_seconds / len(plain):.1f} ms per row, and the study "
         f"{np.median(ratios):.2f} times that ({min(ratios):.2f} to {max(ratios):.2f})"
     )
 
@@ -99,7 +99,7 @@ def at_scale(shape=(400, 250)):
         }
         for what, task in tasks.items():
             seconds = _timed(task)[1]
-            print(f"  {count:,} rows, {what}: {seconds:.1f} s, {1e3 * seconds / count:.3f} ms a row")
+            print(f"  {count:,} rows, {what}: {seconds:.1f} s, {1e3 * seconds / count:.3f} ms per row")
         print(f"  the dataset: {(folder / 'maps.nc').stat().st_size / 1e6:.0f} MB")
 
 

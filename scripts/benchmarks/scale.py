@@ -51,7 +51,7 @@ def largest():
     )
     print(
         f"  4096²: {run.status.item()} after {int(run.n_iterations)} steps, "
-        f"{float(run.wall_seconds):.0f} s, {peak / 4096**2:.0f} bytes an unknown"
+        f"{float(run.wall_seconds):.0f} s, {peak / 4096**2:.0f} bytes per unknown"
     )
 
 
@@ -76,7 +76,7 @@ def growth():
         tiny, small, large = (seconds_an_iteration({**problem, "size": n}, **solver) for n in sizes)
         small_bytes, large_bytes = small[1] - tiny[1], large[1] - tiny[1]
         print(
-            f"  {name:17} {1e3 * small[0]:.1f} → {1e3 * large[0]:.0f} ms an iteration ({large[0] / small[0]:.1f} ×), "
+            f"  {name:17} {1e3 * small[0]:.1f} → {1e3 * large[0]:.0f} ms per iteration ({large[0] / small[0]:.1f} ×), "
             f"{small_bytes / 1e6:.0f} → {large_bytes / 1e6:.0f} MB ({large_bytes / small_bytes:.1f} ×)"
         )
 

@@ -99,7 +99,7 @@ def bandwidth():
     # Two passes over values, columns and row pointers; KSPLSQR's vector operations read or write 8 long and 14 short.
     moved = 2 * (12 * system.entry_count() + 4 * rows) + 8 * (8 * rows + 14 * n)
     ours = moved * iterations / seconds["lsqr"]
-    print(f"  {1e3 * seconds['lsqr'] / iterations:.0f} ms an iteration, {ours / 1e9:.1f} GB/s")
+    print(f"  {1e3 * seconds['lsqr'] / iterations:.0f} ms per iteration, {ours / 1e9:.1f} GB/s")
     for name in streams:
         stream = 24 * long / seconds[name]
         print(f"  {ours / stream:.0%} of the {stream / 1e9:.1f} GB/s of {name}")

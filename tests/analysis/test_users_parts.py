@@ -143,4 +143,4 @@ def test_a_measured_psf_beside_a_fitted_one(tmp_path):
     assert (best.cheapest, best.members, best.left_out, best.undecidable) == (True, 6, 6, 0)
     text = analysis.write_report(dataset, tmp_path).read_text(encoding="utf-8")
     assert "In 12 cases the model has no parameters" in text
-    assert "by a factor of 0.3 a step." in text and "Shown at psf = gaussian" in text
+    assert "by a factor of 0.3 per step." in text and "Shown at psf = gaussian" in text
