@@ -10,7 +10,7 @@ from parvarpro import environment
 
 environment.set_defaults()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Names load on first use: thousands of ranks start from one file system, and a laptop has no MPI.
 _HOMES = {
@@ -36,7 +36,7 @@ _HOMES = {
     "read_array": "files",
     "read_data": "files.data",
     "read_matrix": "files",
-    "read_sinogram": "files.data_exchange",
+    "read_sinogram": "files.sinogram",
     "run_study": "study.api",
     "solve": "outer.api",
 }

@@ -1,8 +1,11 @@
 """The version of stored results: datasets, and the work folders of unfinished studies.
 
-Version 2 only adds to version 1: the codes of warnings, further keys of `[output]` with their variables, the last axes
-`part` and `dataset` of x, the maps of a study over rows, and more state in a checkpoint. So a file of version 1 is
-migrated by reading it with defaults for what it lacks. It stays as it is until a run or a merge has something to add.
+Each version only adds to the one before, so an older file is migrated by reading it with defaults for what it lacks. It
+stays as it is until a run or a merge has something to add.
+
+2. The codes of warnings, further keys of `[output]` with their variables, the last axes `part` and `dataset` of x, the
+   maps of a study over rows, and more state in a checkpoint.
+3. Compressed chunks with checksums, the attribute `value_sums`, and the `dependencies` of each run.
 """
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

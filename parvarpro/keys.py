@@ -7,6 +7,7 @@ import difflib
 import json
 import math
 import pkgutil
+import re
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -165,6 +166,12 @@ def show(value: Any) -> str:
     except (TypeError, ValueError):
         shown = repr(value)
     return shown if len(shown) <= _SHOWN_LENGTH else shown[: _SHOWN_LENGTH - 3] + "..."
+
+
+def inert(cell: str) -> str:
+    """A user's text for a CSV file, in a form that a spreadsheet will not run as a formula."""
+    is_number = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", cell)
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number else cell
 
 
 def suggestion(name: str, valid: Iterable[str]) -> str:

@@ -61,11 +61,11 @@ def find_basins(dataset: xr.Dataset, tolerance: float = DEFAULT_TOLERANCE) -> xr
 
 def basin_columns(cases: Cases, tolerance: float = DEFAULT_TOLERANCE) -> Columns:
     """The variables of `find_basins`, with a row for each case."""
-    ends = cases.final(cases.y)
+    ends = cases.final("y")
     slack = tolerance * (np.abs(ends) + _ABSOLUTE_SHARE * np.fmax(norm(ends), norm(ends - cases.y[:, 0]))[:, None])
     settled = cases.good & cases.has_y
     settled &= (cases.status == "converged") | (remaining_error(cases, slowest=_SLOWEST_RATE) <= norm(slack))
-    value = cases.final(cases.history("criterion_value" if "criterion_value" in cases.dataset else "objective"))
+    value = cases.final("criterion_value" if "criterion_value" in cases.dataset else "objective")
     problem = cases.families((*INNER_KEYS, *ROUTE_KEYS, *START_KEYS))
     numbers = np.flatnonzero(settled)
     numbers = numbers[np.lexsort((value[numbers], problem[numbers]))]

@@ -36,25 +36,44 @@ ROUTE_KEYS = ("outer_solver", "acceleration")
 #: Keys that only set y⁰.
 START_KEYS = ("y0", "start_spread")
 
+#: Histories are padded to the longest. They may be cut where that makes more values than this, and than so many times
+#: their own number.
+_FEW_VALUES, _MOST_PADDING = 2**17, 4
+#: The iterates that are kept in any case.
+_FEWEST_KEPT = 32
+
 #: Results by name: a long name, the values with a row for each case, and the names of any further dimensions.
 Columns = Mapping[str, tuple[Any, ...]]
 
 
 class Cases:
-    """Every array here has one row a case, in the order of the sweep's dimensions."""
+    """Every array here has one row a case, in the order of the sweep's dimensions.
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    With `may_cut`, a few long histories do not inflate the arrays of all cases: those end early. `final`, `last`,
+    `total` and `steps` are then still of the whole runs.
+    """
+
+    def __init__(self, dataset: xr.Dataset, *, may_cut: bool = False) -> None:
         _require_results(dataset)
         if "parameter" not in dataset["y"].dims:
             name = dataset["parameter"].item() if "parameter" in dataset.coords else "y"
             dataset = dataset.drop_vars("parameter", errors="ignore")
             names = [each for each in ("y", "y_std", "y_true", "y_lower", "y_upper") if each in dataset]
             dataset = dataset.assign({each: dataset[each].expand_dims(parameter=[name]) for each in names})
-        self.dataset = dataset
+        self.dataset = self._whole = dataset
         self.dims = tuple(str(name) for name in dataset["y"].dims if name not in ("iteration", "parameter"))
         self.shape = tuple(dataset.sizes[name] for name in self.dims)
         self.count = math.prod(self.shape)
-        self.iterations = np.arange(dataset.sizes["iteration"])
+        #: The steps of each case whose history is cut, by its number.
+        self.cut: dict[int, int] = {}
+        if may_cut and "n_iterations" in dataset:
+            steps = np.nan_to_num(self.flat(dataset["n_iterations"])).astype(int)
+            most = max(_FEW_VALUES // self.count, int(_MOST_PADDING * (steps.mean() + 1)), _FEWEST_KEPT)
+            if most < dataset.sizes["iteration"]:
+                self.dataset = dataset.isel(iteration=slice(most))
+                longest = dataset.sizes["iteration"] - 1
+                self.cut = {number: min(steps[number], longest) for number in np.flatnonzero(steps >= most).tolist()}
+        self.iterations = np.arange(self.dataset.sizes["iteration"])
         self.parameters = [str(name) for name in dataset["parameter"].values]
         self._histories: dict[str, np.ndarray] = {}
 
@@ -71,9 +90,36 @@ class Cases:
             self._histories[name] = self.flat(self.dataset[name], "iteration")
         return self._histories[name]
 
-    def final(self, values: np.ndarray) -> np.ndarray:
-        """Each case's value at its last iterate."""
-        return values[np.arange(self.count), np.maximum(self.length - 1, 0)]
+    def _whole_history(self, name: str, number: int) -> np.ndarray:
+        place = dict(zip(self.dims, np.unravel_index(number, self.shape), strict=True))
+        variable = self._whole[name].variable.isel(place | {"iteration": slice(self.cut[number] + 1)})
+        return variable.transpose("iteration", ...).values
+
+    def last(self, name: str, count: int) -> np.ndarray:
+        """A variable at each case's last `count` iterates. A shorter run repeats its first."""
+        positions = np.maximum(self.length[:, None] + np.arange(-count, 0), 0)
+        values = (self.y if name == "y" else self.history(name))[np.arange(self.count)[:, None], positions]
+        for number in self.cut if name in self.dataset else ():
+            values[number] = self._whole_history(name, number)[-count:]
+        return values
+
+    def final(self, name: str) -> np.ndarray:
+        """A variable at each case's last iterate."""
+        return self.last(name, 1)[:, 0]
+
+    def total(self, name: str) -> np.ndarray:
+        """A variable's sum over each case's iterates."""
+        totals = np.nansum(self.history(name), axis=1)
+        for number in self.cut:
+            totals[number] = np.nansum(self._whole_history(name, number))
+        return totals
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The number of accepted steps; −1 for a case that never started."""
+        steps = self.length - 1
+        steps[list(self.cut)] = list(self.cut.values())
+        return steps
 
     @cached_property
     def y(self) -> np.ndarray:
@@ -81,7 +127,7 @@ class Cases:
 
     @cached_property
     def length(self) -> np.ndarray:
-        """The number of iterates, with y⁰. Those of a case without parameters show only in its objective."""
+        """The number of iterates in the arrays, with y⁰. Without parameters, they show only in the objective."""
         solves = last_true(~np.isnan(self.history("objective"))) + 1
         return np.where(self.has_y, last_true(~np.isnan(self.y).all(axis=2)) + 1, solves)
 

@@ -96,7 +96,7 @@ def stored_intervals(cases: Cases) -> dict[str, np.ndarray]:
     if "y_lower" in dataset and "y_upper" in dataset:
         found["profile"] = np.array([cases.flat(dataset[name], "parameter") for name in ("y_lower", "y_upper")])
     if "y_std" in dataset:
-        y, reach = cases.final(cases.y), DEVIATIONS * cases.flat(dataset["y_std"], "parameter")
+        y, reach = cases.final("y"), DEVIATIONS * cases.flat(dataset["y_std"], "parameter")
         found["linear"] = np.array([y - reach, y + reach])
     return found
 

@@ -174,4 +174,4 @@ def _scale(cases: Cases, found: Distances) -> np.ndarray:
 
 def _ends_coarse(cases: Cases) -> np.ndarray:
     """Whether each run's last inner solve was too loose to reach rounding."""
-    return cases.final(cases.history("tolerance")) > _COARSE_TOLERANCE
+    return cases.final("tolerance") > _COARSE_TOLERANCE

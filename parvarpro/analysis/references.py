@@ -107,7 +107,7 @@ def measure(cases: Cases) -> Distances:
     match = _matching(cases, cases.good, any_route=True)
     source = np.where(match < 0, own, match)
     reference = np.where(has_iterates, np.where(match < 0, "self", cases.schedule[source]), "none")
-    y_star = cases.final(cases.y)[source]
+    y_star = cases.final("y")[source]
     rounding = MARGIN * _ROUNDING * np.nan_to_num(norm(y_star))
     floor = np.maximum(rounding, MARGIN * remaining_error(cases)[source])
     floor[cases.without_parameters] = np.inf
@@ -139,8 +139,7 @@ def held_after_convergence(cases: Cases, values: np.ndarray) -> np.ndarray:
 
 def remaining_error(cases: Cases, slowest: float = _SLOWEST_RATE) -> np.ndarray:
     """How far the last iterate may be from the limit, judged by the last few steps and a rate of at most `slowest`."""
-    positions = np.maximum(cases.length[:, None] - 1 - np.arange(_RECENT_STEPS, -1, -1), 0)
-    recent = cases.y[np.arange(cases.count)[:, None], positions]
+    recent = cases.last("y", _RECENT_STEPS + 1)
     steps = np.nan_to_num(norm(np.diff(recent, axis=1)))
     taken = np.clip(cases.length - 1, 1, _RECENT_STEPS)
     first, last = steps[np.arange(cases.count), _RECENT_STEPS - taken], steps[:, -1]

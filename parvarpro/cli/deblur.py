@@ -13,11 +13,12 @@ import numpy as np
 from parvarpro import __version__
 from parvarpro.errors import InputError
 from parvarpro.files import check_writable_format, split_source, write_array
-from parvarpro.files.atomic import writing
+from parvarpro.files.atomic import replacing, writing
 from parvarpro.files.checksums import checksum
-from parvarpro.files.functions import as_function
+from parvarpro.files.formats import parts_of
 from parvarpro.files.metadata import Metadata
-from parvarpro.files.writers.fits import FITS_EXTENSIONS
+from parvarpro.files.ownership import list_as_result, refuse_foreign, refuse_inputs
+from parvarpro.files.writing import FITS_EXTENSIONS
 from parvarpro.imaging.deblur.dataset import Physical, write_result
 from parvarpro.imaging.deblur.pipeline import Deblurring
 from parvarpro.imaging.deblur.pixels.masks import read_mask
@@ -30,11 +31,13 @@ from parvarpro.inner.backends import resolve_backend
 from parvarpro.outer.result import Iterate, Result
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.streaming import spooled
 from parvarpro.problem.local import flattened
 from parvarpro.problem.parameters import format_vector
 from parvarpro.study.run.progress import Progress
 from parvarpro.study.store.manifest import FORMAT_VERSION
 from parvarpro.study.store.provenance import describe_run
+from parvarpro.user_code.functions import as_function
 
 _KEPT_FORMATS = (".png", ".tif", ".tiff", ".npy", ".csv", ".txt")
 _PROGRESS_SECONDS = 2
@@ -51,7 +54,8 @@ def main(options: argparse.Namespace) -> int:
     with group.agreeing():
         backend = resolve_backend(settings.backend, group.size)
         file = DataFile(options.file, options.weights)
-        _check_outputs(path, outputs, options.picture, file.stored.shape)
+        inputs = _input_files(options, settings)
+        _check_outputs(inputs, outputs, options.picture, file.stored.shape)
         settings, grid = file.with_declared(settings), data_grid(group, file.shape)
         mask = None if options.mask is None else partial(read_mask, options.mask, file.stored.shape)
         rows, weights = file.rows(grid.start, grid.stop, mask)
@@ -79,23 +83,22 @@ def main(options: argparse.Namespace) -> int:
             rows = file.stored.rows(saved.start, saved.stop)[0]
     whole = [output for output in outputs if output.suffix.lower() != ".nc"]
     for output in set(outputs) - set(whole):
-        attributes = _attributes(path, {"mask": options.mask, "weights": options.weights}, settings, backend, group) | {
-            "columns": file.reading
-        }
+        attributes = _attributes(path, inputs, options, settings, backend, group) | {"columns": file.reading}
         write_result(output, result, rows, file.stored.shape, attributes, group, Physical(file.metadata, widths))
     if whole or options.picture:
-        parts = [(rows, result.x)] if group.size == 1 else comm.gather((rows, result.x))
-        with group.agreeing():
+        folder = (whole or [options.picture])[0].parent
+        with spooled(group, [rows, result.x], file.stored.shape, folder) as arrays:
             if group.rank == 0:
-                before, after = map(np.concatenate, zip(*parts, strict=True))
                 # A line of a FITS history holds 72 characters.
                 history = f"parvarpro {__version__} deblur: {result.status}\n{findings}".replace("; ", "\n    ")
                 for output in whole:
                     like = file.stored.values.dtype
-                    if note := write_array(output, after, like=like, metadata=file.metadata, history=history):
+                    if note := write_array(output, arrays[1], like=like, metadata=file.metadata, history=history):
                         progress.say(note)
                 if options.picture:
-                    _draw(options.picture, before, after, result, file.metadata)
+                    _draw(options.picture, arrays[0], arrays[1], result, file.metadata)
+    for output in filter(None, [*outputs, options.picture]) if group.rank == 0 else ():
+        list_as_result(output)
     group.release()
     progress.say(f"{findings}\nWrote {' and '.join(map(str, filter(None, [*outputs, options.picture])))}")
     for notice in result.warnings:
@@ -123,16 +126,27 @@ def _task(file: DataFile, settings: DeblurSettings, *, is_gamma_given: bool) -> 
     return "\n  ".join(filter(None, lines))
 
 
+def _input_files(options: argparse.Namespace, settings: DeblurSettings) -> dict[str, list[Path]]:
+    """All the files behind each name that the command was given."""
+    names = [options.file, options.mask, options.weights, settings.psf if is_file(settings.psf) else None]
+    paths = {name: split_source(name)[0] for name in filter(None, names)}
+    files = {
+        str(path) if name == options.file else name: [path, *sorted(parts_of(path))] for name, path in paths.items()
+    }
+    return files | ({settings.psf: list(psf.sources)} if (psf := as_function("psf", settings.psf)) else {})
+
+
 def _attributes(
-    source: Path, others: dict[str, str | None], settings: DeblurSettings, backend: str, group: Group
+    source: Path,
+    inputs: dict[str, list[Path]],
+    options: argparse.Namespace,
+    settings: DeblurSettings,
+    backend: str,
+    group: Group,
 ) -> dict[str, Any]:
     """What the result was computed from, and by."""
-    checksums = {str(source): checksum(source)}
-    if function := as_function("psf", settings.psf):
-        checksums[settings.psf] = checksum(*function.sources)
-    elif is_file(settings.psf):
-        checksums[settings.psf] = checksum(split_source(settings.psf)[0])
-    checksums |= {name: checksum(split_source(name)[0]) for name in others.values() if name is not None}
+    checksums = {name: checksum(*files) for name, files in inputs.items()}
+    others = {"mask": options.mask, "weights": options.weights}
     run = describe_run(uuid.uuid4().hex, backend, group.size, group.size)
     return {
         "format_version": FORMAT_VERSION,
@@ -145,16 +159,20 @@ def _attributes(
     }
 
 
-def _check_outputs(source: Path, outputs: list[Path], picture: Path | None, shape: tuple[int, ...]) -> None:
+def _check_outputs(
+    inputs: dict[str, list[Path]], outputs: list[Path], picture: Path | None, shape: tuple[int, ...]
+) -> None:
     for output in outputs:
         if output.suffix.lower() != ".nc":
             check_writable_format(output, shape)
     if picture is not None and picture.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--picture {picture} must end in .png, .pdf or .svg.")
-    targets = [target.resolve() for target in (*outputs, picture) if target is not None]
-    if len({source.resolve(), *targets}) <= len(targets):
-        raise InputError("The data, the result and the picture must be different files. Choose another -o.")
+    targets = [target for target in (*outputs, picture) if target is not None]
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise InputError("The result and the picture must be different files. Choose another -o.")
+    refuse_inputs(targets, [path for files in inputs.values() for path in files])
     for target in targets:
+        refuse_foreign(target)
         with writing(target):
             target.parent.mkdir(parents=True, exist_ok=True)
 
@@ -162,8 +180,8 @@ def _check_outputs(source: Path, outputs: list[Path], picture: Path | None, shap
 def _draw(picture: Path, before: np.ndarray, after: np.ndarray, result: Result, metadata: Metadata) -> None:
     from parvarpro.imaging.deblur.picture import draw_before_and_after
 
-    with writing(picture):
-        draw_before_and_after(picture, before, after, result, metadata)
+    with writing(picture), replacing(picture, picture.parent) as temporary:
+        draw_before_and_after(temporary, picture.suffix[1:].lower(), before, after, result, metadata)
 
 
 def _findings(result: Result, widths: dict[str, Width], *, is_chosen: bool) -> str:

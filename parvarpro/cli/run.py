@@ -1,11 +1,9 @@
 """`parvarpro run`"""
 
 import argparse
-import traceback
 
-from parvarpro.errors import InputError
 from parvarpro.parallel import launch
-from parvarpro.study.run.request import EXIT_CRASHED, Request, default_output
+from parvarpro.study.run.request import Request, default_output
 from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Stopper
 
@@ -52,10 +50,3 @@ def _run(request: Request, assignments: list[str], stopper: Stopper, stalls: Sta
         return Run(request, comm, stopper, stalls).execute()
     except RanksOutOfStep as error:
         end_job(comm, error)
-    except Exception as error:
-        if isinstance(error, InputError) or comm is None or comm.Get_size() == 1:
-            raise
-        # Left to itself, this rank would wait in MPI_Finalize for others that wait for it.
-        traceback.print_exc()
-        comm.Abort(EXIT_CRASHED)
-        raise

@@ -2,7 +2,7 @@
 
 import math
 import stat
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,12 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.files.nesting import too_deep
 
-#: Whatever is read becomes float64.
-VALUE_BYTES = 8
 MAX_VALUES = 2**27  # 1 GiB as float64
 #: A longer last axis is taken for a stack of frames, not for colour.
 MAX_CHANNELS = 4
-#: Enough of a file's start to tell its format and its encoding.
-HEAD_BYTES = 1024
+#: Levels of groups, lists or tables: far more than any real input has, and far fewer than exhaust Python's stack.
+MOST_NESTING = 32
 #: The names that a message lists.
 _MOST_LISTED = 20
 #: A library's message may quote a whole header.
@@ -27,14 +24,6 @@ _MOST_QUOTED = 200
 _PART_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
 Shape = tuple[int, ...]
-
-
-class NoSuchArray(InputError):
-    """A name, or the lack of one, picks none of a file's arrays. `shapes` lists those."""
-
-    def __init__(self, message: str, shapes: Mapping[str, Shape] | None = None) -> None:
-        super().__init__(message)
-        self.shapes = dict(shapes or {})
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:
@@ -59,6 +48,8 @@ def reporting_damage(path: Path, format_name: str) -> Iterator[None]:
         yield
     except (InputError, ImportError):
         raise
+    except MemoryError:
+        raise InputError(f"{path}: does not fit in the memory that this process may use. Crop the data.") from None
     except RecursionError:
         raise too_deep(str(path)) from None
     except Exception as error:
@@ -67,6 +58,14 @@ def reporting_damage(path: Path, format_name: str) -> Iterator[None]:
             f"{path}: cannot be read as {format_name} ({reason}). "
             "It may be damaged or cut short: copy or save it again."
         ) from error
+
+
+def too_deep(where: str) -> InputError:
+    """The message for every way of passing MOST_NESTING."""
+    return InputError(
+        f"{where}: lists, tables or groups are nested more than {MOST_NESTING} deep. Remove the surplus brackets, "
+        "dots or groups."
+    )
 
 
 def _excerpt(text: str) -> str:
@@ -99,12 +98,12 @@ def is_complex(dtype: np.dtype) -> bool:
     return dtype.kind == "c" or (names in _PART_NAMES and dtype[0].kind in "iuf" and dtype[1].kind in "iuf")
 
 
-def as_double(values: Any, copy: bool = True) -> Any:
+def as_double(values: Any) -> Any:
     """A dense or sparse array as float64, or as complex128."""
     if values.dtype.names:
         real, imaginary = (values[name].astype(np.float64) for name in values.dtype.names)
         return np.stack([real, imaginary], axis=-1).copy().view(np.complex128)[..., 0]
-    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=copy)
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
 
 
 def check_real(label: str, dtype: np.dtype) -> None:
@@ -140,31 +139,9 @@ def check_finite(label: str, values: np.ndarray, first_row: int = 0) -> None:
         raise not_finite(label, values[index], (index[0] + first_row, *index[1:]), values.shape[-1] > MAX_CHANNELS)
 
 
-def refuse_name(path: Path, name: str | None) -> None:
-    """For formats that hold one array, where `file:name` can only be a mistake."""
-    if name is not None:
-        raise InputError(f"{path}: holds one array, without a name. Leave out ':{name}'.")
-
-
 def abridged(items: Sequence[str], most: int = _MOST_LISTED) -> str:
     """The first items, and the number of the others."""
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def pick(path: Path, name: str | None, shapes: Mapping[str, Shape], noun: str = "variable") -> str:
-    """The key of `shapes` that `name` means; without a name, the only one that is more than a single number."""
-    if name is None:
-        matches = [key for key, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    else:
-        matches = [name] if name in shapes else [key for key in shapes if key.casefold() == name.casefold()]
-    if len(matches) == 1:
-        return matches[0]
-    if not shapes:
-        raise InputError(f"{path}: holds no numeric {noun}. Save the data as a plain numeric array.")
-    problem = f"holds more than one {noun}" if name is None else f"has no numeric {noun} '{name}'"
-    choices = abridged([f"{key} ({describe_shape(shape)})" for key, shape in shapes.items()])
-    example = f"{path.name}:{(matches or list(shapes))[0]}"
-    raise NoSuchArray(f"{path}: {problem}. Pick one, as in '{example}', of {choices}.", shapes)
 
 
 def sound_sparse(path: Path, matrix: Any) -> Any:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parvarpro.errors import DataWarning
-from parvarpro.files.columns.naming import Naming
-from parvarpro.files.measurement import measurement_in
+from parvarpro.files.measurement import measurement_in, weights_of
 from parvarpro.files.reading import split_source
+from parvarpro.files.tables.naming import Naming
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +59,7 @@ def read_data(
     error: str | int | None = None,
     weights: str | int | None = None,
 ) -> Data:
-    """Read a measurement, and recognize its axis, signal and errors by their headings, units and values.
+    """Read a measurement, and recognize its axis, signal and errors by their headings, units and order.
 
     Parameters
     ----------
@@ -95,18 +95,19 @@ def read_data(
     path, name = split_source(source)
     naming = Naming.parse(name).updated(axis=axis, signal=signal, error=error, weights=weights)
     found = measurement_in(path, naming)
-    values, inverse = found.rows(0, found.shape[0])
+    values, errors = found.rows_and_errors()
     gaps, place = np.isnan(values), found.metadata.axis(0)
+    missing = int(np.count_nonzero(gaps))
     told = [found.taken or " × ".join(map(str, found.shape)) + " values"]
-    told += [f"{gaps.sum():,} of {gaps.size:,} values are missing"] * len(found.missing_notice(int(gaps.sum())))
+    told += [f"{missing:,} of {gaps.size:,} values are missing"] * len(found.missing_notice(missing))
     for doubt in found.doubts:
         warnings.warn(str(doubt), DataWarning, stacklevel=2)
     return Data(
         axis=place.values if place else None,
         signal=values,
-        errors=np.where(gaps, np.nan, found.errors.rows_with_gaps(0, found.shape[0])) if found.errors else None,
-        weights=(~gaps).astype(float) if inverse is None else inverse,
-        missing=int(gaps.sum()),
+        errors=errors,
+        weights=(~gaps).astype(float) if errors is None else weights_of(errors),
+        missing=missing,
         axis_name=place.name if place else "",
         axis_unit=place.unit if place else "",
         signal_name=found.metadata.name,

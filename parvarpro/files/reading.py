@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 from pathlib import Path
@@ -10,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.files import checks
-from parvarpro.files.formats import load
-from parvarpro.files.numpy_files import NpyFile
+from parvarpro.files import checks, formats
+from parvarpro.files.formats import Stored
+from parvarpro.files.metadata import Metadata
+from parvarpro.files.tables.arrays import load_table
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -31,38 +33,48 @@ def split_source(source: str | os.PathLike) -> tuple[Path, str | None]:
     return Path(file), name.strip() or None
 
 
+def load(source: str | os.PathLike, *, as_matrix: bool) -> Stored:
+    """The array as its file stores it."""
+    path, name = split_source(source)
+    if kind := formats.format_of(path):
+        return formats.load(path, kind, name)
+    return Stored(load_table(path, name, as_matrix=as_matrix), Metadata())
+
+
 class ArraySource:
     """A signal or image in a file, to be read by rows.
 
     `shape` is that of `read_array`'s result, and `dtype` is the type in which the file stores the values.
     """
 
-    def __init__(self, label: str, stored: np.ndarray | NpyFile, may_be_complex: bool = False) -> None:
-        _check_numbers(label, stored, may_be_complex)
-        self.shape = _signal_or_image_shape(label, stored.shape)
-        self.dtype: np.dtype = stored.dtype.newbyteorder("=")
-        self._label = label
-        self._stored = stored.reshape(self.shape)
+    def __init__(self, label: str, values: Any, metadata: Metadata | None = None, may_be_complex: bool = True) -> None:
+        check_numbers(label, values, may_be_complex)
+        if hasattr(values, "tocsr"):
+            checks.check_size(Path(label), values.shape)
+            values = values.toarray()
+        self.shape = _signal_or_image_shape(label, values.shape)
+        self.dtype: np.dtype = values.dtype.newbyteorder("=")
+        self.label, self._stored, metadata = label, values.reshape(self.shape), metadata or Metadata()
+        pairs = zip(metadata.axes, values.shape, strict=False)
+        kept = [axis for axis, length in pairs if length > 1 or len(values.shape) == len(self.shape)]
+        self.metadata = dataclasses.replace(metadata, axes=tuple(axis and axis.as_numbers() for axis in kept))
 
-    def rows(self, start: int, stop: int) -> np.ndarray:
-        """The slice `start:stop` along the first axis, as a new array of finite float64 values."""
-        return _finite_rows(self._label, self._stored, start, stop)
+    def rows(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The slice `start:stop` along the first axis, as finite float64 values."""
+        values = _as_doubles(self._stored[start:stop])
+        checks.check_finite(self.label, values, start)
+        return values
 
-    def rows_with_gaps(self, start: int, stop: int) -> np.ndarray:
+    def rows_with_gaps(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The same slice, with NaN for whatever is missing or infinite."""
-        values = _float_rows(self._stored, start, stop)
+        values = _as_doubles(self._stored[start:stop])
         values[np.isinf(values)] = np.nan
         return values
 
 
 def open_array(source: str | os.PathLike, *, may_be_complex: bool = False) -> ArraySource:
     """Open what `read_array` reads. Of a .npy file only the rows asked for are ever loaded."""
-    path, name = split_source(source)
-    stored = load(path, name, as_matrix=False)
-    if _is_sparse(stored):
-        checks.check_size(path, stored.shape)
-        stored = stored.toarray()
-    return ArraySource(os.fspath(source), stored, may_be_complex)
+    return ArraySource(os.fspath(source), *load(source, as_matrix=False), may_be_complex)
 
 
 def read_array(source: str | os.PathLike) -> np.ndarray:
@@ -71,9 +83,9 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     Parameters
     ----------
     source : str or path
-        A .npy, .npz, .mat, NetCDF, Matrix Market, PNG, JPEG, TIFF, FITS or text file. "file.mat:name" picks one array
-        of several, and "file.csv:name" a column. A text table of one row is a signal, one of at most two columns gives
-        its last column, unless that is evidently the axis or the errors, and a wider one is taken whole.
+        A .npy, .npz, .mat, NetCDF, HDF5, Matrix Market, PNG, JPEG, TIFF, FITS or text file. "file.mat:name" picks one
+        array of several, and "file.csv:name" a column. A text table of one row is a signal, one of at most two columns
+        gives its last column, unless that is evidently the axis or the errors, and a wider one is taken whole.
 
     Returns
     -------
@@ -91,7 +103,7 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     Warns
     -----
     DataWarning
-        If the first of two columns is taken, or if the last may be the axis.
+        If the first of two columns is taken, or if the last may be the axis or the errors.
 
     See Also
     --------
@@ -103,8 +115,7 @@ def read_array(source: str | os.PathLike) -> np.ndarray:
     >>> b = read_array("scan.csv:counts")
     >>> image = read_array("blurred.png")
     """
-    array = open_array(source, may_be_complex=True)
-    return array.rows(0, array.shape[0])
+    return open_array(source, may_be_complex=True).rows()
 
 
 def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
@@ -131,23 +142,18 @@ def read_matrix(source: str | os.PathLike) -> np.ndarray | csr_array:
     --------
     >>> A = read_matrix("model.mat:A")
     """
-    label = os.fspath(source)
-    stored = load(*split_source(source), as_matrix=True)
-    _check_numbers(label, stored, may_be_complex=True)
+    label, stored = os.fspath(source), load(source, as_matrix=True).values
+    check_numbers(label, stored, may_be_complex=True)
     if len(stored.shape) > 2:
         raise InputError(f"{label}: has shape {checks.describe_shape(stored.shape)}. Save the operator as a 2-D array.")
-    shape = (*stored.shape, 1, 1)[:2]
-    if _is_sparse(stored):
-        return _finite_csr(label, stored.reshape(shape))
-    return _finite_rows(label, stored.reshape(shape), 0, shape[0])
+    stored = stored.reshape((*stored.shape, 1, 1)[:2])
+    if hasattr(stored, "tocsr"):
+        return _finite_csr(label, stored)
+    checks.check_finite(label, values := _as_doubles(stored[:]))
+    return values
 
 
-def _is_sparse(stored: Any) -> bool:
-    """Asks without SciPy, which spares dense files its import."""
-    return hasattr(stored, "tocsr")
-
-
-def _check_numbers(label: str, stored: Any, may_be_complex: bool) -> None:
+def check_numbers(label: str, stored: Any, may_be_complex: bool) -> None:
     """Refuses an array that is empty, or not of such numbers."""
     if not (may_be_complex and checks.is_complex(stored.dtype)):
         checks.check_real(label, stored.dtype)
@@ -170,19 +176,10 @@ def _signal_or_image_shape(label: str, shape: checks.Shape) -> checks.Shape:
     return long_axes
 
 
-def _float_rows(stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
-    """A slice of the first axis as a new float64 array."""
-    start, stop, _ = slice(start, stop).indices(stored.shape[0])
-    block = stored.rows(start, max(start, stop)) if isinstance(stored, NpyFile) else stored[start:stop]
+def _as_doubles(block: np.ndarray) -> np.ndarray:
+    """In C order, and never a view of another array."""
     with np.errstate(over="ignore", invalid="ignore"):  # the callers deal with what is not finite
-        return np.ascontiguousarray(checks.as_double(block, copy=not isinstance(stored, NpyFile)))
-
-
-def _finite_rows(label: str, stored: np.ndarray | NpyFile, start: int, stop: int) -> np.ndarray:
-    """The same, once it is known to be finite."""
-    values = _float_rows(stored, start, stop)
-    checks.check_finite(label, values, slice(start, stop).indices(stored.shape[0])[0])
-    return values
+        return np.require(checks.as_double(block), requirements=["C", "O"])
 
 
 def _finite_csr(label: str, stored: Any) -> csr_array:

@@ -1,8 +1,5 @@
 """Writing a signal, an image or a volume so that it is read back with its meaning."""
 
-import contextlib
-import os
-import uuid
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,9 +7,11 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files import checks
-from parvarpro.files.fits import astropy_fits
+from parvarpro.files.atomic import replacing
+from parvarpro.files.formats.fits import EXTENSIONS as FITS_EXTENSIONS
+from parvarpro.files.formats.fits import astropy_fits
 from parvarpro.files.metadata import Metadata
-from parvarpro.files.writers.fits import FITS_EXTENSIONS, write_fits
+from parvarpro.files.writers.fits import write_fits
 from parvarpro.files.writers.png import write_png
 from parvarpro.files.writers.text import write_text
 from parvarpro.files.writers.tiff import write_tiff
@@ -61,21 +60,14 @@ def write_array(
     """
     path, array = Path(path), np.asarray(array)
     check_writable_format(path, array.shape)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
+        with replacing(path, path.parent) as temporary, temporary.open("wb") as file:
             note = _write(file, path, array, like, metadata or Metadata(), history)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror or error}). "
             "Check that the folder exists, is writable and has room."
         ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
     extension = path.suffix.lower()
     keeps_axes = extension not in (".npy", ".png") and (array.ndim == 1 or extension not in _TEXT_SEPARATORS)
     if metadata is not None and any(metadata.axes) and not keeps_axes:

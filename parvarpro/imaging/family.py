@@ -8,7 +8,6 @@ import numpy as np
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.files import open_array
-from parvarpro.files.functions import as_function
 from parvarpro.imaging.blur import Blur
 from parvarpro.imaging.geometry import Geometry, blurred_axes
 from parvarpro.imaging.kernels import Kernel
@@ -23,6 +22,7 @@ from parvarpro.parallel.group import Group
 from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.parameters import default_names, format_vector, free_parameters
 from parvarpro.problem.problem import Box
+from parvarpro.user_code.functions import as_function
 
 Settings = TypeVar("Settings", bound=PsfSettings)
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from parvarpro.files.functions import as_function
 from parvarpro.inner.backends import make_backend, petsc_options, resolve_backend
 from parvarpro.inner.bounds.solver import bounded
 from parvarpro.inner.direct import DirectSolver, factors_quickly
@@ -33,6 +32,7 @@ from parvarpro.outer.scoring import ScoringEvaluator
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.steps import STEP_RULES
 from parvarpro.problem.local import LocalProblem
+from parvarpro.user_code.functions import as_function
 
 _SCHEDULE_KEYS = tuple(dict.fromkeys(key for schedule in SCHEDULES.values() for key in schedule.keys))
 _JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance", "outer_solver", "acceleration")

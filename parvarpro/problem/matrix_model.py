@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.files.functions import UserFunction
 from parvarpro.operators.base import Operator
 from parvarpro.operators.grid import Grid
 from parvarpro.operators.pairs import is_complex
@@ -20,6 +19,7 @@ from parvarpro.problem.parameters import checked_names, default_names, format_na
 from parvarpro.problem.problem import Box, ForwardModel, Problem
 from parvarpro.problem.user_model import UserModel
 from parvarpro.problem.user_values import Function, UserFunctions
+from parvarpro.user_code.functions import UserFunction
 
 
 class MatrixModel(ForwardModel):

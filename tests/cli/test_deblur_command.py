@@ -1,4 +1,5 @@
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from PIL import Image
 
 import parvarpro as pv
 from tests.imaging.scenes import error, gaussian_psf, observed, photograph, steps
-from tests.support import ROOT, in_process, parvarpro
+from tests.support import ROOT, finish, in_process, parvarpro, start
 
 B, TRUTH = observed(photograph("small_camera"), 2.0, 0.01)
 
@@ -87,3 +88,24 @@ def test_the_study_of_criteria_shows_the_collapse_and_its_cures(tmp_path):
     residual, others = dataset.sel(criterion="residual"), dataset.sel(criterion=["marginal", "gcv"])
     assert residual.status == "degenerate" and '"marginal" or "gcv"' in residual.message.item()
     assert (others.status == "converged").all() and abs(others.y_final / 3 - 1).max() < 0.2
+
+
+@pytest.mark.parametrize(("fault", "status"), [("RuntimeError('broken')", 70), ("pv.InputError('broken')", 2)])
+@pytest.mark.slow
+def test_a_fault_on_one_rank_ends_the_job(tmp_path, fault, status):
+    np.save(tmp_path / "b.npy", B)
+    program = f"""import sys, parvarpro as pv, parvarpro.cli as cli, parvarpro.cli.deblur as command
+from mpi4py import MPI
+def broken(*_, **__): raise {fault}
+cli._GATHERING_SECONDS = 1.0
+if MPI.COMM_WORLD.rank: command.physical_widths = broken
+sys.exit(cli.main(["deblur", "b.npy", "--fixed", "2", "--lam", "0.1"]))"""
+    done = finish(start(sys.executable, "-c", program, ranks=2, cwd=tmp_path), expect=status, timeout=100)
+    assert "broken" in done.stderr
+
+
+def test_ranks_write_an_image_and_its_picture_without_a_gather(tmp_path):
+    np.save(tmp_path / "b.npy", B)
+    parvarpro("deblur", "b.npy", "--fixed", 2, "--lam", 0.1, "-o", "r.npy", "--picture", "r.png", cwd=tmp_path, ranks=3)
+    assert error(np.load(tmp_path / "r.npy"), pv.deblur(B, fixed=2.0, lam=0.1).x) < 1e-4
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"b.npy", "r.npy", "r.png"}

@@ -12,8 +12,8 @@ from scipy.ndimage import gaussian_filter
 import parvarpro as pv
 from parvarpro.cli.deblur import main
 from parvarpro.cli.parser import make_parser
-from parvarpro.files.columns.spacing import Spacing
 from parvarpro.files.metadata import Axis
+from parvarpro.imaging.spacing import Spacing
 from tests.support import parvarpro
 
 pytestmark = pytest.mark.filterwarnings("ignore::parvarpro.SettingWarning")

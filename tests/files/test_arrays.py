@@ -15,6 +15,7 @@ from astropy.io import fits
 
 from parvarpro.errors import InputError
 from parvarpro.files import checks, open_array, read_array, read_matrix, split_source
+from parvarpro.files.data import read_data
 
 IMAGE = np.arange(20.0).reshape(4, 5)
 OPERATOR = np.array([[1.5, 0, 0], [0, 0, -2.0]])
@@ -157,9 +158,8 @@ def test_split_source(tmp_path):
 def test_matlab_classes(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"s": {"b": IMAGE}, "pixels": IMAGE.astype("u1")})
     assert open_array(f"{tmp_path}/a.mat:pixels").dtype == np.uint8
-    for name, message in [(":s.b", "struct"), ("", "struct")]:
-        with pytest.raises(InputError, match=message):
-            read_array(f"{tmp_path}/a.mat{name}")
+    with pytest.raises(InputError, match=r"s\.b \(4×5\), pixels"):
+        read_array(tmp_path / "a.mat")
     colour = np.arange(60.0).reshape(4, 5, 3)
     save_v73(tmp_path / "b.mat", colour=colour, title=np.array([[104, 105]], "u2"))
     np.testing.assert_array_equal(read_array(tmp_path / "b.mat"), colour)
@@ -250,3 +250,61 @@ def test_fits_without_astropy(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "astropy.io", None)
     with pytest.raises(InputError, match=r"parvarpro\[fits\]"):
         read_array(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize("dtype", ["u2", "i4", "f2", ">f4"])
+@pytest.mark.parametrize("compression", [None, "lzf", "gzip"])
+def test_plain_hdf5_has_none_of_netcdfs_rules(tmp_path, dtype, compression):
+    values = IMAGE.astype(dtype)
+    values[1, 2] = netCDF4.default_fillvals.get(np.dtype(dtype).str[1:], 7)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("entry/image", data=values, compression=compression).attrs["valid_max"] = 3
+    np.testing.assert_array_equal(read_array(tmp_path / "a.h5"), values)
+
+
+def test_a_dimension_scale_of_plain_hdf5_is_the_axis(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["counts"], file["time"] = [4.0, 9, 5], [0.5, 1, 2]
+        file["time"].make_scale()
+        file["counts"].dims[0].attach_scale(file["time"])
+    data = read_data(tmp_path / "a.h5")
+    assert (data.axis_name, data.axis.tolist(), data.signal.tolist()) == ("time", [0.5, 1, 2], [4, 9, 5])
+
+
+@pytest.mark.parametrize("version", [5, 7.3])
+def test_fields_of_a_matlab_struct(tmp_path, version):
+    path, operator = tmp_path / "a.mat", scipy.sparse.csc_matrix(OPERATOR)
+    if version == 5:
+        scipy.io.savemat(path, {"Scan": {"sinogram": IMAGE, "A": operator, "set": {"angles": IMAGE[0], "by": "me"}}})
+    else:
+        save_v73(path, **{"Scan/sinogram": IMAGE, "Scan/A": operator, "Scan/set/angles": IMAGE[:1]})
+    np.testing.assert_array_equal(read_array(f"{path}:Scan.sinogram"), IMAGE)
+    np.testing.assert_array_equal(read_array(f"{path}:scan.set.angles"), IMAGE[0])
+    np.testing.assert_array_equal(read_matrix(f"{path}:Scan.A").toarray(), OPERATOR)
+    with pytest.raises(InputError, match=r"Scan\.sinogram \(4×5\)"):
+        read_array(f"{path}:Scan")
+
+
+@pytest.mark.parametrize(("form", "null", "value"), [("I6", "999", 999), ("F8.2", "-1.00", -1.0), ("I6", "NULL", None)])
+def test_the_null_of_an_ascii_table(tmp_path, form, null, value):
+    counts = fits.Column("counts", form, null=null, array=[50, 0, value or 777, 30])
+    fits.TableHDU.from_columns([fits.Column("time", "E12.4", array=np.arange(4.0)), counts]).writeto(
+        path := tmp_path / "a.fits"
+    )
+    path.write_bytes(path.read_bytes().replace(b" 777", b"NULL"))
+    np.testing.assert_array_equal(read_data(path).signal, [50, 0, np.nan, 30])
+
+
+@pytest.mark.parametrize("entry", ["1.5D+03", "1.5d3", "0.1500+004", "+1.5E+03", " 1500 % note", "1500\r"])
+def test_matrix_market_spellings(tmp_path, entry):
+    lines = ["%%MatrixMarket matrix coordinate real general", "900 2 900", *(f"{n} 1 0.5" for n in range(1, 900))]
+    (tmp_path / "a.mtx").write_bytes("\n".join([*lines, f"900 2 {entry}", ""]).encode())
+    assert read_matrix(tmp_path / "a.mtx")[[899], [1]] == 1500
+
+
+@pytest.mark.parametrize("entry", ["2,5", "1.2.3", "1.5x", "1.5 2.5", "1 2", "0x1p3", "1e5.5", "1.5-3", "nan"])
+@pytest.mark.parametrize("field", ["real", "integer"])
+def test_matrix_market_reads_no_entry_in_part(tmp_path, entry, field):
+    (tmp_path / "a.mtx").write_text(f"%%MatrixMarket matrix coordinate {field} general\n2 2 2\n1 1 1\n2 2 {entry}\n")
+    with pytest.raises(InputError, match="line 4"):
+        read_matrix(tmp_path / "a.mtx")

@@ -57,7 +57,6 @@ def assert_found(data, axis=T, signal=Y, errors=E):
 @pytest.mark.parametrize(
     "names",
     [
-        ("", "", ""),
         ("wavelength", "flux", "error"),
         ("x", "y", "dy"),
         ("Time (ns)", "Counts", "Std. dev."),
@@ -65,13 +64,24 @@ def assert_found(data, axis=T, signal=Y, errors=E):
         ("Zeit/s", "Spannung [V]", "Fehler [V]"),
         ("t [s]", "U [V]", "u(U) [V]"),
         ("field", "moment", "momentErr"),
-        ("V1", "V2", "V3"),
     ],
 )
 def test_three_columns_in_any_order(saved, names):
     for order in itertools.permutations(range(3)):
-        header = ",".join(names[at] for at in order) if names[0] else ""
-        assert_found(pv.read_data(saved(header, ["tye"[at] for at in order])))
+        assert_found(pv.read_data(saved(",".join(names[at] for at in order), ["tye"[at] for at in order])))
+
+
+@pytest.mark.parametrize("header", ["", "V1,V2,V3", "# counts versus time", "a,b,c\nV,V,V"])
+def test_errors_without_a_heading_have_to_be_named(saved, header):
+    for order in itertools.permutations("tye"):
+        source, (signal, error) = saved(header, order), (order.index(each) + 1 for each in "ye")
+        with pytest.raises(pv.InputError, match="cannot tell which column is the signal"):
+            pv.read_data(source)
+        if "a,b" not in header:
+            with pytest.raises(pv.InputError, match="cannot tell whether this is the error"):
+                pv.read_data(source, signal=signal)
+        assert_found(pv.read_data(source, signal=signal, error=error))
+        assert_found(pv.read_data(source, signal=signal, error="none"), errors=None)
 
 
 @pytest.mark.parametrize(
@@ -94,10 +104,7 @@ def test_three_columns_in_any_order(saved, names):
         ("time,signal,error\nnm,,", "tye"),
         ("time,signal,error\n-,-,-", "tye"),
         ("shift,signal,error\ncm-1,10^-17 erg/s,10^-17 erg/s", "tye"),
-        ("a,b,c\ns,V,V\nfirst run,first run,first run", "tye"),
-        ("# counts versus time", "tye"),
-        ("", "itye"),
-        ("", "wtye"),
+        ("t,y,dy\ns,V,V\nfirst run,first run,first run", "tye"),
     ],
 )
 def test_further_columns_and_rows_of_units(saved, header, columns):
@@ -140,12 +147,17 @@ def test_two_columns(saved, header, columns, axis, signal):
 
 def test_a_straight_line_is_no_picture(saved):
     line = 40 + T / 2 + 0.1 * np.random.default_rng(1).normal(size=60)
-    assert_found(pv.read_data(saved("", ["t", line, np.full(60, 0.1)])), T, line, np.full(60, 0.1))
+    for errors in (np.full(60, 0.1), E / 10):
+        with pytest.raises(pv.InputError, match="error=column3"):
+            pv.read_data(saved("", ["t", line, errors]))
 
 
 def test_a_signal_beside_its_errors(saved):
-    for header in ("flux,error", ""):
-        assert_found(pv.read_data(saved(header, "ye" if header else [Y, np.sqrt(Y)])), None, Y, E if header else Y**0.5)
+    assert_found(pv.read_data(saved("flux,error", "ye")), None)
+    with pytest.raises(pv.InputError, match="signal=column1,error=column2"):
+        pv.read_data(source := saved("", [Y, np.sqrt(Y)]))
+    with pytest.warns(pv.DataWarning, match="may be the axis or the errors"):
+        pv.read_array(source)
 
 
 def test_read_array_keeps_wider_tables_whole(saved):
@@ -202,11 +214,8 @@ def test_naming_the_columns(saved):
 def test_missing_values_have_no_weight(saved, mark, header, separator):
     gaps = np.isin(np.arange(60), (0, 7, 8, 59))
     cells = [T, np.where(gaps, mark, Y.astype(str)), E]
-    data = pv.read_data(
-        saved(
-            header, [np.char.replace(c.astype(str), ".", ",") for c in cells] if separator == ";" else cells, separator
-        )
-    )
+    cells = [np.char.replace(each.astype(str), ".", ",") for each in cells] if separator == ";" else cells
+    data = pv.read_data(saved(header, cells, separator, "" if header else "signal=column2,error=column3"))
     assert data.missing == 4 and "4 of 60" in data.summary and data.axis.tolist() == T.tolist()
     np.testing.assert_array_equal(data.signal, np.where(gaps, np.nan, Y))
     np.testing.assert_allclose(data.weights, np.where(gaps, 0, 1 / E))
@@ -245,7 +254,7 @@ def test_dates_are_an_axis(saved):
 def test_a_table_on_its_side(tmp_path, labels):
     rows = [label + ",".join(map(str, row)) for label, row in zip(labels, (T, Y, E), strict=True)]
     (tmp_path / "a.csv").write_text("\n".join(rows))
-    assert_found(pv.read_data(tmp_path / "a.csv"))
+    assert_found(pv.read_data(tmp_path / "a.csv", **{} if labels[0] else {"signal": 2, "error": 3}))
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (12, 5), (40, 3), (3, 40), (30, 15), (32, 32), (16, 64)])
@@ -280,7 +289,7 @@ def test_binary_tables(tmp_path):
     np.save(tmp_path / "a.npy", np.c_[T, Y, E])
     np.save(tmp_path / "b.npy", [T, Y, E])
     for path in tmp_path.iterdir():
-        assert_found(pv.read_data(path))
+        assert_found(pv.read_data(path, **{"signal": 2, "error": 3} if path.suffix == ".npy" else {}))
         assert_found(pv.read_data(path, signal=2 if path.suffix == ".npy" else "flux", error="none"), errors=None)
     np.savez(tmp_path / "b.npz", b=Y, x=OTHER)
     with pytest.raises(pv.InputError, match="more than one array"):

@@ -12,8 +12,8 @@ from astropy.wcs.utils import proj_plane_pixel_scales
 from PIL import Image, ImageCms, PngImagePlugin
 
 from parvarpro.errors import InputError
-from parvarpro.files import open_array, read_array, split_source, write_array
-from parvarpro.files.metadata import read_metadata
+from parvarpro.files import open_array, read_array, write_array
+from parvarpro.files.metadata import Axis, Metadata
 
 GREY = np.arange(42, dtype=np.uint8).reshape(6, 7)
 VOLUME = np.arange(210, dtype=np.uint16).reshape(5, 6, 7)
@@ -21,8 +21,7 @@ SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 
 def declared(source):
-    array = open_array(source)
-    return read_metadata(*split_source(source), array.shape, array.dtype)
+    return open_array(source).metadata
 
 
 def steps(source):
@@ -154,3 +153,33 @@ def test_netcdf_coordinates_become_a_column(tmp_path):
     text = rewritten(tmp_path / "a.nc", tmp_path / "b.csv").read_text(encoding="utf-8")
     assert text == "t (µs),echo (V)\n0.5,4.0\n1.0,5.0\n2.0,7.0\n"
     assert np.loadtxt(rewritten(tmp_path / "a.nc", tmp_path / "b.txt")).tolist() == [[0.5, 4], [1, 5], [2, 7]]
+
+
+@pytest.mark.parametrize(("unit", "step"), [("degrees", 0.36), ("Arcseconds", 1e-4), ("furlong", None)])
+def test_a_header_outlives_a_unit_that_is_spelled_out_or_unknown(tmp_path, unit, step):
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CUNIT1": unit, "CUNIT2": unit, "OBJECT": "M1"}
+    fits.writeto(source := tmp_path / "a.fits", GREY, fits.Header(cards | {"CDELT1": -1e-4, "CDELT2": 1e-4}))
+    assert steps(source) == [step and (step, "arcsec")] * 2
+    assert fits.getheader(rewritten(source, tmp_path / "b.fits"))["OBJECT"] == "M1"
+
+
+@pytest.mark.parametrize("pixels", [VOLUME[0], VOLUME])
+def test_imagejs_calibration(tmp_path, pixels):
+    def save(**record):
+        tifffile.imwrite(tmp_path / "a.tif", pixels, imagej=True, metadata={"axes": "ZYX"[-pixels.ndim :], **record})
+        return tmp_path / "a.tif"
+
+    np.testing.assert_array_equal(read_array(path := save(cf=0, c0=-32768.0, c1=1.0, vunit="HU")), pixels - 32768.0)
+    assert (declared(path).unit, declared(path).saturation) == ("HU", 32767)
+    np.testing.assert_array_equal(
+        read_array(save(cf=1, c0=1, c1=2, c2=0.5)), 1 + 2.0 * pixels + 0.5 * (1.0 * pixels) ** 2
+    )
+    with pytest.raises(InputError, match="calibration"):
+        read_array(save(cf=7, c0=1, c1=2))
+
+
+@pytest.mark.parametrize("name", ["=B1+1", "+1+cmd", "-A1", "@SUM(A1)"])
+def test_a_heading_is_never_written_as_a_formula(tmp_path, name):
+    metadata = Metadata(axes=(Axis(name, np.arange(2.0)),), name=name)
+    write_array(tmp_path / "b.csv", np.ones(2), metadata=metadata)
+    assert (tmp_path / "b.csv").read_text().splitlines()[0] == f"'{name},'{name}"

@@ -10,7 +10,7 @@ import tifffile
 
 from parvarpro.errors import InputError
 from parvarpro.files import read_array
-from parvarpro.files.nesting import MOST_NESTING
+from parvarpro.files.checks import MOST_NESTING
 
 TOO_DEEP = f"nested more than {MOST_NESTING} deep"
 
@@ -68,8 +68,10 @@ def test_a_deep_cell_array_is_never_opened(tmp_path):
     scipy.io.savemat(path := tmp_path / "a.mat", {"b": np.ones(3)})
     path.write_bytes(path.read_bytes() + cell(b"c", content))
     assert read_array(f"{path}:b").tolist() == [1, 1, 1]
-    with pytest.raises(InputError, match="'c' is a cell"):
+    with pytest.raises(InputError, match=r"c \(not readable\)"):
         read_array(path)
+    with pytest.raises(InputError, match="'c' is a cell"):
+        read_array(f"{path}:c")
 
 
 def test_a_deep_tiff_description_is_refused(tmp_path):

@@ -1,5 +1,7 @@
 """Tables and stacks of signals, as people save them."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ import xarray as xr
 from scipy.io import savemat
 
 from parvarpro import InputError
-from parvarpro.files.stacks import Stack, read_mask, read_stack
+from parvarpro.files.masks import read_mask
+from parvarpro.files.stacks import Stack, read_stack
 
 VALUES = np.array([[5.5, 1.25, 3.0, 2.0], [0.5, 7.0, 2.0, 4.0], [6.0, 3.0, 8.5, 1.0], [2.0, 4.0, 1.0, 3.0]])
 GAPPED = np.where([[0, 0, 0, 0], [1, 1, 1, 1], [0, 1, 0, 0], [0, 0, 0, 0]], np.nan, VALUES)
@@ -120,3 +123,30 @@ def test_a_mask_for_another_grid_is_refused(tmp_path):
     for name, message in (("flipped.nc", "coordinates differ"), ("turned.npy", "shape 3×2")):
         with pytest.raises(InputError, match=message):
             read_mask(tmp_path / name, grid)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_stack_is_turned_as_its_mask_is(tmp_path, orientation):
+    frame, tags = np.arange(30, dtype="u1").reshape(5, 6), [(274, "H", 1, orientation, False)]
+    tifffile.imwrite(tmp_path / "s.tif", np.array([frame + 30 * k for k in range(7)]), extratags=tags)
+    tifffile.imwrite(tmp_path / "m.tif", np.uint8(frame == 8), extratags=tags)
+    first = read_stack(tmp_path / "s.tif").values[0]
+    assert first[read_mask(tmp_path / "m.tif", Stack(first))].tolist() == [8]
+
+
+@pytest.mark.parametrize(
+    ("degrees", "shift", "fits"), [(0, 1e-4, True), (0.005, 0, True), (0.6, 0, False), (0, 0.4, False)]
+)
+def test_a_nifti_mask_is_judged_by_its_corners(tmp_path, degrees, shift, fits):
+    nibabel, (cos, sin) = pytest.importorskip("nibabel"), (f(np.radians(degrees)) for f in (np.cos, np.sin))
+    affine = np.array([[1, 0, 0, -120], [0, 1, 0, 130], [0, 0, 1, 5], [0, 0, 0, 1.0]])
+    moved = affine @ [[cos, -sin, 0, shift], [sin, cos, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    nibabel.Nifti1Image(np.ones((128, 128, 2), "u1"), moved).to_filename(tmp_path / "m.nii")
+    grid = Stack(np.zeros((128, 128, 2)), attributes={"affine": affine.ravel().tolist()})
+    with nullcontext() if fits else pytest.raises(InputError, match="coordinates differ"):
+        assert read_mask(tmp_path / "m.nii", grid).all()
+
+
+def test_long_identifiers_keep_every_digit(tmp_path):
+    (tmp_path / "t.csv").write_text(f",a,b\n{2**63 + 5},1.5,2\n{2**63 + 9},4,3\n")
+    assert labels(read_stack(tmp_path / "t.csv"))[0] == [2**63 + 5, 2**63 + 9]

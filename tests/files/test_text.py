@@ -54,7 +54,7 @@ def test_a_signal_as_people_save_it(saved, text):
     assert read_array(saved(text)).tolist() == SIGNAL
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings(saved, encoding):
     text = "Zeit [µs];Höhe €\r\n0;1,5\r\n1;-2,25\r\n2;300\r\n"
     assert read_array(saved(text, "höhe €", encoding)).tolist() == SIGNAL
@@ -134,7 +134,7 @@ def test_a_bad_cell_is_never_skipped(saved, bad, row, template, title):
         ("0;1.234\n1;987\n", "", "thousands separator"),
         ("0;1,5\n1;2.5\n", "", "line 2, column 2.*another decimal mark"),
         ("t,y\n0,5,1,25\n1,5,2,75\n", "", "line 1: the header names 2 columns"),
-        ("t,y\n0.5,\n1.5,\n", "", "line 1: the header names 2 columns"),
+        ("t,y\n0.5,\n1.5,\n", "", "line 2, column 2: the cell is empty"),
         ("0.5,\n1.5,2.5\n2.5,3.5\n", "", "line 1, column 2: the cell is empty"),
         ("1.5,,2.5\n", "", "column 2: the cell is empty"),
         ("0.5\n1.5 2.5\n2.5 3.5\n", "", "line 1: .* 1 cell"),
@@ -181,3 +181,58 @@ def test_read_text_refusals(tmp_path, saved, monkeypatch):
     monkeypatch.setattr(decoding, "MAX_TEXT_BYTES", 3)
     with pytest.raises(InputError, match="limit"):
         read_text(saved("1\n2\n"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        't,y,note\n0,1.5,"first line\nsecond, line"\n1,-2.25,ok\n2,300,"a\n\n""b""\nc"\n',
+        '"Time\n(s)",y,note\n0,1.5,a\n1,-2.25,b\n2,300,c\n',
+        't,y,note\n0,1.5,cold\n1,-2.25,"\n2,300,"\n',
+        't,y,note\n0,1.5,5" disc\n1,-2.25,"unclosed\n2,300,ok\n',
+    ],
+)
+def test_quotes_take_no_rows_with_them(saved, text):
+    assert read_array(saved(text, "y")).tolist() == SIGNAL
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('t,y,note\n0,1.5,"a\nb"\n1,oops,c\n', "line 4, column 2: 'oops'"),
+        ('t,y,note\n0,1.5,"open\n1,2.5,b\n2,3.5,shut"\n', "line 2: a quote opens.*line 3"),
+        ("<Run>\n<Data>\n" + "0.5 1.5\n" * 40 + "</Data>\n" + "<Gain>high</Gain>\n" * 30, "line 43.*</Data>"),
+        ("[Data]\nt,y\n" + "0.5,1.5\n" * 40 + "[Footer]\nGain = 3\nMode = 1\n", r"line 43.*\[Footer\]"),
+    ],
+)
+def test_the_line_that_stops_the_reading_is_named(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        read_array(saved(text, "column2"))
+
+
+def test_utf_16_needs_its_byte_order_mark(saved):
+    with pytest.raises(InputError, match="UTF-16 without a byte-order mark"):
+        read_array(saved("1.5\n2.5\n", encoding="utf-16-le"))
+
+
+@pytest.mark.parametrize("row", [100, 131_072, 262_144])
+@pytest.mark.parametrize(
+    ("odd", "outcome"),
+    [
+        ("7;1.234,5", 1234.5),
+        ("7;1,5D+01 # note", 15),
+        ("7;#WERT!", "not a finite number"),
+        ("7;2.5", "another decimal mark"),
+        ("7;1;2", "3 cell"),
+        ("7;1;2;3", "4 cell"),
+    ],
+)
+@pytest.mark.slow
+def test_an_odd_row_far_from_the_ends_of_a_long_table(saved, row, odd, outcome):
+    """pandas works in blocks of 2¹⁷ or 2¹⁸ rows, and guesses the types of each anew."""
+    source = saved("t;y\n" + "0;0,25\n" * row + f"{odd}\n" + "0;0,25\n" * 300, "y")
+    if isinstance(outcome, str):
+        with pytest.raises(InputError, match=rf"line {row + 2}\b.*{outcome}"):
+            read_array(source)
+    else:
+        assert read_array(source).tolist() == [0.25] * row + [outcome] + [0.25] * 300

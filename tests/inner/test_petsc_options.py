@@ -166,3 +166,11 @@ def test_a_study_beyond_32_bit_indices_is_refused_before_it_starts(tmp_path):
     done = parvarpro("run", study, "--ranks-per-case", 2, ranks=2, cwd=tmp_path, expect=None)
     assert done.returncode
     assert "--with-64-bit-indices" in done.stderr
+
+
+def test_a_message_names_the_file_that_holds_the_option(tmp_path):
+    (tmp_path / ".petscrc").write_text("-ksp_type gmres\n")
+    problem = {"truth": "pieces", "size": 32, "true_y": 2.0, "lam": 0.1}
+    study = write_study(tmp_path / "s.toml", problem=problem, solver={"schedule": "halving"})
+    told = parvarpro("run", study, "--backend", "petsc", cwd=tmp_path, expect=1).stderr
+    assert f"-ksp_type gmres in {tmp_path / '.petscrc'}" in told and "PETSC_OPTIONS" not in told

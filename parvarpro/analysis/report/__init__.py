@@ -29,7 +29,8 @@ def write_report(dataset: xr.Dataset | str | os.PathLike, folder: str | os.PathL
     Raises
     ------
     InputError
-        If `dataset` is not a study's, or the folder cannot be written.
+        If `dataset` is not a study's, the folder cannot be written, or a file of the report's name is not an
+        earlier report's.
     """
     from parvarpro.analysis.report.page import write_page
 

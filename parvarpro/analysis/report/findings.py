@@ -33,6 +33,11 @@ def cautions(survey: Survey) -> Iterator[str]:
             f"For {counted(own, 'case')} there is no good exact or tight run to compare with, so y* is the run's "
             "own last iterate. Such a run can seem to converge although it ends at the wrong point."
         )
+    if cases.cut:
+        yield (
+            f"{counted(len(cases.cut), 'case')} took far more steps than the others. Final values and totals are those "
+            f"of the whole runs. Curves, rates and checks cover the first {len(cases.iterations) - 1:,} steps."
+        )
     inner = cases.history("inner_status")
     if gave_up := ((inner == "max_iterations") | (inner == "breakdown")).any(axis=1).sum():
         yield f"In {counted(gave_up, 'case')} an inner solve ran out of iterations or broke down before its tolerance."
@@ -193,13 +198,13 @@ def _estimates(survey: Survey) -> Iterator[str]:
         return
     clauses = []
     for position, name in enumerate([] if survey.has_many_parameters else cases.parameters[:MOST_PARAMETERS]):
-        values, truth = cases.final(cases.y)[cases.good, position], survey.true_y(position)
+        values, truth = cases.final("y")[cases.good, position], survey.true_y(position)
         if np.isfinite(values).any():
             clauses.append(f"{name} = {span(values, '.4g')}" + (f" (true: {truth:g})" if np.isfinite(truth) else ""))
-    lam = cases.final(cases.history("lam_used"))[cases.good]
+    lam = cases.final("lam_used")[cases.good]
     if (lam > 0).any() and (cases.count == 1 or isinstance(cases.settings.get("lam"), str)):
         clauses.append(f"λ = {span(lam, '.3g')}")
-    error = cases.final(cases.history("rre"))[cases.good]
+    error = cases.final("rre")[cases.good]
     parts = [f"at {listed(clauses)}"] if clauses else []
     if np.isfinite(error).any():
         parts.append(f"with a relative error in x of {span(error, '.3g')}")
@@ -211,8 +216,9 @@ def _true_errors(survey: Survey) -> Iterator[str]:
     """How far many parameters started from their true values, and how far they ended."""
     cases = survey.cases
     if survey.has_many_parameters and cases.good.any():
-        for label, errors in true_errors(survey).items():
-            first, last = errors[cases.good, 0], cases.final(errors)[cases.good]
+        ends = np.concatenate([cases.y[:, :1], cases.last("y", 1)], axis=1)
+        for label, errors in true_errors(survey, ends).items():
+            first, last = errors[cases.good].T
             yield f"Against the true y, the {label} is {span(first)} at the start, and {span(last)} at the end."
 
 

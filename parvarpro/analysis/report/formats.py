@@ -3,11 +3,12 @@
 import csv
 import io
 import math
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from parvarpro.keys import inert
 
 _LATEX = str.maketrans(
     {
@@ -31,7 +32,6 @@ _LATEX = str.maketrans(
         },
     }
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 #: Below this, a number with more whole digits than significant ones is written out, as counts are.
 _WRITTEN_OUT_BELOW = 1e9
 
@@ -88,7 +88,4 @@ def _csv_cell(value: Any) -> str:
     """A value for programs: exact, and empty for NaN."""
     if isinstance(value, float | np.floating):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
-    text = str(value)
-    # A spreadsheet would run these as formulas.
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
-    return f"'{text}" if is_formula else text
+    return inert(str(value))

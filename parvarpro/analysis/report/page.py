@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -159,9 +160,16 @@ def _save(folder: Path, files: dict[str, bytes]) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         # An earlier report's figure that this one does not replace would pass for part of it.
         earlier = _FILE_LIST.search(page.read_text(encoding="utf-8", errors="replace")) if page.is_file() else None
-        for name in filter(_OWN_FILE.fullmatch, earlier[1].split() if earlier else ()):
+        own = [*filter(_OWN_FILE.fullmatch, earlier[1].split()), page.name] if earlier else []
+        if foreign := [name for name in files if name not in own and os.path.lexists(folder / name)]:
+            raise InputError(
+                f"The report would replace {folder / foreign[-1]}, which is no part of an earlier report. "
+                "Choose another folder."
+            )
+        for name in own:
             (folder / name).unlink(missing_ok=True)
-        for name, content in files.items():
+        # The page first, so that whatever is written belongs to a report.
+        for name, content in reversed(files.items()):
             (folder / name).write_bytes(content)
     except OSError as error:
         raise InputError(

@@ -41,11 +41,14 @@ def kinds(survey: Survey) -> dict[str, np.ndarray]:
     return {name: np.flatnonzero(stems == name) for name in names}
 
 
-def true_errors(survey: Survey) -> dict[str, np.ndarray]:
-    """For each kind, by case and iteration: the root mean square of y − true y, under a label that says so."""
+def true_errors(survey: Survey, y: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """For each kind, by case and iteration: the root mean square of y − true y, under a label that says so.
+
+    Given `y`, that of these iterates in place of all.
+    """
     errors = {}
     for name, places in kinds(survey).items() if np.isfinite(survey.y_true).any() else ():
-        misses = survey.cases.y[:, :, places] - survey.y_true[:, None, places]
+        misses = (survey.cases.y if y is None else y)[:, :, places] - survey.y_true[:, None, places]
         counts, squares = np.isfinite(misses).sum(axis=2), np.clip(misses, -LARGEST_DRAWN, LARGEST_DRAWN) ** 2
         label = f"{'rms ' * (len(places) > 1)}error of {name}"
         errors[label] = np.sqrt(np.nansum(squares, axis=2) / np.where(counts, counts, np.nan))
@@ -55,7 +58,7 @@ def true_errors(survey: Survey) -> dict[str, np.ndarray]:
 def _shown_run(survey: Survey) -> tuple[dict[str, np.ndarray], str]:
     """One run's values of each parameter, and a caption's sentence that names it."""
     cases, number = survey.cases, survey.shown_case
-    values = {"start": cases.y[number, 0], "final": cases.final(cases.y)[number], "true": survey.y_true[number]}
+    values = {"start": cases.y[number, 0], "final": cases.final("y")[number], "true": survey.y_true[number]}
     if "y_std" in cases.dataset:
         values["std"] = cases.flat(cases.dataset["y_std"], "parameter")[number]
     which = f"For {text}." if (text := survey.case_text(number)) else ""

@@ -188,7 +188,7 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
     if _is_image(survey, first):
         images = {} if truth is None else {"true x": truth}
         for line, case, x in solutions:
-            error = survey.cases.final(survey.cases.history("rre"))[case]
+            error = survey.cases.final("rre")[case]
             images[line.short_label + (f", error {error:.3g}" if np.isfinite(error) else "")] = x
         caption += f" {_which(survey, number, survey.line_dim)}"
         yield _images("reconstructions", "Reconstructions", caption, images, first if truth is None else truth)

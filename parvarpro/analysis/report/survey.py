@@ -56,7 +56,7 @@ class Survey:
     """A dataset's cases by setting, with their distances, fits and verdicts."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.cases = cases = Cases(dataset)
+        self.cases = cases = Cases(dataset, may_cut=True)
         self.found, self.y_true = measure(cases), cases.y_true
         self.pooled = [d for d in cases.dims if re.fullmatch(r"sample\d*", d) or set(cases.keys_on(d)) == {"seed"}]
         #: `members` has a row of case numbers for each setting.

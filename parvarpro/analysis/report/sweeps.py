@@ -112,17 +112,17 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
 def effects(survey: Survey) -> Iterator[Picture]:
     """For each further swept key: the rate, the final errors in y and x, and the first parameter or kind."""
     cases = survey.cases
-    error = np.maximum(cases.final(survey.found.error), survey.found.floor)
+    error = np.maximum(norm(cases.final("y") - survey.found.y_star), survey.found.floor)
     quantities = {
         "factor per step": survey.case_fits.rate,
         "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < LARGEST_DRAWN), error, np.nan),
-        "final relative error of x": cases.final(cases.history("rre")),
+        "final relative error of x": cases.final("rre"),
     }
     if survey.has_many_parameters:
-        for label, errors in list(true_errors(survey).items())[:1]:
-            quantities[wrapped(f"final {label}", Y_LABEL_WIDTH)] = cases.final(errors)
+        for label, errors in list(true_errors(survey, cases.last("y", 1)).items())[:1]:
+            quantities[wrapped(f"final {label}", Y_LABEL_WIDTH)] = errors[:, 0]
     elif cases.parameters:
-        first = np.clip(cases.final(cases.y)[:, 0], -LARGEST_DRAWN, LARGEST_DRAWN)
+        first = np.clip(cases.final("y")[:, 0], -LARGEST_DRAWN, LARGEST_DRAWN)
         quantities[wrapped(f"final {cases.parameters[0]}", Y_LABEL_WIDTH)] = first
     quantities = {label: values for label, values in quantities.items() if np.isfinite(values[cases.sound]).any()}
     keys: list[tuple[str, str | None]] = [(dim, None) for dim in survey.held if survey.size(dim) > 1]
@@ -233,7 +233,7 @@ def basins(survey: Survey) -> Iterator[Picture]:
     """The end against the start for one parameter; for more, the starts marked by their basin."""
     cases, basin = survey.cases, survey.basins["basin"]
     ran = np.flatnonzero(cases.has_y)
-    start, end, names = cases.y[:, 0], cases.final(cases.y), cases.parameters
+    start, end, names = cases.y[:, 0], cases.final("y"), cases.parameters
     if not survey.sweeps(*START_KEYS) or len(np.unique(np.nan_to_num(start[ran]), axis=0)) < 3:
         return
     figure, table = grid(1, 1, height=3.2)

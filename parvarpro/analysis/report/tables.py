@@ -72,18 +72,16 @@ def results(survey: Survey) -> Iterator[Table]:
     """The final y, with its interval, and the final errors."""
     cases = survey.cases
     columns: dict[str, Any] = {}
-    for name, values in zip(
-        [] if survey.has_many_parameters else cases.parameters, cases.final(cases.y).T, strict=False
-    ):
+    for name, values in zip([] if survey.has_many_parameters else cases.parameters, cases.final("y").T, strict=False):
         columns |= _interval(survey, np.where(survey.good, values[survey.members], np.nan), f"y: {name}", f"{name} ")
     precise = dict.fromkeys(columns, ESTIMATE_DIGITS)
-    finals = {"rre": cases.final(cases.history("rre")), "objective": cases.final(cases.history("objective"))}
+    finals = {"rre": cases.final("rre"), "objective": cases.final("objective")}
     if survey.has_many_parameters:
-        finals = {label: cases.final(errors) for label, errors in true_errors(survey).items()} | finals
+        finals = {label: errors[:, 0] for label, errors in true_errors(survey, cases.last("y", 1)).items()} | finals
     elif "y_std" in cases.dataset:
         deviations = cases.flat(cases.dataset["y_std"], "parameter").T
         finals |= {f"{name} std": values for name, values in zip(cases.parameters, deviations, strict=True)}
-    for name, values in {**finals, "steps": cases.length - 1}.items():
+    for name, values in {**finals, "steps": cases.steps}.items():
         columns[name] = quantiles(np.where(survey.good, values[survey.members], np.nan), [0.5])[0]
     columns = {"good": survey.good.sum(axis=1), "left out": (~survey.good).sum(axis=1), **columns}
     caption = "Medians over the converged or completed runs; rre is the relative error of x."
@@ -97,11 +95,11 @@ def times(survey: Survey) -> Iterator[Table]:
     """Seconds, inner iterations and products."""
     cases = survey.cases
     is_cut = bool(np.all(cases.length[cases.sound] > TIMED_STEPS))
-    columns = {"steps": np.minimum(cases.length - 1, TIMED_STEPS if is_cut else cases.length)}
+    columns = {"steps": np.minimum(cases.steps, TIMED_STEPS) if is_cut else cases.steps}
     for name in ("seconds", "inner_iterations", "jacobian_iterations", "operator_products"):
         if name in cases.dataset:
-            columns[name.replace("_", " ")] = np.nansum(
-                cases.history(name)[:, : TIMED_STEPS + 1 if is_cut else None], 1
+            columns[name.replace("_", " ")] = (
+                np.nansum(cases.history(name)[:, : TIMED_STEPS + 1], 1) if is_cut else cases.total(name)
             )
     caption = f"Medians for the first {TIMED_STEPS} steps, as in the paper." if is_cut else "Medians for whole runs."
     caption += " The counts leave out the factorizations of exact." * ("exact" in survey.schedules)

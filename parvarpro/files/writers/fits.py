@@ -7,10 +7,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from parvarpro.files.fits import astropy_fits
+from parvarpro.files.formats.fits import astropy_fits
 from parvarpro.files.metadata import Axis, Metadata
 
-FITS_EXTENSIONS = (".fits", ".fit", ".fts")
 #: Cards on how the old values were stored, or on those values themselves.
 _OUTDATED = re.compile(r"BSCALE|BZERO|BLANK|DATAM(IN|AX)|CHECKSUM|DATASUM|SATURAT[EN]|SATLEVEL|T[A-Z]{3,4}\d+|THEAP")
 

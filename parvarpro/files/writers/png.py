@@ -1,6 +1,5 @@
 """PNG, with the input's display curve."""
 
-import io
 import struct
 import zlib
 from pathlib import Path
@@ -11,37 +10,43 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files.metadata import Metadata
 
-_GAMMA_SCALE = 100_000
+#: PNG stores γ and chromaticities in these parts of one.
+_SCALE = 100_000
+#: The signature and the chunk IHDR, which come first.
+_HEADER_BYTES = 33
+_INCH = 0.0254
 #: Where an ICC profile names its colour space.
 _SPACE = slice(16, 20)
 
 
 def write_png(file: BinaryIO, path: Path, array: np.ndarray, like: np.dtype | None, metadata: Metadata) -> str | None:
     """Writes grey or RGB pixels, and returns a note if values were clipped or rescaled."""
-    import png  # Pillow cannot write 16-bit colour
+    import imagecodecs  # Pillow cannot write 16-bit colour
 
     if not np.isfinite(array).all():
         raise InputError(f"{path}: PNG cannot hold the NaN or infinite values in this image. Use .tif or .npy.")
     pixels, note = _quantize(array, like)
-    height, width = pixels.shape[:2]
-    writer = png.Writer(width, height, greyscale=pixels.ndim == 2, bitdepth=np.iinfo(pixels.dtype).bits)
-    big_endian, plain = pixels.astype(pixels.dtype.newbyteorder(">")), io.BytesIO()
-    writer.write_packed(plain, (row.tobytes() for row in big_endian))
-    first, *others = png.Reader(bytes=plain.getvalue()).chunks()
-    png.write_chunks(file, [first, *_chunks(metadata, pixels.ndim == 2).items(), *others])
+    encoded = imagecodecs.png_encode(np.ascontiguousarray(pixels))
+    file.write(encoded[:_HEADER_BYTES])
+    for kind, content in _chunks(metadata, pixels.ndim == 2).items():
+        file.write(struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content)))
+    file.write(encoded[_HEADER_BYTES:])
     return note and f"{path}: {note} Use .npy to keep the values."
 
 
 def _chunks(metadata: Metadata, is_grey: bool) -> dict[bytes, bytes]:
-    """Those of the input, and its display curve in PNG's terms."""
-    chunks, profile = dict(metadata.native.get("chunks", {})), metadata.native.get("profile")
+    """The input's colours, pixel size and display curve, in PNG's terms."""
+    chunks, (profile, colours, dots) = {}, map(metadata.native.get, ("profile", "chromaticity", "dpi"))
+    if colours:
+        chunks[b"cHRM"] = struct.pack(">8I", *(round(_SCALE * each) for each in colours))
+    if dots:
+        chunks[b"pHYs"] = struct.pack(">IIB", *(round(each / _INCH) for each in dots), 1)
     if profile and profile[_SPACE] == (b"GRAY" if is_grey else b"RGB "):
-        chunks.pop(b"sRGB", None)
         chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(profile)
     elif isinstance(metadata.gamma, str):
-        chunks.setdefault(b"sRGB", b"\0")
+        chunks[b"sRGB"] = b"\0"
     elif metadata.gamma:
-        chunks[b"gAMA"] = struct.pack(">I", round(_GAMMA_SCALE / metadata.gamma))
+        chunks[b"gAMA"] = struct.pack(">I", round(_SCALE / metadata.gamma))
     return chunks
 
 

@@ -6,8 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from parvarpro.files.columns.words import heading
 from parvarpro.files.metadata import Metadata
+from parvarpro.files.tables.words import heading
+from parvarpro.keys import inert
 
 
 def write_text(file: BinaryIO, array: np.ndarray, separator: str, metadata: Metadata) -> None:
@@ -19,8 +20,8 @@ def write_text(file: BinaryIO, array: np.ndarray, separator: str, metadata: Meta
             # Between spaces, the headings are a comment, as NumPy's loadtxt expects.
             text.write("# " * (separator == " "))
             signal = heading(metadata.name or "signal", metadata.unit)
-            writer.writerow([axis.name if axis.labels else axis.heading, signal])
-        writer.writerows(zip(axis.labels or axis.values.tolist(), array.tolist(), strict=True))
+            writer.writerow(map(inert, [axis.heading if axis.labels is None else axis.name, signal]))
+        writer.writerows(zip(axis.values.tolist() if axis.labels is None else axis.labels, array.tolist(), strict=True))
     else:
         writer.writerows(row.tolist() for row in array.reshape(len(array), -1))
     text.detach()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.files.atomic import replacing, writing
 from parvarpro.files.metadata import Metadata
 from parvarpro.imaging.deblur.widths import Width
@@ -39,13 +38,15 @@ def write_result(
     physical: Physical,
 ) -> None:
     """`data` and the result's x are this rank's rows of `shape`. No rank holds more than its own at a time."""
+    import netCDF4
+
     stream = stream_to_first_rank(group, [result.x, data])
     with group.agreeing():
         try:
             if group.rank == 0:
                 with writing(path), replacing(path, path.parent) as temporary:
                     _write_small_variables(temporary, result, shape, attributes, physical)
-                    with netcdf.library().Dataset(temporary, "a") as dataset:
+                    with netCDF4.Dataset(temporary, "a") as dataset:
                         for name in ("x", "b"):
                             variable, start = dataset.createVariable(name, "f8", tuple(axis_names(shape))), 0
                             variable.long_name = ARRAYS[name]
@@ -83,7 +84,6 @@ def _write_small_variables(
         variable.attrs.setdefault("long_name", (LONG_NAMES | TEXTS | NUMBERS).get(str(name)))
         if variable.dtype.kind in "OU" and variable.size:
             variable.encoding = {"dtype": "S1", "char_dim_name": f"{name}_char"}
-    netcdf.library()
     dataset.assign_attrs(attributes).to_netcdf(path, engine="netcdf4")
 
 

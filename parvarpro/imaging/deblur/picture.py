@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from parvarpro.files.columns.words import heading
 from parvarpro.files.metadata import Metadata
+from parvarpro.files.tables.words import heading
 from parvarpro.imaging.geometry import blurred_axes
 from parvarpro.outer.result import Result
 
@@ -15,9 +15,9 @@ _SIGNAL_SIZE, _WIDTH, _HEIGHTS, _DPI = (11, 4.5), 12, (2, 12), 120
 
 
 def draw_before_and_after(
-    path: Path, before: np.ndarray, after: np.ndarray, result: Result, metadata: Metadata
+    path: Path, kind: str, before: np.ndarray, after: np.ndarray, result: Result, metadata: Metadata
 ) -> None:
-    """Writes the picture, in the format that the path's ending names."""
+    """Writes the picture, in the format that `kind` names."""
     found = ", ".join(f"{name} = {value:.3g}" for name, value in zip(result.parameter_names, result.y, strict=True))
     titles = (
         "data",
@@ -47,7 +47,7 @@ def draw_before_and_after(
                 axes.set(ylabel=label, xticks=[], yticks=[])
         for axes, title in zip(table[0], titles, strict=True):
             axes.set_title(title)
-    figure.savefig(path, dpi=_DPI)
+    figure.savefig(path, format=kind, dpi=_DPI)
 
 
 def _views(before: np.ndarray, after: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:

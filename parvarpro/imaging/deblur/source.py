@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from parvarpro.files import open_array
-from parvarpro.files.columns.spacing import Spacing
 from parvarpro.files.measurement import open_measurement
 from parvarpro.imaging.deblur.known_errors import check_weights_shape, checked_weights
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import data_grid
+from parvarpro.imaging.spacing import Spacing
 from parvarpro.notices import Notice, rendered
 from parvarpro.outer.result import Result
 from parvarpro.parallel.group import Group

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.files.columns.spacing import Spacing
 from parvarpro.files.metadata import Axis, Metadata
 from parvarpro.imaging.psf.base import Psf
+from parvarpro.imaging.spacing import Spacing
 
 #: Steps that agree within this share are printed as one.
 _SAME_STEP = 0.02

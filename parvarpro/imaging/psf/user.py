@@ -8,7 +8,6 @@ from contextlib import suppress
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.files.functions import UserFunction
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Profile, Psf
 from parvarpro.imaging.psf.measured import LEAST_SUM
@@ -18,6 +17,7 @@ from parvarpro.parallel.group import Group
 from parvarpro.problem.model import Guarantees
 from parvarpro.problem.parameters import Parameter, format_vector
 from parvarpro.problem.user_model import UserFunctions, UserModel
+from parvarpro.user_code.functions import UserFunction
 
 # A kernel with less than this share away from its centre is no blur. A user's may be narrow and mean something, as a
 # faint echo does, so this is far stricter than the test of the built-in ones.

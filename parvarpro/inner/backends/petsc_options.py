@@ -1,9 +1,11 @@
-"""What the user has asked for in PETSC_OPTIONS, and defaults of ours for the options that are not there."""
+"""What the user has asked for in PETSc's options, and defaults of ours for the options that are not there."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
+from pathlib import Path
 
 from parvarpro.errors import InputError
 from parvarpro.parallel import petsc
@@ -22,12 +24,26 @@ def value(name: str) -> str | None:
     return options.getString(name, "").lower() or None if name in options else None
 
 
+def source_of(name: str) -> str:
+    """Where the user has set an option, in words. Of PETSc's sources, the one that it reads last prevails."""
+    pattern = re.compile(rf"(?:^|\s)-{re.escape(name)}(?:\s|$)", re.IGNORECASE)
+    variable = os.environ.get("PETSC_OPTIONS", "")
+    if pattern.search(variable):
+        return "PETSC_OPTIONS"
+    for path in (*re.findall(r"-options_file\s+(\S+)", variable), "petscrc", ".petscrc", "~/.petscrc"):
+        with suppress(OSError):
+            content = Path(os.path.expanduser(path)).read_text(errors="replace")
+            if pattern.search(re.sub(r"#.*", "", content)):
+                return os.path.abspath(os.path.expanduser(path))
+    return "PETSc's options (from PETSC_OPTIONS_YAML, the command line or the program)"
+
+
 def pc_option(prefix: str, started: bool = True) -> str | None:
     """The user's choice of a preconditioner, as messages name it. Unless `started`, only the environment is read."""
     name = f"{prefix}pc_type"
     words = os.environ.get("PETSC_OPTIONS", "").split()
     kind = value(name) if started else dict(pairwise(words)).get(f"-{name}")
-    return kind and f"-{name} {kind} in PETSC_OPTIONS"
+    return kind and f"-{name} {kind} in {source_of(name)}"
 
 
 def concern_the_matrix() -> bool:
@@ -39,13 +55,13 @@ def refuse_unfit_methods() -> None:
     """Raises InputError for a -ksp_type that would fail inside PETSc, or give a wrong Jacobian."""
     if (kind := value("ksp_type")) not in (None, *_LEAST_SQUARES):
         raise InputError(
-            f"-ksp_type {kind} in PETSC_OPTIONS cannot solve a least-squares problem. "
+            f"-ksp_type {kind} in {source_of('ksp_type')} cannot solve a least-squares problem. "
             "Remove it: -pc_type works without it, and inner_solver chooses the method."
         )
     if (kind := value("jacobian_ksp_type")) in _UNCHECKED:
         raise InputError(
-            f"-jacobian_ksp_type {kind} in PETSC_OPTIONS would leave the Jacobian inexact, since even a factor is "
-            "kept while y moves. Remove it: -jacobian_pc_type works without it."
+            f"-jacobian_ksp_type {kind} in {source_of('jacobian_ksp_type')} would leave the Jacobian inexact, since "
+            "even a factor is kept while y moves. Remove it: -jacobian_pc_type works without it."
         )
 
 

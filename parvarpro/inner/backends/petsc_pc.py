@@ -127,7 +127,9 @@ class PetscPreconditioner(GramPreconditioner):
             )
         said = [line.partition("] ")[2] for line in str(error).splitlines() if "] " in line and "() at " not in line]
         cause = " ".join(said) or str(error).splitlines()[0]
-        return InputError(f"PETSc could not set up {self._name} ({cause}). Check its options in PETSC_OPTIONS.")
+        return InputError(
+            f"PETSc could not set up {self._name} ({cause}). Check its options in PETSC_OPTIONS and .petscrc."
+        )
 
     def _check(self, products: np.ndarray, size: int) -> None:
         """`products` are uᵀPv for two random vectors."""
@@ -140,7 +142,7 @@ class PetscPreconditioner(GramPreconditioner):
             return
         raise InputError(
             f"{self._name} is not {fault} on this MᵀM, as LSQR and CG need it to be. "
-            'Remove the options that tune it from PETSC_OPTIONS, or use another, such as "jacobi".'
+            'Remove the options that tune it from PETSC_OPTIONS and .petscrc, or use another, such as "jacobi".'
         )
 
     def _destroy(self) -> None:

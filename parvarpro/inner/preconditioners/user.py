@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.files.functions import UserFunction
 from parvarpro.operators.blocks import spans
 from parvarpro.operators.matrices import PetscMatrix, number_array, real_array
 from parvarpro.operators.pairs import as_pairs, from_pairs
@@ -19,6 +18,7 @@ from parvarpro.operators.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
+from parvarpro.user_code.functions import UserFunction
 
 # |uᵀPv − vᵀPu| / ‖Pv‖ for random u and v may be this large, which lets an incomplete LU factor through.
 _MOST_ASYMMETRY = 0.3

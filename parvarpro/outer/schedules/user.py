@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from parvarpro.files.functions import UserFunction
 from parvarpro.keys import as_number, show
 from parvarpro.outer.schedules.base import FLOOR, Progress, Schedule
 from parvarpro.parallel.group import Group
+from parvarpro.user_code.functions import UserFunction
 
 # A power of a tolerance below this can underflow to zero, which then means "as tight as rounding allows".
 _MAY_UNDERFLOW = FLOOR

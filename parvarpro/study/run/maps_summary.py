@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.study.run.summary import aligned, heading_of
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.sweep import label
+from parvarpro.study.store import netcdf
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.maps_reader import by_case, decoded
 

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from parvarpro.files import is_unicode
 from parvarpro.files.atomic import token
 from parvarpro.parallel import petsc
 from parvarpro.parallel.memory import Memory, format_bytes
@@ -13,15 +14,17 @@ from parvarpro.study.run.admission import refuse_if_too_large
 from parvarpro.study.run.progress import Progress, counted
 from parvarpro.study.run.request import Request
 from parvarpro.study.spec import footprint
-from parvarpro.study.spec.definition import Study
-from parvarpro.study.spec.inputs import InputWatch, changed_files
-from parvarpro.study.spec.preflight import check_study
+from parvarpro.study.spec.definition import Dependency, Study
+from parvarpro.study.spec.inputs import InputWatch, argument_files, recorded_dependencies, unverified_inputs
+from parvarpro.study.spec.preflight import examine
 from parvarpro.study.spec.problems import Problems
-from parvarpro.study.store.contents import Contents, refuse_to_discard
+from parvarpro.study.store.contents import Contents
 from parvarpro.study.store.crashes import deaths
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.journal import Entry, is_same_attempt, just_after
 from parvarpro.study.store.manifest import Manifest
+from parvarpro.study.store.provenance import describe_run, other_versions
+from parvarpro.user_code.modules import Module
 
 _ID_BYTES = 16
 # About a screenful.
@@ -33,8 +36,9 @@ class Plan:
     """What rank 0 has worked out, for all ranks."""
 
     study: Study
-    run_id: str
-    #: The id with the shard's label, as in the names of the run's files.
+    #: The entry of this run in the dataset's attribute `runs`.
+    provenance: dict[str, Any]
+    #: Its id with the shard's label, as in the names of the run's files.
     run_name: str
     backend: str
     #: The numbers and the identities of the cases to compute.
@@ -43,6 +47,8 @@ class Plan:
     #: The identities of those with a checkpoint.
     started: set[bytes]
     inputs: InputWatch
+    #: Those of the stored results.
+    stored_dependencies: list[Dependency]
     #: A time of day after that of every stored run and failure, which this run must outrank whatever its clocks say.
     not_before: float
 
@@ -65,13 +71,14 @@ class Planner:
         self._request, self._store, self._problems, self._progress = request, store, problems, progress
         self._before: dict[int, Entry | None] = {}
 
-    def plan(self, study: Study, backend: str, ranks: list[Memory]) -> Plan | None:
-        """None for a dry run. `ranks` has the memory of each."""
+    def plan(self, study: Study, backend: str, ranks: list[Memory], loaded: list[Module]) -> Plan | None:
+        """None for a dry run. `ranks` has the memory of each, and `loaded` the user's modules so far."""
         request, store, warn = self._request, self._store, self._progress.warn
-        if not is_unicode(request.study):
-            warn(f"{request.study} is not UTF-8, so it is read as cp1252. Save it as UTF-8 to be sure.")
-        inputs = InputWatch(study)
-        for remark in check_study(study, self._problems):
+        if not request.overwrite:
+            self._problems.library.stored_checksums = cache(store.stored_checksums)
+        inputs, remarks = examine(study, self._problems, loaded)
+        store.refuse_to_write_over([request.study, *inputs.paths])
+        for remark in remarks:
             warn(remark)
         for name in sorted(study.readings)[:_MOST_LISTED_CASES]:
             self._progress.say(f"{name}: {study.readings[name]}")
@@ -88,16 +95,21 @@ class Planner:
         contents = store.begin(manifest, request.shard, request.overwrite)
         self._before = self._pending(contents)
         self._announce(share, len(ranks), backend)
-        for remark in (*contents.remarks, *changed_files(study, contents.runs)):
+        run = describe_run(token(), backend, len(ranks), request.ranks_per_case)
+        for remark in (*contents.remarks, *unverified_inputs(study, contents.runs)):
             warn(remark)
-        started = store.checkpointed_cases()
-        numbers = self._in_order(started)
+        for remark in other_versions(contents.runs, run["versions"]) if self._before else ():
+            warn(remark)
+        numbers = self._in_order(started := contents.checkpointed)
         case_ids = b"".join(manifest.case_ids[number] for number in numbers)
         moments = [*(entry.finished_at for entry in contents.failures.values()), *(r["started"] for r in contents.runs)]
         not_before = just_after(max(moments, default=-math.inf))
-        run_id = token()
-        order = np.array(numbers, dtype=np.int64)
-        return Plan(study, run_id, store.run_name(run_id), backend, order, case_ids, started, inputs, not_before)
+        run |= {"started": max(run["started"], not_before), "shards": request.shard[1] if request.shard else 1}
+        run |= {"argument_files": argument_files(study), "dependencies": study.dependencies}
+        order, stored = np.array(numbers, dtype=np.int64), recorded_dependencies(contents.runs)
+        return Plan(
+            study, run, store.run_name(run["id"]), backend, order, case_ids, started, inputs, stored, not_before
+        )
 
     def count_left(self, entries: list[Entry | None]) -> int:
         """How many of the planned cases are still to do. A failure that was to be retried and was not reached is."""
@@ -130,10 +142,7 @@ class Planner:
         return numbers
 
     def _describe(self, size: tuple[float, str] | None) -> None:
-        study, contents = self.manifest.study, Contents()
-        if not self._request.overwrite:
-            contents = self._store.read(verify=False)
-            refuse_to_discard(contents, self.manifest, self._store.output)
+        study, contents = self.manifest.study, self._store.preview(self.manifest, self._request.overwrite)
         numbers = list(self._pending(contents))
         grid = " × ".join(f"{len(axis):,} {axis.dimension}" for axis in study.axes)
         print(f"{study.name}: {counted(study.size, 'case')}" + (f" ({grid})" if grid else ""), end="")

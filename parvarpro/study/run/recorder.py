@@ -10,9 +10,7 @@ from parvarpro.errors import InputError
 from parvarpro.files.atomic import writing
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
-from parvarpro.study.store.journal import RUN, Record, RunJournal
-
-_NO_CASE = bytes(16)
+from parvarpro.study.store.journal import Record, RunJournal, run_record
 
 
 class Recorder:
@@ -36,7 +34,7 @@ class Recorder:
 
     def record_run(self, run: dict) -> None:
         """For the first rank alone."""
-        self.append(Record(_NO_CASE, RUN, 0, 0.0, {"run": run}), [])
+        self.append(run_record(run), [])
 
     def append(self, record: Record, arrays: list[np.ndarray]) -> bool:
         """Collective, with each rank's part of the arrays. True on the rank that has stored it."""

@@ -22,13 +22,13 @@ from parvarpro.study.run.stopping import Stopper
 from parvarpro.study.run.stragglers import Stragglers
 from parvarpro.study.run.summary import results_table
 from parvarpro.study.run.worker import Worker
-from parvarpro.study.spec.inputs import argument_files
+from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.studyfile import read_study
 from parvarpro.study.store import names
 from parvarpro.study.store.contents import Contents
 from parvarpro.study.store.folder import Store
-from parvarpro.study.store.provenance import describe_run
+from parvarpro.user_code.modules import logging_modules
 
 # A stopped run may have seconds to live, so it merges only if that is quick.
 _QUICK_MERGE_CASES, _QUICK_MERGE_BYTES = 5000, 200e6
@@ -61,23 +61,28 @@ class Run:
             self._stalls.phase("preparing the study")
             backend = self._start_backend()
             study = self._on_first_rank(lambda: read_study(request.study, request.overrides))
-            self._problems = Problems(study.folder)
-            with world.agreeing():
-                self._problems.import_functions(study)
-            ranks = world.allgather(Memory.here())
-            self._planner = Planner(request, self._store, self._problems, self._progress)
-            plan = self._on_first_rank(lambda: self._planner.plan(study, backend, ranks))
-            status = EXIT_DONE
-            if plan is not None:
-                with world.agreeing():
-                    if len(plan.numbers):
-                        self._problems.source(plan.study.case(0)).prepare(plan.study)
-                self._compute(plan)
-                status = self._on_first_rank(lambda: self._finish(plan))
+            with logging_modules() as self._loaded:
+                plan = self._run_cases(study, backend)
+            status = EXIT_DONE if plan is None else self._on_first_rank(lambda: self._finish(plan))
         finally:
             self._store.end()
         world.release()
         return status
+
+    def _run_cases(self, study: Study, backend: str) -> Plan | None:
+        """None for a dry run."""
+        world, self._problems = self._world, Problems(study.folder)
+        with world.agreeing():
+            self._problems.import_functions(study)
+        ranks = world.allgather(Memory.here())
+        self._planner = Planner(self._request, self._store, self._problems, self._progress)
+        if plan := self._on_first_rank(lambda: self._planner.plan(study, backend, ranks, self._loaded)):
+            self._problems.library.stored_checksums = lambda: plan.study.checksums
+            with world.agreeing():
+                if len(plan.numbers):
+                    self._problems.source(plan.study.case(0)).prepare(plan.study)
+            self._compute(plan)
+        return plan
 
     def _on_first_rank(self, task: Callable[[], Any]) -> Any:
         with self._world.agreeing(idly=True):
@@ -94,8 +99,6 @@ class Run:
             )
         if request.overwrite and request.shard:
             raise InputError("--overwrite with --shard would erase the other shards' work. Remove the output first.")
-        if request.output.resolve() == request.study.resolve():
-            raise InputError(f"The output {request.output} is the study file itself. Choose another -o.")
         if remark := launch.network_remark():
             self._progress.warn(remark)
         with world.agreeing():
@@ -128,12 +131,12 @@ class Run:
             show("")
 
         progress.start(len(plan.numbers))
-        parts = (self._store, self._problems, dispatch, self._stopper, self._stalls, show)
+        parts = (self._store, self._problems, dispatch, self._stopper, self._stalls, show, self._loaded)
         worker = Worker(request, plan, comm, world.rank // size, *parts)
         # Here too, for the BLAS that PETSc and the factories have loaded since the run began.
         with closing(worker.recorder) as recorder, launch.one_thread():
             if world.rank == 0 and len(plan.numbers):
-                recorder.record_run(self._provenance(plan))
+                recorder.record_run(plan.provenance)
             worker.run()
         self._stalls.rest()
         if world.size > 1:
@@ -146,12 +149,6 @@ class Run:
             comm.Free()
         if errors := [error for _, error in reports if error]:
             raise InputError(errors[0])
-
-    def _provenance(self, plan: Plan) -> dict[str, Any]:
-        request = self._request
-        run = describe_run(plan.run_id, plan.backend, self._world.size, request.ranks_per_case)
-        run["started"] = max(run["started"], plan.not_before)
-        return run | {"shards": request.shard[1] if request.shard else 1, "argument_files": argument_files(plan.study)}
 
     def _finish(self, plan: Plan) -> int:
         request, store, manifest, progress = self._request, self._store, self._planner.manifest, self._progress

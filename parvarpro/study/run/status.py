@@ -16,6 +16,8 @@ from parvarpro.study.store.folder import Store
 from parvarpro.study.store.journal import STATUSES, Entry
 
 _NANOSECONDS = 1e9
+#: `status` should answer at once, so it leaves the checksums of a larger dataset to `run` and `merge`.
+_MOST_VERIFIED_BYTES = 100e6
 
 
 @dataclass
@@ -40,7 +42,10 @@ class Tally:
 
 def status_report(store: Store) -> tuple[str, Tally]:
     """What `parvarpro status` prints, and the counts in it."""
-    contents = store.existing()
+    stamp = stamp_of(store.output)
+    contents = store.existing(
+        verify=not store.folder.exists() and stamp is not None and stamp.size <= _MOST_VERIFIED_BYTES
+    )
     assert contents.manifest is not None
     entries = contents.by_case(contents.manifest)
     tally, is_running = Tally.of(entries), store.is_running

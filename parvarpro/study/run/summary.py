@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.notices import has_doubts, recovered_codes
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.sweep import label
+from parvarpro.study.store import netcdf
 from parvarpro.study.store.folder import Store
 
 # The table's rows and parameters, and the digits of an estimate.

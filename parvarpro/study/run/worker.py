@@ -13,6 +13,7 @@ from parvarpro.files.atomic import make_folder
 from parvarpro.outer.state import State
 from parvarpro.parallel.group import Group, RanksOutOfStep
 from parvarpro.study.run.case import CaseSolve, failure_record
+from parvarpro.study.run.dependencies import InputGuard
 from parvarpro.study.run.dispatch import Dispatch
 from parvarpro.study.run.overrun import CaseClock, overrun_record
 from parvarpro.study.run.planning import Plan
@@ -26,6 +27,7 @@ from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store.crashes import Marker
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.journal import Record
+from parvarpro.user_code.modules import Module
 
 # A kill costs a long case this many seconds, or one step.
 _CHECKPOINT_SECONDS = 2.0
@@ -38,7 +40,10 @@ Outcome = tuple[Record, list[np.ndarray]]
 
 
 class Worker:
-    """`comm` joins the ranks of group `number`. `show` updates the run's progress, with a detail."""
+    """`comm` joins the ranks of group `number`. `show` updates the run's progress, with a detail.
+
+    `loaded` grows as this rank imports the user's modules.
+    """
 
     def __init__(
         self,
@@ -52,6 +57,7 @@ class Worker:
         stopper: Stopper,
         stalls: StallReport,
         show: Callable[[str], None],
+        loaded: list[Module],
     ) -> None:
         self._request, self._plan, self._number, self._store, self._problems = request, plan, number, store, problems
         self._dispatch, self._stopper, self._stalls, self._show = dispatch, stopper, stalls, show
@@ -61,6 +67,7 @@ class Worker:
         self._clock = CaseClock(request.case_time_limit, stopper)
         journal = store.journal_path(plan.run_name, number)
         self.recorder, self._marker = Recorder(self._group, store.output, journal, plan.not_before), Marker(journal)
+        self._inputs = InputGuard(plan, loaded, self._group, self.recorder, store.folder)
         self._flags = plan.study.output.flags
         self._polled, self._has_progressed, self._is_stopping = -math.inf, False, False
         #: How many cases this rank has stored.
@@ -101,7 +108,7 @@ class Worker:
         self._started_at, self._has_checkpoint = time.monotonic(), case_id in self._plan.started
         case = self._plan.study.case(number)
         outcome = self._attempt(case)
-        if outcome is not None and self._inputs_are_intact(case) and self.recorder.append(*outcome):
+        if outcome is not None and self._inputs.passes(case) and self.recorder.append(*outcome):
             if self._has_checkpoint:
                 self.recorder.guarding(lambda: self._store.checkpoint_path(case_id).unlink(missing_ok=True))
             self.finished += 1
@@ -163,15 +170,10 @@ class Worker:
             self._marker.show(self._case_id, step)
         self._stalls.step(self._description, step, overrun)
 
-    def _inputs_are_intact(self, case: Case) -> bool:
-        change = self._plan.inputs.changed(case) if self._group.rank == 0 else None
-        self.recorder.error = self.recorder.error or change
-        return not self._group.broadcast(change)
-
     def _solve(self, case: Case) -> Outcome | None:
         kind = CaseSolve if case.row is None else RowSolve
         solve = kind(case, self._case_id, self._problems, self._solvers, self._plan.study.output)
-        if not self._inputs_are_intact(case):
+        if not self._inputs.passes(case):
             return None
         saved = solve.load_checkpoint(self._store.checkpoint_path(self._case_id)) if self._has_checkpoint else None
         if saved is not None:
@@ -189,7 +191,7 @@ class Worker:
             with self._stopper.protected():
                 stop, seen_at = self._should_stop(now - seen_at), now
                 if is_new and (stop or self._group.broadcast(now > due)):
-                    due = self._save(solve, state)
+                    due = self._save(solve, state, case)
                 if self._polled >= now:
                     self._show(f"step {len(state.rows) - 1}")
             return stop
@@ -199,11 +201,13 @@ class Worker:
         except Abandoned:
             if latest is not None and not self._clock.has_expired:
                 with self._stopper.protected():
-                    self._save(solve, latest)
+                    self._save(solve, latest, case)
             raise
 
-    def _save(self, solve: CaseSolve, state: State) -> float:
+    def _save(self, solve: CaseSolve, state: State, case: Case) -> float:
         """Writes a checkpoint, and returns when the next is due."""
+        if not self._inputs.passes(case):
+            return math.inf
         self._has_checkpoint, start = True, time.monotonic()
         path = self._store.checkpoint_path(self._case_id)
         try:

@@ -5,6 +5,7 @@ import re
 import subprocess
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from parvarpro.errors import InputError
 from parvarpro.study.run.stopping import parse_duration
@@ -16,6 +17,21 @@ _DEFAULT_MAX_ARRAY_SIZE = 1001
 
 class CommandFailed(Exception):
     """Holds what the command said."""
+
+
+class Job(NamedTuple):
+    """A number means another job on another cluster."""
+
+    number: str
+    #: Empty for the local one.
+    cluster: str = ""
+
+    @property
+    def cancellation(self) -> list[str]:
+        return ["scancel", *[f"--clusters={self.cluster}"] * bool(self.cluster), self.number]
+
+    def __str__(self) -> str:
+        return f"{self.number} on cluster {self.cluster}" if self.cluster else self.number
 
 
 def _run(
@@ -51,20 +67,23 @@ def check_acceptable(script: str, environment: Mapping[str, str]) -> None:
     _sbatch(script, environment, "--test-only")
 
 
-def submit(script: str, environment: Mapping[str, str], after: list[str]) -> tuple[str, str]:
-    """The new job's number, and sbatch's remarks. It starts once the jobs `after` have ended, in whatever way."""
-    dependency = [f"--dependency=afterany:{':'.join(after)}"] if after else []
+def submit(script: str, environment: Mapping[str, str], after: list[Job]) -> tuple[Job, str]:
+    """The new job, and sbatch's remarks. It starts once the jobs `after` have ended, in whatever way."""
+    dependency = [f"--dependency=afterany:{':'.join(job.number for job in after)}"] if after else []
+    # Given several clusters, sbatch might choose one on which those jobs are not.
+    dependency += [f"--clusters={job.cluster}" for job in after[:1] if job.cluster]
     out, err = _sbatch(script, environment, "--parsable", *dependency)
     # Sites wrap sbatch in programs that print notices of their own.
-    numbers = re.findall(r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?$", out, re.MULTILINE)
+    numbers = re.findall(r"^(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?$", out, re.MULTILINE)
     if not numbers:
         raise InputError(f"sbatch named no job. See `squeue` before submitting again. It said:\n{out}\n{err}".strip())
-    return numbers[-1], err
+    return Job(*numbers[-1]), err
 
 
-def cancel(jobs: list[str]) -> None:
+def cancel(jobs: list[Job]) -> None:
     """Withdraws jobs."""
-    _run("scancel", *jobs)
+    for job in jobs:
+        _run(*job.cancellation)
 
 
 def requeue(job: str) -> None:
@@ -96,7 +115,10 @@ class JobFacts:
 def job_facts(job: str) -> JobFacts:
     """From `scontrol show job`."""
     try:
-        description = _run("scontrol", "show", "job", job)[0]
+        # A user's own format for dates may have spaces in it.
+        description = _run("scontrol", "show", "job", job, environment=os.environ | {"SLURM_TIME_FORMAT": "standard"})[
+            0
+        ]
     except CommandFailed:
         return JobFacts()
     state = re.search(r"^\s*JobState=(\w+)", description, re.MULTILINE)

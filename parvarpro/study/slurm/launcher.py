@@ -26,6 +26,9 @@ _WORLD = (
 
 def choose_launcher(given: str, tasks: int, may_be_preempted: bool) -> list[str]:
     """The words that start the job's ranks: those given, or under "auto" the first candidate that works."""
+    # From SLURM 22.05 until 23.11, srun inherits --cpus-per-task through this variable only.
+    if "SLURM_CPUS_PER_TASK" in os.environ:
+        os.environ.setdefault("SRUN_CPUS_PER_TASK", os.environ["SLURM_CPUS_PER_TASK"])
     if given != "auto":
         words = [os.path.expandvars(word) for word in shlex.split(given)]
         if shutil.which(words[0]) is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from parvarpro.study.store.checkpoint import saved_iterates
 from parvarpro.study.store.contents import read_manifest
 from parvarpro.study.store.folder import Store
-from parvarpro.study.store.names import Share
+from parvarpro.study.store.names import IDLE, Share
 
 
 @dataclass
@@ -29,7 +29,7 @@ class StoredWork:
         contents = store.read(verify=False)
         if (manifest := manifest or contents.manifest) is None:
             return work
-        entries, checkpointed = contents.by_case(manifest), store.checkpointed_cases()
+        entries, checkpointed = contents.by_case(manifest), contents.checkpointed
         for number in manifest.study.share(shard):
             case_id = manifest.case_ids[number]
             if entry := entries[number]:
@@ -48,7 +48,7 @@ class StoredWork:
 
 def count_idle_runs(output: Path, job: str, has_advanced: bool) -> int:
     """How many runs of this job in a row, the one just ended included, have stored nothing."""
-    note = Store(output).folder / f"idle-{job}"
+    note = Store(output).folder / f"{IDLE}{job}"
     if has_advanced:
         with suppress(OSError):
             note.unlink()

@@ -1,9 +1,11 @@
 """Submitting a study: check it, prepare its output once, and hand the scripts to sbatch."""
 
 import os
+import shlex
 import shutil
 import sys
 from contextlib import redirect_stdout
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -13,14 +15,15 @@ from parvarpro.parallel.petsc import HOW_TO_GET_PETSC
 from parvarpro.study.run.progress import counted
 from parvarpro.study.run.request import Request
 from parvarpro.study.slurm import commands, directives
+from parvarpro.study.slurm.commands import Job
 from parvarpro.study.slurm.scripts import Scripts, shell_word
 from parvarpro.study.slurm.settings import SlurmSettings
-from parvarpro.study.spec.preflight import check_study
+from parvarpro.study.spec.preflight import examine
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.studyfile import read_study
-from parvarpro.study.store.contents import Contents, refuse_to_discard
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.manifest import Manifest
+from parvarpro.user_code.modules import logging_modules
 
 # In the environment these outrank a script's directives.
 _OUTRANKING = {
@@ -37,8 +40,6 @@ class Submission:
     """Making one checks everything and writes nothing. `assignments` are the `--set` options as they were typed."""
 
     def __init__(self, request: Request, assignments: list[str]) -> None:
-        if request.output.resolve() == request.study.resolve():
-            raise InputError(f"The output {request.output} is the study file itself. Choose another -o.")
         self._request, self._store = request, Store(request.output)
         study = read_study(request.study, request.overrides)
         self._settings = settings = SlurmSettings.checked(study.slurm, "[slurm]")
@@ -46,12 +47,16 @@ class Submission:
         tasks = directives.count_tasks(settings, request.ranks_per_case)
         self._check_backend()
         # A factory may print as it is imported, and standard output is for the script.
-        with redirect_stdout(sys.stderr):
-            self.remarks = check_study(study, Problems(study.folder))
+        with redirect_stdout(sys.stderr), logging_modules() as loaded:
+            problems = Problems(study.folder)
+            problems.import_functions(study)
+            if not request.overwrite:
+                problems.library.stored_checksums = cache(self._store.stored_checksums)
+            inputs, self.remarks = examine(study, problems, loaded)
+        self._store.refuse_to_write_over([request.study, *inputs.paths])
         self.remarks += [f"{name}: {reading}" for name, reading in sorted(study.readings.items())]
         self._manifest = Manifest(study, study.case_ids())
-        self._contents = Contents() if request.overwrite else self._store.read(verify=False)
-        refuse_to_discard(self._contents, self._manifest, self._store.output)
+        self._contents = self._store.preview(self._manifest, request.overwrite)
 
         shards = min(settings.shards, study.size)
         if shards < settings.shards:
@@ -113,7 +118,7 @@ class Submission:
             commands.check_acceptable(self._runs[0], self._environment())
         had_folder = store.folder.exists()
         self._prepare_output()
-        jobs: list[str] = []
+        jobs: list[Job] = []
         try:
             for script in self._runs:
                 jobs.append(self._sbatch(script, after=[]))
@@ -122,7 +127,7 @@ class Submission:
             if not jobs and not had_folder:
                 store.withdraw()
             raise InputError(f"{error}{_withdraw(jobs)}") from None
-        what = f"job {jobs[0]}" if merge is None else f"array {', '.join(jobs)} and merge job {merge}"
+        what = f"job {jobs[0]}" if merge is None else f"array {', '.join(map(str, jobs))} and merge job {merge}"
         return f"Submitted {what}: {self._size}. Follow it with `parvarpro status {output}`."
 
     def _prepare_output(self) -> None:
@@ -134,18 +139,19 @@ class Submission:
         finally:
             self._store.end()
 
-    def _sbatch(self, script: str, after: list[str]) -> str:
+    def _sbatch(self, script: str, after: list[Job]) -> Job:
         job, remark = commands.submit(script, self._environment(), after)
         self.remarks += [remark] * bool(remark)
         return job
 
 
-def _withdraw(jobs: list[str]) -> str:
+def _withdraw(jobs: list[Job]) -> str:
     """Cancels a part of a study that was accepted before the rest was refused, and says so."""
     if not jobs:
         return ""
     try:
         commands.cancel(jobs)
     except commands.CommandFailed as error:
-        return f"\nA part of the study is still queued ({error}). Withdraw it with `scancel {' '.join(jobs)}`."
-    return f"\nThe part that had been accepted, job {', '.join(jobs)}, is cancelled."
+        command = "; ".join(shlex.join(job.cancellation) for job in jobs)
+        return f"\nA part of the study is still queued ({error}). Withdraw it with `{command}`."
+    return f"\nThe part that had been accepted, job {', '.join(map(str, jobs))}, is cancelled."

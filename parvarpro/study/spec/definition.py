@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,15 @@ _SHUFFLE = np.uint64(0x9E3779B97F4A7C15)
 # Whole numbers below this are exact in floating point.
 _EXACT_INTEGERS = 2**53
 _ID_BYTES = 16
+
+
+class Dependency(NamedTuple):
+    """A file that a study reads although its settings do not name it: a module, or a part of a file of data."""
+
+    name: str
+    #: Relative to the study file.
+    path: str
+    checksum: str
 
 
 @dataclass
@@ -58,6 +67,8 @@ class Study:
     slurm: dict[str, Any] = field(default_factory=dict)
     #: The checksum of each input, under the name that the study gives it.
     checksums: dict[str, str] = field(default_factory=dict)
+    #: Those that are known before any case has run.
+    dependencies: list[Dependency] = field(default_factory=list)
     #: How each input was read, where there was a choice or something is missing.
     readings: dict[str, str] = field(default_factory=dict)
     #: The values that leaving a key out amounts to, where that is not the key's own default. None matches no value.

@@ -1,5 +1,6 @@
 """The files and functions that a study names, each read only once."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from parvarpro.files import ArraySource, open_array, split_source
 from parvarpro.files.checksums import checksum
-from parvarpro.files.functions import UserFunction, load_function
 from parvarpro.files.measurement import Measurement
 from parvarpro.keys import Table, names_function
 from parvarpro.study.settings import FUNCTION_KEYS
-from parvarpro.study.spec.measured import open_for_study
+from parvarpro.study.spec.measured import open_for_study, stored_checksum
+from parvarpro.user_code.functions import UserFunction, load_function
 
 # Files that are held at a time. A sweep may name thousands.
 _MOST_FILES = 4
@@ -26,6 +27,8 @@ class Library:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        #: The checksums of stored results, by name. They say which columns those were computed from.
+        self.stored_checksums: Callable[[], dict[str, str]] = dict
         self._files: dict[str, ArraySource] = {}
         self._measurements: dict[str, Measurement] = {}
         self._functions: dict[tuple[str, str], UserFunction] = {}
@@ -42,8 +45,17 @@ class Library:
         if name not in self._measurements:
             if len(self._measurements) >= _MOST_FILES:
                 self._measurements.pop(next(iter(self._measurements)))
-            self._measurements[name] = open_for_study(self.folder / name)
+            self._measurements[name] = open_for_study(self.folder / name, lambda: self._stored_columns(name))
         return self._measurements[name]
+
+    def _stored_columns(self, name: str) -> str | None:
+        stored, present = self.stored_checksums().get(name, ""), self.unread_checksum(name)
+        return stored.removeprefix(present).removeprefix(":") if stored.startswith(present) else None
+
+    @property
+    def function_files(self) -> set[Path]:
+        """The sources of the functions that were loaded."""
+        return {path for function in self._functions.values() for path in function.sources}
 
     def function(self, key: str, name: str) -> UserFunction:
         if (key, name) not in self._functions:
@@ -59,8 +71,9 @@ class Library:
 
     def measurement_checksum(self, name: str) -> str:
         """A table's columns count too, unless they are the ones that its name and shape imply."""
-        identity = self.measurement(name).identity
-        return self.unread_checksum(name) + (f":{identity}" if identity else "")
+        found, present = self.measurement(name), self.unread_checksum(name)
+        present += f":{found.identity}" if found.identity else ""
+        return stored_checksum(found, present, self.stored_checksums()) if "=" in name else present
 
     def count_missing(self, name: str) -> int:
         """Reads the whole file once, so that a fault in it shows before any work."""

@@ -20,11 +20,21 @@ from parvarpro.problem.conditions import checked_bounds
 from parvarpro.problem.likelihoods import LIKELIHOODS
 from parvarpro.study.settings import FUNCTION_KEYS
 from parvarpro.study.spec.definition import Case, Study
+from parvarpro.study.spec.inputs import InputWatch
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.sources.base import Source, make_prior
+from parvarpro.user_code.modules import Module
 
 _START_KEYS = ("y0", "bounds", "prior", "prior_mean", "prior_weight")
 _DECIDING_SOLVER_KEYS = ("schedule", "criterion", "jacobian", "eps0", "outer_solver", "step")
+
+
+def examine(study: Study, problems: Problems, loaded: list[Module]) -> tuple[InputWatch, list[str]]:
+    """Checks a study whose functions are imported, and fills in its checksums and dependencies. Also gives remarks."""
+    inputs = InputWatch(study, problems.library.function_files)
+    remarks = check_study(study, problems)
+    study.dependencies = inputs.parts() + inputs.modules(loaded)
+    return inputs, remarks
 
 
 def check_study(study: Study, problems: Problems) -> list[str]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files.checks import describe_shape
-from parvarpro.files.stacks import Stack, read_mask, read_stack
+from parvarpro.files.masks import read_mask
+from parvarpro.files.stacks import Stack, read_stack
 from parvarpro.outer.variables import MAP_NAMES
 from parvarpro.study.settings import ProblemSettings
 from parvarpro.study.spec.rows import EMPTY, FITTED, MASKED, RowGrid

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +19,10 @@ MOST_CASES = 1_000_000
 _DIGITS = 12
 #: A point of a `linspace` below this share of its ends is a zero with a rounding error, which _DIGITS would keep.
 _ZERO_SHARE = 1e-14
+#: A given value is rounded only if that changes it by less than this share, which is the error of computing it.
+_ROUNDING = 2e-15
+#: Computed values are rounded only if that moves none by more than this share of the mean step between them.
+_MOST_SHIFT = 0.01
 
 
 @dataclass
@@ -44,9 +48,29 @@ class _Sampling(Table):
 _Column = tuple[int, Callable[[], list[Any]]]
 
 
-def rounded(value: float) -> float:
-    """The value as a user would type it, without the rounding error of computing it."""
+def _rounded(value: float) -> float:
     return float(f"{value:.{_DIGITS}g}")
+
+
+def _rounded_all(values: np.ndarray) -> list[Any]:
+    """Computed values, with a row for each case, as a user would type them."""
+    rounded = np.vectorize(_rounded)(values)
+    is_faithful = np.abs(rounded - values) * len(values) <= _MOST_SHIFT * np.ptp(values, axis=0)
+    return np.where(is_faithful.all(axis=0) | (np.ptp(values, axis=0) == 0), rounded, values).tolist()
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_tidy, value))
+    return (
+        near if isinstance(value, float) and math.isclose(near := _rounded(value), value, rel_tol=_ROUNDING) else value
+    )
+
+
+def tidied(values: Sequence[Any]) -> list[Any]:
+    """Without their rounding errors, so that 0.30000000000000004 is 0.3. As they are, if that would merge two."""
+    tidy = list(map(_tidy, values))
+    return tidy if len(set(map(repr, tidy))) == len(set(map(repr, values))) else list(values)
 
 
 def checked_value(name: str, value: Any, where: str) -> Any:
@@ -110,20 +134,29 @@ def _axis(dimension: str, planned: dict[str, _Column]) -> Axis:
     columns = {name: [checked_value(name, v, "[sweep]") for v in values()] for name, (_, values) in planned.items()}
     seen = set()
     for row in zip(*columns.values(), strict=True):
-        if (labels := tuple(map(label, row))) in seen:
-            shown = ", ".join(f"{name} = {value}" for name, value in zip(columns, labels, strict=True))
+        if (texts := tuple(map(_exact_label, row))) in seen:
+            shown = ", ".join(f"{name} = {value}" for name, value in zip(columns, texts, strict=True))
             raise InputError(f"[sweep] lists {shown} twice. Remove one.")
-        seen.add(labels)
+        seen.add(texts)
     return Axis(dimension, columns)
 
 
 def label(value: Any) -> str:
     """A value as text: 2 and 2.0 are the same."""
+    return _exact_label(_tidy(value))
+
+
+def labels(values: Sequence[Any]) -> list[str]:
+    """Texts that differ wherever the values do."""
+    return list(map(_exact_label, tidied(values)))
+
+
+def _exact_label(value: Any) -> str:
     if isinstance(value, list | tuple):
         is_scalar = isinstance(value, tuple) and len(value) == 1
-        return label(value[0]) if is_scalar else f"[{', '.join(map(label, value))}]"
+        return _exact_label(value[0]) if is_scalar else f"[{', '.join(map(_exact_label, value))}]"
     if isinstance(value, float):
-        return f"{value:.{_DIGITS}g}"
+        return f"{value:.{_DIGITS}g}" if _rounded(value) == value else repr(float(value)).removesuffix(".0")
     return value if isinstance(value, str) else show(value)
 
 
@@ -175,7 +208,7 @@ def _spaced(kind: str, start: float, stop: float, count: int) -> list[float]:
     values = getattr(np, kind)(start, stop, count)
     if kind == "linspace":
         values[np.abs(values) < _ZERO_SHARE * max(abs(start), abs(stop))] = 0.0
-    return [rounded(value) for value in values]
+    return _rounded_all(values)
 
 
 def _zipped(group: dict[str, Any]) -> dict[str, _Column]:
@@ -208,7 +241,7 @@ def _sampled(group: dict[str, Any]) -> dict[str, _Column]:
             warnings.simplefilter("ignore", UserWarning)
             unit = engine.random(count)[:, ends[position] : ends[position + 1]]
         points = low * (high / low) ** unit if is_log else low + (high - low) * unit
-        return [rounded(row[0]) if len(row) == 1 else [rounded(entry) for entry in row] for row in points]
+        return _rounded_all(points[:, 0] if len(low) == 1 else points)
 
     return {name: (count, partial(values, position, *span)) for position, (name, span) in enumerate(ranges.items())}
 

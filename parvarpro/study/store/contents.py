@@ -2,18 +2,22 @@
 
 import json
 from collections.abc import Iterable
-from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.files.atomic import Stamp, is_gone, stamp_of, token
-from parvarpro.files.netcdf_library import DamagedFile
+from parvarpro.files.atomic import Stamp, is_gone, stamp_of
+from parvarpro.files.checks import abridged
+from parvarpro.study.spec.inputs import STALE_REMEDY, changed_dependencies, recorded_dependencies
 from parvarpro.study.store import journal, names
+from parvarpro.study.store.damage import damaged_cases
 from parvarpro.study.store.dataset_reader import StoredDataset, read_index
 from parvarpro.study.store.journal import PENDING, Entry, JournalReader
 from parvarpro.study.store.manifest import Manifest, require_known_format
+from parvarpro.study.store.netcdf import DamagedFile
 
 _ID_BYTES = 16
 
@@ -28,6 +32,9 @@ class Contents:
     failures: dict[bytes, Entry] = field(default_factory=dict)
     runs: list[dict[str, Any]] = field(default_factory=list)
     dataset: StoredDataset | None = None
+    checkpointed: set[bytes] = field(default_factory=set)
+    #: Whether the dataset is. `dataset` then has what is left of it, if anything.
+    is_damaged: bool = False
     remarks: list[str] = field(default_factory=list)
     #: Which version of the dataset was read, and how many bytes each journal had before it was.
     dataset_stamp: Stamp | None = None
@@ -60,25 +67,40 @@ class Contents:
 
     def is_merged(self, manifest: Manifest) -> bool:
         """Whether the dataset has these cases, and the journals know nothing better of any."""
-        if self.dataset is None or self.dataset.manifest.case_ids != manifest.case_ids:
+        if self.dataset is None or self.is_damaged or self.dataset.manifest.case_ids != manifest.case_ids:
             return False
         merged = {entry.case_id: entry for entry in self.dataset.entries}
         pairs = zip(self.by_case(manifest), map(merged.get, manifest.case_ids), strict=True)
         return all(journal.is_same_attempt(best, stored) for best, stored in pairs)
 
 
-def read_contents(output: Path, folder: Path, share: names.Share | None, *, verify: bool, repair: bool) -> Contents:
-    """With `share`, only what bears on that shard. With `repair`, a damaged dataset is set aside, not passed over."""
+def read_contents(output: Path, folder: Path, share: names.Share | None, *, verify: bool) -> Contents:
+    """With `share`, only what bears on that shard. With `verify`, what fails its checksum is left out."""
     contents = Contents()
     # Journals first: a merge that removes them meanwhile has put their cases in the dataset.
     _read_journals(contents, folder, share, verify)
-    _read_dataset(contents, output, repair)
+    # The many shards of a study leave the dataset's checksums to their merge.
+    _read_dataset(contents, output, verify and share is None)
+    found = names.listed(folder, names.CHECKPOINT)
+    contents.checkpointed = {bytes.fromhex(name.removeprefix(names.CHECKPOINT)) for name in found}
     if dataset := contents.dataset:
         contents.include(dataset.entries)
         contents.runs = dataset.runs + contents.runs
     contents.manifest = read_manifest(folder) or (dataset.manifest if dataset else None)
-    contents.runs = sorted({run["id"]: run for run in contents.runs}.values(), key=lambda run: run["started"])
+    contents.runs = _joined_runs(contents.runs)
     return contents
+
+
+def _joined_runs(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """In order of time. A group records its run again when it has loaded further modules."""
+    runs: dict[str, dict[str, Any]] = {}
+    for record in records:
+        if (run := runs.setdefault(record["id"], dict(record))) != record:
+            run |= {
+                "versions": run["versions"] | record["versions"],
+                "dependencies": recorded_dependencies([run, record]),
+            }
+    return sorted(runs.values(), key=lambda run: run["started"])
 
 
 def _read_journals(contents: Contents, folder: Path, share: names.Share | None, verify: bool) -> None:
@@ -119,44 +141,33 @@ def _read_journal(contents: Contents, path: Path, share: names.Share | None, ver
     contents.journal_sizes[path] = size
 
 
-def _read_dataset(contents: Contents, output: Path, repair: bool) -> None:
+def _read_dataset(contents: Contents, output: Path, verify: bool) -> None:
     """Reads its index, and again if the file was replaced meanwhile."""
-    while True:
-        dataset, fault = None, None
-        try:
-            if (stamp := stamp_of(output)) is None:
-                return
+    try:
+        while (stamp := stamp_of(output)) is not None:
             try:
-                dataset = read_index(output)
-            except (DamagedFile, OSError, RuntimeError) as error:
-                fault = error
-            if stamp_of(output) != stamp:
-                continue
-            if fault is not None and not isinstance(fault, DamagedFile):
-                raise fault
-        except OSError as error:
-            raise InputError(f"{output} cannot be read: {error.strerror}.") from None
-        contents.dataset, contents.dataset_stamp = dataset, stamp
-        if fault is None:
-            return
-        if not repair:
-            contents.remarks.append(f"{output} is damaged.")
-            return
-        contents.dataset_stamp = None
-        contents.remarks += _set_aside(output, stamp)
+                dataset = _verified_index(output) if verify else read_index(output)
+            except (DamagedFile, RuntimeError, AttributeError, KeyError, UnicodeError):
+                # The last three are how netCDF4 and the index answer to lost attributes and texts.
+                dataset = None
+            except OSError:
+                if stamp_of(output) == stamp:
+                    raise
+            if stamp_of(output) == stamp:
+                contents.dataset, contents.dataset_stamp = dataset, stamp
+                contents.is_damaged = dataset is None or dataset.is_damaged
+                contents.remarks += [f"{output} is damaged."] * contents.is_damaged
+                return
+    except OSError as error:
+        raise InputError(f"{output} cannot be read: {error.strerror}.") from None
 
 
-def _set_aside(output: Path, damaged: Stamp) -> list[str]:
-    """Renames a damaged dataset, and says so."""
-    aside = output.with_name(f"{output.name}.damaged-{token()}")
-    with suppress(FileNotFoundError):
-        output.rename(aside)
-        if stamp_of(aside) == damaged:
-            return [f"{output} is damaged, and was set aside as {aside.name}."]
-        # A merge has just put a sound one there.
-        if not output.exists():
-            aside.rename(output)
-    return []
+def _verified_index(output: Path) -> StoredDataset:
+    dataset = read_index(output)
+    if (is_lost := damaged_cases(output, dataset.manifest.study)) is None:
+        return dataset
+    lost = set(compress(dataset.manifest.case_ids, is_lost))
+    return replace(dataset, entries=[entry for entry in dataset.entries if entry.case_id not in lost], is_damaged=True)
 
 
 def read_manifest(folder: Path) -> Manifest | None:
@@ -170,12 +181,23 @@ def read_manifest(folder: Path) -> Manifest | None:
     return Manifest.from_attributes(stored, [joined[i : i + _ID_BYTES] for i in range(0, len(joined), _ID_BYTES)])
 
 
+def stale_inputs(contents: Contents, manifest: Manifest) -> list[str]:
+    """The modules and parts of files that have changed since earlier runs read them."""
+    study = manifest.study
+    return changed_dependencies(recorded_dependencies(contents.runs), study.dependencies, study.folder)
+
+
 def refuse_to_discard(contents: Contents, manifest: Manifest, output: Path) -> None:
     """Raises InputError, naming what differs, if this study has no place for some stored results."""
     wanted, flags = set(manifest.case_ids), manifest.study.output.flags
     results = [entry for entry in contents.entries.values() if entry.has_result]
     lost = sum(entry.case_id not in wanted or bool(entry.flags & ~flags) for entry in results)
     if not lost:
+        if (results or contents.checkpointed) and (stale := stale_inputs(contents, manifest)):
+            raise InputError(
+                f"{abridged(stale)} {'has' if len(stale) == 1 else 'have'} changed since the results in {output} were "
+                f"computed. They are of the old contents: {STALE_REMEDY}"
+            )
         return
     differences = []
     if contents.manifest is not None:

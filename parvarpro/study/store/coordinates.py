@@ -5,28 +5,36 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.files import netcdf_library as netcdf
-from parvarpro.study.spec.sweep import Axis, label, rounded
+from parvarpro.study.spec.sweep import Axis, labels, tidied
+from parvarpro.study.store.netcdf import NewDataset, encoded
 
 
-def write_axis(dataset: Any, axis: Axis, parameter_count: int) -> list[str]:
-    """Writes an axis' dimension and coordinates, and returns the names of those that are not its index."""
-    dimension, extra = axis.dimension, []
-    dataset.createDimension(dimension, len(axis))
-    for key, given in axis.columns.items():
-        values = [value[0] if isinstance(value, tuple) and len(value) == 1 else value for value in given]
-        if any(isinstance(value, list | tuple) for value in values) and all(map(_is_numeric, values)):
-            name = f"{key}_value" if key == dimension else key
-            _write_vectors(dataset, name, dimension, values, parameter_count if key in ("y0", "true_y") else -1)
-        else:
-            name = key
-            write_labels(dataset, name, dimension, values)
-        dataset[name].long_name = f"swept value of {key}"
-        extra += [name] * (name != dimension)
-    if dimension not in dataset.variables:
-        write_labels(dataset, dimension, dimension, range(len(axis)))
-        dataset[dimension].long_name = f"number of the value of {', '.join(axis.columns)}"
-    return extra
+def write_sweep(dataset: NewDataset, axes: Sequence[Axis], parameter_count: int) -> None:
+    """Writes each axis' dimension and coordinates."""
+    extra = []
+    for axis in axes:
+        dimension = dataset.file.createDimension(axis.dimension, len(axis)).name
+        for key, given in axis.columns.items():
+            values = tidied([value[0] if isinstance(value, tuple) and len(value) == 1 else value for value in given])
+            if any(isinstance(value, list | tuple) for value in values) and all(map(_is_numeric, values)):
+                name = f"{key}_value" if key == dimension else key
+                _write_vectors(dataset, name, dimension, values, parameter_count if key in ("y0", "true_y") else -1)
+            else:
+                dataset.put_whole(name := key, _as_array(values), (dimension,))
+            dataset.file[name].long_name = f"swept value of {key}"
+            extra += [name] * (name != dimension)
+        if dimension not in dataset.file.variables:
+            long_name = f"number of the value of {', '.join(axis.columns)}"
+            dataset.put_whole(dimension, np.arange(len(axis)), (dimension,), long_name=long_name)
+    if extra:
+        dataset.file.coordinates = " ".join(extra)
+
+
+def write_coordinate(dataset: NewDataset, name: str, values: Sequence[Any], **attributes: str) -> None:
+    """A dimension and its labels, as they are."""
+    dataset.file.createDimension(name, len(values))
+    array = np.arange(len(values)) if isinstance(values, range) else _as_array(values)
+    dataset.put_whole(name, array, (name,), **attributes)
 
 
 def _is_number(value: Any) -> bool:
@@ -39,36 +47,28 @@ def _is_numeric(value: Any) -> bool:
     return all(map(_is_number, value)) if isinstance(value, list | tuple) else _is_number(value)
 
 
-def _write_vectors(dataset: Any, name: str, dimension: str, values: list[Any], parameter_count: int) -> None:
+def _write_vectors(dataset: NewDataset, name: str, dimension: str, values: list[Any], parameter_count: int) -> None:
     """Writes a row for each value: along `parameter` if all fit it, or else padded with NaN."""
     rows = [np.atleast_1d(value) for value in values]
     width = max(max(map(len, rows)), 1)
     inner = "parameter" if all(len(row) == parameter_count for row in rows) else f"{name.removesuffix('_value')}_entry"
     if inner != "parameter":
-        dataset.createDimension(inner, width)
+        dataset.file.createDimension(inner, width)
     table = np.full((len(rows), width), np.nan)
     for target, row in zip(table, rows, strict=True):
-        target[: len(row)] = [rounded(entry) for entry in row]
-    dataset.createVariable(name, "f8", (dimension, inner), fill_value=np.nan)[:] = table
+        target[: len(row)] = row
+    dataset.put_whole(name, table, (dimension, inner))
 
 
-def write_labels(dataset: Any, name: str, dimension: str, values: Sequence[Any]) -> None:
-    """Writes a coordinate as booleans, integers or floats if all its values are such, or else as text."""
+def _as_array(values: Sequence[Any]) -> np.ndarray:
+    """Booleans, integers or floats if one such type holds all the values exactly, or else text."""
     if values and all(isinstance(value, bool) for value in values):
-        variable = dataset.createVariable(name, "i1", (dimension,))
-        # The way xarray itself stores booleans.
-        variable.setncattr("dtype", "bool")
-        variable[:] = np.array(values, dtype="i1")
-    elif values and all(map(_is_number, values)):
+        return np.array(values)
+    if values and all(map(_is_number, values)):
         if all(isinstance(value, int) for value in values):
-            dataset.createVariable(name, "i8", (dimension,), fill_value=False)[:] = np.array(values, dtype="i8")
-        else:
-            dataset.createVariable(name, "f8", (dimension,))[:] = [rounded(value) for value in values]
-    else:
-        labels = [netcdf.encoded(label(value)) for value in values]
-        width = max(map(len, labels), default=1)
-        netcdf.put(
-            netcdf.create_text(dataset, name, (dimension,), width),
-            (slice(0, len(labels)),),
-            netcdf.characters(labels, width),
-        )
+            for dtype in (np.int64, np.uint64):
+                if np.iinfo(dtype).min <= min(values) and max(values) <= np.iinfo(dtype).max:
+                    return np.array(values, dtype)
+        elif all(value != value or float(value) == value for value in values):
+            return np.array(values, float)
+    return np.array(list(map(encoded, labels(values))), dtype="S")

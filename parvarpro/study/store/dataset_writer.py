@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.notices import recovered_codes
 from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
 from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, NUMBERS, SOLUTIONS, TEXTS, UNASKED_FIT_VALUES
 from parvarpro.study.settings import table_of
-from parvarpro.study.store.coordinates import write_axis, write_labels
+from parvarpro.study.store import netcdf
+from parvarpro.study.store.coordinates import write_coordinate, write_sweep
 from parvarpro.study.store.journal import STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
+from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, NewDataset
 
-# Bytes that are read or written at a time, those of a number, and about those of a record's small facts.
-BLOCK_BYTES, DOUBLE, _FACTS_BYTES = 1 << 25, 8, 2000
+# About the bytes of a record's small facts.
+_FACTS_BYTES = 2000
 # A study that has grown to so many times the size for unasked fits drops those that it has.
 _OUTGROWN = 4
 # The last axes of x. Those before them are matched by their order, where cases differ.
@@ -93,8 +94,8 @@ def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], r
             extent.include(reader.record(entry, with_table=False))
         if not manifest.study.output.fit and extent.data * manifest.study.size > _OUTGROWN * UNASKED_FIT_VALUES:
             extent.data, extent.arrays = 0, extent.arrays.difference(FIT_ARRAYS)
-        with netcdf.library().Dataset(path, "w") as dataset:
-            dataset.setncatts(global_attributes(manifest, runs))
+        with NewDataset(path, [axis.dimension for axis in manifest.study.axes]) as dataset:
+            dataset.file.setncatts(global_attributes(manifest, runs))
             writer = _Writer(dataset, manifest, entries, reader, extent)
             writer.write_cases()
             for name in ARRAYS | FIT_ARRAYS:
@@ -127,46 +128,29 @@ class _Writer:
     """Makes each variable when its first block is put."""
 
     def __init__(
-        self, dataset: Any, manifest: Manifest, entries: list[Entry | None], reader: JournalReader, extent: _Extent
+        self,
+        dataset: NewDataset,
+        manifest: Manifest,
+        entries: list[Entry | None],
+        reader: JournalReader,
+        extent: _Extent,
     ) -> None:
         self._dataset, self._manifest, self._extent = dataset, manifest, extent
         self._entries, self._reader = entries, reader
         self._study = study = manifest.study
         self._sweep = tuple(axis.dimension for axis in study.axes)
-        dataset.createDimension("parameter", len(extent.parameters))
-        write_labels(dataset, "parameter", "parameter", list(extent.parameters))
-        dataset["parameter"].long_name = LONG_NAMES["parameter"]
         data = {"datum": extent.data} if extent.data else {}
-        for name, length in {"iteration": extent.iterations, **extent.axes, **data}.items():
-            dataset.createDimension(name, length)
-            if name == "part":
-                write_labels(dataset, name, name, ["real", "imag"])
-                dataset[name].long_name = LONG_NAMES[name]
-                continue
-            variable = dataset.createVariable(name, "i8", (name,))
-            variable.long_name = LONG_NAMES[name]
-            for box, first, count in netcdf.blocks((length,), BLOCK_BYTES // DOUBLE):
-                variable[box] = np.arange(first, first + count)
-        extra = [name for axis in study.axes for name in write_axis(dataset, axis, len(extent.parameters))]
-        if extra:
-            dataset.coordinates = " ".join(extra)
+        lengths = {"iteration": extent.iterations, **extent.axes, **data}
+        for name, labels in (
+            {"parameter": list(extent.parameters)} | {n: range(k) for n, k in lengths.items()}
+        ).items():
+            write_coordinate(dataset, name, ["real", "imag"] if name == "part" else labels, long_name=LONG_NAMES[name])
+        write_sweep(dataset, study.axes, len(extent.parameters))
 
-    def _put(
-        self, name: str, long_name: str, inner: tuple[str, ...], box: tuple[slice, ...], values: np.ndarray
-    ) -> None:
-        dataset, dimensions = self._dataset, (*self._sweep, *inner)
-        is_text = values.dtype.kind == "S"
-        if name not in dataset.variables:
-            if is_text:
-                netcdf.create_text(dataset, name, dimensions, values.itemsize)
-            elif values.dtype == bool:
-                dataset.createVariable(name, "i1", dimensions).setncattr("dtype", "bool")
-            else:
-                dataset.createVariable(
-                    name, values.dtype, dimensions, fill_value=np.nan if values.dtype == float else None
-                )
-            dataset[name].long_name = long_name
-        netcdf.put(dataset[name], box, netcdf.characters(values, values.itemsize) if is_text else values)
+    def _put(self, name: str, long_name: str, inner: tuple[str, ...], box: netcdf.Box, values: np.ndarray) -> None:
+        if name not in self._dataset.file.variables:
+            self._dataset.create(name, values.dtype, (*self._sweep, *inner), long_name=long_name)
+        self._dataset.put(name, box, values)
 
     def write_cases(self) -> None:
         extent, output = self._extent, self._study.output
@@ -178,14 +162,15 @@ class _Writer:
         )
         for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
             entries = self._entries[first : first + cases]
-            table = np.full((cases, extent.iterations, count + len(history)), np.nan)
+            records = [entry and self._reader.record(entry) for entry in entries]
+            longest = max((len(record.table) for record in records if record), default=0)
+            table = np.full((cases, longest, count + len(history)), np.nan)
             y_final, y_std, y_true, y_lower, y_upper = np.full((5, cases, count), np.nan)
             steps = np.zeros(cases, dtype=np.int32)
             facts: list[dict[str, Any]] = [{}] * cases
-            for position, entry in enumerate(entries):
-                if entry is None:
+            for position, record in enumerate(records):
+                if record is None:
                     continue
-                record = self._reader.record(entry)
                 facts[position], (rows, columns) = _facts(record), record.table.shape
                 if rows:
                     places = [extent.parameters[name] for name in record.facts["parameters"]]
@@ -198,7 +183,7 @@ class _Writer:
                     y_lower[position, places] = record.facts.get("y_lower", math.nan)
                     y_upper[position, places] = record.facts.get("y_upper", math.nan)
 
-            def put(name: str, values: Any, *inner: str, box: tuple[slice, ...] = box) -> None:
+            def put(name: str, values: Any, *inner: str, box: netcdf.Box = box) -> None:
                 self._put(name, long_names[name], inner, box, np.asarray(values))
 
             codes = [STATUSES.index("pending") if entry is None else entry.status for entry in entries]
@@ -239,31 +224,33 @@ class _Writer:
         study, shape, is_solved = self._study, tuple(axes.values()), name in SOLUTIONS | FIT_ARRAYS
         kept = [is_solved or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
         dimensions = [dimension for dimension, keep in zip(self._sweep, kept, strict=True) if keep]
-        variable = self._dataset.createVariable(name, "f8", (*dimensions, *axes), fill_value=np.nan)
-        variable.long_name = (ARRAYS | FIT_ARRAYS)[name]
+        self._dataset.create(name, float, (*dimensions, *axes), long_name=(ARRAYS | FIT_ARRAYS)[name])
         has_result = np.array([entry is not None and entry.has_result for entry in self._entries]).reshape(study.shape)
         numbers = np.arange(study.size).reshape(study.shape)
         if not is_solved:
             # Any case with a result stands for those that differ from it in the solver only.
             numbers = np.where(has_result, numbers, -1).max(axis=tuple(np.flatnonzero(np.logical_not(kept))))
         numbers = np.asarray(numbers)
-        rows_a_block = max(BLOCK_BYTES // (DOUBLE * math.prod(shape[1:])), 1)
         for box, first, cases in netcdf.blocks(numbers.shape, BLOCK_BYTES // (DOUBLE * math.prod(shape))):
-            for start in range(0, shape[0], rows_a_block):
-                stop = min(start + rows_a_block, shape[0])
-                values = np.full((cases, stop - start, *shape[1:]), np.nan)
-                for target, number in zip(values, numbers.flat[first : first + cases], strict=True):
-                    if number >= 0 and (entry := self._entries[number]) is not None:
-                        self._read_rows(entry, name, start, target)
-                netcdf.put(variable, (*box, slice(start, stop)), values.reshape(-1, *shape[1:]))
+            entries = [self._entries[number] if number >= 0 else None for number in numbers.flat[first : first + cases]]
+            arrays = [entry and self._find_array(entry, name) for entry in entries]
+            # Only as much is written as the block's largest array needs.
+            rows, *inner = np.max([[0] * len(shape), *(array[2] for array in arrays if array)], axis=0).tolist()
+            for (part,), start, count in netcdf.blocks((rows,), BLOCK_BYTES // (DOUBLE * max(math.prod(inner), 1))):
+                values = np.full((cases, count, *inner), np.nan)
+                for target, array in zip(values, arrays, strict=True):
+                    if array:
+                        self._read_rows(*array, start, target)
+                self._dataset.put(name, (*box, part), values.reshape(cases * count, *inner))
 
-    def _read_rows(self, entry: Entry, name: str, start: int, target: np.ndarray) -> None:
+    def _find_array(self, entry: Entry, name: str) -> tuple[Entry, int, list[int]] | None:
+        """Where it lies in its journal, and its length along each of the dataset's axes."""
         record = self._reader.record(entry, with_table=False)
-        if name in record.array_offsets:
-            axes = record.facts["arrays"][name]
-            rows, *inner = shape_within(axes, self._extent.axes if name in ARRAYS else axes)
-            count, row_size = max(min(rows - start, len(target)), 0), math.prod(inner)
-            values = self._reader.values(
-                entry, record.array_offsets[name] + DOUBLE * start * row_size, count * row_size
-            )
-            target[tuple(map(slice, (count, *inner)))] = values.reshape(count, *inner)
+        if (axes := record.facts["arrays"].get(name)) is None:
+            return None
+        return entry, record.array_offsets[name], shape_within(axes, self._extent.axes if name in ARRAYS else axes)
+
+    def _read_rows(self, entry: Entry, offset: int, shape: list[int], start: int, target: np.ndarray) -> None:
+        count, row_size = max(min(shape[0] - start, len(target)), 0), math.prod(shape[1:])
+        values = self._reader.values(entry, offset + DOUBLE * start * row_size, count * row_size)
+        target[tuple(map(slice, (count, *shape[1:])))] = values.reshape(count, *shape[1:])

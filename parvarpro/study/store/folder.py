@@ -8,19 +8,21 @@ import json
 import random
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from parvarpro.errors import InputError
 from parvarpro.files.atomic import make_folder, replacing, writing
+from parvarpro.files.ownership import refuse_inputs
 from parvarpro.study.store import names, removal
-from parvarpro.study.store.contents import Contents, read_contents, read_manifest, refuse_to_discard
+from parvarpro.study.store.contents import Contents, read_contents, read_manifest, refuse_to_discard, stale_inputs
 from parvarpro.study.store.crashes import join_markers
 from parvarpro.study.store.journal import FAILED, PENDING, JournalWriter, Record, just_after
 from parvarpro.study.store.locks import Lock, is_held
 from parvarpro.study.store.manifest import Manifest
-from parvarpro.study.store.merging import Merge, Overtaken
+from parvarpro.study.store.merging import Merge, Overtaken, remove_failures
+from parvarpro.study.store.salvage import salvage
 
 # A job that was just killed may take a moment to die.
 _LOCK_PATIENCE = 3.0
@@ -59,9 +61,13 @@ class Store:
     def checkpoint_path(self, case_id: bytes) -> Path:
         return self.folder / f"{names.CHECKPOINT}{case_id.hex()}"
 
-    def checkpointed_cases(self) -> set[bytes]:
-        found = names.listed(self.folder, names.CHECKPOINT)
-        return {bytes.fromhex(name.removeprefix(names.CHECKPOINT)) for name in found}
+    def refuse_to_write_over(self, inputs: Iterable[Path]) -> None:
+        refuse_inputs((self.output, self.failures), inputs)
+
+    def stored_checksums(self) -> dict[str, str]:
+        """Those of the inputs of the study that was last begun here."""
+        manifest = read_manifest(self.folder) or self.read(verify=False).manifest
+        return manifest.study.checksums if manifest else {}
 
     def run_name(self, run_id: str) -> str:
         """What the files of a run have in their names."""
@@ -69,14 +75,28 @@ class Store:
 
     def read(self, *, verify: bool, repair: bool = False) -> Contents:
         """What is stored. With `repair`, a damaged dataset is set aside; without, it is only passed over."""
-        return read_contents(self.output, self.folder, self.share, verify=verify, repair=repair)
+        remarks: list[str] = []
+        while (contents := read_contents(self.output, self.folder, self.share, verify=verify)).is_damaged and repair:
+            if contents.manifest is not None:
+                self.write_manifest(contents.manifest)
+            with suppress(FileNotFoundError):  # another job is at the same work
+                remarks += salvage(contents, self.output, self.folder)
+        contents.remarks += remarks
+        return contents
 
-    def existing(self) -> Contents:
-        contents = self.read(verify=False)
+    def existing(self, verify: bool = False) -> Contents:
+        contents = self.read(verify=verify)
         if contents.manifest is None:
             cause = " ".join(contents.remarks) or f"There are no results at {self.output}."
             raise InputError(f"{cause} Run the study first: parvarpro run STUDY.toml -o {self.output.name}")
         return contents
+
+    def preview(self, manifest: Manifest, overwrite: bool) -> Contents:
+        """What `begin` would find, and its refusals, without any change."""
+        contents = self.read(verify=not overwrite)
+        if not overwrite:
+            refuse_to_discard(contents, manifest, self.output)
+        return Contents() if overwrite else contents
 
     def begin(self, manifest: Manifest, shard: tuple[int, int] | None, overwrite: bool) -> Contents:
         """Claims the output for a run of this study, and returns what it already holds."""
@@ -85,12 +105,19 @@ class Store:
             self.output.parent.mkdir(parents=True, exist_ok=True)
             self._lock(shard)
             try:
+                # Reading refuses a file that is not ours, and sets aside one that can no longer be told.
+                remarks = self.read(verify=False, repair=True).remarks if overwrite else []
                 if overwrite:
                     self._discard()
                 if self._has_run_lock_alone:
                     self._tidy()
                 contents = self.read(verify=True, repair=True)
                 refuse_to_discard(contents, manifest, self.output)
+                if not shard and stale_inputs(contents, manifest):
+                    # There are only failures, of code that has since been changed.
+                    self._discard()
+                    contents = Contents()
+                contents.remarks += remarks
                 known = contents.manifest
                 if shard and known and known.case_ids != manifest.case_ids and self._other_shards_run():
                     raise InputError(
@@ -137,11 +164,11 @@ class Store:
         # In this order, so that no merge that is under way can bring old results back.
         with self._taking_turns():
             for name in names.listed(self.folder):
-                if not (name.endswith(".lock") or name.startswith((".nfs", names.PARTIAL))):
+                if not (name.endswith(".lock") or name.startswith(names.PARTIAL)):
                     removal.remove(self.folder / name)
             removal.remove_partial_files(self.folder)
-            for path in (self.output, self.failures):
-                path.unlink(missing_ok=True)
+            self.output.unlink(missing_ok=True)
+            remove_failures(self.failures)
 
     def _tidy(self) -> None:
         """Clears up after earlier runs, in ways that cost no result if one of them is still alive."""
@@ -184,8 +211,7 @@ class Store:
     def merge(self, manifest: Manifest | None = None) -> list[str]:
         """Writes the dataset from whatever is finished, for this study or else the last one begun. Returns remarks."""
         assert self.share is None, "a shard has not read the others' results"
-        if manifest is None and not self.folder.exists():
-            self.existing()
+        if manifest is None and not self.folder.exists() and not self.existing(verify=True).is_damaged:
             return []
         remarks: list[str] = []
         with writing(self.output):

@@ -86,6 +86,11 @@ class Record:
     array_offsets: dict[str, int] = field(default_factory=dict)
 
 
+def run_record(run: dict[str, Any]) -> Record:
+    """That which describes a run, and belongs to no case."""
+    return Record(bytes(16), RUN, 0, 0.0, {"run": run})
+
+
 def _array_bytes(facts: dict[str, Any]) -> dict[str, int]:
     """The length of each array that follows a record's table."""
     return {name: _VALUE_BYTES * math.prod(axes.values()) for name, axes in facts.get("arrays", {}).items()}

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.outer.state import HISTORY
 from parvarpro.outer.variables import MAP_HISTORY, NUMBERS
 from parvarpro.study.spec.definition import Study
-from parvarpro.study.store.dataset_writer import DOUBLE
+from parvarpro.study.store import netcdf
 from parvarpro.study.store.journal import FAILED, PENDING, STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest
 from parvarpro.study.store.maps_writer import GOOD, RENAMED, SHORT_TEXTS, VECTORS, blocks
@@ -47,10 +46,9 @@ def read_index(path: Path, dataset: Any, attributes: dict[str, Any]) -> tuple[Ma
 
 
 def copy_to_journal(
-    path: Path, manifest: Manifest, entries: list[Entry], wanted: set[bytes], journal: JournalWriter
+    path: Path, manifest: Manifest, known: dict[bytes, Entry], journal: JournalWriter, damaged: list[netcdf.Box] | None
 ) -> None:
-    """Appends records of the wanted cases, from which the same maps would be made again."""
-    known = {entry.case_id: entry for entry in entries if entry.case_id in wanted}
+    """Appends records of the `known` cases, from which the same maps would be made again."""
     with netcdf.opened(path) as dataset:
         parameters, messages = np.array(decoded(dataset["parameter"])), decoded(dataset["messages"])
         tracebacks, arrays = json.loads(dataset.tracebacks), _array_axes(dataset)
@@ -60,9 +58,9 @@ def copy_to_journal(
         numbers = [name for name in (*MAP_HISTORY, *NUMBERS) if name in dataset.variables]
         worded = [name for name in SHORT_TEXTS if name in dataset.variables]
         names = ("y_final", "n_iterations", "message_number", *vectors, *numbers, *arrays)
-        for block in blocks(manifest.study, DOUBLE * sum(math.prod(axes.values()) for axes in arrays.values())):
-            values = {name: block.read(dataset[name]) for name in names}
-            texts = {name: netcdf.texts(block.read(dataset[name])).tolist() for name in worded}
+        for block in blocks(manifest.study, netcdf.DOUBLE * sum(math.prod(axes.values()) for axes in arrays.values())):
+            values = {name: block.read(dataset[name], damaged) for name in names}
+            texts = {name: netcdf.texts(block.read(dataset[name], damaged)).tolist() for name in worded}
             for position, case_id in enumerate(manifest.case_ids[block.cases]):
                 if (entry := known.get(case_id)) is None:
                     continue

@@ -13,15 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.outer.state import HISTORY
 from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, MAP_HISTORY, MAP_LONG_NAMES, NUMBERS, TEXTS
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.rows import FATES, FITTED, RowGrid
-from parvarpro.study.store.coordinates import write_axis, write_labels
-from parvarpro.study.store.dataset_writer import BLOCK_BYTES, DOUBLE, global_attributes, holding, shape_within
+from parvarpro.study.store import netcdf
+from parvarpro.study.store.coordinates import write_coordinate, write_sweep
+from parvarpro.study.store.dataset_writer import global_attributes, holding, shape_within
 from parvarpro.study.store.journal import PENDING, STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
+from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, NewDataset
 
 GOOD = (STATUSES.index("converged"), STATUSES.index("completed"))
 #: The facts with a value for each parameter.
@@ -50,9 +51,9 @@ class Block:
         points[self.fates == FITTED] = values
         return points
 
-    def read(self, variable: Any) -> np.ndarray:
+    def read(self, variable: Any, damaged: list[netcdf.Box] | None = None) -> np.ndarray:
         """The cases' values."""
-        return netcdf.get(variable, self.box)[self.fates == FITTED]
+        return netcdf.get(variable, self.box, damaged)[self.fates == FITTED]
 
 
 def blocks(study: Study, point_bytes: int = 0) -> Iterator[Block]:
@@ -101,37 +102,42 @@ def write_maps(path: Path, manifest: Manifest, entries: list[Entry | None], runs
     """`entries` has one item a case, in order; None stands for a pending one."""
     extent, study = _Extent(), manifest.study
     assert study.rows is not None
-    with closing(JournalReader()) as reader, netcdf.library().Dataset(path, "w") as dataset:
+    dimensions = (*(axis.dimension for axis in study.axes[:-1]), *study.rows.sizes)
+    with closing(JournalReader()) as reader, NewDataset(path, dimensions) as dataset:
         for entry in filter(None, entries):
             extent.include(reader.record(entry, with_table=False))
-        dataset.setncatts(global_attributes(manifest, runs) | study.rows.attributes)
-        dataset.map_dimensions = json.dumps(list(study.rows.sizes))
-        dataset.rows_read = netcdf.encoded(study.rows.reading).decode()
+        dataset.file.setncatts(global_attributes(manifest, runs) | study.rows.attributes)
+        dataset.file.map_dimensions = json.dumps(list(study.rows.sizes))
+        dataset.file.rows_read = netcdf.encoded(study.rows.reading).decode()
         writer = _Writer(dataset, study, study.rows, reader, extent)
         writer.write_messages()
         for block in blocks(study, writer.array_bytes):
             writer.write_block(block, entries[block.cases])
         # In a group, which xarray passes over: only parvarpro needs them.
-        group = dataset.createGroup("cases")
+        group = dataset.file.createGroup("cases")
         identities = np.frombuffer(b"".join(manifest.case_ids), np.uint8).reshape(study.size, -1)
         for name, length in zip(("case", "byte"), identities.shape, strict=True):
             group.createDimension(name, length)
-        group.createVariable("case_id", "u1", ("case", "byte"), fill_value=False)[:] = identities
+        options = {"fill_value": False, "fletcher32": True, "zlib": True, "complevel": 1}
+        group.createVariable("case_id", "u1", ("case", "byte"), **options)[:] = identities
 
 
 class _Writer:
     """Writes the coordinates, and makes each map when its first block is put."""
 
-    def __init__(self, dataset: Any, study: Study, rows: RowGrid, reader: JournalReader, extent: _Extent) -> None:
+    def __init__(
+        self, dataset: NewDataset, study: Study, rows: RowGrid, reader: JournalReader, extent: _Extent
+    ) -> None:
         self._dataset, self._reader, self._extent = dataset, reader, extent
         self._dimensions = (*(axis.dimension for axis in study.axes[:-1]), *rows.sizes)
         self._vectors = sorted(extent.vectors | ({"y_std"} if study.output.uncertainty else set()))
-        self._write_coordinate("parameter", list(extent.parameters), long_name=LONG_NAMES["parameter"])
+        write_coordinate(dataset, "parameter", list(extent.parameters), long_name=LONG_NAMES["parameter"])
         for name, length in rows.sizes.items():
             given = {"long_name": name, **rows.coordinates[name]} if name in rows.coordinates else None
-            self._write_coordinate(name, **given or {"values": range(length), "long_name": f"{name}, counted from 0"})
-        if extra := [name for axis in study.axes[:-1] for name in write_axis(dataset, axis, len(extent.parameters))]:
-            dataset.coordinates = " ".join(extra)
+            write_coordinate(
+                dataset, name, **given or {"values": range(length), "long_name": f"{name}, counted from 0"}
+            )
+        write_sweep(dataset, study.axes[:-1], len(extent.parameters))
         lengths: dict[str, int] = {}
         self._array_axes = {
             name: [f"x_{axis}" if axis in rows.sizes else axis for axis in axes] for name, axes in extent.arrays.items()
@@ -141,35 +147,20 @@ class _Writer:
                 lengths[axis] = max(length, lengths.get(axis, 0))
         for axis, length in lengths.items():
             labels = ["real", "imag"] if axis == "part" else range(length)
-            self._write_coordinate(axis, labels, long_name=_LONG_NAMES.get(axis, axis))
+            write_coordinate(dataset, axis, labels, long_name=_LONG_NAMES.get(axis, axis))
         self._shapes = {name: tuple(map(lengths.__getitem__, axes)) for name, axes in self._array_axes.items()}
         self.array_bytes = DOUBLE * sum(map(math.prod, self._shapes.values()))
 
-    def _write_coordinate(self, name: str, values: Any, **attributes: str) -> None:
-        self._dataset.createDimension(name, len(values))
-        if values and all(isinstance(value, float) for value in values):
-            # Unrounded, so that the maps line up with the file that they came from.
-            self._dataset.createVariable(name, "f8", (name,))[:] = values
-        else:
-            write_labels(self._dataset, name, name, values)
-        self._dataset[name].setncatts(attributes)
-
     def write_messages(self) -> None:
-        messages, tracebacks = list(self._extent.messages), self._extent.tracebacks
-        self._write_coordinate("message_list", range(len(messages)), long_name=_LONG_NAMES["message_list"])
-        write_labels(self._dataset, "messages", "message_list", messages)
-        self._dataset["messages"].long_name = _LONG_NAMES["messages"]
-        self._dataset.tracebacks = json.dumps(tracebacks)
+        dataset, messages = self._dataset, np.array(list(map(netcdf.encoded, self._extent.messages)), dtype="S")
+        write_coordinate(dataset, "message_list", range(len(messages)), long_name=_LONG_NAMES["message_list"])
+        dataset.put_whole("messages", messages, ("message_list",), long_name=_LONG_NAMES["messages"])
+        dataset.file.tracebacks = json.dumps(self._extent.tracebacks)
 
     def _put(self, name: str, block: Block, values: np.ndarray, *inner: str) -> None:
-        dataset, dimensions, is_text = self._dataset, (*self._dimensions, *inner), values.dtype.kind == "S"
-        if name not in dataset.variables:
-            if is_text:
-                netcdf.create_text(dataset, name, dimensions, values.itemsize)
-            else:
-                dataset.createVariable(name, values.dtype, dimensions, fill_value=values.dtype == float and np.nan)
-            dataset[name].long_name = _LONG_NAMES.get(name, name)
-        netcdf.put(dataset[name], block.box, netcdf.characters(values, values.itemsize) if is_text else values)
+        if name not in self._dataset.file.variables:
+            self._dataset.create(name, values.dtype, (*self._dimensions, *inner), long_name=_LONG_NAMES.get(name, name))
+        self._dataset.put(name, block.box, values)
 
     def write_block(self, block: Block, entries: list[Entry | None]) -> None:
         extent, count = self._extent, len(entries)

@@ -1,13 +1,14 @@
 """Writing the dataset from the journals and the dataset before it. `removal` explains why merges may overlap."""
 
+import re
 import shutil
 import uuid
 from contextlib import closing
 from pathlib import Path
 from types import TracebackType
 
-from parvarpro.files.atomic import Stamp, make_folder, publish, stamp_of
-from parvarpro.study.store import journal, maps_reader, names
+from parvarpro.files.atomic import Stamp, is_gone, make_folder, publish, stamp_of
+from parvarpro.study.store import journal, names
 from parvarpro.study.store.contents import Contents
 from parvarpro.study.store.dataset_reader import copy_to_journal
 from parvarpro.study.store.dataset_writer import write_dataset
@@ -17,6 +18,20 @@ from parvarpro.study.store.maps_writer import write_maps
 
 # More kinds of failure than anybody reads; the dataset has them all.
 _MOST_LISTED_FAILURES = 1000
+
+
+def holds_failures_if_anything(path: Path) -> bool:
+    """False for a file of the user's that has the name of our list."""
+    try:
+        with path.open("rb") as file:
+            return re.match(rb"\d+ failed, first |\Z", file.read(100)) is not None
+    except OSError as error:
+        return is_gone(error)
+
+
+def remove_failures(path: Path) -> None:
+    if holds_failures_if_anything(path):
+        path.unlink(missing_ok=True)
 
 
 class Overtaken(Exception):
@@ -72,10 +87,7 @@ class Merge:
 
         def copy(name: str, case_ids: set[bytes]) -> Path:
             with closing(JournalWriter(self._scratch / name)) as writer:
-                if dataset.manifest.study.rows:
-                    maps_reader.copy_to_journal(self._output, dataset.manifest, dataset.entries, case_ids, writer)
-                else:
-                    copy_to_journal(self._output, dataset, case_ids, writer)
+                copy_to_journal(self._output, dataset, case_ids, writer)
             # The file was opened anew, and another dataset has its cases in other places.
             if stamp_of(self._output) != contents.dataset_stamp:
                 raise Overtaken
@@ -96,7 +108,8 @@ class Merge:
                     facts = reader.record(entry, with_table=False).facts
                     cases.setdefault(facts["traceback"] or facts["message"], []).append(number)
         if not cases:
-            self._failures.unlink(missing_ok=True)
+            remove_failures(self._failures)
+        if not cases or not holds_failures_if_anything(self._failures):
             return
         parts = [f"{len(ns)} failed, first {manifest.study.describe(ns[0])}:\n{text}\n" for text, ns in cases.items()]
         (self._scratch / "failures").write_text("\n".join(parts), encoding="utf-8", errors="backslashreplace")

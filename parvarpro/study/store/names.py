@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,15 +10,21 @@ from parvarpro.files.atomic import is_gone
 from parvarpro.study.store.manifest import Manifest
 
 JOURNAL, MARKER, CHECKPOINT, PARTIAL, QUEUE = "journal-", "marker-", "checkpoint-", "partial-", "queue-"
+MODULE, IDLE = "module-", "idle-"
 MANIFEST, RUN_LOCK, MERGE_LOCK = "manifest.json", "run.lock", "merge.lock"
+# All that we ever write there. Any other file is the user's, and is neither read nor removed.
+_OWN = re.compile(
+    rf"(?:{JOURNAL}(?:reopened-)?|{MARKER}|{CHECKPOINT}|{PARTIAL}|{QUEUE}|{MODULE})[0-9a-f]{{12}}[-.~0-9a-f]*|"
+    rf"{MARKER}earlier|{IDLE}[\d_]+|manifest\.json|(?:run|merge|shard-\d+-of-\d+)\.lock"
+)
 # Enough to tell the versions of one study apart, and short enough for a name.
 _DIGEST_BYTES = 8
 
 
 def listed(folder: Path, prefix: str = "") -> list[str]:
-    """The names that start so, in order. There are none if the folder is gone."""
+    """Our own names that start so, in order. There are none if the folder is gone."""
     try:
-        return sorted(name for name in os.listdir(folder) if name.startswith(prefix))
+        return sorted(name for name in os.listdir(folder) if name.startswith(prefix) and _OWN.fullmatch(name))
     except OSError as error:
         if is_gone(error) or isinstance(error, NotADirectoryError):
             return []

@@ -7,13 +7,15 @@ import time
 from typing import Any
 
 from parvarpro import __version__
-from parvarpro.files import netcdf_library as netcdf
 from parvarpro.inner import kernel
+from parvarpro.user_code.modules import package_versions
 
 
 def library_versions() -> dict[str, str]:
     """Those of the libraries that this process has loaded."""
-    netcdf.library()
+    # It will write the results.
+    import netCDF4  # noqa: F401
+
     versions = {"parvarpro": __version__, "python": platform.python_version()}
     for name in ("numpy", "scipy", "netCDF4", "mpi4py", "petsc4py"):
         if name in sys.modules:
@@ -24,7 +26,14 @@ def library_versions() -> dict[str, str]:
         versions["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
     if kernel.native() is not None:
         versions["kernel"] = str(kernel.REVISION)
-    return versions
+    return versions | {name: version for name, version in package_versions().items() if name not in versions}
+
+
+def other_versions(runs: list[dict[str, Any]], versions: dict[str, str]) -> list[str]:
+    """A remark if the latest of these runs had other versions."""
+    old = runs[-1]["versions"] if runs else {}
+    changes = [f"{name} {old[name]} (now {new})" for name, new in versions.items() if old.get(name, new) != new]
+    return [f"Stored results were computed with {', '.join(changes)}. The attribute `runs` keeps both."] * bool(changes)
 
 
 def mpi_name(mpi: Any) -> str:
@@ -46,4 +55,5 @@ def describe_run(run_id: str, backend: str, ranks: int, ranks_per_case: int) -> 
         "petsc_options": os.environ.get("PETSC_OPTIONS", ""),
         "versions": library_versions(),
         "argument_files": {},
+        "dependencies": [],
     }

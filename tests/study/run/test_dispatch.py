@@ -1,5 +1,7 @@
 """The queues in files, with real ranks racing for them."""
 
+import errno
+import os
 import time
 from pathlib import Path
 
@@ -41,3 +43,15 @@ def test_quick_cases_are_taken_in_batches_and_slow_ones_singly(tmp_path, monkeyp
 
     assert renames(20, 5.0) == 20
     assert renames(2000, 0.001) < 20
+
+
+def test_a_rename_that_took_effect_but_reports_a_missing_file_loses_no_ticket(tmp_path, monkeypatch):
+    """As NFS does when it repeats a request."""
+
+    def rename(old, new, real=os.rename):
+        real(old, new)
+        raise FileNotFoundError(errno.ENOENT, "No such file")
+
+    queues = FileQueues(Group(), 1, 50, tmp_path / "queue")
+    monkeypatch.setattr(os, "rename", rename)
+    assert list(iter(queues.claim, None)) == list(range(50))

@@ -6,6 +6,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
+from parvarpro.study.slurm.commands import job_facts
 from parvarpro.study.slurm.launcher import candidates
 from tests.study.slurm.studies import MANY, PAUSE, assert_not_repeated, assert_solved, begun, make_study, wait_for_cases
 from tests.support import MPIEXEC, finish, kill
@@ -169,3 +170,21 @@ def test_every_launcher_is_accounted_for_when_none_fits(stand_ins, tmp_path):
 )
 def test_each_library_first_gets_the_launcher_it_is_made_for(library, first):
     assert candidates(library, 2)[0] == first.split()
+
+
+def test_preemption_is_seen_whatever_format_the_user_has_for_dates(stand_ins, monkeypatch):
+    stand_ins.add(
+        "scontrol",
+        '[ "$SLURM_TIME_FORMAT" = standard ] && date=2027-01-01T10:00:00 || date="Fri 10:00:00"\n'
+        'echo "   PreemptEligibleTime=$date PreemptTime=$date"',
+    )
+    monkeypatch.setenv("PATH", stand_ins.variables["PATH"])
+    monkeypatch.setenv("SLURM_TIME_FORMAT", "%a %T")
+    assert job_facts("7").is_preempted
+
+
+def test_srun_is_told_the_cpus_of_a_task(stand_ins, tmp_path):
+    stand_ins.add("srun", 'echo "$SRUN_CPUS_PER_TASK" >cpus; exec "$@"')
+    make_study(tmp_path, slurm={"launcher": "srun"})
+    finish(stand_ins.start_job("study.toml", env={"SLURM_CPUS_PER_TASK": "4"}))
+    assert (tmp_path / "cpus").read_text() == "4\n"

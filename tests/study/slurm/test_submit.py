@@ -167,8 +167,8 @@ def test_shards_are_withdrawn_if_their_merge_is_refused(stand_ins, tmp_path):
     stand_ins.add("scontrol", "echo MaxArraySize = 2")
     stand_ins.add("scancel")
     assert "too many jobs" in stand_ins.parvarpro("submit", make_study(tmp_path, slurm={"shards": 3}), expect=2).stderr
-    assert stand_ins.calls("sbatch")[-1] == "--parsable --dependency=afterany:101:102"
-    assert stand_ins.calls("scancel") == ["101 102"]
+    assert stand_ins.calls("sbatch")[-1] == "--parsable --dependency=afterany:101:102 --clusters=site"
+    assert stand_ins.calls("scancel") == ["--clusters=site 101", "--clusters=site 102"]
 
 
 def test_a_job_submitted_from_another_does_not_inherit_its_allocation(stand_ins, tmp_path):

@@ -5,11 +5,11 @@ import pytest
 import scipy.ndimage
 
 import parvarpro as pv
-from parvarpro.files.nesting import MOST_NESTING
+from parvarpro.files.checks import MOST_NESTING
 from parvarpro.study.run.stopping import parse_duration
 from parvarpro.study.spec.studyfile import parse_assignment, read_study
 from tests import dense
-from tests.support import PAPER_PROBLEM, ROOT, in_process, parvarpro, write_study
+from tests.support import PAPER_PROBLEM, ROOT, in_process, write_study
 
 GOOD = '[problem]\ntruth = "pieces"\ntrue_y = 3\nlam = 0.1\n'
 NO_STEPS = {"max_iterations": 0, "xtol": 0, "gtol": 0}
@@ -83,8 +83,7 @@ def test_a_study_as_an_editor_saved_it_is_the_same_study(tmp_path, encoding):
     saved = "# Español\n" + GOOD.replace("pieces", "Pieces") + 'boundary = "ZERO"\n[sweep]\nschedule = ["Halving"]\n'
     (tmp_path / "saved.toml").write_bytes(saved.replace("\n", "\r\n").encode(encoding))
     assert read_study(tmp_path / "saved.toml").case_ids() == read_study(tmp_path / "clean.toml").case_ids()
-    warned = "read as cp1252" in parvarpro("run", "saved.toml", "--dry-run", cwd=tmp_path).stderr
-    assert warned == (encoding == "cp1252")
+    assert "Español" in read_study(tmp_path / "saved.toml").text
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_the_names_and_dimensions_of_the_contract(tmp_path):
         np.linalg.norm(case.x - case.x_true) / np.linalg.norm(case.x_true)
     )
     assert all("long_name" in variable.attrs for variable in dataset.variables.values())
-    assert {"format_version": 2, "backend": "numpy", "ranks": 1, "name": "Ünï <b>"}.items() <= dataset.attrs.items()
+    assert {"format_version": 3, "backend": "numpy", "ranks": 1, "name": "Ünï <b>"}.items() <= dataset.attrs.items()
     assert dataset.attrs["study"] == study.read_text()
     assert json.loads(dataset.attrs["library_versions"])["numpy"] == np.__version__
 
@@ -205,3 +205,32 @@ def test_a_newer_format_is_refused(tmp_path, command):
     with netCDF4.Dataset(newer, "a") as dataset:
         dataset.format_version = FORMAT_VERSION + 1
     assert "newer" in in_process(*command, newer, expect=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("given", "stored"),
+    [
+        ([1700000000.001, 1700000000.002], None),
+        ([1700000000.000001, 1700000000.000002, 0.5], None),
+        ([2**53 + 1, 2**53 + 2], None),
+        ([0.1 + 0.2, 1 / 3], [0.3, 1 / 3]),
+        ({"linspace": [1700000000.0, 1700000000.004, 5]}, np.linspace(1700000000.0, 1700000000.004, 5).tolist()),
+        ({"linspace": [0, 0.4, 5]}, [0, 0.1, 0.2, 0.3, 0.4]),
+    ],
+)
+def test_close_values_are_different_cases_with_their_own_coordinates(own_study, given, stored):
+    dataset = pv.run_study(own_study(arg_note=given))
+    assert (
+        dataset.arg_note.values.tolist() == (stored or given)
+        and len(set(dataset.case_id.values)) == dataset.arg_note.size
+    )
+
+
+@pytest.mark.parametrize("labels", [np.array([2**63 + 5, 2**63 + 9], "u8"), np.array([1.7e9 + 1e-3, 1.7e9 + 2e-3])])
+def test_the_labels_of_rows_keep_every_digit(own_study, labels):
+    counts = np.exp(-np.outer([0.4, 0.5], np.linspace(0, 4, 30)))
+    xr.Dataset({"counts": (("id", "time"), counts)}, {"id": labels}).to_netcdf("in.nc")
+    Path("fit.py").write_text("from models import *\ndef make(b): return pv.Problem(decay().model, b)")
+    problem = {"factory": "fit.py:make", "rows": "in.nc:counts", "signal_axis": 1}
+    maps = pv.run_study(write_study(Path("s.toml"), problem=problem, solver={"y0": 1.0}))
+    assert maps.id.values.tolist() == labels.tolist()

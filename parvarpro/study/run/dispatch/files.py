@@ -1,7 +1,8 @@
 """Queues of tickets in the names of files, which need neither locks nor the attention of another rank.
 
-Of G groups, group g has the tickets g, g + G, g + 2G, … and an empty file `next-g-k` says that the first k are taken.
-Renaming it takes more. Of several that rename one file only one succeeds, so no ticket is given twice. A group takes
+Of G groups, group g has the tickets g, g + G, g + 2G, … and an empty file `next-g-k-h` says that the first k are
+taken, the last of them by group h. Renaming it takes more.
+ Of several that rename one file only one succeeds, so no ticket is given twice. A group takes
 from its own queue, for which nobody competes, and then from the others'.
 """
 
@@ -14,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parvarpro.errors import InputError
-from parvarpro.files.atomic import is_gone, make_folder, writing
+from parvarpro.files.atomic import is_gone, make_folder, stamp_of, writing
 from parvarpro.files.sharing import appears
 from parvarpro.parallel.group import Group
 
@@ -35,8 +36,8 @@ class FileQueues:
         self._folder, self._tickets, self._is_first = folder, tickets, world.rank == 0
         self._own, self._groups = world.rank // group_size, world.size // group_size
         self._interval = max(_LOOK_SECONDS, self._groups / _MOST_LOOKS_A_SECOND)
-        #: How many tickets of each queue were taken when this group last looked.
-        self._taken = {self._own: 0}
+        #: How many tickets of each queue were taken when this group last looked, and by whom.
+        self._taken = {self._own: (0, self._own)}
         self._held: list[int] = []
         self._batch, self._batch_at = 0, -math.inf
         self._finished = self._published = self._finished_by_others = 0
@@ -61,22 +62,22 @@ class FileQueues:
                             "Choose an -o on a file system that all nodes share."
                         )
                     for kind in ("next", "done"):
-                        (folder / f"{kind}-{self._own}-0").touch()
+                        (folder / f"{kind}-{self._own}-0-{self._own}").touch()
         except InputError:
             self.close()
             raise
 
-    def _numbers(self, kind: str) -> dict[int, int]:
-        """The number in each group's file of that kind. One that is being renamed may be missed, or listed twice."""
-        numbers: dict[int, int] = {}
+    def _numbers(self, kind: str) -> dict[int, tuple[int, int]]:
+        """The numbers in each group's file of that kind. One that is being renamed may be missed, or listed twice."""
+        numbers: dict[int, tuple[int, int]] = {}
         for name in os.listdir(self._folder):
             if name.startswith(f"{kind}-"):
-                group, number = map(int, name.split("-")[1:])
-                numbers[group] = max(number, numbers.get(group, 0))
+                group, number, author = map(int, name.split("-")[1:])
+                numbers[group] = max((number, author), numbers.get(group, (0, group)))
         return numbers
 
     def _left(self, queue: int) -> int:
-        return len(range(queue, self._tickets, self._groups)) - self._taken.get(queue, 0)
+        return len(range(queue, self._tickets, self._groups)) - self._taken.get(queue, (0,))[0]
 
     def claim(self) -> int | None:
         if not self._held:
@@ -108,15 +109,18 @@ class FileQueues:
 
     def _take(self, queue: int, wanted: float) -> bool:
         """False if another group was quicker."""
-        first = self._taken.get(queue, 0)
+        first, author = self._taken.get(queue, (0, queue))
         count = max(int(min(wanted, self._left(queue) * _MOST_OF_A_QUEUE)), 1)
+        ours = self._folder / f"next-{queue}-{first + count}-{self._own}"
         try:
-            os.rename(self._folder / f"next-{queue}-{first}", self._folder / f"next-{queue}-{first + count}")
+            os.rename(self._folder / f"next-{queue}-{first}-{author}", ours)
         except OSError as error:
-            if is_gone(error):
+            if not is_gone(error):
+                raise
+            # NFS repeats a request whose answer was lost, and then reports that the file it has just renamed is gone.
+            if stamp_of(ours) is None:
                 return False
-            raise
-        self._taken[queue], self._batch = first + count, count
+        self._taken[queue], self._batch = (first + count, self._own), count
         self._held = [queue + place * self._groups for place in range(first, first + count)]
         return True
 
@@ -129,7 +133,10 @@ class FileQueues:
         # The count is for the progress line alone.
         with suppress(OSError):
             if self._finished > self._published:
-                old, new = (self._folder / f"done-{self._own}-{count}" for count in (self._published, self._finished))
+                old, new = (
+                    self._folder / f"done-{self._own}-{count}-{self._own}"
+                    for count in (self._published, self._finished)
+                )
                 old.rename(new)
                 self._published, self._published_at = self._finished, time.monotonic()
 
@@ -137,7 +144,7 @@ class FileQueues:
         if time.monotonic() - self._counted_at > self._interval:
             self._counted_at = time.monotonic()
             with suppress(OSError):
-                others = sum(count for group, count in self._numbers("done").items() if group != self._own)
+                others = sum(count for group, (count, _) in self._numbers("done").items() if group != self._own)
                 self._finished_by_others = max(others, self._finished_by_others)
         return self._finished + self._finished_by_others
 

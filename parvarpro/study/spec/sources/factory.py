@@ -10,7 +10,6 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files.checksums import checksum
-from parvarpro.files.functions import UserFunction
 from parvarpro.keys import suggestion
 from parvarpro.outer.api import bind
 from parvarpro.outer.settings import SolverSettings
@@ -23,6 +22,7 @@ from parvarpro.study.settings import ARGUMENT_PREFIX, CONDITION_KEYS, as_argumen
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, make_prior
+from parvarpro.user_code.functions import UserFunction
 
 # What a study may set beside a factory. The rest describes the built-in problems.
 _KEYS = (

@@ -9,7 +9,6 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import split_source
 from parvarpro.files.checksums import checksum
-from parvarpro.files.functions import UserFunction
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group, describe
 from parvarpro.problem.local import LocalProblem
@@ -20,6 +19,7 @@ from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.signals import Signals
 from parvarpro.study.spec.sources.factory import Factory, FactorySource
 from parvarpro.study.spec.sweep import MOST_CASES
+from parvarpro.user_code.functions import UserFunction
 
 #: Points in all the maps of one quantity. Masked rows are no cases, but they do take room in the dataset.
 _MOST_POINTS = 50_000_000

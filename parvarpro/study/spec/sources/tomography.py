@@ -10,7 +10,7 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import split_source
 from parvarpro.files.checksums import checksum
-from parvarpro.files.data_exchange import Sinogram, is_data_exchange, read_sinogram
+from parvarpro.files.sinogram import Sinogram, is_data_exchange, read_sinogram
 from parvarpro.imaging.settings import BlurSettings
 from parvarpro.notices import Notice, unused
 from parvarpro.operators.grid import Grid
