@@ -16,7 +16,9 @@ DATA = ROOT / "tests" / "data"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sample", "name", "version"), [("half-done", "study", 1), ("format-2", "half-done", 2)])
+@pytest.mark.parametrize(
+    ("sample", "name", "version"), [("half-done", "study", 1), ("format-2", "half-done", 2), ("format-3", "half-done", 3)]
+)
 def test_a_study_that_an_earlier_release_left_half_done_resumes(tmp_path, monkeypatch, sample, name, version):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(DATA / sample, "old")
@@ -47,6 +49,18 @@ def test_format_2_opens_whole_and_grows(tmp_path):
     for name in stored.data_vars:
         xr.testing.assert_identical(kept[name], stored[name])
     assert pv.analysis.interval_coverage(stored).members.sel(max_iterations=50).item() == 2
+
+
+@pytest.mark.parametrize("data", ["unheaded.csv", "unheaded.csv:signal=column2,error=column3"])
+def test_a_study_whose_errors_were_told_by_their_scatter_goes_on_with_them(tmp_path, data):
+    shutil.copytree(DATA / "format-2", tmp_path, dirs_exist_ok=True)
+    stored, study = xr.load_dataset(tmp_path / "unheaded.nc"), tmp_path / "unheaded.toml"
+    with pytest.raises(pv.InputError, match="error=column3"):
+        pv.run_study(study, tmp_path / "new.nc", quiet=True)
+    study.write_text(study.read_text().replace("unheaded.csv", data))
+    grown = pv.run_study(study, tmp_path / "unheaded.nc", overrides={"lam": [0.003, 0.0030001]}, quiet=True)
+    assert grown.wall_seconds[0] == stored.wall_seconds[0]
+    np.testing.assert_allclose(grown.y_final[1], stored.y_final[0], rtol=1e-3)
 
 
 def test_a_result_that_was_pickled_with_format_2_loads():
