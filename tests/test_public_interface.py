@@ -207,7 +207,7 @@ BY_CASE = (
 )
 ATTRIBUTES = (
     "backend format_version input_checksums library_versions name ranks ranks_per_case runs settings slurm_job_id "
-    "study study_layout study_overrides"
+    "study study_layout study_overrides value_sums"
 )
 
 OPTIONAL = "data_shape fitted residuals x_start y_lower y_true y_upper"

@@ -1,5 +1,6 @@
 """The one place where bytes become text."""
 
+from io import IncrementalNewlineDecoder
 from pathlib import Path
 
 from parvarpro.errors import InputError
@@ -25,4 +26,4 @@ def read_text(path: Path) -> str:
         )
     # Joined files have byte-order marks in the middle, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").removesuffix("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return IncrementalNewlineDecoder(None, translate=True).decode(text, final=True) if "\r" in text else text

@@ -89,15 +89,16 @@ def _module_name(path: Path) -> str:
 def _users_file(module: Any) -> Path | None:
     # Not getattr, which would wake a lazy module.
     file = getattr(module, "__dict__", {}).get("__file__")
-    return _users_path(file) if isinstance(file, str) else None
+    # A module whose file has been moved away is still the user's, and would hide its namesake.
+    return _users_path(file, may_be_gone=file.endswith(".py")) if isinstance(file, str) else None
 
 
-def _users_path(file: str) -> Path | None:
+def _users_path(file: str, may_be_gone: bool = False) -> Path | None:
     """None for what is no file, or belongs to Python, to this package or to an installed one."""
     if (
         any(folder in file for folder in _LIBRARY_FOLDERS)
         or file.startswith(_own_folders())
-        or not os.path.isfile(file)
+        or not (os.path.isfile(file) or (may_be_gone and os.path.isabs(file)))
     ):
         return None
     path = Path(file).resolve()

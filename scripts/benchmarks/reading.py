@@ -17,7 +17,7 @@ DIALECTS = {"commas": (",", ".", "\n"), "semicolons": (";", ".", "\n"), "decimal
 
 
 def compare(label, ours, rival, same):
-    seconds, found = in_turns({"ours": ours, "rival": rival}, 7)
+    seconds, found = in_turns({"ours": ours, "rival": rival}, 15)
     require(same(found["ours"], found["rival"]), label)
     print(f"{label}: {seconds['ours']:.3f} s, {seconds['ours'] / seconds['rival']:.2f} times the library's time")
 

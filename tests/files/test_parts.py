@@ -155,7 +155,9 @@ def test_netcdf_without_its_last_bytes(tmp_path, kind, rows, has_records):
         axes = file.createDimension("a", None if has_records else rows), file.createDimension("b", values.shape[1])
         file.createVariable("v", "f8", axes)[:] = values
     np.testing.assert_array_equal(pv.read_matrix(path), values)
-    os.truncate(path, path.stat().st_size - 4)
+    # A small classic file has idle bytes after its last value.
+    end = path.read_bytes().rfind(values[-1, -1:].astype(">f8").tobytes()) + 8 if "3" in kind else path.stat().st_size
+    os.truncate(path, end - 4)
     with pytest.raises(pv.InputError, match="cut short"):
         pv.read_matrix(path)
 

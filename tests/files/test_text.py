@@ -236,3 +236,15 @@ def test_an_odd_row_far_from_the_ends_of_a_long_table(saved, row, odd, outcome):
             read_array(source)
     else:
         assert read_array(source).tolist() == [0.25] * row + [outcome] + [0.25] * 300
+
+
+@pytest.mark.parametrize("last", ["7,8,9", "7,8,9,", "7,8,9,1", "7,8,x"])
+def test_a_table_whose_later_rows_differ_from_its_first(tmp_path, monkeypatch, last):
+    monkeypatch.setattr("parvarpro.files.tables.text._CELLS", 90)
+    rows = ["1.0000000001,2.0000000001,3.0000000001"] * 5 + ["4,5,6"] * 900 + [last] + ["4,5,6"] * 900
+    (path := tmp_path / "a.csv").write_text("\n".join(rows))
+    if last.strip(",") == "7,8,9":
+        np.testing.assert_array_equal(read_matrix(path), [list(map(float, row.split(",")[:3])) for row in rows])
+    else:
+        with pytest.raises(InputError, match="line 906"):
+            read_matrix(path)

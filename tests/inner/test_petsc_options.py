@@ -54,7 +54,7 @@ def every_type(comm):
         for kind, share in SHARES.items():
             with options(**{"pc_type": "redundant", f"{prefix}pc_type": kind}):
                 if reason := why_refused(kind, comm.size):
-                    with pytest.raises(pv.InputError, match=f"-{prefix}pc_type {kind} in PETSC_OPTIONS.*{reason}"):
+                    with pytest.raises(pv.InputError, match=f"-{prefix}pc_type {kind} in PETSc's options.*{reason}"):
                         one_solve(SURVEY.problem(), comm=comm)
                     continue
                 result = one_solve(SURVEY.problem(), comm=comm)

@@ -5,6 +5,8 @@ fills in zeros for such a part that is missing or short, so each is looked for h
 """
 
 import glob
+import io
+import os
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, suppress
 from functools import partial
@@ -21,11 +23,23 @@ from parvarpro.files.metadata import Axis, Metadata
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
+class _Stream(io.FileIO):
+    """h5py takes the repr of a stream for its file's name."""
+
+    def __repr__(self) -> str:
+        return os.fspath(self.name)
+
+
 def open_file(path: Path) -> Any:
-    """By its path, against which links are resolved."""
+    """By its path, against which links are resolved. Where HDF5 insists on a lock and gets none, as a stream."""
     import h5py
 
-    return h5py.File(path.absolute(), "r")
+    try:
+        return h5py.File(path.absolute(), "r")
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+        return h5py.File(_Stream(path.absolute()), "r")
 
 
 def is_netcdf(path: Path) -> bool:
@@ -74,6 +88,8 @@ def _unresolved(node: Any, key: str, target: str) -> InputError:
 
 def _located(node: Any, key: str, name: str) -> Path:
     """The file that HDF5 takes for this name. Its last resort, a namesake in the working folder, is not accepted."""
+    if node.file.driver == "fileobj":  # HDF5 would look for the part within the same stream
+        raise InputError(f"{node.file.filename}: cannot be locked, and has further parts. Unset HDF5_USE_FILE_LOCKING.")
     folder, given = Path(node.file.filename).parent, Path(name)
     places = [folder / given, folder / given.name if given.is_absolute() else given if given.parent.name else None]
     if (found := next((place for place in places if place and place.is_file()), None)) is None:

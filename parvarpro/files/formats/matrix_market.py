@@ -5,6 +5,7 @@ without a word. It therefore gets only entries whose spelling has been checked.
 """
 
 import io
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -55,13 +56,17 @@ def _load(path: Path, header: re.Match, sizes: list[int]) -> Any:
     count = sizes[2] if indices else sizes[0] * sizes[1] if symmetry == "general" else triangle
     # As reals, since SciPy would cut 2.5 short in a field of integers.
     banner = f"%%MatrixMarket matrix {layout} {field if values != 1 else 'real'} {symmetry}\n".encode()
-    content = header.string
-    if not (content.startswith(banner) and _is_plain(header, indices, values, count)):
-        body = _IDLE.sub(b"", _FORTRAN_EXPONENT.sub(b"e", content[header.end() :].replace(b"\r", b"")))
+    source: Any = os.fspath(path)
+    # SciPy reads a path more quickly than a stream. It takes one that ends otherwise for another format.
+    is_named = path.suffix == ".mtx" and path.stat().st_size == len(header.string)
+    if not (header.string.startswith(banner) and _is_plain(header, indices, values, count)):
+        body = _IDLE.sub(b"", _FORTRAN_EXPONENT.sub(b"e", header.string[header.end() :].replace(b"\r", b"")))
         _check_entries(path, body, indices, values, count, above := header[0].count(b"\n"))
-        content = banner + b"%\n" * (above - 2) + header[4] + b"\n" + body + b"\n"
+        source = io.BytesIO(banner + b"%\n" * (above - 2) + header[4] + b"\n" + body + b"\n")
+    elif not is_named:
+        source = io.BytesIO(header.string)
     try:
-        matrix = mmread(io.BytesIO(content))
+        matrix = mmread(source)
     except ValueError as error:
         if not (found := re.match(r"Line (\d+): .*index out of bounds", str(error))):
             raise

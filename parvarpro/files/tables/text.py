@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from bisect import bisect_left
+from collections.abc import Iterator
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,9 @@ from parvarpro.files.tables.words import name_and_unit
 
 #: The usual marks of a missing value, for pandas. `kind_of` knows the rest.
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "#NV", "#DIV/0!", "null", "NULL", "None", "-"]
+_PLAIN_ROWS = dict.fromkeys(["index_col", "skip_blank_lines", "keep_default_na", "low_memory"], False)
+#: The cells that pandas parses at a time.
+_CELLS = 1 << 18
 _SUMMARY = re.compile(r"(?:grand )?(?:total|sum|summe|mean|average|avg|median|std|stdev|min|max|count)\W*", re.I)
 _FLAG = re.compile(r"\b(?:(true)|false)\b", re.IGNORECASE)
 _NOT_DATA = "put # in front of the line if it is not data"
@@ -31,6 +35,12 @@ class _Part(io.TextIOBase):
 
     def __init__(self, text: str, start: int, end: int) -> None:
         self._text, self._place, self._end = text, start, end
+
+    def likely_lines(self) -> int:
+        """Somewhat more than its first lines suggest. Counting all would take a fifth of the time of parsing them."""
+        probed = min(self._end - self._place, _CELLS)
+        lines = self._text.count("\n", self._place, self._place + probed) + 1
+        return lines * (self._end - self._place) * 5 // (4 * probed or 1) + 1
 
     def read(self, size: int | None = -1) -> str:
         start, self._place = self._place, self._end if size is None or size < 0 else min(self._place + size, self._end)
@@ -76,7 +86,7 @@ class TextTable:
             self.table.spacers = self._spacers(names, bool(headers))
 
     def _parse(self) -> np.ndarray:
-        """A row for each line below the headers, and a column more than the rows should fill."""
+        """A row for each line below the headers, and a spare column if some row needs one."""
         layout = self._layout
         text, start, end = self._lines.without_comments(layout.start), layout.start, layout.end
         separator, width = layout.separator, max(map(len, layout.sample)) + 1
@@ -105,42 +115,55 @@ class TextTable:
             "decimal": "," if self._mark == "," != separator else ".",
         }
         options["na_values"] = {at: _MISSING for at in range(width) if at not in worded} if worded else _MISSING
+        options["skipinitialspace"] = text.find(" ", start, end) >= 0  # which slows pandas by a third
         try:
-            frame = self._frame(_Part(text, start, end), width, **options)
+            values, is_parsed, words = self._numbers(_Part(text, start, end), width - 1, worded, options)
+        except InputError:
+            # A spare column takes a last separator, or shows which cell is too many.
+            values, is_parsed, words = self._numbers(_Part(text, start, end), width, worded, options)
+        is_parsed &= not is_doubtful
+        values[:, ~is_parsed] = np.nan
+        for at in worded:
+            self._take_as_text(values, at, np.concatenate(words[at]))
+        if left := [at for at in np.flatnonzero(~is_parsed).tolist() if at not in worded]:
+            options = {"dtype": object, "na_filter": False, "skipinitialspace": True}
+            frames = self._frames(_Part(text, start, end), len(is_parsed), options)
+            cells = np.concatenate([frame[left].to_numpy(object, na_value="") for frame in frames])
+            values = self._spelled_out(values, cells, left)
+        return values
+
+    def _numbers(
+        self, part: _Part, width: int, worded: list[int], options: dict[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray, dict[int, list[np.ndarray]]]:
+        """The values, whether pandas could parse each column, and the cells of the `worded` columns."""
+        values, rows = np.empty((part.likely_lines(), width), order="F"), 0
+        is_parsed, words = np.ones(width, bool), {at: list[np.ndarray]() for at in worded}
+        for frame in self._frames(part, width, options):
+            if rows + len(frame) > len(values):
+                values = np.asfortranarray(np.pad(values, ((0, rows + len(frame)), (0, 0))))
+            for at, column in frame.items():
+                is_parsed[at] &= column.dtype.kind in "iuf"
+                values[rows : rows + len(frame), at] = column.to_numpy() if is_parsed[at] else np.nan
+                if at in worded:
+                    words[at].append(column.to_numpy(object, na_value=""))
+            rows += len(frame)
+        return values[:rows], is_parsed, words
+
+    def _frames(self, part: _Part, width: int, options: dict[str, Any]) -> Iterator[Any]:
+        """Some thousand rows at a time, since fresh memory for a second copy would cost as much as the parsing."""
+        import pandas as pd
+
+        shape = {"sep": self._layout.separator or r"\s+", "names": range(width), "chunksize": _CELLS // width + 1}
+        try:
+            # "round_trip", which pandas 2 needs for the last digit, is outdated in pandas 3.
+            with warnings.catch_warnings(action="ignore"):
+                reader = pd.read_csv(part, header=None, float_precision="round_trip", **_PLAIN_ROWS, **shape, **options)
+            with reader:
+                yield from reader
         except ValueError as error:
             if not (found := re.search(r"Expected \d+ fields in line (\d+)", str(error))):
                 raise InputError(f"{self._lines.path}: cannot be read as a table ({error}). Save it as CSV.") from None
             raise self._ragged(self._first + int(found[1]) - 1) from None
-        is_parsed = np.array([dtype.kind in "iuf" and not is_doubtful for dtype in frame.dtypes])
-        values = np.empty((len(frame), width), order="F")
-        for at, column in frame.items():
-            values[:, at] = column.to_numpy() if is_parsed[at] else np.nan
-        for at in worded:
-            self._take_as_text(values, at, frame[at].to_numpy(object, na_value=""))
-        if left := [at for at in np.flatnonzero(~is_parsed).tolist() if at not in worded]:
-            cells = self._frame(_Part(text, start, end), width, dtype=object, na_filter=False)[left].to_numpy(
-                object, na_value=""
-            )
-            values = self._spelled_out(values, cells, left)
-        return values
-
-    def _frame(self, part: _Part, width: int, **options: Any) -> Any:
-        import pandas as pd
-
-        # It warns of columns with mixed types. And "round_trip", which pandas 2 needs for the last digit, is outdated.
-        with warnings.catch_warnings(action="ignore"):
-            return pd.read_csv(
-                part,
-                sep=self._layout.separator or r"\s+",
-                header=None,
-                names=range(width),
-                index_col=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                float_precision="round_trip",
-                **options,
-            )
 
     def _is_text(self, at: int) -> bool:
         return not any(kind_of(row[at]) is Kind.NUMBER for row in self._layout.sample if at < len(row))

@@ -17,7 +17,7 @@ from tests.study.slurm.studies import (
     make_study,
     wait_for_cases,
 )
-from tests.support import parvarpro, results
+from tests.support import in_process, parvarpro, results
 
 pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("slurm")]
 
@@ -149,8 +149,9 @@ def test_a_serial_run_inside_an_allocation_is_legal(cluster, tmp_path):
 def test_a_refusal_by_sbatch_is_passed_on_and_costs_no_results(cluster, tmp_path, options):
     study = make_study(tmp_path, 2, {"partition": "nowhere"})
     if options:
-        (tmp_path / "study.nc").write_text("earlier results")
+        in_process("run", study, cwd=tmp_path)
+    before = [path.read_bytes() for path in tmp_path.glob("study.nc*")]
     done = parvarpro("submit", study, *options, cwd=tmp_path, env=cluster.variables, expect=2)
     assert "invalid partition" in done.stderr.lower()
     assert done.stdout == ""
-    assert [path.read_text() for path in tmp_path.glob("study.nc*")] == ["earlier results"] * len(options)
+    assert [path.read_bytes() for path in tmp_path.glob("study.nc*")] == before and len(before) == len(options)

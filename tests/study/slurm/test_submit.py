@@ -104,7 +104,7 @@ def test_the_arrays_hold_each_shard_once(stand_ins, tmp_path, configuration, sha
         (["--set", "factory=absent.py:make"], "there is no file"),
         (["--set", "slurm.time=soon"], "time = "),
         (["--backend", "numpy", "--ranks-per-case", 2], "numpy backend"),
-        (["-o", "study.toml", "--overwrite"], "the study file itself"),
+        (["-o", "study.toml", "--overwrite"], "is also an input"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(stand_ins, tmp_path, options, cause):

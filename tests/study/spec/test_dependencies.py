@@ -89,7 +89,7 @@ def test_a_namesake_earlier_on_the_path_is_a_change_and_a_move_is_none(way):
     assert (pv.run_study(path, overrides={"seed": [0, 1, 2]}).status == "converged").all()
     Path("newer").mkdir(), Path("newer/physics.py").write_text("RATE = 0.9")
     sys.path.insert(0, os.path.abspath("newer"))
-    with pytest.raises(pv.InputError, match=r"physics\.py (has )?changed"):
+    with pytest.raises(pv.InputError, match=r"physics\.py (has |have )?changed"):
         pv.run_study(path, overrides={"seed": [0, 1, 2, 3]})
 
 

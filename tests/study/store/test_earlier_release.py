@@ -17,7 +17,8 @@ DATA = ROOT / "tests" / "data"
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("sample", "name", "version"), [("half-done", "study", 1), ("format-2", "half-done", 2), ("format-3", "half-done", 3)]
+    ("sample", "name", "version"),
+    [("half-done", "study", 1), ("format-2", "half-done", 2), ("format-3", "half-done", 3)],
 )
 def test_a_study_that_an_earlier_release_left_half_done_resumes(tmp_path, monkeypatch, sample, name, version):
     monkeypatch.chdir(tmp_path)

@@ -108,7 +108,7 @@ def test_the_record_of_an_unseen_job_survives_a_merge(own_study, lying_locks, mo
     """Its case is one that a larger version of the study has."""
     own_study(seed=[0, 1])
     shard(0, 1)
-    live = journal.RunJournal(WORK / "journal-live-0")
+    live = journal.RunJournal(WORK / "journal-aaaaaaaaaaaa-0")
 
     def append():
         live.append(result_for(b"a case of theirs"))
@@ -131,13 +131,13 @@ def test_the_record_of_an_unseen_job_survives_a_merge(own_study, lying_locks, mo
 def test_only_closed_journals_are_joined(own_study, lying_locks):
     own_study(seed=[0, 1])
     WORK.mkdir()
-    live = journal.RunJournal(WORK / "journal-live-0")
+    live = journal.RunJournal(WORK / "journal-aaaaaaaaaaaa-0")
     for number in range(40):
-        journal.RunJournal(WORK / f"journal-old-{number}").close()
+        journal.RunJournal(WORK / f"journal-bbbbbbbbbbbb-{number}").close()
     with pytest.warns(pv.ConvergenceWarning):
         pv.run_study("study.toml", time_limit=0)
-    assert not list(WORK.glob("journal-old-*"))
-    assert (WORK / "journal-live-0").exists()
+    assert not list(WORK.glob("journal-bbbbbbbbbbbb-*"))
+    assert (WORK / "journal-aaaaaaaaaaaa-0").exists()
     live.close()
 
 
