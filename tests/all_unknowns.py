@@ -95,7 +95,8 @@ class Reference:
         assert result.status == "converged" and not result.warnings, result.message
         np.testing.assert_allclose(result.y, self.y, rtol=1e-6)
         for found, right in zip(listed(result.x), self.x, strict=True):
-            np.testing.assert_allclose(found, right, atol=1e-5, strict=True)
+            assert (found.shape, found.dtype) == (right.shape, right.dtype)
+            np.testing.assert_allclose(found, right, atol=1e-5)
         if deviations:
             np.testing.assert_allclose(result.y_std, np.sqrt(np.diag(self.y_cov)), rtol=1e-4)
             for found, right in zip(listed(result.x_std), self.x_std, strict=True):

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -14,6 +15,7 @@ from subprocess import Popen
 from unittest import mock
 
 import psutil
+import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 PAPER_DATA = ROOT / "tests" / "data" / "paper1d"
@@ -155,3 +157,9 @@ def results(path):
     dataset = xr.load_dataset(path).drop_vars(TIMINGS)
     dataset.attrs = {}
     return dataset
+
+
+def unpickled(sample):
+    """The result that an earlier release pickled, with NumPy 2."""
+    pytest.importorskip("numpy", "1.26.1", "an older NumPy cannot read the pickles of NumPy 2")
+    return pickle.loads((ROOT / "tests/data" / sample / "result.pickle").read_bytes())

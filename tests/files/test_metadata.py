@@ -42,7 +42,7 @@ def chunk(kind, content):
 
 def exif(tags):
     record = Image.Exif()
-    record.get_ifd(0x8769).update(tags)
+    record[0x8769] = tags
     return {"exif": record}
 
 

@@ -37,7 +37,9 @@ def test_resampled_noise_does_not_pass_for_a_sharp_scene():
 @pytest.mark.slow
 def test_a_width_that_few_layers_leave_in_doubt_has_a_warning():
     found = estimate(detectors.stack("blocks", (48, 64, 64), (3.5, 1.2), 0.01)[0])
-    assert abs(found.y[0] / 3.5 - 1) < 0.15 or "vague-blur" in {notice.code for notice in found.verdict.notices}
+    # Rounding decides in which of several poor minima the estimate ends, and so which of the two doubts is raised.
+    doubts = {notice.code for notice in found.verdict.notices} & {"vague-blur", "psf-misfit"}
+    assert abs(found.y[0] / 3.5 - 1) < 0.15 or doubts
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import convolve
 
 import parvarpro as pv
-from tests.support import ROOT, on_ranks
+from tests.support import on_ranks, unpickled
 
 T = np.linspace(0, 4, 21)
 
@@ -71,7 +71,7 @@ def test_a_start_that_cannot_be_evaluated_gives_nan():
 
 
 def test_pickles_load_without_them_and_without_the_users_functions():
-    earlier = pickle.loads((ROOT / "tests/data/half-done/result.pickle").read_bytes())
+    earlier = unpickled("half-done")
     assert earlier.fitted is None and earlier.residuals is None
     result = pv.solve(pv.Problem(pv.MatrixModel(matrix), np.exp(-T)), 0.5, schedule=lambda k, eps0: 1e-12)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).fitted, result.fitted)

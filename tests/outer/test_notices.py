@@ -12,7 +12,7 @@ import parvarpro as pv
 from parvarpro import notices
 from parvarpro.notices import CODES, recovered_codes
 from tests.imaging.scenes import observed, steps
-from tests.support import ROOT
+from tests.support import ROOT, unpickled
 
 T = np.linspace(0, 5, 40)
 DECAY, DECAYED = pv.MatrixModel(lambda y: np.exp(-np.outer(T, y))), 2 * np.exp(-0.5 * T) + 0.01 * np.cos(9 * T)
@@ -90,7 +90,7 @@ def test_the_list_of_codes_is_that_of_the_source():
 
 
 def test_a_result_that_an_earlier_release_pickled_loads():
-    result = pickle.loads((ROOT / "tests/data/half-done/result.pickle").read_bytes())
+    result = unpickled("half-done")
     assert isinstance(result, pv.Result) and "rate = 0.49280078 ± 0.0026" in repr(result)
     assert result.history.y[-1] == result.y and [each.code for each in result.warnings] == ["max-iterations"]
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar, nnls
 from scipy.special import huber
 
 import parvarpro as pv
-from tests.support import ROOT, on_ranks
+from tests.support import on_ranks, unpickled
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
 
@@ -276,7 +276,7 @@ def test_what_is_refused():
         ((pv.Problem(MODEL, problem.b, weights=1 + T), result), {}, "its objective is"),
         ((regularized, by_gcv), {}, "no likelihood"),
         ((rough, by_tv), {}, "follow x"),
-        ((problem, pickle.loads((ROOT / "tests/data/half-done/result.pickle").read_bytes())), {}, "earlier release"),
+        ((problem, unpickled("half-done")), {}, "earlier release"),
     ]:
         with pytest.raises(pv.InputError, match=words):
             pv.profile_intervals(*arguments, **keywords)

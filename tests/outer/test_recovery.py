@@ -127,7 +127,9 @@ def test_the_search_keeps_to_bounds_and_survives_a_model_that_raises():
             raise RuntimeError("the integrator gave up")
         return rates(y)
 
-    assert fit(matrix, DECAYS, [1, 1], bounds=(0.05, 20)).status == "converged"
+    # Rounding parts some equal rates before a search is needed.
+    for start in (0.05, 0.1, 0.2, 1):
+        assert fit(matrix, DECAYS, [start, start], bounds=(0.05, 20)).status == "converged"
     assert np.min(seen) >= 0.05 and 5 < np.max(seen) <= 20
 
 

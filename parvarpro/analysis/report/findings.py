@@ -39,7 +39,9 @@ def cautions(survey: Survey) -> Iterator[str]:
             f"of the whole runs. Curves, rates and checks cover the first {len(cases.iterations) - 1:,} steps."
         )
     inner = cases.history("inner_status")
-    if gave_up := ((inner == "max_iterations") | (inner == "breakdown")).any(axis=1).sum():
+    if "inner_status" in cases.dataset and (
+        gave_up := np.isin(inner, ["max_iterations", "breakdown"]).any(axis=1).sum()
+    ):
         yield f"In {counted(gave_up, 'case')} an inner solve ran out of iterations or broke down before its tolerance."
     for chosen, deed in (
         (cases.has_doubts, "ended with a warning"),

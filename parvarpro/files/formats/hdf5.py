@@ -73,7 +73,10 @@ def child(group: Any, key: str) -> Any:
     """Raises InputError for a link that leads nowhere."""
     link = group.get(key, getlink=True)
     if hasattr(link, "filename"):
-        _located(group, key, link.filename)
+        try:  # an older HDF5 goes on to a namesake where it cannot open the part
+            open_file(_located(group, key, link.filename)).close()
+        except OSError:
+            raise _unresolved(group, key, link.filename) from None
     if (node := group.get(key)) is None:
         raise _unresolved(group, key, f"{getattr(link, 'filename', '')}:{link.path}".lstrip(":"))
     return node

@@ -1,7 +1,6 @@
 """Work that an earlier release began is continued, not repeated."""
 
 import json
-import pickle
 import shutil
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 import parvarpro as pv
 from parvarpro.outer.state import HISTORY
-from tests.support import ROOT, in_process
+from tests.support import ROOT, in_process, unpickled
 
 DATA = ROOT / "tests" / "data"
 
@@ -65,7 +64,7 @@ def test_a_study_whose_errors_were_told_by_their_scatter_goes_on_with_them(tmp_p
 
 
 def test_a_result_that_was_pickled_with_format_2_loads():
-    result = pickle.loads((DATA / "format-2" / "result.pickle").read_bytes())
+    result = unpickled("format-2")
     t = np.linspace(0, 1, 9)
     np.testing.assert_allclose(result.fitted, result.x * np.exp(-t * result.y))
     np.testing.assert_allclose(result.fitted + result.residuals, 1 / (1 + t))
