@@ -6,9 +6,10 @@ The public interface is what this module and `parvarpro.analysis` list in `__all
 from importlib import import_module
 from typing import Any
 
-from parvarpro import environment
+from parvarpro import environment, migrations
 
 environment.set_defaults()
+migrations.keep_pickles_loadable()
 
 __version__ = "0.3.0"
 
@@ -25,20 +26,20 @@ _HOMES = {
     "MatrixModel": "problem.matrix_model",
     "Problem": "problem.problem",
     "QuadraticPrior": "problem.priors",
-    "Result": "outer.result",
+    "Result": "inference.result",
     "SettingWarning": "errors",
     "TomographyModel": "tomography.model",
-    "check_model": "outer.checks",
+    "check_model": "model_check",
     "deblur": "imaging.deblur.api",
     "local_rows": "parallel.group",
     "plot_fit": "analysis.plots",
-    "profile_intervals": "outer.profiles.api",
+    "profile_intervals": "inference.profiles.api",
     "read_array": "files",
     "read_data": "files.data",
     "read_matrix": "files",
     "read_sinogram": "files.sinogram",
     "run_study": "study.api",
-    "solve": "outer.api",
+    "solve": "solving",
 }
 __all__ = [*_HOMES, "analysis"]
 

@@ -235,11 +235,6 @@ class Table(BaseModel):
             name for name in names if name in chosen and (value := getattr(self, name)) is not None and value != "auto"
         ]
 
-    def are_default(self, *names: str) -> bool:
-        """Whether these keys have their default values, given or not."""
-        chosen, kind = self.model_fields_set, type(self)
-        return all(getattr(self, name) == kind.model_fields[name].default for name in names if name in chosen)
-
 
 @lru_cache(maxsize=64, typed=True)
 def _checked_plain(kind: Any, where: str, /, **values: Any) -> Any:

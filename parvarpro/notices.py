@@ -65,32 +65,6 @@ CODES = (
     UNUSED_SETTING,
 )
 
-# Results that were stored without codes have only their messages, whose wording can no longer change.
-_STORED_PHRASES = {
-    "the start cannot be evaluated": "bad-start",
-    "The result is the last good iterate": "model-failure",
-    "although its gradient is not zero": "stalled",
-    "not converged after": "max-iterations",
-    "the blur collapsed": "degenerate-model",
-    "ran to the limit of the PSF": "degenerate-model",
-    "ran to the end of its range": "lam-at-limit",
-    "the criterion is flat in": "unidentified",
-    "the fit does not depend on": "unidentified",
-    "the fit cannot tell": "unidentified",
-    "not a minimum. The start lies": "maximum",
-    "cannot be told from pure noise": "no-signal",
-    "Warning: y may be far from the true blur": "biased-criterion",
-    "Warning: y is the best for this lam only": "depends-on-lam",
-    "Warning: the last inner solve was too loose": "loose-solve",
-    "disagree with finite differences": "wrong-derivatives",
-    "Warning: the columns of A differ in length": "unscaled-columns",
-    "inner solves missed their tolerance": "unfinished-solves",
-    "Warning: the blur leaves no frequency": "noise-hidden",
-    "Warning: the blur is too narrow": "narrow-blur",
-    "Warning: the result overshoots": "overshoot",
-    "Warning: the criterion is nearly flat": "vague-blur",
-}
-
 
 @dataclass(frozen=True)
 class Notice:
@@ -138,14 +112,6 @@ def rendered(outcome: str | Notice, notices: Iterable[Notice]) -> str:
 def joined_codes(notices: Iterable[Notice]) -> str:
     """The codes as a dataset stores them: each once, with spaces between."""
     return " ".join(dict.fromkeys(notice.code for notice in notices))
-
-
-def recovered_codes(status: str, message: str) -> str:
-    """`joined_codes` for a result that was stored without any."""
-    codes = list(dict.fromkeys(code for phrase, code in _STORED_PHRASES.items() if phrase in message))
-    if not codes and status == "failed":
-        return "exception"
-    return " ".join(codes) or ("unclassified" if "Warning:" in message else "")
 
 
 def has_doubts(codes: str) -> bool:

@@ -15,7 +15,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from parvarpro.imaging.scenes import phantom
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.group import Group
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -129,7 +129,7 @@ def on_ranks(ranks, function, *arguments, timeout=200):
 @contextmanager
 def without_uncertainty():
     """A block in which a solve on several ranks skips the uncertainty, which takes ten times the messages of x."""
-    with mock.patch("parvarpro.outer.api._prepare_uncertainty"):
+    with mock.patch("parvarpro.solving._prepare_uncertainty"):
         yield
 
 

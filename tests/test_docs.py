@@ -13,8 +13,8 @@ import parvarpro as pv
 from parvarpro.cli.parser import make_parser
 from parvarpro.notices import CODES
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.state import DIAGNOSTICS, HISTORY
 from parvarpro.study.settings import TABLES
+from parvarpro.variables import DIAGNOSTICS, HISTORY
 from tests.support import ROOT, finish, start
 
 DOCS = ROOT / "docs"

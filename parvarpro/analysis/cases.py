@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from parvarpro.errors import InputError
-from parvarpro.format_version import FORMAT_VERSION
-from parvarpro.notices import UNUSED_SETTING, has_doubts, recovered_codes
+from parvarpro.migrations import FORMAT_VERSION, recovered_codes
+from parvarpro.notices import UNUSED_SETTING, has_doubts
 
 GOOD = ("converged", "completed")
 #: Any other text names a user's function.

@@ -9,7 +9,7 @@ from parvarpro.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from parvarpro.outer.result import Result
+    from parvarpro.inference.result import Result
 
 
 def plot_fit(result: "Result", axis: Any = None, *, label: str = "") -> "Figure":

@@ -27,12 +27,12 @@ from parvarpro.imaging.deblur.source import DataFile
 from parvarpro.imaging.deblur.widths import Width, physical_widths
 from parvarpro.imaging.geometry import channel_count, data_grid
 from parvarpro.imaging.settings import is_file
+from parvarpro.inference.result import Iterate, Result
 from parvarpro.inner.backends import resolve_backend
-from parvarpro.outer.result import Iterate, Result
+from parvarpro.linalg.layout import flattened
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import spooled
-from parvarpro.problem.local import flattened
 from parvarpro.problem.parameters import format_vector
 from parvarpro.study.run.progress import Progress
 from parvarpro.study.store.manifest import FORMAT_VERSION

@@ -150,7 +150,7 @@ def _add_deblur_options(parser: argparse.ArgumentParser) -> None:
     _list_words(add("--criterion", help="for the blur: {} (default: marginal)"), "parvarpro.outer.criteria:CRITERIA")
     add(
         "--regularizer",
-        help="for the result: power-law (default), gradient, laplacian, identity, tv for flat regions, or adaptive",
+        help="for the result: auto (default), power-law, gradient, laplacian, identity, adaptive, or tv for flats",
     )
     lam = add("--lam", type=_number_or_word, help="a number, or a rule: {} (default: auto)")
     _list_words(lam, "parvarpro.problem.lam_rules:LAM_RULES")

@@ -11,11 +11,11 @@ from parvarpro.imaging.preconditioners.banded import BandedBlur
 from parvarpro.imaging.preconditioners.multigrid import FilteredMultigrid
 from parvarpro.imaging.preconditioners.spectral import SpectralBlur, symbol_of_gram
 from parvarpro.inner.preconditioners.banded import WIDEST_BAND
-from parvarpro.operators.differences import Regularizer
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import FactorSize, GramRoot, Preconditioner, Resolvent, Structure
-from parvarpro.operators.symbol import Symbol
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.differences import Regularizer
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import FactorSize, GramRoot, Preconditioner, Resolvent, Structure
+from parvarpro.linalg.symbol import Symbol
+from parvarpro.linalg.transform import Transform
 
 # Frequencies from 0 to π, down and across, among which the peak of a symbol is sought.
 _SAMPLES = (65, 33)
@@ -25,7 +25,7 @@ _PRECONDITIONERS = {"spectral": SpectralBlur, "multigrid": FilteredMultigrid, "b
 class Blur(Convolution):
     """A(y) of a `BlurFamily`."""
 
-    def structure(self) -> Structure:
+    def offers(self) -> Structure:
         return BlurStructure(self)
 
 

@@ -15,10 +15,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.kernels import Kernel
-from parvarpro.operators.base import Operator, index_type
-from parvarpro.operators.composite import Weighted
-from parvarpro.operators.grid import boundary_sources
-from parvarpro.operators.stack import KEPT_ENTRIES
+from parvarpro.linalg.base import Operator, index_type
+from parvarpro.linalg.composite import Weighted
+from parvarpro.linalg.grid import boundary_sources
+from parvarpro.linalg.stack import KEPT_ENTRIES
 
 # Up to here a sparse product costs less than the Python calls of a matrix-free one.
 _SPARSE_IS_FASTER_BELOW_ENTRIES = 60_000

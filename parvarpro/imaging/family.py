@@ -16,8 +16,8 @@ from parvarpro.imaging.psf.families import PSFS
 from parvarpro.imaging.psf.measured import MeasuredPsf, Measurement
 from parvarpro.imaging.psf.user import FunctionPsf
 from parvarpro.imaging.settings import BlurSettings, PsfSettings, is_file, is_function
+from parvarpro.linalg.grid import Grid
 from parvarpro.notices import Notice
-from parvarpro.operators.grid import Grid
 from parvarpro.parallel.group import Group
 from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.parameters import default_names, format_vector, free_parameters

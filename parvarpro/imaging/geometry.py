@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parvarpro.operators.grid import Grid, boundary_sources
-from parvarpro.operators.symbol import Basis
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.grid import Grid, boundary_sources
+from parvarpro.linalg.symbol import Basis
+from parvarpro.linalg.transform import Transform
 from parvarpro.parallel.exchange import Halo
 from parvarpro.parallel.group import Group
 

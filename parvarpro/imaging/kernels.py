@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from parvarpro.operators.symbol import Basis, Symbol
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.symbol import Basis, Symbol
+from parvarpro.linalg.transform import Transform
 
 # Rows of a banded Toeplitz block: more waste flops on zeros, fewer starve the matrix product.
 _BLOCK = 24

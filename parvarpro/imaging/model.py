@@ -12,12 +12,13 @@ from parvarpro.imaging.geometry import axis_names, channel_count
 from parvarpro.imaging.psf.families import PSFS
 from parvarpro.imaging.settings import BlurSettings, is_function
 from parvarpro.imaging.symbols import Symbols
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.differences import Gradient
+from parvarpro.linalg.layout import Layout, Margin, flattened
+from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.notices import unused
-from parvarpro.operators.base import Operator
-from parvarpro.operators.differences import Gradient
-from parvarpro.operators.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.parallel.group import Group
-from parvarpro.problem.local import Collapse, LocalProblem, flattened, scale_of
+from parvarpro.problem.local import Collapse, LocalProblem, scale_of
 from parvarpro.problem.model import FittedModel
 from parvarpro.problem.priors import Prior
 from parvarpro.problem.problem import Box, ForwardModel, Problem
@@ -118,14 +119,14 @@ def blur_problem(
     """`shape` is that of the whole data; `data`, `truth` and `weights` are this rank's part, flattened."""
     geometry, group, channels = family.geometry, family.group, channel_count(shape, family.geometry.data.ndim)
     regularizer = own_regularizer or _regularizer(family, penalty, truth, channels)
+    margin = Margin(geometry.scene.slab_size, geometry.visible, geometry.continued) if geometry.margin else None
     local = LocalProblem(
         model=family if channels == 1 else FittedModel(family, channels, None),
         data=data,
         regularizer=regularizer,
         lam=0.0 if regularizer is None else penalty.lam or 0.0,
-        x_axes=axis_names(shape, geometry.data.ndim),
+        layout=Layout.of_grid(geometry.data, axis_names(shape, geometry.data.ndim), margin),
         observations=geometry.data.size * channels,
-        channels=channels,
         truth=truth,
         prior=prior,
         noise_level=penalty.noise_level,
@@ -135,9 +136,6 @@ def blur_problem(
         x_scale=lambda: scale_of(group, data if weights is None else data[weights > 0]),
         collapse=_COLLAPSE if own_regularizer is None and penalty.regularizer != "oracle-tv" else None,
     )
-    if geometry.margin:
-        local.visible = geometry.visible
-        local.continued = lambda values: np.concatenate([*map(geometry.continued, np.split(values, channels))])
     if weights is not None:
         by_channel = weights.reshape(channels, -1)
         is_shared = not group.any(bool(np.any(by_channel != by_channel[0])))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 
 # Where each piece lies; the triangle's apex and half base; the bump's height, start and width.
 _SPANS = ((0.08, 0.2), (0.28, 0.34), (0.42, 0.62), (0.7, 0.92))

@@ -7,7 +7,7 @@ import numpy as np
 from parvarpro.imaging.convolution import Convolution
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.imaging.geometry import Geometry
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 
 
 def blurred(

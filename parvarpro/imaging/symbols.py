@@ -9,9 +9,9 @@ import numpy as np
 
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.inner.diagonal import DiagonalSystem, Sums
-from parvarpro.operators.base import Operator
-from parvarpro.operators.differences import Regularizer, difference_symbol
-from parvarpro.operators.symbol import Symbol, Tile, squared_modulus
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.differences import Regularizer, difference_symbol
+from parvarpro.linalg.symbol import Symbol, Tile, squared_modulus
 from parvarpro.problem.lam_rules.base import Statistic
 from parvarpro.problem.local import Diagonalization
 

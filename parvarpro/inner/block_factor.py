@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.inner.dense_factor import SUSPECT_INVERSE, UNDERFLOWED, DenseFactor
-from parvarpro.operators.stack import System
+from parvarpro.linalg.stack import System
 
 # Every rank holds all blocks, so they may have this many entries; and their factors take a second or so up to this
 # sum of rows · columns².
@@ -78,7 +78,7 @@ def small_blocks(system: System) -> Partition | None:
 
 def _find(system: System) -> Partition | None:
     (rows, columns), group, A = system.shape, system.group, system.A
-    if not system.has_entries or A.is_compact or A.structure() is not None or rows * columns**2 < _LEAST_WORK:
+    if not system.has_entries or A.is_compact or A.offers() is not None or rows * columns**2 < _LEAST_WORK:
         return None
     entries = group.sum(A.entry_count())
     if entries > _MOST_ENTRIES or entries > group.sum(A.rows) * columns / 2:

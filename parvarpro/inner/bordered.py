@@ -13,10 +13,11 @@ import numpy as np
 
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.methods.base import Method
+from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.solver import InnerSolver
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply
 from parvarpro.parallel.noise import probe
 
 # Projecting out M's range shortens the border's columns, so they start this much longer than M's.
@@ -102,14 +103,11 @@ class BorderedSolver:
         size = group.norm(rhs)
         rhs /= size or 1.0
         first, floor = group.norm(system.adjoint_times(rhs)), _LEAST_RATIO * max(inner.norm, length)
-
-        def passes(residual_norm: float, normal_residual_norm: float) -> bool:
-            return normal_residual_norm < max(reduction * first, floor * residual_norm)
-
-        z, iterations, exhausted = np.zeros(system.columns), 0, False
+        z, iterations, exhausted = np.zeros(system.columns), 0, 0
         if first > floor:
             self._backend.load(system, precondition)
-            z, iterations, exhausted = self._backend.minimize(self._method, rhs, passes, self._limit)
+            test = RatioTest(floor, small_gradient=reduction * first)
+            z, iterations, exhausted = self._backend.minimize(self._method, rhs, test, self._limit)
         if M is not inner.system:
             inner.system.products += system.products + 1
         z *= size

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from parvarpro.inner import lapack
 from parvarpro.inner.solver import ROUNDING
+from parvarpro.linalg import lapack
 
 #: A column that has underflowed to near the denormal numbers has no digits left, and counts as zero.
 UNDERFLOWED = 1e-290
@@ -60,11 +60,11 @@ class DenseFactor:
         self._inverse = inverse - null @ (null.T @ inverse)
 
     def solve(self, u: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
-        """Solves MᵀM z = Mᵀu − w for vectors u and w, or for each of their columns."""
-        image = self._range.T.dot(u)
+        """Solves MᵀM z = Mᵀu − w for each column of u and w. Rows that u lacks at its end are zeros."""
+        image = self._range[: len(u)].T.dot(u)
         if self._inverse is not None:
             return self._inverse @ (image if w is None else image - self._inverse.T @ w)
-        scales = self._scales if u.ndim == 1 else self._scales[:, None]
+        scales = self._scales[:, None]
         if w is not None:
             image -= lapack.solve_upper(self._triangle, w / scales, transposed=True)
         return lapack.solve_upper(self._triangle, image) / scales

@@ -13,10 +13,10 @@ import math
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from parvarpro.inner.solver import ROUNDING, InnerSolver, Projection, Solution
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.inner.direct import ExactSolver
+from parvarpro.inner.solver import ROUNDING, Projection
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
 
 #: Up to this κ₂(M), its square leaves half of the digits.
 MOST_CONDITION = 1e4
@@ -62,10 +62,8 @@ def dense_norm(matrix: np.ndarray) -> float:
     return Gram(matrix.T if len(matrix) < matrix.shape[1] else matrix).largest_singular_value()
 
 
-class GramSolver(InnerSolver):
+class GramSolver(ExactSolver):
     """For a small system on one rank. It may solve only if its `condition` is at most `MOST_CONDITION`."""
-
-    is_direct = True
 
     def load(self, system: System) -> None:
         matrix = system.channel.to_dense()
@@ -84,21 +82,17 @@ class GramSolver(InnerSolver):
             blas.dtrsv(self._factor, blas.dtrsv(self._factor, channel, lower=1), lower=1, trans=1)
             for channel in v.reshape(-1, len(self._factor)) / self._scale
         ]
-        return np.concatenate(solved) / self._scale
+        return np.reshape(solved, v.shape) / self._scale
 
-    def preconditioner(self) -> Apply:
-        return self._inverse
-
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
         system = self.system
         # The constant in the error of a round is at most about the number of columns.
         gain = len(self._factor) * self._condition**2 * ROUNDING
-        z, residual = np.zeros(system.columns), system.padded(u)
+        z, residual = np.zeros((len(u), system.columns)), system.padded(u)
         for _ in range(math.ceil(math.log(max(tolerance, ROUNDING)) / math.log(gain))):
             z += self._inverse(system.adjoint_times(residual) - (0.0 if w is None else w))
             residual = system.residual(z, u)
         return Projection(z, residual)
 
-    def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
-        projection = self.project(data, None, None, ROUNDING)
-        return self.measure(projection.z, projection.column)
+    def normal_solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
+        return self.project(u, w, None, ROUNDING).z

@@ -1,4 +1,4 @@
-"""log det MᵀM and the trace of A(MᵀM)⁻¹Aᵀ from a dense factor, and the determinant of a large system from probes.
+"""log det MᵀM and the trace of A(MᵀM)⁻¹Aᵀ from QR, and the determinant of a large system from probes.
 
 For a symmetric R with R² ≈ MᵀM and S = R⁻¹MᵀMR⁻¹,
 
@@ -17,13 +17,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from parvarpro.errors import ModelError
-from parvarpro.inner.block_factor import BlockFactor, small_blocks
+from parvarpro.inner.direct import DirectSolver
+from parvarpro.inner.factorizations import Orthogonal
 from parvarpro.inner.preconditioners.jacobi import gram_diagonal
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, GramRoot
+from parvarpro.inner.solver import InnerSolver
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, GramRoot, structure_of
 from parvarpro.parallel.noise import probe
 
 # A dense factor within these takes seconds at most.
@@ -49,65 +50,41 @@ class Determinant(NamedTuple):
     converged: bool = True
 
 
-def _triangle(single: System) -> np.ndarray:
-    triangle = np.asarray(np.linalg.qr(single.to_dense(), mode="r"))
-    if single.group.any(len(triangle) < single.shape[1] or not np.all(np.diag(triangle))):
+def _factors(system: System, solver: InnerSolver | None = None) -> list[tuple[Orthogonal, int]]:
+    """QR of each part, and how often the part is repeated. Those that the solver holds are not made again."""
+    held = solver.shares if isinstance(solver, DirectSolver) and solver.system is system else []
+    found = [(each, part.times) for each, part, _ in held if isinstance(each, Orthogonal)]
+    if len(found) < len(system.parts):
+        found = [(Orthogonal(part.system), part.times) for part in system.parts]
+    if system.group.any(any(each.factor.rank < each.matrix.shape[1] for each, _ in found)):
         raise ModelError(_SINGULAR)
-    return triangle
+    return found
 
 
-def _block_factor(single: System) -> BlockFactor | None:
-    if (partition := small_blocks(single)) is None:
-        return None
-    factor = BlockFactor(partition)
-    if single.group.any(factor.rank < single.shape[1]):
-        raise ModelError(_SINGULAR)
-    return factor
+def factored_trace(system: System, solver: InnerSolver) -> float:
+    """trace A(MᵀM)⁻¹Aᵀ of a system that factors quickly."""
+    return sum(times * each.trace() for each, times in _factors(system, solver))
 
 
-def dense_trace(system: System) -> float:
-    """trace A(MᵀM)⁻¹Aᵀ = ‖AR⁻¹‖² in Frobenius' norm, where M = QR."""
-    if system.members:
-        return sum(map(dense_trace, system.members))
-    single = system.channel
-    if (factor := _block_factor(single)) is not None:
-        is_data = np.concatenate(single.group.allgather(np.arange(single.rows) < single.A.rows))
-        return system.shape[1] // single.shape[1] * float(factor.leverages()[is_data].sum())
-    whitened = scipy.linalg.solve_triangular(_triangle(single), single.A.to_dense().T, trans="T")
-    return system.shape[1] // single.shape[1] * float(np.sum(whitened**2))
-
-
-def dense_log_determinant(system: System) -> float:
-    """2 Σ log |R_ii|, where M = QR."""
-    if system.members:
-        return sum(map(dense_log_determinant, system.members))
-    single = system.channel
-    if (factor := _block_factor(single)) is not None:
-        return system.shape[1] // single.shape[1] * factor.log_determinant()
-    return 2 * (system.shape[1] // single.shape[1]) * float(np.log(np.abs(np.diag(_triangle(single)))).sum())
+def factored_log_determinant(system: System, solver: InnerSolver | None = None) -> float:
+    """log det MᵀM = 2 Σ log |R_ii|, where M = QR."""
+    return sum(times * each.factor.log_determinant() for each, times in _factors(system, solver))
 
 
 def log_determinant(system: System, most_steps: int) -> Determinant:
     """That of a system of any size. Its products are added to the system's count."""
-    if system.members:
-        with system.counting_members():
-            each = [log_determinant(member, most_steps) for member in system.members]
-        return Determinant(sum(found.logarithm for found in each), all(found.converged for found in each))
-    total, converged = 0.0, True
-    for part in system.parts:
-        (rows, columns), structure, before = part.shape, part.A.structure(), part.products
-        root = None if structure is None else structure.gram_root(part)
-        if root is not None:
-            found = _estimate(part, root, min(math.ceil(_PROBED_ENTRIES / columns), _MOST_PROBES), most_steps)
-        elif columns <= _DENSE_COLUMNS and rows * columns <= _DENSE_ENTRIES:
-            found = Determinant(dense_log_determinant(part))
-        else:
-            found = _estimate(part, _diagonal_root(part), _MOST_PROBES, most_steps)
-        if part is not system:
-            system.products += math.ceil((part.products - before) / system.channels)
-        total += system.shape[1] // (columns * len(system.parts)) * found.logarithm
-        converged = converged and found.converged
-    return Determinant(total, converged)
+    with system.counting_parts():
+        found = [(_of_part(part.system, most_steps), part.times) for part in system.parts]
+    return Determinant(sum(times * each.logarithm for each, times in found), all(each.converged for each, _ in found))
+
+
+def _of_part(part: System, most_steps: int) -> Determinant:
+    rows, columns = part.shape
+    if (root := structure_of(part.A).gram_root(part)) is not None:
+        return _estimate(part, root, min(math.ceil(_PROBED_ENTRIES / columns), _MOST_PROBES), most_steps)
+    if columns <= _DENSE_COLUMNS and rows * columns <= _DENSE_ENTRIES:
+        return Determinant(factored_log_determinant(part))
+    return _estimate(part, _diagonal_root(part), _MOST_PROBES, most_steps)
 
 
 def _diagonal_root(system: System) -> GramRoot:

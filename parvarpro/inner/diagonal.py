@@ -21,9 +21,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parvarpro.inner.solver import ROUNDING
-from parvarpro.operators.differences import Regularizer
-from parvarpro.operators.stack import System
-from parvarpro.operators.symbol import TILE_ROWS, Penalty, Spectrum, Symbol, Tile, squared_modulus
+from parvarpro.linalg.differences import Regularizer
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import structure_of
+from parvarpro.linalg.symbol import TILE_ROWS, Penalty, Spectrum, Symbol, Tile, squared_modulus
 
 # A smaller λ counts as this one, so that (a/λ)² does not overflow.
 _LEAST_LAM = 1e-100
@@ -49,8 +50,7 @@ _kept_logs: WeakKeyDictionary[Penalty, np.ndarray] = WeakKeyDictionary()
 
 def symbol_of(system: System) -> Symbol | None:
     """That of its A for one channel, if A offers one. Collective."""
-    structure = system.channel.A.structure()
-    return None if structure is None else structure.eigenvalues()
+    return structure_of(system.channel.A).eigenvalues()
 
 
 class DiagonalSystem:

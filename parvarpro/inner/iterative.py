@@ -1,7 +1,4 @@
-"""Iterative inner solves, stopped by the ratio test ‖Mᵀρ‖ / (‖ρ‖ ‖M‖₂) < ε on the unpreconditioned M.
-
-This is the stopping criterion of Español and Jeronimo (2024), "Convergence analysis of a variable projection method for
-regularized separable nonlinear inverse problems", section 3.
+"""Iterative inner solves, stopped by the test of `parvarpro.inner.ratio_test`.
 
 The backend solves for a correction, from the residual scaled to length one, until its recurrences pass the test. A
 fresh residual then decides. Recurrences keep falling after rounding has stopped the true ratio, so a solve whose fresh
@@ -14,21 +11,23 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.backends.base import Backend
+from parvarpro.inner.costs import SMALL_COLUMNS
 from parvarpro.inner.methods import METHODS
 from parvarpro.inner.preconditioners.selection import Preconditioning, choose
+from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel.noise import probe
 
 # The norm and the preconditioner are kept while A has moved by less than this share of its norm. Beyond it, a
 # preconditioner that is dear to make says for itself whether it still serves.
 _TOLERATED_DRIFT = 0.003
-# κ comes from the singular values of a dense matrix up to this many columns, without those below this share of ‖M‖.
-_DENSE_COLUMNS, _NUMERICAL_ZERO = 512, 10 * ROUNDING
-# Otherwise it takes so many steps of LOBPCG; fewer beyond that many columns; and more without a preconditioner.
+# κ of a small dense matrix comes from its singular values, without those below this share of ‖M‖.
+_NUMERICAL_ZERO = 10 * ROUNDING
+# Any other κ takes so many steps of LOBPCG; fewer beyond that many columns; and more without a preconditioner.
 _EIGEN_STEPS, _FEW_EIGEN_STEPS, _MANY_COLUMNS, _UNPRECONDITIONED_FACTOR = 80, 8, 20_000, 10
 # Up to this many columns there is memory for a preconditioner that serves κ alone.
 _MOST_COLUMNS_FOR_KAPPA = 2**21
@@ -98,11 +97,11 @@ class IterativeSolver(InnerSolver):
         system, columns, precondition = self.system, self.system.shape[1], self._precondition
         if self.norm == 0:
             return math.inf
-        if system.channel.columns <= _DENSE_COLUMNS and (held := system.channel.dense()) is not None:
+        if system.channel.columns <= SMALL_COLUMNS and (held := system.channel.dense()) is not None:
             values = np.linalg.svd(held, compute_uv=False)
             return values[0] / values[values > _NUMERICAL_ZERO * values[0]][-1]
         if precondition is None and columns <= _MOST_COLUMNS_FOR_KAPPA:
-            precondition = Preconditioning(choose(system.parts[0])).build(system, self.norm)
+            precondition = Preconditioning(choose(system.parts[0].system)).build(system, self.norm)
         steps = _FEW_EIGEN_STEPS if columns > _MANY_COLUMNS and not thorough else _EIGEN_STEPS
         if precondition is None:
             steps *= _UNPRECONDITIONED_FACTOR
@@ -127,9 +126,9 @@ class IterativeSolver(InnerSolver):
             floor = max(self.rounding_floor(best, data_norm) / _RESTART_GAIN, _LEAST_TARGET)
             gain = _PROBING_GAIN if _OUT_OF_REACH * tolerance < best.ratio < _LEAST_TARGET else _RESTART_GAIN
             target = max(tolerance, min(floor, best.ratio / gain))
-            improved, taken, exhausted = self._improve(best, data, data_norm, target, self._limit - iterations)
+            improved, taken, missed = self._improve(best, data, data_norm, target, self._limit - iterations)
             iterations += taken
-            exhausted = exhausted or iterations >= self._limit
+            exhausted = bool(missed) or iterations >= self._limit
             if not (improved.ratio < best.ratio / 2 or improved.residual_norm < best.residual_norm / 2):
                 stalls += 1 if improved.ratio < 2 * target else _MOST_STALLS
             # The residual never grows, except by rounding or in a breakdown.
@@ -154,41 +153,39 @@ class IterativeSolver(InnerSolver):
 
     def _improve(
         self, start: Solution, data: np.ndarray, data_norm: float, target: float, limit: int
-    ) -> tuple[Solution, int, bool]:
-        threshold, scale = target * self.norm, start.residual_norm
-        vanished = min(ROUNDING * data_norm / scale, _MEANINGLESS_RATIO)
-
-        def passes(residual_norm: float, normal_residual_norm: float) -> bool:
-            return normal_residual_norm < threshold * residual_norm or residual_norm < vanished
-
-        x, iterations, exhausted = self._backend.minimize(self._method, start.residual / scale, passes, limit)
+    ) -> tuple[Solution, int, int]:
+        scale = start.residual_norm
+        test = RatioTest(target * self.norm, small_residual=min(ROUNDING * data_norm / scale, _MEANINGLESS_RATIO))
+        x, iterations, exhausted = self._backend.minimize(self._method, start.residual / scale, test, limit)
         x *= scale
         x += start.x
         return self.measure(x, self.system.residual(x, data)), iterations, exhausted
 
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
-        system, group = self.system, self.system.group
+    def _defects(self, columns: np.ndarray, w: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals of the normal equations for those columns, and their lengths."""
+        defects = self.system.adjoint_times(columns)
+        if w is not None:
+            defects -= w
+        return defects, np.array(list(map(self.system.group.norm, defects)))
 
-        def defect_of(projection: Projection) -> tuple[Projection, np.ndarray, float]:
-            defect = system.adjoint_times(projection.column)
-            if w is not None:
-                defect -= w
-            return projection, defect, group.norm(defect)
-
-        best, defect, size = defect_of(Projection(np.zeros(system.columns), system.padded(u)))
-        goal = tolerance * size
-        if start is not None:
-            warm = defect_of(Projection(start, system.residual(start, u)))
-            if warm[2] < size:
-                best, defect, size = warm
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
+        system, z = self.system, np.zeros((len(u), self.system.columns))
+        defects, sizes = self._defects(system.padded(u), w)
+        goals, iterations, unfinished = tolerance * sizes, 0, 0
+        if starts is not None:
+            warm, warm_sizes = self._defects(system.residual(starts, u), w)
+            for j in np.flatnonzero(warm_sizes < sizes):
+                z[j], defects[j], sizes[j] = starts[j], warm[j], warm_sizes[j]
             del warm
-        if size <= goal:
-            return best
-        z, best = best.z, None  # type: ignore[assignment]
-        defect /= size
-        correction, iterations, exhausted = self._backend.normal_cg(defect, goal / size, self._limit)
-        z = z + size * correction
-        return Projection(z, system.residual(z, u), iterations, not exhausted)
+        if (is_open := ~(sizes <= goals)).any():
+            # A slice spares large vectors a copy.
+            chosen = slice(None) if is_open.all() else is_open
+            defects, lengths = defects[chosen], sizes[chosen]
+            defects /= lengths[:, None]
+            corrections, iterations, unfinished = self._backend.normal_cg(defects, goals[chosen] / lengths, self._limit)
+            corrections *= lengths[:, None]
+            z[chosen] += corrections
+        return Projection(z, system.residual(z, u), iterations, unfinished)
 
     def operator(self) -> Operator:
         return self._backend.operator()

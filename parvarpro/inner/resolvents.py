@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Resolvent
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Resolvent, structure_of
 
 
 def resolvent_of(system: System) -> Resolvent | None:
     """That of the whole system, if its channels are alike."""
     single, count = system.channel, system.channels
-    structure = single.A.structure() if single.channels == 1 else None
-    if structure is None or (own := structure.resolvent(single)) is None or not own.largest:
+    if single.channels > 1 or (own := structure_of(single.A).resolvent(single)) is None or not own.largest:
         return None
 
     def times(shift: float, factor: float) -> Apply:

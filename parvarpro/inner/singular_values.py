@@ -14,10 +14,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.linalg
 
-from parvarpro.inner.lapack import two_norm
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.lapack import two_norm
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, structure_of
 from parvarpro.parallel.noise import probe
 
 # The share of an upper bound that ends the search. The rest of the 1% is for the drift of a kept norm.
@@ -27,7 +27,7 @@ _CLOSE_ENOUGH_FOR_L = 0.998
 # After k steps a random start misses by 1% with a chance of about √n exp(−0.28 k), which is to be 1 in 100.
 _DECAY_A_STEP, _ODDS = 0.28, 100
 # Up to this many columns, a singular value decomposition is quicker.
-_DENSE_COLUMNS = 32
+_FEW_COLUMNS = 32
 # An entry of the bidiagonal below this share of its norm means that the Krylov space is exhausted.
 _BREAKDOWN = 1e-14
 # Directions whose Gram matrix has a smaller eigenvalue are dependent.
@@ -42,29 +42,21 @@ _regularizer_norms: WeakKeyDictionary[Operator, float] = WeakKeyDictionary()
 
 def largest_singular_value(system: System) -> float:
     """‖M‖₂, from below and within 1%. It is the same number on every rank."""
-    if system.members:
-        with system.counting_members():
-            return float(np.max([largest_singular_value(member) for member in system.members]))
-    value = 0.0
-    for part in system.parts:
-        before = part.products
-        value = max(_largest(part), value)
-        if part is not system:
-            system.products += math.ceil((part.products - before) / system.channels)
-    return value
+    with system.counting_parts():
+        return float(np.max([_largest(part.system) for part in system.parts]))
 
 
 def _largest(system: System) -> float:
-    if system.columns <= _DENSE_COLUMNS and (held := system.dense()) is not None:
+    if system.columns <= _FEW_COLUMNS and (held := system.dense()) is not None:
         return two_norm(held)
-    group, structure, L = system.group, system.A.structure(), system.L
-    bound = None if structure is None else structure.norm_bound(system)
+    group, structure, L = system.group, structure_of(system.A), system.L
+    bound = structure.norm_bound(system)
     enough, value = group.broadcast(_CLOSE_ENOUGH * (system.norm_bound() if bound is None else bound)), 0.0
     if L is not None and system.lam * (bound_of_l := group.broadcast(L.norm_bound())) >= enough:
         if L not in _regularizer_norms:
             _regularizer_norms[L] = _bidiagonalize(L, _CLOSE_ENOUGH_FOR_L * bound_of_l)
         value = system.lam * _regularizer_norms[L]
-    elif structure is not None and (guess := structure.dominant_vector()) is not None:
+    elif (guess := structure.dominant_vector()) is not None:
         value = group.norm(system @ guess) / group.norm(guess)
     return value if value >= enough else max(_bidiagonalize(system, enough), value)
 

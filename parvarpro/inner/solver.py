@@ -4,17 +4,14 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply
 from parvarpro.parallel.noise import probe
-
-if TYPE_CHECKING:
-    from parvarpro.inner.tiny import TinySystem
 
 ROUNDING = sys.float_info.epsilon
 #: The statuses of a solve that missed its tolerance although rounding would have allowed it.
@@ -51,14 +48,14 @@ class Solution:
         return None
 
 
-@dataclass
-class Projection:
-    """z with MᵀM z = Mᵀ[u; 0] − w, and the column [u; 0] − Mz of a Jacobian."""
+class Projection(NamedTuple):
+    """For each vector u of a block: z with MᵀM z = Mᵀ[u; 0] − w, and the column [u; 0] − Mz of a Jacobian."""
 
     z: np.ndarray
-    column: np.ndarray
+    columns: np.ndarray
+    #: Sums over the block: of the iterations, and of the solves that missed their tolerance.
     iterations: int = 0
-    converged: bool = True
+    unfinished: int = 0
 
 
 class InnerSolver(ABC):
@@ -69,17 +66,17 @@ class InnerSolver(ABC):
     norm: float
     #: An earlier system whose norm and preconditioner are still in use, or this one; None where none are kept.
     setup_system: System | None = None
-    #: Whether it factors M, and so has no use for a tolerance.
-    is_direct = False
+    #: The status of a solve that only rounding keeps from getting further.
+    at_rounding = "stagnated"
 
     @property
     def unbounded(self) -> "InnerSolver":
         """The solver of the same system without bounds on x."""
         return self
 
-    def spare(self) -> "InnerSolver | None":
-        """Another of its kind, for the uncertainty, if that should not be left to the general solvers."""
-        return None
+    def attained(self, tolerance: float) -> float:
+        """The tolerance that a solve meets when it is asked for this one. NaN stands for an exact solve."""
+        return tolerance
 
     def feasible(self, x: np.ndarray) -> np.ndarray:
         """The nearest x within the bounds."""
@@ -96,13 +93,8 @@ class InnerSolver(ABC):
         """Minimizes ‖Mx − [data; 0]‖."""
 
     @abstractmethod
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
-        """Solves MᵀM z = Mᵀ[u; 0] − w to the relative residual `tolerance`."""
-
-    @property
-    def tiny(self) -> "TinySystem | None":
-        """The system of the solves for the Jacobian, if it is so small that they are best done at once."""
-        return None
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
+        """Solves MᵀM z = Mᵀ[u; 0] − w for each vector of the blocks, to the relative residual `tolerance`."""
 
     def operator(self) -> Operator:
         """M in its quickest form. Unless that is the system itself, the caller counts its products."""
@@ -120,7 +112,7 @@ class InnerSolver(ABC):
         """Roughly M's longest column over its shortest nonzero one; 1 if the solver evens them out."""
         return 1.0
 
-    def fitted_freedom(self, tolerance: float) -> float:
+    def trace(self, tolerance: float) -> float:
         """The trace of H = A(MᵀM)⁻¹Aᵀ: how many degrees of freedom x takes from the data.
 
         It is the mean of vᵀHv over fixed random signs v: Hutchinson (1990), "A stochastic estimator of the trace of the

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from parvarpro.inner.diagonal import DiagonalSystem
-from parvarpro.inner.direct import DirectSolver, factors_quickly
+from parvarpro.inner.direct import ExactSolver
 from parvarpro.inner.solver import InnerSolver, Projection, Solution
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
-from parvarpro.operators.symbol import Spectrum
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply
+from parvarpro.linalg.symbol import Spectrum
 
 # Where it has to iterate, it does so about as far as rounding allows: to this ratio, and this relative residual.
 _RATIO, _RELATIVE_RESIDUAL = 1e-12, 1e-10
@@ -45,33 +45,28 @@ class PostponedSolution(Solution):
         return self._system.residual(self.x, self._spectrum.data)
 
 
-class TransformSolver(InnerSolver):
-    """A user's kernel may lose its symmetry at some y. There it factors a small M, and else calls `iterative`."""
+class TransformSolver(ExactSolver):
+    """A user's kernel may lose its symmetry at some y. The solver that `make_fallback` gives takes over there."""
 
-    is_direct = True
     #: The loaded system by its symbols, if it has them.
     _diagonal: DiagonalSystem | None
 
-    def __init__(self, iterative: Callable[[], InnerSolver]) -> None:
-        self._make_iterative = iterative
+    def __init__(self, make_fallback: Callable[[System], InnerSolver]) -> None:
+        self._make_fallback = make_fallback
         self._latest: PostponedSolution | None = None
 
     @cached_property
-    def _iterative(self) -> InnerSolver:
-        return self._make_iterative()
+    def _fallback(self) -> InnerSolver:
+        return self._make_fallback(self.system)
 
     @cached_property
     def _zeros(self) -> np.ndarray:
         return np.zeros(self.system.columns)
 
-    def spare(self) -> InnerSolver:
-        return TransformSolver(self._make_iterative)
-
     def load(self, system: System) -> None:
         """The norm is known after the first solve, which finds it in passing."""
         self.system, self._diagonal, self.norm = system, DiagonalSystem.of(system), math.nan
         if self._diagonal is None:
-            self._fallback = DirectSolver() if factors_quickly(system) else self._iterative
             # Nothing is carried over, so that a resumed case gives the same numbers.
             self._fallback.setup_system = None
             self._fallback.load(system)
@@ -88,24 +83,25 @@ class TransformSolver(InnerSolver):
         self.norm = sums.norm
         return self._latest
 
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
         if self._diagonal is None:
             return self._fallback.project(u, w, None, _RELATIVE_RESIDUAL)
-        z = self._normal_solve(self._diagonal, u, w)
-        return Projection(z, self.system.residual(z, u))
+        return super().project(u, w, starts, tolerance)
 
-    def _normal_solve(self, diagonal: DiagonalSystem, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
+    def normal_solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
+        diagonal = self._diagonal
+        assert diagonal is not None
+
         def coefficients(vector: np.ndarray) -> list[np.ndarray]:
             return Spectrum(diagonal.basis, vector, self.system.channels).coefficients
 
-        return diagonal.solved(coefficients(u), None if w is None else coefficients(w))
+        pairs = ((coefficients(each), None if w is None else coefficients(w[j])) for j, each in enumerate(u))
+        return np.array([diagonal.solved(*pair) for pair in pairs])
 
     def preconditioner(self) -> Apply | None:
-        if (diagonal := self._diagonal) is None:
-            return self._fallback.preconditioner()
-        return lambda v: self._normal_solve(diagonal, np.zeros(len(v)), -v)
+        return self._fallback.preconditioner() if self._diagonal is None else super().preconditioner()
 
-    def fitted_freedom(self, tolerance: float) -> float:
+    def trace(self, tolerance: float) -> float:
         if self._diagonal is None:
-            return self._fallback.fitted_freedom(_RATIO)
+            return self._fallback.trace(_RATIO)
         return self.system.channels * self._diagonal.trace()

@@ -1,1 +1,1 @@
-"""The one outer loop, with a small package for each kind of its parts. It knows operators, never an application."""
+"""The one outer loop, which only minimizes, with a small package for each kind of its parts."""

@@ -7,11 +7,8 @@ until it has also passed after a much tighter solve.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer.evaluator import Fit
-from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
 from parvarpro.outer.local_model import is_within
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
@@ -41,13 +38,16 @@ class Confirmation(NamedTuple):
 
 
 class Convergence:
-    """`may_tighten` says whether a tighter solve that refutes a test may take the iterate's place."""
+    """`may_tighten` says whether a tighter solve that refutes a test may take the iterate's place.
 
-    def __init__(self, reduced: ReducedProblem, may_tighten: bool) -> None:
+    `has_many` says that there are many parameters, whose step comes from one joint solve.
+    """
+
+    def __init__(self, reduced: ReducedProblem, may_tighten: bool, has_many: bool) -> None:
         self._reduced, self._settings, self._may_tighten = reduced, reduced.settings, may_tighten
         # A few parameters are polished to their last digits. For many that takes as long again as all before it.
-        self._has_many = reduced.is_joint and np.count_nonzero(reduced.free) >= MANY_PARAMETERS
-        self._is_left_to_us = reduced.settings.are_default("xtol", "gtol")
+        self._has_many = has_many
+        self._is_left_to_us = not reduced.settings.given("xtol", "gtol")
         self._stops_at_rounding = bool(self._has_many and self._is_left_to_us and reduced.schedule.is_adaptive)
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
@@ -71,7 +71,7 @@ class Convergence:
 
     def confirm(self, point: Point, control: Control, holds: Callable[[Point], bool]) -> Confirmation:
         reduced, criterion = self._reduced, self._reduced.criterion
-        is_best = reduced.schedule.is_direct or point.inner_status in ("stagnated", "consistent")
+        is_best = point.is_exact
         if is_best and reduced.is_thorough(control):
             return Confirmation(True, point, control)
         is_solved = is_best or point.inner_status == "converged"

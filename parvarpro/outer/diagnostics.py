@@ -13,30 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.errors import InputError
 from parvarpro.inner.backends import make_backend
+from parvarpro.inner.costs import SMALL_COLUMNS, is_small
 from parvarpro.inner.dense_gram import MOST_CONDITION, GramSolver, dense_norm
-from parvarpro.inner.direct import DirectSolver, is_small
+from parvarpro.inner.direct import DirectSolver, ExactSolver
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.inner.solver import UNFINISHED, InnerSolver, Solution
-from parvarpro.operators.stack import System
+from parvarpro.linalg.stack import System
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.linearizations.columns import triangle
-from parvarpro.outer.state import DIAGNOSTICS
+from parvarpro.outer.jacobian import triangle
 from parvarpro.problem.model import Affine
+from parvarpro.variables import DIAGNOSTICS
 
 # The exact x is solved for to rounding. The error of J needs only a few digits.
 _REFERENCE_TOLERANCE, _ERROR_TOLERANCE = 1e-14, 1e-8
-# Up to this many columns, the norm of a derivative comes from its singular values.
-_DENSE_COLUMNS = 512
 # A y that has converged wanders among a few neighbouring numbers. So many references are kept, if M is this small.
 _KEPT_REFERENCES, _MOST_KEPT_ENTRIES = 8, 2**18
-
-NO_DIAGNOSTICS = (
-    "diagnostics compares each solve with the paper's bounds, which hold for plain least squares only. "
-    "Turn it off, or remove x_bounds and likelihood."
-)
 
 
 class _Reference(NamedTuple):
@@ -55,8 +48,6 @@ class Diagnostics:
     """Measures with dense algebra where the problem is small, and otherwise with tight iterative solves."""
 
     def __init__(self, evaluator: Evaluator, backend: str) -> None:
-        if evaluator.problem.x_bounds is not None or evaluator.likelihood is not None:
-            raise InputError(NO_DIAGNOSTICS)
         self._evaluator, self._backend = evaluator, backend
         self._solver: InnerSolver | None = None
         self._recent: dict[tuple, _Reference] = {}
@@ -76,7 +67,7 @@ class Diagnostics:
         for operator in (derivative.operator for derivative in derivatives if not self._is_exact(solver)):
             # J is linear in x, so its error is computed from that of x, free of cancellation.
             u, w = operator @ x_error, operator.adjoint_times(residual_error[: operator.rows])
-            error_columns.append(solver.project(u, w, None, _ERROR_TOLERANCE).column)
+            error_columns.append(solver.project(u[None], w[None], None, _ERROR_TOLERANCE).columns[0])
         jacobian_error = np.linalg.norm(triangle(group, error_columns), 2) if error_columns else 0.0
         eps = fit.tolerance
         common = group.norm(fit.data) * eps / (1 - eps * kappa) if eps * kappa < 1 else math.nan
@@ -87,13 +78,13 @@ class Diagnostics:
 
     def _is_exact(self, reference: InnerSolver) -> bool:
         """Whether the iterate's x comes from a small direct solve, and so is the reference itself."""
-        return isinstance(self._evaluator.inner, DirectSolver) and reference.is_direct
+        return isinstance(self._evaluator.inner, DirectSolver) and isinstance(reference, ExactSolver)
 
     def _recalled(self, fit: Fit, derivatives: Sequence[Affine]) -> _Reference:
         """A dense reference depends on y, λ and L alone, so one that is kept equals one that is made anew."""
         key = fit.y.tobytes(), fit.system.lam, fit.system.L
         reference = self._recent.pop(key, None) or self._reference(fit, derivatives)
-        if reference.solver.is_direct and math.prod(fit.system.shape) <= _MOST_KEPT_ENTRIES:
+        if isinstance(reference.solver, ExactSolver) and math.prod(fit.system.shape) <= _MOST_KEPT_ENTRIES:
             self._recent = dict([*self._recent.items(), (key, reference)][-_KEPT_REFERENCES:])
         return reference
 
@@ -117,7 +108,7 @@ class Diagnostics:
         return self._solver, self._solver.norm, self._solver.condition(thorough=True)
 
     def _norm(self, derivative: System) -> float:
-        if derivative.channel.shape[1] <= _DENSE_COLUMNS and not isinstance(self._solver, IterativeSolver):
+        if derivative.channel.shape[1] <= SMALL_COLUMNS and not isinstance(self._solver, IterativeSolver):
             return dense_norm(derivative.channel.to_dense())
         return largest_singular_value(derivative)
 

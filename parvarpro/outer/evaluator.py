@@ -1,5 +1,7 @@
 """The inner solves of one outer iteration, with an account of their work."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +10,8 @@ import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.solver import UNFINISHED, InnerSolver, Projection, Solution
-from parvarpro.operators.stack import System
+from parvarpro.linalg.stack import System
+from parvarpro.notices import Notice
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import format_vector
@@ -33,6 +36,7 @@ class Fit(NamedTuple):
     system: System
     data: np.ndarray
     solution: Solution
+    #: NaN for an exact solve.
     tolerance: float
     operator_norm: float
     objective: float
@@ -52,15 +56,24 @@ class Fit(NamedTuple):
         return self.solution.residual[: len(self.data)]
 
 
+class Linearized(NamedTuple):
+    """The Gaussian problem that has the covariance of a solution."""
+
+    system: System
+    #: Gives U = ∂(A(y)x + c(y))/∂y, weighted as the system is.
+    slopes: Callable[[], Any]
+    #: The sum of squares of the noise, and the noise's variance where the weights of the data are absolute.
+    squares: float
+    known_variance: float = 1.0
+
+
 class Evaluator:
-    """Solves for x at any y and λ that the loop or its parts care to try."""
+    """Solves for x at any y and λ that the loop or its parts care to try, by least squares."""
 
     def __init__(self, problem: LocalProblem, settings: SolverSettings, inner: InnerSolver) -> None:
         self.problem, self.settings, self.inner = problem, settings, inner
         #: L as it stands. The loop renews it where its weights follow x.
         self.regularizer = problem.regularizer
-        #: The same for the likelihood, whose scale may follow the residual.
-        self.likelihood = problem.likelihood
         #: The length of the data, weighted as the residual is.
         self.data_norm = problem.group.norm(problem.data)
         self.work = Work()
@@ -121,7 +134,7 @@ class Evaluator:
     @property
     def has_unbounded_evidence(self) -> bool:
         """Whether the statistics of a fit are those of the problem without its bounds on x."""
-        return self.problem.x_bounds is not None and self.likelihood is None
+        return self.problem.x_bounds is not None
 
     def unbounded_fit(self, y: np.ndarray, system: System, data: np.ndarray, tolerance: float, start: Any) -> Fit:
         """`solve_loaded` without the bounds on x, for its statistics alone."""
@@ -146,9 +159,42 @@ class Evaluator:
         """`LocalProblem.fitted` for the x that solves the problem, if there is a quicker way than a product with A."""
         return None
 
-    def squared_misfit(self, system: System, data: np.ndarray, x: np.ndarray) -> float:
-        """‖b − Ax‖² for the x that solves this system."""
-        return self.problem.group.norm(data - system.A @ x) ** 2
+    def linearized(self, y: np.ndarray, lam: float, x: np.ndarray, moves: bool) -> Linearized:
+        """The problem around a solution, with U if any parameter `moves`.
+
+        The user's functions are called now, since they may have changed by the time that deviations are read.
+        """
+        system, data = self.system(y, lam)
+        slopes = self.problem.model.sensitivity(y, x) if moves else np.empty((len(data), 0))
+        return Linearized(system, lambda: slopes, self.problem.group.norm(data - system.A @ x) ** 2)
+
+    @property
+    def scale(self) -> float:
+        """The scale of a robust loss. Least squares has none."""
+        return math.nan
+
+    def rescale(self, scale: float) -> None:
+        """Gives a robust loss this scale, unless that is NaN."""
+
+    def next_scale(self, fit: Fit, steps: int) -> float | None:
+        """The scale that follows from the fit after so many steps, or None where the scale stays."""
+        return None
+
+    def noise_squares(self) -> float:
+        """The expected ‖noise‖² at the variance 1."""
+        return self.problem.observations
+
+    def known_noise_norm(self) -> float | None:
+        """‖noise‖, where the weights tell it."""
+        return math.sqrt(self.problem.observations) if self.problem.absolute_weights else None
+
+    def tamed_data_norm(self, y: np.ndarray, x: np.ndarray, objective: float) -> float:
+        """`data_norm`, with outliers counted only as far as they enter the loss."""
+        return self.data_norm
+
+    def doubts(self, y: np.ndarray, x: np.ndarray, is_best: bool) -> Iterator[Notice]:
+        """What speaks against the loss at this solution. `is_best` says that it is a minimum without a penalty."""
+        return iter(())
 
     def _solved(
         self,
@@ -163,17 +209,20 @@ class Evaluator:
         self.work.inner_iterations += solution.iterations
         if not solution.residual_norm < _LONGEST_RESIDUAL:
             raise ModelError(f"the residual at y = {format_vector(y)} is not finite; rescale the data or the model")
-        return Fit(y, system, data, solution, tolerance, self.inner.norm, solution.residual_norm**2 / 2)
+        return self._fit(y, system, data, solution, tolerance)
+
+    def _fit(self, y: np.ndarray, system: System, data: np.ndarray, solution: Solution, tolerance: float) -> Fit:
+        attained = self.inner.attained(tolerance)
+        return Fit(y, system, data, solution, attained, self.inner.norm, solution.residual_norm**2 / 2)
 
     def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
         """The fit that gave this x, without solving again."""
         system, data = self.load(y, lam)
-        solution = self.inner.measure(x, system.residual(x, data))
-        return Fit(y, system, data, solution, tolerance, self.inner.norm, solution.residual_norm**2 / 2)
+        return self._fit(y, system, data, self.inner.measure(x, system.residual(x, data)), tolerance)
 
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
-        """A solve for the Jacobian, with the loaded system."""
-        projection = self.inner.project(u, w, start if self.settings.warm_start else None, tolerance)
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
+        """The solves for a block of the Jacobian's columns, with the loaded system."""
+        projection = self.inner.project(u, w, starts if self.settings.warm_start else None, tolerance)
         self.work.jacobian_iterations += projection.iterations
-        self.unfinished_solves += not projection.converged
+        self.unfinished_solves += projection.unfinished
         return projection

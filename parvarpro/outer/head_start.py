@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.inner.backends.petsc_options import pc_option
 from parvarpro.inner.total_variation.splitting import SWEEPS, Splitting
-from parvarpro.operators.composite import repeated
-from parvarpro.operators.stack import System
+from parvarpro.linalg.blocks import repeated
+from parvarpro.linalg.stack import System
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.reweighting import Reweighting, variation
-from parvarpro.problem.local import LocalProblem
 
-# The rules that need only the misfit and the slope of ‖ρ‖², which an x gives without a further solve.
-_RULES = ("marginal", "discrepancy")
+#: The rules that need only the misfit and the slope of ‖ρ‖², which an x gives without a further solve.
+FOLLOWED_RULES = ("marginal", "discrepancy")
 # Edges settle soonest under a threshold of their height, and flat regions under one of τ. It is this many times the
 # geometric mean of the two; and before there is an x, this share of its spread.
 _THRESHOLD_FACTOR, _FIRST_THRESHOLD_SHARE = 12.0, 0.7
@@ -28,12 +26,11 @@ _NEAR_THRESHOLD, _TUNED_RUNS = 1.35, 20
 _TOLERANCE, _SHORTEST_TAIL, _LONGEST_TAIL = 2e-3, 2.0, 5.0
 # Twice what the slowest scenes take. The reweighting then takes over.
 _MOST_SWEEPS = 2000
-# So it does after this many runs that move further than the one before. The first few of them halve the threshold.
+# The reweighting also takes over after this many runs that move further than the one before.
+# The first few of them halve the threshold.
 _MOST_SETBACKS, _MOST_HALVINGS = 12, 4
 # λ waits until a run moves x by less than this share of its variation, since a rough x would mislead the rule.
 _CALM_MOVE = 0.02
-# Up to this many unknowns a channel, the reweighting's own solves cost next to nothing.
-_FEW_UNKNOWNS = 512
 
 
 class HeadStart(NamedTuple):
@@ -50,33 +47,8 @@ class HeadStart(NamedTuple):
         return self.x is not None
 
 
-def can_split(problem: LocalProblem) -> bool:
-    """Whether the problem is one for the splitting, once y is fixed."""
-    is_tv = problem.is_reweighted and problem.reweighting is None and len(problem.datasets) == 1
-    follows = problem.lam in _RULES and problem.diagonalization is not None and problem.x_bounds is None
-    is_large = math.prod(problem.x_axes.values()) > _FEW_UNKNOWNS * problem.channels
-    return is_tv and is_large and problem.likelihood is None and (follows or not isinstance(problem.lam, str))
-
-
-def head_start(reduced: ReducedProblem, rule: object, y: np.ndarray, lam: float) -> HeadStart:
-    """`rule` is the one that makes the weights, and `lam` the first λ. Collective."""
-    if isinstance(rule, Reweighting) and can_split(reduced.problem) and _is_left_to_us(reduced):
-        return _split(reduced, rule, y, lam)
-    return HeadStart(lam)
-
-
-def _is_left_to_us(reduced: ReducedProblem) -> bool:
-    """Whether only x and a following λ are sought, by an iteration that the user has not set up."""
-    settings = reduced.settings
-    if reduced.free.any() or reduced.criterion.includes_lam or reduced.schedule.is_direct:
-        return False
-    if settings.chooses_iterates or settings.chooses_tolerances or settings.given("inner_solver", "preconditioner"):
-        return False
-    has_option = reduced.problem.group.any(bool(pc_option("", started=False)))
-    return settings.warm_start and settings.max_iterations > 0 and not has_option
-
-
-def _split(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float) -> HeadStart:
+def split_start(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: float) -> HeadStart:
+    """`rule` makes the weights, and `lam` is the first λ. Collective."""
     evaluator, problem, group = reduced.evaluator, reduced.problem, reduced.problem.group
     first, data = evaluator.system(y, lam)
     system = System(first.A, rule.gradient, lam, problem.channels)

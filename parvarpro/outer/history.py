@@ -4,14 +4,15 @@ import time
 
 from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Evaluator, Fit, Work
-from parvarpro.outer.state import HISTORY, INNER_STATUSES, Point, State
+from parvarpro.outer.state import Point, State
+from parvarpro.variables import HISTORY, INNER_STATUSES
 
 
 class Recorder:
     """Holds the clock, which read `started` when the solve began. The rows themselves are in the state."""
 
     def __init__(self, evaluator: Evaluator, diagnostics: Diagnostics | None, started: float) -> None:
-        self._evaluator, self._diagnostics, self._clock = evaluator, diagnostics, started
+        self._evaluator, self.diagnostics, self._clock = evaluator, diagnostics, started
 
     def lap(self) -> float:
         """The seconds since the last call."""
@@ -19,7 +20,7 @@ class Recorder:
         return self._clock - started
 
     def row(self, fit: Fit, point: Point) -> tuple[list[float], float]:
-        """That of an iterate with its local model, and the seconds in it. Diagnostics take none of them."""
+        """The row of an iterate with its local model, and the seconds in it. Diagnostics take none of them."""
         problem = self._evaluator.problem
         values = {
             "objective": point.objective,
@@ -35,8 +36,8 @@ class Recorder:
             **vars(self._evaluator.take_work()),
         }
         row = [*point.y.tolist(), *map(values.__getitem__, HISTORY)]
-        if self._diagnostics is not None:
-            row += self._diagnostics.measure(fit)
+        if self.diagnostics is not None:
+            row += self.diagnostics.measure(fit)
             self.lap()
         return row, values["seconds"]
 

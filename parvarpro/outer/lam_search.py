@@ -9,7 +9,6 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from parvarpro.operators.base import Operator
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
@@ -17,7 +16,6 @@ from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.lam_rules.base import LOG_STEP, TINY, Curve, LamRule, Measures
 from parvarpro.problem.lam_rules.gcv import CrossValidation
 from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
-from parvarpro.problem.local import LocalProblem
 
 # The λ that rules may choose, relative to the one that gives A and λL the same norm. Below, x is all rounding.
 _RANGE = np.array([1e-8, 1e4])
@@ -44,13 +42,17 @@ _DIGITS = 12
 
 
 class LamSearch:
-    """`first_regularizer` is L at the start. The rule is the problem's, if it has one."""
+    """The rule is the problem's, if it has one. `moving_weights` says that L follows x."""
 
-    def __init__(self, problem: LocalProblem, tikhonov: Tikhonov, y0: np.ndarray, first_regularizer: Operator) -> None:
-        self._problem, self._tikhonov, self._y0, self._first_regularizer = problem, tikhonov, y0, first_regularizer
+    def __init__(self, tikhonov: Tikhonov, y0: np.ndarray, moving_weights: bool) -> None:
+        self._problem = problem = tikhonov.evaluator.problem
+        assert tikhonov.evaluator.regularizer is not None
+        self._tikhonov, self._y0, self._first_regularizer = tikhonov, y0, tikhonov.evaluator.regularizer
         self.rule: LamRule | None = LAM_RULES[problem.lam] if isinstance(problem.lam, str) else None
         #: Whether a scan knows best. An application's own first λ is a better guide, and so are the weights of "tv".
-        self.is_scanned = problem.first_lam is None and not problem.is_reweighted
+        self.is_scanned = problem.first_lam is None and not moving_weights
+        # Under moving weights, a solve tighter than the iterate's would cost more than all before it, and tell no more.
+        self._tightens = not moving_weights
 
     @cached_property
     def range(self) -> np.ndarray:
@@ -61,8 +63,7 @@ class LamSearch:
         """Whether the rule has taken λ to an end of its range, or to the level stretch before one."""
         if (rule := self.rule) is None:
             return False
-        # Under weights that follow x, a tighter solve would cost more than all before it, and tell no more.
-        tolerance = max(_SCAN_TOLERANCE, point.tolerance) if self._problem.is_reweighted else _SCAN_TOLERANCE
+        tolerance = _SCAN_TOLERANCE if self._tightens else max(_SCAN_TOLERANCE, point.tolerance)
         curve = self._curve(rule, point.y, tolerance, point.x, self._tikhonov.is_diagonal(point.y))
         return self._is_an_end(rule, curve, math.log(point.lam))
 
@@ -194,12 +195,14 @@ class LamSearch:
 
     def _noise_norm(self, y: np.ndarray) -> float:
         problem = self._problem
-        if problem.absolute_weights and problem.likelihood is None and problem.noise_level is None:
-            return math.sqrt(problem.observations)
         if problem.noise_level is not None:
             # The level is relative to the clean data, which are about orthogonal to the noise.
             return problem.noise_level * problem.group.norm(problem.data) / math.hypot(1, problem.noise_level)
-        return math.sqrt(problem.observations * self.noise_variance(y))
+        return self._tikhonov.evaluator.known_noise_norm() or math.sqrt(problem.observations * self.noise_variance(y))
+
+    def relative_noise(self, y: np.ndarray) -> float:
+        """An estimate of ‖noise‖ / ‖clean data‖."""
+        return self._problem.relative_noise(self.noise_variance(y) * self._tikhonov.evaluator.noise_squares())
 
     def noise_variance(self, y: np.ndarray) -> float:
         """From where the symbols leave only noise; without them, what cross-validation leaves unexplained."""

@@ -1,24 +1,16 @@
-"""The quadratic model of the criterion around an iterate, and the steps that it proposes.
-
-Within a trust region ‖Ds‖ ≤ Δ the best step solves (RᵀR + μD²)s = −Rᵀc, for the damping μ ≥ 0 that brings it to the
-edge: Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theory".
-"""
+"""The quadratic model of the criterion around an iterate, and the steps that it proposes."""
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache
-from importlib import import_module
 from itertools import repeat
 from operator import le, lt, mul, truediv
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from parvarpro.linalg import lapack
+from parvarpro.outer.trust_region import Damped, within_radius
 from parvarpro.parallel.group import Group
-
-if TYPE_CHECKING:
-    from parvarpro.problem.local import LocalProblem
 
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -87,15 +79,6 @@ class LocalModel(ABC):
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps of it."""
 
-    def with_penalty(self, problem: "LocalProblem", y: np.ndarray) -> "LocalModel":
-        """The model with the problem's prior and gauge."""
-        model = self
-        if problem.prior is not None:
-            model = model.with_diagonal(*problem.group.broadcast(problem.prior._expand(y)[1:]))
-        if problem.gauge is not None:
-            model = model.with_rows(*problem.group.broadcast((problem.gauge, problem.gauge @ y)))
-        return model
-
     def start(self, step: np.ndarray) -> np.ndarray | None:
         """A guess at the x that belongs to the end of the step, if it has a better one than the present x."""
         return None
@@ -109,7 +92,12 @@ class FactoredModel(LocalModel):
 
     def __init__(self, group: Group, R: np.ndarray, c: np.ndarray, idle: np.ndarray) -> None:
         self.group, self.R, self.c, self.idle = group, R, c, idle
-        self._norms, self._full, self._inverse_norm = _module("tiny").full_step(R, c)
+        self._norms = np.hypot.reduce(R, axis=0, initial=0.0)
+        #: −R⁻¹c, and the Frobenius norm of R⁻¹ with unit columns: inf if there is none.
+        self._full, self._inverse_norm = np.empty(0), math.inf
+        if 0 < len(R) == R.shape[1] == np.count_nonzero(self._norms):
+            scaled, self._inverse_norm = lapack.solve_square(R / self._norms, c)
+            self._full = scaled / -self._norms if self._inverse_norm < _WELL_CONDITIONED else self._full
 
     @property
     def gradient(self) -> np.ndarray:
@@ -144,7 +132,7 @@ class FactoredModel(LocalModel):
         # Any of the unit columns have a condition number of at most √r ‖R⁻¹‖.
         may_be_dependent = not self._inverse_norm * math.sqrt(len(self._norms)) < 1 / DEPENDENT
         if may_be_dependent and len(columns := np.flatnonzero(judged)) > 1:
-            _, values, directions = _module("lapack").svd(self.R[:, columns] / self.column_norms[columns])
+            _, values, directions = lapack.svd(self.R[:, columns] / self.column_norms[columns])
             found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
         return self.group.broadcast(found)
 
@@ -201,7 +189,7 @@ class FactoredModel(LocalModel):
         return clipped(step, room)
 
 
-# The next three work on lists, since a call to NumPy takes longer than a loop over a few parameters.
+# The next three functions work on lists, since a call to NumPy takes longer than a loop over a few parameters.
 def length_of(values: np.ndarray, scales: np.ndarray | None = None) -> float:
     """The 2-norm, of the values times any scales. It is safe from overflow."""
     return math.hypot(*(values.tolist() if scales is None else map(mul, scales.tolist(), values.tolist())))
@@ -223,25 +211,22 @@ def clipped(values: np.ndarray, box: Box) -> np.ndarray:
     return np.minimum(np.maximum(values, box[0]), box[1])
 
 
-@cache
-def _module(name: str) -> ModuleType:
-    """One of `inner`, on first use: whoever only reads stored results imports this module too, and needs no SciPy."""
-    return import_module(f"parvarpro.inner.{name}")
-
-
 def _damped(matrix: np.ndarray, c: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """The step of at most that length, and its damping."""
-    left, values, right = _module("lapack").svd(matrix)
+    left, values, right = lapack.svd(matrix)
     kept = slice(np.count_nonzero(values > _NUMERICAL_ZERO * values[0]))
     values, slopes, right = values[kept], -(values * (left.T @ c))[kept], right[kept]
-    damping = 0.0
-    while True:
+
+    def damped(damping: float) -> Damped[np.ndarray]:
         parts = slopes / (values**2 + damping)
         length = length_of(parts)
-        if length <= _OVERSHOOT * radius:
-            return parts @ right, damping
-        # Newton's method on 1/length, which approaches the radius from outside.
-        damping += (length / radius - 1) / np.sum((parts / length) ** 2 / (values**2 + damping))
+        is_outside = length > radius
+        return Damped(
+            parts, length, length / np.sum((parts / length) ** 2 / (values**2 + damping)) if is_outside else 0
+        )
+
+    parts, damping = within_radius(damped, radius, _OVERSHOOT)
+    return parts @ right, damping
 
 
 def _bounded(matrix: np.ndarray, c: np.ndarray, damping: float, box: Box, outside: np.ndarray) -> np.ndarray:

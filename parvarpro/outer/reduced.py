@@ -6,20 +6,17 @@ includes it.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from parvarpro.errors import ModelError
-from parvarpro.outer.criteria import CRITERIA, refuse_if_unfit
-from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.criteria.base import Criterion, with_penalty
+from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.lam_search import LamSearch
 from parvarpro.outer.linearizations.base import Expansion, Linearization
 from parvarpro.outer.local_model import Box, clipped
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
-from parvarpro.outer.tikhonov import Tikhonov
 
 # The relative residual at which the Jacobian's solves no longer show in the iterates, and the loosest that is of use.
 _TIGHT_JACOBIAN, _LOOSE_JACOBIAN = 1e-10, 1e-4
@@ -30,42 +27,30 @@ _AT_BOUND = 1e-10
 
 
 class ReducedProblem:
-    """`user_box` holds the user's bounds on y, and `box` also the model's domain."""
+    """`user_box` holds the user's bounds on y, and `box` also the model's domain.
+
+    `lam_search` is None where neither a rule nor the criterion needs the data's statistics. `is_static` says that the
+    function of y is the same at every step.
+    """
 
     def __init__(
-        self, evaluator: Evaluator, schedule: Schedule, linearization: Linearization, y0: np.ndarray, user_box: Box
+        self,
+        criterion: Criterion,
+        schedule: Schedule,
+        linearization: Linearization,
+        lam_search: LamSearch | None,
+        user_box: Box,
+        is_static: bool,
     ) -> None:
-        self.evaluator, self.schedule, self.settings = evaluator, schedule, evaluator.settings
-        self.problem = problem = evaluator.problem
-        self.linearization, self.user_box = linearization, user_box
-        self.box = np.maximum(user_box[0], problem.model.lower), np.minimum(user_box[1], problem.model.upper)
+        self.criterion, self.schedule, self.linearization = criterion, schedule, linearization
+        self.lam_search, self.user_box, self.is_static = lam_search, user_box, is_static
+        self.evaluator, self.problem = criterion.evaluator, criterion.problem
+        self.settings, model = self.evaluator.settings, self.problem.model
+        self.box = np.maximum(user_box[0], model.lower), np.minimum(user_box[1], model.upper)
         self.free = self.box[0] < self.box[1]
         self._is_open = not np.count_nonzero(np.isfinite(self.box))
-        refuse_if_unfit(self.settings.criterion, problem.likelihood)
-        kind, tikhonov = CRITERIA[self.settings.criterion], None
-        #: None where neither a rule nor the criterion needs the data's statistics.
-        self.lam_search: LamSearch | None = None
-        if isinstance(problem.lam, str) or kind.rule is not None:
-            tikhonov = Tikhonov(evaluator)
-            for_rules = tikhonov if problem.likelihood is None else Tikhonov(evaluator, is_gaussian=True)
-            assert evaluator.regularizer is not None
-            self.lam_search = LamSearch(problem, for_rules, y0, evaluator.regularizer)
-        self.criterion = kind(evaluator, tikhonov)
-        #: Whether nothing may cost a solve for each parameter.
-        self.is_joint = self.criterion.uses_jacobian and not linearization.solves_each_column
         #: Whether λ follows a rule of its own between the steps.
-        self.lam_follows = isinstance(problem.lam, str) and not self.criterion.includes_lam
-        #: The same for the likelihood's scale.
-        self.scale_follows = problem.likelihood is not None and problem.likelihood.is_rescaled
-        #: Whether the function of y is the same at every step.
-        self.is_static = not (self.lam_follows or (problem.is_reweighted and problem.lam) or self.scale_follows)
-
-    @property
-    def defers_x(self) -> bool:
-        """Whether a rough x will do until the last iterate: it has bounds, and neither y nor L owes anything to it."""
-        is_left_to_us = self.schedule.is_adaptive and not self.settings.chooses_tolerances
-        is_idle = not (self.criterion.shares_solve and self.free.any()) and not self.problem.is_reweighted
-        return is_left_to_us and self.evaluator.has_unbounded_evidence and is_idle
+        self.lam_follows = isinstance(self.problem.lam, str) and not criterion.includes_lam
 
     def point(self, fit: Fit) -> Point:
         """`fit` must be the latest."""
@@ -98,15 +83,14 @@ class ReducedProblem:
 
     def _expanded(self, point: Point, linearize: Callable[[], Expansion]) -> Point:
         model, z = self.criterion.expand(point, self.free, linearize)
-        point = point._replace(expansion=model.with_penalty(self.problem, point.y), z=z)
-        if self.is_joint:
-            # Now, while its system is loaded, and so that the work counts for this iterate.
-            self.newton_step(point)
+        point = point._replace(expansion=with_penalty(model, self.problem, point.y), z=z)
+        # The step may take a solve. Find it now, while its system is loaded, so that the work counts for this iterate.
+        self.newton_step(point)
         return point
 
     def is_thorough(self, control: Control) -> bool:
         """Whether the local models are as good as the inner solves allow."""
-        return not self.is_joint or control.max_tolerance < math.inf
+        return self.linearization.is_thorough(control.max_tolerance < math.inf)
 
     def _jacobian_tolerance(self, way: Linearization, tolerance: float, control: Control) -> float:
         settings = self.settings
@@ -144,13 +128,6 @@ class ReducedProblem:
         self.evaluator.load(point.y, point.lam)
         return control._replace(kappa=self.evaluator.inner.condition())
 
-    def wrong_derivatives(self, point: Point) -> list[str]:
-        """The parameters whose given derivatives disagree with differences, where that is cheap to tell."""
-        with suppress(ModelError):
-            if self.free.all() and self.problem.group.size == 1:
-                return self.problem.model.wrong_derivatives(point.y, point.x)
-        return []
-
     def inward(self, y: np.ndarray) -> np.ndarray:
         """1 for a free parameter at its lower bound, −1 at its upper one, and else 0."""
         if self._is_open:
@@ -160,8 +137,8 @@ class ReducedProblem:
 
     def noise_variance(self, point: Point) -> float:
         """The criterion's variance, without what outliers add to it under a robust likelihood."""
-        variance, likelihood = self.criterion.variance(point), self.evaluator.likelihood
-        return variance if likelihood is None or math.isnan(likelihood.scale) else min(variance, likelihood.scale**2)
+        variance, scale = self.criterion.variance(point), self.evaluator.scale
+        return variance if math.isnan(scale) else min(variance, scale**2)
 
     def sizes(self, point: Point) -> np.ndarray:
         return self.criterion.sizes(point.y)
@@ -184,7 +161,7 @@ class ReducedProblem:
         return point.model.decrease(self.newton_step(point))
 
     def cosine(self, point: Point) -> float:
-        """That of the angle between the residual and the range of the Jacobian: a gradient norm free of scales."""
+        """The cosine between the residual and the Jacobian's range: a gradient norm free of scales."""
         image, variance = point.model.image_norm(self.newton_step(point)), self.criterion.variance(point)
         if not variance:
             return float(image > 0)

@@ -5,15 +5,16 @@ Its fixed point minimizes ½‖Ax − b‖² + λ² Σ √(|Dx|² + τ²). This 
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.base import Operator
-from parvarpro.operators.blocks import Penalties
-from parvarpro.operators.differences import Gradient
-from parvarpro.operators.regularizers import TotalVariation
-from parvarpro.operators.stack import System
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.composite import Penalties
+from parvarpro.linalg.differences import Gradient
+from parvarpro.linalg.regularizers import TotalVariation
+from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
 from parvarpro.problem.joint_local import JointLocal
 from parvarpro.problem.local import LocalProblem, Scale, WeightRule, scale_of
@@ -52,16 +53,12 @@ class Reweighting:
 
 
 class JointReweighting:
-    """Each dataset under "tv" has the weights of its own x."""
+    """Each dataset under "tv" has the weights of its own x. `rules` has those datasets' rules, by their numbers."""
 
-    def __init__(self, problem: JointLocal, y0: np.ndarray) -> None:
+    def __init__(self, problem: JointLocal, rules: Mapping[int, WeightRule]) -> None:
         assert isinstance(problem.regularizer, Penalties)
         self._group, self._terms = problem.group, problem.regularizer.terms
-        self._rules = {
-            number: (make_reweighting(local, y0[own]), columns)
-            for number, (local, own, columns) in enumerate(problem.members)
-            if local.is_reweighted and local.lam
-        }
+        self._rules = {number: (rule, problem.members[number].columns) for number, rule in rules.items()}
 
     def regularizer(self, x: np.ndarray | None) -> Operator:
         terms = list(self._terms)
@@ -72,13 +69,6 @@ class JointReweighting:
     def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
         pairs = self._rules.values()
         return weights_from is None or any(rule.has_moved(x[own], weights_from[own]) for rule, own in pairs)
-
-
-def make_reweighting(problem: LocalProblem, y0: np.ndarray) -> WeightRule:
-    """That of a problem whose L follows x."""
-    if isinstance(problem, JointLocal):
-        return JointReweighting(problem, y0)
-    return problem.reweighting or Reweighting(problem, y0)
 
 
 def variation(group: Group, x: np.ndarray) -> float:

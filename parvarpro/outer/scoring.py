@@ -15,15 +15,18 @@ so they work on a Gaussian problem with the weights or the pseudo-data of the la
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, UNFINISHED, InnerSolver
-from parvarpro.operators.stack import System
-from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.linalg.stack import System
+from parvarpro.notices import Notice
+from parvarpro.outer.evaluator import Evaluator, Fit, Linearized
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.problem.likelihoods.base import Likelihood
 from parvarpro.problem.local import LocalProblem
@@ -46,12 +49,14 @@ _FLAT, _MOST_HALVINGS = 0.1, 80
 
 
 class ScoringEvaluator(Evaluator):
-    """Its fits hold the weighted problem at their own x."""
+    """Wraps any inner solver. Each fit holds the weighted problem at its own x."""
 
-    likelihood: Likelihood
+    has_unbounded_evidence = False
 
-    def __init__(self, problem: LocalProblem, settings: SolverSettings, inner: InnerSolver) -> None:
+    def __init__(self, problem: LocalProblem, settings: SolverSettings, inner: InnerSolver, loss: Likelihood) -> None:
         super().__init__(problem, settings, inner)
+        #: The loss as it stands, since its scale may follow the residual.
+        self.likelihood = loss
         self._first_weights = self.likelihood.first_weights()
         self.data_norm = problem.group.norm(self._first_weights * problem.data)
         self._gaussian = self._first_weights, problem.data
@@ -86,7 +91,7 @@ class ScoringEvaluator(Evaluator):
         system.products += plain.products
         solution = self.inner.measure(x, np.concatenate([misfit, -penalty]))
         data = weights * linear + misfit
-        return Fit(y, system, data, solution, tolerance, self.inner.norm, objective, weights, mean)
+        return self._fit(y, system, data, solution, tolerance)._replace(objective=objective, weights=weights, mean=mean)
 
     def restored(self, y: np.ndarray, lam: float, x: np.ndarray, tolerance: float) -> Fit:
         mean, loss = self.problem.model.at(y)(x), self.likelihood
@@ -132,7 +137,7 @@ class ScoringEvaluator(Evaluator):
             size, noise = group.norm(image), ROUNDING * group.norm(fit.data)
             is_rounding = previous <= size < _SHORT_STEP * present.residual_norm + NEAR_FLOOR * noise
             if group.broadcast(is_rounding or size <= _NEGLIGIBLE_STEP * present.residual_norm + noise):
-                x, status = target.x, "converged" if self.inner.is_direct else "stagnated"
+                x, status = target.x, self.inner.at_rounding
             else:
                 share, previous = self._searched(fit, loss, image), size
                 x = target.x if share == 1 else self.inner.feasible(x + share * (target.x - x))
@@ -175,6 +180,37 @@ class ScoringEvaluator(Evaluator):
         (plain, data), (weights, pseudo_data) = self.system(y, lam), self._gaussian
         self.reload(system := plain.reweighted(weights))
         return system, weights * (data + (pseudo_data - self.problem.data))
+
+    def linearized(self, y: np.ndarray, lam: float, x: np.ndarray, moves: bool) -> Linearized:
+        plain = super().linearized(y, lam, x, moves)
+        weights, *noise = self.likelihood.information(self.problem.model.at(y)(x))
+        return Linearized(plain.system.reweighted(weights), lambda: sp.diags(weights) @ plain.slopes(), *noise)
+
+    @property
+    def scale(self) -> float:
+        return self.likelihood.scale
+
+    def rescale(self, scale: float) -> None:
+        if not math.isnan(scale):
+            self.likelihood = self.likelihood.with_scale(scale)
+
+    def next_scale(self, fit: Fit, steps: int) -> float | None:
+        return self.likelihood.next_scale(fit.mean, steps)
+
+    def noise_squares(self) -> float:
+        return self.problem.observations if (squares := self.likelihood.noise_squares()) is None else squares
+
+    def known_noise_norm(self) -> None:
+        return None
+
+    def tamed_data_norm(self, y: np.ndarray, x: np.ndarray, objective: float) -> float:
+        if math.isnan(self.scale):
+            return self.data_norm
+        tamed = self._first_weights * self.likelihood.pseudo_data(self.problem.model.at(y)(x))
+        return min(self.data_norm, self.problem.group.norm(tamed) + math.sqrt(2 * objective))
+
+    def doubts(self, y: np.ndarray, x: np.ndarray, is_best: bool) -> Iterator[Notice]:
+        return self.likelihood.doubts_of_fit(self.problem.model.at(y)(x), is_best)
 
     def measured(self, fit: Fit) -> tuple[float, System]:
         if fit.mean is None:

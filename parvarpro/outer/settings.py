@@ -57,9 +57,11 @@ class SolverSettings(Table):
         "a pair [lower, upper], each a number or a list with one for each parameter (inf is allowed)",
         meaning="Those of y. Equal ends fix a parameter.",
     )
-    outer_solver: str = part(
+    outer_solver: str = choice(
         "auto",
-        "parvarpro.outer.linearizations:OUTER_SOLVERS",
+        "auto",
+        "columns",
+        "joint",
         meaning="How the step in y is found: by a solve for each column of the Jacobian, or by one solve in all.",
     )
     acceleration: str = choice(
@@ -85,15 +87,10 @@ class SolverSettings(Table):
         meaning="An approximation of (MᵀM)⁻¹.",
     )
 
-    @property
-    def chooses_tolerances(self) -> bool:
-        """Whether the user has said how large the tolerances are to be."""
-        return not self.are_default("eps0", "eps0_kappa", "eps_factor")
-
-    @property
-    def chooses_iterates(self) -> bool:
-        """Whether the user has said how the steps are to be made, so that "auto" must not find another way."""
-        return bool(self.given("schedule", "step", "jacobian", "jacobian_tolerance", "outer_solver"))
+    def given(self, *names: str) -> list[str]:
+        """Those of the keys whose values differ from their defaults. To write out a default changes nothing."""
+        chosen, fields = self.model_fields_set, type(self).model_fields
+        return [name for name in names if name in chosen and getattr(self, name) != fields[name].default]
 
     def box(self, count: int) -> Box:
         if not self.bounds:

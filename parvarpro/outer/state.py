@@ -10,35 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parvarpro.outer.local_model import LocalModel
-
-INNER_STATUSES = ("converged", "stagnated", "max_iterations", "consistent", "breakdown")
-
-#: The values recorded at every iteration, with their long names.
-HISTORY = {
-    "objective": "objective, half the squared norm of the residual g = Mx - d",
-    "criterion_value": "value of the criterion that y minimizes, with the prior",
-    "lam_used": "regularization parameter",
-    "gradient_norm": "norm of the criterion's gradient in y",
-    "rre": "relative reconstruction error of x",
-    "tolerance": "tolerance of the inner solve",
-    "ratio": "ratio of the stopping test, from a fresh residual",
-    "operator_norm": "2-norm of M, from below and within 1%",
-    "inner_iterations": "iterations of the inner solves for x",
-    "jacobian_iterations": "iterations of the solves for the Jacobian",
-    "operator_products": "products with M or its transpose",
-    "inner_status": "how the inner solve ended",
-    "seconds": "seconds spent on this iteration",
-}
-DIAGNOSTICS = {
-    "condition": "condition number of M",
-    "x_error": "distance of x from the exact inner solution",
-    "x_error_bound": "the paper's bound on the error in x",
-    "residual_error": "distance of the residual from the exact one",
-    "residual_error_bound": "the paper's bound on the error in the residual",
-    "jacobian_error": "2-norm of the error in the Jacobian that the inexact x causes",
-    "jacobian_error_bound": "the paper's bound on the error in the Jacobian",
-    "exact_gradient_norm": "norm of the exact gradient of the objective",
-}
+from parvarpro.variables import HISTORY
 
 
 class Point(NamedTuple):
@@ -51,6 +23,7 @@ class Point(NamedTuple):
     #: The criterion with the prior, and the least change in it that is not rounding.
     value: float
     resolution: float
+    #: NaN after an exact solve.
     tolerance: float
     ratio: float
     operator_norm: float
@@ -68,6 +41,11 @@ class Point(NamedTuple):
     def model(self) -> LocalModel:
         assert self.expansion is not None
         return self.expansion
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no tighter solve could improve x."""
+        return math.isnan(self.tolerance) or self.inner_status in ("stagnated", "consistent")
 
     @property
     def gradient_norm(self) -> float:
@@ -108,7 +86,7 @@ class Control(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """A move that a recovery has made in place of a step."""
+    """A move that the loop was told to make, in place of a step."""
 
     name: str
     #: The number of the iterate that it led to.
@@ -136,7 +114,7 @@ class State(NamedTuple):
     seconds: float = 0.0
     #: In a checkpoint whose point has no local model: the tolerance with which that is made again.
     model_tolerance: float = math.nan
-    #: That of the likelihood, where it follows the residual.
+    #: The likelihood's scale, where that follows the residual.
     likelihood_scale: float = math.nan
     jumps: tuple[Jump, ...] = ()
 

@@ -10,15 +10,15 @@ import math
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.inner.determinants import dense_log_determinant, dense_trace, log_determinant
+from parvarpro.inner.costs import factors_quickly
+from parvarpro.inner.determinants import factored_log_determinant, factored_trace, log_determinant
 from parvarpro.inner.diagonal import DiagonalSystem
-from parvarpro.inner.direct import factors_quickly
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.base import Operator
-from parvarpro.operators.differences import Regularizer
-from parvarpro.operators.stack import System
-from parvarpro.outer.direct_path import TransformEvaluator
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.differences import Regularizer
+from parvarpro.linalg.stack import System
 from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.transform_evaluator import TransformEvaluator
 from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.lam_rules.base import Measures, Statistic
 
@@ -34,7 +34,7 @@ class Tikhonov:
 
     def __init__(self, evaluator: Evaluator, is_gaussian: bool = False) -> None:
         self._is_gaussian = is_gaussian
-        self._evaluator, self._problem = evaluator, (problem := evaluator.problem)
+        self.evaluator, self._problem = evaluator, (problem := evaluator.problem)
         if problem.regularizer is None or not problem.lam:
             raise InputError(
                 f'criterion = "{evaluator.settings.criterion}" needs regularization. Give lam > 0, or a rule for it.'
@@ -51,18 +51,18 @@ class Tikhonov:
         """Whether the symbols are exact at y, or at every y."""
         if self.symbols is None or self._keeps_bounds:
             return False
-        if y is not None and isinstance(self._evaluator, TransformEvaluator):
-            return self._evaluator.is_diagonal(y)
-        return self.symbols.is_exact(self._evaluator.regularizer, y)
+        if y is not None and isinstance(self.evaluator, TransformEvaluator):
+            return self.evaluator.is_diagonal(y)
+        return self.symbols.is_exact(self.evaluator.regularizer, y)
 
     def is_cheap(self, y: np.ndarray, lam: float) -> bool:
         """Whether measures cost little at any λ, however small."""
-        return self.is_diagonal(y) or factors_quickly(self._evaluator.system(y, lam)[0])
+        return self.is_diagonal(y) or factors_quickly(self.evaluator.system(y, lam)[0])
 
     def norms(self, y: np.ndarray, L: Operator) -> tuple[float, float]:
         """‖A(y)‖₂ and ‖L‖₂."""
         A, channels = self._problem.model.at(y).operator, self._problem.channels
-        if isinstance(self._evaluator, TransformEvaluator) and (
+        if isinstance(self.evaluator, TransformEvaluator) and (
             diagonal := DiagonalSystem.of(System(A, L, 1.0, channels))
         ):
             return diagonal.norms()
@@ -73,7 +73,7 @@ class Tikhonov:
     ) -> Measures:
         if self.is_diagonal(y):
             return self.from_symbols(y, lam, needs)
-        evaluator = self._evaluator
+        evaluator = self.evaluator
         if evaluator.has_unbounded_evidence:
             tolerance = min(tolerance, _LOOSEST_BESIDE_BOUNDS)
         if self._is_gaussian or (evaluator.has_unbounded_evidence and (needs or not self._keeps_bounds)):
@@ -83,7 +83,7 @@ class Tikhonov:
 
     def from_symbols(self, y: np.ndarray, lam: float, needs: Statistic | None) -> Measures:
         assert self.symbols is not None
-        measured, count = self.symbols.measures(y, self._evaluator.regularizer, lam, needs), self._problem.observations
+        measured, count = self.symbols.measures(y, self.evaluator.regularizer, lam, needs), self._problem.observations
         return Measures(lam, *measured, count, count, self._nullity, self._problem.absolute_weights)
 
     def of(self, fit: Fit, needs: Statistic | None) -> Measures:
@@ -91,7 +91,7 @@ class Tikhonov:
         system, group = fit.system, self._problem.group
         if self.is_diagonal(fit.y):
             return self.from_symbols(fit.y, system.lam, needs)
-        misfit, system = self._evaluator.measured(fit)
+        misfit, system = self.evaluator.measured(fit)
         penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
         statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, system, needs)
         statistic = group.broadcast(statistic)
@@ -100,16 +100,18 @@ class Tikhonov:
 
     def _statistic(self, fit: Fit, system: System, needs: Statistic) -> tuple[float, int]:
         """The statistic, and the number of unknowns of the system that it belongs to."""
-        evaluator, is_trace = self._evaluator, needs is Statistic.TRACE
+        evaluator, is_trace = self.evaluator, needs is Statistic.TRACE
         if factors_quickly(system):
-            return (dense_trace if is_trace else dense_log_determinant)(system), system.shape[1]
+            return (factored_trace if is_trace else factored_log_determinant)(
+                system, evaluator.inner.unbounded
+            ), system.shape[1]
         # A typical weight serves for the determinant of a weighted L, but not for the trace.
         is_even = isinstance(system.L, Regularizer) and system.L.is_shift_invariant
         if self.symbols is not None and (is_even or not is_trace):
             return self.symbols.measures(fit.y, system.L, system.lam, needs)[2], self._problem.observations
         evaluator.reload(system)
         if is_trace:
-            return evaluator.inner.unbounded.fitted_freedom(fit.tolerance), system.shape[1]
+            return evaluator.inner.unbounded.trace(fit.tolerance), system.shape[1]
         determinant = log_determinant(system, evaluator.settings.inner_max_iterations)
         evaluator.unfinished_solves += not determinant.converged
         return determinant.logarithm, system.shape[1]

@@ -81,7 +81,9 @@ class Group:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
+        #: PETSc's scatters and vectors that all operators of one layout share.
         self.gathers: list[Any] = []
+        self.vectors: dict[bytes, Any] = {}
         self._releases: list[Callable[[], object]] = []
         self._error_comm: Any = None
         self._agreed: Exception | None = None

@@ -125,3 +125,20 @@ class BorrowingVec:
 
     def destroy(self) -> None:
         self.vec.destroy()
+
+
+def borrowing_pair(group: Group, matrix: Any) -> list[BorrowingVec]:
+    """Vectors for the matrix's rows and for its columns. They last until the group is released."""
+    key = matrix.getOwnershipRanges().tobytes() + matrix.getOwnershipRangesColumn().tobytes()
+    if key not in group.vectors:
+        group.vectors[key] = [BorrowingVec(group, *sizes) for sizes in matrix.getSizes()]
+        group.on_release(lambda: [each.destroy() for each in group.vectors.pop(key)])
+    return group.vectors[key]
+
+
+def copy_of(group: Group, matrix: Any) -> Any:
+    """A Mat of the same type and layout, which stays as it is when the user fills the original for another y."""
+    if group.size > 1:
+        # The copies that Python has dropped are freed only by this collective call.
+        module().garbage_cleanup(matrix.comm)
+    return matrix.duplicate(copy=True)

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.differences import Gradient
+from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.pairs import Paired, PairedGradient, from_pairs, is_complex
 from parvarpro.notices import Notice
-from parvarpro.operators.base import Operator
-from parvarpro.operators.differences import Gradient
-from parvarpro.operators.pairs import Paired, PairedGradient, as_pairs, from_pairs, is_complex
-from parvarpro.parallel.group import Group
 from parvarpro.problem.forms import Form
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.problem import Problem
@@ -22,21 +21,10 @@ _NOISELESS_SHARE = 1e-3
 
 @dataclass
 class ComplexProblem(LocalProblem):
-    """`data` holds real and imaginary parts in turns. So does x if it is complex, and `x_axes` then end in "part"."""
+    """`data` holds real and imaginary parts in turns. So does x if it is complex."""
 
     def as_data(self, flat: np.ndarray) -> np.ndarray:
         return from_pairs(flat)
-
-    def shaped(self, flat: np.ndarray) -> Any:
-        if not self.has_complex_x:
-            return super().shaped(flat)
-        return from_pairs(flat).reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:-1])
-
-    def raveled(self, flat: np.ndarray) -> np.ndarray:
-        return self.stored(flat).reshape(-1)
-
-    def stored(self, flat: np.ndarray) -> np.ndarray:
-        return as_pairs(self.shaped(flat)[..., None]) if self.has_complex_x else self.shaped(flat)
 
     def doubts(self, y: np.ndarray, x: np.ndarray) -> Iterator[Notice]:
         yield from super().doubts(y, x)
@@ -51,8 +39,9 @@ class ComplexProblem(LocalProblem):
             )
 
 
-def complex_regularizer(problem: Problem, form: Form, group: Group, size: int) -> Operator:
-    """The real form of a user's complex L, for an x of `size` entries."""
+def complex_regularizer(problem: Problem, form: Form, layout: Layout) -> Operator:
+    """The real form of a user's complex L."""
+    group, size = layout.group, int(layout.offsets[-1])
     with group.agreeing():
         if np.shape(problem.L)[-1] != size:
             raise InputError(f"L has shape {np.shape(problem.L)}, but x has {size} entries. L needs a column for each.")
@@ -63,11 +52,8 @@ def complex_regularizer(problem: Problem, form: Form, group: Group, size: int) -
 
 
 def complex_problem(local: LocalProblem, problem: Problem, form: Form) -> ComplexProblem:
-    """`local` has its model, its data and any complex L in real form already."""
+    """`local` has its model, its data, its truth and any complex L in real form already."""
     bound = ComplexProblem(**{each.name: getattr(local, each.name) for each in fields(local)})
-    if form.has_complex_x:
-        bound.has_complex_x, bound.x_axes = True, {**local.x_axes, "part": 2}
-        bound.truth = None if local.truth is None else as_pairs(local.truth)
-        if (L := local.regularizer) is not None and not is_complex(problem.L):
-            bound.regularizer = PairedGradient(L) if isinstance(L, Gradient) else Paired(L)
+    if form.has_complex_x and (L := local.regularizer) is not None and not is_complex(problem.L):
+        bound.regularizer = PairedGradient(L) if isinstance(L, Gradient) else Paired(L)
     return bound

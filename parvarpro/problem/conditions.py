@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.matrices import real_array
 from parvarpro.notices import unused
-from parvarpro.operators.matrices import real_array
 from parvarpro.problem.likelihoods import LIKELIHOODS
-from parvarpro.problem.local import LocalProblem, flattened
+from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.settings import FitSettings
 
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -40,14 +41,13 @@ def _cross(lower: np.ndarray, upper: np.ndarray) -> bool:
     return (lower.shape == upper.shape or 1 in (lower.size, upper.size)) and bool(np.any(lower > upper))
 
 
-def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None, y0: np.ndarray) -> None:
+def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None) -> None:
     """Gives the problem these conditions. Collective."""
-    if x_bounds is not None and problem.has_complex_x:
+    if x_bounds is not None and problem.layout.is_complex:
         if problem.group.any(any(np.isfinite(side).any() for side in x_bounds)):
             raise InputError("x is complex, and has no order for x_bounds to bound. Set real_x=True, or remove them.")
     elif x_bounds is not None:
-        columns = problem.model.at(y0).operator.columns
-        lower, upper = (_own_part(problem, side, columns) for side in x_bounds)
+        lower, upper = (_own_part(problem.layout, side) for side in x_bounds)
         if problem.group.any(_cross(lower, upper)):
             raise InputError(_CROSSED)
         if problem.group.any(bool(np.isfinite(lower).any() or np.isfinite(upper).any())):
@@ -68,27 +68,14 @@ def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None
     problem.diagonalization = problem.first_lam = None
 
 
-def _own_part(problem: LocalProblem, side: np.ndarray, columns: int) -> np.ndarray:
-    """This rank's entries, laid out like x."""
-    group, shape = problem.group, tuple(problem.x_axes.values())
-    if not group.any(side.size != 1):
-        return np.broadcast_to(side.reshape(()), columns)
-    own = problem.shaped(problem.visible(np.zeros(columns))).shape
-    rows = slice(*group.offsets(own[0])[group.rank : group.rank + 2])
-    if side.size == 1:
-        side = side.reshape(())
-    elif side.shape[0] == shape[0] and side.shape[1:] in _trailing(shape, problem.channels):
-        side = side[rows]
-    elif problem.is_whole or side.shape[0] != own[0] or side.shape[1:] not in _trailing(shape, problem.channels):
-        side = np.full((), np.nan)
-    if group.any(bool(np.isnan(side).any())):
+def _own_part(layout: Layout, side: np.ndarray) -> np.ndarray:
+    """This rank's entries, laid out like the solver's x."""
+    if not layout.group.any(side.size != 1):
+        return np.broadcast_to(side.reshape(()), sum(layout.pieces))
+    own = layout.own(np.broadcast_to(side.reshape(()), layout.shape) if side.size == 1 else side)
+    if layout.group.any(own is None) or own is None:
         raise InputError(
-            f"x_bounds must be numbers, or arrays with the shape {shape} of x"
-            + (f", or with the shape {shape[:-1]} of one of its channels." if problem.channels > 1 else ".")
+            f"x_bounds must be numbers, or arrays with the shape {layout.shape} of x"
+            + (f", or with the shape {layout.grid_shape} of one of its channels." if layout.channels > 1 else ".")
         )
-    return problem.continued(flattened(np.broadcast_to(side.T, own[::-1]).T, problem.channels))
-
-
-def _trailing(shape: tuple[int, ...], channels: int) -> tuple[tuple[int, ...], ...]:
-    """What may follow the first axis of an array like x, or like one of its channels."""
-    return (shape[1:], shape[1:-1]) if channels > 1 or shape[-1] == 1 else (shape[1:],)
+    return layout.continued(own)

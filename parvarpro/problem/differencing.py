@@ -3,26 +3,50 @@
 A′ ≈ (A(y + h) − A(y − h)) / 2h,    or at a bound    A′ ≈ ±(−3A(y) + 4A(y ± h) − A(y ± 2h)) / 2h.
 """
 
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.operators.blocks import Batch
-from parvarpro.operators.composite import Combination
-from parvarpro.operators.matrices import Matrix
+from parvarpro.linalg.blocks import Batch
+from parvarpro.linalg.composite import Combination
+from parvarpro.linalg.matrices import Matrix
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.step_search import StepSearch, relative_differences
 
-# Up to this many entries, the calls to NumPy cost more than copies do.
-_FEW_ENTRIES = 10_000
-# Shifts in steps, and the weights of the value at y and at each shift.
-_CENTRAL, _FORWARD, _BACKWARD = ((-1, 1), (0.0, -0.5, 0.5)), ((1, 2), (-1.5, 2.0, -0.5)), ((-1, -2), (1.5, -2.0, 0.5))
-
+V = TypeVar("V")
 Evaluate = Callable[[np.ndarray], Affine]
+
+# Half the first difference of three values in a line, and their second difference.
+_DIFFERENCES = np.array([[-0.5, 0.0, 0.5], [1.0, -2.0, 1.0]])
+
+
+class _Stencil(NamedTuple):
+    """Two shifts in steps; the weight of the change at each; and where y and the two lie among the three in a line."""
+
+    shifts: tuple[int, int]
+    weights: tuple[float, float]
+    places: tuple[int, int, int]
+
+
+_CENTRAL = _Stencil((-1, 1), (-0.5, 0.5), (1, 0, 2))
+_FORWARD, _BACKWARD = _Stencil((1, 2), (2.0, -0.5), (0, 1, 2)), _Stencil((-1, -2), (-2.0, 0.5), (0, 1, 2))
+
+
+@dataclass
+class Values(Generic[V]):
+    """A map of y in any form that can be differenced."""
+
+    evaluate: Callable[[np.ndarray], V]
+    #: Rows that stand for a value, each judged on its own scale.
+    sample: Callable[[V], np.ndarray]
+    #: Σ weight · (value − centre), from the weights, the centre and the values.
+    combine: Callable[[Sequence[float], V, Sequence[V]], V]
 
 
 class Estimate(Affine):
@@ -32,50 +56,82 @@ class Estimate(Affine):
     precision: float
 
 
-def finite_differences(
-    model: Model, y: np.ndarray, evaluate: Evaluate, precision: float = sys.float_info.epsilon
-) -> Iterator[Estimate]:
-    """The derivatives of `evaluate` in each parameter, from values within the model's domain, made one at a time."""
-    centre = evaluate(y)
-    return (central_difference(model, y, j, centre, evaluate, precision) for j in range(len(y)))
+@np.errstate(all="ignore")  # values that are not finite show in the differences
+def differences(
+    model: Model, y: np.ndarray, chosen: Sequence[int], centre: V, values: Values[V], precision: float
+) -> list[tuple[V, float]]:
+    """The derivatives in the chosen parameters, each with the precision that the values proved to have.
 
-
-def _stencil(model: Model, y: np.ndarray, j: int, step: float) -> tuple[tuple[int, int], tuple[float, ...]]:
-    if y[j] - step < model.lower[j]:
-        return _FORWARD
-    return _BACKWARD if y[j] + step > model.upper[j] else _CENTRAL
+    The searches for their steps advance together, so that one round takes a few calls to NumPy for all of them.
+    """
+    point, lower, upper, middle = y.tolist(), model.lower.tolist(), model.upper.tolist(), values.sample(centre)
+    searches = [(j, StepSearch(point[j], upper[j] - lower[j], precision)) for j in chosen]
+    found: dict[int, tuple[V, float]] = {}
+    while searches:
+        # For each search: three samples in a line, and their two `_DIFFERENCES`.
+        block, tries = np.empty((5, len(searches), *middle.shape)), list[Any]()
+        for i, (j, search) in enumerate(searches):
+            step = search.step
+            stencil = _FORWARD if point[j] - step < lower[j] else _BACKWARD if point[j] + step > upper[j] else _CENTRAL
+            (near, far), (own, first, second) = stencil.shifts, stencil.places
+            try:
+                others = values.evaluate(_shifted(y, j, near * step)), values.evaluate(_shifted(y, j, far * step))
+                block[own, i], block[first, i], block[second, i] = middle, *map(values.sample, others)
+                tries.append(([weight / step for weight in stencil.weights], centre, others))
+            except ModelError:
+                block[:3, i] = np.nan
+                tries.append(None)
+        flat = block.reshape(5, -1)
+        _DIFFERENCES.dot(flat[:3], flat[3:])
+        sizes = np.maximum.reduce(np.abs(block, block), 3, initial=0.0)
+        if model.group.size > 1:
+            sizes = np.max(model.group.allgather(sizes), axis=0)
+        tried, searches = zip(searches, tries, relative_differences(sizes), strict=True), []
+        for (j, search), terms, shares in tried:
+            if sum(shares) < math.inf:
+                found[j] = values.combine(*terms), search.precision
+                search.judge(*shares)
+            elif j not in found:
+                search.retreat()
+            else:
+                search.is_over = True
+            if not search.is_over:
+                searches.append((j, search))
+            elif j not in found:
+                raise ModelError(
+                    f"the model is not finite on both sides of {model.parameter_names[j]} = {y[j]:g}, "
+                    "so it cannot be differentiated; set `bounds`, or give its derivatives"
+                )
+            elif search.noise:
+                del found[j]
+                searches.append((j, StepSearch(point[j], upper[j] - lower[j], search.noise)))
+    return [found[j] for j in chosen]
 
 
 def central_difference(
     model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Evaluate, precision: float
 ) -> Estimate:
     """The derivative in one parameter, of the map whose value at y is `centre`."""
-    search = StepSearch(float(y[j]), float(model.upper[j] - model.lower[j]), precision)
-    middle, derivative = _sample(centre), None
-    while not search.is_over:
-        step = search.step
-        shifts, weights = _stencil(model, y, j, step)
-        try:
-            others = [evaluate(_shifted(y, j, shift * step)) for shift in shifts]
-        except ModelError:
-            if derivative is not None:
-                break
-            search.retreat()
-            continue
-        derivative = _combined([weight / step for weight in weights], [centre, *others])
-        near, far = map(_sample, others)
-        line = (near, middle, far) if shifts == (-1, 1) else (middle, near, far)
-        search.judge(*_relative_differences(model, *line))
-    if derivative is None:
-        raise ModelError(
-            f"the model is not finite on both sides of {model.parameter_names[j]} = {y[j]:g}, "
-            "so it cannot be differentiated; set `bounds`, or give its derivatives"
-        )
-    if search.noise:
-        return central_difference(model, y, j, centre, evaluate, search.noise)
+    ((derivative, precision),) = differences(model, y, [j], centre, Values(evaluate, _sample, _combined), precision)
     estimate = Estimate(derivative.operator, derivative.offset)
     estimate.precision = precision
     return estimate
+
+
+def finite_differences(
+    model: Model, y: np.ndarray, evaluate: Evaluate, precision: float = sys.float_info.epsilon
+) -> Iterator[Estimate]:
+    """The derivatives of `evaluate` in each parameter, made one at a time since each may be large."""
+    centre = evaluate(y)
+    return (central_difference(model, y, j, centre, evaluate, precision) for j in range(len(y)))
+
+
+def tabulated_differences(
+    model: Model, y: np.ndarray, centre: np.ndarray, tabulate: Callable[[np.ndarray], np.ndarray], precision: float
+) -> np.ndarray:
+    """The same for a small dense model, all at once. Its values and derivatives are in the form of `as_table`."""
+    found = differences(model, y, range(len(y)), centre, Values(tabulate, np.asarray, _weighted_changes), precision)
+    return np.array([derivative for derivative, _ in found])
 
 
 def _shifted(y: np.ndarray, j: int, change: float) -> np.ndarray:
@@ -84,26 +140,29 @@ def _shifted(y: np.ndarray, j: int, change: float) -> np.ndarray:
     return moved
 
 
-def _combined(coefficients: Sequence[float], maps: Sequence[Affine]) -> Affine:
-    """Σ coefficient · map, for coefficients that sum to zero. Entries that do not vary give exact zeros."""
+def _weighted_changes(weights: Sequence[float], centre: Any, others: Sequence[Any]) -> Any:
+    """Of arrays or sparse matrices. Entries that do not vary give exact zeros."""
+    if weights[0] == -weights[1]:
+        return weights[1] * (others[1] - others[0])
+    return weights[0] * (others[0] - centre) + weights[1] * (others[1] - centre)
 
-    def total(values: Sequence) -> Any:
-        first, *others = [c * (value - values[0]) for c, value in zip(coefficients[1:], values[1:], strict=True)]
-        return sum(others, first)
 
-    operators = [each.operator for each in maps]
-    offset = None if maps[0].offset is None else total([each.offset for each in maps])
+def _combined(weights: Sequence[float], centre: Affine, others: Sequence[Affine]) -> Affine:
+    operators = [each.operator for each in (centre, *others)]
+    offsets = [each.offset for each in others]
+    offset = None if centre.offset is None else _weighted_changes(weights, centre.offset, offsets)
     held = [operator for operator in operators if isinstance(operator, Matrix | Batch)]
     if len(held) == len(operators):
-        return Affine(held[0].with_values(total([each.values for each in held])), offset)
-    return Affine(Combination(coefficients, operators), offset)
+        entries = _weighted_changes(weights, held[0].values, [each.values for each in held[1:]])
+        return Affine(held[0].with_values(entries), offset)
+    return Affine(Combination([-sum(weights), *weights], operators), offset)
 
 
 def natural_sizes(model: Model, y: np.ndarray, data_size: float) -> np.ndarray:
     """For each parameter, the change that would alter a column by its own size, or the offset by that of the data."""
 
     def largest_entries(value: Affine) -> np.ndarray:
-        return np.max(model.group.allgather(np.abs(_sample(value)).max(axis=0, initial=0.0)), axis=0)
+        return np.max(model.group.allgather(np.abs(_sample(value)).max(axis=1, initial=0.0)), axis=0)
 
     centre = model.at(y)
     sizes = largest_entries(centre)
@@ -115,30 +174,14 @@ def natural_sizes(model: Model, y: np.ndarray, data_size: float) -> np.ndarray:
 
 
 def _sample(value: Affine) -> np.ndarray:
-    """Columns that stand for the map: its own where it is dense, since their scales may differ widely."""
+    """Rows that stand for the map: its own columns where it is dense, since their scales may differ widely."""
     operator = value.operator
     if isinstance(operator, Batch):
         parts = [operator.values.transpose(2, 0, 1)]
         if value.offset is not None:
             parts.append(np.resize(value.offset, (1, *operator.values.shape[:2])))
-        # By columns in memory, along which the largest entries are then sought.
         layers = np.concatenate(parts, out=np.empty((sum(map(len, parts)), *operator.values.shape[:2])))
-        return layers.reshape(len(layers), -1).T
-    columns = operator.dense()
-    if columns is None:
-        columns = (operator @ probe(operator.group, operator.columns))[:, None]
-    return columns if value.offset is None else np.column_stack([columns, np.atleast_2d(value.offset).T])
-
-
-def _relative_differences(model: Model, left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> tuple[float, float]:
-    """Those of three samples in a line."""
-    parts = (left, middle, right, right - left, right - 2 * middle + left)
-    if left.size <= _FEW_ENTRIES:
-        # In one pass along rows, which is where NumPy is quick.
-        sizes = np.abs([part.T for part in parts]).max(axis=2, initial=0.0)
-    else:
-        sizes = np.array([np.abs(part).max(axis=0, initial=0.0) for part in parts])
-    if model.group.size > 1:
-        sizes = np.max(model.group.allgather(sizes), axis=0)
-    sizes[3] /= 2
-    return relative_differences(sizes[:, None])[0]
+        return layers.reshape(len(layers), -1)
+    held = operator.dense()
+    rows = (operator @ probe(operator.group, operator.columns))[None] if held is None else held.T
+    return rows if value.offset is None else np.concatenate([rows, np.atleast_2d(value.offset)])

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.operators.base import Operator
-from parvarpro.operators.blocks import Batch
-from parvarpro.operators.matrices import Matrix, as_operator, number_array
-from parvarpro.operators.pairs import Paired, PairedImplicit, as_pairs, is_complex, real_form
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.blocks import Batch
+from parvarpro.linalg.matrices import Matrix, as_operator, number_array
+from parvarpro.linalg.pairs import Paired, PairedImplicit, as_pairs, is_complex, real_form
 from parvarpro.parallel.group import Group, split_evenly
 
 
@@ -23,6 +23,8 @@ class Form:
     has_complex_x: bool = False
     #: The number of matrices, if there is one for each right-hand side; else None.
     batch: int | None = None
+    #: How the columns are shared among the ranks, if a PETSc matrix has settled that.
+    column_offsets: np.ndarray | None = None
 
     @property
     def row_width(self) -> int:
@@ -56,7 +58,7 @@ class Form:
         if self.batch is not None:
             return self._batch(given, group, name, whole)
         if not self.has_complex_data:
-            return as_operator(given, group, name, whole=whole, copy=copy)
+            return as_operator(given, group, name, whole=whole, column_offsets=self.column_offsets, copy=copy)
         real_x = not self.has_complex_x
         if hasattr(given, "matvec") and not sp.issparse(given) and group.size == 1:
             return PairedImplicit(group, given, name, real_x)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.linalg.composite import Penalties, Term
+from parvarpro.linalg.layout import JointLayout
 from parvarpro.notices import Notice
-from parvarpro.operators.blocks import Penalties, Term, spans
 from parvarpro.problem.joint_model import Member, SideBySide
 from parvarpro.problem.likelihoods.by_dataset import ByDataset
 from parvarpro.problem.local import LocalProblem
@@ -36,13 +35,10 @@ class JointLocal(LocalProblem):
             data=np.concatenate([local.data for local in locals_]),
             regularizer=Penalties(locals_[0].group, terms) if lam else None,
             lam=lam,
-            x_axes=_common_axes(locals_),
+            layout=JointLayout.of([local.layout for local in locals_]),
             observations=sum(local.observations for local in locals_),
             truth=np.concatenate(truths) if len(truths) == len(members) else None,
-            is_reweighted=any(local.is_reweighted and local.lam for local in locals_),
-            is_whole=all(local.is_whole for local in locals_),
             notices=[each for number, local in enumerate(locals_) for each in _labelled(local.notices, number)],
-            visible=lambda x: np.concatenate([local.visible(x[columns]) for local, _, columns in members]),
             # One dataset that cannot collapse holds the shared parameters in place.
             collapse=locals_[0].collapse if all(local.collapse for local in locals_) else None,
             gauge=np.vstack(gauges) if gauges else None,
@@ -57,36 +53,6 @@ class JointLocal(LocalProblem):
     @property
     def datasets(self) -> list[LocalProblem]:
         return [member.local for member in self.members]
-
-    @cached_property
-    def _visible_spans(self) -> list[slice]:
-        return spans([len(local.visible(np.zeros(own.stop - own.start))) for local, _, own in self.members])
-
-    def _split(self, flat: np.ndarray) -> Iterator[tuple[LocalProblem, np.ndarray]]:
-        return ((member.local, flat[span]) for member, span in zip(self.members, self._visible_spans, strict=True))
-
-    def shaped(self, flat: np.ndarray) -> Any:
-        return [local.shaped(part) for local, part in self._split(flat)]
-
-    def gathered(self, rows: Any) -> Any:
-        return [member.local.gathered(part) for member, part in zip(self.members, rows, strict=True)]
-
-    def raveled(self, flat: np.ndarray) -> np.ndarray:
-        return np.concatenate([local.raveled(part) for local, part in self._split(flat)])
-
-    def stored(self, flat: np.ndarray) -> np.ndarray:
-        """The first rank has all rows. What a smaller dataset lacks is NaN."""
-        rows, *lengths = self.x_axes.values()
-        table = np.full((0 if self.group.rank else rows, *lengths), np.nan)
-        for number, (local, part) in enumerate(self._split(flat)):
-            whole = np.concatenate(self.group.allgather(local.stored(part)))
-            place = {name: slice(length) for name, length in _renamed(local.x_axes, self.x_axes).items()}
-            if self.group.rank == 0:
-                table[tuple(place.get(name, number if name == "dataset" else 0) for name in self.x_axes)] = whole
-        return table
-
-    def pieces(self, columns: int) -> list[int]:
-        return [length for local, _, own in self.members for length in local.pieces(own.stop - own.start)]
 
     def fitted(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         return np.concatenate([local.fitted(y[own], x[columns]) for local, own, columns in self.members])
@@ -119,21 +85,3 @@ def _have_absolute_weights(locals_: Sequence[LocalProblem]) -> bool:
 
 def _labelled(notices: Sequence[Notice], number: int) -> list[Notice]:
     return [replace(each, message=f"in dataset {number}, {each.message}") for each in notices]
-
-
-def _renamed(axes: dict[str, int], others: Any) -> dict[str, int]:
-    """Beside an image, a vector is one of a single column."""
-    return {"row" if name == "index" and "row" in others else name: length for name, length in axes.items()}
-
-
-def _common_axes(locals_: Sequence[LocalProblem]) -> dict[str, int]:
-    """Axes that hold the x of every dataset."""
-    names = {name for local in locals_ for name in local.x_axes}
-    each = [_renamed(local.x_axes, names) for local in locals_]
-    longest = {name: max(axes.get(name, 1) for axes in each) for axes in sorted(each, key=_grid_first) for name in axes}
-    last: dict[str, int] = {name: longest.pop(name) for name in ("channel", "part") if name in longest}
-    return {**longest, **last, "dataset": len(locals_)}
-
-
-def _grid_first(axes: dict[str, int]) -> int:
-    return -len(axes.keys() - {"channel", "part"})

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.operators.blocks import BlockDiagonal, Zero
+from parvarpro.linalg.blocks import Zero, side_by_side
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.model import Affine, Guarantees, Model
 from parvarpro.problem.parameters import Parameter
@@ -86,7 +86,7 @@ def _merged(views: Sequence[Parameter]) -> Parameter:
 
 
 def _side_by_side(blocks: Sequence[Affine]) -> Affine:
-    operator = BlockDiagonal([block.operator for block in blocks])
+    operator = side_by_side([block.operator for block in blocks])
     if all(block.offset is None for block in blocks):
         return Affine(operator)
     offsets = [np.zeros(block.operator.rows) if block.offset is None else block.offset for block in blocks]

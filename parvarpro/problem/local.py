@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.layout import Layout
 from parvarpro.notices import Notice
-from parvarpro.operators.base import Operator
 from parvarpro.parallel.group import Group
 from parvarpro.problem.lam_rules.base import Statistic
 from parvarpro.problem.likelihoods.base import Likelihood
@@ -69,11 +70,9 @@ class LocalProblem:
     #: L for one channel. If `is_reweighted`, this is D, and the solve supplies the weights.
     regularizer: Operator | None
     lam: float | str
-    #: The names and lengths of the axes of x as users see it. The first is shared among the ranks.
-    x_axes: dict[str, int]
+    layout: Layout
     #: The number of data that count: those with a weight.
     observations: int
-    channels: int = 1
     truth: np.ndarray | None = None
     #: The y with which the data were simulated, where a study's keys do not state it.
     true_y: np.ndarray | None = None
@@ -86,15 +85,9 @@ class LocalProblem:
     tv_smoothing: float | None = None
     #: Where a rule for λ starts, if that is known better than by a scan.
     first_lam: float | None = None
-    #: Whether the user's code sees whole vectors, rather than each rank's part.
-    is_whole: bool = True
-    #: Whether x holds the real and imaginary parts of the user's in turns.
-    has_complex_x: bool = False
-    #: On settings that have no effect.
+    #: The notices on settings that have no effect.
     notices: list[Notice] = field(default_factory=list)
 
-    #: The part of x that users see, where the solve has further unknowns.
-    visible: Callable[[np.ndarray], np.ndarray] = lambda x: x
     #: The data as given, where they have the shape of the visible x and can be stored beside it.
     data_like_x: np.ndarray | None = None
     x_scale: Callable[[], Scale] | None = None
@@ -107,8 +100,6 @@ class LocalProblem:
 
     #: The lower and upper bounds of this rank's x, further unknowns included.
     x_bounds: tuple[np.ndarray, np.ndarray] | None = None
-    #: The inverse of `visible`, which gives further unknowns the values of their neighbours.
-    continued: Callable[[np.ndarray], np.ndarray] = lambda values: values
     #: None stands for least squares.
     likelihood: Likelihood | None = None
     #: Whether the weighted noise is known to have the variance that the likelihood implies.
@@ -119,29 +110,17 @@ class LocalProblem:
         return self.model.group
 
     @property
+    def channels(self) -> int:
+        return self.layout.channels
+
+    @property
     def datasets(self) -> list["LocalProblem"]:
-        """Those that it joins, or itself."""
+        """The problems that it joins, or itself."""
         return [self]
 
-    def shaped(self, flat: np.ndarray) -> Any:
-        """This rank's rows of a vector like the truth as users see it, with the channels last."""
-        return flat.reshape(self.channels, -1).T.reshape(-1, *list(self.x_axes.values())[1:])
-
-    def gathered(self, rows: Any) -> Any:
-        """What `shaped` gave on all ranks, if the user's code sees whole vectors. Collective."""
-        return np.concatenate(self.group.allgather(rows)) if self.is_whole else rows
-
-    def raveled(self, flat: np.ndarray) -> np.ndarray:
-        """The real numbers of what `shaped` gives, in its order."""
-        return self.shaped(flat).reshape(-1)
-
-    def stored(self, flat: np.ndarray) -> np.ndarray:
-        """This rank's rows of the real array with the `x_axes` that a study keeps of such a vector. Collective."""
-        return self.shaped(flat)
-
-    def pieces(self, columns: int) -> list[int]:
-        """The lengths of the runs in this rank's `columns` entries of x. The next rank continues each run."""
-        return [columns // self.channels] * self.channels
+    def with_scale_held(self, scale: float) -> "LocalProblem":
+        """The problem whose likelihood keeps this scale, if its scale would follow the residual."""
+        return replace(self, likelihood=self.likelihood and self.likelihood.held_at(scale))
 
     def as_data(self, flat: np.ndarray) -> np.ndarray:
         """A vector like `data`, in the numbers of the user's b."""
@@ -161,28 +140,20 @@ class LocalProblem:
         value = 0.0 if self.prior is None else self.prior._expand(y)[0]
         return value if self.gauge is None else value + math.hypot(*(self.gauge @ y)) ** 2 / 2
 
-    def relative_noise(self, variance: float) -> float:
-        """‖noise‖ / ‖clean data‖ for noise of that variance."""
-        squares = None if self.likelihood is None else self.likelihood.noise_squares()
-        noise = variance * (self.observations if squares is None else squares)
-        clean = self.group.norm(self.data) ** 2 - noise
-        if clean > 0:
-            return math.sqrt(noise / clean)
-        return math.inf if noise else 0.0
+    def relative_noise(self, squares: float) -> float:
+        """‖noise‖ / ‖clean data‖ for noise with this sum of squares."""
+        if (clean := self.group.norm(self.data) ** 2 - squares) > 0:
+            return math.sqrt(squares / clean)
+        return math.inf if squares else 0.0
 
     def relative_error(self, x: np.ndarray) -> float:
         if self.truth is None or not (size := self.group.norm(self.truth)):
             return np.nan
-        return self.group.norm(self.visible(x) - self.truth) / size
-
-
-def flattened(rows: np.ndarray, channels: int) -> np.ndarray:
-    """The inverse of `LocalProblem.shaped`."""
-    return rows.reshape(-1, channels).T.reshape(-1)
+        return self.group.norm(self.layout.visible(x) - self.truth) / size
 
 
 def scale_of(group: Group, values: np.ndarray, gain: float = 1.0) -> Scale:
-    """That of distributed values, divided by `gain`."""
+    """The scale of distributed values, divided by `gain`."""
     count = group.sum(len(values)) or 1
     deviations = values - group.sum(values.sum()) / count
     return Scale(*(group.norm(each) / math.sqrt(count) / gain for each in (values, deviations)))

@@ -1,19 +1,23 @@
 """Models that users give as functions of y that return matrices."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.operators.base import Operator
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.pairs import is_complex
-from parvarpro.operators.regularizers import Identity, built_in_regularizer
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.pairs import is_complex
+from parvarpro.linalg.regularizers import Identity, built_in_regularizer
+from parvarpro.linalg.resliced import resliced
 from parvarpro.parallel.group import Group
+from parvarpro.problem.axes import Axes, checked_axes
 from parvarpro.problem.complex_data import complex_problem, complex_regularizer
 from parvarpro.problem.forms import Form
-from parvarpro.problem.local import LocalProblem, flattened
+from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.model import FittedModel
 from parvarpro.problem.parameters import checked_names, default_names, format_names, free_parameters
 from parvarpro.problem.problem import Box, ForwardModel, Problem
@@ -52,7 +56,7 @@ class MatrixModel(ForwardModel):
     >>> decays = MatrixModel(lambda y: np.exp(-np.outer(t, y)), names=["slow", "fast"])
     """
 
-    _takes_complex = True
+    _takes_complex = _takes_axes = True
 
     def __init__(
         self,
@@ -96,39 +100,45 @@ class MatrixModel(ForwardModel):
         )
         base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), Form(is_complex(b)))
         form = base.settle_form(y0, problem.real_x)
-        columns = form.shape_of(base.at(y0).operator)[1]
-        size = int(group.sum(columns))
+        layout = self._layout(problem, form, group.offsets(form.shape_of(base.at(y0).operator)[1]), group)
         weights = None if problem.weights is None else self._own(problem.weights, group).T.repeat(form.row_width, -1)
         data = form.data(self._own(b, group).T)
         counted = data.size if weights is None else np.count_nonzero(np.broadcast_to(weights, data.shape))
-        truth = None if problem.truth is None else flattened(self._own(problem.truth, group), channels)
-        with group.agreeing():
-            if problem.truth is not None and truth is not None and truth.size != columns * channels:
-                raise InputError(f"truth has shape {problem.truth.shape}, but A(y) has {size} columns.")
-            if is_complex(truth) and not form.has_complex_x:
-                raise InputError("truth is complex, but x is real. Give its real part, or let x be complex.")
+        truth = None if problem.truth is None else _own_truth(problem.truth, layout)
         regularizer: Operator | None
         if form.has_complex_data and is_complex(problem.L):
-            regularizer = complex_regularizer(problem, form, group, size)
+            regularizer = complex_regularizer(problem, form, layout)
         else:
-            regularizer = _regularizer(problem, group, columns, size)
+            regularizer = _regularizer(problem, layout)
         is_plain = weights is None and b.ndim == 1 and not base.is_batched
         local = LocalProblem(
             model=base if is_plain else FittedModel(base, channels, weights),
             data=(data if weights is None else weights * data).flatten(),
             regularizer=regularizer,
             lam=0.0 if regularizer is None else penalty.lam or 0.0,
-            x_axes={"index": size, "channel": channels} if b.ndim == 2 else {"index": size},
+            layout=layout,
             observations=int(group.sum(counted)),
-            channels=channels,
             truth=truth,
             prior=problem.prior,
             noise_level=penalty.noise_level,
             is_reweighted=penalty.regularizer == "tv",
             tv_smoothing=penalty.tv_smoothing,
-            is_whole=self._whole,
         )
         return complex_problem(local, problem, form) if form.has_complex_data else local
+
+    def _layout(self, problem: Problem, form: Form, offsets: np.ndarray, group: Group) -> Layout:
+        """`offsets` are those of the columns of A(y0)."""
+        size, b, shape = int(offsets[-1]), problem.b, () if problem.truth is None else problem.truth.shape
+        if (axes := checked_axes(problem.x_shape, problem.x_coords)) is None:
+            is_shaped = b.ndim == 1 and math.prod(shape) == size and sum(length > 1 for length in shape) > 1
+            axes = Axes.of_shape((size,) if group.any(not is_shaped) else shape)
+        if math.prod(axes.shape) != size:
+            raise InputError(
+                f"x has the shape {axes.shape}, with {math.prod(axes.shape):,} entries, but A(y) has {size:,} columns. "
+                "Give the axes of one right-hand side's x."
+            )
+        last = ({"channel": b.shape[1]} if b.ndim == 2 else {}) | ({"part": 2} if form.has_complex_x else {})
+        return Layout(group, axes.lengths | last, offsets, self._whole, axes.coords)
 
     def _own(self, array: np.ndarray, group: Group) -> np.ndarray:
         return Grid.split(group, array.shape).own(array) if self._whole and group.size > 1 else array
@@ -145,18 +155,38 @@ class DistributedModel(MatrixModel):
 
     Notes
     -----
-    The problem's b, weights and L are then this rank's rows too. x and the truth are shared out as `local_rows` says.
+    The problem's b, weights and L are then this rank's rows too. x and the truth are shared out as `local_rows` says,
+    or as the columns of A(y) if that is a PETSc Mat.
     """
 
     _whole = False
 
 
-def _regularizer(problem: Problem, group: Group, columns: int, size: int) -> Operator | None:
-    if problem.L is None:
+def _own_truth(truth: np.ndarray, layout: Layout) -> np.ndarray:
+    """This rank's entries. The truth may have further axes of length one, but must have all channels."""
+    entries = (
+        math.prod(layout.shape) if layout.is_whole else (layout.points.stop - layout.points.start) * layout.channels
+    )
+    with layout.group.agreeing():
+        if is_complex(truth) and not layout.is_complex:
+            raise InputError("truth is complex, but x is real. Give its real part, or let x be complex.")
+        fits = truth.size in (entries, math.prod(layout.shape))
+        is_flat = fits and (len(layout.grid_shape) == 1 or np.squeeze(truth).ndim <= 1)
+        own = layout.own(truth.reshape(truth.size // layout.channels, layout.channels) if is_flat else truth)
+        if own is None or not fits:
+            columns = math.prod(layout.grid_shape)
+            raise InputError(f"truth has shape {truth.shape}, but A(y) has {columns} columns, and x is {layout.shape}.")
+    return own
+
+
+def _regularizer(problem: Problem, layout: Layout) -> Operator | None:
+    group, columns, penalty = layout.group, layout.points.stop - layout.points.start, problem._penalty()
+    if not isinstance(problem.L, str | None):
+        return problem._given_regularizer(group, columns, math.prod(layout.grid_shape))
+    if penalty.regularizer == "identity":
         return Identity(group, columns)
-    if not isinstance(problem.L, str):
-        return problem._given_regularizer(group, columns, size)
-    penalty = problem._penalty()
     if penalty.regularizer == "oracle-tv":
         raise InputError('L = "oracle-tv" needs an x shaped like the data. Give the weighted differences as a matrix.')
-    return built_in_regularizer(penalty.regularizer, Grid.split(group, (size,)), penalty.power_law)
+    grid = layout.slabs or Grid.split(group, layout.grid_shape)
+    named = built_in_regularizer(penalty.regularizer, grid, penalty.power_law)
+    return named if named is None or layout.slabs else resliced(named, grid, layout)

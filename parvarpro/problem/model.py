@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from parvarpro.linalg.base import Operator, index_type
+from parvarpro.linalg.blocks import repeated
+from parvarpro.linalg.composite import Weighted
 from parvarpro.notices import Notice
-from parvarpro.operators.base import Operator, index_type
-from parvarpro.operators.composite import Weighted, repeated
 from parvarpro.parallel.group import Group
 from parvarpro.problem.parameters import Parameter, format_names
 
@@ -20,6 +22,13 @@ _LARGEST_SCALING = 3.0
 _DENSE_SHARE = 0.4
 # So it is with this few columns, whatever their entries.
 _FEW_COLUMNS = 4
+
+
+@contextmanager
+def tolerating_failure() -> Iterator[None]:
+    """For a look at a y to which no step has led. A user's function may raise anything there, on all ranks together."""
+    with suppress(Exception), np.errstate(all="ignore"):
+        yield
 
 
 class Affine:

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.operators.blocks import Batch
+from parvarpro.linalg.blocks import Batch
 from parvarpro.problem.differencing import Evaluate, central_difference
 from parvarpro.problem.model import Affine, Model
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.operators.matrices import real_array
+from parvarpro.linalg.matrices import real_array
 from parvarpro.problem.parameters import per_parameter
 
 # A step may cover this share of the way to a barrier, as in interior-point methods.

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import as_operator, number_array, real_array
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import as_operator, number_array, real_array
 from parvarpro.parallel.group import Group
+from parvarpro.problem.axes import checked_axes
 from parvarpro.problem.conditions import checked_bounds, impose
 from parvarpro.problem.likelihoods import LIKELIHOODS
 from parvarpro.problem.local import LocalProblem
@@ -30,6 +31,8 @@ class ForwardModel(ABC):
     _data_axes = 2
     _has_parameters = True
     _takes_complex = False
+    #: Whether x has whatever axes the user gives it.
+    _takes_axes = False
 
     @abstractmethod
     def _bind(self, problem: "Problem", group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
@@ -74,6 +77,11 @@ class Problem:
         A term in y that is added to the criterion.
     truth : array_like, optional
         The true x, for the history's `rre` and for "oracle-tv".
+    x_shape : tuple of int, optional
+        The axes of x for a `MatrixModel`, whose columns are the entries of `x.ravel()`. The built-in regularizers work
+        along these axes, and `result.x` has them. By default they are those of `truth` if b is a vector.
+    x_coords : dict, optional
+        The same by name, with the positions along each axis for a study's dataset. They do not scale the differences.
     real_x : bool, default False
         Whether x is real although b or the model is complex. y is always real.
     x_bounds : pair, optional
@@ -97,6 +105,8 @@ class Problem:
 
     #: What the user gave where the weight is 0, and b holds zeros.
     _left_out: np.ndarray = np.empty(0)
+    x_shape: Any = None
+    x_coords: Any = None
 
     def __init__(
         self,
@@ -108,6 +118,8 @@ class Problem:
         weights: ArrayLike | None = None,
         prior: Prior | None = None,
         truth: ArrayLike | None = None,
+        x_shape: Any = None,
+        x_coords: Any = None,
         real_x: bool = False,
         x_bounds: Any = None,
         likelihood: str = "gaussian",
@@ -133,6 +145,9 @@ class Problem:
         self.weights = None if weights is None else real_array(weights, "weights")
         numbers = number_array if model._takes_complex else real_array
         self.truth = None if truth is None else finite(numbers(truth, "truth"), "truth")
+        self.x_shape, self.x_coords = x_shape, x_coords
+        if checked_axes(x_shape, x_coords) and not model._takes_axes:
+            raise InputError(f"A {type(model).__name__} knows the axes of its x. Remove x_shape and x_coords.")
         self.x_bounds, self.likelihood = checked_bounds(x_bounds), likelihood
         self.absolute_weights, self.huber_threshold = absolute_weights, huber_threshold
         self._penalty()
@@ -162,7 +177,7 @@ class Problem:
         local.notices += penalty.unused_in_penalty(penalty.lam or 0.0, None if self.L is None else "L")
         local.notices += penalty.unused_noise_level(local.lam)
         local.notices += (fit := self._fit_settings()).unused_in_fit()
-        impose(local, fit, checked_bounds(self.x_bounds), y0)
+        impose(local, fit, checked_bounds(self.x_bounds))
         return local
 
     def _given_b(self) -> np.ndarray:
@@ -180,7 +195,7 @@ class Problem:
     def _as_b(self, local: LocalProblem, flat: np.ndarray) -> np.ndarray:
         """A vector like the bound problem's data, in the shape of b. Collective."""
         rows = self.model._like_b(local.as_data(flat), self.b.shape, local.channels)
-        return np.concatenate(local.group.allgather(rows)) if local.is_whole else rows
+        return np.concatenate(local.group.allgather(rows)) if local.layout.is_whole else rows
 
     def _fit(self, fitted: Any) -> tuple[Any, Any]:
         """The result's `fitted` and `residuals`. None stands for a fit that could not be evaluated."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.noise import BLOCK, draw_range
 
 # Negative values within this share of the largest are rounding.

@@ -39,7 +39,7 @@ class StepSearch:
     _tries, _has_shrunk, _largest_bend = 0, False, 0.0
 
     def __init__(self, value: float, width: float, precision: float) -> None:
-        self._value, self._precision, self._ideal = value, precision, precision ** (1 / 3)
+        self._value, self.precision, self._ideal = value, precision, precision ** (1 / 3)
         self._longest = width / 4
         if value:
             self._longest = min(max(_LONGEST_SHARE * abs(value), _LONGEST_NEAR_ZERO * self._ideal), self._longest)
@@ -58,7 +58,7 @@ class StepSearch:
     def judge(self, change: float, bend: float) -> None:
         """Takes the `relative_differences` of this step."""
         ideal, step = self._ideal, self.step
-        if bend > _ABOVE_ROUNDING * self._precision and bend > _ABOVE_EXPECTED * ideal * change:
+        if bend > _ABOVE_ROUNDING * self.precision and bend > _ABOVE_EXPECTED * ideal * change:
             if bend < _COARSEST_PRECISION:
                 self._largest_bend = max(bend, self._largest_bend)
             self._has_shrunk, self.noise = True, self._largest_bend

@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.operators.matrices import Matrix
+from parvarpro.linalg.matrices import Matrix
 from parvarpro.parallel.group import Group
 from parvarpro.problem import one_sided
 from parvarpro.problem.derivative_check import MOST_COMPARED, disagrees, mix_agrees
-from parvarpro.problem.differencing import Estimate, finite_differences
+from parvarpro.problem.differencing import Estimate, finite_differences, tabulated_differences
 from parvarpro.problem.forms import Form
 from parvarpro.problem.model import Affine, Model, as_columns, as_table, slopes_of
 from parvarpro.problem.parameters import Parameter
-from parvarpro.problem.stacked_differences import stacked_differences
 from parvarpro.problem.user_values import SMALL_ENTRIES, UserFunctions, UserValues
 
 
@@ -75,10 +74,7 @@ class UserModel(Model):
         return self._latest_tables[1]
 
     def _estimated_tables(self, y: np.ndarray) -> np.ndarray:
-        values, centre = self._values, self.at(y)
-        # Values that are not finite show in the differences.
-        with np.errstate(all="ignore"):
-            return stacked_differences(self, y, centre, values.tabulate, values.evaluate, values.precision)
+        return tabulated_differences(self, y, as_table(self.at(y)), self._values.tabulate, self._values.precision)
 
     def _each_derivative(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
         if self._has_given_derivatives:

@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.operators.base import Operator
-from parvarpro.operators.blocks import Batch
-from parvarpro.operators.matrices import Matrix, number_array
-from parvarpro.operators.pairs import from_pairs, is_complex, real_form
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.blocks import Batch
+from parvarpro.linalg.matrices import Matrix, PetscMatrix, number_array
+from parvarpro.linalg.pairs import from_pairs, is_complex, real_form
+from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.forms import Form, is_stack
@@ -81,9 +82,9 @@ class UserValues:
                 "`sensitivity` gets the x of one right-hand side, and cannot tell which of the matrices it belongs to. "
                 "With a matrix for each column of b, give `derivatives` or neither."
             )
-        self.form = Form(
-            has_complex_data, has_complex_data and not real_x, math.prod(shape[1:]) if is_batched else None
-        )
+        offsets = given.getOwnershipRangesColumn().astype(int) if petsc.is_matrix(given) else None
+        batch = math.prod(shape[1:]) if is_batched else None
+        self.form = Form(has_complex_data, has_complex_data and not real_x, batch, offsets)
         return self.evaluate(y0, (given, offset))
 
     def evaluate(self, y: np.ndarray, known: tuple[Any, Any] | None = None) -> Affine:
@@ -112,7 +113,7 @@ class UserValues:
             given = self.functions.matrix(y)
         except _ARITHMETIC as error:
             raise ModelError(f"the model raised {type(error).__name__}") from error
-        return self._real(given).T if self._is_plain(given) else as_table(self.evaluate(y, (given, None)))
+        return self._real(given).T.copy() if self._is_plain(given) else as_table(self.evaluate(y, (given, None)))
 
     def derivatives(self, y: np.ndarray, copy: bool) -> tuple[list[Operator], list[np.ndarray]]:
         """Those of the matrix and of the offset. A list is empty if its function was not given."""
@@ -153,7 +154,9 @@ class UserValues:
             given = _call(functions.sensitivity, y, from_pairs(whole_x) if self.form.has_complex_x else whole_x)
             if hasattr(given, "matvec") and not sp.issparse(given):
                 raise InputError("`sensitivity` must return an array or a sparse matrix, not a linear operator.")
-            form = replace(self.form, has_complex_x=False)
+            if petsc.is_matrix(given) and (wrapped := PetscMatrix(self.group, given)).has_entries:
+                given = wrapped.sparse()
+            form = replace(self.form, has_complex_x=False, column_offsets=None)
             matrix = form.operator(given, self.group, f"the sensitivity {where}", whole=functions.whole)
             if not isinstance(matrix, Matrix) or matrix.values.shape != (self.rows, len(y)):
                 raise InputError(

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from parvarpro.notices import Notice
 from parvarpro.problem.model import Affine, Guarantees, Model
 from parvarpro.tomography.geometry import Scan
-from parvarpro.tomography.projector import Beams, Layout, Store, Streamed
+from parvarpro.tomography.projector import Beams, Grids, Store, Streamed
 from parvarpro.tomography.structure import Scanner
 
 # More than noise or a drift of the flat field explains: the mean view at an end of the detector, as a share of its
@@ -27,7 +27,7 @@ class ScanFamily(Model):
     has_derivatives = False
     may_follow_lam = True
 
-    def __init__(self, scan: Scan, layout: Layout, sinogram: np.ndarray, profile: np.ndarray) -> None:
+    def __init__(self, scan: Scan, layout: Grids, sinogram: np.ndarray, profile: np.ndarray) -> None:
         super().__init__(layout.image.group, scan.parameters)
         self._scan, self._layout, self._store = scan, layout, Store()
         self._sinogram, self._profile = sinogram, profile

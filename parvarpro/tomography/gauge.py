@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from parvarpro.tomography.geometry import Scan
-from parvarpro.tomography.projector import Layout
+from parvarpro.tomography.projector import Grids
 
 # The conditions weigh this many times as much as the data do on a typical parameter. So they hold closely, while
 # they hardly slow the solve for the step.
@@ -25,7 +25,7 @@ def rigid_shifts(scan: Scan, with_centre: bool) -> np.ndarray:
     return np.array([np.cos(angles), np.sin(angles), *([np.ones(scan.views)] * with_centre)])
 
 
-def gauge_matrix(scan: Scan, layout: Layout, data: np.ndarray, weights: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
+def gauge_matrix(scan: Scan, layout: Grids, data: np.ndarray, weights: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
     """G, whose rows are orthogonal. A change that moves a parameter which `is_fixed` by its bounds needs no row."""
     count, places, rows = len(scan.parameters), scan.places, []
     for kind, size in zip(("shifts", "angles"), _column_norms(scan, layout, data, weights), strict=True):
@@ -41,7 +41,7 @@ def gauge_matrix(scan: Scan, layout: Layout, data: np.ndarray, weights: np.ndarr
     return layout.image.group.broadcast(np.reshape(rows, (len(rows), count)))
 
 
-def _column_norms(scan: Scan, layout: Layout, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _column_norms(scan: Scan, layout: Grids, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Those of U for a shift and for an angle, roughly: the data's slope, and that times its distance from the axis."""
     grid = layout.sinogram
     data, weights = data.reshape(grid.slab_shape), weights.reshape(grid.slab_shape)

@@ -4,7 +4,7 @@ import math
 
 from parvarpro.errors import InputError
 from parvarpro.parallel.memory import available_bytes, format_bytes
-from parvarpro.tomography.projector import Layout
+from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.rays import TAPS
 
 # Those of an entry with its row's number, and of a number.
@@ -19,14 +19,14 @@ _HARMLESS_BYTES = 2**28
 REMEDY = "Use binning, a smaller size, or more nodes."
 
 
-def bytes_a_rank(layout: Layout, ranks: int) -> float:
+def bytes_a_rank(layout: Grids, ranks: int) -> float:
     """At the peak of a step, without the interpreter."""
     pixels, views = layout.image.size, math.ceil(layout.sinogram.shape[0] / ranks)
     vectors = _WHOLE_IMAGES * pixels + _SHARED_VECTORS * (pixels + layout.sinogram.size) / ranks
     return _WITH_POINTERS * _ENTRY_BYTES * TAPS * pixels * views + _DOUBLE * vectors
 
 
-def refuse_if_too_large(layout: Layout) -> None:
+def refuse_if_too_large(layout: Grids) -> None:
     """Raises InputError, on all ranks, where one rank's share would not fit in memory."""
     group = layout.image.group
     needed = bytes_a_rank(layout, group.size)

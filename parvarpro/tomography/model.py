@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parvarpro.errors import InputError
-from parvarpro.operators.base import Operator
-from parvarpro.operators.differences import Gradient, Regularizer
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.matrices import real_array
-from parvarpro.operators.regularizers import TotalVariation, built_in_regularizer
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.differences import Gradient, Regularizer
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.matrices import real_array
+from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem, Scale
 from parvarpro.problem.model import FittedModel
@@ -23,7 +24,7 @@ from parvarpro.tomography.family import ScanFamily
 from parvarpro.tomography.gauge import gauge_matrix
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
 from parvarpro.tomography.memory import refuse_if_too_large
-from parvarpro.tomography.projector import Layout
+from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.settings import ModelSettings
 
 # τ of the paper's regularizer.
@@ -134,19 +135,19 @@ def check_binning(scan: Scan, fit: FitSettings, has_weights: bool) -> None:
         raise InputError("With binning, absolute_weights needs weights. Give 1/σ for each bin, even if it is 1.")
 
 
-def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: tuple[int, ...] | None) -> Layout:
+def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: tuple[int, ...] | None) -> Grids:
     """`size` is the image's as the user gave it, and `truth` the shape of the true one."""
     bins = scan.bins // scan.binning
     shape = (size or truth or (bins,)) * (1 if len(size or truth or ()) == 2 else 2)
     if truth is not None and (truth != shape or min(truth) < 2):
         wanted = f"have the shape {shape} of `size`" if size else "be an image without channels"
         raise InputError(f"truth has shape {truth}. It must {wanted}.")
-    return Layout(Grid.split(group, shape), Grid.split(group, (scan.views, bins)), scan.binning)
+    return Grids(Grid.split(group, shape), Grid.split(group, (scan.views, bins)), scan.binning)
 
 
 def scan_problem(
     scan: Scan,
-    layout: Layout,
+    layout: Grids,
     penalty: PenaltySettings,
     box: Box,
     sinogram: np.ndarray,
@@ -185,7 +186,7 @@ def scan_problem(
         data=trust * data,
         regularizer=regularizer,
         lam=lam,
-        x_axes=dict(zip(("row", "column"), image.shape, strict=True)),
+        layout=Layout.of_grid(image, dict(zip(("row", "column"), image.shape, strict=True))),
         observations=observations,
         truth=truth,
         prior=prior,
@@ -199,7 +200,7 @@ def scan_problem(
 
 
 def _binned(
-    layout: Layout, binning: int, sinogram: np.ndarray, weights: np.ndarray | None
+    layout: Grids, binning: int, sinogram: np.ndarray, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The means of each run of bins, flat, and the reciprocals of their deviations. Bins left at the end go."""
     views, bins = layout.sinogram.slab_shape

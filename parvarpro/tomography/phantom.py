@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 from parvarpro.tomography.projector import Beams
 
 # Grains along each side of the lattice, and the distance of the outer ones from the axis, in half sides of the image.

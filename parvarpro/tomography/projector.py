@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.operators.base import Operator
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.grid import Grid
 from parvarpro.tomography.rays import TAPS, Variable, view_matrix
 
 # Pixels times views in one block: enough to hide Python's overhead, and few enough to be built within the cache.
@@ -27,7 +27,7 @@ _RIPPLE = 1.05
 Block = tuple[slice, sp.csc_array, sp.csr_array]
 
 
-class Layout(NamedTuple):
+class Grids(NamedTuple):
     """The grids of x and of the data. A pixel is as wide as a bin of the latter, which is `pixel` units of length."""
 
     image: Grid
@@ -53,7 +53,7 @@ class ViewOperator(Operator):
 
     has_entries = is_compact = True
 
-    def __init__(self, layout: Layout, beams: Beams, gain: float) -> None:
+    def __init__(self, layout: Grids, beams: Beams, gain: float) -> None:
         self.layout, self.group, self._gain = layout, layout.image.group, gain
         self.rows, self.columns = layout.sinogram.slab_size, layout.image.slab_size
         self._beams = Beams(*map(layout.sinogram.own, beams))
@@ -121,7 +121,7 @@ class Store:
 class Projector(ViewOperator):
     """The line integrals of the image along every ray, averaged over each bin."""
 
-    def __init__(self, layout: Layout, beams: Beams, store: Store) -> None:
+    def __init__(self, layout: Grids, beams: Beams, store: Store) -> None:
         super().__init__(layout, beams, layout.pixel)
         self._store = store
 
@@ -146,7 +146,7 @@ class Projector(ViewOperator):
 class Streamed(ViewOperator):
     """The projector's rows of some views, or their derivative, which are built for each product and never held."""
 
-    def __init__(self, layout: Layout, beams: Beams, views: range, by: Variable | None, factor: float = 1.0) -> None:
+    def __init__(self, layout: Grids, beams: Beams, views: range, by: Variable | None, factor: float = 1.0) -> None:
         super().__init__(layout, beams, factor * layout.pixel)
         self._views, self._by = views, by
 

@@ -21,7 +21,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.operators.base import index_type
+from parvarpro.linalg.base import index_type
 
 _A, _B = 1 / math.sqrt(2), 2 / math.sqrt(5)
 _REACH = (1 + _A + _B) / 2

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.group import Group
 from parvarpro.tomography import phantom
 from parvarpro.tomography.gauge import rigid_shifts
 from parvarpro.tomography.geometry import Geometry, Scan
-from parvarpro.tomography.projector import Beams, Layout, Streamed
+from parvarpro.tomography.projector import Beams, Grids, Streamed
 
 # Parts into which the side of a pixel is cut at the least, to scan an image.
 _FINER = 3
@@ -27,7 +27,7 @@ def disturbed(scan: Scan, angle_error: float, shift_error: float, seed: int, str
     return Geometry(angles + angle_error * (turns - turns.mean()), shift_error * shifts, centre)
 
 
-def scanned(scan: Scan, layout: Layout, geometry: Geometry, truth: np.ndarray | None) -> np.ndarray:
+def scanned(scan: Scan, layout: Grids, geometry: Geometry, truth: np.ndarray | None) -> np.ndarray:
     """This rank's views of a whole image with flat pixels, or else of the phantom, before any binning."""
     own = layout.sinogram.own
     angles, offsets = own(scan.unit * geometry.angles), own(geometry.centre + geometry.shifts)
@@ -36,6 +36,6 @@ def scanned(scan: Scan, layout: Layout, geometry: Geometry, truth: np.ndarray | 
         return phantom.line_integrals(sides, Beams(angles, offsets), scan.bins)
     parts = -(-_FINER // scan.binning)
     fine = truth.repeat(parts * scan.binning, axis=0).repeat(parts * scan.binning, axis=1)
-    alone = Layout(Grid.split(Group(), fine.shape), Grid.split(Group(), (len(angles), parts * scan.bins)), 1 / parts)
+    alone = Grids(Grid.split(Group(), fine.shape), Grid.split(Group(), (len(angles), parts * scan.bins)), 1 / parts)
     rays = Streamed(alone, Beams(angles, parts * offsets + (parts - 1) / 2), range(len(angles)), None)
     return (rays @ fine.reshape(-1)).reshape(len(angles), scan.bins, parts).mean(axis=2)

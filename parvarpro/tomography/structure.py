@@ -15,11 +15,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parvarpro.operators.differences import Regularizer
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, FactorSize, GramRoot, Preconditioner, Structure
-from parvarpro.operators.transform import Transform
-from parvarpro.tomography.projector import Layout, Projector
+from parvarpro.linalg.differences import Regularizer
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, FactorSize, GramRoot, Preconditioner, Structure
+from parvarpro.linalg.transform import Transform
+from parvarpro.tomography.projector import Grids, Projector
 
 # ω₀ times the image's side N. The symbol's peak is then VN, which is about ‖A‖².
 _LOWEST_WAVE = 2.0
@@ -32,14 +32,14 @@ _MILD_PENALTY = 0.5
 class Scanner(Projector):
     """A(y) of a `ScanFamily`."""
 
-    def structure(self) -> Structure:
+    def offers(self) -> Structure:
         return ScanStructure(self.layout)
 
 
 class ScanStructure(Structure):
     """All of it but the norm serves under weights too. The symbol needs a built-in L."""
 
-    def __init__(self, layout: Layout, weights: np.ndarray | None = None) -> None:
+    def __init__(self, layout: Grids, weights: np.ndarray | None = None) -> None:
         self._layout, self._weights = layout, weights
         self._dominant: np.ndarray | None = None
 
@@ -107,5 +107,5 @@ class RampFilter(Preconditioner):
     needs = "a built-in projector and regularizer"
 
     def build(self, system: System, norm: float) -> Apply | None:
-        structure = system.A.structure()
+        structure = system.A.offers()
         return structure.filter(system, -1.0)[0] if isinstance(structure, ScanStructure) else None

@@ -4,21 +4,21 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from tests.inner.kernel_switch import switched_off
 
 import parvarpro as pv
 from parvarpro.inner import kernel
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.methods import METHODS
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
-from parvarpro.outer.api import bind
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from scripts.benchmarks.baselines import weighted_gradient
 from scripts.benchmarks.measuring import in_turns, require
 from scripts.benchmarks.speed import LAM
 from tests.dense import paper_arrays
-from tests.inner.kernel_switch import switched_off
 
 RATIO = 1e-10
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
+from tests.inner.kernel_switch import switched_off
 
 import parvarpro as pv
 from parvarpro.inner import kernel
 from scripts.benchmarks.measuring import require
-from tests.inner.kernel_switch import switched_off
 
 
 def _decays(t, rates):

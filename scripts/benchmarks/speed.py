@@ -7,21 +7,21 @@ from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
+from tests.inner.kernel_switch import switched_off
 
 import parvarpro as pv
 from parvarpro.imaging.scenes import phantom
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.methods import METHODS
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.stack import System
-from parvarpro.outer.api import bind
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from scripts.benchmarks import baselines
 from scripts.benchmarks.measuring import in_turns, require
 from tests.dense import paper_arrays
-from tests.inner.kernel_switch import switched_off
 from tests.support import PAPER_PROBLEM, write_study
 
 LAM = 0.0379

@@ -4,7 +4,7 @@ import xarray as xr
 
 from parvarpro import InputError
 from parvarpro.analysis import convergence_rates, distances
-from parvarpro.format_version import FORMAT_VERSION
+from parvarpro.migrations import FORMAT_VERSION
 from tests.analysis.synthetic import Y_STAR, K, end, study
 
 

@@ -18,7 +18,7 @@ from parvarpro.analysis.report import curves, findings, page, sweeps, tables
 from parvarpro.analysis.report.drawing import COLOURS, STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey
-from parvarpro.format_version import FORMAT_VERSION
+from parvarpro.migrations import FORMAT_VERSION
 from tests.analysis.synthetic import Y_STAR, K, end, study, study_of_users_parts
 from tests.support import PAPER_DATA, PAPER_PROBLEM, PAPER_SOLVER, finish, in_process, start, write_study
 

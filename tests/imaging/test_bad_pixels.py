@@ -8,8 +8,8 @@ import parvarpro as pv
 from parvarpro.imaging.deblur.pixels.census import BadPixels
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import channel_count, data_grid
+from parvarpro.linalg.layout import flattened
 from parvarpro.parallel.group import Group
-from parvarpro.problem.local import flattened
 from tests.imaging import detectors
 from tests.imaging.scenes import error, observed, photograph, steps
 

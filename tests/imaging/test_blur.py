@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from parvarpro.imaging.blur import Blur
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.psf.families import PSFS
-from parvarpro.operators.grid import Grid
-from parvarpro.outer.checks import adjoint_error
+from parvarpro.linalg.grid import Grid
+from parvarpro.model_check import adjoint_error
 from parvarpro.parallel.group import Group
-from tests.operators.slabs import own, uneven_grid, whole
+from tests.linalg.slabs import own, uneven_grid, whole
 from tests.support import on_ranks
 
 MODES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric", "unknown": "symmetric"}

@@ -10,7 +10,7 @@ from scipy.optimize import minimize, minimize_scalar
 import parvarpro as pv
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.kernels import Kernel
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.group import Group
 from tests import dense
 from tests.support import on_ranks

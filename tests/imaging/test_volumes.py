@@ -10,9 +10,9 @@ from parvarpro.cli import main
 from parvarpro.imaging.blur import Blur
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.kernels import Kernel
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.transform import Transform
-from parvarpro.outer.checks import adjoint_error
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.transform import Transform
+from parvarpro.model_check import adjoint_error
 from parvarpro.parallel.group import Group
 from tests.imaging.scenes import error
 from tests.imaging.test_blur import MODES, by_scipy

@@ -11,16 +11,16 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import parvarpro as pv
+from parvarpro.inference.driver import Solve
 from parvarpro.inner.preconditioners import gram
 from parvarpro.inner.preconditioners.jacobi import gram_diagonal
 from parvarpro.inner.preconditioners.selection import choose
-from parvarpro.operators.matrices import as_operator
-from parvarpro.operators.stack import System
-from parvarpro.outer.api import bind
-from parvarpro.outer.loop import OuterLoop
+from parvarpro.linalg.matrices import as_operator
+from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.state import HISTORY
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
+from parvarpro.variables import HISTORY
 from tests import dense
 from tests.inner.sparse_models import LAM, Survey, differences, edges, iterations, neighbours, one_solve
 from tests.support import ROOT, on_ranks, without_uncertainty
@@ -164,7 +164,7 @@ def check_resuming(comm=None, backend="petsc", **keys):
 
     def run(saved=None):
         group, states = Group(comm), []
-        loop = OuterLoop(bind(problem, group, settings), settings, backend)
+        loop = Solve(bind(problem, group, settings), settings, backend)
         loop.run(saved, lambda state: states.append(state))
         group.release()
         return states
@@ -213,7 +213,7 @@ def test_whole_solves_agree_with_a_direct_one(backend, keys):
 def check_memory(comm):
     """Each load needs a new hierarchy, of about 1 MB."""
     group, settings = Group(comm), SolverSettings(y0=0.0, preconditioner="gamg")
-    evaluator = OuterLoop(bind(Survey(SQUARE).problem(), group, settings), settings, "petsc").evaluator
+    evaluator = Solve(bind(Survey(SQUARE).problem(), group, settings), settings, "petsc").loop.evaluator
     with counted_hierarchies() as spy:
         for count in range(30):
             if count == 10:

@@ -5,9 +5,9 @@ import pytest
 
 import parvarpro as pv
 from parvarpro.inner.dense_gram import MOST_CONDITION, GramSolver, dense_norm
-from parvarpro.operators.composite import repeated
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
+from parvarpro.linalg.blocks import repeated
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
 from tests import dense
 

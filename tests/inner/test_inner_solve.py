@@ -20,11 +20,11 @@ from parvarpro.inner.backends import petsc as petsc_backend
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.methods import METHODS
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.matrices import as_operator
-from parvarpro.operators.stack import System
-from parvarpro.outer.api import bind, solve_local
+from parvarpro.linalg.matrices import as_operator
+from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.solving import bind, solve_local
 from tests import dense
 from tests.support import finish, on_ranks, start, without_uncertainty
 

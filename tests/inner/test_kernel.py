@@ -15,17 +15,17 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from parvarpro.inner.kernel.matrix import CompiledMatrix
+from tests.inner.kernel_switch import reloaded, switched_off
 
 import parvarpro as pv
 from parvarpro.inner import kernel
 from parvarpro.inner.backends import make_backend, petsc_options
-from parvarpro.inner.kernel.matrix import CompiledMatrix
 from parvarpro.inner.methods import METHODS
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
 from tests import dense
-from tests.inner.kernel_switch import reloaded, switched_off
 
 B, TRUTH, L = dense.paper_arrays()
 COLD = {"step": "full", "xtol": 0, "gtol": 0, "warm_start": False, "preconditioner": "none"}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parvarpro.inner import lapack
+from parvarpro.linalg import lapack
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (5, 1), (3, 3), (2, 4), (40, 24), (40, 25)])

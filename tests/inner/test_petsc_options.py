@@ -10,9 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 import parvarpro as pv
 from parvarpro.inner.backends import make_backend, petsc_options
 from parvarpro.inner.iterative import IterativeSolver
-from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from tests import dense

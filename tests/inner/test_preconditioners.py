@@ -6,11 +6,11 @@ import scipy.sparse as sp
 
 import parvarpro as pv
 from parvarpro.imaging.scenes import phantom, pieces
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.stack import System
-from parvarpro.outer.api import bind
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from tests import dense
 from tests.support import on_ranks, without_uncertainty
 

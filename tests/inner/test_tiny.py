@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from parvarpro.inner.tiny import TinySystem, full_step
 
 from parvarpro.inner import kernel
-from parvarpro.inner.tiny import TinySystem, full_step
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.regularizers import Identity
-from parvarpro.operators.stack import System
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.regularizers import Identity
+from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
 
 SEEDS = st.integers(0, 2**32)

@@ -15,7 +15,7 @@ from scipy.optimize import least_squares, minimize_scalar
 
 import parvarpro as pv
 from parvarpro.inner.iterative import IterativeSolver
-from parvarpro.operators.stack import System
+from parvarpro.linalg.stack import System
 from tests import dense, many_parameters
 from tests.many_parameters import Channels, Frames, Views
 from tests.nist import Nist

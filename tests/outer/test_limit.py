@@ -6,11 +6,11 @@ from scipy.optimize import least_squares
 from scipy.special import erfc, erfcx
 
 import parvarpro as pv
-from parvarpro.outer.api import bind
-from parvarpro.outer.loop import OuterLoop
-from parvarpro.outer.recovery import limit
+from parvarpro.inference.driver import Solve
+from parvarpro.inference.recovery import limit
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from parvarpro.study.store import checkpoint
 
 TIMES, START = np.linspace(-1, 3, 120), [8, 0.02, 0.13, 0.8]
@@ -65,7 +65,7 @@ def test_a_leap_past_a_finite_minimum_is_taken_back(monkeypatch):
 
 def test_a_checkpoint_keeps_the_parameter_held(tmp_path):
     settings, group = SolverSettings.checked({"y0": START}, "solve"), Group()
-    whole, first, second = (OuterLoop(bind(problem_of(4), group, settings), settings, "numpy") for _ in range(3))
+    whole, first, second = (Solve(bind(problem_of(4), group, settings), settings, "numpy") for _ in range(3))
     verdict = whole.run()
     assert first.run(watch=lambda state: bool(state.point.held)).status == "stopped"
     checkpoint.save(tmp_path / "case", first.state, group, [2], 0)

@@ -10,7 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 
 import parvarpro as pv
 from parvarpro import notices
-from parvarpro.notices import CODES, recovered_codes
+from parvarpro.migrations import recovered_codes
+from parvarpro.notices import CODES
 from tests.imaging.scenes import observed, steps
 from tests.support import ROOT, unpickled
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import parvarpro as pv
 from parvarpro.errors import ModelError
-from parvarpro.outer.criteria.penalty_bias import PenaltyBias
+from parvarpro.inference.penalty_bias import PenaltyBias
 from parvarpro.problem.model import Model
 from tests import dense
 

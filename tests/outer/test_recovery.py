@@ -7,10 +7,10 @@ import pytest
 from scipy.optimize import least_squares, nnls
 
 import parvarpro as pv
-from parvarpro.outer.api import bind
-from parvarpro.outer.loop import OuterLoop
+from parvarpro.inference.driver import Solve
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from parvarpro.study.store import checkpoint
 from tests.support import on_ranks
 
@@ -198,7 +198,7 @@ def test_a_checkpoint_goes_on_as_the_solve_would_have(tmp_path, shift):
     settings, states = SolverSettings.checked({"y0": STRANDED}, "solve"), []
 
     def loop():
-        return OuterLoop(bind(pv.Problem(pv.MatrixModel(rates), DECAYS), Group(), settings), settings, "numpy")
+        return Solve(bind(pv.Problem(pv.MatrixModel(rates), DECAYS), Group(), settings), settings, "numpy")
 
     whole, resumed = loop(), loop()
     verdict = whole.run(watch=lambda state: bool(states.append(state)))

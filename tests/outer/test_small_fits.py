@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import parvarpro as pv
 from parvarpro.inner import kernel
-from parvarpro.outer.api import bind
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.launch import THREAD_VARIABLES
+from parvarpro.plan.binding import bind
 from parvarpro.problem.model import as_table
 from scripts.benchmarks.small_fits import OTHER_FITS, Fit
 

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 import xarray as xr
 
 import parvarpro as pv
-from parvarpro.outer.api import bind
-from parvarpro.outer.loop import OuterLoop
+from parvarpro.inference.driver import Solve
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from parvarpro.study.store import checkpoint
 from tests.all_unknowns import WAYS, Dataset, Reference, batch, decays, noise, spectrum, three_datasets
 from tests.support import on_ranks, results, write_study
@@ -61,7 +61,7 @@ def distributed(dataset, comm):
 
 def loop_of(problem, y0, group):
     settings = SolverSettings.checked({"y0": y0}, "solve")
-    return OuterLoop(bind(problem, group, settings), settings, "numpy")
+    return Solve(bind(problem, group, settings), settings, "numpy")
 
 
 def solve_on_ranks(comm, folder):

@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 import parvarpro as pv
-from parvarpro.outer.api import bind
-from parvarpro.outer.loop import OuterLoop
+from parvarpro.inference.driver import Solve
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from parvarpro.study.store import checkpoint
 from tests.support import in_process, write_study
 
@@ -82,7 +82,7 @@ def test_what_cannot_run_is_refused_before_any_work(tmp_path, problem, more, wor
 )
 def test_a_checkpoint_goes_on_as_the_solve_would_have(tmp_path, changes, keys):
     settings, group = SolverSettings.checked({"y0": 1.0, "max_iterations": 5, **keys}, ""), Group()
-    whole, resumed = (OuterLoop(bind(made(**changes), group, settings), settings, "numpy") for _ in range(2))
+    whole, resumed = (Solve(bind(made(**changes), group, settings), settings, "numpy") for _ in range(2))
     whole.run(watch=lambda state: len(state.rows) == 3 and checkpoint.save(tmp_path / "c", state, group, [2], 0))
     resumed.run(checkpoint.load(tmp_path / "c", group, [2], 0))
     rows = (np.delete(loop.state.rows, -1, axis=1) for loop in (whole, resumed))

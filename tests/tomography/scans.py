@@ -3,9 +3,9 @@
 import numpy as np
 
 import parvarpro as pv
-from parvarpro.outer.api import bind
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 
 #: Right, up and σ in half sides of the image, and the height.
 BUMPS = [(-0.6, 0.55, 0.1, 1.0), (0.62, 0.6, 0.09, 0.7), (0.1, -0.65, 0.11, 0.9), (-0.55, -0.3, 0.09, 0.5)]

@@ -6,8 +6,8 @@ from skimage.transform import radon
 
 import parvarpro as pv
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.stack import System
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
 from parvarpro.tomography import phantom, projector
 from parvarpro.tomography.projector import Beams

@@ -10,7 +10,7 @@ import numpy as np
 from parvarpro.cli.doctor.examination import Examination
 from parvarpro.cli.doctor.known_solve import TOLERANCE, error_of_known_solve
 from parvarpro.errors import InputError
-from parvarpro.inner import kernel
+from parvarpro.inner import compiled
 from parvarpro.parallel import launch, petsc
 from parvarpro.parallel.group import Group, RanksOutOfStep, describe
 from parvarpro.study.run.progress import counted
@@ -37,7 +37,7 @@ def examine(examination: Examination, world: Group, reason: str | None) -> None:
         examination.tell("MPI", f"{mpi_name(sys.modules['mpi4py.MPI'])}, {world.size} rank(s) in this job, on {nodes}")
     examination.stage("loading PETSc", _REBUILD)
     has_petsc = _examine_petsc(examination, world)
-    examination.tell("kernel", _kernel())
+    examination.tell("numba", _numba())
     for line in _blas():
         examination.tell("BLAS", line)
     _examine_solve(examination, world, has_petsc)
@@ -91,13 +91,12 @@ def _examine_solve(examination: Examination, world: Group, has_petsc: bool) -> N
     world.release()
 
 
-def _kernel() -> str:
-    """Its absence is no fault, and shows nowhere else but in the times."""
-    reason = kernel.missing_reason()
-    if reason is None:
-        return "compiled"
-    remedy = f"Unset {kernel.SWITCH} to use it." if kernel.SWITCH in reason else kernel.HOW_TO_GET_IT
-    return f"none ({reason}); small iterative solves are slower. {remedy}"
+def _numba() -> str:
+    """Compiling here also fills the cache, so that no job has to."""
+    if compiled.is_on_offer() and compiled.compiled():
+        return "in use for small solves without a preconditioner"
+    remedy = f"pip install 'parvarpro[numba]', and leave {compiled.SWITCH} unset"
+    return f"not used, so small solves without a preconditioner are slower. To use it: {remedy}."
 
 
 def _blas() -> list[str]:

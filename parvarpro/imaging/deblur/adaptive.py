@@ -19,10 +19,10 @@ from parvarpro.imaging.deblur.estimation import Observation
 from parvarpro.imaging.deblur.pixels.frames import Frames
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import Geometry, channel_count
-from parvarpro.operators.differences import Gradient, Laplacian, difference_symbol
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.regularizers import TotalVariation
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.differences import Gradient, Laplacian, difference_symbol
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.regularizers import TotalVariation
+from parvarpro.linalg.transform import Transform
 
 # c: above one, a peak's slopes can grow from pass to pass. k: noise within so many widths of the blur is averaged.
 _GROWTH, _STIFFNESS = 2.0, 4.0

@@ -13,13 +13,13 @@ from parvarpro.imaging.deblur.pixels.masks import checked_mask
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.deblur.source import DataFile
 from parvarpro.imaging.geometry import channel_count, data_grid
+from parvarpro.inference.result import Result
 from parvarpro.inner.backends import resolve_backend
-from parvarpro.operators.matrices import real_array
-from parvarpro.outer.api import emit_warnings
-from parvarpro.outer.result import Result
+from parvarpro.linalg.layout import flattened
+from parvarpro.linalg.matrices import real_array
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.launch import one_thread
-from parvarpro.problem.local import flattened
+from parvarpro.solving import emit_warnings
 
 
 def deblur(

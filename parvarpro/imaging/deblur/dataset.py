@@ -11,11 +11,11 @@ from parvarpro.files.atomic import replacing, writing
 from parvarpro.files.metadata import Metadata
 from parvarpro.imaging.deblur.widths import Width
 from parvarpro.imaging.geometry import axis_names
+from parvarpro.inference.result import Result
 from parvarpro.notices import joined_codes
-from parvarpro.outer.result import Result
-from parvarpro.outer.variables import ARRAYS, LONG_NAMES, NUMBERS, TEXTS
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
+from parvarpro.variables import ARRAYS, LONG_NAMES, NUMBERS, TEXTS
 
 # As many hexadecimal digits as a study's cases have.
 _ID_DIGITS = 32

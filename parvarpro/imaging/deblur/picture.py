@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from parvarpro.files.metadata import Metadata
 from parvarpro.files.tables.words import heading
 from parvarpro.imaging.geometry import blurred_axes
-from parvarpro.outer.result import Result
+from parvarpro.inference.result import Result
 
 # Inches for a signal; for two images, their width together and the range of their height; and dots an inch.
 _SIGNAL_SIZE, _WIDTH, _HEIGHTS, _DPI = (11, 4.5), 12, (2, 12), 120

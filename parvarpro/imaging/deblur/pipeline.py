@@ -29,8 +29,8 @@ from parvarpro.imaging.geometry import MOST_COLOURS, channel_count, data_grid
 from parvarpro.imaging.psf.held import HeldPsf
 from parvarpro.imaging.psf.measured import MeasuredPsf
 from parvarpro.imaging.settings import BlurSettings, PsfSettings
+from parvarpro.inference.result import Iterate, Result
 from parvarpro.notices import Notice, unused
-from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 

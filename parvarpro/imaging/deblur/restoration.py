@@ -16,15 +16,15 @@ from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
 from parvarpro.imaging.model import blur_problem
-from parvarpro.operators.composite import repeated
-from parvarpro.outer.api import solve_with_whole_x
-from parvarpro.outer.assembly import takes_transform
-from parvarpro.outer.head_start import can_split
-from parvarpro.outer.result import Iterate, Result
+from parvarpro.inference.driver import Solve
+from parvarpro.inference.result import Iterate, Result
+from parvarpro.linalg.blocks import repeated
 from parvarpro.outer.settings import SolverSettings
+from parvarpro.plan.choosing import make_plan
 from parvarpro.problem.conditions import checked_bounds, impose
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.settings import FitSettings, PenaltySettings
+from parvarpro.solving import solve_with_whole_x
 
 # The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
 _CAUTION = 1.25
@@ -99,7 +99,7 @@ class Restoration:
         for _ in range(_SATURATION_ROUNDS):
             problem = self._problem(data, None if weights is None else weights + counted, regularizer, lam)
             fit = FitSettings(likelihood=settings.likelihood, absolute_weights=is_poisson)
-            impose(problem, fit, checked_bounds((0, None) if settings.nonnegative else None), self._estimate.y)
+            impose(problem, fit, checked_bounds((0, None) if settings.nonnegative else None))
             restored = self._solve(problem, self._tolerance(regularizer))
             short = restored.fitted < floors
             changed, total = self._group.sum([np.count_nonzero(short != counted), np.count_nonzero(is_saturated)])
@@ -111,13 +111,14 @@ class Restoration:
 
     def _regularizer(self) -> str:
         settings, data, size = self._settings, self._observation.data, math.prod(self._observation.shape)
-        is_free = not settings.given("regularizer", "lam")
-        if not (is_free and (settings.nonnegative or settings.likelihood == "poisson")):
+        if settings.regularizer != "auto":
             return settings.regularizer
+        if settings.lam != "auto" or not (settings.nonnegative or settings.likelihood == "poisson"):
+            return "power-law"
         deviations = data - self._group.sum(data.sum()) / size
         deviations /= self._group.norm(deviations) or 1.0
         skewness = self._group.sum(np.sum(deviations**3)) * math.sqrt(size)
-        return "adaptive" if skewness > _PEAKED_SKEWNESS[len(self._estimate.psf.shape)] else settings.regularizer
+        return "adaptive" if skewness > _PEAKED_SKEWNESS[len(self._estimate.psf.shape)] else "power-law"
 
     def _lam(self, regularizer: str) -> float | str:
         settings = self._settings
@@ -148,9 +149,10 @@ class Restoration:
         y = self._estimate.y
         solver = {"y0": y, "bounds": (y, y), "max_iterations": _STEPS}
         checked = SolverSettings.model_validate(solver)
-        if not (takes_transform(problem, checked) or can_split(problem)):
+        plan = make_plan(problem, checked, backend := self._settings.backend)
+        if plan.inner.word != "transform" and not (plan.weights and plan.weights.word == "splitting"):
             checked = SolverSettings.model_validate(solver | {"schedule": "fixed", "eps0": tolerance})
-        result, x = solve_with_whole_x(problem, checked, self._settings.backend, watch)
+        result, x = solve_with_whole_x(Solve(problem, checked, backend), watch)
         return Restored(result, repeated(self._family.at(y).operator, self._channels) @ x)
 
     def _tolerance(self, regularizer: str) -> float:

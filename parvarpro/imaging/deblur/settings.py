@@ -48,14 +48,15 @@ class DeblurSettings(PsfSettings):
     )
     criterion: str = part("marginal", "parvarpro.outer.criteria:CRITERIA", meaning="What the blur minimizes.")
     regularizer: str = choice(
-        "power-law",
+        "auto",
+        "auto",
         "power-law",
         "gradient",
         "laplacian",
         "identity",
         "tv",
         "adaptive",
-        meaning='That of the restoration. For peaks under nonnegative or "poisson", the default is "adaptive".',
+        meaning='For the restoration. "auto" is "power-law", or "adaptive" for peaks under nonnegative or "poisson".',
     )
     lam: float | str = number("auto", positive=True, words=("auto", *LAM_RULES), meaning="λ of the restoration.")
     noise_level: float | None = number(None, positive=True, meaning="‖noise‖ / ‖data‖, if known; it then sets λ.")

@@ -13,8 +13,8 @@ from parvarpro.imaging.deblur.known_errors import check_weights_shape, checked_w
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.geometry import data_grid
 from parvarpro.imaging.spacing import Spacing
+from parvarpro.inference.result import Result
 from parvarpro.notices import Notice, rendered
-from parvarpro.outer.result import Result
 from parvarpro.parallel.group import Group
 
 #: The arrays of a result that have the data's shape.

@@ -9,11 +9,11 @@ from parvarpro.imaging.convolution import Convolution, unweighted
 from parvarpro.imaging.geometry import Geometry
 from parvarpro.imaging.preconditioners.subdomain import Subdomain
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
-from parvarpro.inner.factors import factor_bands
+from parvarpro.inner.cholesky import factor_bands
 from parvarpro.inner.preconditioners.banded import Banded
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel.group import Group
 
 # Taps below this share of the largest would widen the band, and change nothing that a preconditioner needs.

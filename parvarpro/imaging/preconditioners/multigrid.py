@@ -18,11 +18,11 @@ from parvarpro.imaging.preconditioners.spectral import SYMBOL_FLOOR, penalty_sym
 from parvarpro.imaging.preconditioners.subdomain import Subdomain
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
 from parvarpro.inner.preconditioners.multigrid import DATA_SHIFT, Multigrid, VCycle
-from parvarpro.operators.base import Operator
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
+from parvarpro.linalg.transform import Transform
 
 # λ is rounded to a power of this, so that one hierarchy serves the nearby values that a rule for λ tries.
 _LAM_GRID = 1.3

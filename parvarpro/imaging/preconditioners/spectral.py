@@ -14,11 +14,11 @@ import numpy as np
 
 from parvarpro.imaging.convolution import unweighted
 from parvarpro.imaging.preconditioners.weights import levels, mean_square
-from parvarpro.operators.differences import Regularizer
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.differences import Regularizer
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
+from parvarpro.linalg.transform import Transform
 
 #: Added to a symbol, as a share of ‖M‖², so that its zeros have an inverse.
 SYMBOL_FLOOR = 1e-14

@@ -8,13 +8,13 @@ Methods", chapter 3.
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.inner.factors import lower_bands
-from parvarpro.operators.base import Operator
-from parvarpro.operators.composite import Weighted
-from parvarpro.operators.differences import Gradient, Laplacian
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.regularizers import Identity, TotalVariation
-from parvarpro.operators.structure import Apply
+from parvarpro.inner.cholesky import lower_bands
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.composite import Weighted
+from parvarpro.linalg.differences import Gradient, Laplacian
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.regularizers import Identity, TotalVariation
+from parvarpro.linalg.structure import Apply
 from parvarpro.parallel.group import Group
 
 # The overlap in rows of an image, a few widths of a blur; and in samples of a signal, where it costs next to nothing.

@@ -11,8 +11,8 @@ from parvarpro.errors import InputError, ModelError
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Profile, Psf
 from parvarpro.imaging.psf.measured import LEAST_SUM
+from parvarpro.linalg.matrices import real_array
 from parvarpro.notices import Notice
-from parvarpro.operators.matrices import real_array
 from parvarpro.parallel.group import Group
 from parvarpro.problem.model import Guarantees
 from parvarpro.problem.parameters import Parameter, format_vector

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from parvarpro.inner.methods.base import Method, Outcome, Test
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.inner.methods.base import Method, Outcome
+from parvarpro.inner.ratio_test import RatioTest
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 
 
 class Backend(ABC):
@@ -34,9 +35,9 @@ class Backend(ABC):
         """The loaded M in its quickest form. Unless that is the system itself, the caller counts its products."""
 
     @abstractmethod
-    def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+    def minimize(self, method: Method, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
         """Solves min ‖Mx − rhs‖."""
 
     @abstractmethod
-    def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
-        """Solves MᵀM z = rhs, until the residual has fallen by the factor `reduction`."""
+    def normal_cg(self, rhs: np.ndarray, reductions: np.ndarray, limit: int) -> Outcome:
+        """Solves MᵀM z = rhs for a block, until each residual has fallen by its factor in `reductions`."""

@@ -17,13 +17,14 @@ from parvarpro.inner.backends import petsc_options
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix, refuse_if_too_large
 from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
-from parvarpro.inner.backends.petsc_symbols import linked_kernel, norms_function
-from parvarpro.inner.methods.base import Method, Outcome, Test
-from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO
+from parvarpro.inner.backends.petsc_symbols import norms_function
+from parvarpro.inner.methods.base import Method, Outcome
+from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO, normal_cg
 from parvarpro.inner.methods.cgls import cgls
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.inner.ratio_test import RatioTest, passes
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 
@@ -89,8 +90,8 @@ class _Solver:
         if precondition is not None:
             self.shell.precondition = precondition
 
-    def solve(self, rhs: np.ndarray, columns: int, limit: int) -> Outcome:
-        x = np.zeros(columns)
+    def solve(self, rhs: np.ndarray, x: np.ndarray, limit: int) -> Outcome:
+        """Writes the solution into x, which holds zeros."""
         self.ksp.setTolerances(max_it=min(limit, self.option_limit))
         with self._vectors[0](rhs) as right, self._vectors[1](x) as solution:
             self.ksp.solve(right, solution)
@@ -103,24 +104,24 @@ class _Solver:
             owned.destroy()
 
 
-def _by_recurrence(handle: int, passes: Test) -> _KspTest:
-    """The test on ‖ρ‖ and `arnorm`. The kernel has the same in C."""
+def _by_recurrence(handle: int, test: RatioTest, shell: _ShellPreconditioner) -> _KspTest:
+    """The test on ‖ρ‖ and `arnorm`."""
     get_norms, arnorm = norms_function(), ctypes.c_double()
     address, converged = ctypes.addressof(arnorm), petsc.module().KSP.ConvergedReason.CONVERGED_RTOL
 
     # The caller has tested iteration 0, where arnorm is still that of the solve before.
-    def test(_: Any, iteration: int, residual_norm: float) -> int:
+    def judge(_: Any, iteration: int, residual_norm: float) -> int:
         get_norms(handle, address, None)
-        return converged if iteration and passes(residual_norm, arnorm.value) else 0
+        return converged if iteration and passes(test, residual_norm, arnorm.value * shell.stretch) else 0
 
-    return test
+    return judge
 
 
-def _by_residual(system: System, rhs: np.ndarray, passes: Test) -> _KspTest:
+def _by_residual(system: System, rhs: np.ndarray, test: RatioTest) -> _KspTest:
     """The test on a fresh residual, at two more products an iteration."""
     best, converged = [math.inf, 0], petsc.module().KSP.ConvergedReason.CONVERGED_RTOL
 
-    def test(ksp: Any, iteration: int, _: float) -> int:
+    def judge(ksp: Any, iteration: int, _: float) -> int:
         solution = ksp.getSolution()
         residual = rhs - system @ solution.array_r
         solution.destroy()
@@ -128,9 +129,9 @@ def _by_residual(system: System, rhs: np.ndarray, passes: Test) -> _KspTest:
         # A true residual stops falling at rounding level, and would keep the solve going for ever.
         if norms[1] < best[0]:
             best[:] = norms[1], iteration
-        return converged if iteration and (passes(*norms) or iteration > 2 * best[1] + _PATIENCE) else 0
+        return converged if iteration and (passes(test, *norms) or iteration > 2 * best[1] + _PATIENCE) else 0
 
-    return test
+    return judge
 
 
 class PetscBackend(Backend):
@@ -161,9 +162,9 @@ class PetscBackend(Backend):
         return first, second
 
     def load(self, system: System, precondition: Apply | None, for_normal: Apply | None = None) -> None:
-        self._system, self._precondition = system, precondition
+        self._system, self._precondition, self._for_normal = system, precondition, for_normal or precondition
         self._matrix.load(system)
-        maps = precondition, for_normal or precondition
+        maps = precondition, self._for_normal
         layout = (system.shape, *(each is None for each in maps))
         if layout != self._layout:
             self._destroy_solvers()
@@ -184,44 +185,41 @@ class PetscBackend(Backend):
     def operator(self) -> Operator:
         return self._matrix.operator(self._system)
 
-    def minimize(self, method: Method, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+    def minimize(self, method: Method, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
         if method.ksp_type == "lsqr":
-            return self._lsqr(rhs, passes, limit)
-        return self._counted(method.run(self.operator(), self._precondition, rhs, passes, limit), extra=1)
+            return self._lsqr(rhs, test, limit)
+        return self._counted(method.run(self.operator(), self._precondition, rhs, test, limit), extra=1)
 
-    def _lsqr(self, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+    def _lsqr(self, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
         solver, reasons = self._solvers[0], petsc.module().KSP.ConvergedReason
-        ksp, shell = solver.ksp, solver.shell
-
-        def stretched(residual_norm: float, arnorm: float) -> bool:
-            return passes(residual_norm, arnorm * shell.stretch)
-
-        test = passes if self._precondition is None else stretched
-        context = test, self._callbacks.errors
-        if not (solver.has_our_recurrence and norms_function()):
-            ksp.setConvergenceTest(self._callbacks.guarded(_by_residual(self._system, rhs, passes)))
-        elif kernel := linked_kernel():
-            kernel.set_test(ksp.handle, context)
+        ksp = solver.ksp
+        if solver.has_our_recurrence and norms_function():
+            ksp.setConvergenceTest(self._callbacks.guarded(_by_recurrence(ksp.handle, test, solver.shell)))
         else:
-            ksp.setConvergenceTest(self._callbacks.guarded(_by_recurrence(ksp.handle, test)))
+            ksp.setConvergenceTest(self._callbacks.guarded(_by_residual(self._system, rhs, test)))
         try:
-            outcome = self._counted(solver.solve(rhs, self._system.columns, limit), extra=1)
+            outcome = self._counted(solver.solve(rhs, np.zeros(self._system.columns), limit), extra=1)
         finally:
             # The KSP must neither keep this solve's vectors alive, nor point to a test that is gone.
             ksp.setConvergenceTest(None)
         # With a preconditioner, older releases take an exact first step for a breakdown, and drop it.
         if outcome.iterations == 0 and solver.ksp.getConvergedReason() == reasons.DIVERGED_BREAKDOWN:
-            return Outcome(self.minimize(Method(cgls), rhs, passes, min(limit, 1)).x, 1)
+            return Outcome(self.minimize(Method(cgls), rhs, test, min(limit, 1)).x, 1)
         return outcome
 
-    def normal_cg(self, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
+    def normal_cg(self, rhs: np.ndarray, reductions: np.ndarray, limit: int) -> Outcome:
+        # KSPCG takes one vector at a time, and so would leave the user's block product idle.
+        if len(rhs) > 1 and self._system.multiplies_blocks and not petsc_options.concern(petsc_options.PREFIXES[1]):
+            return normal_cg(self._system, self._for_normal, rhs, reductions, limit)
         solver, reasons = self._solvers[1], petsc.module().KSP.ConvergedReason
-        solver.ksp.setTolerances(rtol=reduction)
-        outcome = self._counted(solver.solve(rhs, self._system.columns, limit), extra=0)
-        # Nothing else checks this solve, so one that a faulty preconditioner has ended must not pass for converged.
-        if solver.ksp.getConvergedReason() in (reasons.DIVERGED_INDEFINITE_PC, reasons.DIVERGED_NANORINF):
-            return outcome._replace(exhausted=True)
-        return outcome
+        z, iterations, missed = np.zeros(rhs.shape), 0, 0
+        for right, reduction, solution in zip(rhs, reductions, z, strict=True):
+            solver.ksp.setTolerances(rtol=reduction)
+            outcome = self._counted(solver.solve(right, solution, limit), extra=0)
+            # Nothing else checks this solve, so one that a faulty preconditioner has ended must not pass for converged.
+            is_spoilt = solver.ksp.getConvergedReason() in (reasons.DIVERGED_INDEFINITE_PC, reasons.DIVERGED_NANORINF)
+            iterations, missed = iterations + outcome.iterations, missed + (outcome.exhausted or is_spoilt)
+        return Outcome(z, iterations, missed)
 
     def _destroy_solvers(self) -> None:
         while self._solvers:

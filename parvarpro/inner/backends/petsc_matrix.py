@@ -1,4 +1,4 @@
-"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its products or the kernel's."""
+"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its products."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError
-from parvarpro.inner.backends import petsc_options
-from parvarpro.inner.backends.petsc_symbols import linked_kernel
-from parvarpro.inner.kernel.matrix import CompiledMatrix, compiled
-from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import PetscMatrix
-from parvarpro.operators.stack import KEPT_ENTRIES, System
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import PetscMatrix
+from parvarpro.linalg.stack import KEPT_ENTRIES, System
 from parvarpro.parallel import petsc
 
 
@@ -73,9 +70,6 @@ class StackedMatrix:
         self.mat: Any = None
         self.normal: Any = None
         self._shell = _Shell(callbacks)
-        self._compiled: CompiledMatrix | None = None
-        # Options may ask for more of a matrix than its products.
-        self._may_compile = linked_kernel() is not None and not petsc_options.concern_the_matrix()
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
@@ -83,9 +77,7 @@ class StackedMatrix:
         PETSc, comm = petsc.module(), petsc.communicator(system.group)
         sizes = tuple(zip((system.rows, system.columns), system.shape, strict=True))
         refuse_if_too_large(system)
-        if self._may_compile and (small := compiled(system)) is not None:
-            self._load_compiled(small, sizes, comm)
-        elif not system.assembled:
+        if not system.assembled:
             self._shell.operator = system
             if self.mat is None or self.mat.getType() != "python" or self.mat.getSizes() != sizes:
                 self.destroy()
@@ -98,17 +90,7 @@ class StackedMatrix:
 
     def operator(self, system: System) -> Operator:
         """The loaded system in its quickest form."""
-        return self._compiled or (PetscMatrix(system.group, self.mat) if system.assembled else system)
-
-    def _load_compiled(self, matrix: CompiledMatrix, sizes: tuple, comm: Any) -> None:
-        if self._compiled is None or self.mat.getSizes() != sizes:
-            self.destroy()
-            self.mat = petsc.module().Mat().create(comm)
-            self.mat.setSizes(sizes)
-            self.mat.setType("shell")
-            self.mat.setUp()
-        self._compiled = matrix
-        linked_kernel().fill_shell(self.mat.handle, matrix.handle)
+        return PetscMatrix(system.group, self.mat) if system.assembled else system
 
     def _load_entries(self, system: System, sizes: tuple, comm: Any) -> None:
         PETSc, rows = petsc.module(), system.sparse()
@@ -136,7 +118,7 @@ class StackedMatrix:
         for owned in (self.normal, self.mat):
             if owned is not None:
                 owned.destroy()
-        self.mat = self.normal = self._pattern = self._compiled = None
+        self.mat = self.normal = self._pattern = None
         self._parts = []
 
 

@@ -46,9 +46,9 @@ def pc_option(prefix: str, started: bool = True) -> str | None:
     return kind and f"-{name} {kind} in {source_of(name)}"
 
 
-def concern_the_matrix() -> bool:
-    """Whether any option could read M's entries, as those do that view it or take its norm."""
-    return any({"mat", "pmat"} & set(name.split("_")) for name in petsc.module().Options().getAll())
+def concern(prefix: str) -> bool:
+    """Whether the user has set any option with this prefix."""
+    return any(name.startswith(prefix) for name in petsc.module().Options().getAll())
 
 
 def refuse_unfit_methods() -> None:

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from parvarpro.errors import InputError
 from parvarpro.inner.backends import petsc_options
 from parvarpro.inner.preconditioners.gram import GramPreconditioner, estimated_entries
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe

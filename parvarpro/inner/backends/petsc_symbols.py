@@ -4,7 +4,6 @@ import ctypes
 from functools import cache
 from typing import Any
 
-from parvarpro.inner.kernel import native
 from parvarpro.parallel import petsc
 
 
@@ -21,18 +20,3 @@ def norms_function() -> Any:
         return None
     function.argtypes = [ctypes.c_void_p] * 3
     return function
-
-
-@cache
-def linked_kernel() -> Any:
-    """The compiled kernel, once it knows PETSc's functions; None without either."""
-    if (kernel := native()) is None:
-        return None
-    try:
-        library = _library()
-        kernel.link_petsc(
-            lambda name: ctypes.cast(getattr(library, name), ctypes.c_void_p).value, petsc.index_range().bits // 8
-        )
-    except (OSError, AttributeError):
-        return None
-    return kernel

@@ -5,10 +5,10 @@ Stark and Parker (1995), "Bounded-variable least-squares: an algorithm and appli
 """
 
 import numpy as np
-import scipy.sparse as sp
 
-from parvarpro.inner.block_factor import small_blocks, stacks
+from parvarpro.inner.block_factor import stacks
 from parvarpro.inner.direct import DirectSolver
+from parvarpro.inner.factorizations import Orthogonal
 
 # Changes of the active set that are allowed for each column. Nearly dependent columns take several times SciPy's 3.
 _CHANGES_A_COLUMN = 50
@@ -22,29 +22,34 @@ def exact_start(
     solver: DirectSolver, data: np.ndarray, x: np.ndarray, box: tuple[np.ndarray, np.ndarray], is_warm: bool
 ) -> tuple[np.ndarray, bool]:
     """The minimizer within the box and True, where the solver's matrix is dense enough; else the guess x and False."""
-    system = solver.system
-    if solver.members:
-        found = [
-            exact_start(member, data[i], x[j], (box[0][j], box[1][j]), is_warm)
-            for member, i, j in zip(solver.members, *system.member_spans, strict=True)
-        ]
-        return np.concatenate([part for part, _ in found]), all(is_exact for _, is_exact in found)
-    if solver.factor is None or (is_warm and not sp.issparse(solver.matrix) and solver.matrix.shape[1] > _FEW_COLUMNS):
-        return x, False
-    right, lower, upper = solver.gathered_rows(data), solver.gathered(box[0]), solver.gathered(box[1])
-    best, partition = solver.factor.solve(right), small_blocks(system.channel)
+    x, is_exact = x.copy(), True
+    for factorization, part, _ in solver.shares:
+        if not isinstance(factorization, Orthogonal) or (
+            is_warm and factorization.partition is None and factorization.matrix.shape[1] > _FEW_COLUMNS
+        ):
+            is_exact = False
+            continue
+        blocks = part.system.padded(part.of(data, part.data)), *(part.of(side, part.columns) for side in box)
+        best = _within_box(factorization, *(factorization.gathered(block).T for block in blocks))
+        x[part.columns] = factorization.shared_out(best.T).reshape(-1)
+    return x, is_exact
+
+
+def _within_box(qr: Orthogonal, right: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """On the first rank, an x for each column of the arguments. Only those that leave the box are solved again."""
+    best, group = qr.factor.solve(right), qr.system.group
     is_outside = (best < lower) | (best > upper)
-    with system.group.agreeing():
-        if system.group.rank == 0 and partition is None and (redone := is_outside.any(axis=0)).any():
-            best[:, redone] = bounded_least_squares(solver.matrix, *(each[:, redone] for each in (right, lower, upper)))
-        elif system.group.rank == 0 and partition is not None:
+    with group.agreeing():
+        if group.rank == 0 and qr.partition is None and (redone := is_outside.any(axis=0)).any():
+            best[:, redone] = bounded_least_squares(qr.matrix, *(each[:, redone] for each in (right, lower, upper)))
+        elif group.rank == 0 and qr.partition is not None:
             # The row −1 only fills up a stack.
             right = np.vstack([right, np.zeros(right.shape[1])])
-            for blocks, rows, columns in stacks(partition):
+            for blocks, rows, columns in stacks(qr.partition):
                 for k in np.flatnonzero(is_outside[columns].any(axis=(1, 2))):
                     own = columns[k]
                     best[own] = bounded_least_squares(blocks[k].T, right[rows[k]], lower[own], upper[own])
-    return solver.shared_out(np.clip(best, lower, upper)), True
+    return np.clip(best, lower, upper)
 
 
 def bounded_least_squares(matrix: np.ndarray, data: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

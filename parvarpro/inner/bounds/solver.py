@@ -11,22 +11,19 @@ On the last face the problem is the old one in the free columns, and so is its J
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.inner.backends import make_backend
 from parvarpro.inner.bounds.active_set import exact_start
 from parvarpro.inner.bounds.faces import DirectFace, FaceSystem, IterativeFace
 from parvarpro.inner.bounds.splitting import SWEEPS, condition_of, split_iterates
 from parvarpro.inner.direct import DirectSolver
-from parvarpro.inner.iterative import AMPLE_ITERATIONS
 from parvarpro.inner.resolvents import resolvent_of
 from parvarpro.inner.solver import NEAR_FLOOR, InnerSolver, Projection, Solution
-from parvarpro.inner.tiny import TinySystem
-from parvarpro.operators.base import Operator
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
-from parvarpro.parallel.group import Group
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply
 
 # A round reduces its gradient by this factor while the face changes, and by the second once it has stayed.
 _REDUCTION, _SETTLED_REDUCTION = 0.3, 0.03
@@ -42,24 +39,26 @@ _PATIENCE = 3
 _MOST_STALLS = 3
 
 
-class BoundedSolver(InnerSolver):
-    """`unbounded` holds M. The solves for the Jacobian are on the face of the latest x, or of the one to `hold`.
+class _Start(NamedTuple):
+    """Where Newton's rounds begin."""
 
-    `limit` counts the iterations of a whole solve, and at least one for each round. With `may_split`, the splitting
-    goes first wherever the operator offers what that needs.
+    x: np.ndarray
+    iterations: int = 0
+    #: Whether x is the minimizer on its face.
+    is_settled: bool = False
+
+
+class BoundedSolver(InnerSolver):
+    """Wraps any solver. The solves for the Jacobian are on the face of the latest x, or of one to `hold`.
+
+    `limit` counts the iterations of a whole solve, and at least one for each round.
     """
 
     def __init__(
-        self,
-        unbounded: InnerSolver,
-        face: DirectFace | IterativeFace,
-        box: tuple[np.ndarray, np.ndarray],
-        limit: int,
-        may_split: bool,
+        self, unbounded: InnerSolver, face: DirectFace | IterativeFace, box: tuple[np.ndarray, np.ndarray], limit: int
     ) -> None:
         self._unbounded, self._face, self._limit = unbounded, face, limit
-        self._lower, self._upper = box
-        self.is_direct, self._may_split = unbounded.is_direct, may_split and not unbounded.is_direct
+        (self._lower, self._upper), self.at_rounding = box, unbounded.at_rounding
         self._free = np.empty(0, bool)
         self._restricted: np.ndarray | None = None
 
@@ -67,10 +66,16 @@ class BoundedSolver(InnerSolver):
     def unbounded(self) -> InnerSolver:
         return self._unbounded
 
-    @property
-    def tiny(self) -> TinySystem | None:
-        tiny = self._unbounded.tiny
-        return tiny if tiny is not None and self._free.all() else None
+    def attained(self, tolerance: float) -> float:
+        return self._unbounded.attained(tolerance)
+
+    def _first(self, data: np.ndarray, x: np.ndarray, is_warm: bool, tolerance: float) -> _Start:
+        """The start of the rounds, from a feasible x."""
+        return _Start(x)
+
+    def _is_minimum_on_face(self, has_settled: bool) -> bool:
+        """Whether an x near the rounding floor is final on its face, given that the last round met no bound."""
+        return False
 
     def load(self, system: System) -> None:
         self._unbounded.load(system)
@@ -109,50 +114,21 @@ class BoundedSolver(InnerSolver):
         residual[: len(data)] += data
         return residual
 
-    def _split(self, best: Solution, data: np.ndarray, tolerance: float) -> tuple[Solution, int]:
-        """The best x of the splitting, for as long as that gains, and its sweeps. Newton's rounds go on from there."""
-        if best.ratio < tolerance or not self._may_split or (resolvent := resolvent_of(self.system)) is None:
-            return best, 0
-        group, box = self.system.group, (self._lower, self._upper)
-        right, gradient = (self._times(each, adjoint=True) for each in (self.system.padded(data), -best.residual))
-        sweeps, halved_at, goal, data_norm = 0, 0, best.ratio / 2, group.norm(data)
-        for x in split_iterates(group, resolvent, right, box, best.x, gradient):
-            found, sweeps = self._measured(x, self._residual(x, data))[0], sweeps + SWEEPS
-            if found.ratio < best.ratio or found.residual_norm < best.residual_norm:
-                best = found
-            if best.ratio < goal:
-                halved_at, goal = sweeps, best.ratio / 2
-            has_stalled = sweeps - halved_at > _PATIENCE * (SWEEPS + condition_of(resolvent))
-            is_done = best.ratio < max(tolerance, NEAR_FLOOR * self.rounding_floor(best, data_norm))
-            if group.broadcast(is_done or has_stalled or sweeps + SWEEPS > self._limit):
-                break
-        return best, sweeps
-
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
-        if (tiny := self._unbounded.tiny) is not None:
-            # A small fit's x mostly meets no bound.
-            self.hold((unbounded := tiny.solve(data)).x)
-            if self._free.all():
-                return unbounded
-        group, is_settled = self.system.group, False
-        x = self.feasible(np.zeros(self.system.columns) if start is None else start)
-        if isinstance(self._unbounded, DirectSolver):
-            x, is_settled = exact_start(self._unbounded, data, x, (self._lower, self._upper), start is not None)
+        group, x = self.system.group, self.feasible(np.zeros(self.system.columns) if start is None else start)
+        x, iterations, is_settled = self._first(data, x, start is not None, tolerance)
         data_norm, (best, pull) = group.norm(data), self._measured(x, self._residual(x, data))
-        best, iterations = self._split(best, data, tolerance)
-        if iterations:
-            best, pull = self._measured(best.x, best.residual)
-        spent, stalls = iterations, 0
-        enough = 0.0 if self.is_direct else _PROPORTION * tolerance * self.norm
+        spent, stalls, is_stuck = iterations, 0, False
+        enough = _PROPORTION * tolerance * self.norm
         while True:
             self.hold(best.x)
             length, whole = group.norm(pull * self._free), best.ratio * self.norm
             is_near_floor = best.ratio < NEAR_FLOOR * self.rounding_floor(best, data_norm)
-            is_exact = self.is_direct and is_settled and is_near_floor
+            is_exact = is_near_floor and self._is_minimum_on_face(is_settled or is_stuck)
             if best.ratio < tolerance or not best.ratio or (is_exact and not group.max_norm(pull[~self._free])):
                 status = "converged"
             elif stalls >= _MOST_STALLS:
-                status = "breakdown" if not is_near_floor else "converged" if self.is_direct else "stagnated"
+                status = self.at_rounding if is_near_floor else "breakdown"
             else:
                 status = "max_iterations" if spent >= self._limit else ""
             if status:
@@ -165,7 +141,8 @@ class BoundedSolver(InnerSolver):
             iterations, spent, before = iterations + taken, spent + max(taken, 1), best
             x, residual, is_settled = self._searched(best, step)
             best, pull = self._measured(x, residual)
-            is_futile = x is before.x or (is_settled and group.norm(pull * self._free) > max(length / 2, 2 * goal))
+            is_stuck = x is before.x
+            is_futile = is_stuck or (is_settled and group.norm(pull * self._free) > max(length / 2, 2 * goal))
             has_halved = best.ratio < before.ratio / 2 or best.residual_norm < before.residual_norm / 2
             stalls += (is_futile or is_near_floor) and not has_halved
 
@@ -187,7 +164,7 @@ class BoundedSolver(InnerSolver):
                 first_bound = self._first_bound(start.x, step)
             # Halving alone could creep up to a bound for ever.
             share = first_bound if share / 2 < first_bound < share else share / 2
-        return start.x, start.residual, self.is_direct
+        return start.x, start.residual, False
 
     def _first_bound(self, x: np.ndarray, step: np.ndarray) -> float:
         """The share of the step at which an entry first arrives at a bound, rounded up."""
@@ -195,9 +172,9 @@ class BoundedSolver(InnerSolver):
         shares = np.divide(room, step, out=np.full(len(x), math.inf), where=(step != 0) & (room != 0))
         return -self.system.group.max(-shares.min(initial=math.inf)) * _ROUNDED_UP
 
-    def project(self, u: np.ndarray, w: np.ndarray | None, start: np.ndarray | None, tolerance: float) -> Projection:
-        w, start = (None if each is None else each * self._free for each in (w, start))
-        return self._on_face().project(u, w, start, tolerance)
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
+        w, starts = (None if each is None else each * self._free for each in (w, starts))
+        return self._on_face().project(u, w, starts, tolerance)
 
     def operator(self) -> Operator:
         return FaceSystem(self.system, self._unbounded.operator(), self._free, counts=False)
@@ -206,8 +183,8 @@ class BoundedSolver(InnerSolver):
         on_face, free = self._on_face().preconditioner(), self._free
         return None if on_face is None else lambda v: on_face(v * free)
 
-    def fitted_freedom(self, tolerance: float) -> float:
-        return self._on_face().fitted_freedom(tolerance)
+    def trace(self, tolerance: float) -> float:
+        return self._on_face().trace(tolerance)
 
     def condition(self) -> float:
         return self._unbounded.condition()
@@ -216,17 +193,50 @@ class BoundedSolver(InnerSolver):
         return self._unbounded.column_spread()
 
 
-def bounded(
-    solver: InnerSolver,
-    box: tuple[np.ndarray, np.ndarray] | None,
-    group: Group,
-    backend: str,
-    method: str = "lsqr",
-    limit: int = AMPLE_ITERATIONS,
-    may_split: bool = False,
-) -> InnerSolver:
-    """The solver within this box, if there is one. The further arguments serve an iterative one."""
-    if box is None:
-        return solver
-    face = DirectFace() if solver.is_direct else IterativeFace(make_backend(backend, group), method, "none", limit)
-    return BoundedSolver(solver, face, box, limit, may_split)
+class SplittingFirst(BoundedSolver):
+    """Starts from the best x of a splitting, wherever the operator offers what that needs."""
+
+    def _first(self, data: np.ndarray, x: np.ndarray, is_warm: bool, tolerance: float) -> _Start:
+        if (resolvent := resolvent_of(self.system)) is None:
+            return _Start(x)
+        group, best = self.system.group, self._measured(x, self._residual(x, data))[0]
+        if best.ratio < tolerance:
+            return _Start(x)
+        right, gradient = (self._times(each, adjoint=True) for each in (self.system.padded(data), -best.residual))
+        sweeps, halved_at, goal, data_norm = 0, 0, best.ratio / 2, group.norm(data)
+        for z in split_iterates(group, resolvent, right, (self._lower, self._upper), x, gradient):
+            found, sweeps = self._measured(z, self._residual(z, data))[0], sweeps + SWEEPS
+            if found.ratio < best.ratio or found.residual_norm < best.residual_norm:
+                best = found
+            if best.ratio < goal:
+                halved_at, goal = sweeps, best.ratio / 2
+            has_stalled = sweeps - halved_at > _PATIENCE * (SWEEPS + condition_of(resolvent))
+            is_done = best.ratio < max(tolerance, NEAR_FLOOR * self.rounding_floor(best, data_norm))
+            if group.broadcast(is_done or has_stalled or sweeps + SWEEPS > self._limit):
+                break
+        return _Start(best.x, sweeps)
+
+
+class ActiveSetFirst(BoundedSolver):
+    """Wraps a direct solver, and starts from the minimizer that an active-set method finds."""
+
+    _unbounded: DirectSolver
+
+    def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
+        # A small fit's x mostly meets no bound.
+        self.hold((unbounded := self._unbounded.solve(data, None, tolerance)).x)
+        return super().solve(data, start, tolerance) if self._is_held else unbounded
+
+    @property
+    def _is_held(self) -> bool:
+        return self.system.group.any(not self._free.all())
+
+    def _first(self, data: np.ndarray, x: np.ndarray, is_warm: bool, tolerance: float) -> _Start:
+        x, is_exact = exact_start(self._unbounded, data, x, (self._lower, self._upper), is_warm)
+        return _Start(x, is_settled=is_exact)
+
+    def _is_minimum_on_face(self, has_settled: bool) -> bool:
+        return has_settled
+
+    def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
+        return (super().project if self._is_held else self._unbounded.project)(u, w, starts, tolerance)

@@ -16,7 +16,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parvarpro.operators.structure import Resolvent
+from parvarpro.linalg.anderson import anderson_weights, extrapolated
+from parvarpro.linalg.structure import Resolvent
 from parvarpro.parallel.group import Group
 
 #: The sweeps of a run. Extrapolating after each sweep gains less, and costs as much as the sweep.
@@ -24,7 +25,7 @@ SWEEPS = 8
 # ω. At 2 some errors would never fall.
 _RELAXATION = 1.95
 # The runs that are remembered, and the share below which their differences count as dependent.
-_MEMORY, _DEPENDENT = 5, 1e-10
+_MEMORY, _DEPENDENT = 5, 1e-5
 # An extrapolation is given up if the next run moves s by this many times the least move so far.
 _TOLERATED_GROWTH = 2.0
 # Beyond this κ₂(M), the bounds hold x more firmly than H's least eigenvalues do, and μ stays as it is there.
@@ -71,9 +72,4 @@ def split_iterates(
         least = min(least, size) if ends else size
         ends.append(end)
         moves.append(move)
-        turns = np.diff(moves, axis=0)
-        products = group.sum(np.column_stack([turns @ turns.T, turns @ move]))
-        s = end
-        if len(turns):
-            weights = group.broadcast(np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=_DEPENDENT)[0])
-            s = end - weights @ np.diff(ends, axis=0)
+        s = extrapolated(ends, anderson_weights(group, moves, _DEPENDENT)) if len(ends) > 1 else end

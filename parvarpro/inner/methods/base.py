@@ -7,20 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import daxpy, dscal
 
-from parvarpro.operators.base import Operator
-from parvarpro.operators.structure import Apply
-
-#: Whether an iterate with these ‖ρ‖₂ and ‖Mᵀρ‖₂ ends the solve. They are the plain norms under any preconditioner.
-Test = Callable[[float, float], bool]
+from parvarpro.inner.ratio_test import RatioTest
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.structure import Apply
 
 
 class Outcome(NamedTuple):
-    """How a Krylov method ended."""
+    """How a Krylov method ended. For a block of right-hand sides, the counts are sums."""
 
     x: np.ndarray
     iterations: int
-    #: Whether it ran out of iterations.
-    exhausted: bool = False
+    #: The solves that ran out of iterations.
+    exhausted: int = 0
 
 
 class Method(NamedTuple):
@@ -28,7 +26,7 @@ class Method(NamedTuple):
 
     #: Takes M, an approximation of (MᵀM)⁻¹ or None, rhs, the test and the most iterations. It reaches other ranks
     #: through `M.group` alone, so it serves on both backends.
-    run: Callable[[Operator, Apply | None, np.ndarray, Test, int], Outcome]
+    run: Callable[[Operator, Apply | None, np.ndarray, RatioTest, int], Outcome]
     #: PETSc's own form of it, which that backend then uses.
     ksp_type: str | None = None
 
@@ -43,6 +41,16 @@ def scale(target: np.ndarray, factor: float) -> None:
     """target *= factor."""
     if len(target):
         dscal(factor, target)
+
+
+def hypot(a: float, b: float) -> float:
+    """√(a² + b²), under a name to which compiled code can give the same rounding."""
+    return math.hypot(a, b)
+
+
+def copy_to(target: np.ndarray, vector: np.ndarray) -> None:
+    """target[:] = vector, for which numba would take seconds to compile the general form."""
+    target[:] = vector
 
 
 def preconditioned(M: Operator, precondition: Apply | None, v: np.ndarray) -> tuple[np.ndarray, float, float]:

@@ -1,15 +1,17 @@
 """Conjugate gradients on MᵀM z = rhs, for the Jacobian, whose right-hand sides are not of the form Mᵀd.
 
 Hestenes and Stiefel (1952), "Methods of conjugate gradients for solving linear systems".
+
+Each right-hand side of a block has its own recurrence. They advance together, so that one block product serves all.
 """
 
 import math
 
 import numpy as np
 
-from parvarpro.inner.methods.base import Outcome, add, preconditioned
-from parvarpro.operators.base import Operator
-from parvarpro.operators.structure import Apply
+from parvarpro.inner.methods.base import Outcome, add, copy_to, preconditioned, scale
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.structure import Apply
 
 #: Without a preconditioner, rounding makes CG take several times n iterations. Up to this n it pays to prevent that, by
 #: orthogonalizing against all earlier iterations.
@@ -22,28 +24,44 @@ def kept_residuals(M: Operator, precondition: Apply | None) -> int:
     return M.columns - 1 if is_small else 0
 
 
-def normal_cg(M: Operator, precondition: Apply | None, rhs: np.ndarray, reduction: float, limit: int) -> Outcome:
-    """Solves from zero until the residual has fallen by the factor `reduction`."""
-    x, residual, image, product = np.zeros(M.columns), rhs.copy(), np.empty(M.rows), np.empty(M.columns)
-    z, energy, first_length = preconditioned(M, precondition, residual)
-    direction = z.copy()
-    earlier = np.empty((kept_residuals(M, precondition), M.columns))
-    for iteration in range(1, limit + 1):
-        if iteration <= len(earlier):
-            earlier[iteration - 1] = residual / math.sqrt(energy)
-        M.apply(direction, image)
-        curvature = M.group.dot(image, image)
-        if not (0 < curvature < math.inf and energy > 0):
-            return Outcome(x, iteration - 1)
-        M.apply_adjoint(image, product)
-        add(x, energy / curvature, direction)
-        add(residual, -energy / curvature, product)
-        if iteration <= len(earlier):
-            residual -= earlier[:iteration].dot(residual).dot(earlier[:iteration])
-        previous = energy
-        z, energy, length = preconditioned(M, precondition, residual)
-        if length <= reduction * first_length:
-            return Outcome(x, iteration)
-        direction *= energy / previous
-        direction += z
-    return Outcome(x, limit, exhausted=True)
+def normal_cg(M: Operator, precondition: Apply | None, rhs: np.ndarray, reductions: np.ndarray, limit: int) -> Outcome:
+    """Solves for each vector of a block from zero, until its residual has fallen by its factor in `reductions`."""
+    count, kept = len(rhs), kept_residuals(M, precondition)
+    x, residuals, earlier = np.zeros(rhs.shape), rhs.copy(), np.empty((count, kept, M.columns))
+    directions, images, products = np.empty(rhs.shape), np.empty((count, M.rows)), np.empty(rhs.shape)
+    energies, goals = np.empty(count), np.empty(count)
+    for j in range(count):
+        z, energy, length = preconditioned(M, precondition, residuals[j])
+        copy_to(directions[j], z)
+        energies[j], goals[j] = energy, reductions[j] * length
+    # The unfinished right-hand sides are the first `count` of `order`, and have the first rows of `directions`.
+    order, iterations = np.arange(count), 0
+    for iteration in range(limit):
+        M.apply_block(directions[:count], images[:count])
+        M.apply_adjoint_block(images[:count], products[:count])
+        unfinished = 0
+        for place in range(count):
+            j = order[place]
+            direction, residual, energy = directions[place], residuals[j], energies[j]
+            curvature = M.group.dot(images[place], images[place])
+            if not (0 < curvature < math.inf and energy > 0):
+                continue
+            iterations += 1
+            if iteration < kept:
+                copy_to(earlier[j, iteration], residual / math.sqrt(energy))
+            add(x[j], energy / curvature, direction)
+            add(residual, -energy / curvature, products[place])
+            if iteration < kept:
+                basis = earlier[j, : iteration + 1]
+                add(residual, -1.0, np.dot(np.dot(basis, residual), basis))
+            z, energies[j], length = preconditioned(M, precondition, residual)
+            if not length <= goals[j]:
+                scale(direction, energies[j] / energy)
+                add(direction, 1.0, z)
+                if unfinished < place:
+                    copy_to(directions[unfinished], direction)
+                order[unfinished] = j
+                unfinished += 1
+        if not (count := unfinished):
+            break
+    return Outcome(x, iterations, count)

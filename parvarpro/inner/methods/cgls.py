@@ -10,12 +10,13 @@ import math
 
 import numpy as np
 
-from parvarpro.inner.methods.base import Outcome, Test, add, preconditioned
-from parvarpro.operators.base import Operator
-from parvarpro.operators.structure import Apply
+from parvarpro.inner.methods.base import Outcome, add, preconditioned
+from parvarpro.inner.ratio_test import RatioTest, passes
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.structure import Apply
 
 
-def cgls(M: Operator, precondition: Apply | None, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+def cgls(M: Operator, precondition: Apply | None, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
     """Also ends where rounding has spoilt the conjugacy, so that a restart can help."""
     x, residual, image = np.zeros(M.columns), rhs.copy(), np.empty(M.rows)
     gradient = M.adjoint_times(residual)
@@ -32,8 +33,8 @@ def cgls(M: Operator, precondition: Apply | None, rhs: np.ndarray, passes: Test,
         M.apply_adjoint(residual, gradient)
         previous = energy
         z, energy, length = preconditioned(M, precondition, gradient)
-        if passes(M.group.norm(residual), length) or abs(slope - previous) > previous / 2:
+        if passes(test, M.group.norm(residual), length) or abs(slope - previous) > previous / 2:
             return Outcome(x, iteration)
         direction *= energy / previous
         direction += z
-    return Outcome(x, limit, exhausted=True)
+    return Outcome(x, limit, exhausted=1)

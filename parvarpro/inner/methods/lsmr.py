@@ -14,9 +14,10 @@ import math
 
 import numpy as np
 
-from parvarpro.inner.methods.base import Outcome, Test, add, preconditioned, scale
-from parvarpro.operators.base import Operator
-from parvarpro.operators.structure import Apply
+from parvarpro.inner.methods.base import Outcome, add, preconditioned, scale
+from parvarpro.inner.ratio_test import RatioTest, passes
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.structure import Apply
 
 
 class _ResidualNorm:
@@ -37,7 +38,7 @@ class _ResidualNorm:
         return math.hypot(self._beta_d - tau_d, self._beta_dd)
 
 
-def lsmr(M: Operator, precondition: Apply | None, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
+def lsmr(M: Operator, precondition: Apply | None, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
     """u and v are kept at their lengths β and α, as in `lsqr`."""
     x, h, h_bar = (np.zeros(M.columns) for _ in range(3))
     u, next_u, next_v = rhs.copy(), np.empty(M.rows), np.empty(M.columns)
@@ -83,6 +84,6 @@ def lsmr(M: Operator, precondition: Apply | None, rhs: np.ndarray, passes: Test,
             scale(normal_residual, s_bar**2)
             add(normal_residual, c_bar * zeta_bar / alpha, v)
             length = M.group.norm(normal_residual)
-        if passes(residual_norm.next(cosine, sine, theta_bar, rho_bar, zeta), length):
+        if passes(test, residual_norm.next(cosine, sine, theta_bar, rho_bar, zeta), length):
             return Outcome(x, iteration)
-    return Outcome(x, limit, exhausted=True)
+    return Outcome(x, limit, exhausted=1)

@@ -13,22 +13,28 @@ import math
 
 import numpy as np
 
-from parvarpro.inner.methods.base import Outcome, Test, add, preconditioned, scale
-from parvarpro.operators.base import Operator
-from parvarpro.operators.structure import Apply
+from parvarpro.inner.methods.base import Outcome, add, hypot, preconditioned, scale
+from parvarpro.inner.ratio_test import RatioTest, passes
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.structure import Apply
 
 
-def lsqr(M: Operator, precondition: Apply | None, rhs: np.ndarray, passes: Test, limit: int) -> Outcome:
-    """u and v are kept at their lengths β and α, which saves two passes over memory in each iteration."""
+def lsqr(M: Operator, precondition: Apply | None, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
+    """u and v are kept at their lengths β and α, which saves two passes over memory in each iteration.
+
+    `rhs` is of about unit length, so that its square is safe.
+    """
     x, w = np.zeros(M.columns), np.zeros(M.columns)
     u, next_u, next_v = rhs.copy(), np.empty(M.rows), np.empty(M.columns)
-    phi_bar = beta = M.group.norm(u)
-    v = M.adjoint_times(u) / beta
+    phi_bar = beta = math.sqrt(M.group.dot(u, u))
+    v = np.empty(M.columns)
+    M.apply_adjoint(u, v)
+    v /= beta
     z, energy, _ = preconditioned(M, precondition, v)
     rho_bar, carry = math.sqrt(max(energy, 0.0)), 0.0
     for iteration in range(1, limit + 1):
         if not 0 < energy < math.inf:
-            return Outcome(x, iteration - 1)
+            return Outcome(x, iteration - 1, 0)
         alpha = math.sqrt(energy)
         direction = z * (1 / alpha)
         scale(w, -carry)
@@ -37,19 +43,19 @@ def lsqr(M: Operator, precondition: Apply | None, rhs: np.ndarray, passes: Test,
         add(next_u, -alpha / beta, u)
         u, next_u = next_u, u
         beta = math.sqrt(M.group.dot(u, u))
-        rho = math.hypot(rho_bar, beta)
+        rho = hypot(rho_bar, beta)
         cosine, sine = rho_bar / rho, beta / rho
         add(x, cosine * phi_bar / rho, w)
         phi_bar *= sine
         if not beta > 0:
-            return Outcome(x, iteration)
+            return Outcome(x, iteration, 0)
         M.apply_adjoint(u, next_v)
         scale(next_v, 1 / beta)
         add(next_v, -beta / alpha, v)
         v, next_v = next_v, v
         z, energy, length = preconditioned(M, precondition, v)
-        if passes(phi_bar, length * abs(cosine) * phi_bar):
-            return Outcome(x, iteration)
+        if passes(test, phi_bar, length * abs(cosine) * phi_bar):
+            return Outcome(x, iteration, 0)
         alpha = math.sqrt(max(energy, 0.0))
         rho_bar, carry = -cosine * alpha, sine * alpha / rho
-    return Outcome(x, limit, exhausted=True)
+    return Outcome(x, limit, exhausted=1)

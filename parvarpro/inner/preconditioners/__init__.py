@@ -9,7 +9,7 @@ from parvarpro.inner.preconditioners.banded import Banded
 from parvarpro.inner.preconditioners.jacobi import Jacobi
 from parvarpro.inner.preconditioners.multigrid import Multigrid
 from parvarpro.inner.preconditioners.offered import Spectral
-from parvarpro.operators.structure import Preconditioner
+from parvarpro.linalg.structure import Preconditioner
 
 PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
     "none": None,

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from parvarpro.inner.preconditioners.gram import GramPreconditioner
 from parvarpro.inner.preconditioners.multigrid import VCycle
 from parvarpro.inner.preconditioners.payoff import is_second_order
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply
 
 # Aggregation stops at this many points, which are solved for directly.
 _COARSEST = 200

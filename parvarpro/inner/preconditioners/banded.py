@@ -1,8 +1,8 @@
 """The Cholesky factor of a banded MᵀM, which is the exact inverse at the y and λ where it is made."""
 
-from parvarpro.inner.factors import bandwidth_of_gram, factor_bands, lower_bands
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.inner.cholesky import bandwidth_of_gram, factor_bands, lower_bands
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 
 #: The factor's time goes as the square of the half bandwidth, and beyond this iterating is quicker.
 WIDEST_BAND = 512

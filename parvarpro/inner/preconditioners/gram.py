@@ -18,8 +18,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.inner.preconditioners.jacobi import column_sums, gram_diagonal
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel.noise import probe
 
 # A row with more entries is no stencil, and is the first to be left out of G.
@@ -36,7 +36,7 @@ _WIDEST_SPREAD = 2.0
 
 def has_gram(system: System) -> bool:
     """Whether the entries of M are at hand. Those of a matrix-free operator are never formed for this."""
-    blocks = [*system.A.by_channel(), *filter(None, [system.L])]
+    blocks = filter(None, [system.A, system.L])
     return all(block.has_entries and (block.assembled or not block.is_compact) for block in blocks)
 
 

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 
 # The choice of a preconditioner and its set-up both need the diagonal.
 _diagonals: WeakKeyDictionary[Operator, tuple[float, np.ndarray]] = WeakKeyDictionary()

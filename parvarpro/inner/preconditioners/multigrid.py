@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 
 #: c, as a share of ‖A‖². It lies between the large and the small eigenvalues of AᵀA.
 DATA_SHIFT = 0.05

@@ -1,7 +1,7 @@
 """Preconditioners that have no general form, and exist only where an operator offers them."""
 
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 
 
 class Spectral(Preconditioner):

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.preconditioners.jacobi import gram_diagonal
-from parvarpro.operators.base import Operator
-from parvarpro.operators.matrices import Matrix
-from parvarpro.operators.stack import System
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
 from parvarpro.parallel.noise import probe
 
 # With fewer unknowns a solve takes milliseconds either way.
@@ -60,8 +60,8 @@ def multigrid_pays(system: System, norm: float) -> bool:
     if quotient >= _PAYS_BELOW_AT_HIGHER_ORDER and not is_second_order(system, system.sparse(), diagonal, norm):
         return False
     right = np.sqrt(diagonal) * probe(group, system.columns)
-    trial = normal_cg(system, lambda v: gains * v / norm, right, _TRIAL_REDUCTION, _TRIAL_ITERATIONS)
-    return group.broadcast(trial.exhausted)
+    trial = normal_cg(system, lambda v: gains * v / norm, right[None], np.array([_TRIAL_REDUCTION]), _TRIAL_ITERATIONS)
+    return group.broadcast(trial.exhausted > 0)
 
 
 def _smooth_quotient(system: System, unit: float, diagonal: np.ndarray, gains: np.ndarray) -> float:

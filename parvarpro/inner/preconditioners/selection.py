@@ -1,8 +1,6 @@
 """Which preconditioner a system gets: the user's own, the one that its operator or backend offers, or a general one."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -11,20 +9,24 @@ from parvarpro.inner.preconditioners import PRECONDITIONERS
 from parvarpro.inner.preconditioners.banded import is_narrow
 from parvarpro.inner.preconditioners.payoff import multigrid_pays
 from parvarpro.inner.singular_values import largest_singular_value
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner, structure_of
 from parvarpro.parallel.noise import probe
 
 Maker = Callable[[], Preconditioner]
 
 
+def evident_choice(system: System) -> str | None:
+    """The word that "auto" stands for, where that does not depend on the entries of M."""
+    if word := structure_of(system.A).default_preconditioner(system):
+        return word
+    return "none" if not system.has_entries or system.A.is_compact else None
+
+
 def choose(system: System, norm: float | None = None) -> str:
     """The word that "auto" stands for. Only with ‖M‖₂ does it consider a hierarchy, which takes products."""
-    structure = system.A.structure()
-    if structure is not None and (word := structure.default_preconditioner(system)):
+    if word := evident_choice(system):
         return word
-    if not system.has_entries or system.A.is_compact:
-        return "none"
     if is_narrow(system):
         return "banded"
     return "gamg" if norm is not None and multigrid_pays(system, norm) else "jacobi"
@@ -40,50 +42,43 @@ class Preconditioning:
         self._choice, self._forms = choice, {**PRECONDITIONERS, **(forms or {})}
         self._kept: dict[tuple[int, Maker], Preconditioner] = {}
         self._in_use: dict[int, Preconditioner] = {}
-        self._members: list[Preconditioning] = []
 
     def still_serves(self, whole: System) -> bool:
         """Whether what was built last is worth keeping for this system."""
-        if self._members and whole.members:
-            with whole.counting_members():
-                return all(own.still_serves(member) for own, member in zip(self._members, whole.members, strict=True))
-        with _counting(whole):
-            return all(n in self._in_use and self._in_use[n].still_serves(part) for n, part in enumerate(whole.parts))
+        with whole.counting_parts():
+            parts = enumerate(part.system for part in whole.parts)
+            return all(number in self._in_use and self._in_use[number].still_serves(each) for number, each in parts)
 
     def build(self, whole: System, norm: float) -> Apply | None:
+        """Each part of the system gets the one that it would have by itself."""
         self._in_use = {}
         if norm == 0:
             return None
-        if whole.members and isinstance(self._choice, str):
-            with whole.counting_members():
-                return self._build_members(whole)
-        with _counting(whole):
-            built = [self._build_part(number, part, norm) for number, part in enumerate(whole.parts)]
-        if whole.parts[0] is whole or built[0] is None:
-            return built[0]
-        by_channel = list(filter(None, built)) * (whole.channels // len(built))
+        if isinstance(self._choice, Preconditioner):
+            return self._choice.build(whole, norm)
+        if not whole.is_split:
+            return self._build_part(self._choice, 0, whole, norm)
+        # Channels are alike. Datasets may differ in their norms, and in the scales of their preconditioners.
+        parts, are_alike = whole.parts, whole.channels > 1
+        with whole.counting_parts():
+            norms = [norm if are_alike else largest_singular_value(part.system) for part in parts]
+            built = [self._build_part(self._choice, k, part.system, norms[k]) for k, part in enumerate(parts)]
+            if not any(built):
+                return None
+            maps = [each or np.copy for each in built]
+            gains = [1.0 if are_alike else _unit_gain(part.system, maps[k]) for k, part in enumerate(parts)]
 
         def precondition(v: np.ndarray) -> np.ndarray:
-            return np.concatenate([f(part) for f, part in zip(by_channel, v.reshape(whole.channels, -1), strict=True)])
+            triples = zip(parts, maps, gains, strict=True)
+            return np.concatenate([gain * f(each) for part, f, gain in triples for each in part.of(v, part.columns)])
 
         return precondition
 
-    def _build_members(self, whole: System) -> Apply | None:
-        """Each dataset gets the one that it would have by itself."""
-        members = whole.members
-        self._members = self._members or [Preconditioning(self._choice, self._forms) for _ in members]
-        built = [own.build(m, largest_singular_value(m)) for own, m in zip(self._members, members, strict=True)]
-        if not any(built):
+    def _build_part(self, word: str, number: int, system: System, norm: float) -> Apply | None:
+        if norm == 0:
             return None
-        maps = [each or np.copy for each in built]
-        parts = list(zip(map(_unit_gain, members, maps), maps, whole.member_spans[1], strict=True))
-        return lambda v: np.concatenate([gain * precondition(v[span]) for gain, precondition, span in parts])
-
-    def _build_part(self, number: int, system: System, norm: float) -> Apply | None:
-        if isinstance(self._choice, Preconditioner):
-            return self._choice.build(system, norm)
-        word, structure = choose(system, norm) if self._choice == "auto" else self._choice, system.A.structure()
-        offered = {} if structure is None else structure.preconditioners(system)
+        word = choose(system, norm) if word == "auto" else word
+        offered = structure_of(system.A).preconditioners(system)
         if (kind := offered.get(word, self._forms[word])) is None:
             return None
         if (number, kind) not in self._kept:
@@ -102,12 +97,3 @@ def _unit_gain(system: System, precondition: Apply) -> float:
     direction = precondition(gradient)
     curvature = group.norm(system @ direction)
     return group.broadcast(group.dot(gradient, direction) / curvature / curvature if curvature else 1.0)
-
-
-@contextmanager
-def _counting(whole: System) -> Iterator[None]:
-    """Adds the products with single channels to the count of the whole system."""
-    parts = [part for part in whole.parts if part is not whole]
-    before = sum(part.products for part in parts)
-    yield
-    whole.products += math.ceil((sum(part.products for part in parts) - before) / whole.channels)

@@ -3,18 +3,18 @@
 A poor one costs iterations and never accuracy, since the ratio test is that of the unpreconditioned M.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.operators.blocks import spans
-from parvarpro.operators.matrices import PetscMatrix, number_array, real_array
-from parvarpro.operators.pairs import as_pairs, from_pairs
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Apply, Preconditioner
+from parvarpro.linalg.blocks import spans
+from parvarpro.linalg.layout import JointLayout, Layout
+from parvarpro.linalg.matrices import PetscMatrix, number_array, real_array
+from parvarpro.linalg.pairs import as_pairs, from_pairs
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
@@ -24,26 +24,18 @@ from parvarpro.user_code.functions import UserFunction
 _MOST_ASYMMETRY = 0.3
 _PROBES = 3
 _MOST_SHOWN = 8
-Pieces = Callable[[int], list[int]]
 _REMEDY = "It must return a symmetric positive definite matrix, linear operator or function of a vector."
 
 
 class UserPreconditioner(Preconditioner):
-    """`whole` says whether the user's code sees whole vectors, rather than each rank's part.
-
-    `is_complex` says whether they are complex. `pieces` are the problem's, if its x joins those of several datasets.
-    """
+    """The function's vectors are those of one channel of the `layout`, or join the x of all its datasets."""
 
     needs = ""
 
-    def __init__(
-        self, function: UserFunction, whole: bool, is_complex: bool = False, pieces: Pieces | None = None
-    ) -> None:
-        self._is_complex, self._pieces = is_complex, pieces
-        self._function, self._takes_comm = function, function.accepts(2, "comm")
-        self._whole = whole and not self._takes_comm
-        if not (self._takes_comm or function.accepts(2)):
-            raise function.fault("does not take the arguments (y, lam)", "Define it with those two.")
+    def __init__(self, function: UserFunction, layout: Layout) -> None:
+        self._function, self._takes_comm = function, takes_comm(function)
+        self._is_complex, self._whole = layout.is_complex, layout.is_whole and not self._takes_comm
+        self._pieces = layout.pieces if isinstance(layout, JointLayout) and len(layout.members) > 1 else None
 
     def build(self, system: System, norm: float) -> Apply:
         assert system.y is not None
@@ -61,7 +53,7 @@ class UserPreconditioner(Preconditioner):
     def _on_parts(self, given: Any, group: Group, columns: int, where: str) -> Apply:
         """The map on this rank's part of a vector, whichever form and layout it came in."""
         function, width = self._function, 1 + self._is_complex
-        lengths = np.array(group.allgather(self._pieces(columns) if self._pieces else [columns]))
+        lengths = np.array(group.allgather(self._pieces or [columns]))
         size, columns = int(lengths.sum()) // width, columns // width
         places, own = (
             _places(lengths, group.rank) if self._pieces else (slice(None), spans(lengths[:, 0].tolist())[group.rank])
@@ -118,6 +110,13 @@ class UserPreconditioner(Preconditioner):
             raise self._function.fault(f"is not positive definite {where}", _REMEDY)
         if np.abs(products - products.T).max() > _MOST_ASYMMETRY * max(map(group.norm, images)):
             raise self._function.fault(f"is not symmetric {where}", _REMEDY)
+
+
+def takes_comm(function: UserFunction) -> bool:
+    """Whether the function wants the communicator. Raises InputError if it cannot be called as a preconditioner."""
+    if not (function.accepts(2, "comm") or function.accepts(2)):
+        raise function.fault("does not take the arguments (y, lam)", "Define it with those two.")
+    return function.accepts(2, "comm")
 
 
 def _places(lengths: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:

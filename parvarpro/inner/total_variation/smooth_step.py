@@ -14,8 +14,8 @@ import numpy as np
 from parvarpro.inner.preconditioners.selection import Preconditioning
 from parvarpro.inner.resolvents import resolvent_of
 from parvarpro.inner.singular_values import smallest_singular_value
-from parvarpro.operators.stack import System
-from parvarpro.operators.structure import Resolvent
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Resolvent
 
 # The directions that are kept.
 _MEMORY = 4

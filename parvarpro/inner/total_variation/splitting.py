@@ -17,9 +17,9 @@ import numpy as np
 
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.inner.total_variation.smooth_step import SmoothStep, make_smooth_step
-from parvarpro.operators.composite import repeated
-from parvarpro.operators.differences import Gradient
-from parvarpro.operators.stack import System
+from parvarpro.linalg.blocks import repeated
+from parvarpro.linalg.differences import Gradient
+from parvarpro.linalg.stack import System
 
 #: The sweeps of a run, during which λ and t stay.
 SWEEPS = 8

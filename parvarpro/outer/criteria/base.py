@@ -2,22 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
-from parvarpro.notices import Notice
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion
-from parvarpro.outer.local_model import Box
-from parvarpro.outer.state import Point, State
+from parvarpro.outer.local_model import Box, LocalModel
+from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
-from parvarpro.outer.verdicts import Verdict
 from parvarpro.problem.lam_rules.base import PointwiseRule
-
-if TYPE_CHECKING:
-    from parvarpro.outer.reduced import ReducedProblem
+from parvarpro.problem.local import LocalProblem
 
 
 class Criterion(ABC):
@@ -68,10 +64,15 @@ class Criterion(ABC):
         """Those in which the minimum is too shallow to mean anything."""
         return []
 
-    def biases(self, reduced: "ReducedProblem", state: State, verdict: Verdict) -> Iterator[Notice]:
-        """What speaks against the last y because this criterion chose it. The code "collapse" makes it meaningless."""
-        return iter(())
-
     def depends_on_lam(self, point: Point, box: Box) -> bool:
         """Whether y would move far if the criterion were free to choose λ too."""
         return False
+
+
+def with_penalty(model: LocalModel, problem: LocalProblem, y: np.ndarray) -> LocalModel:
+    """A criterion's local model, with the problem's prior and gauge added."""
+    if problem.prior is not None:
+        model = model.with_diagonal(*problem.group.broadcast(problem.prior._expand(y)[1:]))
+    if problem.gauge is not None:
+        model = model.with_rows(*problem.group.broadcast((problem.gauge, problem.gauge @ y)))
+    return model

@@ -17,7 +17,7 @@ from typing import ClassVar
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.outer.criteria.base import Criterion
+from parvarpro.outer.criteria.base import Criterion, with_penalty
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion
 from parvarpro.outer.local_model import Box, FactoredModel
@@ -53,7 +53,7 @@ class Evidence(Criterion):
         assert tikhonov is not None
         super().__init__(evaluator, tikhonov)
         self._tikhonov, self.shares_solve = tikhonov, not evaluator.has_unbounded_evidence
-        self.is_closed_form = tikhonov.is_diagonal() and not self.problem.is_reweighted
+        self.is_closed_form = tikhonov.is_diagonal()
         self.includes_lam = self.problem.lam == self.rule.name
         self._sizes = b"", np.empty(0)
 
@@ -133,7 +133,7 @@ class Evidence(Criterion):
             model = self._local_model(point, box[0] < box[1], with_lam=True)
         except ModelError:
             return False
-        step = model.with_penalty(self.problem, point.y).step(
+        step = with_penalty(model, self.problem, point.y).step(
             (np.append(box[0] - point.y, -np.inf), np.append(box[1] - point.y, np.inf))
         )
         return bool(np.any(np.abs(step[:-1]) > _NOTABLE_SHIFT * self.sizes(point.y)))

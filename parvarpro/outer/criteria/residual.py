@@ -7,23 +7,16 @@ inexact z are then both of second order, where those of (A_j x)ᵀ(Ax − b) are
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from parvarpro.inner.solver import ROUNDING
-from parvarpro.notices import Notice
 from parvarpro.outer.criteria.base import Criterion
-from parvarpro.outer.criteria.penalty_bias import PenaltyBias
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion
-from parvarpro.outer.state import Point, State
+from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
-from parvarpro.outer.verdicts import Verdict
-
-if TYPE_CHECKING:
-    from parvarpro.outer.reduced import ReducedProblem
 
 
 class Residual(Criterion):
@@ -49,6 +42,3 @@ class Residual(Criterion):
 
     def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
         return linearize()
-
-    def biases(self, reduced: "ReducedProblem", state: State, verdict: Verdict) -> Iterator[Notice]:
-        return PenaltyBias(reduced, state).notices(verdict)

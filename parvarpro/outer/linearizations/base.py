@@ -20,20 +20,22 @@ class Expansion(NamedTuple):
 
 
 class Linearization(ABC):
-    """`backend` is the one that the user asked for."""
+    """Holds nothing of the iteration."""
 
-    #: Whether a step costs a solve for each parameter.
-    solves_each_column = True
     #: The relative residual that suffices for its solves where only the answer matters, if it knows one.
     sufficient_tolerance: float | None = None
 
-    def __init__(self, evaluator: Evaluator, backend: str) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
         self._data_norm = evaluator.data_norm
 
     @abstractmethod
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
         """The model in the `free` parameters. `fit` must be the latest."""
+
+    def is_thorough(self, is_tightened: bool) -> bool:
+        """Whether its models are as good as the inner solves allow, before or after those have been tightened."""
+        return True
 
     def thorough(self, free: np.ndarray) -> "Linearization":
         """The one that confirms convergence, and that takes over once the solves have proved too coarse."""

@@ -22,22 +22,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
-from parvarpro.inner.backends import make_backend
-from parvarpro.inner.backends.embedded import NumpyBackend
 from parvarpro.inner.bordered import Border, BorderedSolver, Correction
-from parvarpro.inner.methods import METHODS
 from parvarpro.outer.evaluator import Evaluator, Fit
+from parvarpro.outer.jacobian import LONGEST_COLUMN
 from parvarpro.outer.linearizations.base import Expansion, Linearization
-from parvarpro.outer.linearizations.columns import LONGEST_COLUMN, Columns
+from parvarpro.outer.linearizations.columns import Columns
 from parvarpro.outer.local_model import DEPENDENT, INVOLVED, Box, LocalModel
+from parvarpro.outer.trust_region import Damped, within_radius
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.parameters import format_vector
 
 #: From this many parameters on it pays. Its steps cost about three solves, and are more than with the full Jacobian.
 MANY_PARAMETERS = 8
-# With this few unknowns in all, a solve to rounding costs next to nothing, and copes with any conditioning.
-_FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
 # Solves for one step: with other active bounds, and with other dampings. The best so far then has to do.
 _MOST_ACTIVE_SETS, _MOST_DAMPINGS = 8, 3
 # A step may overshoot the radius by this factor, since the radius is itself a guess.
@@ -137,16 +134,20 @@ class JointModel(LocalModel):
 
     def step(self, room: Box, radius: float = math.inf, scales: np.ndarray | None = None) -> np.ndarray:
         scales = self.column_norms if scales is None else scales
-        proposal, damping, before = self._within(room, 0 * scales), 0.0, None
-        for _ in range(_MOST_DAMPINGS):
-            if (length := math.hypot(*(scales * proposal.dy))) <= _OVERSHOOT * radius:
-                break
-            # 1/length is nearly linear in μ (Moré, 1978). Its first slope is that of a single eigenvalue.
-            rate = proposal.curvature / length
-            if before is not None and before[1] > length:
-                rate = (damping - before[0]) / (1 / length - 1 / before[1])
-            before, damping = (damping, length), damping + rate * (1 / radius - 1 / length)
+        before: tuple[float, float] | None = None
+
+        def damped(damping: float) -> Damped[_Proposal]:
+            """The rate is a secant's. The first is that of a single eigenvalue."""
+            nonlocal before
             proposal = self._within(room, math.sqrt(damping) * scales)
+            length = math.hypot(*(scales * proposal.dy))
+            rate = proposal.curvature / length if length else 0.0
+            if before is not None and before[1] > length > 0:
+                rate = (damping - before[0]) / (1 / length - 1 / before[1])
+            before = damping, length
+            return Damped(proposal, length, rate)
+
+        proposal = within_radius(damped, radius, _OVERSHOOT, _MOST_DAMPINGS)[0]
         if (length := math.hypot(*(scales * proposal.dy))) > _OVERSHOOT * radius:
             proposal = proposal.times(radius / length)
         self._proposed[proposal.dy.tobytes()] = proposal
@@ -237,19 +238,17 @@ def _cut_short(proposal: _Proposal, room: Box) -> _Proposal:
 
 
 class Joint(Linearization):
-    """One Krylov solve for each step."""
+    """One Krylov solve for each step, to a relative residual of at most `loosest`."""
 
-    solves_each_column = False
     # The outer iteration is linear, and gains less than this factor a step anyway.
     sufficient_tolerance = 1e-2
 
-    def __init__(self, evaluator: Evaluator, backend: str) -> None:
-        super().__init__(evaluator, backend)
-        inner, settings = evaluator.inner, evaluator.settings
-        self._is_direct = inner.is_direct
-        engine = NumpyBackend() if self._is_direct else make_backend(backend, self.problem.group)
-        self._solver = BorderedSolver(inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
-        self._columns = Columns(evaluator, backend)
+    def __init__(self, evaluator: Evaluator, solver: BorderedSolver, loosest: float) -> None:
+        super().__init__(evaluator)
+        self._solver, self._loosest, self._columns = solver, loosest, Columns(evaluator)
+
+    def is_thorough(self, is_tightened: bool) -> bool:
+        return is_tightened
 
     def thorough(self, free: np.ndarray) -> Linearization:
         """A few columns are worth their solves: where terms merge, M is too near singular for one solve to tell."""
@@ -264,8 +263,7 @@ class Joint(Linearization):
         if not np.all(lengths < LONGEST_COLUMN):
             raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
         idle = free & ((lengths == 0) | self.is_invisible(lengths, fit.y))
-        if self._is_direct or fit.system.shape[1] + count <= _FEW_UNKNOWNS:
-            tolerance = min(tolerance, _TO_ROUNDING)
+        tolerance = min(tolerance, self._loosest)
         nothing = np.zeros(count), np.zeros(count), np.empty((0, count)), np.empty(0)
         lengths[idle | ~free] = 0.0
         return Expansion(JointModel(self.evaluator, self._solver, fit, U, lengths, idle, tolerance, *nothing))

@@ -8,14 +8,16 @@ Jacobian are orthogonal at each frequency, and add up to
 So the columns w a_j and the vector w a give the same model as J and ρ do, without x and without a product.
 """
 
+import math
+
 import numpy as np
 
 from parvarpro.inner.diagonal import DiagonalSystem, symbol_of
-from parvarpro.operators.stack import System
+from parvarpro.linalg.stack import System
 from parvarpro.outer.evaluator import Fit
+from parvarpro.outer.jacobian import triangle
 from parvarpro.outer.linearizations.base import Expansion
-from parvarpro.outer.linearizations.columns import Columns, triangle
-from parvarpro.outer.local_model import FactoredModel
+from parvarpro.outer.linearizations.columns import Columns
 from parvarpro.parallel.group import Group
 
 # A smaller residual, as a share of the data, is the rounding of data that L does not see. Every y fits those.
@@ -26,10 +28,9 @@ class SymbolicColumns(Columns):
     """Falls back on a solve for each column at a y where an operator offers no symbol."""
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
-        group, channels, count = self.problem.group, self.problem.channels, len(free)
-        R, c, idle, chosen = np.zeros((count, count)), np.zeros(count), np.zeros(count, bool), np.flatnonzero(free)
+        group, channels, chosen = self.problem.group, self.problem.channels, np.flatnonzero(free)
         if not len(chosen):
-            return Expansion(FactoredModel(group, R, c, idle))
+            return Expansion(self._model(fit, free, np.zeros((1, 1)), []))
         derivatives, diagonal = self.problem.model.derivatives(fit.y), DiagonalSystem.of(fit.system)
         offered = (symbol_of(System(derivatives[j].operator, None, 0.0, channels)) for j in chosen)
         slopes = [each for each in offered if each is not None]
@@ -38,9 +39,5 @@ class SymbolicColumns(Columns):
         blocks = diagonal.weighted_symbols(slopes, diagonal.basis.spectrum(fit.data, channels))
         factors = [np.zeros((len(chosen) + 1,) * 2), *(triangle(Group(), list(block)) for block in blocks)]
         factor = triangle(group, list(np.concatenate(factors).T))
-        R[: len(chosen), chosen], c[: len(chosen)] = factor[:-1, :-1], -factor[:-1, -1]
         is_level = fit.solution.residual_norm <= _ROUNDED_FIT * self.evaluator.data_norm
-        norms = np.hypot.reduce(factor[:-1, :-1], axis=0)
-        idle[chosen] = is_level | (norms == 0) | self.is_invisible(norms, fit.y[chosen])
-        R[:, idle] = 0.0
-        return Expansion(FactoredModel(group, R, c, idle))
+        return Expansion(self._model(fit, free, factor, [math.inf if is_level else 0.0] * len(chosen)))

@@ -6,3 +6,5 @@ from parvarpro.outer.schedules.built_in import Adaptive, Exact, Fixed, Halving, 
 SCHEDULES: dict[str, Schedule] = {
     each.name: each for each in (Exact(), Fixed(), Harmonic(), Halving(), Tight(), Adaptive())
 }
+#: The keys that only some schedules have a use for.
+SCHEDULE_KEYS = tuple(dict.fromkeys(key for schedule in SCHEDULES.values() for key in schedule.keys))

@@ -32,13 +32,9 @@ class Schedule(ABC):
     name: str
     #: The keys of the solver that it has a use for.
     keys: tuple[str, ...] = (*ITERATIVE_KEYS, "eps0", "eps0_kappa")
-    #: Whether x is solved for exactly, so that there is no tolerance; and whether that takes a factor of M.
-    is_direct = factors = False
     #: Whether only the answer matters, so that the loop may keep a tighter solve than the schedule asked for. The
     #: others are objects of study, and keep their own.
     is_adaptive = False
-    #: Whether the user has written it, and so chosen every tolerance.
-    is_users = False
 
     @abstractmethod
     def tolerance(self, progress: Progress) -> float: ...

@@ -13,18 +13,12 @@ _FIRST_ORDER_SHARE = 0.3
 
 
 class Exact(Schedule):
-    """GP: M is factored."""
+    """GP: M is factored, or a transform diagonalizes it."""
 
-    name, keys, is_direct, factors = "exact", (), True, True
+    name, keys = "exact", ()
 
     def tolerance(self, progress: Progress) -> float:
         return math.nan
-
-
-class ExactByTransform(Exact):
-    """GP where a transform diagonalizes M. Only "auto" chooses it."""
-
-    factors = False
 
 
 class Fixed(Schedule):

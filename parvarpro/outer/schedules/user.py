@@ -14,8 +14,6 @@ _MAY_UNDERFLOW = FLOOR
 class UserSchedule(Schedule):
     """Every rank calls the function, and the first rank's answer counts."""
 
-    is_users = True
-
     def __init__(self, function: UserFunction, group: Group) -> None:
         if not function.accepts(2):
             raise function.fault("does not take the arguments (k, eps0)", "Define it with those two.")

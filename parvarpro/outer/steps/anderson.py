@@ -1,12 +1,7 @@
 """Anderson's acceleration of the fixed-point iteration y ← y + s(y), where s is the Gauss-Newton step.
 
-With a large residual that iteration converges only linearly. From the differences ΔY and ΔS of the latest iterates and
-of their steps, the accelerated step is
-
-    s − (ΔY + ΔS)γ,    where γ minimizes ‖D(s − ΔS γ)‖.
-
-On a linear problem this is GMRES: Walker and Ni (2011), "Anderson acceleration for fixed-point iterations". The same
-mix of the guesses at x starts the inner solve.
+With a large residual that iteration converges only linearly. `parvarpro.linalg.anderson` has the extrapolation. The
+same mix of the guesses at x starts the inner solve.
 """
 
 from collections.abc import Sequence
@@ -14,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from parvarpro.linalg.anderson import anderson_weights, extrapolated
 from parvarpro.outer.local_model import length_of
 from parvarpro.outer.state import Sample
 from parvarpro.parallel.group import Group
@@ -42,12 +38,6 @@ def crawls(past: Sequence[Sample], scales: np.ndarray) -> bool:
 
 def accelerated(past: Sequence[Sample], scales: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray | None]:
     """The step from the last iterate, and a guess at its x if the plain steps had any."""
-    moves, turns = np.diff([(each.y, each.step) for each in past], axis=0).transpose(1, 2, 0)
-    scaled, step = scales[:, None] * turns, past[-1].step
-    lengths = np.hypot.reduce(scaled, axis=0)
-    lengths[lengths == 0] = 1.0
-    weights = group.broadcast(np.linalg.lstsq(scaled / lengths, scales * step, rcond=_DEPENDENT)[0] / lengths)
-    if (x := past[-1].x) is not None:
-        for weight, earlier, later in zip(weights, past, past[1:], strict=False):
-            x = x - weight * (np.asarray(later.x) - np.asarray(earlier.x))
-    return step - (moves + turns) @ weights, x
+    weights = group.broadcast(anderson_weights(Group(), [scales * each.step for each in past], _DEPENDENT))
+    step = extrapolated([each.y - past[-1].y + each.step for each in past], weights)
+    return step, None if past[-1].x is None else extrapolated([np.asarray(each.x) for each in past], weights)

@@ -7,7 +7,6 @@ from parvarpro.outer.convergence import Confirmation, Convergence
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import Control, Point, State
-from parvarpro.outer.verdicts import Verdict
 
 
 class Step(NamedTuple):
@@ -20,21 +19,33 @@ class Step(NamedTuple):
     control: Control
 
 
+class Ending(NamedTuple):
+    """Why the loop has ended. What that means for the user is judged above it."""
+
+    #: "converged", "completed", "max-iterations", "stalled", "model-failure" or "stopped".
+    kind: str
+    #: The test that was passed, or the model's error.
+    detail: str = ""
+
+
 class Stop(NamedTuple):
     """The end of the iteration, at the confirmation's point."""
 
-    verdict: Verdict
+    ending: Ending
     confirmation: Confirmation
 
 
 class StepRule(ABC):
-    """Holds nothing of the iteration: what it learns goes into the control that it returns."""
+    """Holds nothing of the iteration: what it learns goes into the control that it returns.
+
+    `acceleration` says when steps are extrapolated: "always", "never", once they are "crawling", or "at a limit".
+    """
 
     #: Whether it may solve more tightly than the schedule asks.
     may_tighten = False
 
-    def __init__(self, reduced: ReducedProblem, convergence: Convergence) -> None:
-        self._reduced, self._convergence = reduced, convergence
+    def __init__(self, reduced: ReducedProblem, convergence: Convergence, acceleration: str) -> None:
+        self._reduced, self._convergence, self._acceleration = reduced, convergence, acceleration
 
     @abstractmethod
     def take(self, state: State, tolerance: float) -> Step | Stop:

@@ -6,7 +6,7 @@ scaled and resized as by Moré (1978), "The Levenberg-Marquardt algorithm: imple
 An inexact x raises the objective by at most (εκ)² of itself. Where that could hide the decrease that a rejected step
 promised, ε is tightened and the region is left alone.
 
-Where the settings ask for it, Anderson's acceleration of the full step is tried first, and kept if it gains enough.
+Where the plan asks for it, Anderson's acceleration of the full step is tried first, and kept if it gains enough.
 """
 
 import math
@@ -15,16 +15,12 @@ from contextlib import suppress
 import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.outer import verdicts
-from parvarpro.outer.convergence import Convergence
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.local_model import Box, clipped, is_inside, is_within, length_of
-from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.schedules.base import FLOOR, TIGHTENING
 from parvarpro.outer.state import Control, Point, Sample, State
 from parvarpro.outer.steps import anderson
-from parvarpro.outer.steps.base import Step, StepRule, Stop
-from parvarpro.outer.verdicts import Verdict
+from parvarpro.outer.steps.base import Ending, Step, StepRule, Stop
 
 # Moré's gains: below the first a step is rejected, below the second the region shrinks, and above the third it grows.
 _LEAST_GAIN, _POOR_GAIN, _GOOD_GAIN = 1e-4, 0.25, 0.75
@@ -51,10 +47,6 @@ class SafeguardedStep(StepRule):
 
     may_tighten = True
 
-    def __init__(self, reduced: ReducedProblem, convergence: Convergence) -> None:
-        super().__init__(reduced, convergence)
-        self._acceleration = acceleration(reduced)
-
     def take(self, state: State, tolerance: float) -> Step | Stop:
         room = self._reduced.room(state.point, self._limits(state.point))
         accelerated, control = self._accelerated(state, room, tolerance)
@@ -64,8 +56,8 @@ class SafeguardedStep(StepRule):
         """The accelerated step if there is one to accept, and the control with the memory to go on with."""
         reduced, point, control = self._reduced, state.point, state.control
         # A valley that leads to a limit has a residual so large that plain steps overshoot, which acceleration mends.
-        is_eager = bool(control.held) and reduced.settings.acceleration != "none"
-        if (when := "always" if is_eager else self._acceleration) == "never" or not state.settled:
+        is_eager = bool(control.held) and self._acceleration != "never"
+        if (when := "always" if is_eager else self._acceleration) in ("never", "at a limit") or not state.settled:
             return None, control._replace(past=())
         step = reduced.newton_step(point)
         is_allowed = is_inside(step, room) or np.array_equal(clipped(step, room), step)
@@ -154,10 +146,11 @@ class SafeguardedStep(StepRule):
         return reduced.trial(point, step, tolerance)
 
     def _loosest_ratio(self, point: Point, trial: Point) -> float:
-        """That of the two solves, if a tighter one could change their values; else zero."""
-        if self._reduced.schedule.is_direct or not self._reduced.criterion.is_objective:
+        """The larger ratio of the two solves, if a tighter one could change their values; else zero."""
+        if not self._reduced.criterion.is_objective:
             return 0.0
-        ratio = max((each.ratio for each in (point, trial) if each.inner_status == "converged"), default=0.0)
+        loose = (each for each in (point, trial) if each.inner_status == "converged" and not each.is_exact)
+        ratio = max((each.ratio for each in loose), default=0.0)
         return ratio if ratio > FLOOR else 0.0
 
     def _below_resolution(self, point: Point, control: Control, settled: bool, tolerance: float) -> Step | Stop:
@@ -180,29 +173,19 @@ class SafeguardedStep(StepRule):
             if not (convergence.is_tested and settled):
                 return Step(*reduced.refitted(point, control, tolerance), point, control)
             most = max(4 * remaining, _VANISHED_DECREASE * point.resolution)
-            verdict = Verdict("converged", "no step improves y beyond rounding")
+            ending = Ending("converged", "no step improves y beyond rounding")
             confirmation = convergence.confirm(point, control, lambda p: reduced.remaining_decrease(p) <= most)
         elif not reduced.is_thorough(control):
             control = control._replace(max_tolerance=max(FLOOR, point.ratio))
         elif settled:
-            verdict = verdicts.stalled(point.y)
+            ending = Ending("stalled")
             confirmation = convergence.confirm(point, control, lambda p: reduced.remaining_decrease(p) > negligible)
         if confirmation is not None:
             if confirmation.holds:
-                return Stop(verdict, confirmation)
+                return Stop(ending, confirmation)
             point, control = confirmation.point, confirmation.control
         refitted = reduced.refitted(point, control, min(tolerance, control.max_tolerance))
         return Step(*refitted, point, control._replace(radius=math.inf))
-
-
-def acceleration(reduced: ReducedProblem) -> str:
-    """When steps are accelerated: "always", "never", or once they are "crawling"."""
-    settings = reduced.settings
-    if settings.acceleration == "none" or not reduced.criterion.uses_jacobian:
-        return "never"
-    if settings.acceleration == "anderson" or reduced.is_joint:
-        return "always"
-    return "never" if settings.chooses_iterates and reduced.problem.model.has_derivatives else "crawling"
 
 
 def _resized(control: Control, length: float, gain: float) -> Control:

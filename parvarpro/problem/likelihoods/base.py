@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from parvarpro.linalg.layout import Layout
 from parvarpro.notices import Notice
 from parvarpro.parallel.group import Group
-
-if TYPE_CHECKING:
-    from parvarpro.problem.local import LocalProblem
-    from parvarpro.problem.settings import FitSettings
+from parvarpro.problem.model import Model
+from parvarpro.problem.settings import FitSettings
 
 
 class Information(NamedTuple):
@@ -23,6 +22,23 @@ class Information(NamedTuple):
     squares: float
     #: The variance of that noise where the weights of the data are absolute.
     known_variance: float = 1.0
+
+
+class Observed(Protocol):
+    """What a likelihood reads of the problem that it is made for."""
+
+    model: Model
+    data: np.ndarray
+    lam: float | str
+    layout: Layout
+    observations: int
+    likelihood: "Likelihood | None"
+
+    @property
+    def group(self) -> Group: ...
+
+    @property
+    def datasets(self) -> Sequence["Observed"]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +59,7 @@ class Likelihood(ABC):
 
     @classmethod
     @abstractmethod
-    def of(cls, problem: "LocalProblem", settings: "FitSettings") -> Self: ...
+    def of(cls, problem: "Observed", settings: FitSettings) -> Self: ...
 
     @classmethod  # noqa: B027
     def check(cls, data: np.ndarray, weights: np.ndarray | None) -> None:
@@ -111,5 +127,5 @@ class Likelihood(ABC):
         return replace(self, scale=scale)
 
     def held_at(self, scale: float) -> Self:
-        """With this scale, which then no longer follows the residual."""
-        return replace(self, scale=scale, is_rescaled=False)
+        """The loss with this scale for good, if its scale would follow the residual."""
+        return replace(self, scale=scale, is_rescaled=False) if self.is_rescaled else self

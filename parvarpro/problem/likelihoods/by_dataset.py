@@ -6,18 +6,15 @@ Those under Huber's loss whose threshold follows the residual share one, since t
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
+from parvarpro.linalg.blocks import spans
 from parvarpro.notices import Notice
-from parvarpro.operators.blocks import spans
-from parvarpro.problem.likelihoods.base import Information, Likelihood
+from parvarpro.problem.likelihoods.base import Information, Likelihood, Observed
 from parvarpro.problem.likelihoods.huber import Huber
-
-if TYPE_CHECKING:
-    from parvarpro.problem.local import LocalProblem
-    from parvarpro.problem.settings import FitSettings
+from parvarpro.problem.settings import FitSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +22,7 @@ class _Squares(Likelihood):
     """Least squares, for a dataset beside others that have another loss."""
 
     @classmethod
-    def of(cls, problem: "LocalProblem", settings: "FitSettings | None" = None) -> Self:
+    def of(cls, problem: Observed, settings: FitSettings | None = None) -> Self:
         return cls(problem.group, problem.data)
 
     def loss(self, mean: np.ndarray) -> float:
@@ -51,7 +48,7 @@ class ByDataset(Likelihood):
     recounted: int
 
     @classmethod
-    def of(cls, problem: "LocalProblem", settings: "FitSettings | None" = None) -> Self:
+    def of(cls, problem: Observed, settings: FitSettings | None = None) -> Self:
         parts = [each.likelihood or _Squares.of(each) for each in problem.datasets]
         rescaled = [part for part in parts if part.is_rescaled]
         scales = {part.scale for part in rescaled or parts if not math.isnan(part.scale)}
@@ -137,5 +134,4 @@ class ByDataset(Likelihood):
         return replace(self, parts=parts, scale=scale)
 
     def held_at(self, scale: float) -> Self:
-        parts = [part.held_at(scale) if part.is_rescaled else part for part in self.parts]
-        return replace(self, parts=parts, scale=scale, is_rescaled=False)
+        return replace(super().held_at(scale), parts=[part.held_at(scale) for part in self.parts])

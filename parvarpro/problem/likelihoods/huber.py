@@ -13,17 +13,14 @@ Holland (1977), "Two robust alternatives to least-squares regression".
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from parvarpro.notices import Notice
 from parvarpro.parallel.group import Group
-from parvarpro.problem.likelihoods.base import Information, Likelihood
-
-if TYPE_CHECKING:
-    from parvarpro.problem.local import LocalProblem
-    from parvarpro.problem.settings import FitSettings
+from parvarpro.problem.likelihoods.base import Information, Likelihood, Observed
+from parvarpro.problem.settings import FitSettings
 
 #: δ in standard deviations, which costs 5% of the efficiency under Gaussian noise.
 EFFICIENT_THRESHOLD = 1.345
@@ -53,8 +50,8 @@ class Huber(Likelihood):
     has_evidence = False
 
     @classmethod
-    def of(cls, problem: "LocalProblem", settings: "FitSettings") -> Self:
-        fitted = len(problem.model.parameters) + (0 if problem.lam else math.prod(problem.x_axes.values()))
+    def of(cls, problem: Observed, settings: FitSettings) -> Self:
+        fitted = len(problem.model.parameters) + (0 if problem.lam else problem.layout.size)
         freedom = problem.observations - fitted if problem.observations > fitted else problem.observations
         given = settings.huber_threshold or (EFFICIENT_THRESHOLD if settings.absolute_weights else None)
         counts = problem.observations, freedom

@@ -13,17 +13,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
 from parvarpro.notices import Notice
-from parvarpro.problem.likelihoods.base import Information, Likelihood
-
-if TYPE_CHECKING:
-    from parvarpro.problem.local import LocalProblem
-    from parvarpro.problem.settings import FitSettings
+from parvarpro.problem.likelihoods.base import Information, Likelihood, Observed
+from parvarpro.problem.settings import FitSettings
 
 # η is squared from the first of these to the last, below which its own square underflows. A mean that is still not
 # positive at the middle one cannot be.
@@ -69,14 +66,14 @@ class Poisson(Likelihood):
             )
 
     @classmethod
-    def of(cls, problem: "LocalProblem", settings: "FitSettings") -> Self:
+    def of(cls, problem: Observed, settings: FitSettings) -> Self:
         group, data = problem.group, problem.data
         is_whole = not group.any(bool(np.any(np.abs(data - np.round(data)) > _WHOLE * np.minimum(data, 1.0))))
         unit = 1.0
         if not is_whole:
             least = -group.max(-data[data > 0].min(initial=math.inf))
             unit = max(least, _LEAST_UNIT * group.sum(data.sum()) / problem.observations)
-        is_small = math.prod(problem.x_axes.values()) <= _FEW_UNKNOWNS * problem.channels
+        is_small = problem.layout.size <= _FEW_UNKNOWNS * problem.layout.channels
         rounding = _ROUNDING * max(group.max_norm(data), unit)
         dip = _FINE_DIP if is_small else _COARSE_DIP
         return cls(group, data, unit, dip, rounding, knows_variance=is_whole or settings.absolute_weights)

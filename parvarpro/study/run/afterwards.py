@@ -5,25 +5,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parvarpro.errors import ModelError
+from parvarpro.inference.driver import Solve
+from parvarpro.inference.profiles.intervals import Intervals, find_intervals, has_minimum
+from parvarpro.inference.profiles.surface import Sample, Surface
+from parvarpro.inference.verdicts import Verdict
 from parvarpro.notices import Notice
-from parvarpro.outer.loop import OuterLoop
-from parvarpro.outer.profiles.intervals import Intervals, find_intervals, has_minimum
-from parvarpro.outer.profiles.surface import Sample, Surface, why_no_profile
-from parvarpro.outer.variables import FIT_ARRAYS, LEVEL, UNASKED_FIT_VALUES
-from parvarpro.outer.verdicts import Verdict
+from parvarpro.plan.choosing import why_no_profile
 from parvarpro.problem.joint_local import JointLocal
 from parvarpro.problem.local import LocalProblem
+from parvarpro.variables import FIT_ARRAYS, LEVEL, UNASKED_FIT_VALUES
 
 
-def profiled(loop: OuterLoop, verdict: Verdict, backend: str) -> tuple[dict[str, Any], list[Notice]]:
+def profiled(solve: Solve, verdict: Verdict) -> tuple[dict[str, Any], list[Notice]]:
     """The facts with the ends of each parameter's interval, and the doubts about them. Collective."""
-    problem, point, chosen = loop.problem, loop.state.point, range(len(loop.state.point.y))
+    problem, point, chosen = solve.problem, solve.state.point, range(len(solve.state.point.y))
     if not chosen or not has_minimum(verdict.status, verdict.warnings):
         return {}, []
-    if reason := why_no_profile(problem, loop.settings):
+    if reason := why_no_profile(problem, solve.settings):
         found = Intervals.failed(point.y, chosen, reason, "Remove profile_intervals, or see docs/intervals.md.")
     else:
-        surface = Surface(problem, loop.settings, backend, point.lam, loop.state.likelihood_scale)
+        surface = Surface(problem, solve.settings, solve.backend, point.lam, solve.state.likelihood_scale)
         found = find_intervals(surface, Sample(point.y, point.value), chosen, LEVEL)
     lower, upper = ([end.value for end in side] for side in zip(*found.ends.values(), strict=True))
     return {"y_lower": lower, "y_upper": upper}, found.notices
@@ -37,9 +38,9 @@ class StoredFit(NamedTuple):
     chunks: list[np.ndarray]
 
 
-def stored_fit(loop: OuterLoop, is_asked: bool, cases: int) -> StoredFit:
+def stored_fit(solve: Solve, is_asked: bool, cases: int) -> StoredFit:
     """Flat, one dataset after the other. Unasked, only in a study of so many `cases` that stays small. Collective."""
-    local, point = loop.problem, loop.state.point
+    local, point = solve.problem, solve.state.point
     if (problem := local.source) is None or not (
         is_asked or cases * local.group.sum(len(local.data)) <= UNASKED_FIT_VALUES
     ):
@@ -65,11 +66,15 @@ def stored_fit(loop: OuterLoop, is_asked: bool, cases: int) -> StoredFit:
 
 def _share(local: LocalProblem, values: np.ndarray) -> np.ndarray:
     """As real numbers. Of an array that every rank has whole, the first gives all."""
-    return np.empty(0) if local.is_whole and local.group.rank else np.ascontiguousarray(values).reshape(-1).view(float)
+    return (
+        np.empty(0)
+        if local.layout.is_whole and local.group.rank
+        else np.ascontiguousarray(values).reshape(-1).view(float)
+    )
 
 
 def _layout(local: LocalProblem, values: np.ndarray, is_weighted: bool) -> str:
     """As in "120x3 complex weighted"."""
-    rows = len(values) if local.is_whole else int(local.group.sum(len(values)))
+    rows = len(values) if local.layout.is_whole else int(local.group.sum(len(values)))
     words = ["complex"] * np.iscomplexobj(values) + ["weighted"] * is_weighted
     return " ".join(["x".join(map(str, (rows, *values.shape[1:]))), *words])

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from parvarpro.errors import ModelError
+from parvarpro.inference.driver import Solve
+from parvarpro.inference.uncertainty import Uncertainty
+from parvarpro.inference.verdicts import bad_start
 from parvarpro.notices import joined_codes
-from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.state import State
-from parvarpro.outer.uncertainty import Uncertainty
-from parvarpro.outer.verdicts import bad_start
 from parvarpro.parallel.group import Group, describe, format_traceback
 from parvarpro.study.run.afterwards import profiled, stored_fit
 from parvarpro.study.settings import OutputSettings
@@ -18,6 +18,7 @@ from parvarpro.study.spec.definition import Case
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store import checkpoint
 from parvarpro.study.store.journal import STATUSES, Record
+from parvarpro.study.store.positions import stored_axis
 
 # Characters of a message and of a traceback that are stored. Every case's text is padded to the longest.
 _MESSAGE_LENGTH, _TRACEBACK_LENGTH = 1000, 4000
@@ -42,57 +43,57 @@ class CaseSolve:
         self._case_id, self._output, self._used_keys = case_id, output, case.used_keys
         self._problem, self._settings = problems.build(case, group)
         self._study_size = case.study_size
+        self._x_axes = {stored_axis(name): length for name, length in self._problem.layout.axes.items()}
         self._uncertainty: Uncertainty | None = None
 
     def load_checkpoint(self, path: Path) -> State | None:
-        problem = self._problem
-        columns = problem.model.at(np.array(self._settings.y0)).operator.columns
-        return checkpoint.load(path, problem.group, problem.pieces(columns), self._output.flags)
+        return checkpoint.load(path, self._problem.group, self._problem.layout.pieces, self._output.flags)
 
     def save_checkpoint(self, path: Path, state: State) -> None:
-        problem = self._problem
-        checkpoint.save(path, state, problem.group, problem.pieces(len(state.point.x)), self._output.flags)
+        checkpoint.save(path, state, self._problem.group, self._problem.layout.pieces, self._output.flags)
 
     def run(
         self, backend: str, saved: State | None, watch: Callable[[State], bool]
     ) -> tuple[Record, list[np.ndarray]] | None:
         """The record and its arrays, or None if `watch` stopped the solve. `watch` may keep the states it sees."""
         problem, output = self._problem, self._output
-        loop = OuterLoop(problem, self._settings, backend, output.diagnostics)
-        verdict = loop.run(saved, watch)
+        solve = Solve(problem, self._settings, backend, output.diagnostics)
+        loop, layout, verdict = solve.loop, problem.layout, solve.run(saved, watch)
         if verdict.status == "stopped":
             return None
         state = loop.state
         verdict = verdict._replace(notices=tuple(each for each in verdict.notices if each.key not in self._used_keys))
-        intervals, doubts = profiled(loop, verdict, backend) if output.profile_intervals else ({}, [])
+        intervals, doubts = profiled(solve, verdict) if output.profile_intervals else ({}, [])
         verdict = verdict._replace(notices=(*verdict.notices, *doubts))
-        fit = stored_fit(loop, output.fit, self._study_size)
+        fit = stored_fit(solve, output.fit, self._study_size)
         arrays: dict[str, np.ndarray | None] = {}
         if output.solution:
-            arrays = {"x": problem.visible(state.point.x), "b": problem.data_like_x, "x_true": problem.truth}
+            arrays = {"x": layout.visible(state.point.x), "b": problem.data_like_x, "x_true": problem.truth}
         if output.start_solution:
             first = loop.evaluator.fit(np.array(self._settings.y0), state.point.lam, _START_TOLERANCE, None)
-            arrays["x_start"] = problem.visible(first.solution.x)
-        present = {name: problem.stored(values) for name, values in arrays.items() if values is not None}
+            arrays["x_start"] = layout.visible(first.solution.x)
+        present = {name: layout.stored(values) for name, values in arrays.items() if values is not None}
         facts = {
             "message": verdict.message[:_MESSAGE_LENGTH],
             "warnings": joined_codes(verdict.warnings),
             "traceback": "",
-            "schedule_used": loop.schedule.name,
+            "schedule_used": solve.plan.schedule.word,
             "parameters": list(problem.model.parameter_names),
             "noise_estimate": state.noise_estimate,
-            "arrays": dict.fromkeys(present, problem.x_axes) | fit.axes,
+            "arrays": dict.fromkeys(present, self._x_axes) | fit.axes,
             **intervals,
             **fit.facts,
         }
+        if present and layout.coords:
+            facts["coords"] = {stored_axis(name): values.tolist() for name, values in layout.coords.items()}
         if problem.true_y is not None:
             facts["y_true"] = problem.true_y.tolist()
-        if loop.diagnostics is not None:
-            facts["diagnostics_estimated"] = loop.diagnostics.are_estimated(
+        if (diagnostics := loop.recorder.diagnostics) is not None:
+            facts["diagnostics_estimated"] = diagnostics.are_estimated(
                 loop.evaluator.system(state.point.y, state.point.lam)[0]
             )
         if output.uncertainty and verdict.status not in ("failed", "degenerate"):
-            self._uncertainty = Uncertainty(loop, state.point, backend)
+            self._uncertainty = Uncertainty(solve, state.point)
             facts["y_std"] = np.sqrt(np.diag(self._uncertainty.statistics.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))

@@ -1,6 +1,7 @@
 """What the first rank works out before a run: whether the study may run, and which cases are to be computed."""
 
 import math
+import textwrap
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 
 from parvarpro.files.atomic import token
 from parvarpro.parallel import petsc
+from parvarpro.parallel.group import Group, describe
 from parvarpro.parallel.memory import Memory, format_bytes
+from parvarpro.plan.choosing import make_plan
 from parvarpro.study.run.admission import refuse_if_too_large
 from parvarpro.study.run.progress import Progress, counted
 from parvarpro.study.run.request import Request
@@ -29,6 +32,8 @@ from parvarpro.user_code.modules import Module
 _ID_BYTES = 16
 # About a screenful.
 _MOST_LISTED_CASES = 50
+# A dry run may be on a login node, so it builds no larger problem.
+_MOST_PLANNED_BYTES = 2e9
 
 
 @dataclass
@@ -91,6 +96,7 @@ class Planner:
         share = len(study.share(request.shard))
         refuse_if_too_large(size, ranks, share * request.ranks_per_case)
         if request.dry_run:
+            self._show_plan(backend)
             return None
         contents = store.begin(manifest, request.shard, request.overwrite)
         self._before = self._pending(contents)
@@ -140,6 +146,22 @@ class Planner:
                 "goes last. If it crashes or runs out of memory again, `parvarpro merge` writes the other cases."
             )
         return numbers
+
+    def _show_plan(self, backend: str) -> None:
+        """That of the first case, whose problem is built for it on this rank alone."""
+        study, ranks = self.manifest.study, self._request.ranks_per_case
+        whole = footprint.largest_footprint(study, self._problems, 1)
+        if ranks > 1 if whole is None else whole[0] > _MOST_PLANNED_BYTES:
+            print("The plan is not shown: it takes the whole problem in one process. A smaller problem shows its own.")
+            return
+        group = Group()
+        try:
+            plan = make_plan(*self._problems.build(study.case(0), group), backend, study.output.diagnostics)
+            print(f"The plan for {study.describe(0)}:\n{textwrap.indent(str(plan), '  ')}", flush=True)
+        except Exception as error:
+            print(f"There is no plan for {study.describe(0)}, which would fail: {describe(error)}", flush=True)
+        finally:
+            group.release()
 
     def _describe(self, size: tuple[float, str] | None) -> None:
         study, contents = self.manifest.study, self._store.preview(self.manifest, self._request.overwrite)

@@ -20,9 +20,9 @@ class RowSolve(CaseSolve):
         self._study_size = sys.maxsize
         if (outcome := super().run(backend, saved, watch)) is None:
             return None
-        (record, arrays), problem = outcome, self._problem
+        (record, arrays), layout = outcome, self._problem.layout
         record.facts["steps"], record.table = len(record.table) - 1, record.table[-1:]
         if self._output.solution and self._uncertainty and (variances := self._uncertainty.x_variances()) is not None:
-            record.facts["arrays"]["x_std"] = problem.x_axes
-            arrays.append(problem.stored(problem.visible(np.sqrt(variances))))
+            record.facts["arrays"]["x_std"] = self._x_axes
+            arrays.append(layout.stored(layout.visible(np.sqrt(variances))))
         return record, arrays

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.notices import has_doubts, recovered_codes
+from parvarpro.migrations import recovered_codes
+from parvarpro.notices import has_doubts
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.sweep import label
 from parvarpro.study.store import netcdf

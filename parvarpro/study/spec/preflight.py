@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.inner.preconditioners.user import UserPreconditioner
+from parvarpro.inner.preconditioners.user import takes_comm
 from parvarpro.keys import names_function
 from parvarpro.notices import Notice
-from parvarpro.outer.assembly import unused_petsc_options, unused_solver_keys
-from parvarpro.outer.criteria import refuse_if_unfit
-from parvarpro.outer.diagnostics import NO_DIAGNOSTICS
 from parvarpro.outer.schedules import SCHEDULES
 from parvarpro.outer.schedules.user import UserSchedule
 from parvarpro.parallel.group import Group
+from parvarpro.plan.choosing import refuse_if_unfit
+from parvarpro.plan.unused import unused_petsc_options, unused_solver_keys
 from parvarpro.problem.conditions import checked_bounds
 from parvarpro.problem.likelihoods import LIKELIHOODS
 from parvarpro.study.settings import FUNCTION_KEYS
@@ -47,7 +46,7 @@ def check_study(study: Study, problems: Problems) -> list[str]:
     for name in filter(names_function, study.values_of("schedule")):
         UserSchedule(library.function("schedule", name), Group())
     for name in filter(names_function, study.values_of("preconditioner")):
-        UserPreconditioner(library.function("preconditioner", name), whole=True)
+        takes_comm(library.function("preconditioner", name))
     for case in study.variants((*source.start_keys, *_START_KEYS)):
         y0 = np.array(source.start(case).y0)
         if prior := make_prior(case.problem):
@@ -56,10 +55,8 @@ def check_study(study: Study, problems: Problems) -> list[str]:
             except ModelError as error:
                 raise InputError(f"[solver]: the start {error}. Every entry of y0 must be above 0.") from None
     for case in study.variants(("x_bounds", "likelihood", "criterion")):
-        likelihood = LIKELIHOODS[case.problem.likelihood]
-        refuse_if_unfit(case.solver.criterion, likelihood)
-        if (checked_bounds(case.problem.x_bounds) or likelihood) and study.output.diagnostics:
-            raise InputError(f"[output]: {NO_DIAGNOSTICS}")
+        likelihood, has_bounds = LIKELIHOODS[case.problem.likelihood], bool(checked_bounds(case.problem.x_bounds))
+        refuse_if_unfit(case.solver.criterion, likelihood, has_bounds, study.output.diagnostics)
     notices = _keys_without_use(study, source)
     for case in study.variants(("schedule", "preconditioner")):
         notices += unused_petsc_options(case.solver, SCHEDULES.get(case.solver.schedule), None)

@@ -39,5 +39,5 @@ class Problems:
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         problem, settings = self.source(case).build(case, group)
         if case.problem.factory is None:
-            impose_conditions(problem, case.problem, settings)
+            impose_conditions(problem, case.problem)
         return problem, self.library.with_functions(settings)

@@ -12,9 +12,9 @@ from parvarpro.errors import InputError
 from parvarpro.files.checks import describe_shape
 from parvarpro.files.masks import read_mask
 from parvarpro.files.stacks import Stack, read_stack
-from parvarpro.outer.variables import MAP_NAMES
 from parvarpro.study.settings import ProblemSettings
 from parvarpro.study.spec.rows import EMPTY, FITTED, MASKED, RowGrid
+from parvarpro.variables import MAP_NAMES
 
 #: The axes of maps whose file does not name them, by their number.
 _PLAIN_NAMES = {1: ("row",), 2: ("row", "column")}

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from parvarpro.files.atomic import replacing, writing
-from parvarpro.operators.blocks import spans
+from parvarpro.linalg.blocks import spans
+from parvarpro.migrations import CHECKPOINT_NAMES
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.state import Control, Jump, Point, Sample, State
 from parvarpro.parallel.group import Group
@@ -21,17 +22,17 @@ from parvarpro.parallel.streaming import drain, stream_to_first_rank
 _LAYOUT = "0.1.0"
 _DOUBLE = np.dtype("<f8")
 _SMALL_ARRAYS = ("y", "scales", "setup_point")
-# The file's names for fields, where they differ.
-_STORED_AS = {"max_tolerance": "ceiling", "refuted_tolerance": "doubted_at", "setup_point": "anchor"}
 
 
 def _plain(instance: Any, *left_out: str) -> dict[str, Any]:
-    return {_STORED_AS.get(name, name): value for name, value in instance._asdict().items() if name not in left_out}
+    return {
+        CHECKPOINT_NAMES.get(name, name): value for name, value in instance._asdict().items() if name not in left_out
+    }
 
 
 def _fields(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `_plain`. A field that the file lacks keeps its default."""
-    found = {name: stored[key] for name in kind._fields if (key := _STORED_AS.get(name, name)) in stored}
+    found = {name: stored[key] for name in kind._fields if (key := CHECKPOINT_NAMES.get(name, name)) in stored}
     return {name: np.array(value, dtype=float) if name in _SMALL_ARRAYS else value for name, value in found.items()}
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
-from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, NUMBERS, TEXTS
 from parvarpro.study.store import maps_reader, netcdf
 from parvarpro.study.store.journal import STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest, require_known_format
 from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, Box
+from parvarpro.study.store.positions import BY_CASE, shared_positions
+from parvarpro.variables import ARRAYS, DIAGNOSTICS, FIT_ARRAYS, HISTORY, INNER_STATUSES, NUMBERS, TEXTS
 
 _FAILED, _PENDING = STATUSES.index("failed"), STATUSES.index("pending")
 _VECTORS = ("y_std", "y_true", "y_lower", "y_upper")
@@ -73,6 +73,10 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
         optional = [name for name in (*NUMBERS, "diagnostics_estimated") if name in dataset.variables]
         parameters = np.array([name.decode() for name in netcdf.texts(dataset["parameter"][...])])
         arrays = _Arrays(dataset, [axis.dimension for axis in study.axes], study.shape, damaged)
+        shared, own = (
+            shared_positions(dataset),
+            [name for name in dataset.dimensions if name + BY_CASE in dataset.variables],
+        )
         case_bytes = (
             DOUBLE * len(dataset["iteration"]) * (len(parameters) + len(history)) + dataset["traceback"].shape[-1]
         )
@@ -87,6 +91,7 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
             table = np.stack([block[name] for name in history], axis=-1)
             vectors = {name: netcdf.get(dataset[name], box, damaged) for name in _VECTORS if name in dataset.variables}
             texts = {name: netcdf.texts(block[name]) for name in text_names}
+            positions = {name: netcdf.get(dataset[name + BY_CASE], box, damaged) for name in own}
             arrays.load(box, first, cases)
             for position, case_id in enumerate(stored.manifest.case_ids[first : first + cases]):
                 if case_id not in entries:
@@ -99,6 +104,9 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
                     "parameters": parameters[has].tolist(),
                     "arrays": arrays.axes(first + position) if rows else {},
                 }
+                coords = {name: [v for v in values[position].tolist() if v == v] for name, values in positions.items()}
+                if facts["arrays"] and (coords := shared | {name: each for name, each in coords.items() if each}):
+                    facts["coords"] = coords
                 facts["diagnostics_estimated"] = bool(facts.get("diagnostics_estimated"))
                 facts |= {name: values[position, has].tolist() for name, values in vectors.items()}
                 values = np.hstack([block["y"][position, :rows][:, has], table[position, :rows]])

@@ -9,15 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.notices import recovered_codes
-from parvarpro.outer.state import DIAGNOSTICS, HISTORY, INNER_STATUSES
-from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, NUMBERS, SOLUTIONS, TEXTS, UNASKED_FIT_VALUES
+from parvarpro.migrations import recovered_codes
 from parvarpro.study.settings import table_of
 from parvarpro.study.store import netcdf
 from parvarpro.study.store.coordinates import write_coordinate, write_sweep
 from parvarpro.study.store.journal import STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
 from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, NewDataset
+from parvarpro.study.store.positions import BY_CASE, Positions
+from parvarpro.variables import (
+    ARRAYS,
+    DIAGNOSTICS,
+    FIT_ARRAYS,
+    HISTORY,
+    INNER_STATUSES,
+    LONG_NAMES,
+    NUMBERS,
+    SOLUTIONS,
+    TEXTS,
+    UNASKED_FIT_VALUES,
+)
 
 # About the bytes of a record's small facts.
 _FACTS_BYTES = 2000
@@ -37,6 +48,7 @@ class _Extent:
     widths: dict[str, int] = field(default_factory=lambda: dict.fromkeys(TEXTS, 1))
     axes: dict[str, int] = field(default_factory=dict)
     arrays: set[str] = field(default_factory=set)
+    positions: Positions = field(default_factory=Positions)
     #: Whether any record was made with the codes of its warnings. If none was, the dataset stays as it always was.
     has_codes: bool = False
     has_true_y: bool = False
@@ -47,6 +59,7 @@ class _Extent:
     def include(self, record: Record) -> None:
         self.has_codes, facts = self.has_codes or "warnings" in record.facts, _facts(record)
         self.has_true_y = self.has_true_y or "y_true" in facts
+        self.positions.include(facts)
         self.iterations = max(self.iterations, facts["table"][0])
         for name in facts["parameters"]:
             self.parameters.setdefault(name, len(self.parameters))
@@ -101,6 +114,8 @@ def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], r
             for name in ARRAYS | FIT_ARRAYS:
                 if name in extent.arrays:
                     writer.write_array(name)
+            for axis in sorted(extent.positions.by_case.intersection(extent.axes)):
+                writer.write_positions(axis)
     finally:
         reader.close()
 
@@ -140,11 +155,9 @@ class _Writer:
         self._study = study = manifest.study
         self._sweep = tuple(axis.dimension for axis in study.axes)
         data = {"datum": extent.data} if extent.data else {}
-        lengths = {"iteration": extent.iterations, **extent.axes, **data}
-        for name, labels in (
-            {"parameter": list(extent.parameters)} | {n: range(k) for n, k in lengths.items()}
-        ).items():
-            write_coordinate(dataset, name, ["real", "imag"] if name == "part" else labels, long_name=LONG_NAMES[name])
+        write_coordinate(dataset, "parameter", list(extent.parameters), long_name=LONG_NAMES["parameter"])
+        for name, length in {"iteration": extent.iterations, **extent.axes, **data}.items():
+            extent.positions.write(dataset, name, length)
         write_sweep(dataset, study.axes, len(extent.parameters))
 
     def _put(self, name: str, long_name: str, inner: tuple[str, ...], box: netcdf.Box, values: np.ndarray) -> None:
@@ -218,6 +231,13 @@ class _Writer:
                     words_by_code = np.array([*INNER_STATUSES, ""], dtype=f"S{_STATUS_WIDTH}")
                     values = words_by_code[np.nan_to_num(values, nan=-1).astype(int)]
                 put(name, values, "iteration")
+
+    def write_positions(self, axis: str) -> None:
+        """Each case's own, along one axis of x."""
+        for box, first, _ in netcdf.blocks(self._study.shape, 1):
+            facts = self._reader.record(entry, with_table=False).facts if (entry := self._entries[first]) else {}
+            values = np.array([facts.get("coords", {}).get(axis, [])], dtype=float)
+            self._put(axis + BY_CASE, f"position of each entry along {axis}", (axis,), box, values)
 
     def write_array(self, name: str) -> None:
         axes = {"datum": self._extent.data} if name in FIT_ARRAYS else self._extent.axes

@@ -46,10 +46,7 @@ def _take(descriptor: int, shared: bool) -> bool:
             return False
         return True
 
-    # A job of an earlier release holds a `flock`. Ours is given back at once, as NFS lets the two kinds conflict.
-    if has_flock := succeeds(_flock):
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
-    return succeeds(_lock_open_file) or (has_flock and succeeds(_flock))
+    return succeeds(_lock_open_file) or succeeds(_flock)
 
 
 class Lock:

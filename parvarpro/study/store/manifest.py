@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.format_version import FORMAT_VERSION
+from parvarpro.migrations import FORMAT_VERSION
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, table_of
 from parvarpro.study.spec.definition import FILE_KEYS, Study
 from parvarpro.study.spec.rows import ROW, RowGrid

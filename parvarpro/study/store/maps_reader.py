@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
-from parvarpro.outer.state import HISTORY
-from parvarpro.outer.variables import MAP_HISTORY, NUMBERS
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.store import netcdf
 from parvarpro.study.store.journal import FAILED, PENDING, STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest
 from parvarpro.study.store.maps_writer import GOOD, RENAMED, SHORT_TEXTS, VECTORS, blocks
+from parvarpro.study.store.positions import shared_positions
+from parvarpro.variables import HISTORY, MAP_HISTORY, NUMBERS
 
 
 def by_case(dataset: Any, study: Study, name: str) -> np.ndarray:
@@ -52,6 +52,7 @@ def copy_to_journal(
     with netcdf.opened(path) as dataset:
         parameters, messages = np.array(decoded(dataset["parameter"])), decoded(dataset["messages"])
         tracebacks, arrays = json.loads(dataset.tracebacks), _array_axes(dataset)
+        coords = {"coords": shared} if (shared := shared_positions(dataset)) else {}
         own_names = {variable: name for name, variable in RENAMED.items()}
         array_facts = {own_names.get(name, name): axes for name, axes in arrays.items()}
         vectors = [name for name in VECTORS if name in dataset.variables]
@@ -73,7 +74,7 @@ def copy_to_journal(
                 if entry.status in GOOD:
                     has = ~np.isnan(y)
                     facts |= {name: values[name][position, has].tolist() for name in vectors}
-                    facts |= {"parameters": parameters[has].tolist(), "arrays": array_facts}
+                    facts |= {"parameters": parameters[has].tolist(), "arrays": array_facts} | coords
                     record.table = np.array([[*y[has], *(facts.pop(name, math.nan) for name in HISTORY)]])
                 journal.append(record, [values[name][position] for name in arrays if facts["arrays"]])
 

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.outer.state import HISTORY
-from parvarpro.outer.variables import ARRAYS, FIT_ARRAYS, LONG_NAMES, MAP_HISTORY, MAP_LONG_NAMES, NUMBERS, TEXTS
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.rows import FATES, FITTED, RowGrid
 from parvarpro.study.store import netcdf
@@ -23,6 +21,8 @@ from parvarpro.study.store.dataset_writer import global_attributes, holding, sha
 from parvarpro.study.store.journal import PENDING, STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
 from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, NewDataset
+from parvarpro.study.store.positions import Positions
+from parvarpro.variables import ARRAYS, FIT_ARRAYS, HISTORY, LONG_NAMES, MAP_HISTORY, MAP_LONG_NAMES, NUMBERS, TEXTS
 
 GOOD = (STATUSES.index("converged"), STATUSES.index("completed"))
 #: The facts with a value for each parameter.
@@ -79,6 +79,7 @@ class _Extent:
     widths: dict[str, int] = field(default_factory=lambda: {"warnings": 1})
     vectors: set[str] = field(default_factory=set)
     arrays: dict[str, dict[str, int]] = field(default_factory=dict)
+    positions: Positions = field(default_factory=Positions)
 
     def include(self, record: Record) -> None:
         facts = record.facts
@@ -92,6 +93,7 @@ class _Extent:
                 self.widths[name] = max(self.widths.get(name, 1), len(netcdf.encoded(text)))
         if record.status not in GOOD:
             return
+        self.positions.include(facts)
         self.vectors.update(facts.keys() & VECTORS)
         for name, axes in facts["arrays"].items():
             if (known := self.arrays.setdefault(name, axes)) != axes:
@@ -146,8 +148,10 @@ class _Writer:
             for axis, length in zip(axes, extent.arrays[name].values(), strict=True):
                 lengths[axis] = max(length, lengths.get(axis, 0))
         for axis, length in lengths.items():
-            labels = ["real", "imag"] if axis == "part" else range(length)
-            write_coordinate(dataset, axis, labels, long_name=_LONG_NAMES.get(axis, axis))
+            is_renamed = axis.removeprefix("x_") in rows.sizes and all(
+                axis not in own for own in extent.arrays.values()
+            )
+            extent.positions.write(dataset, axis, length, axis.removeprefix("x_") if is_renamed else None)
         self._shapes = {name: tuple(map(lengths.__getitem__, axes)) for name, axes in self._array_axes.items()}
         self.array_bytes = DOUBLE * sum(map(math.prod, self._shapes.values()))
 

@@ -7,7 +7,6 @@ import time
 from typing import Any
 
 from parvarpro import __version__
-from parvarpro.inner import kernel
 from parvarpro.user_code.modules import package_versions
 
 
@@ -24,8 +23,6 @@ def library_versions() -> dict[str, str]:
         versions["mpi"] = mpi_name(mpi)
     if petsc := sys.modules.get("petsc4py.PETSc"):
         versions["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
-    if kernel.native() is not None:
-        versions["kernel"] = str(kernel.REVISION)
     return versions | {name: version for name, version in package_versions().items() if name not in versions}
 
 

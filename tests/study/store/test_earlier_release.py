@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import parvarpro as pv
-from parvarpro.outer.state import HISTORY
+from parvarpro.variables import HISTORY
 from tests.support import ROOT, in_process, unpickled
 
 DATA = ROOT / "tests" / "data"

@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 
 import parvarpro as pv
-from parvarpro.format_version import FORMAT_VERSION
+from parvarpro.migrations import FORMAT_VERSION
 from parvarpro.study.store import dataset_reader, dataset_writer
 from tests.support import PAPER_PROBLEM, ROOT, finish, in_process, parvarpro, results, start, write_study
 

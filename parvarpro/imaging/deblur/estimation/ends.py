@@ -11,7 +11,7 @@ from scipy import fft, linalg
 
 from parvarpro.imaging.deblur.estimation.start import Start
 from parvarpro.imaging.kernels import Kernel
-from parvarpro.operators.regularizers import power_law_symbol
+from parvarpro.linalg.regularizers import power_law_symbol
 
 # So many widths of each end are looked at, but at least so many samples; they are averaged in at most so many runs.
 _WIDTHS, _LEAST_SAMPLES, _MOST_RUNS = 12, 24, 48

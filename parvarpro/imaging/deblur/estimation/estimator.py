@@ -26,12 +26,12 @@ from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.psf.families import PSFS, Defocus, Gaussian, Motion
 from parvarpro.imaging.psf.held import HeldPsf
 from parvarpro.imaging.symbols import Symbols
+from parvarpro.inference.result import Iterate, Result
+from parvarpro.inference.verdicts import Verdict
 from parvarpro.notices import PSF_CHOSEN, Notice
-from parvarpro.outer.api import solve_local
 from parvarpro.outer.criteria import CRITERIA
-from parvarpro.outer.result import Iterate, Result
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.verdicts import Verdict
+from parvarpro.solving import solve_local
 
 T = TypeVar("T")
 
@@ -247,7 +247,7 @@ class _Estimator:
             variance = noise.variance * self._group.max_norm(data) ** 2
         else:
             variance = Symbols(views.family("reflect"), data, self._channels).noise_variance(y)
-        return views.problem(data, "reflect").relative_noise(variance)
+        return (problem := views.problem(data, "reflect")).relative_noise(variance * problem.observations)
 
 
 def _parameters_of(zeros: Zeros, family: Psf) -> tuple[np.ndarray, np.ndarray]:

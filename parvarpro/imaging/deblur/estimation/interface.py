@@ -8,8 +8,8 @@ import numpy as np
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.psf.families import PSFS
 from parvarpro.imaging.psf.held import HeldPsf
-from parvarpro.outer.result import Result
-from parvarpro.outer.verdicts import Verdict
+from parvarpro.inference.result import Result
+from parvarpro.inference.verdicts import Verdict
 from parvarpro.parallel.group import Group
 
 

@@ -23,7 +23,7 @@ from parvarpro.imaging.deblur.estimation.flexible import (
     scene_terms,
 )
 from parvarpro.imaging.deblur.estimation.periodogram import Bins, Periodogram
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.transform import Transform
 from parvarpro.problem.lam_rules.base import TINY
 
 # The spacing of the rings, in radians a pixel.

@@ -21,7 +21,7 @@ from scipy.optimize import minimize
 from parvarpro.errors import ModelError
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.symbols import Symbols
-from parvarpro.operators.differences import difference_symbol
+from parvarpro.linalg.differences import difference_symbol
 from parvarpro.parallel.group import Group
 from parvarpro.problem.lam_rules.base import TINY
 

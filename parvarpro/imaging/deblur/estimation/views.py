@@ -24,7 +24,7 @@ from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
 from parvarpro.imaging.model import blur_problem
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.symbols import Symbols
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.transform import Transform
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.settings import PenaltySettings

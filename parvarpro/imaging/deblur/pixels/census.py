@@ -11,8 +11,8 @@ from parvarpro.imaging.deblur.pixels.frames import Frames
 from parvarpro.imaging.deblur.pixels.saturation import clipping_level
 from parvarpro.imaging.deblur.pixels.spikes import SpikeSearch
 from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.linalg.grid import Grid
 from parvarpro.notices import BAD_PIXELS, Notice
-from parvarpro.operators.grid import Grid
 
 # With a larger share left out, the result is more guess than data; and fewer pixels than this show no blur at all.
 _DOUBTFUL_SHARE, _FEWEST_GOOD = 0.4, 8

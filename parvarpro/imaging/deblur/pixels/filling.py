@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from parvarpro.operators.differences import Laplacian, difference_symbol
-from parvarpro.operators.grid import Grid
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.differences import Laplacian, difference_symbol
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.transform import Transform
 from parvarpro.parallel.noise import draw_range
 
 # A weighted mean of the known pixels serves where they make up this share of the weight.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from parvarpro.operators.grid import Grid
+from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.exchange import Halo
 
 # About so many pixels stand for all in a statistic.

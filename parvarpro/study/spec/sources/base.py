@@ -3,8 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 
-import numpy as np
-
 from parvarpro.errors import InputError
 from parvarpro.notices import Notice, unused
 from parvarpro.outer.criteria import CRITERIA
@@ -85,9 +83,9 @@ def make_prior(settings: ProblemSettings) -> Prior | None:
     return LogBarrierPrior(settings.prior_weight) if settings.prior == "log-barrier" else None
 
 
-def impose_conditions(problem: LocalProblem, settings: ProblemSettings, solver: SolverSettings) -> None:
+def impose_conditions(problem: LocalProblem, settings: ProblemSettings) -> None:
     """Gives a built-in problem the study's bounds on x and its likelihood."""
-    impose(problem, settings, checked_bounds(settings.x_bounds), np.array(solver.y0))
+    impose(problem, settings, checked_bounds(settings.x_bounds))
     if settings.data is None and settings.noise == "poisson":
         # Simulated counts are divided by the exposure, so the misfit is the right scale.
         problem.notices = [each for each in problem.notices if each.code != "not-counts"]

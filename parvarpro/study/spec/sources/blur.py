@@ -15,12 +15,13 @@ from parvarpro.imaging.scenes import SCENES
 from parvarpro.imaging.settings import is_file
 from parvarpro.imaging.simulation import blurred
 from parvarpro.keys import show
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.layout import flattened
 from parvarpro.notices import Notice, unused
-from parvarpro.operators.grid import Grid
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
-from parvarpro.problem.local import LocalProblem, flattened
+from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import format_names
 from parvarpro.problem.simulated_noise import with_noise
 from parvarpro.study.settings import ProblemSettings

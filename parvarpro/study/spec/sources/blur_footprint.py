@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from parvarpro.imaging.family import BlurFamily
-from parvarpro.inner import direct
+from parvarpro.inner import costs
 from parvarpro.inner.backends.petsc_matrix import refuse_shape
 from parvarpro.inner.preconditioners.selection import choose
-from parvarpro.operators.regularizers import TotalVariation, built_in_regularizer
-from parvarpro.operators.stack import System
+from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
+from parvarpro.linalg.stack import System
 from parvarpro.parallel import petsc
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.sources.base import resolved_lam
@@ -59,7 +59,7 @@ def blur_footprint(
     windows = (_SEPARABLE_WINDOWS if psf.separable else _FOURIER_WINDOWS + count) * padding
     needed = _DOUBLE * (windows + max(vectors, simulation) / ranks)
     if case.solver.schedule == "exact":
-        return needed + direct.memory_needed(system), 'Use schedule = "tight" in place of "exact", which factors M.'
+        return needed + costs.memory_needed(system), 'Use schedule = "tight" in place of "exact", which factors M.'
     word = choose(system) if case.solver.preconditioner == "auto" else case.solver.preconditioner
     bands = _DOUBLE * (_BANDS[0] * reach + _BANDS[1])
     per_unknown = {"banded": bands, "multigrid": _MULTIGRID_BYTES, "jacobi": _JACOBI_BYTES * taps}.get(word, 0.0)

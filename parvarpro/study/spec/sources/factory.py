@@ -11,9 +11,9 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files.checksums import checksum
 from parvarpro.keys import suggestion
-from parvarpro.outer.api import bind
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.parameters import default_names

@@ -12,8 +12,8 @@ from parvarpro.files import split_source
 from parvarpro.files.checksums import checksum
 from parvarpro.files.sinogram import Sinogram, is_data_exchange, read_sinogram
 from parvarpro.imaging.settings import BlurSettings
+from parvarpro.linalg.grid import Grid
 from parvarpro.notices import Notice, unused
-from parvarpro.operators.grid import Grid
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
@@ -26,7 +26,7 @@ from parvarpro.study.spec.sources.base import Source, make_prior, refuse_foreign
 from parvarpro.tomography import memory, phantom
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
 from parvarpro.tomography.model import check_binning, scan_layout, scan_problem
-from parvarpro.tomography.projector import Layout
+from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.simulation import START_ERRORS, TRUE_ERRORS, disturbed, scanned
 
 _DEFAULT_SIDE = 128
@@ -40,7 +40,7 @@ _SIMULATION_KEYS = ("seed", "noise", "bins", *_ERROR_KEYS, "true_centre")
 
 class _Setup(NamedTuple):
     scan: Scan
-    layout: Layout
+    layout: Grids
     measured: Sinogram | None
 
 

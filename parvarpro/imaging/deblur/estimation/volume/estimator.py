@@ -14,9 +14,9 @@ from parvarpro.imaging.deblur.estimation.volume.spectrum import Spectrum, fine_k
 from parvarpro.imaging.deblur.estimation.window import block_of
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.psf.base import Psf
+from parvarpro.inference.result import Result
+from parvarpro.inference.verdicts import Verdict
 from parvarpro.notices import Notice, unused
-from parvarpro.outer.result import Result
-from parvarpro.outer.verdicts import Verdict
 from parvarpro.problem.lam_rules.base import TINY
 
 # First guesses of σ.

@@ -8,7 +8,7 @@ from scipy.fft import dct
 
 from parvarpro.imaging.deblur.estimation.interface import Observation
 from parvarpro.imaging.geometry import data_grid
-from parvarpro.operators.transform import Transform
+from parvarpro.linalg.transform import Transform
 from parvarpro.problem.lam_rules.base import TINY
 
 # Bins a radian; and more for each factor e, down to the given frequency, since the spectrum is steep there.

@@ -1,0 +1,101 @@
+"""How an application makes its operator fast: it offers knowledge, and the solvers ask for it.
+
+Every answer may be None, and the solver then falls back on a general method. M is [A; λL] throughout.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from parvarpro.linalg.base import Offers, Operator
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.symbol import Symbol
+
+#: A linear map on this rank's part of a vector. It leaves its argument as it is.
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+class Preconditioner(ABC):
+    """Makes approximations of (MᵀM)⁻¹ for the systems of one solve, and may keep what they have in common."""
+
+    #: What it needs of a system, for the message with which one is refused.
+    needs: str
+
+    @abstractmethod
+    def build(self, system: System, norm: float) -> Apply | None:
+        """A symmetric positive definite map, or None if the system lacks what it needs. `norm` is ‖M‖₂."""
+
+    def still_serves(self, system: System) -> bool:
+        """Whether the map that was built last is worth keeping for this system, at another y or λ.
+
+        The answer may depend on the two systems alone, or a resumed case would give other numbers.
+        """
+        return False
+
+
+class GramRoot(NamedTuple):
+    """A symmetric R with R² ≈ MᵀM, whose determinant is known and varies smoothly with y and λ."""
+
+    apply_inverse: Apply
+    #: log det R²
+    log_determinant: float
+
+
+class Resolvent(NamedTuple):
+    """(MᵀM + μI)⁻¹ for any μ > 0, exactly and at the cost of a few products."""
+
+    #: Takes μ and a factor, and returns the map times that factor.
+    times: Callable[[float, float], Apply]
+    #: The extreme eigenvalues of MᵀM.
+    least: float
+    largest: float
+
+
+class FactorSize(NamedTuple):
+    """Entries in a column of MᵀM, and of its Cholesky factor."""
+
+    gram: float
+    factor: float
+
+
+class Structure(Offers):
+    """What is known of an operator A beyond its entries. Methods that take a system get one whose top block is A."""
+
+    def norm_bound(self, system: System) -> float | None:
+        """A bound on ‖M‖₂ that is closer than the one from the norms of A and L."""
+        return None
+
+    def dominant_vector(self) -> np.ndarray | None:
+        """A guess at the first right singular vector of A."""
+        return None
+
+    def factor_size(self) -> FactorSize | None:
+        return None
+
+    def preconditioners(self, system: System) -> Mapping[str, type[Preconditioner]]:
+        """Its own forms of the words of `preconditioner`, which take the place of the general ones."""
+        return {}
+
+    def default_preconditioner(self, system: System) -> str | None:
+        """The word that "auto" stands for."""
+        return None
+
+    def eigenvalues(self) -> Symbol | None:
+        """Its symbol, if a transform diagonalizes it exactly, and with it every L that is shift invariant."""
+        return None
+
+    def resolvent(self, system: System) -> Resolvent | None:
+        return None
+
+    def gram_root(self, system: System) -> GramRoot | None:
+        return None
+
+
+_UNKNOWN = Structure()
+
+
+def structure_of(operator: Operator) -> Structure:
+    """What the operator offers. If that is nothing, every answer is None."""
+    return known if isinstance(known := operator.offers(), Structure) else _UNKNOWN

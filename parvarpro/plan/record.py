@@ -1,0 +1,83 @@
+"""What a plan is: an immutable record of the parts of one solve, each with its reason."""
+
+from typing import NamedTuple
+
+
+class Choice(NamedTuple):
+    """The word for a part, and a phrase that says what the part does and why it was chosen."""
+
+    word: str
+    phrase: str
+
+
+class Plan(NamedTuple):
+    """The parts that run in a solve. It prints as a few plain lines.
+
+    Attributes
+    ----------
+    criterion, lam : Choice
+        What y minimizes, and where λ comes from. Each choice has a `word` for programs and a `phrase` for people.
+    inner : Choice
+        The solver for x: "transform", "direct" or "iterative".
+    schedule : Choice
+        The tolerances of that solver.
+    bounds, likelihood, weights : Choice or None
+        What wraps that solver: for bounds on x, for a likelihood, and for an L whose weights follow x.
+    jacobian : Choice
+        The source of the model in y: "columns", "symbols", "joint", "differences" or "none".
+    step, acceleration : Choice
+        The rule for the steps in y, and when they are extrapolated.
+    recoveries : tuple of str
+        What may be tried where the steps end badly: "restart", "limit" and "lam".
+    backend : str
+        Where iterative solves run.
+    """
+
+    criterion: Choice
+    lam: Choice
+    inner: Choice
+    schedule: Choice
+    bounds: Choice | None
+    likelihood: Choice | None
+    weights: Choice | None
+    jacobian: Choice
+    step: Choice
+    acceleration: Choice
+    recoveries: tuple[str, ...]
+    backend: str
+    #: The checks of the last iterate that only some solves need.
+    checks: tuple[str, ...]
+    #: Whether the steps are an object of study, which no part may replace by quicker ones.
+    keeps_iterates: bool
+    #: Whether BLAS threads pay.
+    uses_threads: bool
+    #: The standard deviations are worked out unasked for a result that is "printed", "pickled", or "never".
+    deviations: str
+    #: After a solve on several ranks, they are worked out "at once", or later by "one rank" or by "all ranks".
+    deviations_by: str
+
+    def __str__(self) -> str:
+        lines = {
+            "y minimizes": self.criterion,
+            "λ": self.lam,
+            "x": self.inner,
+            "tolerances": self.schedule if self.inner.word == "iterative" else None,
+            "bounds on x": self.bounds,
+            "likelihood": self.likelihood,
+            "weights of L": self.weights,
+            "model in y": self.jacobian,
+            "steps": None if self.jacobian.word == "none" else self.step,
+            "acceleration": self.acceleration if self.acceleration.phrase else None,
+            "recovery": Choice("", "; ".join(map(_RECOVERIES.__getitem__, self.recoveries)) or "none"),
+        }
+        return "\n".join(f"{label + ':':14}{choice.phrase}" for label, choice in lines.items() if choice)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+_RECOVERIES = {
+    "restart": "a search from a dead end or a poor fit",
+    "limit": "a leap where a parameter runs to infinity",
+    "lam": "a last scan of λ",
+}
