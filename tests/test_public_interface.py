@@ -24,7 +24,7 @@ SIGNATURES = {
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
     "MatrixModel": MODEL,
     "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, real_x=False, x_bounds=None, "
-    "likelihood='gaussian', absolute_weights=False, huber_threshold=None, **settings)",
+    "likelihood='gaussian', absolute_weights=False, huber_threshold=None, x_shape=None, x_coords=None, **settings)",
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",
@@ -186,14 +186,15 @@ KEYS = {
         "psf": ["gaussian", "anisotropic-gaussian", "moffat", "defocus", "motion", "axial-gaussian"],
         "psf_names": [None],
         "psf_radius": [32],
-        "regularizer": ["power-law", "gradient", "laplacian", "identity", "tv"],
+        "regularizer": ["auto", "power-law", "gradient", "laplacian", "identity", "tv"],
         "y0": [None],
     },
 }
 RESULT = (
     "backend bad_pixels "
     "degrees_of_freedom fitted history huber_threshold lam message n_iterations noise_estimate objective "
-    "parameter_names psf residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov y_interval y_std"
+    "parameter_names plan psf residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov "
+    "y_interval y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"
 BY_ITERATION = (

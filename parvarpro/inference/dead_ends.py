@@ -6,10 +6,9 @@ import math
 import numpy as np
 
 from parvarpro.inference.probing import probe_at
-from parvarpro.outer.evaluator import Evaluator
 from parvarpro.outer.local_model import FactoredModel, is_within
 from parvarpro.outer.reduced import ReducedProblem
-from parvarpro.outer.state import Point, State
+from parvarpro.outer.state import State
 from parvarpro.problem.parameters import format_names
 
 # A parameter has gone far if it has grown or shrunk by this factor, and runs away if as much again costs nothing.
@@ -22,9 +21,6 @@ _CANCELLATION, _AGREEMENT = 100.0, 1e-2
 _NEARNESS = 0.3
 # Parameters that are probed, at a solve each, and that are compared in pairs.
 _MOST_PROBED, _MOST_PAIRED = 3, 64
-# A fit is poor if it leaves this share of the data's variation unexplained; or the smaller share, in a residual whose
-# neighbouring entries are this strongly correlated.
-_POOR_SHARE, _NOTABLE_SHARE, _CORRELATED = 0.5, 5e-4, 0.3
 
 
 class DeadEnds:
@@ -118,26 +114,6 @@ class DeadEnds:
             return False
         noise = math.sqrt(self._reduced.noise_variance(self._point))
         return all(abs(y[j]) * model.valley(j)[1] <= noise for j in places)
-
-
-def is_poor_fit(reduced: ReducedProblem, point: Point) -> bool:
-    """Whether the residual holds so much of the data, or so plain a pattern, that another minimum may be far better."""
-    problem, group = reduced.problem, reduced.problem.group
-
-    def whole(rows: np.ndarray) -> np.ndarray:
-        """By channel, so that the number of ranks does not show."""
-        return np.concatenate(group.allgather(rows.reshape(problem.channels, -1)), axis=1)
-
-    data = whole(problem.data)
-    data -= np.add.reduce(data, axis=1, keepdims=True) / data.shape[1]
-    variation = float(np.vdot(data, data))
-    # Under least squares, the objective is at least half the misfit's squares.
-    if type(reduced.evaluator) is Evaluator and group.broadcast(2 * point.objective <= _NOTABLE_SHARE * variation):
-        return False
-    misfit = whole(problem.data - problem.model.at(point.y)(point.x))
-    squares = np.sum(misfit**2)
-    has_pattern = np.sum(misfit[:, 1:] * misfit[:, :-1]) > _CORRELATED * squares
-    return group.broadcast(bool(squares > (_NOTABLE_SHARE if has_pattern else _POOR_SHARE) * variation))
 
 
 def _independence(matrix: np.ndarray) -> float:

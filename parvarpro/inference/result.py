@@ -188,12 +188,12 @@ class Result:
         if self.y_interval is not None and self.success:
             rows = zip(self.parameter_names, self.y_interval, strict=True)
             lines += [f"  90% interval for {name}: {low:.3g} to {high:.3g}" for name, (low, high) in rows if low < high]
-        is_joint = isinstance(self.x, list)
-        for number, x in enumerate(self.x if is_joint else [self.x]):
-            name = f"x[{number}]" if is_joint else "x"
+        is_list = isinstance(self.x, list)
+        for number, x in enumerate(self.x if is_list else [self.x]):
+            name = f"x[{number}]" if is_list else "x"
             if x.ndim == 1 and len(x) <= _MOST_PRINTED:
                 spreads = self.x_std if has_deviations else None
-                spreads = spreads[number] if is_joint and spreads is not None else spreads
+                spreads = spreads[number] if is_list and spreads is not None else spreads
                 lines += _estimates([f"{name}[{i}]" for i in range(len(x))], x, spreads)
             else:
                 lines.append(f"  {name}: {' × '.join(map(str, x.shape))} values")

@@ -188,6 +188,10 @@ class Evaluator:
         """‖noise‖, where the weights tell it."""
         return math.sqrt(self.problem.observations) if self.problem.absolute_weights else None
 
+    def tamed_data(self, mean: np.ndarray) -> np.ndarray:
+        """The data, with outliers from these means drawn in as far as the loss discounts them."""
+        return self.problem.data
+
     def tamed_data_norm(self, y: np.ndarray, x: np.ndarray, objective: float) -> float:
         """`data_norm`, with outliers counted only as far as they enter the loss."""
         return self.data_norm

@@ -203,10 +203,13 @@ class ScoringEvaluator(Evaluator):
     def known_noise_norm(self) -> None:
         return None
 
+    def tamed_data(self, mean: np.ndarray) -> np.ndarray:
+        return self.likelihood.pseudo_data(mean)
+
     def tamed_data_norm(self, y: np.ndarray, x: np.ndarray, objective: float) -> float:
         if math.isnan(self.scale):
             return self.data_norm
-        tamed = self._first_weights * self.likelihood.pseudo_data(self.problem.model.at(y)(x))
+        tamed = self._first_weights * self.tamed_data(self.problem.model.at(y)(x))
         return min(self.data_norm, self.problem.group.norm(tamed) + math.sqrt(2 * objective))
 
     def doubts(self, y: np.ndarray, x: np.ndarray, is_best: bool) -> Iterator[Notice]:

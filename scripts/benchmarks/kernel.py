@@ -1,22 +1,22 @@
-"""Unpreconditioned LSQR on small matrices of several kinds, with the compiled kernel and without."""
+"""Unpreconditioned LSQR on small matrices of several kinds, with numba and without."""
 
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from tests.inner.kernel_switch import switched_off
 
 import parvarpro as pv
-from parvarpro.inner import kernel
+from parvarpro.inner import compiled
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.methods import METHODS
+from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.linalg.matrices import Matrix
 from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.plan.binding import bind
 from scripts.benchmarks.baselines import weighted_gradient
-from scripts.benchmarks.measuring import in_turns, require
+from scripts.benchmarks.measuring import in_turns, require, without_numba
 from scripts.benchmarks.speed import LAM
 from tests.dense import paper_arrays
 
@@ -38,11 +38,8 @@ def matrices():
 
 
 def solve(backend, matrix, threshold):
-    def passes(residual_norm, normal_residual_norm):
-        return normal_residual_norm < threshold * residual_norm
-
     backend.load(System(Matrix(Group(), matrix), None, 0.0), None)
-    return backend.minimize(METHODS["lsqr"], np.cos(np.arange(matrix.shape[0]) ** 2), passes, 10_000)
+    return backend.minimize(METHODS["lsqr"], np.cos(np.arange(matrix.shape[0]) ** 2), RatioTest(threshold), 10_000)
 
 
 def measure(name, matrix):
@@ -55,12 +52,12 @@ def measure(name, matrix):
 
 
 def iterations():
-    if reason := kernel.missing_reason():
-        print(f"  Not measured, since the kernel is not used: {reason}.")
+    if not compiled.is_on_offer():
+        print("  Not measured, since numba is not used.")
         return
     for label, matrix in matrices().items():
         for backend in ("petsc", "numpy"):
-            (ours, x), (plain, expected) = measure(backend, matrix), switched_off()(measure)(backend, matrix)
+            (ours, x), (plain, expected) = measure(backend, matrix), without_numba()(measure)(backend, matrix)
             require(np.linalg.norm(x - expected) < 1e-5 * np.linalg.norm(expected), f"{label} on {backend}")
             print(f"  {label:23} {backend}: {ours:5.1f} µs per iteration, {plain:5.1f} without: {plain / ours:4.1f} ×")
 

@@ -4,14 +4,22 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+
+from parvarpro.inner import compiled
 
 # Runs the command, and has each rank append its peak memory in kB to a file.
 _WATCHED = (
     "import resource, sys; from parvarpro.cli import main; status = main(sys.argv[2:]); "
     "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, file=open(sys.argv[1], 'a')); sys.exit(status)"
 )
+
+
+def without_numba():
+    """A context, or a decorator, in which the recurrences are interpreted."""
+    return mock.patch.dict("os.environ", {compiled.SWITCH: "0"})
 
 
 def in_turns(tasks, repeats):

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from parvarpro.inner import kernel
+from parvarpro.inner import compiled
 from scripts.benchmarks.measuring import in_turns, require
 
 ROOT = Path(__file__).parents[2]
@@ -79,7 +79,7 @@ def paper_study():
                 "It needs git and a clone with its history; `git fetch --unshallow` completes a shallow one."
             )
             return
-        print(f"  {RANKS} ranks; the kernel is {'not used: ' + why if (why := kernel.missing_reason()) else 'in use'}")
+        print(f"  {RANKS} ranks; numba is {'in use' if compiled.is_on_offer() else 'not used'}")
         places = {"release": folder, "ours": ROOT}
         for place in places.values():
             compileall.compile_dir(place / "parvarpro", quiet=2)

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
-from tests.inner.kernel_switch import switched_off
 
 import parvarpro as pv
-from parvarpro.inner import kernel
 from scripts.benchmarks.measuring import require
 
 
@@ -120,11 +118,6 @@ def _compare(name, fit, rounds, fits=20):
 
 def small_fits():
     _compare("two decays and a constant, 120 points, no derivatives", _PLAIN, rounds=25)
-    if reason := kernel.missing_reason():
-        print(f"  That is without the compiled kernel, since {reason}.")
-        return
-    with switched_off():
-        _compare("the same without the compiled kernel", _PLAIN, rounds=15)
 
 
 def other_small_fits():

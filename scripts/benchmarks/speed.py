@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
-from tests.inner.kernel_switch import switched_off
 
 import parvarpro as pv
 from parvarpro.imaging.scenes import phantom
 from parvarpro.inner.backends import make_backend
 from parvarpro.inner.methods import METHODS
+from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.stack import System
 from parvarpro.outer.settings import SolverSettings
@@ -20,7 +20,7 @@ from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from parvarpro.plan.binding import bind
 from scripts.benchmarks import baselines
-from scripts.benchmarks.measuring import in_turns, require
+from scripts.benchmarks.measuring import in_turns, require, without_numba
 from tests.dense import paper_arrays
 from tests.support import PAPER_PROBLEM, write_study
 
@@ -46,7 +46,7 @@ def paper():
     for backend in ("petsc", "numpy"):
         tasks[backend] = partial(ours, backend, max_iterations=26, **FULL_STEPS)
         tasks[f"{backend}, cold, unpreconditioned"] = partial(tasks[backend], **COLD)
-        tasks[f"{backend}, the same without the kernel"] = switched_off()(partial(tasks[backend], **COLD))
+        tasks[f"{backend}, the same without numba"] = without_numba()(partial(tasks[backend], **COLD))
     report(*in_turns(tasks, 9), "baseline", 1e-8)
     print("  to the same accuracy:")
     tasks = {"least_squares, joint": partial(baselines.joint, b, L, LAM, 2.0), "defaults": partial(ours, "auto")}
@@ -94,7 +94,7 @@ def bandwidth():
     a, b, c = (petsc.module().Vec().createWithArray(np.ones(long), comm=petsc.communicator(group)) for _ in range(3))
     streams = {"STREAM's triad": partial(a.waxpy, 0.5, b, c), "an update in place": partial(a.axpy, 0.5, b)}
     seconds, _ = in_turns(
-        {"lsqr": lambda: backend.minimize(METHODS["lsqr"], rhs, lambda *_: False, iterations), **streams}, 7
+        {"lsqr": lambda: backend.minimize(METHODS["lsqr"], rhs, RatioTest(0.0), iterations), **streams}, 7
     )
     # Two passes over values, columns and row pointers; KSPLSQR's vector operations read or write 8 long and 14 short.
     moved = 2 * (12 * system.entry_count() + 4 * rows) + 8 * (8 * rows + 14 * n)

@@ -46,8 +46,10 @@ def data(shape, kernel, boundary, seed=0):
 
 
 def is_direct(result):
-    """Neither an iteration nor a product, which a factor of M would need for its residual."""
-    return result.schedule == "exact" and not result.history.operator_products.any()
+    """No iteration, and no product before the last iterate, where a factor of M would need one for each residual."""
+    is_planned = result.plan.inner.word == "transform"
+    assert not is_planned or not (result.history.operator_products[:-1].any() or result.history.inner_iterations.any())
+    return is_planned
 
 
 def penalty(name, shape, boundary):
@@ -221,13 +223,21 @@ def test_what_breaks_the_diagonal_form_is_solved_in_another_way(kernel, boundary
         ({}, {"lam": 1e-14}, {}),
         ({"psf": "anisotropic-gaussian"}, {}, {"y0": [1.0, 1.0, 0.0]}),
         ({"psf": shifted, "psf_radius": 4}, {}, {"y0": [1.0, 0.0]}),
-        *(({}, {}, {name: value}) for name, value in [("schedule", "exact"), ("step", "full"), ("jacobian", "ruano")]),
+        ({}, {}, {"schedule": "exact"}),
     ],
 )
 def test_it_is_not_taken(model, keys, settings):
     b = data(SHAPE, gaussian(1.0), "reflect")
     problem = pv.Problem(pv.BlurModel(**{"boundary": "reflect", **model}), b, **{"L": "gradient", "lam": LAM, **keys})
     assert not is_direct(pv.solve(problem, **{"y0": [1.0], "max_iterations": 1, **settings}))
+
+
+@pytest.mark.parametrize("settings", [{"step": "full"}, {"jacobian": "ruano"}, {"jacobian": "kaufman"}])
+def test_other_steps_have_the_iterates_of_a_factor(settings):
+    problem = pv.Problem(pv.BlurModel(boundary="reflect"), data(SHAPE, gaussian(1.0), "reflect"), "gradient", 0.02)
+    ours, factored = (pv.solve(problem, 1.0, max_iterations=3, schedule=s, **settings) for s in ("auto", "exact"))
+    assert ours.plan.inner.word == "transform"
+    np.testing.assert_allclose(ours.history.y, factored.history.y, rtol=1e-8)
 
 
 def test_channels_with_weights_of_their_own_are_not_taken_for_even():

@@ -19,6 +19,7 @@ from parvarpro.inner.backends import make_backend
 from parvarpro.inner.backends import petsc as petsc_backend
 from parvarpro.inner.iterative import IterativeSolver
 from parvarpro.inner.methods import METHODS
+from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.linalg.matrices import as_operator
 from parvarpro.linalg.stack import System
@@ -84,11 +85,12 @@ def test_lsmr_has_the_iterates_of_scipy(backend, count):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_recurrence_reports_the_true_norms_under_a_preconditioner(method):
+def test_a_recurrence_reports_the_true_norms_under_a_preconditioner(method, monkeypatch):
     gains, seen = np.random.default_rng(0).uniform(0.1, 10, 128), []
+    monkeypatch.setattr(sys.modules[METHODS[method].run.__module__], "passes", lambda _, *norms: seen.append(norms))
 
     def run(count):
-        return METHODS[method].run(system_of(A, L, LAM), gains.__mul__, D, lambda *norms: seen.append(norms), count).x
+        return METHODS[method].run(system_of(A, L, LAM), gains.__mul__, D, RatioTest(0.0), count).x
 
     for count in (1, 2, 9):
         residual = D - M @ run(count)
@@ -97,6 +99,7 @@ def test_a_recurrence_reports_the_true_norms_under_a_preconditioner(method):
 
 def test_petsc_can_do_without_the_recurrence(monkeypatch):
     usual = solve("petsc", system_of(A, L, LAM), B, 1e-6)[0]
+    monkeypatch.setenv("PARVARPRO_KERNEL", "0")
     monkeypatch.setattr(petsc_backend, "norms_function", lambda: None)
     formed = solve("petsc", system_of(A, L, LAM), B, 1e-6)[0]
     assert (formed.status, formed.iterations) == ("converged", usual.iterations)

@@ -112,7 +112,7 @@ def test_a_preconditioner_that_ends_the_jacobians_solve_is_told():
     backend = make_backend("petsc", group)
     A = Matrix(group, SURVEY.penalty)
     backend.load(System(A, None, 0.0), lambda v: signs * v)
-    assert backend.normal_cg(A.adjoint_times(A @ X), 1e-8, 10_000).exhausted
+    assert backend.normal_cg(A.adjoint_times(A @ X)[None], np.array([1e-8]), 10_000).exhausted
     group.release()
 
 

@@ -42,7 +42,7 @@ def check_against_dense(problem, y, comm=None, **options):
     result = pv.solve(problem, y, schedule="fixed", eps0=1e-10, comm=comm, **ONE_SOLVE, **options)
     assert result.history.inner_status[0] == "converged"
     assert 0.99 <= result.history.operator_norm[0] / np.linalg.norm(M, 2) <= 1 + 1e-12
-    np.testing.assert_allclose(result.x.ravel(), local.visible(np.linalg.lstsq(M, d, rcond=None)[0]), atol=2e-6)
+    np.testing.assert_allclose(result.x.ravel(), local.layout.visible(np.linalg.lstsq(M, d, rcond=None)[0]), atol=2e-6)
     if len(local.data) == M.shape[1]:
         assert dense.true_ratio(M, d, result.x.ravel()) < 1e-10
 

@@ -14,7 +14,6 @@ from parvarpro.linalg.transform import Transform
 from parvarpro.model_check import adjoint_error
 from parvarpro.parallel.group import Group
 from tests.linalg.slabs import own, uneven_grid, whole
-from tests.support import on_ranks
 
 LONGEST = {1: 40, 2: 31, 3: 9}
 
@@ -62,8 +61,3 @@ def every_regularizer(comm):
             check_regularizers(
                 Group(comm), periodic, tuple(rng.integers(2, longest, axes).tolist()), rng.integers(2**32)
             )
-
-
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_regularizers_on_uneven_slabs(ranks):
-    on_ranks(ranks, every_regularizer, timeout=100)

@@ -126,7 +126,7 @@ IN_VAIN = [
     ("jacobian", blur(), {"jacobian": "kaufman", **BLIND}),
     ("xtol", blur(), {"xtol": 1e-8, **BLIND}),
     ("schedule", blur(), {"schedule": "halving", **BLIND}),
-    ("eps0_kappa", blur(), {"schedule": "adaptive", "eps0_kappa": 0.1, **BLIND}),
+    ("eps0_kappa", blur(), {"eps0_kappa": 0.5, "schedule": "exact", **BLIND}),
 ]
 USED = [
     (decay("identity", 0.1), {"xtol": 1e-8, "jacobian": "kaufman", "eps0": "auto", "preconditioner": "auto"}),

@@ -114,8 +114,8 @@ def test_recovery_under_a_likelihood(likelihood):
 
 
 def test_full_steps_are_left_alone():
-    result = fit(rates, DECAYS, STRANDED, step="full", recovery=True)
-    assert not result.success and "recovered" not in codes(result) and "unused-setting" in codes(result)
+    result = fit(rates, DECAYS, STRANDED, step="full")
+    assert not result.success and "recovered" not in codes(result) and not result.plan.recoveries
 
 
 def test_the_search_keeps_to_bounds_and_survives_a_model_that_raises():

@@ -11,7 +11,6 @@ from scipy.optimize import least_squares, lsq_linear
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import parvarpro as pv
-from parvarpro.inner import kernel
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
@@ -37,14 +36,8 @@ def slopes(y):
 B = decays([0.5, 3]) @ [2, 1, 0.2] + 0.005 * np.random.default_rng(0).standard_normal(len(T))
 
 
-@pytest.fixture(params=["kernel", "numpy"])
-def way(request, monkeypatch):
-    if request.param == "numpy":
-        monkeypatch.setattr(kernel, "native", lambda: None)
-
-
 @pytest.mark.parametrize("fit", [Fit(), *OTHER_FITS.values()], ids=["two decays", *OTHER_FITS])
-def test_y_is_that_of_least_squares_on_all_unknowns(way, fit):
+def test_y_is_that_of_least_squares_on_all_unknowns(fit):
     ours, rival, (b,) = fit.contest(1, np.random.default_rng(1))
     np.testing.assert_allclose(ours(b), rival(b), rtol=1e-5)
 
@@ -66,14 +59,14 @@ def test_y_is_that_of_least_squares_on_all_unknowns(way, fit):
     ],
 )
 @pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning")
-def test_the_iterates_are_those_of_the_general_way(way, monkeypatch, model, problem, settings):
+def test_the_iterates_are_those_of_the_general_way(monkeypatch, model, problem, settings):
     def solved():
         return pv.solve(pv.Problem(pv.MatrixModel(decays, **model), B, **problem), START, **settings)
 
     quick = solved()
     monkeypatch.setattr("parvarpro.problem.user_model.SMALL_ENTRIES", 0)
     monkeypatch.setattr("parvarpro.problem.user_values.SMALL_ENTRIES", 0)
-    monkeypatch.setattr("parvarpro.inner.direct._TINY_ENTRIES", 0)
+    monkeypatch.setattr("parvarpro.inner.costs._TINY_ENTRIES", 0)
     monkeypatch.setattr("parvarpro.outer.local_model._WELL_CONDITIONED", 0)
     general = solved()
     assert quick.status == general.status == "converged"

@@ -94,10 +94,10 @@ def solve_on_ranks(comm, folder):
     shared, alone = loop_of(problem, y0, group), loop_of(problem, y0, Group())
     for loop in (shared, alone):
         loop.run(watch=lambda state: True)
-    checkpoint.save(path, shared.state, group, shared.problem.pieces(len(shared.state.point.x)), 0)
+    checkpoint.save(path, shared.state, group, shared.problem.layout.pieces, 0)
     for loop in (shared, alone):
         x, local = loop.state.point.x, loop.problem
-        np.testing.assert_allclose(checkpoint.load(path, local.group, local.pieces(len(x)), 0).point.x, x, rtol=1e-9)
+        np.testing.assert_allclose(checkpoint.load(path, local.group, local.layout.pieces, 0).point.x, x, rtol=1e-9)
     group.release()
     pv.run_study(Path(folder, "study.toml"), Path(folder, "ranks.nc"), ranks_per_case=comm.size, comm=comm, quiet=True)
 

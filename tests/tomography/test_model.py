@@ -75,7 +75,7 @@ def test_a_parameter_that_is_fixed_takes_the_place_of_its_gauge():
     held = angles[0] - ANGLES[0] + 1.0
     bounds = np.where(np.arange(VIEWS) == 0, held, [[-np.inf], [np.inf]])
     result = pv.solve(problem, angles - ANGLES + 1.0, bounds=bounds, xtol=1e-4, backend="numpy")
-    assert result._problem.gauge is None
+    assert result.y[0] == pytest.approx(held)
     assert result.y.mean() == pytest.approx(1.0, abs=0.4)
 
 

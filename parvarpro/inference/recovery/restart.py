@@ -12,7 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parvarpro.inference.dead_ends import DeadEnds, is_poor_fit
+from parvarpro.inference.dead_ends import DeadEnds
+from parvarpro.inference.fit_quality import FitQuality
 from parvarpro.inference.probing import wrong_derivatives
 from parvarpro.inference.recovery.base import Recovery
 from parvarpro.inference.recovery.search import SIGNIFICANT, Search
@@ -72,7 +73,8 @@ class Restart(Recovery):
         if not is_cheap or self._is_flexible(point, _FEW_UNKNOWNS):
             return None
         dead_ends = DeadEnds(reduced, state)
-        if not ((runaway := dead_ends.stopped_runaway()) or point.held or is_poor_fit(reduced, point)):
+        runaway, y0 = dead_ends.stopped_runaway(), np.array(state.rows[0][: len(point.y)])
+        if not (runaway or point.held or FitQuality(reduced, point).may_be_bettered(y0)):
             return None
         found = Search(reduced, self._step_rule, state).quick()
         if found is None or not self._is_much_better(found, point):

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parvarpro.inference.dead_ends import DeadEnds, is_poor_fit
+from parvarpro.inference.dead_ends import DeadEnds
+from parvarpro.inference.fit_quality import FitQuality
 from parvarpro.inference.probing import PROBE_TOLERANCE, probe_at, sizes_at
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import Point, State
@@ -77,7 +78,7 @@ class Search:
             # From a minimum, only a significant gain is worth the longer way from the user's start.
             if found is not None and (not best.is_minimum or self._is_below(found.point, best.point, SIGNIFICANT)):
                 best = found
-                if best.is_minimum and not is_poor_fit(self._reduced, best.point):
+                if best.is_minimum and not FitQuality(self._reduced, best.point).is_poor():
                     break
             elif far or best.is_minimum:
                 break

@@ -18,6 +18,7 @@ from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix, refuse_if_too_large
 from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
 from parvarpro.inner.backends.petsc_symbols import norms_function
+from parvarpro.inner.compiled import compiled
 from parvarpro.inner.methods.base import Method, Outcome
 from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO, normal_cg
 from parvarpro.inner.methods.cgls import cgls
@@ -142,6 +143,7 @@ class PetscBackend(Backend):
         self._matrix = StackedMatrix(self._callbacks)
         self._solvers: list[_Solver] = []
         self._layout: tuple | None = None
+        self._test_context: object = None
         group.on_release(self._destroy)
 
     def admit(self, system: System) -> None:
@@ -163,7 +165,7 @@ class PetscBackend(Backend):
 
     def load(self, system: System, precondition: Apply | None, for_normal: Apply | None = None) -> None:
         self._system, self._precondition, self._for_normal = system, precondition, for_normal or precondition
-        self._matrix.load(system)
+        self._matrix.load(system, is_preconditioned=self._for_normal is not None)
         maps = precondition, self._for_normal
         layout = (system.shape, *(each is None for each in maps))
         if layout != self._layout:
@@ -193,7 +195,9 @@ class PetscBackend(Backend):
     def _lsqr(self, rhs: np.ndarray, test: RatioTest, limit: int) -> Outcome:
         solver, reasons = self._solvers[0], petsc.module().KSP.ConvergedReason
         ksp = solver.ksp
-        if solver.has_our_recurrence and norms_function():
+        if solver.has_our_recurrence and self._matrix.compiled_arrays:
+            self._test_context = compiled("petsc_callbacks").set_test(ksp, test)
+        elif solver.has_our_recurrence and norms_function():
             ksp.setConvergenceTest(self._callbacks.guarded(_by_recurrence(ksp.handle, test, solver.shell)))
         else:
             ksp.setConvergenceTest(self._callbacks.guarded(_by_residual(self._system, rhs, test)))

@@ -1,4 +1,4 @@
-"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its products."""
+"""M as a PETSc matrix: AIJ on the arrays of its sparse rows, or a shell around its interpreted or compiled products."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.errors import InputError
+from parvarpro.inner.backends import petsc_options
+from parvarpro.inner.compiled import compiled, small_matrix
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.matrices import PetscMatrix
 from parvarpro.linalg.stack import KEPT_ENTRIES, System
@@ -72,8 +74,11 @@ class StackedMatrix:
         self._shell = _Shell(callbacks)
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._may_compile = not petsc_options.concern_the_matrix()
+        #: The arrays on which compiled products work, if those are in use.
+        self.compiled_arrays: object = None
 
-    def load(self, system: System) -> None:
+    def load(self, system: System, is_preconditioned: bool) -> None:
         PETSc, comm = petsc.module(), petsc.communicator(system.group)
         sizes = tuple(zip((system.rows, system.columns), system.shape, strict=True))
         refuse_if_too_large(system)
@@ -83,6 +88,15 @@ class StackedMatrix:
                 self.destroy()
                 self.mat = PETSc.Mat().createPython(sizes, self._shell, comm=comm)
                 self.mat.setUp()
+        # A preconditioner is Python code, and leaves too few iterations to repay compiled ones.
+        elif self._may_compile and not is_preconditioned and (small := small_matrix(system, "petsc_callbacks")):
+            if not self.compiled_arrays or self.mat.getSizes() != sizes:
+                self.destroy()
+                self.mat = PETSc.Mat().create(comm)
+                self.mat.setSizes(sizes)
+                self.mat.setType("shell")
+                self.mat.setUp()
+            self.compiled_arrays = compiled("petsc_callbacks").fill_shell(self.mat, small)
         else:
             self._load_entries(system, sizes, comm)
         if self.normal is None:
@@ -118,7 +132,7 @@ class StackedMatrix:
         for owned in (self.normal, self.mat):
             if owned is not None:
                 owned.destroy()
-        self.mat = self.normal = self._pattern = None
+        self.mat = self.normal = self._pattern = self.compiled_arrays = None
         self._parts = []
 
 

@@ -51,6 +51,11 @@ def concern(prefix: str) -> bool:
     return any(name.startswith(prefix) for name in petsc.module().Options().getAll())
 
 
+def concern_the_matrix() -> bool:
+    """Whether any option could read M's entries, as those do that view it or take its norm."""
+    return any({"mat", "pmat"} & set(name.split("_")) for name in petsc.module().Options().getAll())
+
+
 def refuse_unfit_methods() -> None:
     """Raises InputError for a -ksp_type that would fail inside PETSc, or give a wrong Jacobian."""
     if (kind := value("ksp_type")) not in (None, *_LEAST_SQUARES):

@@ -7,7 +7,9 @@ from typing import Any
 from parvarpro.parallel import petsc
 
 
-def _library() -> ctypes.PyDLL:
+@cache
+def library() -> ctypes.PyDLL:
+    """petsc4py's own module, through which the loader finds PETSc's symbols."""
     return ctypes.PyDLL(petsc.module().__file__)
 
 
@@ -15,7 +17,7 @@ def _library() -> ctypes.PyDLL:
 def norms_function() -> Any:
     """KSPLSQRGetNorms; None where it cannot be reached."""
     try:
-        function = _library().KSPLSQRGetNorms
+        function = library().KSPLSQRGetNorms
     except (OSError, AttributeError):
         return None
     function.argtypes = [ctypes.c_void_p] * 3

@@ -1,6 +1,7 @@
 """LSQR and CG on a small matrix, compiled by numba if that is installed, since Python's calls would outweigh the work.
 
-numba compiles the very functions of `parvarpro.inner.methods`. So it changes the time and the rounding, not the method.
+numba compiles the very functions of `parvarpro.inner.methods`, or what PETSc's own KSPLSQR calls back. So it changes
+the time and the rounding, not the method.
 """
 
 import os
@@ -33,19 +34,19 @@ def _is_installed() -> bool:
 
 
 @cache
-def compiled() -> Any:
-    """The module with the compiled functions, or None where numba does not work with this NumPy."""
+def compiled(module: str = "functions") -> Any:
+    """That module of compiled code; None where numba does not work with this NumPy, or cannot reach PETSc."""
     try:
-        return import_module(f"{__name__}.functions")
-    except ImportError:
+        return import_module(f"{__name__}.{module}")
+    except (ImportError, OSError, AttributeError):
         return None
 
 
-def small_matrix(system: System) -> Diagonals | None:
-    """M in the form that the compiled functions take, if they are to run."""
+def small_matrix(system: System, module: str = "functions") -> Diagonals | None:
+    """M in the form that compiled code takes, if that module of it is to run."""
     is_small = system.group.size == 1 and system.assembled and 0 < system.entry_count() <= _MOST_ENTRIES
     if not (is_small and is_on_offer()):
         return None
     matrix = Diagonals.of(system.sparse())
     pays = len(matrix.runs) <= max(len(matrix.entries) / _SHORTEST_RUN, _FEW_RUNS)
-    return matrix if pays and compiled() else None
+    return matrix if pays and compiled(module) else None

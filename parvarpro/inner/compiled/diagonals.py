@@ -39,11 +39,12 @@ class Diagonals(NamedTuple):
         return cls(rows, columns, runs.astype(np.uint64), matrix.data[order])
 
 
-def multiply(M: Diagonals, x: np.ndarray, out: np.ndarray, is_adjoint: bool) -> None:
-    """out = Mx or Mᵀx. Only numba runs this."""
+def multiply(runs: np.ndarray, entries: np.ndarray, x: np.ndarray, out: np.ndarray, is_adjoint: bool) -> None:
+    """out = Mx or Mᵀx, from the arrays of `Diagonals`. Only numba runs this."""
     out[:] = 0.0
-    for number in range(len(M.runs)):
-        row, column, place, length = M.runs[len(M.runs) - 1 - number if is_adjoint else number]
+    for number in range(len(runs)):
+        run = len(runs) - 1 - number if is_adjoint else number
+        row, column, place = runs[run, 0], runs[run, 1], runs[run, 2]
         target, source = (column, row) if is_adjoint else (row, column)
-        for step in range(length):
-            out[target + step] += M.entries[place + step] * x[source + step]
+        for step in range(runs[run, 3]):
+            out[target + step] += entries[place + step] * x[source + step]

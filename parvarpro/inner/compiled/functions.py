@@ -1,37 +1,24 @@
-"""Compiles LSQR and CG on import, or loads them from the cache.
+"""Compiles LSQR and CG on import, or loads them from the cache."""
 
-Many ranks may share the cache's file system. So each compiles into a folder of its own, and publishes it by a rename.
-A published folder is only read. Its name changes with the sources, the libraries and the processor.
-"""
-
-import hashlib
-import inspect
 import math
-import os
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload, overload_method, register_jitable
 
 from parvarpro.inner import ratio_test
-from parvarpro.inner.compiled import diagonals
+from parvarpro.inner.compiled import diagonals, pointers
+from parvarpro.inner.compiled.cache import cached
 from parvarpro.inner.compiled.diagonals import Alone, Diagonals, multiply
+from parvarpro.inner.compiled.pointers import pointer_to
 from parvarpro.inner.methods import base, cg
 from parvarpro.inner.methods.lsqr import lsqr as interpreted_lsqr
 
 # Squares between these neither overflow nor lose digits.
 _SAFE = (1e-100, 1e100)
-_NAME_LENGTH = 24
 
 binding.add_symbol("parvarpro_daxpy", get_cython_function_address("scipy.linalg.cython_blas", "daxpy"))
 _INTEGER, _REALS = types.CPointer(types.int32), types.CPointer(types.float64)
@@ -61,18 +48,13 @@ def _hypot(a: Any, b: Any) -> Any:
     return run
 
 
-@intrinsic
-def _pointer(_: Any, value: Any) -> Any:
-    return types.CPointer(value)(value), lambda context, builder, _, given: cgutils.alloca_once_value(builder, *given)
-
-
 @overload(base.add)
 def _add(target: Any, factor: Any, vector: Any) -> Any:
     """The BLAS routine that Python calls, since a loop would round some entries otherwise."""
 
     def run(target: Any, factor: Any, vector: Any) -> None:
-        count, stride = _pointer(np.int32(len(target))), _pointer(np.int32(1))
-        _DAXPY(count, _pointer(np.float64(factor)), vector.ctypes, stride, target.ctypes, stride)
+        count, stride = pointer_to(np.int32(len(target))), pointer_to(np.int32(1))
+        _DAXPY(count, pointer_to(np.float64(factor)), vector.ctypes, stride, target.ctypes, stride)
 
     return run
 
@@ -102,11 +84,11 @@ def _dot(group: Any, left: Any, right: Any) -> Any:
 
 def _offer_products(name: str, is_adjoint: bool) -> None:
     def single(M: Any, x: Any, out: Any) -> None:
-        multiply(M, x, out, is_adjoint)
+        multiply(M.runs, M.entries, x, out, is_adjoint)
 
     def block(M: Any, x: Any, out: Any) -> None:
         for j in range(len(x)):
-            multiply(M, x[j], out[j], is_adjoint)
+            multiply(M.runs, M.entries, x[j], out[j], is_adjoint)
 
     def offer(method: str, run: Any) -> None:
         overload_method(types.BaseNamedTuple, method, strict=False)(
@@ -121,38 +103,8 @@ _offer_products("apply", False)
 _offer_products("apply_adjoint", True)
 
 
-def _fingerprint() -> str:
-    sources = [
-        Path(inspect.getfile(each)) for each in (ratio_test, diagonals, base, cg, interpreted_lsqr, _fingerprint)
-    ]
-    machine = sys.version, numba.__version__, np.__version__, binding.get_host_cpu_features().flatten()
-    stamps = [(str(path), path.stat().st_mtime_ns, path.stat().st_size) for path in sources]
-    return hashlib.sha256(repr((machine, binding.get_host_cpu_name(), stamps)).encode()).hexdigest()[:_NAME_LENGTH]
-
-
-@contextmanager
-def _cache() -> Iterator[bool]:
-    """Points numba to a folder for the length of the block. Yields False where none can be made."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    published = Path(os.environ.get("PARVARPRO_CACHE") or Path(home, "parvarpro"), "compiled", _fingerprint())
-    folder, users_own = str(published) if os.access(published, os.W_OK) else "", numba.config.CACHE_DIR
-    with suppress(OSError):
-        published.parent.mkdir(parents=True, exist_ok=True)
-        folder = folder or tempfile.mkdtemp(dir=published.parent)
-    numba.config.CACHE_DIR = folder
-    try:
-        yield bool(folder)
-        with suppress(OSError):  # another rank was first
-            os.rename(folder, published)
-    finally:
-        numba.config.CACHE_DIR = users_own
-        if folder != str(published):
-            shutil.rmtree(folder, ignore_errors=True)
-
-
 _M = numba.typeof(Diagonals(0, 0, np.empty((0, 4), np.uint64), np.empty(0)))
 _TEST, _VECTOR, _BLOCK = numba.typeof(ratio_test.RatioTest(0.0)), types.float64[::1], types.float64[:, ::1]
-with _cache() as _is_cached:
-    _options: dict[str, Any] = {"cache": _is_cached, "error_model": "numpy"}
+with cached(ratio_test, diagonals, pointers, base, cg, interpreted_lsqr, _offer_products) as _options:
     lsqr = numba.njit((_M, types.none, _VECTOR, _TEST, types.int64), **_options)(interpreted_lsqr)
     normal_cg = numba.njit((_M, types.none, _BLOCK, _VECTOR, types.int64), **_options)(cg.normal_cg)
