@@ -12,7 +12,7 @@ from parvarpro.cli.parser import make_parser
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.notices import CODES, NOTES
 from parvarpro.study.settings import TABLES
-from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.slurm_settings import SlurmSettings
 from tests.support import ROOT
 
 MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None)"
@@ -23,8 +23,8 @@ SIGNATURES = {
     "JointProblem": "(problems, lam=None, *, prior=None, noise_level=None)",
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
     "MatrixModel": MODEL,
-    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, real_x=False, x_bounds=None, "
-    "likelihood='gaussian', absolute_weights=False, huber_threshold=None, x_shape=None, x_coords=None, **settings)",
+    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, x_shape=None, x_coords=None, "
+    "real_x=False, x_bounds=None, likelihood='gaussian', absolute_weights=False, huber_threshold=None, **settings)",
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",
@@ -344,6 +344,7 @@ def test_what_a_profile_holds():
 
 def test_what_models_and_problems_show():
     problem = "L absolute_weights b huber_threshold lam likelihood model prior real_x truth weights x_bounds"
+    problem += " x_coords x_shape"
     assert public(decay()) == problem.split()
     assert public(pv.JointProblem([decay(), decay()])) == ["L", "b", "lam", "model", "names", "prior", "problems"]
     for model in (decay().model, pv.DistributedModel(lambda y, comm: None)):

@@ -5,7 +5,7 @@ import math
 import sys
 
 from parvarpro.cli.run import request_of
-from parvarpro.study.run.stopping import parse_duration
+from parvarpro.study.durations import parse_duration
 from parvarpro.study.slurm.job import Job, JobOptions
 
 

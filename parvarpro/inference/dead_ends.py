@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from parvarpro.inference.probing import probe_at
+from parvarpro.inference.probing import PROBE_TOLERANCE, probe_at
 from parvarpro.outer.local_model import FactoredModel, is_within
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import State
@@ -29,6 +29,9 @@ class DeadEnds:
     def __init__(self, reduced: ReducedProblem, state: State) -> None:
         self._reduced, self._point, self._group = reduced, state.point, reduced.problem.group
         self._y0 = np.array(state.rows[0][: len(state.point.y)])
+        # An inexact x raises the objective by at most (εκ)² of itself, and the objective holds m/2 variances.
+        sufficient = math.sqrt(_NO_RISE / max(reduced.problem.observations, 1)) / state.control.kappa
+        self._tolerance = sufficient if sufficient > PROBE_TOLERANCE else PROBE_TOLERANCE
 
     @property
     def _names(self) -> np.ndarray:
@@ -78,14 +81,14 @@ class DeadEnds:
         def rise(value: float) -> float:
             is_allowed = reduced.box[0][j] <= value <= reduced.box[1][j]
             y = np.where(np.arange(len(point.y)) == j, value, point.y)
-            probe = probe_at(reduced, y, point.lam) if is_allowed else None
+            probe = probe_at(reduced, y, point.lam, self._tolerance, point.x) if is_allowed else None
             return math.inf if probe is None else probe.value - point.value
 
         if rise(_FAR * point.y[j]) <= _NO_RISE * variance:
             return True
         # Farther out the term may drown in rounding. Then the way back is level, although the start is not, as it
         # would be for a parameter that is merely small beside its error.
-        is_level = abs(rise(point.y[j] / _FAR)) <= variance
+        is_level = bool(self._y0[j]) and abs(rise(point.y[j] / _FAR)) <= variance
         return is_level and not reduced.inward(point.y)[j] and abs(rise(self._y0[j])) > _CLEAR_CHANGE * variance
 
     def merger(self, has_converged: bool = False) -> str | None:

@@ -64,8 +64,6 @@ class Solve:
         noise = math.nan if search is None else search.relative_noise(self.state.point.y)
         loop.state = self.state._replace(noise_estimate=noise)
         verdict = Review(loop, self.plan).of(verdict)
-        # The history holds the work of minimizing, which analyses compare between schedules.
-        loop.account(with_work=False)
         return verdict
 
     def _recovers_early(self) -> bool:

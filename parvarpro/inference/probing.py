@@ -43,8 +43,10 @@ def wrong_derivatives(reduced: ReducedProblem, point: Point) -> list[str]:
     return []
 
 
-def probe_at(reduced: ReducedProblem, y: np.ndarray, lam: float) -> Point | None:
-    """The point at y, if the model can be evaluated there."""
+def probe_at(
+    reduced: ReducedProblem, y: np.ndarray, lam: float, tolerance: float = PROBE_TOLERANCE, x: np.ndarray | None = None
+) -> Point | None:
+    """The point at y, if the model can be evaluated there. Its solve starts from `x`."""
     with aside(reduced.evaluator), tolerating_failure():
-        return reduced.point(reduced.evaluator.fit(y, lam, PROBE_TOLERANCE, None))
+        return reduced.point(reduced.evaluator.fit(y, lam, tolerance, x))
     return None

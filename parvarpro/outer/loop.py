@@ -174,10 +174,10 @@ class OuterLoop:
         self.state = self.state._replace(unfinished_solves=self.evaluator.unfinished_solves)
         self.account()
 
-    def account(self, with_work: bool = True) -> None:
-        """Adds the time since the last iterate to the solve's. The work since then goes to that iterate, or nowhere."""
-        work, state = vars(self.evaluator.take_work()), self.state
-        self.state = charged(state, work if with_work else {})._replace(seconds=state.seconds + self.recorder.lap())
+    def account(self) -> None:
+        """Adds the work and the time since the last iterate to that iterate's."""
+        state, spent = self.state, {**vars(self.evaluator.take_work()), "seconds": self.recorder.lap()}
+        self.state = charged(state, spent)._replace(seconds=state.seconds + spent["seconds"])
 
     def present_x(self) -> np.ndarray:
         """The x of the present iterate, which itself may hold only a stand-in."""

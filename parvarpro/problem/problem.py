@@ -105,8 +105,6 @@ class Problem:
 
     #: What the user gave where the weight is 0, and b holds zeros.
     _left_out: np.ndarray = np.empty(0)
-    x_shape: Any = None
-    x_coords: Any = None
 
     def __init__(
         self,

@@ -46,12 +46,12 @@ def test_a_new_study_runs_and_reports(home, source, tmp_path):
         (requirement,) = tmp_path.glob("*.whl")
     if parvarpro.exists():
         call(*pip, "uninstall", "-y", "parvarpro", cwd=home)
-    # The wheel has its kernel already. From git, this is an installation without a compiler.
+    # No compiler is needed.
     call(*pip, "install", "--no-compile", requirement, cwd=home, CC="false")
 
     found = call(parvarpro, "doctor", cwd=tmp_path)
     assert "MPI        none" in found
-    assert "kernel     " + {"wheel": "compiled", "git": "none (it was not built)"}[source] in found
+    assert "numba      not used" in found
     call(parvarpro, "new", "demo", cwd=tmp_path)
     told = call(parvarpro, "run", "demo.toml", cwd=tmp_path)
     assert "embedded numpy backend" in told and "scripts/setup --petsc" in told

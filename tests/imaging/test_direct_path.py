@@ -348,7 +348,7 @@ def test_deblur_restores_without_iterating():
     b = data((20, 22), gaussian(1.5), "reflect")
     result = pv.deblur(b, fixed=1.5, boundary="reflect", regularizer="gradient", lam=LAM, find_bad_pixels=False)
     A, D = matrix(gaussian(1.5), b.shape, "reflect"), penalty("gradient", b.shape, "reflect")
-    assert result.history.operator_products[-1] == 0
+    assert result.plan.inner.word == "transform" and result.history.inner_iterations[-1] == 0
     np.testing.assert_allclose(
         A.T @ (b.ravel() - A @ result.x.ravel()), LAM**2 * D.T @ (D @ result.x.ravel()), atol=1e-12
     )

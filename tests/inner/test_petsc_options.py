@@ -78,7 +78,7 @@ def every_refusal(comm):
             with options(**{name: kind}), pytest.raises(pv.InputError, match=r'the entries.*operator = "sparse"'):
                 one_solve(free, 1.0, comm=comm)
         for kind in ("gamgg", "fieldsplit", "python"):
-            with options(**{name: kind}), pytest.raises(pv.InputError, match=f"{kind} in PETSC.*Use one of gamg"):
+            with options(**{name: kind}), pytest.raises(pv.InputError, match=f"{kind} in PETSc.*Use one of gamg"):
                 one_solve(SURVEY.problem(), comm=comm)
     expected = one_solve(free, 1.0, comm=comm).x
     for problem, kind in ((free, "none"), (assembled, "gamg"), (assembled, "bjacobi")):

@@ -11,7 +11,7 @@ from parvarpro import __version__
 from parvarpro.cli.doctor.examination import Examination
 from parvarpro.cli.doctor.launcher import try_mpiexec
 from parvarpro.parallel import launch
-from parvarpro.study.run.stopping import parse_duration
+from parvarpro.study.durations import parse_duration
 
 _START_REMEDY = (
     "Use the launcher of mpi4py's MPI library (docs/clusters.md), and check that the nodes can reach each other."

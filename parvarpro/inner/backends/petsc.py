@@ -17,7 +17,6 @@ from parvarpro.inner.backends import petsc_options
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.backends.petsc_matrix import Callbacks, StackedMatrix, refuse_if_too_large
 from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
-from parvarpro.inner.backends.petsc_symbols import norms_function
 from parvarpro.inner.compiled import compiled
 from parvarpro.inner.methods.base import Method, Outcome
 from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO, normal_cg
@@ -28,6 +27,7 @@ from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.petsc_symbols import norms_function
 
 # The most iterations that PETSc's 32-bit integers can count, and a residual that is never reached.
 _NO_LIMIT, _NO_DIVERGENCE = 2**31 - 2, 1e300

@@ -14,13 +14,13 @@ from numba import carray, types
 from numba.extending import register_jitable
 
 from parvarpro.inner import ratio_test
-from parvarpro.inner.backends.petsc_symbols import library
 from parvarpro.inner.compiled import diagonals, pointers
 from parvarpro.inner.compiled.cache import cached
 from parvarpro.inner.compiled.diagonals import multiply
 from parvarpro.inner.compiled.pointers import at_address, pointer_to
 from parvarpro.inner.ratio_test import RatioTest, passes
 from parvarpro.parallel import petsc
+from parvarpro.parallel.petsc_symbols import library
 
 _MATOP_MULT, _MATOP_MULT_TRANSPOSE, _KSP_CONVERGED_RTOL = 3, 5, 2
 _HANDLE, _ERROR, _PLACE, _REAL = types.voidptr, types.int32, types.CPointer(types.uintp), types.CPointer(types.float64)

@@ -8,7 +8,7 @@ from pathlib import Path
 from parvarpro.errors import InputError
 from parvarpro.files.atomic import writing
 from parvarpro.study.run.overrun import overrun_record
-from parvarpro.study.run.watchdog import say
+from parvarpro.study.run.progress import say
 from parvarpro.study.store.crashes import groups_at_work, marker_path
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.journal import RunJournal

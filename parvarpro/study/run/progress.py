@@ -18,6 +18,12 @@ _LINE_SHARE, _LINE_SECONDS = 0.1, 2.0
 _QUIET_SECONDS, _QUIET_SHARE = 15.0, 0.2
 
 
+def say(text: str) -> None:
+    """Writes a line to the job's log, in one piece."""
+    with suppress(OSError):
+        os.write(2, f"parvarpro: {text}\n".encode(errors="backslashreplace"))
+
+
 def format_duration(seconds: float) -> str:
     """With two or three digits."""
     name, length = next(((name, length) for name, length, end in _UNITS if seconds < end), _UNITS[-1][:2])

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
-from parvarpro.study.run.stopping import parse_duration
+from parvarpro.study.durations import parse_duration
 
 # The last two are those of sysexits.h: a fault of the software, and one that is worth another try.
 EXIT_DONE, EXIT_TROUBLE, EXIT_BAD_INPUT, EXIT_CRASHED, EXIT_RESUMABLE = 0, 1, 2, 70, 75

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import signal
 import threading
 import time
@@ -11,7 +10,7 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-from parvarpro.errors import InputError
+from parvarpro.study.durations import parse_duration
 from parvarpro.study.run.alarms import Alarms
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
@@ -19,21 +18,10 @@ SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _GRACE_SECONDS = 5.0
 # A run in a job stops this long before the job's end, or a quarter of the time that is left.
 _JOB_MARGIN_SECONDS = 30.0
-_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 class Abandoned(BaseException):
     """Ends a step that took too long, after a signal or past a case's time limit."""
-
-
-def parse_duration(given: str | float) -> float:
-    """Seconds, from a number with a unit or from a clock's notation."""
-    text = str(given).strip().lower()
-    if match := re.fullmatch(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(s|min|m|h|d|)", text):
-        return float(match[1]) * _UNITS[match[2]]
-    if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
-        return sum(int(part or 0) * _UNITS[unit] for part, unit in zip(match.groups(), "dhms", strict=True))
-    raise InputError(f'"{given}" is not a time limit. Write it as 90s, 45m, 2h, 1d, or [[days-]hours:]minutes:seconds.')
 
 
 class Stopper:

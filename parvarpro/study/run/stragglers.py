@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from parvarpro.study.run.planning import Plan
-from parvarpro.study.run.progress import format_duration
-from parvarpro.study.run.watchdog import say
+from parvarpro.study.run.progress import format_duration, say
 from parvarpro.study.store.crashes import groups_at_work
 
 # Later than a group's own watchdog, whose line says more.

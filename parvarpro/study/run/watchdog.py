@@ -13,11 +13,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from parvarpro.study.run.progress import format_duration
+from parvarpro.study.run.progress import format_duration, say
 
 _LOOK_SECONDS = 0.25
 _LEAST_REPEAT_SECONDS = 5.0
@@ -84,12 +83,6 @@ class Watchdog:
         if self._file is not None:
             self._file.close()
         self._file = self._process = None
-
-
-def say(text: str) -> None:
-    """Writes a line to the job's log, in one piece."""
-    with suppress(OSError):
-        os.write(2, f"parvarpro: {text}\n".encode(errors="backslashreplace"))
 
 
 def _read(descriptor: int) -> dict[str, Any] | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from parvarpro.errors import InputError
-from parvarpro.study.run.stopping import parse_duration
+from parvarpro.study.durations import parse_duration
 
 # A busy controller may take minutes over a submission, and giving up on one could leave a job unknown to the user.
 _SUBMIT_SECONDS, _QUERY_SECONDS = 300, 30

@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 
 from parvarpro.errors import InputError
-from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.slurm_settings import SlurmSettings
 
 _FIXED = "Remove it: submit relies on its own choice."
 _MINUTE_SECONDS, _HOUR_MINUTES, _DAY_HOURS = 60, 60, 24

@@ -10,7 +10,7 @@ import jinja2
 
 from parvarpro.errors import InputError
 from parvarpro.study.slurm import directives
-from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.slurm_settings import SlurmSettings
 
 # Printable ASCII, but for the two characters that mean something within $'…'.
 _PLAIN_BYTES = set(range(32, 127)) - set(b"'\\")

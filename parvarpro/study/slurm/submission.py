@@ -17,7 +17,7 @@ from parvarpro.study.run.request import Request
 from parvarpro.study.slurm import commands, directives
 from parvarpro.study.slurm.commands import Job
 from parvarpro.study.slurm.scripts import Scripts, shell_word
-from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.slurm_settings import SlurmSettings
 from parvarpro.study.spec.preflight import examine
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.studyfile import read_study

@@ -9,7 +9,7 @@ from parvarpro.errors import InputError
 from parvarpro.files import read_text, split_source
 from parvarpro.keys import show, suggestion
 from parvarpro.study.settings import ARGUMENT_PREFIX, TABLES, OutputSettings, table_of
-from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.slurm_settings import SlurmSettings
 from parvarpro.study.spec import nesting
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.spec.sweep import checked_value, flat_keys, parse_sweep, short_name

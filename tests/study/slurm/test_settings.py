@@ -4,7 +4,7 @@ import pytest
 
 from parvarpro.errors import InputError
 from parvarpro.study.slurm import directives
-from parvarpro.study.slurm.settings import SlurmSettings
+from parvarpro.study.slurm_settings import SlurmSettings
 
 
 def checked(**table):

@@ -6,7 +6,7 @@ import scipy.ndimage
 
 import parvarpro as pv
 from parvarpro.files.checks import MOST_NESTING
-from parvarpro.study.run.stopping import parse_duration
+from parvarpro.study.durations import parse_duration
 from parvarpro.study.spec.studyfile import parse_assignment, read_study
 from tests import dense
 from tests.support import PAPER_PROBLEM, ROOT, in_process, write_study

@@ -7,7 +7,7 @@ import shlex
 from typing import Any
 
 from parvarpro.keys import Table, as_integer, integer, key
-from parvarpro.study.run.stopping import parse_duration
+from parvarpro.study.durations import parse_duration
 
 # More than a year is a slip of the unit.
 _MOST_SECONDS = 366 * 86400
