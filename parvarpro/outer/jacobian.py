@@ -76,7 +76,7 @@ def triangle(group: Group, columns: Sequence[np.ndarray]) -> np.ndarray:
     for start in range(0, len(columns[0]), _FACTORED_ROWS):
         rows = np.array([column[start : start + _FACTORED_ROWS] for column in columns]).T
         factors.append(lapack.upper(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
-    own = factors[1] if count <= len(columns[0]) <= _FACTORED_ROWS else lapack.qr_triangle(np.concatenate(factors))
+    own = lapack.qr_triangle(np.concatenate(factors))
     stacked = own if group.size == 1 else np.concatenate(group.allgather(own))
     if np.count_nonzero(np.isfinite(stacked)) < stacked.size:
         raise ModelError("the Jacobian contains inf or NaN")

@@ -24,7 +24,7 @@ binding.add_symbol("parvarpro_daxpy", get_cython_function_address("scipy.linalg.
 _INTEGER, _REALS = types.CPointer(types.int32), types.CPointer(types.float64)
 _DAXPY = types.ExternalFunction("parvarpro_daxpy", types.void(_INTEGER, _REALS, _REALS, _INTEGER, _REALS, _INTEGER))
 
-for _helper in (ratio_test.passes, base.preconditioned, cg.kept_residuals, multiply):
+for _helper in (ratio_test.passes, base.preconditioned, cg.kept_residuals, cg.projected, multiply):
     register_jitable(_helper)
 
 

@@ -24,6 +24,11 @@ def kept_residuals(M: Operator, precondition: Apply | None) -> int:
     return M.columns - 1 if is_small else 0
 
 
+def projected(basis: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The part of v along orthonormal rows. NumPy takes a single row for a vector, and numba must round alike."""
+    return np.dot(basis[0], v) * basis[0] if len(basis) == 1 else np.dot(np.dot(basis, v), basis)
+
+
 def normal_cg(M: Operator, precondition: Apply | None, rhs: np.ndarray, reductions: np.ndarray, limit: int) -> Outcome:
     """Solves for each vector of a block from zero, until its residual has fallen by its factor in `reductions`."""
     count, kept = len(rhs), kept_residuals(M, precondition)
@@ -52,8 +57,7 @@ def normal_cg(M: Operator, precondition: Apply | None, rhs: np.ndarray, reductio
             add(x[j], energy / curvature, direction)
             add(residual, -energy / curvature, products[place])
             if iteration < kept:
-                basis = earlier[j, : iteration + 1]
-                add(residual, -1.0, np.dot(np.dot(basis, residual), basis))
+                add(residual, -1.0, projected(earlier[j, : iteration + 1], residual))
             z, energies[j], length = preconditioned(M, precondition, residual)
             if not length <= goals[j]:
                 scale(direction, energies[j] / energy)
