@@ -16,6 +16,7 @@ from parvarpro.inference.uncertainty import Uncertainty
 from parvarpro.inference.verdicts import Verdict, bad_start
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.keys import Table, choice, flag
+from parvarpro.outer.history import total
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import State
 from parvarpro.parallel.group import Group
@@ -109,6 +110,7 @@ def solve(
         with suppress(ModelError):
             known = solving.loop.evaluator.fitted_without_x((point := solving.state.point).y, point.lam)
             fitted = problem._fitted(local, point.y, point.x) if known is None else problem._as_b(local, known)
+        result.operator_products = _products(solving)
     except ModelError as error:
         verdict, y = bad_start(error), np.array(checked.y0)
         names = tuple(problem.model._names(len(y)))
@@ -125,15 +127,19 @@ def solve(
 SolverSettings.documents(solve, "y0")
 
 
+def _products(solving: Solve) -> int:
+    model = solving.problem.model
+    return model.counted_products() or int(total(solving.state, "operator_products")) + model.slope_products
+
+
 def _prepare_uncertainty(result: Result, ready: Uncertainty, problem: Problem, solving: Solve) -> None:
     """Computes the covariance now, or provides for later: it is collective, and after `solve` one rank may read it."""
-    if solving.plan.deviations_by == "at once":
+    by, group = solving.plan.deviations_by, solving.problem.group
+    if by == "at once":
         result.y_cov, result.degrees_of_freedom  # noqa: B018
-    elif solving.plan.deviations_by == "one rank":
-        result._uncertainty = OnOneRank(problem, solving)
-    else:
-        result._uncertainty = OnAllRanks(ready, solving.problem.group)
+    elif by == "all ranks":
         result._prints_deviations = result._pickles_deviations = False
+    result._uncertainty = OnOneRank(ready, problem, solving) if by == "one rank" else OnAllRanks(ready, group)
 
 
 def emit_warnings(result: Result, group: Group) -> None:
@@ -175,8 +181,8 @@ def _run(solving: Solve, callback: Callback | None) -> tuple[Result, Verdict]:
 
     with nullcontext() if plan.uses_threads else one_thread():
         verdict = solving.run(watch=watch)
-        loop.finish_x()
-    state, point = loop.state, loop.state.point
+        (loop := solving.loop).finish_x()
+    state, point, plan = loop.state, loop.state.point, solving.plan
     result = Result(
         x=layout.shaped(layout.visible(point.x)),
         y=point.y,
@@ -192,9 +198,10 @@ def _run(solving: Solve, callback: Callback | None) -> tuple[Result, Verdict]:
         backend=plan.backend,
         huber_threshold=loop.evaluator.scale,
         plan=plan,
+        operator_products=_products(solving),
         _rows=list(state.rows),
         _layout=layout,
-        _uncertainty=None if verdict.status in ("failed", "degenerate") else Uncertainty(solving, point),
+        _uncertainty=None if verdict.status in ("failed", "degenerate") else solving.uncertainty(),
         warnings=verdict.warnings,
         _prints_deviations=plan.deviations == "printed",
         _pickles_deviations=plan.deviations != "never",

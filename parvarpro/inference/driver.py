@@ -1,21 +1,29 @@
-"""One solve from its plan to its verdict: the loop minimizes, a review judges, and a recovery may send the loop on."""
+"""One solve from its plan to its verdict: a stage finds y, its bias is judged, and another stage may find x there."""
 
 import math
 from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from parvarpro.errors import ModelError
-from parvarpro.inference.probing import PROBE_TOLERANCE, aside
-from parvarpro.inference.recovery import RECOVERIES
-from parvarpro.inference.recovery.base import Recovery
-from parvarpro.inference.review import Review
-from parvarpro.inference.verdicts import Verdict, first_verdict
-from parvarpro.outer.loop import Move, Watch
+from parvarpro.inference.penalty_bias import PenaltyBias
+from parvarpro.inference.stage import Stage
+from parvarpro.inference.uncertainty import Uncertainty
+from parvarpro.inference.verdicts import Verdict
+from parvarpro.notices import UNUSED_SETTING, Notice
+from parvarpro.outer.history import continued
+from parvarpro.outer.loop import OuterLoop, Watch
 from parvarpro.outer.settings import SolverSettings
-from parvarpro.outer.state import State
-from parvarpro.outer.steps.base import Ending
-from parvarpro.plan.assembly import planned_loop
+from parvarpro.outer.state import Control, Point, State
+from parvarpro.plan.choosing import refuse_if_unfit
+from parvarpro.plan.criterion import has_cheap_values
 from parvarpro.plan.unused import unused_settings
 from parvarpro.problem.local import LocalProblem
+
+# The keys that concern the steps in y alone.
+_KEYS_OF_Y = {"step", "outer_solver", "acceleration", "jacobian", "jacobian_tolerance", "xtol", "gtol"}
 
 
 class Solve:
@@ -24,64 +32,69 @@ class Solve:
     def __init__(
         self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
     ) -> None:
-        self.problem, self.settings, self.backend = problem, settings, backend
-        self.plan, self.loop = planned_loop(problem, settings, backend, diagnostics)
-        self._recoveries = [RECOVERIES[name](self.loop, self.plan) for name in self.plan.recoveries]
+        refuse_if_unfit(settings.criterion, problem.likelihood, problem.x_bounds is not None, diagnostics)
+        self.problem, self.settings, self.backend, self._diagnostics = problem, settings, backend, diagnostics
+        #: The stage that has found y, and the one that has found x.
+        self.estimate = self.last = Stage(problem, settings, backend, diagnostics)
+        self.plan = self.estimate.plan
+
+    @property
+    def loop(self) -> OuterLoop:
+        return self.last.loop
 
     @property
     def state(self) -> State:
-        return self.loop.state
+        return self.last.state
+
+    @cached_property
+    def bias(self) -> PenaltyBias | None:
+        """That of the y which has been found, if it has any."""
+        return PenaltyBias(self.estimate, self.backend) if self.estimate.plan.bias else None
 
     def run(self, saved: State | None = None, watch: Watch = lambda _: False) -> Verdict:
-        """Solves from y0, or on from `saved`. `watch` sees every iterate, and returns True to stop.
+        """Solves from y0, or on from `saved`. `watch` sees the iterates of the first stage, and returns True to stop.
 
-        Raises ModelError only if y0 itself cannot be evaluated.
+        What follows that stage depends on its last state alone. Raises ModelError only if y0 cannot be evaluated.
         """
-        self.loop.start() if saved is None else self.loop.resume(saved)
-        verdict = None
-        while verdict is None:
-            ending = self.loop.minimize(watch, self._recovers_early)
-            verdict = self._first_verdict(ending)
-            if ending.kind != "stopped":
-                verdict = self._recovered(self._reviewed(verdict), self._recoveries)
-        told = [notice for recovery in self._recoveries for notice in recovery.notices(self.state, verdict)]
-        unused = unused_settings(self.plan, self.settings, self.problem)
-        return verdict._replace(notices=(*verdict.notices, *told, *self.problem.notices, *unused))
-
-    def settles(self) -> bool:
-        """Minimizes in the valley of y0, without doubts or recoveries, and returns whether that came to rest."""
-        self.loop.start()
-        verdict = self._first_verdict(self.loop.minimize())
-        # A parameter that has run off to where it has no effect is at rest too.
-        is_at_rest = verdict.status == "converged" or Review(self.loop, self.plan).degeneracy(verdict) is not None
-        return is_at_rest and not self.state.unfinished_solves
-
-    def _first_verdict(self, ending: Ending) -> Verdict:
-        return first_verdict(ending, self.state, self.loop.step_rule.may_tighten)
-
-    def _reviewed(self, verdict: Verdict) -> Verdict:
-        loop, search = self.loop, self.loop.reduced.lam_search
-        noise = math.nan if search is None else search.relative_noise(self.state.point.y)
-        loop.state = self.state._replace(noise_estimate=noise)
-        verdict = Review(loop, self.plan).of(verdict)
-        return verdict
-
-    def _recovers_early(self) -> bool:
-        """Whether a recovery has taken the place of the next step."""
-        due = [recovery for recovery in self._recoveries if recovery.is_due(self.state)]
-        return bool(due) and self._recovered(self._first_verdict(Ending("max-iterations")), due) is None
-
-    def _recovered(self, verdict: Verdict, recoveries: list[Recovery]) -> Verdict | None:
-        """The verdict with the recoveries' doubts, or None if one has moved the loop to a better point."""
-        for recovery in recoveries:
-            found = None
-            with aside(self.loop.evaluator), suppress(ModelError):
-                found = recovery.attempt(self.state, verdict)
-            if isinstance(found, Move):
+        verdict = (first := self.estimate).run(saved, watch)
+        if verdict.status != "stopped":
+            if self.bias is not None:
+                verdict, rival = self.bias.judged(verdict)
+                first.loop.account()
+                if rival is not None:
+                    self.estimate, self.bias = rival, None
+                    self.plan = self.plan._replace(criterion=rival.plan.criterion)
+            if self.estimate is not first or self.plan.afterwards:
                 with suppress(ModelError):
-                    self.loop.jump(recovery.name, found, PROBE_TOLERANCE)
-                    return None
-            elif found is not None:
-                verdict = verdict._replace(notices=(*verdict.notices, found))
-        self.loop.account()
-        return verdict
+                    verdict = self._with_x(verdict)
+        unused = unused_settings(first.plan, first.loop.settings, self.problem)
+        return verdict._replace(notices=(*verdict.notices, *self.problem.notices, *unused))
+
+    def _with_x(self, verdict: Verdict) -> Verdict:
+        """Solves the user's own problem at the estimate's y, and records that as the last iterate."""
+        first, found, problem = self.last, self.estimate.state, self.problem
+        y = tuple(found.point.y.tolist())
+        kept = self.settings.model_fields_set - _KEYS_OF_Y
+        settings = self.settings.with_keys(kept, y0=y, bounds=(y, y), criterion="residual")
+        if problem.lam == "marginal":
+            problem = replace(problem, lam=found.point.lam)
+        elif isinstance(problem.lam, str) and not has_cheap_values(problem, settings):
+            # The likelihood's λ and noise save a large problem the scans.
+            noise = found.noise_estimate if problem.noise_level is None else problem.noise_level
+            problem = replace(problem, first_lam=found.point.lam, noise_level=noise)
+        last = Stage(problem, settings, self.backend, self._diagnostics, self.estimate.loop.evaluator.inner)
+        own = last.run(x=found.point.x, noise_estimate=found.noise_estimate)
+        is_new = self.estimate is not first and len(first.state.rows) <= self.settings.max_iterations
+        last.loop.state, self.last = continued(first.state, last.state, is_new, self.estimate is first), last
+        notices = [each for each in own.notices if each.code not in (UNUSED_SETTING, *verdict.codes)]
+        if isinstance(own.outcome, Notice) and not isinstance(verdict.outcome, Notice):
+            return own._replace(notices=(*verdict.notices, *notices))
+        return verdict._replace(notices=(*verdict.notices, *notices))
+
+    def uncertainty(self, point: Point | None = None) -> Uncertainty:
+        """That of the solution, or of the point that another solve of this problem has ended at."""
+        estimate, bias = self.estimate, self.bias
+        if point is not None and estimate.plan.bias:
+            estimate.loop.state = State(point, Control(math.nan, math.nan))
+        found = point or estimate.state.point
+        return Uncertainty(self.last, point or self.state.point, estimate, found, bias.widened if bias else np.asarray)

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parvarpro.errors import InputError
 from parvarpro.migrations import upgraded_result
 from parvarpro.notices import Notice
 from parvarpro.plan.record import Plan
@@ -15,7 +17,7 @@ from parvarpro.variables import DIAGNOSTICS, HISTORY, INNER_STATUSES
 if TYPE_CHECKING:
     import xarray as xr
 
-    from parvarpro.inference.deferred import Deferred
+    from parvarpro.inference.deferred import OnAllRanks
     from parvarpro.inference.uncertainty import Uncertainty
     from parvarpro.linalg.layout import Layout
 
@@ -72,7 +74,9 @@ class Result:
     n_iterations : int
         The steps taken.
     wall_seconds : float
-        The time of the solve.
+        The time of the solve, with its checks.
+    operator_products : int
+        Every product with A, Aᵀ or a derivative that the solve has made, those of its checks included.
     schedule, backend : str
         Those that ran, with "auto" resolved.
     plan : Plan or None
@@ -104,7 +108,7 @@ class Result:
     backend: str = ""
     _rows: Any = field(default_factory=list)
     _layout: "Layout | None" = None
-    _uncertainty: "Uncertainty | Deferred | None" = None
+    _uncertainty: "Uncertainty | OnAllRanks | None" = None
     warnings: list[Notice] = field(default_factory=list)
     #: Whether printing, and whether pickling, may work out the standard deviations, at a solve for each parameter.
     _prints_deviations: bool = True
@@ -116,6 +120,7 @@ class Result:
     y_interval: Any = None
     psf: str | None = None
     plan: Plan | None = None
+    operator_products: int = 0
     #: The residuals on the scale of their noise, for plots.
     _weighted_residuals: Any = None
     #: The keywords that `solve` was given, with which a profile solves again.
@@ -136,7 +141,7 @@ class Result:
         """The covariance of y, from the problem linearized at its solution. NaN after a solve that went wrong."""
         if self._uncertainty is None:
             return np.full((len(self.y),) * 2, math.nan)
-        return self._uncertainty.statistics.y_cov
+        return self._uncertainty.y_cov
 
     @property
     def y_std(self) -> np.ndarray:
@@ -145,10 +150,47 @@ class Result:
 
     @cached_property
     def x_std(self) -> np.ndarray | None:
-        """The standard deviations of x. None for more than 2,000 unknowns a right-hand side, or on several ranks."""
-        if self._layout is None or self._uncertainty is None or (variances := self._uncertainty.x_variances()) is None:
+        """The standard deviations of x. For a large problem they are estimated from 48 samples, to about 7%.
+
+        On several ranks, all must read it. None after a solve that went wrong.
+        """
+        if self._layout is None or self._uncertainty is None:
             return None
-        return self._layout.shaped(self._layout.visible(np.sqrt(variances)))
+        return self._as_x(np.sqrt(self._uncertainty.x_variances()))
+
+    def _as_x(self, flat: np.ndarray) -> Any:
+        assert self._layout is not None
+        return self._layout.gathered(self._layout.shaped(self._layout.visible(flat)))
+
+    def samples(self, count: int, seed: int = 0) -> Any:
+        """Draws of x from the posterior of the linearized problem, with the uncertainty of y. Each takes a solve.
+
+        On several ranks, all must make this call.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        seed : int, default 0
+            The same seed gives the same draws, on any number of ranks.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like x, with a first axis for the draws. For a `JointProblem`, a list with each dataset's.
+        """
+        for name, value, least in (("count", count, 1), ("seed", seed, 0)):
+            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} = {value!r} is not valid. It must be a whole number from {least} on.")
+        if self._uncertainty is None:
+            cause = f'ended as "{self.status}"' if self._layout else "has been pickled, or does not come from solve"
+            raise InputError(f"There are no samples of a result that {cause}.")
+        draws = [self._as_x(each) for each in self._uncertainty.samples(int(count), int(seed))]
+        return [*map(np.array, zip(*draws, strict=True))] if isinstance(self.x, list) else np.array(draws)
+
+    @property
+    def _has_cheap_x_std(self) -> bool:
+        return "x_std" in vars(self) or (self._uncertainty is not None and self._uncertainty.is_exact)
 
     @cached_property
     def x_cov(self) -> np.ndarray | None:
@@ -173,7 +215,11 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle: the numbers, without the user's functions."""
-        wanted = ("y_cov", "degrees_of_freedom", "x_std", "x_cov") if self._pickles_deviations else ()
+        wanted = (
+            ["y_cov", "degrees_of_freedom"] + ["x_std", "x_cov"] * self._has_cheap_x_std
+            if self._pickles_deviations
+            else []
+        )
         computed = {name: getattr(self, name) for name in wanted}
         settings = self._settings and {key: value for key, value in self._settings.items() if not callable(value)}
         return {**vars(self), **computed, "_layout": None, "_uncertainty": None, "_settings": settings}
@@ -192,7 +238,7 @@ class Result:
         for number, x in enumerate(self.x if is_list else [self.x]):
             name = f"x[{number}]" if is_list else "x"
             if x.ndim == 1 and len(x) <= _MOST_PRINTED:
-                spreads = self.x_std if has_deviations else None
+                spreads = self.x_std if has_deviations and self._has_cheap_x_std else None
                 spreads = spreads[number] if is_list and spreads is not None else spreads
                 lines += _estimates([f"{name}[{i}]" for i in range(len(x))], x, spreads)
             else:

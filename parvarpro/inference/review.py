@@ -9,7 +9,6 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.inference.dead_ends import DeadEnds
-from parvarpro.inference.penalty_bias import PenaltyBias
 from parvarpro.inference.probing import PROBE_TOLERANCE, aside, sizes_at, wrong_derivatives
 from parvarpro.inference.verdicts import Verdict
 from parvarpro.linalg import lapack
@@ -20,8 +19,6 @@ from parvarpro.outer.reweighting import variation
 from parvarpro.plan.record import Plan
 from parvarpro.problem.parameters import format_names, format_vector
 
-# Where columns differ in length by more, the ratio test can pass before the short ones have had their say.
-_WIDEST_COLUMN_SPREAD = 1e7
 # Parameters that are probed for a maximum, at two solves each, where nothing may cost a solve for each.
 _MOST_PROBED = 3
 # A parameter has not moved, and the criterion has not fallen, by less than this share of the probing step or variance.
@@ -52,15 +49,11 @@ class Review:
 
     def of(self, verdict: Verdict) -> Verdict:
         status, outcome = verdict.status, verdict.outcome
-        may_be_biased = self._moves and "penalty bias" in self._checks
-        biases = list(PenaltyBias(self._reduced, self._state).notices(verdict)) if may_be_biased else []
-        collapse = next((each for each in biases if each.code == "collapse"), None)
-        if degeneracy := collapse or self.degeneracy(verdict):
+        if degeneracy := self.degeneracy(verdict):
             status, outcome = "degenerate", degeneracy
         elif status == "converged" and (resting := self._names(self._reduced.moving(self._point) != self._inside)):
             outcome = f"{outcome}; at a bound: {format_names(resting)}"
-        biases = [each for each in biases if each is not collapse]
-        return Verdict(status, outcome, (*self._doubts_of_y(status), *biases, *self._doubts_of_solves(status)))
+        return Verdict(status, outcome, (*self._doubts_of_y(status), *self._doubts_of_solves(status)))
 
     def degeneracy(self, verdict: Verdict) -> Notice | None:
         """Why the last y means nothing, if so."""
@@ -131,7 +124,7 @@ class Review:
     def _unmoved_maxima(self) -> list[str]:
         """Parameters, or mixes of them, that never left a start at which the criterion falls on both sides."""
         reduced, point, found = self._reduced, self._point, np.zeros(len(self._point.y), bool)
-        if self._problem.model.guarantees.no_symmetries or not reduced.is_static:
+        if self._problem.model.guarantees.no_symmetries or not reduced.is_static or reduced.criterion.is_relative:
             return []
         variance, norms = reduced.criterion.variance(point), point.model.column_norms
         judged = (reduced.free & (norms[: len(point.y)] > 0)).nonzero()[0]
@@ -181,7 +174,7 @@ class Review:
             yield Notice("small-lam", message, 'That happens with few data or correlated noise. Use lam = "marginal".')
         if not self._moves:
             return
-        if collapse and reduced.criterion.is_objective and problem.prior is None and status != "degenerate":
+        if collapse and "likely collapse" in self._checks and status != "degenerate":
             yield Notice("biased-criterion", collapse.bias, collapse.remedy)
         if status in ("converged", "completed") and reduced.criterion.depends_on_lam(point, reduced.box):
             message = "y is the best for this lam only, and far from the best for the criterion's own"
@@ -199,8 +192,10 @@ class Review:
         return False
 
     def _has_lam_run_out(self) -> bool:
+        search, criterion = self._reduced.lam_search, self._reduced.criterion
+        known = criterion.measures(self._point) if criterion.includes_lam else None
         with aside(self._reduced.evaluator), suppress(ModelError):
-            return self._reduced.lam_search is not None and self._reduced.lam_search.has_run_out(self._point)
+            return search is not None and search.has_run_out(self._point, known)
         return False
 
     def _doubts_of_solves(self, status: str) -> Iterator[Notice]:
@@ -214,12 +209,6 @@ class Review:
         elif status == "converged" and (share := self._unfinished_reweighting()) > _NOTABLE_MOVE:
             message = f'"tv" came to rest only because its solves are loose: a tighter one moves x by {share:.1%}'
             yield Notice("loose-solve", message, "Lower eps0 or eps0_kappa, or remove them and the schedule.")
-        is_balanced = self._problem.model.guarantees.balanced_columns
-        if not is_balanced and (spread := reduced.evaluator.inner.column_spread()) > _WIDEST_COLUMN_SPREAD:
-            message = f"the columns of A differ in length by about {spread:.0e}, and solves without a preconditioner"
-            yield Notice(
-                "unscaled-columns", f"{message} may miss the short ones", "Scale them, or precondition a matrix."
-            )
         if state.unfinished_solves:
             limit = f"inner_max_iterations = {reduced.settings.inner_max_iterations}"
             message = f"{state.unfinished_solves} inner solves missed their tolerance, through {limit} or a breakdown"

@@ -27,6 +27,10 @@ class Verdict(NamedTuple):
         return [self.outcome, *self.notices] if isinstance(self.outcome, Notice) else list(self.notices)
 
     @property
+    def codes(self) -> list[str]:
+        return [each.code for each in self.warnings]
+
+    @property
     def message(self) -> str:
         return rendered(self.outcome, self.notices)
 

@@ -1,16 +1,16 @@
-"""Factorizations of MᵀM on one rank. Each returns the function that applies the inverse.
+"""Factorizations of MᵀM on one rank. Each gives the inverse and the determinant.
 
 All are Cholesky's, MᵀM = RᵀR, in the storage that suits the pattern: Golub and Van Loan (2013), "Matrix Computations",
 sections 4.2, 4.3 and 11.1.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-
-Solve = Callable[[np.ndarray], np.ndarray]
+from scipy.linalg import lapack
 
 # Added to the diagonal, relative to it, until a matrix that is singular to rounding has a factor.
 _SHIFTS = (1e-14, 1e-11, 1e-8, 1e-4)
@@ -20,6 +20,21 @@ _DENSE_SHARE = 0.03
 _BAND_FILL = 30
 # Rows that are made dense at a time.
 _BLOCK = 512
+
+
+@dataclass
+class Solve:
+    """Applies (MᵀM)⁻¹ to a vector or to columns."""
+
+    apply: Callable[[np.ndarray], np.ndarray]
+    #: Gives the squares of R's diagonal.
+    pivots: Callable[[], np.ndarray]
+
+    def __call__(self, right: np.ndarray) -> np.ndarray:
+        return self.apply(right)
+
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self.pivots())).sum())
 
 
 def bandwidth_of_gram(matrix: sp.csr_array) -> int:
@@ -43,10 +58,14 @@ def factor_bands(make_bands: Callable[[], np.ndarray]) -> Solve:
     for shift in _SHIFTS:
         bands = make_bands()
         bands[0] = _shifted(bands[0], shift)
-        factor, failed = scipy.linalg.lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
         if not failed:
-            return lambda right: scipy.linalg.lapack.dpbtrs(factor, right, lower=1)[0]
+            return Solve(partial(_solved, lapack.dpbtrs, factor, 1), partial(np.square, factor[0]))
     raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")
+
+
+def _solved(routine: Callable, factor: np.ndarray, lower: int, right: np.ndarray) -> np.ndarray:
+    return routine(factor, right, lower=lower)[0]
 
 
 def _shifted(diagonal: np.ndarray, shift: float) -> np.ndarray:
@@ -66,7 +85,8 @@ def factor_gram(matrix: sp.csr_array) -> Solve:
 
     gram = sp.csc_matrix(gram + sp.diags(_shifted(gram.diagonal(), _SHIFTS[0]) - gram.diagonal()))
     gram.indices, gram.indptr = gram.indices.astype(np.intc), gram.indptr.astype(np.intc)
-    return splu(gram, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+    factors = splu(gram, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return Solve(factors.solve, lambda: factors.U.diagonal())
 
 
 def _factor_dense_gram(matrix: sp.csr_array) -> Solve:
@@ -81,7 +101,7 @@ def _factor_dense_gram(matrix: sp.csr_array) -> Solve:
     diagonal = gram.diagonal().copy()
     for shift in _SHIFTS:
         np.fill_diagonal(gram, _shifted(diagonal, shift))
-        factor, failed = scipy.linalg.lapack.dpotrf(gram)
+        factor, failed = lapack.dpotrf(gram)
         if not failed:
-            return lambda right: scipy.linalg.lapack.dpotrs(factor, right)[0]
+            return Solve(partial(_solved, lapack.dpotrs, factor, 0), partial(np.square, factor.diagonal()))
     raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")

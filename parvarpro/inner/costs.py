@@ -4,6 +4,7 @@ import math
 
 from parvarpro.errors import InputError
 from parvarpro.inner.block_factor import small_blocks
+from parvarpro.inner.cholesky import bandwidth_of_gram
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import FactorSize, structure_of
 from parvarpro.parallel.memory import available_bytes, format_bytes
@@ -15,6 +16,8 @@ _SMALL_ENTRIES = 4e6
 # Products with a dense matrix are dear, so there it is up to these columns and rows · columns², a second or so; and
 # for any number of rows where the columns are fewer than a solve's iterations.
 _DENSE_COLUMNS, _DENSE_WORK, _FEW_COLUMNS = 2000, 2e10, 64
+# Operations of a quick sparse factor, and how many times slower those of a sparse product are.
+_SPARSE_WORK, _SPARSE_SLOWNESS = 1e10, 50
 # Peak bytes for each entry of a dense matrix, of a sparse M, of MᵀM, and of its factor.
 _DENSE_BYTES, _MATRIX_BYTES, _GRAM_BYTES, _FACTOR_BYTES = 8.0, 40.0, 32.0, 12.0
 # Less memory than this is taken to fit without asking the machine.
@@ -42,6 +45,22 @@ def is_small(system: System) -> bool:
 def factors_quickly(system: System) -> bool:
     """Whether each part of the system is small, or falls into small blocks."""
     return is_tiny(system) or all(is_small(each) or small_blocks(each) is not None for each, *_ in system.parts)
+
+
+def has_quick_sparse_factor(system: System) -> bool:
+    """Whether each part's MᵀM is formed and factored within a second or so, by its band."""
+    return all(_sparse_work(part.system) <= _SPARSE_WORK for part in system.parts)
+
+
+def _sparse_work(part: System) -> float:
+    if (
+        not part.assembled
+        or part.A.is_compact
+        or math.prod(part.shape) < (entries := part.group.sum(part.entry_count())) * 2
+    ):
+        return math.inf
+    columns, gram = part.shape[1], _SPARSE_SLOWNESS * entries**2 / part.shape[0]
+    return gram if gram > _SPARSE_WORK else gram + columns * part.group.max(bandwidth_of_gram(part.sparse())) ** 2
 
 
 def prefers_qr(part: System) -> bool:

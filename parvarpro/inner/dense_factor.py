@@ -88,3 +88,16 @@ class DenseFactor:
         if self._inverse is not None:
             return self._inverse
         return scipy.linalg.lapack.dtrtri(self._triangle)[0] / self._scales[:, None]
+
+
+def inverse_gram(factor: np.ndarray, nullity: int = 0) -> np.ndarray:
+    """(RᵀR)⁻¹, or NaN where R lacks full rank. With a `nullity`, the inverse across so many weakest directions."""
+    if nullity:
+        _, values, axes = np.linalg.svd(factor, full_matrices=False)
+        root = axes[:-nullity].T / values[:-nullity]
+        return root @ root.T
+    dense = DenseFactor(factor)
+    if dense.rank < factor.shape[1]:
+        return np.full((factor.shape[1],) * 2, math.nan)
+    root = dense.inverse_root()
+    return root @ root.T

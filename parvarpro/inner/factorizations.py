@@ -48,6 +48,10 @@ class Factorization(ABC):
     def solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
         """The block z. The vectors of u have the rows of A, or all those of M."""
 
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """That of MᵀM."""
+
     def norm(self) -> float:
         return largest_singular_value(self.system)
 
@@ -102,6 +106,9 @@ class Orthogonal(Factorization):
             return self._group.broadcast(self.factor.norm())
         return super().norm()
 
+    def log_determinant(self) -> float:
+        return self.factor.log_determinant()
+
     def trace(self) -> float:
         """That of A(MᵀM)⁻¹Aᵀ: the sum of the leverages of A's rows."""
         if self.system.L is None:
@@ -125,6 +132,9 @@ class Seminormal(Factorization):
         with self._group.agreeing():
             if self._group.rank == 0:
                 self._invert = factor_gram(matrix if self.free is None else matrix.sorted_indices())
+
+    def log_determinant(self) -> float:
+        return self._group.broadcast(None if self._group.rank else self._invert.log_determinant())
 
     def solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
         # The normal equations square the condition number; refinement on the true residual wins the digits back.

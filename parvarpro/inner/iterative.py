@@ -6,6 +6,7 @@ ratio fails is restarted from that residual, and has stagnated when a restart ga
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,14 +14,14 @@ from parvarpro.errors import ModelError
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.costs import SMALL_COLUMNS
 from parvarpro.inner.methods import METHODS
+from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.preconditioners.selection import Preconditioning, choose
 from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.stack import System
-from parvarpro.linalg.structure import Apply, Preconditioner
-from parvarpro.parallel.noise import probe
+from parvarpro.linalg.structure import Apply, NearInverse, Preconditioner
 
 # The norm and the preconditioner are kept while A has moved by less than this share of its norm. Beyond it, a
 # preconditioner that is dear to make says for itself whether it still serves.
@@ -31,8 +32,6 @@ _NUMERICAL_ZERO = 10 * ROUNDING
 _EIGEN_STEPS, _FEW_EIGEN_STEPS, _MANY_COLUMNS, _UNPRECONDITIONED_FACTOR = 80, 8, 20_000, 10
 # Up to this many columns there is memory for a preconditioner that serves κ alone.
 _MOST_COLUMNS_FOR_KAPPA = 2**21
-# Random products whose largest entries stand for the lengths of the columns.
-_LENGTH_PROBES = 6
 # Recurrences are not followed below this ratio, where they have long left the true residual.
 _LEAST_TARGET = 1e-13
 # A restart aims this far below the ratio that it starts from, and below the rounding floor.
@@ -58,10 +57,13 @@ class IterativeSolver(InnerSolver):
         method: str = "lsqr",
         preconditioner: str | Preconditioner = "auto",
         max_iterations: int = AMPLE_ITERATIONS,
+        keeps_setup: bool = True,
     ) -> None:
+        """Unless it `keeps_setup` from one system to the next, "auto" builds no search space."""
         self._backend, self._method, self._limit = backend, METHODS[method], max_iterations
         imposed, for_normal = backend.imposed_words()
-        self._preconditioning = Preconditioning(imposed or preconditioner, backend.preconditioners())
+        left_out = {"prior": None} if preconditioner == "auto" and not keeps_setup else {}
+        self._preconditioning = Preconditioning(imposed or preconditioner, {**backend.preconditioners(), **left_out})
         self._normal_preconditioning = Preconditioning(for_normal, backend.preconditioners()) if for_normal else None
         self._precondition: Apply | None = None
         self._for_normal: Apply | None = None
@@ -92,6 +94,9 @@ class IterativeSolver(InnerSolver):
         if self._normal_preconditioning is not None:
             self._for_normal = self._normal_preconditioning.build(system, norm) or np.copy
 
+    def setup_lams(self) -> list[float]:
+        return [] if self.setup_system is None else [self.setup_system.lam, *self._preconditioning.grown_at()]
+
     def condition(self, thorough: bool = False) -> float:
         """κ₂(M), from below. A few steps have to do on a large problem, unless `thorough`."""
         system, columns, precondition = self.system, self.system.shape[1], self._precondition
@@ -102,18 +107,11 @@ class IterativeSolver(InnerSolver):
             return values[0] / values[values > _NUMERICAL_ZERO * values[0]][-1]
         if precondition is None and columns <= _MOST_COLUMNS_FOR_KAPPA:
             precondition = Preconditioning(choose(system.parts[0].system)).build(system, self.norm)
-        steps = _FEW_EIGEN_STEPS if columns > _MANY_COLUMNS and not thorough else _EIGEN_STEPS
+        is_dear = columns > _MANY_COLUMNS or isinstance(precondition, NearInverse)
+        steps = _FEW_EIGEN_STEPS if is_dear and not thorough else _EIGEN_STEPS
         if precondition is None:
             steps *= _UNPRECONDITIONED_FACTOR
         return self.norm / smallest_singular_value(system, self.norm, precondition, steps)
-
-    def column_spread(self) -> float:
-        if self._precondition is not None:
-            return 1.0
-        system, group = self.system, self.system.group
-        images = (system.adjoint_times(probe(group, system.rows, seed + 1)) for seed in range(_LENGTH_PROBES))
-        lengths = np.max([np.abs(image) for image in images], axis=0)
-        return group.max_norm(lengths) / -group.max(-lengths[lengths > 0].min(initial=math.inf))
 
     def solve(self, data: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
         system = self.system
@@ -182,9 +180,20 @@ class IterativeSolver(InnerSolver):
             chosen = slice(None) if is_open.all() else is_open
             defects, lengths = defects[chosen], sizes[chosen]
             defects /= lengths[:, None]
-            corrections, iterations, unfinished = self._backend.normal_cg(defects, goals[chosen] / lengths, self._limit)
+            solve, inverse = self._backend.normal_cg, self._for_normal or self._precondition
+            solve = partial(normal_cg, system, inverse) if isinstance(inverse, NearInverse) else solve
+            corrections, iterations, unfinished = solve(defects, goals[chosen] / lengths, self._limit)
             corrections *= lengths[:, None]
             z[chosen] += corrections
+        return Projection(z, system.residual(z, u), iterations, unfinished)
+
+    def approximate(self, u: np.ndarray, starts: np.ndarray | None, tolerance: float, errors: np.ndarray) -> Projection:
+        system, inverse = self.system, self._for_normal or self._precondition
+        if not (isinstance(inverse, NearInverse) and errors.all()):
+            return super().approximate(u, starts, tolerance, errors)
+        defects = system.adjoint_times(u if starts is None else system.residual(starts, u))
+        z, iterations, unfinished = normal_cg(system, inverse, defects, np.zeros(len(u)), self._limit, errors)
+        z += 0.0 if starts is None else starts
         return Projection(z, system.residual(z, u), iterations, unfinished)
 
     def operator(self) -> Operator:

@@ -2,8 +2,9 @@
 
 The ratio test needs ‖M‖₂ from below, the safe side, and within 1%. Any ‖Mv‖/‖v‖ is such a lower bound, and so is the
 largest singular value of Golub and Kahan's bidiagonal matrix. The search ends as soon as a cheap upper bound shows
-that the estimate is close enough, and else after a number of steps that suffices for a random start: Kuczyński and
-Woźniakowski (1992), "Estimating the largest eigenvalue by the power and Lanczos algorithms with a random start".
+that the estimate is close enough, or it has converged, and else after a number of steps that suffices for a random
+start: Kuczyński and Woźniakowski (1992), "Estimating the largest eigenvalue by the power and Lanczos algorithms with
+a random start".
 
 The smallest is from above, by LOBPCG: Knyazev (2001), "Toward the optimal preconditioned eigensolver".
 """
@@ -26,6 +27,8 @@ _CLOSE_ENOUGH = 0.994
 _CLOSE_ENOUGH_FOR_L = 0.998
 # After k steps a random start misses by 1% with a chance of about √n exp(−0.28 k), which is to be 1 in 100.
 _DECAY_A_STEP, _ODDS = 0.28, 100
+# A Ritz vector with this relative residual is converged. A random start has far more of any larger singular vector.
+_CONVERGED = 1e-6
 # Up to this many columns, a singular value decomposition is quicker.
 _FEW_COLUMNS = 32
 # An entry of the bidiagonal below this share of its norm means that the Krylov space is exhausted.
@@ -85,10 +88,22 @@ def _bidiagonalize(operator: Operator, enough: float) -> float:
         entries += [alpha, beta]
         if step % 3 == 0:
             value = group.broadcast(_bidiagonal_norm(entries))
+        if step % 3 == 0 and step and group.broadcast(_has_converged(entries)):
+            break
         if value >= enough or not beta > _BREAKDOWN * value:
             break
         v /= beta
     return group.broadcast(_bidiagonal_norm(entries)) if entries else 0.0
+
+
+def _has_converged(entries: list[float]) -> bool:
+    """Whether the largest Ritz value is an eigenvalue, as it soon is where a few stand out."""
+    if not np.isfinite(entries).all():
+        return False
+    alphas, betas = np.reshape(entries, (-1, 2)).T / max(entries)
+    diagonal, couplings = alphas**2 + np.append(0.0, betas[:-1] ** 2), alphas * betas
+    values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings[:-1])
+    return bool(couplings[-1] * abs(vectors[-1, -1]) < _CONVERGED * values[-1])
 
 
 def _bidiagonal_norm(entries: list[float]) -> float:

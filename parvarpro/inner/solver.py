@@ -74,6 +74,10 @@ class InnerSolver(ABC):
         """The solver of the same system without bounds on x."""
         return self
 
+    def setup_lams(self) -> list[float]:
+        """The λ to load in turn at the y of `setup_system`, to bring a new solver to the state of this one."""
+        return []
+
     def attained(self, tolerance: float) -> float:
         """The tolerance that a solve meets when it is asked for this one. NaN stands for an exact solve."""
         return tolerance
@@ -96,6 +100,16 @@ class InnerSolver(ABC):
     def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
         """Solves MᵀM z = Mᵀ[u; 0] − w for each vector of the blocks, to the relative residual `tolerance`."""
 
+    def approximate(self, u: np.ndarray, starts: np.ndarray | None, tolerance: float, errors: np.ndarray) -> Projection:
+        """z = argmin ‖Mz − u‖ for a block with all rows of M, and its residuals.
+
+        A solver that can tell ‖M(z − z*)‖² may stop where that is below its entry of `errors`.
+        """
+        rows = self.system.A.rows
+        found = self.project(np.ascontiguousarray(u[:, :rows]), -self.system.penalty_adjoint(u), starts, tolerance)
+        found.columns[:, rows:] += u[:, rows:]
+        return found
+
     def operator(self) -> Operator:
         """M in its quickest form. Unless that is the system itself, the caller counts its products."""
         return self.system
@@ -107,10 +121,6 @@ class InnerSolver(ABC):
     def condition(self) -> float:
         """κ₂(M) where the accuracy of x depends on it, and otherwise NaN."""
         return math.nan
-
-    def column_spread(self) -> float:
-        """Roughly M's longest column over its shortest nonzero one; 1 if the solver evens them out."""
-        return 1.0
 
     def trace(self, tolerance: float) -> float:
         """The trace of H = A(MᵀM)⁻¹Aᵀ: how many degrees of freedom x takes from the data.

@@ -8,9 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.noise import probe, probe_in_pieces
 
 # Entries up to which a rank from the singular values takes no noticeable time.
 _MOST_ENTRIES_FOR_RANK = 250_000
+# An image below this share of a random vector's is zero.
+_ROUNDING = 1e-12
 
 
 class Offers:
@@ -87,12 +90,22 @@ class Operator(ABC):
         """Its diagonal blocks, if it is best solved with block by block."""
         return []
 
+    def row_pieces(self) -> list[int]:
+        """The lengths of the runs among this rank's rows. The next rank continues each run."""
+        return [self.rows]
+
+    def probe(self, seed: int) -> np.ndarray:
+        """Standard normal entries for its rows, which are the same on any number of ranks."""
+        return probe_in_pieces(self.group, self.row_pieces(), seed)
+
     def nullity(self) -> int:
-        """The dimension of the null space. Where the matrix is too large to factor, the least that its shape allows."""
+        """The dimension of the null space. For a large matrix, what its shape and a constant vector show."""
         rows, columns = map(int, self.group.sum([self.rows, self.columns]))
         if rows >= columns and rows * columns <= _MOST_ENTRIES_FOR_RANK:
             return columns - int(np.linalg.matrix_rank(self.to_dense()))
-        return max(columns - rows, 0)
+        images = self @ np.array([np.ones(self.columns), probe(self.group, self.columns)])
+        is_blind_to_constants = self.group.norm(images[0]) <= _ROUNDING * self.group.norm(images[1])
+        return max(columns - rows, int(is_blind_to_constants))
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         """The product with a vector, or with each vector of a block."""

@@ -63,6 +63,9 @@ class BlockDiagonal(Operator):
             return super().distance_bound(other)
         return max([own.block.distance_bound(like.block) for own, like in zip(self._runs, other._runs, strict=True)])
 
+    def row_pieces(self) -> list[int]:
+        return [length for block, times in self._runs for length in block.row_pieces() * times]
+
     def nullity(self) -> int:
         return sum(times * block.nullity() for block, times in self._runs)
 
@@ -98,6 +101,9 @@ class Batch(Operator):
         pointers = np.arange(self.rows + 1, dtype=index_type(self.values.size)) * columns
         entries = self.values.reshape(-1), numbers.repeat(rows, axis=0).reshape(-1), pointers
         return sp.csr_array(entries, shape=(self.rows, count * columns))
+
+    def row_pieces(self) -> list[int]:
+        return [self.values.shape[1]] * self.count
 
     def entry_count(self) -> int:
         return self.values.size

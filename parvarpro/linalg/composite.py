@@ -43,6 +43,9 @@ class Weighted(Operator):
         held = self.base.dense()
         return None if held is None else self.weights[:, None] * held
 
+    def row_pieces(self) -> list[int]:
+        return self.base.row_pieces()
+
     def entry_count(self) -> int:
         return self.base.entry_count()
 
@@ -101,12 +104,15 @@ class Combination(Operator):
     def __init__(self, coefficients: Sequence[float], operators: Sequence[Operator]) -> None:
         self._terms = [pair for pair in zip(coefficients, operators, strict=True) if pair[0]]
         self.group, self.rows, self.columns = operators[0].group, operators[0].rows, operators[0].columns
+        self.multiplies_blocks = operators[0].multiplies_blocks
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         out[:] = sum(coefficient * (operator @ x) for coefficient, operator in self._terms)
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
         out[:] = sum(coefficient * operator.adjoint_times(u) for coefficient, operator in self._terms)
+
+    apply_block, apply_adjoint_block = apply, apply_adjoint
 
 
 def reweighted(operator: Operator, weights: np.ndarray) -> Operator:

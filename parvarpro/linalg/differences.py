@@ -112,6 +112,9 @@ class Gradient(Regularizer):
             matrix.sum_duplicates()
         return matrix
 
+    def row_pieces(self) -> list[int]:
+        return np.diff(self._ends).tolist()
+
     def entry_count(self) -> int:
         return 2 * self.rows
 

@@ -1,6 +1,7 @@
 """Operators made from users' arrays, sparse matrices, linear operators and PETSc matrices."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -102,7 +103,24 @@ class Matrix(Operator):
         return Matrix(self.group, self.values - other.values).norm_bound()
 
 
-class Implicit(Operator):
+@dataclass
+class Tally:
+    """A count that several operators share."""
+
+    count: int = 0
+
+
+class Foreign(Operator):
+    """An operator whose products are the user's own code. It counts the vectors that it hands over."""
+
+    tally: Tally | None = None
+
+    def _count(self, vectors: int = 1) -> None:
+        if self.tally is not None:
+            self.tally.count += vectors
+
+
+class Implicit(Foreign):
     """A SciPy or PyLops linear operator, on one rank."""
 
     def __init__(self, group: Group, wrapped: Any, name: str) -> None:
@@ -111,9 +129,11 @@ class Implicit(Operator):
         self.multiplies_blocks = _has_own(wrapped, "matmat")
 
     def _times(self, x: np.ndarray) -> np.ndarray:
+        self._count()
         return np.ravel(self._wrapped.matvec(x.copy()))
 
     def _adjoint_times(self, u: np.ndarray) -> np.ndarray:
+        self._count()
         try:
             return np.ravel(self._wrapped.rmatvec(u.copy()))
         except NotImplementedError:
@@ -133,12 +153,14 @@ class Implicit(Operator):
 
     def apply_block(self, x: np.ndarray, out: np.ndarray) -> None:
         if self.multiplies_blocks and len(x) > 1:
+            self._count(len(x))
             out[:] = self._real(np.asarray(self._wrapped.matmat(x.T.copy()))).T
         else:
             super().apply_block(x, out)
 
     def apply_adjoint_block(self, u: np.ndarray, out: np.ndarray) -> None:
         if self.multiplies_blocks and len(u) > 1 and _has_own(self._wrapped, "rmatmat"):
+            self._count(len(u))
             out[:] = self._real(np.asarray(self._wrapped.rmatmat(u.T.copy()))).T
         else:
             super().apply_adjoint_block(u, out)
@@ -152,7 +174,7 @@ def _has_own(wrapped: Any, product: str) -> bool:
     return method is not None and not str(getattr(method, "__module__", "")).startswith(("scipy", "pylops"))
 
 
-class PetscMatrix(Operator):
+class PetscMatrix(Foreign):
     """A PETSc matrix in its own type and layout. Its entries are read only for a factor or a preconditioner."""
 
     def __init__(self, group: Group, matrix: Any) -> None:
@@ -161,6 +183,7 @@ class PetscMatrix(Operator):
         self.has_entries = _stores_rows(matrix)
 
     def _multiply(self, method: Any, source: np.ndarray, out: np.ndarray, is_adjoint: bool) -> None:
+        self._count()
         vectors = petsc.borrowing_pair(self.group, self._matrix)
         with vectors[not is_adjoint](source.copy()) as right, vectors[is_adjoint](out) as left:
             method(right, left)

@@ -71,6 +71,9 @@ class Paired(Operator):
     def sparse(self) -> sp.csr_array:
         return real_form(self.base.sparse(), self._width == 1)
 
+    def row_pieces(self) -> list[int]:
+        return [2 * length for length in self.base.row_pieces()]
+
     def entry_count(self) -> int:
         return self._width * self.base.entry_count()
 

@@ -30,6 +30,9 @@ class Resliced(Regularizer):
     def sparse(self) -> sp.csr_array:
         return self.base.sparse()
 
+    def row_pieces(self) -> list[int]:
+        return self.base.row_pieces()
+
     def entry_count(self) -> int:
         return self.base.entry_count()
 

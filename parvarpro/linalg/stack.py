@@ -143,6 +143,12 @@ class System(Operator):
             below *= self.lam
             out += below
 
+    def penalty_adjoint(self, u: np.ndarray) -> np.ndarray:
+        """λLᵀ times the lower parts of a block with all rows of M."""
+        if self._penalty is None:
+            return np.zeros((len(u), self.columns))
+        return self.lam * self._penalty.adjoint_times(np.ascontiguousarray(u[:, self.A.rows :]))
+
     def residual(self, x: np.ndarray, top: np.ndarray) -> np.ndarray:
         """[top; 0] − Mx, for vectors or for blocks."""
         residual = self @ x
@@ -181,6 +187,9 @@ class System(Operator):
         if top is None or self._penalty is None:
             return top
         return np.vstack([top, self.lam * self._penalty.to_dense()])
+
+    def row_pieces(self) -> list[int]:
+        return [length for block in self._blocks for length in block.row_pieces()]
 
     def entry_count(self) -> int:
         return sum(block.entry_count() for block in self._blocks)

@@ -3,6 +3,7 @@
 Every answer may be None, and the solver then falls back on a general method. M is [A; λL] throughout.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -17,11 +18,32 @@ from parvarpro.linalg.symbol import Symbol
 Apply = Callable[[np.ndarray], np.ndarray]
 
 
+class NearInverse(ABC):
+    """An `Apply` P that is quickest on blocks, and so near (MᵀM)⁻¹ that gᵀPg tells ‖Me‖² from the gradient g = MᵀMe."""
+
+    @abstractmethod
+    def of_block(self, block: np.ndarray) -> np.ndarray: ...
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        return self.of_block(v[None])[0]
+
+
+def on_block(apply: Apply, block: np.ndarray) -> np.ndarray:
+    """The map's image of each vector of a block."""
+    if isinstance(apply, NearInverse):
+        return apply.of_block(block)
+    return apply(block[0])[None] if len(block) == 1 else np.array([*map(apply, block)]).reshape(block.shape)
+
+
 class Preconditioner(ABC):
     """Makes approximations of (MᵀM)⁻¹ for the systems of one solve, and may keep what they have in common."""
 
     #: What it needs of a system, for the message with which one is refused.
     needs: str
+    #: Whether it may decline a system on which it would not pay, since the user has not named it.
+    is_optional = False
+    #: The λ at which `still_serves` last added to what was built, if it has.
+    grown_at = math.nan
 
     @abstractmethod
     def build(self, system: System, norm: float) -> Apply | None:
@@ -30,7 +52,7 @@ class Preconditioner(ABC):
     def still_serves(self, system: System) -> bool:
         """Whether the map that was built last is worth keeping for this system, at another y or λ.
 
-        The answer may depend on the two systems alone, or a resumed case would give other numbers.
+        It may adapt the map to that λ. Both may depend on the two systems alone, or a resumed case would differ.
         """
         return False
 

@@ -80,4 +80,4 @@ class Adaptation:
             ratio = evaluator.restored(point.y, lam, point.x, tolerance).solution.ratio
             tolerance = min(tolerance, max(_REWEIGHTED_REDUCTION * ratio, FLOOR))
         fit = evaluator.fit(point.y, lam, tolerance, point.x)
-        return state, Step(fit, reduced.point(fit), step.previous, control)
+        return state, Step(fit, reduced.point(fit, point), step.previous, control)

@@ -4,6 +4,7 @@ Loose inner solves have fixed points of their own, at which the steps vanish alt
 until it has also passed after a much tighter solve.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,10 @@ _BEYOND_ROUNDING = 1e-2
 # The decrease, in variances, of a step of a hundredth of a standard error. Where a parameter is held on its way to
 # infinity, the others are no nearer than that to their limit, and further digits would mean nothing.
 _BESIDE_A_LIMIT = 5e-5
+# An error in x does not show in a likelihood if it moves the residual by less than this share of one datum's noise.
+_UNSEEN_ERROR = 0.3
+# With many parameters, each share of so many may gain the criterion's sufficient decrease.
+_PARAMETERS_A_SHARE = 4
 
 
 class Confirmation(NamedTuple):
@@ -62,6 +67,9 @@ class Convergence:
                 return "the step is below xtol"
         if settings.gtol and reduced.cosine(point) <= settings.gtol:
             return "the gradient is below gtol"
+        if self._is_left_to_us and (sufficient := reduced.criterion.sufficient_decrease):
+            is_settled = reduced.remaining_decrease(point) <= sufficient * max(len(point.y) / _PARAMETERS_A_SHARE, 1)
+            return "the step is far below a standard error" if is_settled else None
         if point.held and self._is_left_to_us:
             is_settled = reduced.remaining_decrease(point) <= _BESIDE_A_LIMIT * reduced.criterion.variance(point)
             return "the step is below a hundredth of a standard error" if is_settled else None
@@ -76,6 +84,10 @@ class Convergence:
             return Confirmation(True, point, control)
         is_solved = is_best or point.inner_status == "converged"
         owes_nothing = criterion.is_closed_form and point.tolerance <= criterion.loosest_tolerance
+        if self._is_left_to_us and criterion.sufficient_decrease:
+            # κ grows at most as λ falls.
+            kappa = control.kappa * max(control.kappa_lam / point.lam, 1.0)
+            owes_nothing = is_best or point.ratio * kappa * math.sqrt(reduced.problem.observations) < _UNSEEN_ERROR
         if owes_nothing or not (reduced.free.any() or reduced.schedule.is_adaptive):
             return Confirmation(is_solved, point, control)
         if not is_solved or point.tolerance > control.refuted_tolerance / _RETRY_AFTER:

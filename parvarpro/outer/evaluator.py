@@ -1,6 +1,7 @@
 """The inner solves of one outer iteration, with an account of their work."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,6 +28,9 @@ class Work:
     inner_iterations: int = 0
     jacobian_iterations: int = 0
     operator_products: int = 0
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 class Fit(NamedTuple):
@@ -116,9 +120,11 @@ class Evaluator:
         return work
 
     def setup_point(self) -> np.ndarray:
-        """y and λ of the system for which the solver's norm and preconditioner were made, if it keeps any."""
+        """y and each λ for which the solver's norm and preconditioner were made, if it keeps any."""
         setup = self.inner.unbounded.setup_system
-        return np.empty(0) if setup is None or setup.y is None else np.append(setup.y, setup.lam)
+        return (
+            np.empty(0) if setup is None or setup.y is None else np.append(setup.y, self.inner.unbounded.setup_lams())
+        )
 
     def fit(self, y: np.ndarray, lam: float, tolerance: float, start: np.ndarray | None) -> Fit:
         y, lam = self.problem.group.broadcast((y, lam))
@@ -147,9 +153,14 @@ class Evaluator:
     def approximate_at(self, y: np.ndarray, x: np.ndarray) -> None:
         """Says where `load_gaussian` is to approximate a likelihood."""
 
+    def gaussian_system(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
+        """`system` for the rules for λ."""
+        return self.system(y, lam)
+
     def load_gaussian(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
-        """`load` for the rules for λ."""
-        return self.load(y, lam)
+        system, data = self.gaussian_system(y, lam)
+        self.reload(system)
+        return system, data
 
     def measured(self, fit: Fit) -> tuple[float, System]:
         """‖b − Ax‖² for the rules for λ, and the system whose trace or determinant they take."""
@@ -224,9 +235,18 @@ class Evaluator:
         system, data = self.load(y, lam)
         return self._fit(y, system, data, self.inner.measure(x, system.residual(x, data)), tolerance)
 
+    def approximate(
+        self, u: np.ndarray, starts: np.ndarray | None, tolerance: float, errors: np.ndarray, is_bounded: bool
+    ) -> Projection:
+        """The inner solver's, with the loaded system, and with or without the entries of x that bounds hold."""
+        solver = self.inner if is_bounded else self.inner.unbounded
+        return self._counted(solver.approximate(u, starts if self.settings.warm_start else None, tolerance, errors))
+
     def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
         """The solves for a block of the Jacobian's columns, with the loaded system."""
-        projection = self.inner.project(u, w, starts if self.settings.warm_start else None, tolerance)
+        return self._counted(self.inner.project(u, w, starts if self.settings.warm_start else None, tolerance))
+
+    def _counted(self, projection: Projection) -> Projection:
         self.work.jacobian_iterations += projection.iterations
         self.unfinished_solves += projection.unfinished
         return projection

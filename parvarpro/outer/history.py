@@ -1,5 +1,6 @@
 """The record of a solve: a row of `HISTORY` for each iterate, with the work and the time that went into it."""
 
+import math
 import time
 
 from parvarpro.outer.diagnostics import Diagnostics
@@ -11,7 +12,9 @@ from parvarpro.variables import HISTORY, INNER_STATUSES
 class Recorder:
     """Holds the clock, which read `started` when the solve began. The rows themselves are in the state."""
 
-    def __init__(self, evaluator: Evaluator, diagnostics: Diagnostics | None, started: float) -> None:
+    def __init__(self, evaluator: Evaluator, diagnostics: Diagnostics | None, started: float, has_values: bool) -> None:
+        """Unless it `has_values`, the criterion cannot be compared between solves, and is left out."""
+        self._has_values = has_values
         self._evaluator, self.diagnostics, self._clock = evaluator, diagnostics, started
 
     def lap(self) -> float:
@@ -24,7 +27,7 @@ class Recorder:
         problem = self._evaluator.problem
         values = {
             "objective": point.objective,
-            "criterion_value": point.value,
+            "criterion_value": point.value if self._has_values else math.nan,
             "lam_used": point.lam,
             "gradient_norm": point.gradient_norm,
             "rre": problem.relative_error(point.x if problem.truth is None else fit.solution.x),
@@ -50,6 +53,25 @@ def charged(state: State, spent: dict[str, float]) -> State:
     for name, amount in spent.items():
         row[state.column(name)] += amount
     return state._replace(rows=(*state.rows[:-1], row))
+
+
+def total(state: State, name: str) -> float:
+    """The sum of a column."""
+    return sum(row[state.column(name)] for row in state.rows)
+
+
+def continued(state: State, last: State, is_new: bool, keeps_criterion: bool) -> State:
+    """The state of a loop that has solved for x at the end of another, with that one's rows before its last.
+
+    Unless it `is_new`, the last row takes the place of the other loop's. It has the work of all that it stands for.
+    """
+    row = list(last.rows[-1])
+    for name, before in spent_on_last(state).items():
+        row[state.column(name)] = total(last, name) + (0.0 if is_new else before)
+    for name in ("criterion_value", "gradient_norm") if keeps_criterion else ():
+        row[state.column(name)] = state.rows[-1][state.column(name)]
+    rows = (*(state.rows if is_new else state.rows[:-1]), row)
+    return last._replace(rows=rows, seconds=state.seconds + last.seconds, jumps=state.jumps)
 
 
 def spent_on_last(state: State) -> dict[str, float]:

@@ -13,6 +13,7 @@ The steps, the diagnostics and the deviations all get their columns from here.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,8 +42,13 @@ class Terms(NamedTuple):
     w: np.ndarray | None = None
 
 
+def block_width(system: System) -> int:
+    """The most right-hand sides to solve for at once."""
+    return min(max(_BLOCK_ENTRIES * system.group.size // system.shape[0], 1), _WIDEST_BLOCK)
+
+
 def _blocks(system: System, parameters: np.ndarray) -> list[np.ndarray]:
-    width = min(max(_BLOCK_ENTRIES * system.group.size // system.shape[0], 1), _WIDEST_BLOCK)
+    width = block_width(system)
     return [parameters[start : start + width] for start in range(0, len(parameters), width)]
 
 
@@ -57,6 +63,7 @@ def terms(
     model: Model, system: System, y: np.ndarray, x: np.ndarray, misfit: np.ndarray | None, parameters: np.ndarray
 ) -> Iterator[Terms]:
     """Those of the given parameters. There is no w without `misfit`, or for a model that has only its sensitivity."""
+    model.slope_products += len(parameters) * (1 + (misfit is not None)) if model.has_derivatives else 1
     if not model.has_derivatives:
         yield from terms_of_slopes(system, model.sensitivity(y, x), parameters)
     elif (tables := model.stacked_derivatives(y)) is not None:
@@ -67,6 +74,22 @@ def terms(
         for block in _blocks(system, parameters):
             w = None if misfit is None else np.array([derivatives[j].operator.adjoint_times(misfit) for j in block])
             yield Terms(block, np.array([derivatives[j](x) for j in block]), w)
+
+
+def pulled_back(model: Model, y: np.ndarray, left: np.ndarray, right: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """uᵀA_j z, with a row for each pair of vectors u and z of the blocks, and a column for each parameter."""
+    products = np.zeros((len(right), len(y)))
+    if not free.any():
+        return products
+    model.slope_products += len(right) * (int(free.sum()) if model.has_derivatives else 1)
+    if model.has_derivatives:
+        for j, derivative in zip(np.flatnonzero(free), compress(model.derivatives(y), free), strict=True):
+            products[:, j] = np.einsum("ki,ki->k", left, derivative.operator @ right)
+    else:
+        products[:] = [model.sensitivity(y, z).T @ u for u, z in zip(left, right, strict=True)]
+        if model.at(y).offset is not None:
+            products -= (model.sensitivity(y, np.zeros(right.shape[1])).T @ left.T).T
+    return model.group.sum(products) * free
 
 
 def triangle(group: Group, columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -13,7 +13,7 @@ from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.problem.lam_rules import LAM_RULES
-from parvarpro.problem.lam_rules.base import LOG_STEP, TINY, Curve, LamRule, Measures
+from parvarpro.problem.lam_rules.base import LOG_STEP, TINY, Curve, LamRule, Measures, Statistic
 from parvarpro.problem.lam_rules.gcv import CrossValidation
 from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
 
@@ -37,20 +37,25 @@ _MOST_RIVALS, _LEAST_GAIN = 3, 1e-3
 _MUCH_LARGER, _DECISIVE = (20.0, 40.0), 10.0
 # Newton steps where scores cost no solves. Elsewhere there is one for each step in y.
 _CHEAP_NEWTON_STEPS = 30
+# Without a scan, λ starts at this share of the balanced one, as for noise of some percent.
+_GUESSED_SHARE = 0.05
 # Digits of log λ by which measures are remembered, so that stencils share their points.
 _DIGITS = 12
 
 
 class LamSearch:
-    """The rule is the problem's, if it has one. `moving_weights` says that L follows x."""
+    """The rule is the problem's, if it has one. `moving_weights` says that L follows x.
 
-    def __init__(self, tikhonov: Tikhonov, y0: np.ndarray, moving_weights: bool) -> None:
+    With `guesses`, λ starts without a scan, whose solves would cost more than the steps that they save.
+    """
+
+    def __init__(self, tikhonov: Tikhonov, y0: np.ndarray, moving_weights: bool, guesses: bool) -> None:
         self._problem = problem = tikhonov.evaluator.problem
         assert tikhonov.evaluator.regularizer is not None
         self._tikhonov, self._y0, self._first_regularizer = tikhonov, y0, tikhonov.evaluator.regularizer
         self.rule: LamRule | None = LAM_RULES[problem.lam] if isinstance(problem.lam, str) else None
         #: Whether a scan knows best. An application's own first λ is a better guide, and so are the weights of "tv".
-        self.is_scanned = problem.first_lam is None and not moving_weights
+        self.is_scanned, self._guesses = problem.first_lam is None and not (moving_weights or guesses), guesses
         # Under moving weights, a solve tighter than the iterate's would cost more than all before it, and tell no more.
         self._tightens = not moving_weights
 
@@ -59,13 +64,13 @@ class LamSearch:
         top, bottom = self._tikhonov.norms(self._y0, self._first_regularizer)
         return _RANGE * (top / bottom if top and bottom else 1.0)
 
-    def has_run_out(self, point: Point) -> bool:
+    def has_run_out(self, point: Point, known: Measures | None) -> bool:
         """Whether the rule has taken λ to an end of its range, or to the level stretch before one."""
         if (rule := self.rule) is None:
             return False
         tolerance = _SCAN_TOLERANCE if self._tightens else max(_SCAN_TOLERANCE, point.tolerance)
         curve = self._curve(rule, point.y, tolerance, point.x, self._tikhonov.is_diagonal(point.y))
-        return self._is_an_end(rule, curve, math.log(point.lam))
+        return self._is_an_end(rule, curve._replace(at=lambda _: known) if known else curve, math.log(point.lam))
 
     def _is_an_end(self, rule: LamRule, curve: Curve, log_lam: float) -> bool:
         is_inside = self.range[0] * _AT_END < math.exp(log_lam) < self.range[1] / _AT_END
@@ -117,6 +122,9 @@ class LamSearch:
             return float(problem.lam)
         if problem.first_lam is not None:
             return float(np.clip(problem.first_lam, *self.range))
+        if self._guesses:
+            guess = _GUESSED_SHARE * self._tikhonov.balanced_lam(self._y0) or math.sqrt(self.range.prod())
+            return problem.group.broadcast(float(np.clip(guess, *self.range)))
         low, high = problem.group.broadcast(np.log(self.range))
         is_cheap = self._tikhonov.symbols is not None
         curve = self._curve(rule, self._y0, _SCAN_TOLERANCE, None, from_symbols=is_cheap)
@@ -173,8 +181,23 @@ class LamSearch:
     def _curve(
         self, rule: LamRule, y: np.ndarray, tolerance: float, start: np.ndarray | None, from_symbols: bool
     ) -> Curve:
+        traced: dict[float, tuple[float, float]] = {}
+
+        def integrated(log_lam: float) -> Measures:
+            """log det MᵀM up to a constant, from its slope in log λ, 2(n − trace), by the trapezoidal rule."""
+            found = self._tikhonov.at(y, math.exp(log_lam), Statistic.TRACE, tolerance, start)
+            slope, near = (
+                2 * (found.unknowns - found.statistic),
+                min(traced, key=lambda t: abs(t - log_lam), default=None),
+            )
+            value = 0.0 if near is None else traced[near][0] + (traced[near][1] + slope) * (log_lam - near) / 2
+            traced[log_lam] = value, slope
+            return found._replace(statistic=value)
+
         @cache
         def measure(log_lam: float) -> Measures:
+            if rule.needs is Statistic.LOG_DETERMINANT and not self._tikhonov.has_determinant(y, math.exp(log_lam)):
+                return integrated(log_lam)
             if from_symbols:
                 return self._tikhonov.from_symbols(y, math.exp(log_lam), rule.needs)
             return self._tikhonov.at(y, math.exp(log_lam), rule.needs, tolerance, start)

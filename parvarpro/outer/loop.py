@@ -11,6 +11,7 @@ GenVarPro solves for x exactly. The loop alone holds the state: its parts are ha
 It only minimizes. `parvarpro.plan` chooses its parts, and `parvarpro.inference` judges where it ends.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -21,7 +22,8 @@ from parvarpro.errors import ModelError
 from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer.adaptation import Adaptation
 from parvarpro.outer.convergence import Confirmation, Convergence
-from parvarpro.outer.history import Recorder, charged, spent_on_last
+from parvarpro.outer.evaluator import Work
+from parvarpro.outer.history import Recorder, charged, spent_on_last, total
 from parvarpro.outer.state import Jump, State
 from parvarpro.outer.steps.base import Ending, Step, StepRule, Stop
 from parvarpro.outer.tolerances import Tolerances
@@ -62,15 +64,16 @@ class OuterLoop:
             self.reduced.settings,
         )
 
-    def start(self) -> None:
-        """Solves for x at y0. Raises ModelError if y0 cannot be evaluated."""
+    def start(self, x: np.ndarray | None = None, kappa: float = math.nan) -> None:
+        """Solves for x at y0, from any guess at it and at κ₂(M). Raises ModelError if y0 cannot be evaluated."""
         reduced, adaptation, y = self.reduced, self.adaptation, np.array(self.settings.y0, dtype=float)
         head = adaptation.head_start(y, reduced.lam_search.first() if reduced.lam_search else float(self.problem.lam))
         if head.x is not None:
             adaptation.reweight(head.x)
         system, data = self.evaluator.load(y, head.lam)
-        control = self._tolerances.first_control(head.kappa)
-        fit = self.evaluator.solve_loaded(y, system, data, self._tolerances.of_step(0, control, None), head.x)
+        control = self._tolerances.first_control(head.kappa if math.isnan(kappa) else kappa, head.lam)
+        tolerance = self._tolerances.of_step(0, control, None)
+        fit = self.evaluator.solve_loaded(y, system, data, tolerance, x if head.x is None else head.x)
         fit, scale = adaptation.at_start(fit)
         point = reduced.point(fit)
         settled = reduced.is_static or (head.is_settled and not adaptation.has_moved(point.x, head.x))
@@ -83,8 +86,9 @@ class OuterLoop:
         self.adaptation.reweight(saved.weights_from)
         self.evaluator.rescale(saved.likelihood_scale)
         self.evaluator.approximate_at(saved.point.y, saved.point.x)
-        if len(saved.setup_point):
-            self.evaluator.load(saved.setup_point[:-1], saved.setup_point[-1])
+        count = len(saved.point.y)
+        for lam in saved.setup_point[count:]:
+            self.evaluator.load(saved.setup_point[:count], lam)
         if saved.point.expansion is None:
             self.state = saved._replace(point=self.reduced.restored(saved.point, saved.model_tolerance))
         self.evaluator.take_work()
@@ -179,6 +183,13 @@ class OuterLoop:
         state, spent = self.state, {**vars(self.evaluator.take_work()), "seconds": self.recorder.lap()}
         self.state = charged(state, spent)._replace(seconds=state.seconds + spent["seconds"])
 
+    def drained(self) -> Work:
+        """All the work so far, which is taken out of the rows for another loop's account."""
+        self.account()
+        work = Work(*(int(total(self.state, name)) for name in vars(Work())))
+        self.state = charged(self.state, {name: -amount for name, amount in vars(work).items()})
+        return work
+
     def present_x(self) -> np.ndarray:
         """The x of the present iterate, which itself may hold only a stand-in."""
         point = self.state.point
@@ -191,7 +202,7 @@ class OuterLoop:
         elif last := self._tolerances.of_last(point, self.state.control):
             with suppress(ModelError):
                 fit = self.evaluator.fit(point.y, point.lam, last[0], point.x)
-                self._replace_last(Step(fit, self.reduced.point(fit), point, last[1]))
+                self._replace_last(Step(fit, self.reduced.point(fit, point), point, last[1]))
 
     def _replace_last(self, step: Step) -> None:
         """Records a better solve at the last y in place of the first, with the work of both."""

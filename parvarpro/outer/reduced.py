@@ -5,15 +5,13 @@ includes it.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from parvarpro.outer.criteria.base import Criterion, with_penalty
+from parvarpro.outer.criteria.base import Criterion, Request, with_penalty
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.lam_search import LamSearch
-from parvarpro.outer.linearizations.base import Expansion, Linearization
+from parvarpro.outer.linearizations.base import Linearization
 from parvarpro.outer.local_model import Box, clipped
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
@@ -52,15 +50,16 @@ class ReducedProblem:
         #: Whether λ follows a rule of its own between the steps.
         self.lam_follows = isinstance(self.problem.lam, str) and not criterion.includes_lam
 
-    def point(self, fit: Fit) -> Point:
-        """`fit` must be the latest."""
-        solution, (value, resolution) = fit.solution, self.criterion.value(fit)
+    def point(self, fit: Fit, origin: Point | None = None) -> Point:
+        """`fit` must be the latest. `origin` is the point from which a step has led to it."""
+        solution, (value, resolution, score, probes) = fit.solution, self.criterion.value(fit, origin)
         penalty = self.problem.penalty(fit.y)
         value, resolution = self.problem.group.broadcast((value + penalty, resolution + _PRIOR_ROUNDING * abs(penalty)))
         measured = (fit.tolerance, solution.ratio, fit.operator_norm, solution.status)
         stand_in = solution.stand_in
         x = solution.x if stand_in is None else stand_in
-        return Point(fit.y, fit.system.lam, x, fit.objective, value, resolution, *measured, has_x=stand_in is None)
+        found = fit.y, fit.system.lam, x, fit.objective, value, resolution
+        return Point(*found, *measured, has_x=stand_in is None, score=score, probes=probes)
 
     def expanded(self, fit: Fit, point: Point, previous: Point, control: Control) -> Point:
         """The point with its local model, whose solves start from those of `previous`. `fit` must be the latest."""
@@ -70,7 +69,7 @@ class ReducedProblem:
         tolerance = self._jacobian_tolerance(way, fit.tolerance, control)
         if point.held or control.held:
             point = point._replace(held=control.held)
-        return self._expanded(point, partial(way.expand, fit, self.moving(point), previous.z, tolerance))
+        return self._expanded(fit, point, Request(self.moving(point), previous, way, tolerance))
 
     def moving(self, point: Point) -> np.ndarray:
         """The parameters that are free, and not held at a limit."""
@@ -79,13 +78,16 @@ class ReducedProblem:
     def restored(self, point: Point, tolerance: float) -> Point:
         """A checkpoint's point, whose local model was too large to store, with that model."""
         fit = self.evaluator.restored(point.y, point.lam, point.x, point.tolerance)
-        return self._expanded(point, partial(self.linearization.expand, fit, self.free, (), tolerance))
+        return self._expanded(fit, point, Request(self.free, point._replace(z=()), self.linearization, tolerance))
 
-    def _expanded(self, point: Point, linearize: Callable[[], Expansion]) -> Point:
-        model, z = self.criterion.expand(point, self.free, linearize)
-        point = point._replace(expansion=with_penalty(model, self.problem, point.y), z=z)
-        # The step may take a solve. Find it now, while its system is loaded, so that the work counts for this iterate.
-        self.newton_step(point)
+    def _expanded(self, fit: Fit, point: Point, request: Request) -> Point:
+        bare: Point | None = self.criterion.expand(fit, point, request)
+        while bare is not None:
+            is_plain = (model := with_penalty(bare.model, self.problem, point.y)) is bare.model
+            point = bare if is_plain else bare._replace(expansion=model)
+            # The step may take a solve. Find it now, while its system is loaded, so that it counts for this iterate.
+            self.newton_step(point)
+            bare = (point.probes and self.criterion.sharpened(fit, point, self.remaining_decrease(point))) or None
         return point
 
     def is_thorough(self, control: Control) -> bool:
@@ -114,19 +116,19 @@ class ReducedProblem:
             y = clipped(y, box or self.box)
         start = point.model.start(step) if start is None else start
         fit = self.evaluator.fit(y, lam, tolerance, point.x if start is None else start)
-        return fit, self.point(fit)
+        return fit, self.point(fit, point)
 
     def refitted(self, point: Point, control: Control, tolerance: float) -> tuple[Fit, Point]:
         """The same y, solved again and expanded."""
         fit = self.evaluator.fit(point.y, point.lam, tolerance, point.x)
-        return fit, self.expanded(fit, self.point(fit), point, control)
+        return fit, self.expanded(fit, self.point(fit, point), point, control)
 
     def with_kappa(self, point: Point, control: Control) -> Control:
         """The control with κ₂(M), which is estimated at this point if it is not known yet."""
         if not math.isnan(control.kappa):
             return control
         self.evaluator.load(point.y, point.lam)
-        return control._replace(kappa=self.evaluator.inner.condition())
+        return control._replace(kappa=self.evaluator.inner.condition(), kappa_lam=point.lam)
 
     def inward(self, y: np.ndarray) -> np.ndarray:
         """1 for a free parameter at its lower bound, −1 at its upper one, and else 0."""
@@ -139,6 +141,18 @@ class ReducedProblem:
         """The criterion's variance, without what outliers add to it under a robust likelihood."""
         variance, scale = self.criterion.variance(point), self.evaluator.scale
         return variance if math.isnan(scale) else min(variance, scale**2)
+
+    def relative_noise(self, point: Point) -> float:
+        """An estimate of ‖noise‖ / ‖clean data‖, where λ or y is chosen from the data's statistics."""
+        if self.lam_search is None:
+            return math.nan
+        if self.criterion.includes_lam and not math.isnan(variance := self.criterion.residual_variance(point)):
+            return self.problem.relative_noise(variance * self.evaluator.noise_squares())
+        return self.lam_search.relative_noise(point.y)
+
+    def position(self, point: Point) -> np.ndarray:
+        """What a step is added to."""
+        return np.append(point.y, math.log(point.lam)) if self.criterion.includes_lam else point.y
 
     def sizes(self, point: Point) -> np.ndarray:
         return self.criterion.sizes(point.y)

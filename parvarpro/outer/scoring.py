@@ -176,10 +176,9 @@ class ScoringEvaluator(Evaluator):
             mean = self.problem.model.at(y)(x)
             self._gaussian = self.likelihood.smoothing_weights(mean), self.likelihood.pseudo_data(mean)
 
-    def load_gaussian(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
+    def gaussian_system(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
         (plain, data), (weights, pseudo_data) = self.system(y, lam), self._gaussian
-        self.reload(system := plain.reweighted(weights))
-        return system, weights * (data + (pseudo_data - self.problem.data))
+        return plain.reweighted(weights), weights * (data + (pseudo_data - self.problem.data))
 
     def linearized(self, y: np.ndarray, lam: float, x: np.ndarray, moves: bool) -> Linearized:
         plain = super().linearized(y, lam, x, moves)

@@ -1,6 +1,6 @@
 """The keys of `[solver]`, which are also the keywords of `solve`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,11 @@ class SolverSettings(Table):
     recovery: bool = flag(
         True, meaning="Whether a better y is searched for where terms merge, one runs away, or the fit is poor."
     )
-    criterion: str = part("residual", "parvarpro.outer.criteria:CRITERIA", meaning="What y minimizes.")
+    criterion: str = part(
+        "auto",
+        "parvarpro.outer.criteria:CRITERIA",
+        meaning='What y minimizes. "auto" is "marginal" under a rule for λ, else "residual" unless that collapses.',
+    )
     jacobian: str = choice(
         "full", "full", "kaufman", "ruano", meaning="Golub and Pereyra's Jacobian, or an approximation of it."
     )
@@ -91,6 +95,11 @@ class SolverSettings(Table):
         """Those of the keys whose values differ from their defaults. To write out a default changes nothing."""
         chosen, fields = self.model_fields_set, type(self).model_fields
         return [name for name in names if name in chosen and getattr(self, name) != fields[name].default]
+
+    def with_keys(self, kept: Collection[str], **changes: Any) -> "SolverSettings":
+        """Those of the given keys that are `kept`, and these values, which are taken to be valid."""
+        keys: dict[str, Any] = {key: getattr(self, key) for key in self.model_fields_set if key in kept}
+        return SolverSettings.model_construct(**keys | changes)
 
     def box(self, count: int) -> Box:
         if not self.bounds:

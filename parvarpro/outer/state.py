@@ -13,6 +13,20 @@ from parvarpro.outer.local_model import LocalModel
 from parvarpro.variables import HISTORY
 
 
+class Score(NamedTuple):
+    """What the marginal likelihood knows of a point. Its arrays have an entry for each parameter, and one for log λ."""
+
+    #: V, and λ²‖Lx‖².
+    volume: float
+    penalty: float
+    #: V's slopes: one exact row, or a row for each probe.
+    slopes: np.ndarray = np.empty(0)
+    #: Without the prior: the criterion's gradient, Fisher's information, and the curvature that the steps use.
+    gradient: np.ndarray = np.empty(0)
+    information: np.ndarray = np.empty(0)
+    curvature: np.ndarray = np.empty(0)
+
+
 class Point(NamedTuple):
     """An iterate, with what is known about it."""
 
@@ -36,6 +50,9 @@ class Point(NamedTuple):
     held: Sequence[int] = ()
     #: False where the solver knows all else without x, and `x` is a stand-in. The last iterate always has its own.
     has_x: bool = True
+    #: Under the marginal likelihood's gradient: its terms, and the solutions of any probes.
+    score: Score | None = None
+    probes: tuple[np.ndarray, ...] = ()
 
     @property
     def model(self) -> LocalModel:
@@ -79,6 +96,8 @@ class Control(NamedTuple):
     has_crawled: bool = False
     #: The parameters that have been taken to a limit, and stay there.
     held: Sequence[int] = ()
+    #: The λ at which κ was estimated.
+    kappa_lam: float = math.nan
 
     def afresh(self) -> "Control":
         """The control for a point far from the steps so far."""
@@ -109,7 +128,7 @@ class State(NamedTuple):
     settled: bool = True
     noise_estimate: float = math.nan
     unfinished_solves: int = 0
-    #: y and then λ, where the iterative solver's norm and preconditioner were set up; empty for a direct one.
+    #: y and then each λ, where the iterative solver's norm and preconditioner were set up; empty for a direct one.
     setup_point: np.ndarray = np.empty(0)
     seconds: float = 0.0
     #: In a checkpoint whose point has no local model: the tolerance with which that is made again.

@@ -2,7 +2,7 @@
 
 Where the application's basis diagonalizes M, all come from the symbols. Elsewhere the residuals come from the inner
 solver, and the determinant or trace from a dense factor (small problems), from the symbols as a surrogate (where they
-are offered), or from fixed random probes.
+are offered), from a sparse factor where the solver holds one, or the trace from fixed random probes.
 """
 
 import math
@@ -11,8 +11,9 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.inner.costs import factors_quickly
-from parvarpro.inner.determinants import factored_log_determinant, factored_trace, log_determinant
+from parvarpro.inner.determinants import factored_trace, log_determinant
 from parvarpro.inner.diagonal import DiagonalSystem
+from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.differences import Regularizer
@@ -40,7 +41,7 @@ class Tikhonov:
                 f'criterion = "{evaluator.settings.criterion}" needs regularization. Give lam > 0, or a rule for it.'
             )
         self.symbols = None if problem.diagonalization is None else problem.diagonalization()
-        self._nullity = problem.group.broadcast(problem.channels * problem.regularizer.nullity())
+        self.nullity = problem.group.broadcast(problem.channels * problem.regularizer.nullity())
         rules = (problem.lam, evaluator.settings.criterion)
         #: Rules that look at norms alone see the x within its bounds. The others' statistics hold only without.
         self._keeps_bounds = problem.x_bounds is not None and not any(
@@ -58,6 +59,18 @@ class Tikhonov:
     def is_cheap(self, y: np.ndarray, lam: float) -> bool:
         """Whether measures cost little at any λ, however small."""
         return self.is_diagonal(y) or factors_quickly(self.evaluator.system(y, lam)[0])
+
+    def has_determinant(self, y: np.ndarray, lam: float) -> bool:
+        """Whether log det MᵀM is on offer."""
+        is_factored = isinstance(self.evaluator.inner.unbounded, DirectSolver)
+        return is_factored or self.symbols is not None or self.is_cheap(y, lam)
+
+    def balanced_lam(self, y: np.ndarray) -> float:
+        """The λ at which A and λL have the same effect on a vector that the data can show."""
+        system = self.evaluator.gaussian_system(y, 1.0)[0]
+        seen = system.A.adjoint_times(system.A.probe(0))
+        image, rows, norm = system @ seen, system.A.rows, self._problem.group.norm
+        return norm(image[:rows]) / (norm(image[rows:]) or math.inf)
 
     def norms(self, y: np.ndarray, L: Operator) -> tuple[float, float]:
         """‖A(y)‖₂ and ‖L‖₂."""
@@ -84,7 +97,7 @@ class Tikhonov:
     def from_symbols(self, y: np.ndarray, lam: float, needs: Statistic | None) -> Measures:
         assert self.symbols is not None
         measured, count = self.symbols.measures(y, self.evaluator.regularizer, lam, needs), self._problem.observations
-        return Measures(lam, *measured, count, count, self._nullity, self._problem.absolute_weights)
+        return Measures(lam, *measured, count, count, self.nullity, self._problem.absolute_weights)
 
     def of(self, fit: Fit, needs: Statistic | None) -> Measures:
         """`fit` must be the latest."""
@@ -95,16 +108,14 @@ class Tikhonov:
         penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
         statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, system, needs)
         statistic = group.broadcast(statistic)
-        counts = self._problem.observations, unknowns, self._nullity
+        counts = self._problem.observations, unknowns, self.nullity
         return Measures(system.lam, misfit, penalty, statistic, *counts, self._problem.absolute_weights)
 
     def _statistic(self, fit: Fit, system: System, needs: Statistic) -> tuple[float, int]:
         """The statistic, and the number of unknowns of the system that it belongs to."""
         evaluator, is_trace = self.evaluator, needs is Statistic.TRACE
         if factors_quickly(system):
-            return (factored_trace if is_trace else factored_log_determinant)(
-                system, evaluator.inner.unbounded
-            ), system.shape[1]
+            return (factored_trace if is_trace else log_determinant)(system, evaluator.inner.unbounded), system.shape[1]
         # A typical weight serves for the determinant of a weighted L, but not for the trace.
         is_even = isinstance(system.L, Regularizer) and system.L.is_shift_invariant
         if self.symbols is not None and (is_even or not is_trace):
@@ -112,6 +123,4 @@ class Tikhonov:
         evaluator.reload(system)
         if is_trace:
             return evaluator.inner.unbounded.trace(fit.tolerance), system.shape[1]
-        determinant = log_determinant(system, evaluator.settings.inner_max_iterations)
-        evaluator.unfinished_solves += not determinant.converged
-        return determinant.logarithm, system.shape[1]
+        return log_determinant(system, evaluator.inner.unbounded), system.shape[1]

@@ -22,14 +22,14 @@ class Tolerances:
     #: Whether an error in x shows in the step in first order, rather than in second.
     is_first_order: bool = False
 
-    def first_control(self, kappa: float) -> Control:
+    def first_control(self, kappa: float, lam: float) -> Control:
         """The control that holds the first tolerance, ε₀. The system at y0 must be loaded, unless `kappa` is known."""
         settings = self.reduced.settings
         if not isinstance(settings.eps0, str):
             return Control(settings.eps0, math.nan)
         if math.isnan(kappa) and "eps0" in self.reduced.schedule.keys:
             kappa = self.reduced.evaluator.inner.condition()
-        return Control(max(settings.eps0_kappa / kappa, FLOOR), kappa)
+        return Control(max(settings.eps0_kappa / kappa, FLOOR), kappa, kappa_lam=lam)
 
     def of_step(self, k: int, control: Control, before: Point | None) -> float:
         """ε_k, which is NaN for an exact solve. `before` is iterate k − 1."""

@@ -3,7 +3,7 @@
 Entry i comes from the generator of block i // BLOCK, so a rank draws only the blocks that it overlaps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -33,6 +33,15 @@ def probe(group: Group, local_size: int, seed: int = 0) -> np.ndarray:
     if local_size <= BLOCK:
         return _remembered_normal(seed, start, start + local_size).copy()
     return _normal(seed, start, start + local_size)
+
+
+def probe_in_pieces(group: Group, pieces: Sequence[int], seed: int) -> np.ndarray:
+    """The same for a vector of which each rank holds several pieces, each continued by the next rank."""
+    if group.size == 1:
+        return probe(group, sum(pieces), seed)
+    lengths = np.array(group.allgather(pieces)).T
+    starts = (lengths.cumsum().reshape(lengths.shape) - lengths)[:, group.rank].tolist()
+    return np.concatenate([_normal(seed, start, start + length) for start, length in zip(starts, pieces, strict=True)])
 
 
 def _normal(seed: int, start: int, stop: int) -> np.ndarray:

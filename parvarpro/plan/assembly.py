@@ -16,13 +16,17 @@ from parvarpro.inner.costs import factors_quickly
 from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.iterative import AMPLE_ITERATIONS, IterativeSolver
 from parvarpro.inner.methods import METHODS
-from parvarpro.inner.preconditioners.user import UserPreconditioner
+from parvarpro.inner.preconditioners.user import Kept, UserPreconditioner
 from parvarpro.inner.solver import InnerSolver
 from parvarpro.inner.transform_solver import TransformSolver
 from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import NearInverse
 from parvarpro.outer.adaptation import Adaptation
 from parvarpro.outer.convergence import Convergence
 from parvarpro.outer.criteria import CRITERIA
+from parvarpro.outer.criteria.base import Criterion
+from parvarpro.outer.criteria.marginal import JointMarginal, Marginal
+from parvarpro.outer.criteria.volume import FactoredVolume, ProbedVolume, SparseVolume
 from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Evaluator
 from parvarpro.outer.head_start import split_start
@@ -44,6 +48,7 @@ from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.outer.tolerances import RoughUntilLast, Tolerances
 from parvarpro.outer.transform_evaluator import TransformEvaluator
 from parvarpro.plan.choosing import TOLERANCE_KEYS, make_plan, reweighted_datasets
+from parvarpro.plan.criterion import estimation
 from parvarpro.plan.record import Plan
 from parvarpro.problem.joint_local import JointLocal
 from parvarpro.problem.local import LocalProblem, WeightRule
@@ -51,35 +56,52 @@ from parvarpro.user_code.functions import as_function
 
 # With this few unknowns in all, a joint solve to rounding costs next to nothing, and copes with any conditioning.
 _FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
+_VOLUMES: dict[str, type[FactoredVolume | ProbedVolume]] = {
+    "factor": FactoredVolume,
+    "sparse factor": SparseVolume,
+    "probes": ProbedVolume,
+}
 
 
 def planned_loop(
-    problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
+    problem: LocalProblem,
+    settings: SolverSettings,
+    backend: str,
+    diagnostics: bool = False,
+    inner: InnerSolver | None = None,
 ) -> tuple[Plan, OuterLoop]:
-    """The plan, and the loop that it describes. Collective."""
+    """The plan, and the loop that it describes. An iterative `inner` solver is used again. Collective."""
     started, y0 = time.perf_counter(), np.array(settings.y0, dtype=float)
-    plan = make_plan(problem, settings, backend, diagnostics)
-    evaluator, weights = _evaluator(plan, problem, settings, backend), _weight_rule(problem, y0)
+    plan = make_plan(problem, settings, backend)
+    problem, settings = estimation(problem, settings)
+    evaluator, weights = _evaluator(plan, problem, settings, backend, inner), _weight_rule(problem, y0)
     if weights is not None:
         evaluator.regularizer = weights.regularizer(None)
     reduced, step_rule = _reduced_problem(plan, evaluator, y0), STEP_RULES[plan.step.word]
     has_many = plan.jacobian.word == "joint" and bool(np.count_nonzero(reduced.free) >= MANY_PARAMETERS)
     convergence = Convergence(reduced, step_rule.may_tighten or reduced.schedule.is_adaptive, has_many)
-    recorder = Recorder(evaluator, Diagnostics(evaluator, backend) if diagnostics else None, started)
+    recorder = Recorder(
+        evaluator, Diagnostics(evaluator, backend) if diagnostics else None, started, not reduced.criterion.is_relative
+    )
     parts = _tolerances(plan, reduced), _adaptation(plan, reduced, weights), convergence
     return plan, OuterLoop(*parts, step_rule(reduced, convergence, plan.acceleration.word), recorder)
 
 
-def _evaluator(plan: Plan, problem: LocalProblem, settings: SolverSettings, backend: str) -> Evaluator:
+def _evaluator(
+    plan: Plan, problem: LocalProblem, settings: SolverSettings, backend: str, used: InnerSolver | None
+) -> Evaluator:
     """The inner solver, wrapped for any bounds on x and then for any likelihood."""
     if plan.inner.word == "transform":
         return TransformEvaluator(problem, settings, TransformSolver(partial(_general_solver, backend)))
     inner: InnerSolver = DirectSolver()
     method, limit = settings.inner_solver, settings.inner_max_iterations
-    if plan.inner.word == "iterative":
+    if plan.inner.word == "iterative" and used is not None and isinstance(used.unbounded, IterativeSolver):
+        inner = used.unbounded
+    elif plan.inner.word == "iterative":
         function = as_function("preconditioner", settings.preconditioner)
         preconditioner = UserPreconditioner(function, problem.layout) if function else settings.preconditioner
-        inner = IterativeSolver(make_backend(backend, problem.group), method, preconditioner, limit)
+        keeps_setup = plan.weights is None and plan.likelihood is None
+        inner = IterativeSolver(make_backend(backend, problem.group), method, preconditioner, limit, keeps_setup)
     if plan.bounds is not None:
         inner = _bounded(inner, problem, backend, plan.bounds.word == "splitting", method, limit)
     if problem.likelihood is None:
@@ -107,8 +129,12 @@ def _bounded(
     return (SplittingFirst if splits else BoundedSolver)(inner, face, problem.x_bounds, limit)
 
 
-def spare_solver(plan: Plan, problem: LocalProblem, backend: str) -> Callable[[System], InnerSolver]:
-    """Makes a solver for the deviations, which leaves the loop's own as it is."""
+def spare_solver(plan: Plan, evaluator: Evaluator, backend: str) -> Callable[[System], InnerSolver]:
+    """Makes a solver for the deviations, which leaves the loop's own as it is. On one rank it has no PETSc object."""
+    problem, used = evaluator.problem, evaluator.inner.unbounded
+    backend, space = "numpy" if problem.group.size == 1 else backend, None
+    if problem.group.size == 1 and isinstance(used, IterativeSolver) and isinstance(used.preconditioner(), NearInverse):
+        space = used.preconditioner()
 
     def make(system: System) -> InnerSolver:
         if plan.inner.word == "transform":
@@ -116,7 +142,8 @@ def spare_solver(plan: Plan, problem: LocalProblem, backend: str) -> Callable[[S
         is_explicit = len(problem.datasets) > 1 or system.channel.A.assembled
         if plan.inner.word == "direct" or (is_explicit and factors_quickly(system)):
             return _bounded(DirectSolver(), problem, backend)
-        return _bounded(IterativeSolver(make_backend(backend, system.group)), problem, backend)
+        iterative = IterativeSolver(make_backend(backend, system.group), "lsqr", Kept(space) if space else "auto")
+        return _bounded(iterative, problem, backend)
 
     return make
 
@@ -136,13 +163,19 @@ def _reduced_problem(plan: Plan, evaluator: Evaluator, y0: np.ndarray) -> Reduce
     if plan.lam.word != "fixed" or kind.rule is not None:
         tikhonov = Tikhonov(evaluator)
         for_rules = Tikhonov(evaluator, is_gaussian=True) if plan.likelihood else tikhonov
-        lam_search = LamSearch(for_rules, y0, moving_weights=plan.weights is not None)
+        lam_search = LamSearch(for_rules, y0, plan.weights is not None, guesses=plan.determinant is not None)
     function = as_function("schedule", settings.schedule)
     schedule = UserSchedule(function, problem.group) if function else SCHEDULES[plan.schedule.word]
     is_rescaled = problem.likelihood is not None and problem.likelihood.is_rescaled
     is_static = not (plan.lam.word == "rule" or plan.weights or is_rescaled)
     linearization, box = _linearization(plan, evaluator), settings.box(len(y0))
-    return ReducedProblem(kind(evaluator, tikhonov), schedule, linearization, lam_search, box, is_static)
+    criterion: Criterion
+    if plan.determinant is None or tikhonov is None:
+        criterion = kind(evaluator, tikhonov)
+    else:
+        scored = JointMarginal if plan.jacobian.word == "joint" else Marginal
+        criterion = scored(evaluator, tikhonov, _VOLUMES[plan.determinant.word])
+    return ReducedProblem(criterion, schedule, linearization, lam_search, box, is_static)
 
 
 def _linearization(plan: Plan, evaluator: Evaluator) -> Linearization:
@@ -156,15 +189,16 @@ def _linearization(plan: Plan, evaluator: Evaluator) -> Linearization:
 
 
 def _tolerances(plan: Plan, reduced: ReducedProblem) -> Tolerances:
-    criterion, schedule, is_joint = reduced.criterion, reduced.schedule, plan.jacobian.word == "joint"
+    criterion, schedule = reduced.criterion, reduced.schedule
+    is_first_order = plan.jacobian.word == "joint" or plan.determinant is not None
     if reduced.settings.given(*TOLERANCE_KEYS) or isinstance(schedule, UserSchedule):
-        return Tolerances(reduced, is_first_order=is_joint)
+        return Tolerances(reduced, is_first_order=is_first_order)
     needs_x = (criterion.shares_solve and reduced.free.any()) or plan.weights is not None
     if schedule.is_adaptive and reduced.evaluator.has_unbounded_evidence and not needs_x:
         return RoughUntilLast(reduced)
     # Left to us, x is solved as tightly as the criterion needs it, which saves the criterion a solve of its own.
     is_shared = criterion.shares_solve or not schedule.is_adaptive
-    return Tolerances(reduced, criterion.loosest_tolerance if is_shared else math.inf, is_joint)
+    return Tolerances(reduced, criterion.loosest_tolerance if is_shared else math.inf, is_first_order)
 
 
 def _adaptation(plan: Plan, reduced: ReducedProblem, weights: WeightRule | None) -> Adaptation:

@@ -13,7 +13,7 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.inner.backends.petsc_options import pc_option
-from parvarpro.inner.costs import SMALL_COLUMNS, factors_quickly
+from parvarpro.inner.costs import SMALL_COLUMNS, factors_quickly, has_quick_sparse_factor, is_small
 from parvarpro.inner.diagonal import DiagonalSystem
 from parvarpro.inner.factorizations import factorization_for
 from parvarpro.inner.preconditioners.selection import evident_choice
@@ -25,6 +25,14 @@ from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
 from parvarpro.outer.schedules import SCHEDULE_KEYS
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.steps import STEP_RULES
+from parvarpro.plan.criterion import (
+    FEW_OPERATOR_COLUMNS,
+    FEW_PARAMETERS,
+    estimation,
+    first_system,
+    has_cheap_values,
+    is_oracle,
+)
 from parvarpro.plan.record import Choice, Plan
 from parvarpro.problem.likelihoods.base import Likelihood
 from parvarpro.problem.local import LocalProblem
@@ -42,6 +50,8 @@ _LEAST_LAM = 1e-12
 _NEARBY = 0.02
 # A search takes some hundred solves for each parameter.
 _MOST_SEARCHED = 24
+# Operations for the exact traces of one step, a second or so.
+_MOST_EXACT_WORK = 4e10
 # Unknowns from which a factorization gains from BLAS threads.
 _THREADED_FROM = 1000
 # After a joint solve, printing and pickling work out the standard deviations of at most so many parameters unasked.
@@ -57,7 +67,7 @@ def refuse_if_unfit(
     criterion: str, likelihood: Likelihood | type[Likelihood] | None, has_x_bounds: bool, diagnostics: bool
 ) -> None:
     """Raises InputError for settings that cannot run together."""
-    if likelihood is not None and not likelihood.has_evidence and CRITERIA[criterion].rule is not None:
+    if likelihood is not None and not likelihood.has_evidence and criterion not in ("auto", "residual"):
         raise InputError(
             f'criterion = "{criterion}" is made for Gaussian noise or counts, and outliers would rule it. '
             'Use criterion = "residual" with this likelihood, or give the outliers the weight 0.'
@@ -76,7 +86,7 @@ def reweighted_datasets(problem: LocalProblem) -> list[int]:
 
 def why_no_profile(problem: LocalProblem, settings: SolverSettings) -> str | None:
     """Why the criterion's rise says nothing of y's uncertainty, if so."""
-    rule = CRITERIA[settings.criterion].rule
+    rule = CRITERIA[estimation(problem, settings)[1].criterion].rule
     if rule is not None and not rule.is_likelihood:
         return f'criterion = "{settings.criterion}" is no likelihood, so no rise of it has a known probability'
     if reweighted_datasets(problem):
@@ -84,9 +94,8 @@ def why_no_profile(problem: LocalProblem, settings: SolverSettings) -> str | Non
     return None
 
 
-def make_plan(problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False) -> Plan:
+def make_plan(problem: LocalProblem, settings: SolverSettings, backend: str) -> Plan:
     """Collective. Raises InputError for what cannot be solved, and ModelError if y0 cannot be evaluated."""
-    refuse_if_unfit(settings.criterion, problem.likelihood, problem.x_bounds is not None, diagnostics)
     if 0 < (largest := problem.group.max_norm(problem.data)) < _SMALLEST_DATA:
         raise InputError(f"The data are at most {largest:.0e}, and their squares underflow. Rescale them.")
     return _Planner(problem, settings).plan(backend)
@@ -96,6 +105,8 @@ class _Planner:
     """Each method makes one choice, from the facts that `__init__` gathers and the choices before it."""
 
     def __init__(self, problem: LocalProblem, settings: SolverSettings) -> None:
+        self._given, self._is_auto = problem, settings.criterion == "auto"
+        problem, settings = estimation(problem, settings)
         self._problem, self._settings, model = problem, settings, problem.model
         self._y0, self._criterion = np.array(settings.y0, dtype=float), CRITERIA[settings.criterion]
         lower, upper = settings.check_start(model.parameter_names, model.lower, model.upper)
@@ -104,14 +115,15 @@ class _Planner:
         self._is_reweighted = bool(reweighted_datasets(problem))
         self._keeps_iterates = bool(settings.given("schedule", "step"))
         self._has_safeguard = STEP_RULES[settings.step].may_tighten
-
-    def _system_at(self, y: np.ndarray) -> System:
-        problem = self._problem
-        return System(problem.model.at(y).operator, problem.regularizer, float(bool(problem.lam)), problem.channels)
+        #: Whether the marginal likelihood is minimized by its gradient, and whether the steps need a Jacobian.
+        self._is_scored = (
+            settings.criterion == "marginal" and bool(problem.lam) and not has_cheap_values(problem, settings)
+        )
+        self._uses_jacobian = self._is_scored or self._criterion.uses_jacobian
 
     @cached_property
     def _system(self) -> System:
-        return self._system_at(self._y0)
+        return first_system(self._problem, self._y0)
 
     def plan(self, backend: str) -> Plan:
         problem, settings, count = self._problem, self._settings, len(self._y0)
@@ -120,12 +132,17 @@ class _Planner:
         jacobian, weights = self._jacobian(way), self._weights(way)
         is_joint, is_large = jacobian.word == "joint", problem.layout.size >= _THREADED_FROM * problem.channels
         deviations = "printed" if not is_joint or count <= _PRINTED_PARAMETERS else "pickled"
+        # Solves with a user's own large operator may each take hours.
+        is_dear = way == "iterative" and not (self._system.A.has_entries or self._system.A.offers() or self._is_scored)
         # A model that has derivatives could be solved by columns, and its user may count on what that gives.
         could_be_columns = settings.outer_solver == "auto" and problem.model.has_derivatives
         later = "one rank" if problem.layout.is_whole else "at once" if could_be_columns else "all ranks"
         return Plan(
             criterion=Choice(settings.criterion, _CRITERIA[settings.criterion]),
             lam=self._lam(),
+            determinant=self._determinant(way),
+            bias=self._bias(),
+            afterwards=self._afterwards(),
             inner=Choice(way, f"{self._solver(way, backend)}, since {reason}"),
             schedule=self._schedule(way),
             bounds=self._bounds(way),
@@ -139,7 +156,7 @@ class _Planner:
             checks=self._checks(way),
             keeps_iterates=self._keeps_iterates,
             uses_threads=way == "direct" and is_large and problem.group.size == 1,
-            deviations="never" if is_joint and count > _PICKLED_PARAMETERS else deviations,
+            deviations="never" if is_dear or (is_joint and count > _PICKLED_PARAMETERS) else deviations,
             deviations_by=later if is_joint else "at once",
         )
 
@@ -151,6 +168,41 @@ class _Planner:
             return Choice("with y", "minimized together with y")
         return Choice("rule", f'the rule "{lam}", applied after each step')
 
+    def _determinant(self, way: str) -> Choice | None:
+        if not self._is_scored:
+            return None
+        system, model = self._system, self._problem.model
+        # A likelihood's weights follow y, which the slopes of a determinant leave out and its values would not.
+        if way == "direct" and self._problem.likelihood is None:
+            columns = max(part.system.shape[1] for part in system.parts)
+            is_quick = model.has_derivatives and self._free * system.shape[0] * columns**2 <= _MOST_EXACT_WORK
+            if all(is_small(part.system) for part in system.parts) and (is_quick or columns <= FEW_OPERATOR_COLUMNS):
+                return Choice("factor", "exact, from the factor of M")
+            if self._free <= FEW_PARAMETERS:
+                return Choice("sparse factor", "exact, from a further factor for each parameter")
+        return Choice("probes", "estimated from a few more right-hand sides of the inner solve")
+
+    def _bias(self) -> Choice | None:
+        problem, settings = self._problem, self._settings
+        is_biased = self._criterion.is_objective and problem.lam and self._free and settings.max_iterations
+        if not is_biased or problem.model.invariances:
+            return None
+        may_switch = self._is_auto and self._has_safeguard and (settings.xtol > 0 or settings.gtol > 0)
+        if problem.model.guarantees.tells_collapse and (is_oracle(problem) or self._keeps_iterates):
+            if may_switch:
+                return Choice("repair", "in its deviations; after a collapse, the marginal likelihood takes over")
+            return Choice("deviations", "in its deviations")
+        if may_switch:
+            return Choice("switch", "judged by the marginal likelihood, which takes over after a collapse")
+        return Choice("tell", "judged by the marginal likelihood")
+
+    def _afterwards(self) -> Choice | None:
+        if (given := self._given) is self._problem:
+            return None
+        if given.lam != self._problem.lam:
+            return Choice("rule", f'x at that y, with the λ of the rule "{given.lam}"')
+        return Choice("bounds", "x at that y, within its bounds")
+
     def _way_to_x(self) -> tuple[str, str]:
         """The word for the inner solver, and the reason for it."""
         settings = self._settings
@@ -159,7 +211,12 @@ class _Planner:
         if self._problem.lam and not self._asks_for_iteration() and self._is_diagonalized():
             return "transform", "that diagonalizes M"
         most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
+        if self._is_scored and not self._system.A.has_entries and self._system.channel.shape[1] > FEW_OPERATOR_COLUMNS:
+            return "iterative", "a factor would take a product for each unknown"
         if not factors_quickly(self._system):
+            is_plain = self._free <= FEW_PARAMETERS and not (self._problem.likelihood or self._asks_for_iteration())
+            if self._is_scored and is_plain and has_quick_sparse_factor(self._system):
+                return "direct", "M has a narrow band, and its factor gives the determinant"
             return "iterative", "M is too large to factor quickly"
         if self._joint_parameters() > most:
             return "iterative", "the joint step iterates anyway"
@@ -187,7 +244,7 @@ class _Planner:
         step = _NEARBY * np.sqrt(np.linspace(1, 2, len(y0))) * np.where(y0 != 0, problem.model.typical_sizes(y0), 1.0)
         with tolerating_failure():
             nearby = np.clip(y0 + np.where(upper - y0 >= y0 - lower, step, -step), lower, upper)
-            return DiagonalSystem.of(self._system_at(nearby)) is not None
+            return DiagonalSystem.of(first_system(problem, nearby)) is not None
         return False
 
     def _solver(self, way: str, backend: str) -> str:
@@ -199,6 +256,8 @@ class _Planner:
             preconditioner = "your preconditioner"
         elif word := word if word != "auto" else None if self._is_reweighted else evident_choice(first):
             preconditioner = "no preconditioner" if word == "none" else f'the preconditioner "{word}"'
+        elif not first.has_entries:
+            preconditioner = 'the preconditioner "prior" if it pays' if first.L else "no preconditioner"
         else:
             preconditioner = "a preconditioner that suits the entries of M"
         return f"{settings.inner_solver.upper()} on the {backend} backend with {preconditioner}"
@@ -241,13 +300,13 @@ class _Planner:
         settings = self._settings
         wants_columns = (self._keeps_iterates and self._problem.model.has_derivatives) or settings.jacobian == "ruano"
         is_allowed = not wants_columns if settings.outer_solver == "auto" else settings.outer_solver == "joint"
-        return self._free if is_allowed and self._criterion.uses_jacobian else 0
+        return self._free if is_allowed and self._uses_jacobian else 0
 
     def _jacobian(self, way: str) -> Choice:
         settings, count = self._settings, self._joint_parameters()
-        if not self._criterion.uses_jacobian:
+        if not self._uses_jacobian:
             return Choice("differences", "finite differences of the criterion")
-        if not self._free:
+        if not self._free and not self._is_scored:
             return Choice("none", "none, since no parameter is free")
         if way == "transform" and settings.jacobian == "full":
             return Choice("symbols", "Golub and Pereyra's Jacobian, from the symbols without a solve")
@@ -255,6 +314,8 @@ class _Planner:
             return Choice("joint", "Kaufman's step from one solve, as given")
         if way != "transform" and count >= (_MOST_DIRECT_COLUMNS + 1 if way == "direct" else MANY_PARAMETERS):
             return Choice("joint", f"Kaufman's step from one solve, since there are {count:,} parameters")
+        if self._is_scored:
+            return Choice("columns", "Fisher's information, from the solves for Kaufman's Jacobian")
         kind = settings.jacobian if self._problem.model.has_derivatives or settings.jacobian == "ruano" else "kaufman"
         if kind == "ruano":
             return Choice("columns", "Ruano's Jacobian, which needs no solve")
@@ -263,7 +324,7 @@ class _Planner:
 
     def _acceleration(self, is_joint: bool) -> Choice:
         word = self._settings.acceleration
-        if word == "none" or not (self._criterion.uses_jacobian and self._has_safeguard and self._free):
+        if word == "none" or not (self._uses_jacobian and self._has_safeguard and self._free):
             return Choice("never", "")
         if word == "anderson" or is_joint:
             return Choice("always", "Anderson's, at every step")
@@ -287,9 +348,10 @@ class _Planner:
 
     def _checks(self, way: str) -> tuple[str, ...]:
         problem, settings = self._problem, self._settings
+        bias = self._bias()
         is_tv = self._is_reweighted and problem.reweighting is None and way == "iterative"
         chosen = {
-            "penalty bias": self._criterion.is_objective and bool(problem.lam),
+            "likely collapse": bias is not None and bias.word in ("deviations", "repair") and not problem.prior,
             "loose tv": is_tv and bool(settings.given("schedule", *TOLERANCE_KEYS)),
         }
         return tuple(name for name, is_chosen in chosen.items() if is_chosen)

@@ -17,6 +17,10 @@ class Plan(NamedTuple):
     ----------
     criterion, lam : Choice
         What y minimizes, and where λ comes from. Each choice has a `word` for programs and a `phrase` for people.
+    determinant : Choice or None
+        Under the marginal likelihood's gradient, the source of its traces: "factor", "sparse factor" or "probes".
+    bias, afterwards : Choice or None
+        What is done about the penalty's bias of y, and whether x is solved for again once y is found.
     inner : Choice
         The solver for x: "transform", "direct" or "iterative".
     schedule : Choice
@@ -35,6 +39,9 @@ class Plan(NamedTuple):
 
     criterion: Choice
     lam: Choice
+    determinant: Choice | None
+    bias: Choice | None
+    afterwards: Choice | None
     inner: Choice
     schedule: Choice
     bounds: Choice | None
@@ -66,9 +73,12 @@ class Plan(NamedTuple):
             "likelihood": self.likelihood,
             "weights of L": self.weights,
             "model in y": self.jacobian,
+            "traces": self.determinant,
             "steps": None if self.jacobian.word == "none" else self.step,
             "acceleration": self.acceleration if self.acceleration.phrase else None,
             "recovery": Choice("", "; ".join(map(_RECOVERIES.__getitem__, self.recoveries)) or "none"),
+            "bias of y": self.bias,
+            "afterwards": self.afterwards,
         }
         return "\n".join(f"{label + ':':14}{choice.phrase}" for label, choice in lines.items() if choice)
 

@@ -7,6 +7,9 @@ from parvarpro.inner.backends import petsc_options
 from parvarpro.keys import show
 from parvarpro.notices import UNUSED_SETTING, Notice, unused
 from parvarpro.outer.criteria import CRITERIA
+from parvarpro.outer.criteria.base import Criterion
+from parvarpro.outer.criteria.marginal import Marginal
+from parvarpro.outer.criteria.residual import Residual
 from parvarpro.outer.schedules import SCHEDULE_KEYS, SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.settings import SolverSettings
@@ -21,21 +24,27 @@ _JACOBIAN_KEYS = ("jacobian", "jacobian_tolerance", "outer_solver", "acceleratio
 def unused_settings(plan: Plan, settings: SolverSettings, problem: LocalProblem) -> Iterator[Notice]:
     """All those of one solve."""
     schedule = SCHEDULES.get(plan.schedule.word)
-    yield from unused_solver_keys(settings, schedule)
+    yield from unused_solver_keys(settings, schedule, is_scored=plan.determinant is not None)
     if problem.prior is not None and not problem.model.parameters:
         yield replace(unused("prior", "on x, and this model has no y"), key=None)
     yield from unused_petsc_options(settings, schedule, plan.backend)
 
 
-def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
-    """A notice for each key that the user gave in vain. None stands for any schedule of the user's own."""
+def unused_solver_keys(settings: SolverSettings, schedule: Schedule | None, is_scored: bool = True) -> Iterator[Notice]:
+    """A notice for each key that the user gave in vain. None stands for any schedule of the user's own.
+
+    `is_scored` says that the marginal likelihood is, or may be, minimized by its gradient.
+    """
     if settings.model_fields_set <= {"y0"}:
         return
+    criterion = (
+        Marginal if is_scored and settings.criterion == "marginal" else CRITERIA.get(settings.criterion, Residual)
+    )
     told = set()
     for notice in (
         *_unused_by_schedule(settings, schedule),
-        *_unused_otherwise(settings),
-        *_overruled_tolerances(settings, schedule),
+        *_unused_otherwise(settings, criterion),
+        *_overruled_tolerances(settings, schedule, criterion.loosest_tolerance),
     ):
         if notice.key not in told:
             told.add(notice.key)
@@ -70,14 +79,16 @@ def _unused_by_schedule(settings: SolverSettings, schedule: Schedule | None) -> 
             yield unused(key, reason, 'Remove it, or set schedule = "halving", which uses it.')
 
 
-def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
-    criterion, under = CRITERIA[settings.criterion], f"under criterion = {show(settings.criterion)}"
+def _unused_otherwise(settings: SolverSettings, criterion: type[Criterion]) -> Iterator[Notice]:
+    under = f"under criterion = {show(settings.criterion)}"
     if settings.y0 == ():
         idle = settings.given(*_JACOBIAN_KEYS) + ["bounds"] * any(settings.bounds or ())
         yield from (unused(key, "on x, and this model has no y") for key in idle)
     if settings.given("eps0_kappa") and settings.given("eps0"):
         yield unused("eps0_kappa", "beside a number for eps0", "Give one of the two.")
-    if not criterion.uses_jacobian:
+    if criterion is Marginal:
+        yield from (unused(key, f"{under}, which takes Kaufman's") for key in settings.given("jacobian"))
+    elif not criterion.uses_jacobian:
         yield from (unused(key, f"{under}, which needs no Jacobian") for key in settings.given(*_JACOBIAN_KEYS))
     is_joint = settings.outer_solver == "joint"
     if is_joint and settings.given("jacobian") and settings.jacobian != "kaufman":
@@ -87,13 +98,12 @@ def _unused_otherwise(settings: SolverSettings) -> Iterator[Notice]:
     if settings.jacobian == "ruano" and not is_joint and settings.given("jacobian_tolerance"):
         yield unused("jacobian_tolerance", 'with jacobian = "ruano", which needs no solve')
     if settings.given("xtol") and 0 < settings.xtol < criterion.finest_xtol:
-        reason = f"below {criterion.finest_xtol:g} {under}, whose finite differences resolve y no further"
+        reason = f"below {criterion.finest_xtol:g} {under}, which resolves y no further"
         yield unused("xtol", reason, f"The solve stops at {criterion.finest_xtol:g}; give that or more, or remove it.")
 
 
-def _overruled_tolerances(settings: SolverSettings, schedule: Schedule | None) -> Iterator[Notice]:
+def _overruled_tolerances(settings: SolverSettings, schedule: Schedule | None, cap: float) -> Iterator[Notice]:
     """Left at their defaults, tolerances are capped by the criterion's, also where the user has named a schedule."""
-    cap = CRITERIA[settings.criterion].loosest_tolerance
     if schedule is None or "eps0" not in schedule.keys or settings.given(*TOLERANCE_KEYS) or cap >= 1:
         return
     keys = [] if schedule.is_adaptive else settings.given("schedule")

@@ -30,7 +30,8 @@ class JointProblem(Problem):
         The datasets. y holds their models' `names` in the order of first appearance. If no model has names, all get
         the whole y. Their weights must be on one scale, since the misfits are added.
     lam : float or str, optional
-        One λ for all datasets, or the rule that chooses it, in place of a λ for each.
+        One λ for all datasets, or the rule that chooses it, in place of a λ for each. Where the datasets have an L but
+        none has a λ, it is "marginal".
     prior : QuadraticPrior or LogBarrierPrior, optional
         On the joint y. It is added to the datasets' own, each of which is on that dataset's parameters.
     noise_level : float, optional
@@ -75,9 +76,14 @@ class JointProblem(Problem):
         self.L, self.lam, self._settings = None, lam, {} if noise_level is None else {"noise_level": noise_level}
         self._penalty()
         for number, problem in enumerate(self.problems):
+            if problem.lam is None:
+                continue
             if lam is not None and problem._penalty().lam:
                 raise InputError(f"lam is given for all datasets, and for dataset {number} too. Give one of the two.")
             _check_penalty(number, problem._penalty())
+        lacking = [each.lam is None and bool(each._penalty().lam) for each in self.problems]
+        if lam is None and any(lacking) and any(each.lam and each._penalty().lam for each in self.problems):
+            raise InputError(f"Dataset {lacking.index(True)} has an L but no lam. Give each dataset its lam, or none.")
         self.names, self._own = _shared_names(self.problems)
         self.model = _Datasets(self.problems, self.names)
         terms = [(each.prior, own) for each, own in zip(self.problems, self._own, strict=True) if each.prior]
@@ -107,8 +113,11 @@ class JointProblem(Problem):
 
     def _bind(self, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         penalty, members, start = self._penalty(), [], 0
+        rule = penalty.lam if isinstance(penalty.lam, str) else None
         for number, (problem, own) in enumerate(self._members(len(y0))):
-            if penalty.lam is not None:
+            if problem.lam is None and problem._penalty().lam and self.lam is None:
+                problem.lam, rule = 1.0, "marginal"
+            elif penalty.lam is not None:
                 problem.lam = 1.0 if isinstance(penalty.lam, str) else penalty.lam
             with _blaming(number):
                 local = problem._bind(group, y0[own], (box[0][own], box[1][own]))
@@ -117,8 +126,8 @@ class JointProblem(Problem):
             start = stop
         joint = JointLocal.of(members, len(y0))
         joint.prior, joint.noise_level = self.prior, penalty.noise_level
-        if isinstance(penalty.lam, str) and joint.regularizer is not None:
-            joint.lam = penalty.lam
+        if rule and joint.regularizer is not None:
+            joint.lam = rule
         joint.notices += penalty.unused_noise_level(joint.lam)
         if joint.noise_level is not None and joint.likelihood and joint.likelihood.noise_squares() is not None:
             joint.noise_level = None

@@ -64,6 +64,10 @@ class SideBySide(Model):
             blocks.append(sp.csr_array((given.data, (given.row, own[given.col])), shape=(len(local.data), len(y))))
         return sp.csr_array(sp.vstack(blocks, format="csr"))
 
+    def counted_products(self) -> int | None:
+        counts = [member.local.model.counted_products() for member in self._members]
+        return None if None in counts else sum(filter(None, counts))
+
     def degeneracy(self, y: np.ndarray) -> str | None:
         reasons = (local.model.degeneracy(y[own]) for local, own, _ in self._members)
         return next((f"in dataset {number}, {reason}" for number, reason in enumerate(reasons) if reason), None)

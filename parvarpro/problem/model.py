@@ -94,6 +94,10 @@ class Model(ABC):
     may_follow_lam = False
     #: Whether its operators act on all right-hand sides at once, since each has a matrix of its own.
     is_batched = False
+    #: The directions of y that leave the fit unchanged, as far as the user has declared them.
+    invariances = 0
+    #: The products with its derivatives that the solver has asked for.
+    slope_products = 0
     #: The weights that it applies to this rank's rows, in any shape.
     data_weights: np.ndarray | None = None
 
@@ -132,6 +136,10 @@ class Model(ABC):
         """The model as it was given: for one right-hand side, and without weights."""
         return self
 
+    def counted_products(self) -> int | None:
+        """The vectors that have met A, Aᵀ or a derivative, if all have gone through the user's own operators."""
+        return None
+
     def degeneracy(self, y: np.ndarray) -> str | None:
         """Why y would be meaningless as a result, if the model can tell."""
         collapsed = [each.name for each, value in zip(self.parameters, y, strict=True) if each.is_collapsed(value)]
@@ -168,7 +176,7 @@ class FittedModel(Model):
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
         self.has_derivatives, self.may_follow_lam = base.has_derivatives, base.may_follow_lam
-        self.data_weights = weights
+        self.data_weights, self.invariances = weights, base.invariances
         self._flat_weights = None if weights is None else weights.reshape(-1)
         if weights is not None and base.is_batched:
             self._flat_weights = np.broadcast_to(weights, (channels, weights.shape[-1])).reshape(-1)
@@ -208,6 +216,9 @@ class FittedModel(Model):
     @property
     def unfitted(self) -> Model:
         return self._base
+
+    def counted_products(self) -> int | None:
+        return self._base.counted_products()
 
     def degeneracy(self, y: np.ndarray) -> str | None:
         return self._base.degeneracy(y)

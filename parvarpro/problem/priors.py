@@ -26,6 +26,10 @@ class Prior(ABC):
     def _expand(self, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, the gradient, and the diagonal of the Hessian."""
 
+    def _root(self, y: np.ndarray) -> np.ndarray:
+        """A dense R such that RᵀR is the Hessian."""
+        return np.diag(np.sqrt(self._expand(y)[2]))
+
     def _step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.full(len(y), -math.inf), np.full(len(y), math.inf)
 
@@ -52,6 +56,20 @@ class QuadraticPrior(Prior):
         weight = per_parameter(self.weight, len(y), "the prior's weight")
         distance = y - per_parameter(self.mean, len(y), "the prior's mean")
         return 0.5 * weight @ distance**2, weight * distance, weight
+
+
+class ScaledPrior(Prior):
+    """A multiple of another."""
+
+    def __init__(self, prior: Prior, factor: float) -> None:
+        self._prior, self._factor = prior, factor
+
+    def _expand(self, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, gradient, curvature = self._prior._expand(y)
+        return self._factor * value, self._factor * gradient, self._factor * curvature
+
+    def _step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._prior._step_limits(y)
 
 
 class LogBarrierPrior(Prior):

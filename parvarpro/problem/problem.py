@@ -68,8 +68,9 @@ class Problem:
     L : matrix, linear operator or str, optional
         The regularizer, or the name of a built-in one: "gradient", "laplacian", "identity", "power-law", "tv",
         "oracle-tv" or "none". By default the identity.
-    lam : float or str, default 0.0
-        λ, or the rule that chooses it: "discrepancy", "gcv", "lcurve" or "marginal".
+    lam : float or str, optional
+        λ, or the rule that chooses it: "discrepancy", "gcv", "lcurve" or "marginal". By default "marginal" if L is
+        given, and else 0.
     weights : array_like, optional
         The diagonal of W, the reciprocals of the data's standard deviations: shaped like b, or like its first axis. A
         datum of weight 0 is left out, and may be NaN.
@@ -111,7 +112,7 @@ class Problem:
         model: ForwardModel,
         b: ArrayLike,
         L: Any = None,
-        lam: float | str = 0.0,
+        lam: float | str | None = None,
         *,
         weights: ArrayLike | None = None,
         prior: Prior | None = None,
@@ -168,6 +169,8 @@ class Problem:
     def _penalty(self) -> PenaltySettings:
         name = self.L if isinstance(self.L, str) else "identity"
         lam = self.lam.item() if isinstance(self.lam, np.ndarray) and self.lam.size == 1 else self.lam
+        if lam is None:
+            lam = 0.0 if self.L is None or name == "none" else "marginal"
         return PenaltySettings.checked_again({"regularizer": name, "lam": lam, **self._settings}, "Problem")
 
     def _bind(self, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:

@@ -23,6 +23,7 @@ class UserModel(Model):
     #: A(y0), if it is small and dense, and any offset is one vector.
     _small: Matrix | None = None
     _latest: tuple[bytes, Affine] | None = None
+    _latest_derivatives: tuple[bytes, list[Affine]] | None = None
     _latest_tables: tuple[bytes, np.ndarray] | None = None
     _latest_sensitivity: tuple[np.ndarray, np.ndarray | sp.csr_array] | None = None
 
@@ -50,6 +51,9 @@ class UserModel(Model):
             self._small = A
         return self._values.form
 
+    def counted_products(self) -> int | None:
+        return self._values.tally.count or None
+
     def at(self, y: np.ndarray) -> Affine:
         key = y.tobytes()
         if self._latest is None or self._latest[0] != key:
@@ -57,7 +61,10 @@ class UserModel(Model):
         return self._latest[1]
 
     def derivatives(self, y: np.ndarray) -> list[Affine]:
-        return list(self._each_derivative(y, copy=True))
+        if self._latest_derivatives is None or self._latest_derivatives[0] != y.tobytes():
+            self._latest_derivatives = None
+            self._latest_derivatives = y.tobytes(), list(self._each_derivative(y, copy=True))
+        return self._latest_derivatives[1]
 
     def stacked_derivatives(self, y: np.ndarray) -> np.ndarray | None:
         if self._small is None:

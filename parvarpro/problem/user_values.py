@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from parvarpro.errors import InputError, ModelError
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.blocks import Batch
-from parvarpro.linalg.matrices import Matrix, PetscMatrix, number_array
+from parvarpro.linalg.matrices import Foreign, Matrix, PetscMatrix, Tally, number_array
 from parvarpro.linalg.pairs import from_pairs, is_complex, real_form
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, split_evenly
@@ -60,7 +60,7 @@ class UserValues:
 
     def __init__(self, functions: UserFunctions, group: Group, data_shape: tuple[int, ...], form: Form) -> None:
         self.functions, self.group, self.data_shape, self.form = functions, group, data_shape, form
-        self._own = slice(0, data_shape[0])
+        self._own, self.tally = slice(0, data_shape[0]), Tally()
         if functions.whole and group.size > 1:
             self._own = slice(*split_evenly(data_shape[0], group.size)[group.rank : group.rank + 2])
 
@@ -196,6 +196,8 @@ class UserValues:
     def _operator(self, given: Any, name: str, copy: bool = True) -> Operator:
         whole = self.functions.whole
         operator = self.form.operator(given, self.group, name, whole=whole, copy=copy)
+        if isinstance(foreign := getattr(operator, "base", operator), Foreign):
+            foreign.tally = self.tally
         rows, columns = self.form.shape_of(operator)
         if rows != self._own.stop - self._own.start:
             rows = np.shape(given)[self.form.batch is not None] if whole else rows

@@ -82,9 +82,9 @@ class _Profiler:
         with surface.problem.group.releasing():
             solve, is_settled = surface.solved(start, surface.box)
             point = solve.state.point
-            uncertainty = Uncertainty(solve, point)
+            uncertainty = Uncertainty(solve, point, solve, point, np.asarray)
             with suppress(np.linalg.LinAlgError):
-                self._deviations = np.sqrt(np.diag(uncertainty.statistics.y_cov))
+                self._deviations = np.sqrt(np.diag(uncertainty.y_cov))
             scale = Scale.of(solve.loop, uncertainty)
         # Every rank must take the same steps.
         self.scale, self._deviations = surface.problem.group.broadcast((scale, self._deviations))

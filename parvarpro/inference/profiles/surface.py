@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
-from parvarpro.inference.driver import Solve
+from parvarpro.inference.stage import Stage
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.local_model import Box
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.plan.choosing import why_no_profile
+from parvarpro.plan.criterion import estimation
 from parvarpro.problem.local import LocalProblem
 
 # The keys that decide how far a solve gets. A profile needs minima, whatever iterates the user wanted to study.
@@ -42,7 +43,7 @@ class Surface:
     def __init__(self, problem: LocalProblem, settings: SolverSettings, backend: str, lam: float, scale: float) -> None:
         if reason := why_no_profile(problem, settings):
             raise InputError(f'There is no profile interval: {reason}. Use criterion = "marginal" and a fixed L.')
-        problem = problem.with_scale_held(scale)
+        problem, settings = estimation(problem.with_scale_held(scale), settings)
         rule = CRITERIA[settings.criterion].rule
         includes_lam = rule is not None and problem.lam == rule.name
         self.problem = replace(problem, first_lam=lam) if includes_lam else replace(problem, lam=lam)
@@ -50,11 +51,11 @@ class Surface:
         lower, upper = settings.box(len(problem.model.parameters))
         self.box: Box = np.maximum(lower, problem.model.lower), np.minimum(upper, problem.model.upper)
 
-    def solved(self, start: np.ndarray, box: Box, **changes: float) -> tuple[Solve, bool]:
+    def solved(self, start: np.ndarray, box: Box, **changes: float) -> tuple[Stage, bool]:
         """The finished solve, and whether it came to rest. Raises ModelError if it cannot start."""
         bounds = tuple(tuple(side.tolist()) for side in box)
         update = {"y0": tuple(np.clip(start, *box).tolist()), "bounds": bounds, **changes}
-        solve = Solve(self.problem, self._settings.model_copy(update=update), self.backend)
+        solve = Stage(self.problem, self._settings.model_copy(update=update), self.backend)
         return solve, solve.settles()
 
     def minimum(self, start: np.ndarray, box: Box) -> Sample:

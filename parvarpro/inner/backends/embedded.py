@@ -40,6 +40,6 @@ class NumpyBackend(Backend):
 
     def normal_cg(self, rhs: np.ndarray, reductions: np.ndarray, limit: int) -> Outcome:
         if self._small:
-            return self._counted(compiled().normal_cg(self._small, None, rhs, reductions, limit), None, len(rhs))
+            return self._counted(compiled().normal_cg(self._small, None, rhs, reductions, limit, None), None, len(rhs))
         outcome = normal_cg(self._operator, self._for_normal, rhs, reductions, limit)
         return self._counted(outcome, self._operator, len(rhs))

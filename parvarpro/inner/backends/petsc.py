@@ -21,6 +21,7 @@ from parvarpro.inner.compiled import compiled
 from parvarpro.inner.methods.base import Method, Outcome
 from parvarpro.inner.methods.cg import REORTHOGONALIZED_UP_TO, normal_cg
 from parvarpro.inner.methods.cgls import cgls
+from parvarpro.inner.preconditioners.prior import Prior
 from parvarpro.inner.ratio_test import RatioTest, passes
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.stack import System
@@ -150,7 +151,8 @@ class PetscBackend(Backend):
         refuse_if_too_large(system)
 
     def preconditioners(self) -> Mapping[str, Callable[[], Preconditioner]]:
-        forms = {"gamg": partial(PetscPreconditioner, self._group)}
+        gamg = partial(PetscPreconditioner, self._group)
+        forms: dict[str, Callable[[], Preconditioner]] = {"gamg": gamg, "prior": partial(Prior, gamg)}
         for prefix, word in zip(petsc_options.PREFIXES, self.imposed_words(), strict=True):
             if word not in (None, "none"):
                 forms[str(word)] = partial(PetscPreconditioner, self._group, prefix)

@@ -189,9 +189,6 @@ class BoundedSolver(InnerSolver):
     def condition(self) -> float:
         return self._unbounded.condition()
 
-    def column_spread(self) -> float:
-        return self._unbounded.column_spread()
-
 
 class SplittingFirst(BoundedSolver):
     """Starts from the best x of a splitting, wherever the operator offers what that needs."""

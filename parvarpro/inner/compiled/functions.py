@@ -24,7 +24,7 @@ binding.add_symbol("parvarpro_daxpy", get_cython_function_address("scipy.linalg.
 _INTEGER, _REALS = types.CPointer(types.int32), types.CPointer(types.float64)
 _DAXPY = types.ExternalFunction("parvarpro_daxpy", types.void(_INTEGER, _REALS, _REALS, _INTEGER, _REALS, _INTEGER))
 
-for _helper in (ratio_test.passes, base.preconditioned, cg.kept_residuals, cg.projected, multiply):
+for _helper in (ratio_test.passes, base.preconditioned, base.measured, cg.kept_residuals, cg.projected, multiply):
     register_jitable(_helper)
 
 
@@ -107,4 +107,4 @@ _M = numba.typeof(Diagonals(0, 0, np.empty((0, 4), np.uint64), np.empty(0)))
 _TEST, _VECTOR, _BLOCK = numba.typeof(ratio_test.RatioTest(0.0)), types.float64[::1], types.float64[:, ::1]
 with cached(ratio_test, diagonals, pointers, base, cg, interpreted_lsqr, _offer_products) as _options:
     lsqr = numba.njit((_M, types.none, _VECTOR, _TEST, types.int64), **_options)(interpreted_lsqr)
-    normal_cg = numba.njit((_M, types.none, _BLOCK, _VECTOR, types.int64), **_options)(cg.normal_cg)
+    normal_cg = numba.njit((_M, types.none, _BLOCK, _VECTOR, types.int64, types.none), **_options)(cg.normal_cg)

@@ -54,10 +54,16 @@ def copy_to(target: np.ndarray, vector: np.ndarray) -> None:
 
 
 def preconditioned(M: Operator, precondition: Apply | None, v: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """z = P⁻¹v, vᵀz and ‖v‖, in one reduction."""
+    """z = P⁻¹v, vᵀz and ‖v‖."""
+    z = v if precondition is None else precondition(v)
+    energy, length = measured(M, precondition, v, z)
+    return z, energy, length
+
+
+def measured(M: Operator, precondition: Apply | None, v: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+    """vᵀz and ‖v‖ for z = P⁻¹v, in one reduction."""
     if precondition is None:
         square = M.group.dot(v, v)
-        return v, square, math.sqrt(square)
-    z = precondition(v)
+        return square, math.sqrt(square)
     energy, square = M.group.sum((float(v @ z), float(v @ v)))
-    return z, energy, math.sqrt(square)
+    return energy, math.sqrt(square)

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from parvarpro.inner.methods.base import Outcome, add, copy_to, preconditioned, scale
+from parvarpro.inner.methods.base import Outcome, add, copy_to, measured, scale
 from parvarpro.linalg.base import Operator
-from parvarpro.linalg.structure import Apply
+from parvarpro.linalg.structure import Apply, on_block
 
 #: Without a preconditioner, rounding makes CG take several times n iterations. Up to this n it pays to prevent that, by
 #: orthogonalizing against all earlier iterations.
@@ -29,42 +29,57 @@ def projected(basis: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.dot(basis[0], v) * basis[0] if len(basis) == 1 else np.dot(np.dot(basis, v), basis)
 
 
-def normal_cg(M: Operator, precondition: Apply | None, rhs: np.ndarray, reductions: np.ndarray, limit: int) -> Outcome:
-    """Solves for each vector of a block from zero, until its residual has fallen by its factor in `reductions`."""
+def normal_cg(
+    M: Operator,
+    precondition: Apply | None,
+    rhs: np.ndarray,
+    reductions: np.ndarray,
+    limit: int,
+    floors: np.ndarray | None = None,
+) -> Outcome:
+    """Solves for each vector of a block from zero, until its residual r has fallen by its factor in `reductions`.
+
+    With `floors`, a solve also ends once rᵀP⁻¹r is below its entry there.
+    """
     count, kept = len(rhs), kept_residuals(M, precondition)
     x, residuals, earlier = np.zeros(rhs.shape), rhs.copy(), np.empty((count, kept, M.columns))
     directions, images, products = np.empty(rhs.shape), np.empty((count, M.rows)), np.empty(rhs.shape)
     energies, goals = np.empty(count), np.empty(count)
+    z = residuals if precondition is None else on_block(precondition, residuals)
     for j in range(count):
-        z, energy, length = preconditioned(M, precondition, residuals[j])
-        copy_to(directions[j], z)
-        energies[j], goals[j] = energy, reductions[j] * length
-    # The unfinished right-hand sides are the first `count` of `order`, and have the first rows of `directions`.
+        copy_to(directions[j], z[j])
+        energies[j], length = measured(M, precondition, residuals[j], z[j])
+        goals[j] = reductions[j] * length
+    # The unfinished right-hand sides are the first `count` of `order`, and have the first rows of the blocks.
     order, iterations = np.arange(count), 0
     for iteration in range(limit):
         M.apply_block(directions[:count], images[:count])
         M.apply_adjoint_block(images[:count], products[:count])
-        unfinished = 0
         for place in range(count):
-            j = order[place]
-            direction, residual, energy = directions[place], residuals[j], energies[j]
-            curvature = M.group.dot(images[place], images[place])
+            j, residual = order[place], residuals[place]
+            curvature, energy = M.group.dot(images[place], images[place]), energies[j]
             if not (0 < curvature < math.inf and energy > 0):
+                goals[j] = math.inf
                 continue
             iterations += 1
             if iteration < kept:
                 copy_to(earlier[j, iteration], residual / math.sqrt(energy))
-            add(x[j], energy / curvature, direction)
+            add(x[j], energy / curvature, directions[place])
             add(residual, -energy / curvature, products[place])
             if iteration < kept:
                 add(residual, -1.0, projected(earlier[j, : iteration + 1], residual))
-            z, energies[j], length = preconditioned(M, precondition, residual)
-            if not length <= goals[j]:
-                scale(direction, energies[j] / energy)
-                add(direction, 1.0, z)
+        z, unfinished = residuals if precondition is None else on_block(precondition, residuals[:count]), 0
+        for place in range(count):
+            j, direction = order[place], directions[place]
+            energy, length = measured(M, precondition, residuals[place], z[place])
+            is_enough = False if floors is None else energy < floors[j]
+            if goals[j] < math.inf and not (length <= goals[j] or is_enough):
+                scale(direction, energy / energies[j])
+                add(direction, 1.0, z[place])
                 if unfinished < place:
                     copy_to(directions[unfinished], direction)
-                order[unfinished] = j
+                    copy_to(residuals[unfinished], residuals[place])
+                order[unfinished], energies[j] = j, energy
                 unfinished += 1
         if not (count := unfinished):
             break

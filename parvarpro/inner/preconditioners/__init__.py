@@ -9,6 +9,7 @@ from parvarpro.inner.preconditioners.banded import Banded
 from parvarpro.inner.preconditioners.jacobi import Jacobi
 from parvarpro.inner.preconditioners.multigrid import Multigrid
 from parvarpro.inner.preconditioners.offered import Spectral
+from parvarpro.inner.preconditioners.prior import Prior
 from parvarpro.linalg.structure import Preconditioner
 
 PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
@@ -18,4 +19,5 @@ PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
     "banded": Banded,
     "jacobi": Jacobi,
     "gamg": Algebraic,
+    "prior": Prior,
 }

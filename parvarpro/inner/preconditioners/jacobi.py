@@ -4,6 +4,7 @@ That is within a factor √n of the best diagonal scaling: van der Sluis (1969),
 matrices".
 """
 
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,6 +14,10 @@ from parvarpro.linalg.base import Operator
 from parvarpro.linalg.matrices import Matrix
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner
+from parvarpro.parallel.noise import probe
+
+# Random products that show whether an operator's columns differ widely in length, and that estimate those lengths.
+_FEW_PROBES, _PROBES = 3, 24
 
 # The choice of a preconditioner and its set-up both need the diagonal.
 _diagonals: WeakKeyDictionary[Operator, tuple[float, np.ndarray]] = WeakKeyDictionary()
@@ -32,14 +37,26 @@ def gram_diagonal(operator: Operator, unit: float = 1.0) -> np.ndarray:
     return _diagonals[operator][1]
 
 
+def _probed_lengths(system: System, count: int) -> np.ndarray:
+    """Entry j of Mᵀw is normal for a normal w, and has the length of column j as its deviation."""
+    lengths = np.zeros(system.columns)
+    for seed in range(count):
+        lengths = np.hypot(lengths, system.adjoint_times(probe(system.group, system.rows, seed + 1)))
+    return lengths / math.sqrt(count)
+
+
+def column_spread(system: System) -> float:
+    """Roughly M's longest column over its shortest nonzero one."""
+    lengths, group = _probed_lengths(system, _FEW_PROBES), system.group
+    return group.max_norm(lengths) / -group.max(-lengths[lengths > 0].min(initial=math.inf))
+
+
 class Jacobi(Preconditioner):
-    """Serves on any number of ranks."""
+    """Serves on any number of ranks. The diagonal of a linear operator is estimated."""
 
-    needs = "the entries of A and L, not linear operators"
+    needs = ""
 
-    def build(self, system: System, norm: float) -> Apply | None:
-        if not system.has_entries:
-            return None
-        diagonal = gram_diagonal(system, norm)
+    def build(self, system: System, norm: float) -> Apply:
+        diagonal = gram_diagonal(system, norm) if system.has_entries else (_probed_lengths(system, _PROBES) / norm) ** 2
         gains = 1 / np.where(diagonal > 0, diagonal, 1.0)
         return lambda v: gains * v

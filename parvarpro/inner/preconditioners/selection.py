@@ -7,11 +7,15 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.inner.preconditioners import PRECONDITIONERS
 from parvarpro.inner.preconditioners.banded import is_narrow
+from parvarpro.inner.preconditioners.jacobi import column_spread
 from parvarpro.inner.preconditioners.payoff import multigrid_pays
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.linalg.stack import System
-from parvarpro.linalg.structure import Apply, Preconditioner, structure_of
+from parvarpro.linalg.structure import Apply, Preconditioner, on_block, structure_of
 from parvarpro.parallel.noise import probe
+
+# Where columns differ in length by more, the ratio test can pass before the short ones have had their say.
+_WIDEST_COLUMN_SPREAD = 1e6
 
 Maker = Callable[[], Preconditioner]
 
@@ -20,13 +24,18 @@ def evident_choice(system: System) -> str | None:
     """The word that "auto" stands for, where that does not depend on the entries of M."""
     if word := structure_of(system.A).default_preconditioner(system):
         return word
-    return "none" if not system.has_entries or system.A.is_compact else None
+    return "none" if system.A.is_compact else None
 
 
 def choose(system: System, norm: float | None = None) -> str:
-    """The word that "auto" stands for. Only with ‖M‖₂ does it consider a hierarchy, which takes products."""
+    """The word that "auto" stands for. Only with ‖M‖₂ does it consider those that take products."""
     if word := evident_choice(system):
         return word
+    if not system.has_entries:
+        if norm is not None and column_spread(system) > _WIDEST_COLUMN_SPREAD:
+            return "jacobi"
+        has_prior = system.L is not None and system.L.has_entries and not system.A.has_entries
+        return "prior" if norm is not None and has_prior else "none"
     if is_narrow(system):
         return "banded"
     return "gamg" if norm is not None and multigrid_pays(system, norm) else "jacobi"
@@ -49,6 +58,10 @@ class Preconditioning:
             parts = enumerate(part.system for part in whole.parts)
             return all(number in self._in_use and self._in_use[number].still_serves(each) for number, each in parts)
 
+    def grown_at(self) -> list[float]:
+        """The λ that must be loaded after the set-up, in this order, to bring it to its present state."""
+        return sorted({each.grown_at for each in self._in_use.values() if each.grown_at > 0}, reverse=True)
+
     def build(self, whole: System, norm: float) -> Apply | None:
         """Each part of the system gets the one that it would have by itself."""
         self._in_use = {}
@@ -70,7 +83,8 @@ class Preconditioning:
 
         def precondition(v: np.ndarray) -> np.ndarray:
             triples = zip(parts, maps, gains, strict=True)
-            return np.concatenate([gain * f(each) for part, f, gain in triples for each in part.of(v, part.columns)])
+            blocks = [gain * on_block(f, part.of(v, part.columns)) for part, f, gain in triples]
+            return np.concatenate(blocks, axis=None)
 
         return precondition
 
@@ -84,7 +98,8 @@ class Preconditioning:
         if (number, kind) not in self._kept:
             self._kept[number, kind] = kind()
         maker = self._in_use[number] = self._kept[number, kind]
-        if (precondition := maker.build(system, norm)) is not None:
+        maker.is_optional = self._choice == "auto" and word == "prior"
+        if (precondition := maker.build(system, norm)) is not None or maker.is_optional:
             return precondition
         if word in PRECONDITIONERS:
             raise InputError(f'preconditioner = "{word}" needs {maker.needs}. Use "auto" or "none".')

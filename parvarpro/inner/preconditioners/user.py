@@ -27,6 +27,18 @@ _MOST_SHOWN = 8
 _REMEDY = "It must return a symmetric positive definite matrix, linear operator or function of a vector."
 
 
+class Kept(Preconditioner):
+    """A map that another solver has built."""
+
+    needs = ""
+
+    def __init__(self, apply: Apply) -> None:
+        self._apply = apply
+
+    def build(self, system: System, norm: float) -> Apply:
+        return self._apply
+
+
 class UserPreconditioner(Preconditioner):
     """The function's vectors are those of one channel of the `layout`, or join the x of all its datasets."""
 

@@ -2,18 +2,38 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.linearizations.base import Expansion
+from parvarpro.outer.linearizations.base import Linearization
 from parvarpro.outer.local_model import Box, LocalModel
-from parvarpro.outer.state import Point
+from parvarpro.outer.state import Point, Score
 from parvarpro.outer.tikhonov import Tikhonov
-from parvarpro.problem.lam_rules.base import PointwiseRule
+from parvarpro.problem.lam_rules.base import Measures, PointwiseRule
 from parvarpro.problem.local import LocalProblem
+
+
+class Valued(NamedTuple):
+    """A criterion's value, the least change in it that is not rounding, and what the point is to keep besides."""
+
+    value: float
+    resolution: float
+    score: Score | None = None
+    probes: tuple[np.ndarray, ...] = ()
+
+
+class Request(NamedTuple):
+    """How a local model is to be made."""
+
+    #: The parameters that move.
+    free: np.ndarray
+    #: The iterate before, whose solutions start the solves.
+    previous: Point
+    #: The way to Gauss-Newton's model of the objective, and the relative residual of its solves.
+    way: Linearization
+    tolerance: float
 
 
 class Criterion(ABC):
@@ -27,6 +47,10 @@ class Criterion(ABC):
     #: The loosest ε, and the finest `xtol`, that its values can bear.
     loosest_tolerance = math.inf
     finest_xtol = 0.0
+    #: Unless the user asks for digits, the solve ends where a step would gain less.
+    sufficient_decrease = 0.0
+    #: Whether its values are known only relative to that at the start.
+    is_relative = False
 
     #: Whether log λ is minimized together with y, as a last parameter.
     includes_lam = False
@@ -41,12 +65,16 @@ class Criterion(ABC):
         self.evaluator, self.problem = evaluator, evaluator.problem
 
     @abstractmethod
-    def value(self, fit: Fit) -> tuple[float, float]:
-        """The value, and the least change in it that is not rounding. `fit` must be the latest."""
+    def value(self, fit: Fit, origin: Point | None) -> Valued:
+        """`fit` must be the latest. `origin` is the point from which a step has led to it, if any."""
 
     @abstractmethod
-    def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
-        """The local model in the `free` parameters. `linearize` gives Gauss-Newton's model of the objective."""
+    def expand(self, fit: Fit, point: Point, request: Request) -> Point:
+        """The point with its local model."""
+
+    def sharpened(self, fit: Fit, point: Point, remaining: float) -> Point | None:
+        """The point with a less noisy model, if one is due now that a step would gain so little."""
+        return None
 
     @abstractmethod
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
@@ -59,6 +87,18 @@ class Criterion(ABC):
     def sizes(self, y: np.ndarray) -> np.ndarray:
         """The size against which each entry of a step counts as small."""
         return self.problem.model.typical_sizes(y)
+
+    def covariance(self, point: Point) -> np.ndarray | None:
+        """That of y at the minimum, where the criterion knows it without a further solve."""
+        return None
+
+    def measures(self, point: Point) -> Measures | None:
+        """The point's misfit and penalty, if it has kept them."""
+        return None
+
+    def residual_variance(self, point: Point) -> float:
+        """The criterion's own estimate of the noise's variance; NaN if it has none."""
+        return math.nan
 
     def flat_parameters(self, point: Point) -> list[str]:
         """Those in which the minimum is too shallow to mean anything."""

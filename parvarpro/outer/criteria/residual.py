@@ -7,14 +7,12 @@ inexact z are then both of second order, where those of (A_j x)ᵀ(Ax − b) are
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from parvarpro.inner.solver import ROUNDING
-from parvarpro.outer.criteria.base import Criterion
+from parvarpro.outer.criteria.base import Criterion, Request, Valued
 from parvarpro.outer.evaluator import Evaluator, Fit
-from parvarpro.outer.linearizations.base import Expansion
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 
@@ -35,10 +33,11 @@ class Residual(Criterion):
     def variance(self, point: Point) -> float:
         return 2 * point.objective / max(self.problem.observations, 1)
 
-    def value(self, fit: Fit) -> tuple[float, float]:
+    def value(self, fit: Fit, origin: Point | None) -> Valued:
         size = fit.solution.residual_norm
         noise = 4 * ROUNDING * max(self.data_norm, size)
-        return fit.objective, noise * (size + noise)
+        return Valued(fit.objective, noise * (size + noise))
 
-    def expand(self, point: Point, free: np.ndarray, linearize: Callable[[], Expansion]) -> Expansion:
-        return linearize()
+    def expand(self, fit: Fit, point: Point, request: Request) -> Point:
+        model, z = request.way.expand(fit, request.free, request.previous.z, request.tolerance)
+        return point._replace(expansion=model, z=z)

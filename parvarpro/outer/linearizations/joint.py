@@ -259,6 +259,7 @@ class Joint(Linearization):
         if not free.any():
             return self._columns.expand(fit, free, starts, tolerance)
         U = fit.weighted(self.problem.model.sensitivity(fit.y, fit.solution.x))
+        self.problem.model.slope_products += 1
         lengths = _column_lengths(group, U)
         if not np.all(lengths < LONGEST_COLUMN):
             raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")

@@ -65,7 +65,7 @@ class SafeguardedStep(StepRule):
         if not (is_full or is_eager):
             return None, control._replace(past=())
         control = control._replace(
-            past=anderson.remembered(control.past, Sample(point.y, step, point.model.start(step)))
+            past=anderson.remembered(control.past, Sample(reduced.position(point), step, point.model.start(step)))
         )
         if when == "crawling" and anderson.crawls(control.past, control.scales):
             control = control._replace(has_crawled=True)
@@ -101,7 +101,8 @@ class SafeguardedStep(StepRule):
             try:
                 fit, trial = reduced.trial(point, step, tolerance)
                 gain = (point.value - trial.value) / promised
-                if gain > 2 and np.count_nonzero(step) > 1 and not reduced.problem.model.guarantees.no_symmetries:
+                may_be_saddle = not (reduced.problem.model.guarantees.no_symmetries or point.score)
+                if gain > 2 and np.count_nonzero(step) > 1 and may_be_saddle:
                     fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
                 is_long = not is_within(step, 1.0, sizes)

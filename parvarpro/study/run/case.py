@@ -58,10 +58,10 @@ class CaseSolve:
         """The record and its arrays, or None if `watch` stopped the solve. `watch` may keep the states it sees."""
         problem, output = self._problem, self._output
         solve = Solve(problem, self._settings, backend, output.diagnostics)
-        loop, layout, verdict = solve.loop, problem.layout, solve.run(saved, watch)
+        layout, verdict = problem.layout, solve.run(saved, watch)
         if verdict.status == "stopped":
             return None
-        state = loop.state
+        loop, state = solve.loop, solve.state
         verdict = verdict._replace(notices=tuple(each for each in verdict.notices if each.key not in self._used_keys))
         intervals, doubts = profiled(solve, verdict) if output.profile_intervals else ({}, [])
         verdict = verdict._replace(notices=(*verdict.notices, *doubts))
@@ -93,8 +93,8 @@ class CaseSolve:
                 loop.evaluator.system(state.point.y, state.point.lam)[0]
             )
         if output.uncertainty and verdict.status not in ("failed", "degenerate"):
-            self._uncertainty = Uncertainty(solve, state.point)
-            facts["y_std"] = np.sqrt(np.diag(self._uncertainty.statistics.y_cov)).tolist()
+            self._uncertainty = solve.uncertainty()
+            facts["y_std"] = np.sqrt(np.diag(self._uncertainty.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))
         return record, [*present.values(), *fit.chunks]

@@ -156,7 +156,7 @@ class Planner:
             return
         group = Group()
         try:
-            plan = make_plan(*self._problems.build(study.case(0), group), backend, study.output.diagnostics)
+            plan = make_plan(*self._problems.build(study.case(0), group), backend)
             print(f"The plan for {study.describe(0)}:\n{textwrap.indent(str(plan), '  ')}", flush=True)
         except Exception as error:
             print(f"There is no plan for {study.describe(0)}, which would fail: {describe(error)}", flush=True)

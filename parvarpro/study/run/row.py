@@ -22,7 +22,8 @@ class RowSolve(CaseSolve):
             return None
         (record, arrays), layout = outcome, self._problem.layout
         record.facts["steps"], record.table = len(record.table) - 1, record.table[-1:]
-        if self._output.solution and self._uncertainty and (variances := self._uncertainty.x_variances()) is not None:
+        if self._output.solution and self._uncertainty and self._uncertainty.is_exact:
+            variances = self._uncertainty.x_variances()
             record.facts["arrays"]["x_std"] = self._x_axes
             arrays.append(layout.stored(layout.visible(np.sqrt(variances))))
         return record, arrays

@@ -14,7 +14,7 @@ from parvarpro.files.atomic import replacing, writing
 from parvarpro.linalg.blocks import spans
 from parvarpro.migrations import CHECKPOINT_NAMES
 from parvarpro.outer.local_model import FactoredModel
-from parvarpro.outer.state import Control, Jump, Point, Sample, State
+from parvarpro.outer.state import Control, Jump, Point, Sample, Score, State
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.streaming import drain, stream_to_first_rank
 
@@ -40,13 +40,14 @@ def save(path: Path, state: State, group: Group, pieces: list[int], flags: int) 
     """Collective. `pieces` are the problem's. `flags` are those of `[output]`, on which the rows depend."""
     point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
+    vectors |= {f"probe{k}": z for k, z in enumerate(point.probes)}
     vectors |= {} if state.weights_from is None else {"weights_from": state.weights_from}
     vectors |= {f"past{k}": sample.x for k, sample in enumerate(state.control.past) if sample.x is not None}
     vectors = {name: vector for name, vector in vectors.items() if group.any(len(vector) > 0)}
     header = {
         "identity": [_LAYOUT, flags],
         "state": _plain(state, "point", "control", "weights_from", "model_tolerance") | _plain(state.control, "past"),
-        "point": _plain(point, "x", "z", "expansion"),
+        "point": _plain(point, "x", "z", "expansion", "probes"),
         "model": model.stored(),
         "past": [(sample.y, sample.step) for sample in state.control.past],
         "vectors": list(vectors),
@@ -100,7 +101,10 @@ def _read(path: Path, group: Group, lengths: np.ndarray, flags: int) -> State | 
     point, state, model = _fields(Point, header["point"]), _fields(State, header["state"]), header["model"]
     expansion = FactoredModel.restored(group, model) if "R" in model else None
     state["model_tolerance"] = model.get("tolerance", math.nan)
-    z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
+    z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"]) + bool(point.get("score"))))
+    if score := point.get("score"):
+        point["score"] = Score._make(np.array(each) if isinstance(each, list) else each for each in score)
+    point["probes"] = tuple(vector for name, vector in flat.items() if name.startswith("probe"))
     state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
     state["jumps"] = tuple(Jump._make([*each[:-1], tuple(each[-1])]) for each in state.get("jumps", ()))
     restored = Point(**point, x=flat["x"], z=z, expansion=expansion)

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterator
 
 from parvarpro.errors import InputError
 from parvarpro.notices import Notice, unused
-from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.problem.conditions import checked_bounds, impose
+from parvarpro.problem.lam_rules import LAM_RULES
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.priors import LogBarrierPrior, Prior, QuadraticPrior
 from parvarpro.study.settings import ARGUMENT_PREFIX, ProblemSettings
@@ -92,8 +92,7 @@ def impose_conditions(problem: LocalProblem, settings: ProblemSettings) -> None:
 
 
 def resolved_lam(case: Case) -> float | str:
-    """λ of a built-in problem: as given, or by the criterion's own rule, or by cross-validation."""
+    """λ of a built-in problem: as given, or by the criterion's own rule, or by the marginal likelihood."""
     if case.problem.lam is not None:
         return case.problem.lam
-    rule = CRITERIA[case.solver.criterion].rule
-    return "gcv" if rule is None else rule.name
+    return case.solver.criterion if case.solver.criterion in LAM_RULES else "marginal"

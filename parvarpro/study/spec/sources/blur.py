@@ -18,7 +18,6 @@ from parvarpro.keys import show
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.layout import flattened
 from parvarpro.notices import Notice, unused
-from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
@@ -207,7 +206,7 @@ def _check_regularization(case: Case, dimensions: int) -> None:
     is_regularized = regularizer != "none" and resolved_lam(case) != 0
     if regularizer == "oracle-tv" and case.problem.truth is None:
         raise InputError('[problem]: regularizer = "oracle-tv" is built from the truth. Give `truth`, or use "tv".')
-    if CRITERIA[solver.criterion].rule is not None and not is_regularized:
+    if solver.criterion not in ("auto", "residual") and not is_regularized:
         raise InputError(f'[solver]: criterion = "{solver.criterion}" needs a regularizer, and lam above 0 or a rule.')
     if regularizer == "power-law" and case.problem.operator == "sparse":
         raise InputError('[problem]: regularizer = "power-law" has no sparse form. Use operator = "auto".')

@@ -14,7 +14,6 @@ from parvarpro.files.sinogram import Sinogram, is_data_exchange, read_sinogram
 from parvarpro.imaging.settings import BlurSettings
 from parvarpro.linalg.grid import Grid
 from parvarpro.notices import Notice, unused
-from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
@@ -110,7 +109,8 @@ class TomographySource(Source):
         for case in study.variants(("truth", "regularizer", "lam", "criterion")):
             if case.problem.regularizer == "oracle-tv" and case.problem.truth is None:
                 raise InputError('[problem]: regularizer = "oracle-tv" needs `truth`. Give it, or use "tv".')
-            if CRITERIA[case.solver.criterion].rule and (case.problem.regularizer == "none" or not resolved_lam(case)):
+            needs_penalty = case.solver.criterion not in ("auto", "residual")
+            if needs_penalty and (case.problem.regularizer == "none" or not resolved_lam(case)):
                 raise InputError(f'[solver]: criterion = "{case.solver.criterion}" needs a regularizer, and lam > 0.')
 
     def start(self, case: Case) -> SolverSettings:

@@ -1,0 +1,223 @@
+"""The prior as a preconditioner, with the directions in which the data outweigh it.
+
+With B = LᵀL + δI, the matrix B⁻¹MᵀM is λ²I + B⁻¹AᵀA. For a smoothing A few eigenvalues of the second term exceed λ²,
+however fine the mesh. Block Lanczos finds a space V that holds them, with VᵀBV = I and T = VᵀAᵀAV. Then
+
+    (MᵀM)⁻¹ ≈ V(T + λ²I)⁻¹Vᵀ + λ⁻² Π B⁻¹ Πᵀ,    Π = I − VVᵀB.
+
+That one search space serves every right-hand side, other λ and nearby y. It grows as λ falls. See Flath and others
+(2011), "Fast algorithms for Bayesian uncertainty quantification in large-scale linear inverse problems based on
+low-rank partial Hessian approximations".
+
+Where A is mild, as a slight blur is, there are too many such directions, and plain iterations are quicker.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from parvarpro.inner.cholesky import bandwidth_of_gram, factor_gram
+from parvarpro.inner.methods.cg import normal_cg
+from parvarpro.inner.preconditioners.algebraic import Algebraic
+from parvarpro.inner.preconditioners.gram import GramPreconditioner
+from parvarpro.inner.preconditioners.jacobi import gram_diagonal
+from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.stack import System
+from parvarpro.linalg.structure import Apply, NearInverse, Preconditioner, on_block
+from parvarpro.parallel.noise import probe
+
+# δ, as a share of the largest diagonal entry of LᵀL. It makes B regular, and the data hold what it adds.
+_SHIFT = 1e-7
+# A factor of B takes about the cube of its bandwidth in operations. Beyond this one, B is left to multigrid.
+_WIDEST_FACTORED = 2100
+# Lanczos needs B⁻¹ to this residual, since what multigrid misses of a strong direction is never found again.
+_PRIOR_TOLERANCE, _MOST_CYCLES = 1e-8, 200
+# Vectors of a Lanczos block, and the most of them and of their entries on one rank: 1 GB.
+_BLOCK, _MOST_VECTORS, _MOST_ENTRIES = 8, 2400, 2**27
+# Directions of a block with less than this share of its energy are rounding.
+_DEPENDENT = 1e-13
+# Plain iterations are timed by so many. Both ways are compared by their iterations to this reduction of the error.
+_TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 0.01
+# With more columns, the set-up of B takes longer than solves that need no more iterations than the trial.
+_MANY_COLUMNS = 50_000
+# The space may have this many vectors for each plain iteration of a solve, and must save this factor of them.
+_VECTORS_AN_ITERATION, _LEAST_SAVING = 4, 2
+# The solves that a space is expected to serve. Each vector, and each new space, must repay its products in them.
+_SOLVES = 40
+# The decay of the spectrum is judged from so many blocks on.
+_LEAST_BLOCKS = 4
+# The largest eigenvalue that a change of A adds, over its mean within the space.
+_PEAK_OF_CHANGE = 25.0
+
+
+class _PriorInverse:
+    """B, with its inverse: `rough` for the preconditioner, and `exact` for Lanczos. Both take blocks."""
+
+    rough: Apply
+
+    def __init__(self, L: Operator, multigrid: GramPreconditioner) -> None:
+        group, columns, rows, diagonal = L.group, L.columns, L.sparse(), gram_diagonal(L)
+        shift, own = _SHIFT * (group.max_norm(diagonal) or 1.0), np.arange(columns + 1)
+        offsets, self._cycle = group.offsets(columns), None
+        entries = np.full(columns, math.sqrt(shift)), own[:-1] + offsets[group.rank], own
+        root = sp.csr_array(sp.vstack([rows, sp.csr_array(entries, shape=(columns, rows.shape[1]))], format="csr"))
+        self.L, self._root = L, Matrix(group, root, offsets)
+        if not (bandwidth := group.max(bandwidth_of_gram(rows))):
+            self.rough = lambda block: block / (diagonal + shift)
+        elif group.size == 1 and bandwidth <= _WIDEST_FACTORED:
+            solve = factor_gram(root)
+            self.rough = lambda block: solve(block.T).T
+        else:
+            self._cycle = cycle = multigrid.invert(System(self._root, None, 0.0), root)
+            self.rough = lambda block: on_block(cycle, block)
+
+    def times(self, block: np.ndarray) -> np.ndarray:
+        return self._root.adjoint_times(self._root @ block)
+
+    def exact(self, block: np.ndarray) -> np.ndarray:
+        if self._cycle is None:
+            return np.ascontiguousarray(self.rough(block))
+        return normal_cg(self._root, self._cycle, block, np.full(len(block), _PRIOR_TOLERANCE), _MOST_CYCLES).x
+
+
+class _SearchSpace(NearInverse):
+    """Grows on the A of the system that it was made for, and applies the approximation of (MᵀM)⁻¹ at the λ in `lam`."""
+
+    def __init__(self, system: System, prior: _PriorInverse, norm: float, plain: float) -> None:
+        """`plain` is the number of iterations that a solve would take at least without a preconditioner."""
+        self._norm, self._trial, self._first_lam, self._square = norm, plain, system.lam, 0.0
+        self.lam, self._A, self._prior, self._group = system.lam, system.A, prior, system.group
+        self._most = max(min(_MOST_VECTORS, _MOST_ENTRIES * system.group.size // system.shape[1]), _BLOCK)
+        # Pages that are never written take no memory.
+        self._room, self._T = np.empty((self._most + _BLOCK, system.columns)), np.zeros((self._most + _BLOCK,) * 2)
+        self.basis, self._last, self._tops = self._room[:0], slice(0, 0), list[float]()
+        self._images = np.array([system.A.probe(seed) for seed in range(_BLOCK)])
+
+    @property
+    def condition(self) -> float:
+        """About that of the preconditioned MᵀM, by the latest block."""
+        return 1 + self._tops[-1] / self.lam**2 if self._tops else math.inf
+
+    @property
+    def plain_iterations(self) -> float:
+        """Without a preconditioner. The latest block's Rayleigh quotient bounds the condition from below."""
+        seen = self._norm**2 * self._square / (self.condition * self.lam**2)
+        return max(self._trial * max(self._first_lam / self.lam, 1.0), _iterations(seen))
+
+    def _pays_to_grow(self) -> bool:
+        tops, size = self._tops, len(self.basis)
+        if size >= min(self._most, _VECTORS_AN_ITERATION * self.plain_iterations) or (tops and not tops[-1] > 0):
+            return False
+        if len(tops) < _LEAST_BLOCKS:
+            return True
+        span = max(len(tops) // 4, 2)
+        next_condition = 1 + (self.condition - 1) * (tops[-1] / tops[-1 - span]) ** (1 / span)
+        return _SOLVES * (_iterations(self.condition) - _iterations(next_condition)) > _BLOCK
+
+    def grow(self) -> int:
+        """For as long as that pays at its λ. Returns the number of products."""
+        A, T, group, tops, before = self._A, self._T, self._group, self._tops, len(self.basis)
+        while self._pays_to_grow():
+            size = len(self.basis)
+            pulled = A.adjoint_times(self._images)
+            if not len(new := self._orthonormal(self._prior.exact(pulled), self.basis)):
+                tops.append(0.0)
+                break
+            own, self._images = slice(size, size + len(new)), A @ new
+            self._room[own], T[own, own] = new, group.sum(self._images @ self._images.T)
+            T[own, self._last] = group.sum(new @ pulled.T) if size else 0.0
+            tops.append(group.broadcast(float(np.linalg.eigvalsh(T[own, own])[-1])))
+            self._square = group.broadcast(group.dot(new.ravel(), new.ravel()) / len(new))
+            self.basis, self._last = self._room[: own.stop], own
+        if (size := len(self.basis)) > before or not size:
+            values, self._axes = group.broadcast(np.linalg.eigh(T[:size, :size]) if group.rank == 0 else None)
+            self._values = np.abs(values)
+        return 2 * (size - before)
+
+    def _orthonormal(self, block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """A B-orthonormal basis of what the block adds. The first pass takes off the large parts, which are recent."""
+        for number, against in enumerate((basis[-2 * _BLOCK :], basis, basis)):
+            block = block - self._group.sum(self._prior.times(block) @ against.T) @ against
+            energies, axes = self._group.broadcast(np.linalg.eigh(self._group.sum(block @ self._prior.times(block).T)))
+            kept = energies > _DEPENDENT * (1.0 if number else energies.max(initial=0.0))
+            block = (axes[:, kept] / np.sqrt(energies[kept])).T @ block
+            # A pass that has taken off little has left no rounding along the basis.
+            if number and np.all(energies[kept] > 0.5):
+                break
+        return block
+
+    def of_block(self, block: np.ndarray) -> np.ndarray:
+        V, prior, total = self.basis, self._prior, self._group.sum
+        inside = total(block @ V.T)
+        outside = np.ascontiguousarray(prior.rough(block - prior.times(inside @ V))) / self.lam**2
+        solved = (inside @ self._axes / (self._values + self.lam**2)) @ self._axes.T
+        return outside + (solved - total(prior.times(outside) @ V.T)) @ V
+
+
+class Prior(Preconditioner):
+    """`multigrid` makes the hierarchy for a B that is shared among ranks."""
+
+    needs = "λ > 0, and an L whose entries are at hand"
+
+    def __init__(self, multigrid: Callable[[], GramPreconditioner] = Algebraic) -> None:
+        self._multigrid = multigrid
+        self._prior: _PriorInverse | None = None
+        self._space: _SearchSpace | None = None
+
+    def build(self, system: System, norm: float) -> Apply | None:
+        self._space, self._first_lam, self.grown_at = None, system.lam, math.nan
+        if system.L is None or not system.L.has_entries or system.channels > 1:
+            return None
+        plain = _plain_iterations(system) if self.is_optional else math.inf
+        if plain <= (_TRIAL_ITERATIONS if system.shape[1] > _MANY_COLUMNS else _BLOCK):
+            return None
+        if self._prior is None or self._prior.L is not system.L:
+            self._prior = _PriorInverse(system.L, self._multigrid() if system.group.size > 1 else Algebraic())
+        self._first, space = system.twin(), _SearchSpace(system, self._prior, norm, plain)
+        system.products += space.grow()
+        if _LEAST_SAVING * _iterations(space.condition) > space.plain_iterations:
+            return None
+        self._space = space
+        system.products += self._draw_sample(space)
+        return space
+
+    def _draw_sample(self, space: _SearchSpace) -> int:
+        """One from the posterior, with its image under the space's own A. Returns the number of products."""
+        system = System(self._first.A, self._first.L, space.lam)
+        self._sample = space(system.adjoint_times(system.probe(0)))
+        self._image = system.A @ self._sample
+        return 2
+
+    def still_serves(self, system: System) -> bool:
+        """Unless A has changed so much that a new space would repay its products. A smaller λ makes this one grow."""
+        if (space := self._space) is None:
+            return system.lam > self._first_lam / 2
+        system.products += 1
+        # The trace of (A − A₀)(MᵀM)⁻¹(A − A₀)ᵀ, which the space does not know of.
+        change, size = system.group.norm(system.A @ self._sample - self._image) ** 2, max(len(space.basis), 1)
+        # It grows about as λ falls below that of the sample.
+        change *= max(np.fmin(self.grown_at, self._first_lam) / system.lam, 1.0)
+        further = _iterations(space.condition + _PEAK_OF_CHANGE * change / size) - _iterations(space.condition)
+        if system.group.broadcast(not _SOLVES * further < size):
+            return False
+        space.lam = system.lam
+        if products := space.grow():
+            system.products += products + self._draw_sample(space)
+            self.grown_at = system.lam
+        return True
+
+
+def _iterations(condition: float) -> float:
+    """Those of conjugate gradients to the trial's reduction."""
+    return math.sqrt(condition) * math.log(2 / _TRIAL_REDUCTION) / 2
+
+
+def _plain_iterations(system: System) -> float:
+    """The same without a preconditioner, from the error that a few leave of a known solution."""
+    group, known = system.group, probe(system.group, system.columns)
+    found = normal_cg(system, np.copy, system.adjoint_times(system @ known)[None], np.zeros(1), _TRIAL_ITERATIONS).x[0]
+    left = group.broadcast(group.norm(found - known) / group.norm(known))
+    return _TRIAL_ITERATIONS * math.log(_TRIAL_REDUCTION) / math.log(left) if 0 < left < 1 else left and math.inf
