@@ -6,7 +6,7 @@ stays as it is until a run or a merge has something to add.
 2. The codes of warnings, further keys of `[output]` with their variables, the last axes `part` and `dataset` of x, the
    maps of a study over rows, and more state in a checkpoint.
 3. Compressed chunks with checksums, the attribute `value_sums`, the `dependencies` of each run, and the user's own axes
-   of x with their coordinates.
+   of x with their coordinates; `x_std` and `x_samples`; and `defaults` in the layout.
 """
 
 import sys
@@ -16,6 +16,9 @@ from typing import Any
 
 FORMAT_VERSION = 3
 
+#: A study whose layout does not say `defaults` was begun when these were the defaults, and keeps them: this criterion,
+#: this rule for λ of a built-in problem under it, and λ = 0 for a factory's problem that has an L but no λ.
+FORMER_CRITERION, FORMER_RULE = "residual", "gcv"
 #: A checkpoint's names for fields of the state, where the fields have been renamed since.
 CHECKPOINT_NAMES = {"max_tolerance": "ceiling", "refuted_tolerance": "doubted_at", "setup_point": "anchor"}
 # The modules in which pickles of versions 1 and 2 look for `Result`.

@@ -37,7 +37,14 @@ TEXTS = {
 }
 NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean data, estimated from the data"}
 #: Arrays shaped like x: those that depend on the solver, and with them those that depend on [problem] only.
-SOLUTIONS = {"x": "final solution x", "x_start": "x at the start y0, with the final regularization"}
+SOLUTIONS = {
+    "x": "final solution x",
+    "x_start": "x at the start y0, with the final regularization",
+    "x_std": "standard deviation of x at the end",
+    "x_samples": "draws of x from the posterior",
+}
+#: The draws that a study stores of each case.
+SAMPLES = 20
 ARRAYS = {**SOLUTIONS, "b": "data b", "x_true": "true x"}
 #: Arrays like the data of a user's model, stored flat.
 FIT_ARRAYS = {
@@ -66,6 +73,7 @@ LONG_NAMES = {
     "diagnostics_estimated": "whether the diagnostics are estimates from iterative solves",
     "parameter": "name of the parameter",
     "iteration": "number of steps taken",
+    "sample": "number of the draw",
     "index": "entry of x",
     "plane": "plane of the volume",
     "row": "row of the image",
@@ -77,7 +85,6 @@ LONG_NAMES = {
 #: What the maps of a study over rows have besides. docs/many-fits.md describes them.
 MAP_LONG_NAMES = {
     "x_final": "final solution x",
-    "x_std": "standard deviation of x at the end",
     "message_number": "place of the row's message in `messages`",
     "messages": "the distinct messages",
     "message_list": "number of the message",

@@ -52,6 +52,15 @@ def reference():
 
 
 @pytest.fixture
+def no_bias():
+    """For a test against the linearized problem, which knows nothing of the penalty's bias."""
+    from tests.support import without_bias
+
+    with without_bias():
+        yield
+
+
+@pytest.fixture
 def unsaved_figures(monkeypatch):
     """For a test that reads only a report's words. Laying out and saving its figures is most of the work."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)

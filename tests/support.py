@@ -133,6 +133,11 @@ def without_uncertainty():
         yield
 
 
+def without_bias():
+    """A block in which the deviations of a fit with λ > 0 are those of the linearized problem alone."""
+    return mock.patch("parvarpro.plan.choosing._Planner._bias", return_value=None)
+
+
 def _toml(value):
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"

@@ -15,7 +15,9 @@ from parvarpro.study.settings import TABLES
 from parvarpro.study.slurm_settings import SlurmSettings
 from tests.support import ROOT
 
-MODEL = "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None)"
+MODEL = (
+    "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None, invariances=0)"
+)
 SIGNATURES = {
     "BlurModel": "(psf='gaussian', *, channels=None, **settings)",
     "Data": "(axis, signal, errors, weights, missing, axis_name, axis_unit, signal_name, signal_unit, summary)",
@@ -23,7 +25,7 @@ SIGNATURES = {
     "JointProblem": "(problems, lam=None, *, prior=None, noise_level=None)",
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
     "MatrixModel": MODEL,
-    "Problem": "(model, b, L=None, lam=0.0, *, weights=None, prior=None, truth=None, x_shape=None, x_coords=None, "
+    "Problem": "(model, b, L=None, lam=None, *, weights=None, prior=None, truth=None, x_shape=None, x_coords=None, "
     "real_x=False, x_bounds=None, likelihood='gaussian', absolute_weights=False, huber_threshold=None, **settings)",
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
@@ -129,7 +131,7 @@ KEYS = {
     "solver": {
         "acceleration": ["auto", "anderson", "none"],
         "bounds": [None],
-        "criterion": ["residual", "marginal", "gcv"],
+        "criterion": ["auto", "residual", "marginal", "gcv"],
         "eps0": ["auto"],
         "eps0_kappa": [0.1],
         "eps_factor": [0.5],
@@ -140,7 +142,7 @@ KEYS = {
         "jacobian_tolerance": ["auto"],
         "max_iterations": [200],
         "outer_solver": ["auto", "columns", "joint"],
-        "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi", "gamg"],
+        "preconditioner": ["auto", "none", "spectral", "multigrid", "banded", "jacobi", "gamg", "prior"],
         "recovery": [True],
         "schedule": ["auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive"],
         "step": ["safeguarded", "full"],
@@ -152,6 +154,7 @@ KEYS = {
         "diagnostics": [False],
         "fit": [False],
         "profile_intervals": [False],
+        "samples": [False],
         "solution": [False],
         "start_solution": [False],
         "uncertainty": [False],
@@ -193,8 +196,8 @@ KEYS = {
 RESULT = (
     "backend bad_pixels "
     "degrees_of_freedom fitted history huber_threshold lam message n_iterations noise_estimate objective "
-    "parameter_names plan psf residuals schedule status success wall_seconds warnings x x_cov x_std y y_cov "
-    "y_interval y_std"
+    "operator_products parameter_names plan psf residuals samples schedule status success wall_seconds warnings x "
+    "x_cov x_std y y_cov y_interval y_std"
 )
 ITERATE = "criterion_value gradient_norm iteration lam objective x y"
 BY_ITERATION = (

@@ -11,7 +11,7 @@ from parvarpro.analysis.cases import Cases
 from parvarpro.analysis.maps import Maps, holds_maps
 from parvarpro.errors import InputError
 
-_LARGE = ("x", "x_start", "b", "x_true", "x_std", "traceback")
+_LARGE = ("x", "x_start", "b", "x_true", "x_std", "x_samples", "traceback")
 
 
 @contextmanager

@@ -155,7 +155,7 @@ def beyond_theorem(cases: Cases) -> dict[str, np.ndarray]:
     return {
         "a rule for λ": having("lam", lambda value: str(value).isalpha()) | (np.abs(np.diff(lam)) > 0).any(axis=1),
         "tv": having("regularizer", lambda value: value == "tv"),
-        "another criterion": having("criterion", lambda value: value != "residual"),
+        "another criterion": having("criterion", lambda value: value not in ("auto", "residual")),
         "a likelihood": having("likelihood", lambda value: value != "gaussian"),
         "x_bounds": having("x_bounds", lambda value: True),
     }

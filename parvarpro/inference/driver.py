@@ -49,7 +49,7 @@ class Solve:
     @cached_property
     def bias(self) -> PenaltyBias | None:
         """That of the y which has been found, if it has any."""
-        return PenaltyBias(self.estimate, self.backend) if self.estimate.plan.bias else None
+        return PenaltyBias(self.estimate) if self.estimate.plan.bias else None
 
     def run(self, saved: State | None = None, watch: Watch = lambda _: False) -> Verdict:
         """Solves from y0, or on from `saved`. `watch` sees the iterates of the first stage, and returns True to stop.
@@ -67,6 +67,9 @@ class Solve:
             if self.estimate is not first or self.plan.afterwards:
                 with suppress(ModelError):
                     verdict = self._with_x(verdict)
+            if "small-lam" in verdict.codes:
+                with suppress(ModelError):
+                    verdict = self._with_steadier_lam()
         unused = unused_settings(first.plan, first.loop.settings, self.problem)
         return verdict._replace(notices=(*verdict.notices, *self.problem.notices, *unused))
 
@@ -90,6 +93,19 @@ class Solve:
         if isinstance(own.outcome, Notice) and not isinstance(verdict.outcome, Notice):
             return own._replace(notices=(*verdict.notices, *notices))
         return verdict._replace(notices=(*verdict.notices, *notices))
+
+    def _with_steadier_lam(self) -> Verdict:
+        """Goes on with the marginal likelihood's λ, since x fits the noise at that of the user's rule."""
+        before, point, given = self.state, self.state.point, self.settings
+        settings = given.with_keys(given.model_fields_set, y0=tuple(point.y.tolist()))
+        last = Stage(replace(self.problem, lam="marginal"), settings, self.backend, self._diagnostics)
+        verdict = last.run()
+        last.loop.state = continued(before, last.state, len(before.rows) <= given.max_iterations, False)
+        self.estimate = self.last = last
+        del self.bias
+        message = f'x fits the noise at the λ of "{self.problem.lam}", {point.lam:.2g}, so "marginal" has set λ'
+        note = Notice("recovered", message, "That happens with few data or correlated noise. Give lam to keep that λ.")
+        return verdict._replace(notices=(*verdict.notices, note))
 
     def uncertainty(self, point: Point | None = None) -> Uncertainty:
         """That of the solution, or of the point that another solve of this problem has ended at."""

@@ -4,8 +4,9 @@ With λ > 0 the objective falls wherever A can give the data with a smaller or s
 sharpest or strongest A. The marginal likelihood has the term ½ log det MᵀM, which charges for just that: see Levin,
 Weiss, Durand and Freeman (2009), "Understanding and evaluating blind deconvolution algorithms".
 
-So the distance to the likelihood's y estimates the bias. One Newton step from the last y tells whether it is large,
-and only then is the likelihood minimized. Where that y is half a parameter's size away, the objective has collapsed.
+So the distance to the likelihood's y estimates the bias. One Newton step from the last y tells whether it is large, and
+only then is the likelihood minimized. Distances are told in standard errors, and by the share of A that changes on the
+way. Where that is a half, the objective has collapsed.
 """
 
 import math
@@ -20,16 +21,19 @@ from parvarpro.inference.stage import Stage
 from parvarpro.inference.verdicts import Verdict
 from parvarpro.notices import Notice
 from parvarpro.outer.state import Point
+from parvarpro.parallel.noise import probe_in_pieces
 from parvarpro.problem.lam_rules.base import TINY
 from parvarpro.problem.model import tolerating_failure
 from parvarpro.problem.parameters import format_vector
 from parvarpro.problem.priors import ScaledPrior
 
-# Distances in sizes: up to which one step tells the bias, from which it is a doubt, and from which a collapse.
+# Changes of A: up to which one step tells the bias, from which it is a doubt, and from which a collapse.
 _ONE_STEP, _DOUBTFUL, _COLLAPSED = 0.1, 0.2, 0.5
-# Distances in standard errors: from which the message names the likelihood's y, and from which it is no chance.
+# Standard errors: from which the message names the likelihood's y, and from which the distance is no chance.
 _NOTABLE, _SIGNIFICANT = 1.0, 2.5
-# That step changes log λ by at most the first of these, and is exact enough for a deviation below the second.
+# A deviation above this share of a parameter's size is vague.
+_VAGUE = 0.05
+# That one step changes log λ by at most the first of these, and is exact enough for a deviation below the second.
 _LONGEST_LAM_STEP, _SHORT_LAM_STEP = 2.0, 0.7
 # A run that was given no more steps than this has not shown where it is going.
 _FEW_STEPS = 10
@@ -40,12 +44,11 @@ _REMEDY = 'With lam > 0, criterion = "residual" favours the sharpest A. Use crit
 
 
 class Unbiased(NamedTuple):
-    """The likelihood's y and λ, with the deviations and the sizes of y."""
+    """The likelihood's y and λ, with the deviations of y."""
 
     y: np.ndarray
     lam: float
     deviations: np.ndarray
-    sizes: np.ndarray
     #: The stage that has converged there, and its verdict. None after one step, which `is_rough` if it was long.
     stage: Stage | None = None
     verdict: Verdict | None = None
@@ -55,9 +58,9 @@ class Unbiased(NamedTuple):
 class PenaltyBias:
     """Of the last point of a stage under the residual. Every method is collective."""
 
-    def __init__(self, stage: Stage, backend: str) -> None:
-        self._stage, self._backend, self._reduced = stage, backend, stage.loop.reduced
-        self._has_failed_flat = False
+    def __init__(self, stage: Stage) -> None:
+        self._stage, self._reduced, self._group = stage, stage.loop.reduced, stage.loop.problem.group
+        self._is_flat = False
 
     @property
     def _point(self) -> Point:
@@ -66,54 +69,50 @@ class PenaltyBias:
     def judged(self, verdict: Verdict) -> tuple[Verdict, Stage | None]:
         """The verdict with what the bias adds to it, and the likelihood's stage if that is to replace this one."""
         assert self._stage.plan.bias is not None
-        word, point = self._stage.plan.bias.word, self._point
-        is_at_rest = verdict.status == "converged" or (
-            verdict.status == "completed"
-            and self._reduced.remaining_decrease(point) <= self._reduced.criterion.variance(point) / 2
-        )
-        has_collapsed = verdict.code == "degenerate-model"
-        is_early = verdict.status in ("completed", "max_iterations") and len(self._stage.state.rows) <= _FEW_STEPS
-        if word == "deviations" or (word == "repair" and not has_collapsed) or (word == "tell" and has_collapsed):
-            return verdict, None
-        if is_early and not is_at_rest:
+        word, reduced, point = self._stage.plan.bias.word, self._reduced, self._point
+        is_near = verdict.status == "completed" and reduced.remaining_decrease(point) <= reduced.noise_variance(point)
+        is_at_rest, has_collapsed = verdict.status == "converged" or is_near, verdict.code == "degenerate-model"
+        is_early = reduced.settings.max_iterations <= _FEW_STEPS
+        is_due = {"deviations": False, "repair": has_collapsed, "switch": True}.get(word, not has_collapsed)
+        if not is_due or (is_early and not is_at_rest):
             return verdict, None
         self.unbiased = found = self._found(is_at_rest)
+        is_at_bound, here = bool(reduced.inward(point.y).any()), format_vector(point.y)
         if found is None:
-            is_held = self._has_failed_flat and is_at_rest and self._reduced.inward(point.y).any()
-            message = f"only the penalty holds y at {format_vector(point.y)}: the likelihood is flat"
+            message = f"only the penalty holds y at {here}: with another lam, other values do as well"
             held = Notice("collapse", message, "If x can make up for a parameter, fix that parameter.")
+            is_held = self._is_flat and is_at_rest and is_at_bound
             return Verdict("degenerate", held, verdict.notices) if is_held else verdict, None
-        errors, distance = self._distances(found)
-        there, here = format_vector(found.y), format_vector(point.y)
-        is_loose = not is_at_rest or self._reduced.inward(point.y).any()
-        if (
-            found.stage
-            and found.verdict
-            and errors > _SIGNIFICANT
-            and distance > (_DOUBTFUL if is_loose else _COLLAPSED)
-        ):
-            if word == "tell":
-                message = f"the penalty has driven y to {here}, but the data are explained by y = {there}"
-                return Verdict("degenerate", Notice("collapse", message, _REMEDY), verdict.notices), None
+        errors, there = self._errors(found), format_vector(found.y)
+        change = self._change(found.y) if errors > _SIGNIFICANT else 0.0
+        is_far = change > (_COLLAPSED if is_at_rest and not is_at_bound else _DOUBTFUL) and word != "doubt"
+        if is_far and word == "tell":
+            message = f"the penalty has driven y to {here}, but the data are explained by y = {there}"
+            return Verdict("degenerate", Notice("collapse", message, _REMEDY), verdict.notices), None
+        if is_far and found.verdict:
             message = f"the objective collapsed to y = {here}, so y was found by the marginal likelihood"
             note = Notice("recovered", message, 'Give criterion = "residual" for the objective\'s own minimum.')
             return found.verdict._replace(notices=(*found.verdict.notices, note)), found.stage
-        if errors > _SIGNIFICANT and distance > _DOUBTFUL:
+        if change > _DOUBTFUL:
             doubt = Notice("biased-criterion", f"the penalty biases y: the data are explained by y = {there}", _REMEDY)
             return verdict._replace(notices=(*verdict.notices, doubt)), None
         if errors > _NOTABLE and isinstance(verdict.outcome, str):
             return verdict._replace(outcome=f"{verdict.outcome}; without the penalty's bias, y is about {there}"), None
         return verdict, None
 
-    def _distances(self, found: Unbiased) -> tuple[float, float]:
-        """From the stage's y, in standard errors and in sizes."""
-        free = self._reduced.free
-        gaps = np.abs(found.y - self._point.y)[free]
-        errors = gaps / np.maximum(found.deviations[free], TINY)
-        # The largest of many is large by chance.
-        errors -= math.sqrt(math.log(len(gaps)) / 2)
-        distance = np.max(gaps / found.sizes[free], where=errors > _SIGNIFICANT, initial=0.0)
-        return self._reduced.problem.group.broadcast((float(errors.max()), float(distance)))
+    def _errors(self, found: Unbiased) -> float:
+        """The distance from the stage's y in standard errors, less what the largest of many has by chance."""
+        errors = (np.abs(found.y - self._point.y) / np.maximum(found.deviations, TINY))[self._reduced.free]
+        return self._group.broadcast(float(errors.max()) - math.sqrt(math.log(len(errors)) / 2))
+
+    def _change(self, y: np.ndarray) -> float:
+        """The share by which A at the stage's y differs from A at this one, on a random vector."""
+        problem = self._reduced.problem
+        vector = probe_in_pieces(self._group, problem.layout.pieces, 0)
+        with tolerating_failure():
+            there, here = (problem.model.at(each).operator @ vector for each in (y, self._point.y))
+            return self._group.broadcast(self._group.norm(here - there) / self._group.norm(there))
+        return math.inf
 
     @cached_property
     def unbiased(self) -> Unbiased | None:
@@ -121,75 +120,69 @@ class PenaltyBias:
         return self._found(is_at_rest=True)
 
     def _found(self, is_at_rest: bool) -> Unbiased | None:
-        point, y0 = self._point, np.array(self._stage.loop.settings.y0)
+        point, y0, near, found = self._point, np.array(self._stage.loop.settings.y0), None, None
         with tolerating_failure():
             if is_at_rest:
-                rival = self._rival(point.y, point.lam, is_near=True)
-                rival.loop.start(point.x, self._stage.state.control.kappa)
-                self._charge(rival)
-                if found := self._after_one_step(rival) or self._minimum(rival):
+                near = self._rival(point.y, point.lam, is_near=True)
+                near.loop.start(point.x, self._stage.state.control.kappa)
+                found = self._after_one_step(near)
+                self._charge(near)
+                if (found := found or self._minimum(near)) and not self._may_be_on_plateau(near, found, y0):
                     return found
         with tolerating_failure():
             rival = self._rival(y0, None, is_near=False)
             rival.loop.start()
-            if (found := self._minimum(rival)) and self._is_better(rival):
-                return found
-        return None
+            if (other := self._minimum(rival)) and self._is_better(rival):
+                return other
+        return None if self._is_flat else found
+
+    def _may_be_on_plateau(self, near: Stage, found: Unbiased, y0: np.ndarray) -> bool:
+        """Where A has collapsed, the likelihood is nearly flat, and may have a shallow minimum of its own."""
+        reduced, point = near.loop.reduced, near.state.point
+        is_vague = np.any(found.deviations > _VAGUE * reduced.sizes(point)[:-1]) and near.plan.jacobian.word != "joint"
+        is_suspect = self._group.broadcast(bool(is_vague or reduced.inward(self._point.y).any()))
+        return is_suspect and self._change(y0) > _DOUBTFUL
 
     def _rival(self, y: np.ndarray, lam: float | None, is_near: bool, **keys: object) -> Stage:
         """The likelihood's stage. Near the last point, it keeps any weights that L has there."""
-        loop, settings = self._stage.loop, self._stage.loop.settings
+        loop = self._stage.loop
         problem = loop.problem.with_scale_held(loop.evaluator.scale)
         # A prior was weighed against the misfit, and is now weighed against a log-likelihood.
         variance = 1.0 if problem.absolute_weights else self._reduced.criterion.variance(self._point)
         prior = problem.prior and ScaledPrior(problem.prior, 1 / (variance or 1.0))
         problem = replace(problem, lam="marginal", first_lam=lam, prior=prior, notices=[])
-        if is_near and len(problem.datasets) == 1 and problem.datasets[0] is problem:
+        if is_near and problem.datasets[0] is problem:
             problem = replace(problem, regularizer=loop.evaluator.regularizer, is_reweighted=False)
-        settings = settings.with_keys(_KEPT_KEYS, y0=tuple(y.tolist()), criterion="marginal", **keys)
+        settings = loop.settings.with_keys(_KEPT_KEYS, y0=tuple(y.tolist()), criterion="marginal", **keys)
         inner = loop.evaluator.inner if is_near and self._stage.is_running else None
-        return Stage(problem, settings, self._backend, inner=inner)
+        return Stage(problem, settings, self._stage.backend, inner=inner)
 
     def _charge(self, rival: Stage) -> None:
-        """Adds the work that the rival has recorded so far to that of this stage."""
+        """Adds the rival's work so far to that of this stage."""
         self._stage.loop.evaluator.work += rival.loop.drained()
 
     def _after_one_step(self, rival: Stage) -> Unbiased | None:
         """If that step is short, and the likelihood determines y."""
         reduced, point = rival.loop.reduced, rival.state.point
-        lower, upper = (np.array(side) for side in reduced.room(point, reduced.box))
-        lower[-1], upper[-1] = max(lower[-1], -_LONGEST_LAM_STEP), min(upper[-1], _LONGEST_LAM_STEP)
-        is_within = abs((step := reduced.newton_step(point))[-1]) <= _LONGEST_LAM_STEP
-        step = step if is_within else point.model.step((lower, upper))
-        found = self._at(rival, point.y + step[:-1], point.lam * math.exp(step[-1]))
-        is_short = np.all(np.abs(step[:-1]) <= np.maximum(_ONE_STEP * found.sizes, self._noise(rival, found)))
-        is_determined = np.all(found.deviations <= _COLLAPSED * found.sizes)
-        is_rough = abs(step[-1]) > _SHORT_LAM_STEP or self._distances(found)[0] > _SIGNIFICANT
-        is_enough = reduced.problem.group.broadcast(bool(is_short and is_determined))
-        return found._replace(is_rough=bool(is_rough)) if is_enough else None
-
-    @staticmethod
-    def _noise(rival: Stage, found: Unbiased) -> np.ndarray:
-        """How far the probes alone may move y."""
-        count = len(rival.state.point.probes)
-        return _SIGNIFICANT * found.deviations / math.sqrt(count) if count else np.zeros(len(found.y))
-
-    def _at(self, rival: Stage, y: np.ndarray, lam: float) -> Unbiased:
-        criterion, point = rival.loop.reduced.criterion, rival.state.point
-        if (covariance := criterion.covariance(point)) is None:
-            norms = point.model.column_norms[: len(y)]
-            return Unbiased(y, lam, 1 / np.where(norms > 0, norms, np.inf), criterion.sizes(point.y)[: len(y)])
-        return Unbiased(y, lam, np.sqrt(np.diag(covariance)), criterion.sizes(point.y)[: len(y)])
+        if abs((step := reduced.newton_step(point))[-1]) > _LONGEST_LAM_STEP:
+            lower, upper = (np.array(side) for side in reduced.room(point, reduced.box))
+            lower[-1], upper[-1] = max(lower[-1], -_LONGEST_LAM_STEP), min(upper[-1], _LONGEST_LAM_STEP)
+            step = point.model.step((lower, upper))
+        found = _estimate(rival, point.y + step[:-1], point.lam * math.exp(step[-1]))
+        errors = self._errors(found)
+        if reduced.criterion.flat_parameters(point) or (errors > _NOTABLE and self._change(found.y) > _ONE_STEP):
+            return None
+        return found._replace(is_rough=self._group.broadcast(abs(step[-1]) > _SHORT_LAM_STEP or errors > _SIGNIFICANT))
 
     def _minimum(self, rival: Stage) -> Unbiased | None:
         try:
             verdict = rival.finish()
         finally:
             self._charge(rival)
-        self._has_failed_flat = verdict.code == "unidentified"
+        self._is_flat = verdict.code == "unidentified"
         if verdict.status != "converged":
             return None
-        return self._at(rival, rival.state.point.y, rival.state.point.lam)._replace(stage=rival, verdict=verdict)
+        return _estimate(rival, rival.state.point.y, rival.state.point.lam)._replace(stage=rival, verdict=verdict)
 
     def _is_better(self, rival: Stage) -> bool:
         """Whether the criterion is lower than at the stage's y. It is not where like terms have changed places."""
@@ -207,10 +200,11 @@ class PenaltyBias:
     def refined(self) -> Unbiased | None:
         """The likelihood's y, to well within its standard error."""
         if (found := self.unbiased) is not None and found.is_rough:
+            self.unbiased = found._replace(is_rough=False)
             with tolerating_failure():
                 rival = self._rival(found.y, found.lam, is_near=True)
                 rival.loop.start(self._point.x)
-                self.unbiased = self._minimum(rival) or found._replace(is_rough=False)
+                self.unbiased = self._minimum(rival) or self.unbiased
         return self.unbiased
 
     def widened(self, y_cov: np.ndarray) -> np.ndarray:
@@ -219,3 +213,12 @@ class PenaltyBias:
             return y_cov
         bias = found.y - self._point.y
         return y_cov + np.outer(bias, bias) + np.diag(np.fmax(found.deviations**2 - np.diag(y_cov), 0.0))
+
+
+def _estimate(rival: Stage, y: np.ndarray, lam: float) -> Unbiased:
+    """With many parameters, the deviations are only bounded from below."""
+    point = rival.state.point
+    if (covariance := rival.loop.reduced.criterion.covariance(point)) is None:
+        norms = point.model.column_norms[: len(y)]
+        return Unbiased(y, lam, 1 / np.where(norms > 0, norms, np.inf))
+    return Unbiased(y, lam, np.sqrt(np.diag(covariance)))

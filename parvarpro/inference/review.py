@@ -16,6 +16,7 @@ from parvarpro.notices import Notice
 from parvarpro.outer.local_model import INVOLVED, FactoredModel
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.reweighting import variation
+from parvarpro.parallel.noise import probe
 from parvarpro.plan.record import Plan
 from parvarpro.problem.parameters import format_names, format_vector
 
@@ -29,6 +30,9 @@ _ROUNDING_SLACK = 1e3
 _ROUNDED_FIT = 1e-13
 # Under "tv", a solve to a ratio so many times smaller may move x by this share: five times what ends the reweighting.
 _TIGHTER, _NOTABLE_MOVE = 30.0, 5e-3
+
+# Each degree of freedom leaves a residual of about 1 of standard normal data. Less than this shows that there is none.
+_NO_FREEDOM = 1e-4
 
 _OTHER_START = "The data do not determine y there: try another y0, bounds or a prior, or fewer parameters."
 
@@ -65,6 +69,9 @@ class Review:
             return Notice(
                 "lam-at-limit", message, "The data may have no noise, or nothing else: give lam, or another rule."
             )
+        if self._moves and self._fits_any_data():
+            message = "x alone can fit any data, so every y fits them equally well"
+            return Notice("unidentified", message, "Give a regularizer L, or use fewer unknowns.")
         if self._moves and (reason := self._unidentified()):
             return Notice("unidentified", f"{reason} at y = {format_vector(point.y)}", _OTHER_START)
         if (
@@ -103,10 +110,24 @@ class Review:
             return f"the criterion is flat in {format_names(flat)}"
         if idle := self._names(point.model.idle[:count] | self._below_rounding()):
             return f"the fit does not depend on {format_names(idle)}"
-        dependent = self._names(point.model.dependent(self._inside & (point.model.column_norms[:count] > 0)))
+        judged = self._inside & (point.model.column_norms[:count] > 0)
+        dependent = self._names(point.model.dependent(judged, self._problem.model.invariances))
         if len(dependent) == 1:
             return f"the fit does not depend on {dependent[0]}"
         return f"the fit cannot tell {format_names(dependent).replace(', ', ' from ')}" if len(dependent) else None
+
+    def _fits_any_data(self) -> bool:
+        """Whether A has full row rank, and nothing else holds x or y."""
+        problem, point, evaluator = self._problem, self._point, self._reduced.evaluator
+        if point.lam or problem.prior or problem.x_bounds or problem.observations > problem.layout.size:
+            return False
+        with aside(evaluator), suppress(ModelError):
+            system = evaluator.load(point.y, point.lam)[0]
+            # Rows of weight 0 stay empty.
+            data = system.probe(0) * (system @ probe(problem.group, system.columns) != 0)
+            left = evaluator.inner.solve(data, None, PROBE_TOLERANCE).residual_norm
+            return problem.group.broadcast(left < _NO_FREEDOM)
+        return False
 
     def _below_rounding(self) -> np.ndarray:
         """Parameters of a term whose amplitude is rounding, as a term too many has in data without noise."""

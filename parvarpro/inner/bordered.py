@@ -27,22 +27,26 @@ _LEAST_RATIO = 1e-15
 
 
 class Border(NamedTuple):
-    """U, with this rank's rows of A; B, as its diagonal rows followed by dense ones; and the lengths of their columns.
+    """U, with this rank's rows of A; B, as its diagonal rows followed by sparse ones; and the lengths of their columns.
 
     A column of infinite length is left out.
     """
 
     U: Any
     diagonal: np.ndarray
-    rows: np.ndarray
+    rows: Any
     lengths: np.ndarray
 
     def below(self, dy: np.ndarray) -> np.ndarray:
         """B δy."""
+        if not self.rows.shape[0]:
+            return self.diagonal * dy
         return np.concatenate([self.diagonal * dy, self.rows @ dy])
 
     def adjoint_below(self, u: np.ndarray) -> np.ndarray:
-        return self.diagonal * u[: len(self.diagonal)] + u[len(self.diagonal) :] @ self.rows
+        if not self.rows.shape[0]:
+            return self.diagonal * u
+        return self.diagonal * u[: len(self.diagonal)] + self.rows.T @ u[len(self.diagonal) :]
 
 
 class Correction(NamedTuple):
@@ -59,7 +63,7 @@ class _Bordered(Operator):
         self._M, self._border, self._transposed, self._scales = M, border, border.U.T, scales
         self.group, self._holds_border = M.group, M.group.rank == 0
         self.columns = M.columns + self._holds_border * len(scales)
-        self.rows = M.rows + self._holds_border * (len(scales) + len(border.rows))
+        self.rows = M.rows + self._holds_border * (len(scales) + border.rows.shape[0])
 
     def step(self, z: np.ndarray) -> np.ndarray:
         """δy, on every rank."""

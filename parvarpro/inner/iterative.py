@@ -58,9 +58,11 @@ class IterativeSolver(InnerSolver):
         preconditioner: str | Preconditioner = "auto",
         max_iterations: int = AMPLE_ITERATIONS,
         keeps_setup: bool = True,
+        precision: float = ROUNDING,
     ) -> None:
         """Unless it `keeps_setup` from one system to the next, "auto" builds no search space."""
         self._backend, self._method, self._limit = backend, METHODS[method], max_iterations
+        self.precision = precision
         imposed, for_normal = backend.imposed_words()
         left_out = {"prior": None} if preconditioner == "auto" and not keeps_setup else {}
         self._preconditioning = Preconditioning(imposed or preconditioner, {**backend.preconditioners(), **left_out})
@@ -139,7 +141,7 @@ class IterativeSolver(InnerSolver):
         if best.ratio < tolerance:
             return "converged"
         if (
-            best.residual_norm < _VANISHED_RESIDUAL * data_norm
+            best.residual_norm < max(_VANISHED_RESIDUAL, _RESTART_GAIN * self.precision) * data_norm
             and self.rounding_floor(best, data_norm) > _MEANINGLESS_RATIO
         ):
             return "consistent"
@@ -153,7 +155,7 @@ class IterativeSolver(InnerSolver):
         self, start: Solution, data: np.ndarray, data_norm: float, target: float, limit: int
     ) -> tuple[Solution, int, int]:
         scale = start.residual_norm
-        test = RatioTest(target * self.norm, small_residual=min(ROUNDING * data_norm / scale, _MEANINGLESS_RATIO))
+        test = RatioTest(target * self.norm, small_residual=min(self.precision * data_norm / scale, _MEANINGLESS_RATIO))
         x, iterations, exhausted = self._backend.minimize(self._method, start.residual / scale, test, limit)
         x *= scale
         x += start.x
@@ -169,7 +171,7 @@ class IterativeSolver(InnerSolver):
     def project(self, u: np.ndarray, w: np.ndarray | None, starts: np.ndarray | None, tolerance: float) -> Projection:
         system, z = self.system, np.zeros((len(u), self.system.columns))
         defects, sizes = self._defects(system.padded(u), w)
-        goals, iterations, unfinished = tolerance * sizes, 0, 0
+        goals, iterations, unfinished = max(tolerance, self.precision) * sizes, 0, 0
         if starts is not None:
             warm, warm_sizes = self._defects(system.residual(starts, u), w)
             for j in np.flatnonzero(warm_sizes < sizes):

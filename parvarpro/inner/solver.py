@@ -66,6 +66,8 @@ class InnerSolver(ABC):
     norm: float
     #: An earlier system whose norm and preconditioner are still in use, or this one; None where none are kept.
     setup_system: System | None = None
+    #: The relative error of a product with M.
+    precision = ROUNDING
     #: The status of a solve that only rounding keeps from getting further.
     at_rounding = "stagnated"
 
@@ -156,4 +158,4 @@ class InnerSolver(ABC):
     def rounding_floor(self, solution: Solution, data_norm: float) -> float:
         """The ratio that rounding in d − Mx alone can cause."""
         terms = data_norm + self.norm * self.system.group.norm(solution.x)
-        return ROUNDING * terms / solution.residual_norm if solution.residual_norm else math.inf
+        return self.unbounded.precision * terms / solution.residual_norm if solution.residual_norm else math.inf

@@ -68,8 +68,9 @@ class Convergence:
         if settings.gtol and reduced.cosine(point) <= settings.gtol:
             return "the gradient is below gtol"
         if self._is_left_to_us and (sufficient := reduced.criterion.sufficient_decrease):
-            is_settled = reduced.remaining_decrease(point) <= sufficient * max(len(point.y) / _PARAMETERS_A_SHARE, 1)
-            return "the step is far below a standard error" if is_settled else None
+            sufficient *= reduced.criterion.variance(point) * max(len(point.y) / _PARAMETERS_A_SHARE, 1)
+            if reduced.remaining_decrease(point) <= sufficient:
+                return "the step is far below a standard error"
         if point.held and self._is_left_to_us:
             is_settled = reduced.remaining_decrease(point) <= _BESIDE_A_LIMIT * reduced.criterion.variance(point)
             return "the step is below a hundredth of a standard error" if is_settled else None

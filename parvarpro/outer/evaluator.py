@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.solver import UNFINISHED, InnerSolver, Projection, Solution
+from parvarpro.linalg.slopes import weighted_rows
 from parvarpro.linalg.stack import System
 from parvarpro.notices import Notice
 from parvarpro.outer.settings import SolverSettings
@@ -52,7 +52,7 @@ class Fit(NamedTuple):
         """A vector or a matrix with the model's rows, weighted as the system is."""
         if self.weights is None:
             return rows
-        return self.weights * rows if rows.ndim == 1 else sp.diags(self.weights, format="csr") @ rows
+        return self.weights * rows if rows.ndim == 1 else weighted_rows(self.weights, rows)
 
     @property
     def misfit(self) -> np.ndarray:

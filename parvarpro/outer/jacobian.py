@@ -22,6 +22,7 @@ import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.linalg import lapack
+from parvarpro.linalg.slopes import columns_of
 from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
 from parvarpro.problem.model import Model, slopes_of
@@ -53,10 +54,9 @@ def _blocks(system: System, parameters: np.ndarray) -> list[np.ndarray]:
 
 
 def terms_of_slopes(system: System, U: Any, parameters: np.ndarray) -> Iterator[Terms]:
-    """Kaufman's terms, from the dense or sparse U = ∂(Ax)/∂y."""
-    rows = sp.csr_array(U.T) if sp.issparse(U) else U.T
-    for block in _blocks(system, parameters):
-        yield Terms(block, rows[block].toarray() if sp.issparse(rows) else rows[block])
+    """Kaufman's terms, from U = ∂(Ax)/∂y."""
+    U = sp.csc_array(U) if sp.issparse(U) else U
+    return (Terms(block, columns_of(U, block)) for block in _blocks(system, parameters))
 
 
 def terms(

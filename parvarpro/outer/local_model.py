@@ -68,12 +68,12 @@ class LocalModel(ABC):
         """The model with a further term, whose Hessian is diagonal."""
 
     @abstractmethod
-    def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "LocalModel":
-        """The model with the further term ½‖rows · s + values‖²."""
+    def with_rows(self, rows: Any, values: np.ndarray) -> "LocalModel":
+        """The model with the further term ½‖rows · s + values‖². The rows may be sparse."""
 
     @abstractmethod
-    def dependent(self, judged: np.ndarray) -> np.ndarray:
-        """Those of the judged parameters that can change together without changing the residual."""
+    def dependent(self, judged: np.ndarray, allowed: int = 0) -> np.ndarray:
+        """The judged parameters that can change together without changing the residual, in more ways than allowed."""
 
     @abstractmethod
     def stored(self) -> dict[str, Any]:
@@ -122,18 +122,21 @@ class FactoredModel(LocalModel):
         extra = np.divide(gradient, root, out=np.zeros_like(root), where=root > 0)
         return self.with_rows(rows, extra)
 
-    def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "FactoredModel":
+    def with_rows(self, rows: Any, values: np.ndarray) -> "FactoredModel":
+        rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
         rows = np.hstack([rows, np.zeros((len(rows), self.R.shape[1] - rows.shape[1]))])
         idle = self.idle & ~rows.any(axis=0)
         return FactoredModel(self.group, np.vstack([self.R, rows]), np.concatenate([self.c, values]), idle)
 
-    def dependent(self, judged: np.ndarray) -> np.ndarray:
+    def dependent(self, judged: np.ndarray, allowed: int = 0) -> np.ndarray:
         found = np.zeros(len(judged), bool)
         # Any of the unit columns have a condition number of at most √r ‖R⁻¹‖.
         may_be_dependent = not self._inverse_norm * math.sqrt(len(self._norms)) < 1 / DEPENDENT
-        if may_be_dependent and len(columns := np.flatnonzero(judged)) > 1:
+        if may_be_dependent and len(columns := np.flatnonzero(judged)) > 1 + allowed:
             _, values, directions = lapack.svd(self.R[:, columns] / self.column_norms[columns])
-            found[columns] = (values[-1] < DEPENDENT * values[0]) & (np.abs(directions[-1]) > INVOLVED)
+            found[columns] = (values[-1 - allowed] < DEPENDENT * values[0]) & (
+                np.abs(directions[-1 - allowed]) > INVOLVED
+            )
         return self.group.broadcast(found)
 
     def valley(self, j: int) -> tuple[np.ndarray, float]:

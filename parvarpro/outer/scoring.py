@@ -20,10 +20,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, UNFINISHED, InnerSolver
+from parvarpro.linalg.slopes import weighted_rows
 from parvarpro.linalg.stack import System
 from parvarpro.notices import Notice
 from parvarpro.outer.evaluator import Evaluator, Fit, Linearized
@@ -183,7 +183,7 @@ class ScoringEvaluator(Evaluator):
     def linearized(self, y: np.ndarray, lam: float, x: np.ndarray, moves: bool) -> Linearized:
         plain = super().linearized(y, lam, x, moves)
         weights, *noise = self.likelihood.information(self.problem.model.at(y)(x))
-        return Linearized(plain.system.reweighted(weights), lambda: sp.diags(weights) @ plain.slopes(), *noise)
+        return Linearized(plain.system.reweighted(weights), lambda: weighted_rows(weights, plain.slopes()), *noise)
 
     @property
     def scale(self) -> float:

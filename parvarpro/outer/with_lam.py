@@ -61,8 +61,8 @@ class WithLam(LocalModel):
         unit = math.sqrt(self.variance)
         return replace(self, of_y=self.of_y.with_rows(unit * rows, unit * values))
 
-    def dependent(self, judged: np.ndarray) -> np.ndarray:
-        return self.of_y.dependent(judged)
+    def dependent(self, judged: np.ndarray, allowed: int = 0) -> np.ndarray:
+        return self.of_y.dependent(judged, allowed)
 
     def stored(self) -> dict[str, Any]:
         return self.of_y.stored()

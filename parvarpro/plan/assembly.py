@@ -17,7 +17,7 @@ from parvarpro.inner.direct import DirectSolver
 from parvarpro.inner.iterative import AMPLE_ITERATIONS, IterativeSolver
 from parvarpro.inner.methods import METHODS
 from parvarpro.inner.preconditioners.user import Kept, UserPreconditioner
-from parvarpro.inner.solver import InnerSolver
+from parvarpro.inner.solver import ROUNDING, InnerSolver
 from parvarpro.inner.transform_solver import TransformSolver
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import NearInverse
@@ -101,12 +101,19 @@ def _evaluator(
         function = as_function("preconditioner", settings.preconditioner)
         preconditioner = UserPreconditioner(function, problem.layout) if function else settings.preconditioner
         keeps_setup = plan.weights is None and plan.likelihood is None
-        inner = IterativeSolver(make_backend(backend, problem.group), method, preconditioner, limit, keeps_setup)
+        inner = IterativeSolver(
+            make_backend(backend, problem.group), method, preconditioner, limit, keeps_setup, _precision(problem)
+        )
     if plan.bounds is not None:
         inner = _bounded(inner, problem, backend, plan.bounds.word == "splitting", method, limit)
     if problem.likelihood is None:
         return Evaluator(problem, settings, inner)
     return ScoringEvaluator(problem, settings, inner, problem.likelihood)
+
+
+def _precision(problem: LocalProblem) -> float:
+    """That of a product. Entries in single precision are multiplied in double."""
+    return problem.model.precision if problem.model.counted_products() else ROUNDING
 
 
 def _general_solver(backend: str, system: System) -> InnerSolver:
@@ -142,7 +149,9 @@ def spare_solver(plan: Plan, evaluator: Evaluator, backend: str) -> Callable[[Sy
         is_explicit = len(problem.datasets) > 1 or system.channel.A.assembled
         if plan.inner.word == "direct" or (is_explicit and factors_quickly(system)):
             return _bounded(DirectSolver(), problem, backend)
-        iterative = IterativeSolver(make_backend(backend, system.group), "lsqr", Kept(space) if space else "auto")
+        iterative = IterativeSolver(
+            make_backend(backend, system.group), "lsqr", Kept(space) if space else "auto", precision=_precision(problem)
+        )
         return _bounded(iterative, problem, backend)
 
     return make

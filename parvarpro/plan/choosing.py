@@ -192,6 +192,8 @@ class _Planner:
             if may_switch:
                 return Choice("repair", "in its deviations; after a collapse, the marginal likelihood takes over")
             return Choice("deviations", "in its deviations")
+        if problem.model.may_follow_lam:
+            return Choice("doubt", "judged by the marginal likelihood")
         if may_switch:
             return Choice("switch", "judged by the marginal likelihood, which takes over after a collapse")
         return Choice("tell", "judged by the marginal likelihood")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parvarpro.linalg.slopes import column_lengths
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.model import Model
@@ -27,7 +28,7 @@ def mix_agrees(model: Model, y: np.ndarray, x: np.ndarray) -> bool:
         return value.operator @ x + (0.0 if value.offset is None else np.atleast_2d(value.offset)[0])
 
     U, size = model.sensitivity(y, x), np.linalg.norm(fitted(y))
-    lengths = np.sqrt(np.ravel((U * U).sum(axis=0)))
+    lengths = column_lengths(Group(), U)
     reach = np.divide(size, lengths * np.sqrt(len(y)), out=np.full(len(y), np.inf), where=lengths > 0)
     for share in _MIX_SHARES:
         step = share * np.minimum(reach, np.maximum(np.abs(y), 1.0))

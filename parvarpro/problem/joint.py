@@ -99,6 +99,11 @@ class JointProblem(Problem):
             {**({} if self.lam is None else {"lam": self.lam}), **self._settings}, "JointProblem"
         )
 
+    def _without_default_rule(self) -> "JointProblem":
+        plain = copy.copy(self)
+        plain.problems = [problem._without_default_rule() for problem in self.problems]
+        return plain
+
     def _members(self, count: int) -> list[tuple[Problem, np.ndarray]]:
         """Each dataset, with the entries that it has of a y of this length."""
         self.model._names(count)

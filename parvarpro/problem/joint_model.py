@@ -8,12 +8,13 @@ measurements", with no coefficient in common.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.linalg.blocks import Zero, side_by_side
+from parvarpro.linalg.slopes import in_columns, stacked
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.model import Affine, Guarantees, Model
 from parvarpro.problem.parameters import Parameter
@@ -44,6 +45,8 @@ class SideBySide(Model):
         # Columns that are alike within each dataset may still differ between them.
         self.guarantees = self.guarantees._replace(balanced_columns=False)
         self.has_derivatives = all(model.has_derivatives for model in models)
+        self.precision = max(model.precision for model in models)
+        self.invariances = max(model.invariances for model in models)
         self.may_follow_lam = any(model.may_follow_lam for model in models)
 
     def at(self, y: np.ndarray) -> Affine:
@@ -58,11 +61,14 @@ class SideBySide(Model):
         return [_side_by_side(blocks) for blocks in zip(*table, strict=True)]
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
-        blocks = []
-        for local, own, columns in self._members:
-            given = sp.coo_array(local.model.sensitivity(y[own], x[columns]) if len(own) else (len(local.data), 1))
-            blocks.append(sp.csr_array((given.data, (given.row, own[given.col])), shape=(len(local.data), len(y))))
-        return sp.csr_array(sp.vstack(blocks, format="csr"))
+        return stacked(
+            [
+                in_columns(local.model.sensitivity(y[own], x[columns]), own, len(y))
+                if len(own)
+                else sp.csr_array((len(local.data), len(y)))
+                for local, own, columns in self._members
+            ]
+        )
 
     def counted_products(self) -> int | None:
         counts = [member.local.model.counted_products() for member in self._members]
@@ -114,6 +120,13 @@ class PriorSum(Prior):
             gradient[own] += slopes
             curvature[own] += bends
         return total, gradient, curvature
+
+    def _rows(self, y: np.ndarray) -> tuple[Any, np.ndarray] | None:
+        places = ((prior._rows(part), np.arange(len(y))[own]) for prior, own, part in self._each(y))
+        terms = [(in_columns(term[0], own, len(y)), term[1]) for term, own in places if term]
+        return (
+            (stacked([rows for rows, _ in terms]), np.concatenate([values for _, values in terms])) if terms else None
+        )
 
     def _step_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = super()._step_limits(y)

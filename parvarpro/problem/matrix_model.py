@@ -43,8 +43,11 @@ class MatrixModel(ForwardModel):
     names : sequence of str, optional
         Labels for the entries of y, which change nothing else. By default "y1", "y2" and so on.
     sensitivity : callable, optional
-        f(y, x) returns ∂(A(y)x)/∂y for the x of one right-hand side, dense or sparse, with a column for each
-        parameter. It takes the place of `derivatives` where there are many parameters.
+        f(y, x) returns ∂(A(y)x)/∂y for the x of one right-hand side, with a column for each parameter: an array,
+        a sparse matrix, or a linear operator with its adjoint. For many parameters it replaces `derivatives`.
+    invariances : int, default 0
+        So many directions of y leave the fit unchanged, as any mix of a factor's columns does. They are then no reason
+        for the status "degenerate", and the deviations of y are those across them.
 
     See Also
     --------
@@ -67,6 +70,7 @@ class MatrixModel(ForwardModel):
         offset_derivatives: Function | None = None,
         names: Sequence[str] | None = None,
         sensitivity: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+        invariances: int = 0,
     ) -> None:
         functions = {"matrix": matrix, "derivatives": derivatives, "offset": offset}
         for name, function in {**functions, "offset_derivatives": offset_derivatives}.items():
@@ -78,6 +82,9 @@ class MatrixModel(ForwardModel):
             raise InputError("`sensitivity` must be a function of y and x.")
         if sensitivity is not None and derivatives is not None:
             raise InputError("`sensitivity` takes the place of `derivatives`. Give one of the two.")
+        if isinstance(invariances, bool) or not isinstance(invariances, int | np.integer) or invariances < 0:
+            raise InputError(f"`invariances` must be a number of directions, 0 or more, not {invariances!r}.")
+        self.invariances = int(invariances)
         self.matrix, self.derivatives, self.sensitivity = matrix, derivatives, sensitivity
         self.offset, self.offset_derivatives = offset, offset_derivatives
         self.names = None if names is None else checked_names(names)
@@ -99,6 +106,9 @@ class MatrixModel(ForwardModel):
             self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole, self.sensitivity
         )
         base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), Form(is_complex(b)))
+        if self.invariances and self.invariances >= len(y0):
+            raise InputError(f"invariances = {self.invariances} leaves nothing to find of {len(y0)} parameter(s).")
+        base.invariances = self.invariances
         form = base.settle_form(y0, problem.real_x)
         layout = self._layout(problem, form, group.offsets(form.shape_of(base.at(y0).operator)[1]), group)
         weights = None if problem.weights is None else self._own(problem.weights, group).T.repeat(form.row_width, -1)
@@ -149,7 +159,7 @@ class DistributedModel(MatrixModel):
 
     Parameters
     ----------
-    matrix, derivatives, offset, offset_derivatives, names, sensitivity
+    matrix, derivatives, offset, offset_derivatives, names, sensitivity, invariances
         As for `MatrixModel`, but a matrix is this rank's rows, sparse or dense with all columns, or a PETSc Mat.
         `sensitivity` gets the whole x, and returns this rank's rows.
 

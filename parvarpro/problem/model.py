@@ -1,5 +1,6 @@
 """What the outer loop asks of a model y ↦ A(y)x + c(y)."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from parvarpro.linalg.base import Operator, index_type
 from parvarpro.linalg.blocks import repeated
 from parvarpro.linalg.composite import Weighted
+from parvarpro.linalg.slopes import stacked, weighted_rows
 from parvarpro.notices import Notice
 from parvarpro.parallel.group import Group
 from parvarpro.problem.parameters import Parameter, format_names
@@ -96,6 +98,8 @@ class Model(ABC):
     is_batched = False
     #: The directions of y that leave the fit unchanged, as far as the user has declared them.
     invariances = 0
+    #: The relative error of its values and products.
+    precision = sys.float_info.epsilon
     #: The products with its derivatives that the solver has asked for.
     slope_products = 0
     #: The weights that it applies to this rank's rows, in any shape.
@@ -125,7 +129,7 @@ class Model(ABC):
         return None
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
-        """U = ∂(A(y)x + c(y))/∂y: this rank's rows, with a column for each parameter. It is sparse where that pays.
+        """U = ∂(A(y)x + c(y))/∂y: this rank's rows, with a column for each parameter, in a form of `linalg.slopes`.
 
         `channel` is the right-hand side that x belongs to, where c differs between them.
         """
@@ -176,7 +180,7 @@ class FittedModel(Model):
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
         self.has_derivatives, self.may_follow_lam = base.has_derivatives, base.may_follow_lam
-        self.data_weights, self.invariances = weights, base.invariances
+        self.data_weights, self.invariances, self.precision = weights, base.invariances, base.precision
         self._flat_weights = None if weights is None else weights.reshape(-1)
         if weights is not None and base.is_batched:
             self._flat_weights = np.broadcast_to(weights, (channels, weights.shape[-1])).reshape(-1)
@@ -208,10 +212,8 @@ class FittedModel(Model):
             # The derivatives are made once for all right-hand sides.
             return super().sensitivity(y, x)
         blocks = [self._base.sensitivity(y, part, number) for number, part in enumerate(x.reshape(self._channels, -1))]
-        stacked = sp.csr_array(sp.vstack(blocks)) if any(map(sp.issparse, blocks)) else np.vstack(blocks)
-        if self._weights is None:
-            return stacked
-        return sp.diags(np.resize(self._weights, stacked.shape[0]), format="csr") @ stacked
+        U = stacked(blocks)
+        return U if self._weights is None else weighted_rows(np.resize(self._weights, U.shape[0]), U)
 
     @property
     def unfitted(self) -> Model:

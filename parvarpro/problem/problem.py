@@ -1,5 +1,6 @@
 """How users describe a problem: a model, data, and a regularizer."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -180,6 +181,12 @@ class Problem:
         local.notices += (fit := self._fit_settings()).unused_in_fit()
         impose(local, fit, checked_bounds(self.x_bounds))
         return local
+
+    def _without_default_rule(self) -> "Problem":
+        """The problem with λ = 0, unless it was given another."""
+        plain = copy.copy(self)
+        plain.lam = 0.0 if self.lam is None else self.lam
+        return plain
 
     def _given_b(self) -> np.ndarray:
         """b with the user's own values where the weight is 0."""

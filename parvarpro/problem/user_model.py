@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.slopes import summed
 from parvarpro.parallel.group import Group
 from parvarpro.problem import one_sided
 from parvarpro.problem.derivative_check import MOST_COMPARED, disagrees, mix_agrees
@@ -45,7 +46,7 @@ class UserModel(Model):
         """Takes the form from the functions' values at the start, and from b."""
         first = self._values.settle_form(y0, real_x)
         self._latest, self.is_batched = (y0.tobytes(), first), self._values.form.batch is not None
-        A, c = first.operator, first.offset
+        A, c, self.precision = first.operator, first.offset, self._values.precision
         is_small = self.has_derivatives and 0 < len(y0) * A.rows * A.columns <= SMALL_ENTRIES
         if is_small and type(A) is Matrix and A.dense() is not None and (c is None or c.ndim == 1):
             self._small = A
@@ -133,8 +134,7 @@ class UserModel(Model):
         if self._functions.offset is None:
             return given
         slopes = (np.atleast_2d(each)[channel % len(np.atleast_2d(each))] for each in self._offset_slopes(y))
-        total = given + as_columns(slopes, rows, len(y))
-        return sp.csr_array(total) if sp.issparse(total) else np.asarray(total)
+        return summed(given, as_columns(slopes, rows, len(y)))
 
     def _offset_slopes(self, y: np.ndarray) -> Iterator[np.ndarray]:
         """∂c/∂y_j for each j, without evaluating A."""

@@ -15,6 +15,7 @@ from parvarpro.linalg.base import Operator
 from parvarpro.linalg.blocks import Batch
 from parvarpro.linalg.matrices import Foreign, Matrix, PetscMatrix, Tally, number_array
 from parvarpro.linalg.pairs import from_pairs, is_complex, real_form
+from parvarpro.linalg.slopes import of_operator
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, split_evenly
 from parvarpro.parallel.noise import probe
@@ -27,6 +28,8 @@ Function = Callable[[np.ndarray], Any]
 SMALL_ENTRIES = 100_000
 # What a model in plain Python raises where NumPy gives inf or NaN.
 _ARITHMETIC = (OverflowError, FloatingPointError, ZeroDivisionError)
+# A relative defect of linearity between these is noise. Below it is rounding, and above it a fault for check_model.
+_NOISY, _NOT_LINEAR = 1e-11, 1e-2
 _DOUBLES = (np.dtype(float), np.dtype(complex))
 _SINGLES = (np.dtype(np.float32), np.dtype(np.complex64))
 
@@ -50,9 +53,10 @@ class UserValues:
     Its methods are collective.
     """
 
-    #: The relative precision of the matrices so far.
+    #: The relative precision of the matrices and products so far.
     precision = sys.float_info.epsilon
     _columns: int | None = None
+    _is_first = True
     #: The shape and type of a small array that has passed the checks, which take longer than a small model does, and
     #: the operator that was made of it.
     _checked: tuple[tuple[int, ...], Any] | None = None
@@ -103,7 +107,18 @@ class UserValues:
                 image = operator @ probe(self.group, operator.columns)
             if self.group.any(not np.isfinite(image).all()):
                 raise ModelError(f"A(y) at y = {format_vector(y)} gives inf or NaN")
+            if self._is_first:
+                self._is_first = False
+                self._measure_noise(operator, image)
         return Affine(operator, offset)
+
+    def _measure_noise(self, operator: Operator, image: np.ndarray) -> None:
+        """By how far products fail to be linear, as they do in single precision or with an iterative solver inside."""
+        u, v = (probe(self.group, operator.columns, seed) for seed in range(2))
+        other = operator @ v
+        defect = self.group.norm(operator @ (0.6 * u + 0.8 * v) - 0.6 * image - 0.8 * other)
+        if _NOISY < (share := self.group.broadcast(defect / (self.group.norm(image) or 1.0))) < _NOT_LINEAR:
+            self.precision = max(self.precision, share)
 
     def tabulate(self, y: np.ndarray) -> np.ndarray:
         """`as_table` of the map at a y of the caller's own, who also silences overflow and looks at the entries."""
@@ -152,18 +167,19 @@ class UserValues:
         whole_x = np.concatenate(self.group.allgather(x))
         with self.group.agreeing():
             given = _call(functions.sensitivity, y, from_pairs(whole_x) if self.form.has_complex_x else whole_x)
-            if hasattr(given, "matvec") and not sp.issparse(given):
-                raise InputError("`sensitivity` must return an array or a sparse matrix, not a linear operator.")
             if petsc.is_matrix(given) and (wrapped := PetscMatrix(self.group, given)).has_entries:
                 given = wrapped.sparse()
             form = replace(self.form, has_complex_x=False, column_offsets=None)
             matrix = form.operator(given, self.group, f"the sensitivity {where}", whole=functions.whole)
-            if not isinstance(matrix, Matrix) or matrix.values.shape != (self.rows, len(y)):
+            if isinstance(foreign := getattr(matrix, "base", matrix), Foreign):
+                foreign.tally = self.tally
+            U = matrix.values if isinstance(matrix, Matrix) else of_operator(matrix)
+            if U.shape != (self.rows, len(y)):
                 raise InputError(
                     f"`sensitivity` returned the shape {np.shape(given)} {where}. It must be ({self.data_shape[0]}, "
                     f"{len(y)}): a row for each of b's, and a column for each parameter."
                 )
-        return matrix.values
+        return U
 
     def _is_plain(self, given: Any) -> bool:
         return type(given) is np.ndarray and (given.shape, given.dtype) == self._checked

@@ -91,6 +91,7 @@ class OutputSettings(Table):
     start_solution: bool = flag(False)
     profile_intervals: bool = flag(False)
     fit: bool = flag(False)
+    samples: bool = flag(False)
 
     @property
     def flags(self) -> int:

@@ -199,7 +199,7 @@ def test_aggregation_ignores_numpys_random_state():
 
 
 @pytest.mark.parametrize("keys", [{}, {"outer_solver": "joint"}, {"inner_solver": "lsmr"}], ids=str)
-def test_whole_solves_agree_with_a_direct_one(backend, keys):
+def test_whole_solves_agree_with_a_direct_one(backend, keys, no_bias):
     survey = Survey(differences(48, 48))
     exact = pv.solve(survey.problem(), 0.0, schedule="exact")
     result = pv.solve(survey.problem(), 0.0, backend=backend, **keys)

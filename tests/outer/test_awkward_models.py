@@ -63,10 +63,12 @@ def test_redundant_sparse_columns_take_no_degrees_of_freedom(schedule):
     np.testing.assert_allclose(wide.y_std, plain.y_std, rtol=0.03)
 
 
-def test_an_operator_with_vanishing_columns_gets_a_warning():
-    scales = sp.diags(np.resize([1, 1e-12], 600))
-    with pytest.warns(pv.ConvergenceWarning, match="columns of A differ in length"):
-        fit(lambda y: aslinearoperator(stacked(y) @ scales), STACKED_DATA, 0.1)
+def test_an_operator_with_vanishing_columns_is_scaled():
+    scales = np.resize([1, 1e-12], 600)
+    plain = fit(stacked, STACKED_DATA, 0.1)
+    scaled = fit(lambda y: aslinearoperator(stacked(y) @ sp.diags(scales)), STACKED_DATA, 0.1)
+    assert scaled.status == "converged" and not scaled.warnings
+    np.testing.assert_allclose([*scaled.y, *scales * scaled.x], [*plain.y, *plain.x], atol=1e-5)
 
 
 def peak(position, axis):

@@ -171,9 +171,11 @@ def test_every_product_is_counted(backend):
 
     problem = FRAMES.problem("sensitivity")
     problem.model = pv.MatrixModel(lambda y: counted(FRAMES.matrix(y)), sensitivity=FRAMES.sensitivity)
-    history = pv.solve(problem, FRAMES.y0, backend=backend, **JOINT).history
-    # Each A(y) is also tried once, for inf and NaN.
-    assert 0 <= len(calls) - history.operator_products.sum() <= 2 * len(history.iteration) + 12
+    history = (result := pv.solve(problem, FRAMES.y0, backend=backend, preconditioner="none", **JOINT)).history
+    assert result.operator_products == len(calls)
+    # The history has those with M alone. Each A(y) is also tried once, for inf and NaN.
+    assert 0.95 * len(calls) < history.operator_products.sum() <= len(calls)
+    assert history.seconds.sum() == pytest.approx(result.wall_seconds)
     assembled = pv.solve(FRAMES.problem("sensitivity"), FRAMES.y0, backend=backend, preconditioner="none", **JOINT)
     assert assembled.history.operator_products.values[1:4].sum() == pytest.approx(
         history.operator_products.values[1:4].sum(), rel=0.1

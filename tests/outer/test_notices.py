@@ -43,9 +43,9 @@ TROUBLES = {
     "model-failure": (pv.Problem(pv.MatrixModel(walled), DECAYED), {"step": "full"}),
     "stalled": (pv.Problem(pv.MatrixModel(DECAY.matrix, lambda y: [T[:, None] * DECAY.matrix(y)]), DECAYED), {}),
     "max-iterations": (decay(), {"max_iterations": 1}),
-    "degenerate-model": (blur(), {}),
+    "degenerate-model": (blur(), {"criterion": "residual"}),
     "unidentified": (pv.Problem(pv.MatrixModel(lambda y: np.exp(-T * y[0])), DECAYED), {"y0": [1.0, 1.0]}),
-    "biased-criterion": (blur(), {"bounds": (1.4, 3)}),
+    "biased-criterion": (blur(), {"bounds": (1.4, 3), "step": "full"}),
     "depends-on-lam": (blur(lam=1.0), {"criterion": "marginal"}),
     "loose-solve": (blur(), {"schedule": "fixed", "eps0_kappa": 50, "max_iterations": 0, "preconditioner": "none"}),
     "psf-wrapped": (blur(model={"psf": [6, 3, 1, 0, 0, 0, 1, 3]}), {"y0": []}),
@@ -87,7 +87,7 @@ def test_the_list_of_codes_is_that_of_the_source():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "parvarpro").rglob("*.py"))
     written = set(re.findall(r'Notice\(\s*"([\w-]+)"', source))
     named = {getattr(notices, name) for name in re.findall(r"Notice\(\s*([A-Z_]+),", source)}
-    assert written | named == {*CODES} - {"exception", "unclassified"}
+    assert written | named == {*CODES} - {"exception", "unclassified", "unscaled-columns"}
 
 
 def test_a_result_that_an_earlier_release_pickled_loads():
@@ -98,8 +98,8 @@ def test_a_result_that_an_earlier_release_pickled_loads():
 
 BLIND, MEASURED = {"criterion": "marginal"}, {"psf": [1, 2, 1]}
 IN_VAIN = [
-    ("L", decay("identity"), {}),
-    ("L", decay(np.eye(1)), {}),
+    ("L", decay("identity", 0), {}),
+    ("L", decay(np.eye(1), 0), {}),
     ("L", blur("tv", 0), {}),
     ("lam", decay("none", 0.1), {}),
     ("lam", blur("none", "gcv"), {}),

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 import parvarpro as pv
 from parvarpro.errors import ModelError
 from parvarpro.inference.penalty_bias import PenaltyBias
-from parvarpro.problem.model import Model
 from tests import dense
 
 
@@ -48,9 +47,9 @@ def gcv_over_its_least(result, b):
 @pytest.mark.parametrize(
     ("seed", "keys"),
     [
-        (3, {}),
+        (3, {"criterion": "residual"}),
         (15, {"criterion": "gcv"}),
-        pytest.param(15, {"schedule": "adaptive", "backend": "numpy"}, marks=pytest.mark.slow),
+        pytest.param(15, {"criterion": "residual", "schedule": "adaptive", "backend": "numpy"}, marks=pytest.mark.slow),
     ],
 )
 def test_gcv_ends_at_its_lowest_minimum(seed, keys):
@@ -59,10 +58,11 @@ def test_gcv_ends_at_its_lowest_minimum(seed, keys):
     assert result.status == "converged" and gcv_over_its_least(result, few_data(seed)) < 1.001
 
 
-def test_a_lowest_minimum_that_fits_the_noise_is_doubted():
-    result, steady = (fit(spectrum, few_data(6), 0.0, lam=rule) for rule in ("gcv", "marginal"))
-    assert gcv_over_its_least(result, few_data(6)) < 1.001 and np.linalg.norm(result.x) > 100 * np.linalg.norm(steady.x)
-    assert codes(result) == ["small-lam"] and codes(steady) == []
+@pytest.mark.parametrize("criterion", ["auto", "residual", "gcv"])
+def test_a_lowest_minimum_that_fits_the_noise_gives_way_to_the_likelihoods(criterion):
+    result, steady = (fit(spectrum, few_data(6), 0.0, lam=rule, criterion=criterion) for rule in ("gcv", "marginal"))
+    assert result.status == "converged" and codes(result) == ["recovered"] and codes(steady) == []
+    np.testing.assert_allclose(result.x, steady.x, atol=1e-3)
 
 
 @pytest.mark.parametrize("rule", ["gcv", "marginal", "lcurve"])
@@ -101,10 +101,18 @@ DEPTH_DATA, SMEARED = (each([3.0]) @ noise(4, 40) + 0.002 * noise(5, 40) for eac
         (smear, SMEARED, 0.01, {"bounds": (0.3, 10), "schedule": "adaptive", "backend": "numpy"}),
     ],
 )
-def test_a_collapse_is_no_success_and_names_its_remedy(matrix, b, lam, keys):
-    result = fit(matrix, b, 2.0, lam=lam, **keys)
-    assert result.y[0] <= 1.001 and (result.status, codes(result)[0]) == ("degenerate", "collapse")
-    assert 'criterion = "marginal"' in result.warnings[0].remedy
+def test_a_collapse_is_no_success_under_the_residual_and_is_mended_by_default(matrix, b, lam, keys):
+    named, result = (fit(matrix, b, 2.0, lam=lam, criterion=word, **keys) for word in ("residual", "auto"))
+    assert named.y[0] <= 1.001 and (named.status, codes(named)[0]) == ("degenerate", "collapse")
+    best = fit(matrix, b, 2.0, lam="marginal", criterion="marginal")
+    assert f"explained by y = {best.y[0]:.4g}"[:-1] in named.message and "marginal" in named.warnings[0].remedy
+    if "step" not in keys:
+        assert result.status == "converged" and codes(result) == ["recovered"] * (lam != "gcv")
+        assert result.plan.criterion.word == "marginal" and (result.lam == lam or lam == "gcv")
+        np.testing.assert_allclose([result.y, result.y_std], [best.y, best.y_std], rtol=1e-3)
+        np.testing.assert_array_equal(result.history.y[-1], result.y)
+        if "problem" not in keys:
+            np.testing.assert_allclose(result.x, dense.tikhonov(matrix(result.y), b, np.eye(40), result.lam), atol=1e-4)
 
 
 def test_the_remedy_works():
@@ -130,7 +138,7 @@ def test_a_large_problem_is_judged_without_a_factor():
 
     for matrix, bounds, expected in ((blur, (0.5, 6), ["collapse"]), (both, (0.5, 2.5), [])):
         b = matrix([3.0]) @ noise(1, size)
-        result = fit(matrix, b + 0.01 * noise(2, len(b)), 2.0, lam=0.03, bounds=bounds, backend="numpy")
+        result = fit(matrix, b + 0.01 * noise(2, len(b)), 2.0, lam=0.03, bounds=bounds, criterion="residual")
         assert result.y[0] in bounds and codes(result) == expected
 
 
@@ -149,7 +157,7 @@ def test_a_bound_against_which_the_data_push_too_raises_no_alarm():
 @pytest.mark.parametrize(("lower", "expected"), [(0.5, ["collapse"]), (3.5, [])])
 def test_a_bound_on_y_is_judged_within_the_bounds_on_x(lower, expected):
     b = smear([3.0])[:, [8, 19, 31]].sum(axis=1) + 0.001 * noise(5, 40)
-    result = fit(smear, b, 4.0, lam=1e-3, problem={"x_bounds": (0, np.inf)}, bounds=(lower, 10))
+    result = fit(smear, b, 4.0, lam=1e-3, problem={"x_bounds": (0, np.inf)}, bounds=(lower, 10), criterion="residual")
     assert result.y[0] == pytest.approx(lower) and codes(result) == expected
 
 
@@ -160,11 +168,10 @@ def test_a_prior_that_holds_y_raises_no_alarm():
 def test_a_model_that_fails_after_the_last_step_costs_no_result(monkeypatch):
     reached = []
 
-    def fails(self):
+    def fails(self, rival):
         reached.append(True)
         raise ModelError("the derivatives give inf or NaN")
 
-    monkeypatch.setattr(Model, "may_follow_lam", True)
-    monkeypatch.setattr(PenaltyBias, "_pull_of_lam", fails)
+    monkeypatch.setattr(PenaltyBias, "_after_one_step", fails)
     result = fit(lambda y: np.exp(-np.outer(T, y)), np.exp(-0.5 * T) + 0.01 * noise(0, 30), 1.0, lam=0.01)
     assert reached and result.status == "converged" and result.y[0] == pytest.approx(0.5, rel=0.05)

@@ -106,9 +106,9 @@ def test_the_origin_and_the_unit_of_y_do_not_matter(origin, unit):
     np.testing.assert_allclose((ends(found) - origin) / unit, ends(expected), rtol=1e-3)
 
 
-def test_lam_is_held_and_the_prior_counts():
+def test_lam_is_held_and_the_prior_counts(no_bias):
     b, prior = data([1], 0.1), pv.QuadraticPrior(1.3, 0.5)
-    result = pv.solve(problem := pv.Problem(MODEL, b, lam="gcv", prior=prior), 0.5)
+    result = pv.solve(problem := pv.Problem(MODEL, b, lam="gcv", prior=prior), 0.5, criterion="residual")
     intervals, A = pv.profile_intervals(problem, result), decays(result.y)
     freedom = 39 - np.sum(A**2) / (np.sum(A**2) + result.lam**2)
     values = [squares(decays([v]), b, result.lam) + 0.5 * (v - 1.3) ** 2 for v in (*result.y, *ends(intervals)[0])]

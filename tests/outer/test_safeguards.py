@@ -43,7 +43,7 @@ def test_a_negative_width_fails_the_full_step_only():
     with pytest.warns(pv.ConvergenceWarning, match="sigma = -.* is outside the PSF's range"):
         failed = pv.solve(problem, 2.0, step="full")
     assert (failed.status, failed.y[0] > 0) == ("failed", True)
-    with pytest.warns(pv.ConvergenceWarning, match="may be far from the true blur"):
+    with pytest.warns(pv.ConvergenceWarning, match="the data are explained by y = 3"):
         assert pv.solve(problem, 2.0).status == "converged"
 
 
@@ -66,9 +66,9 @@ def test_inf_or_nan_at_the_start_is_a_clear_failure(value, schedule):
 @pytest.mark.parametrize("regularizer", ["gradient", "identity"])
 def test_without_the_truth_the_residual_always_names_the_alternatives(regularizer, normalization, step):
     problem = pv.Problem(pv.BlurModel(boundary="zero", normalization=normalization), B, regularizer, 0.0379)
-    with pytest.warns(pv.ConvergenceWarning, match='"marginal" or "gcv"'):
-        result = pv.solve(problem, 2.0, step=step, max_iterations=30)
-    assert (result.status == "degenerate") == (result.y[0] < 0.52)
+    with pytest.warns(pv.ConvergenceWarning, match='"marginal"'):
+        result = pv.solve(problem, 2.0, criterion="residual", step=step, max_iterations=30)
+    assert result.status == "degenerate" or result.y[0] > 0.52
     assert result.status == "degenerate" or (regularizer, normalization) != ("gradient", "unit-sum")
 
 

@@ -21,7 +21,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_fit_and_its_deviations_are_scipys(kind):
+def test_the_fit_and_its_deviations_are_scipys(kind, no_bias):
     dataset = KINDS[kind]
     reference = Reference(dataset)
     result = pv.solve(dataset.problem(), reference.y0)

@@ -29,7 +29,7 @@ def slopes(y):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_fit_and_its_deviations_are_scipys(kind):
+def test_the_fit_and_its_deviations_are_scipys(kind, no_bias):
     dataset = KINDS[kind]
     reference = Reference(dataset)
     result = pv.solve(dataset.problem(), reference.y0)
@@ -100,7 +100,7 @@ def test_a_real_operator_never_sees_a_complex_vector():
     reference.check(pv.solve(dataset.problem(pv.MatrixModel(real_only)), reference.y0))
 
 
-def test_a_named_regularizer_acts_on_both_parts_and_the_truth_is_complex():
+def test_a_named_regularizer_acts_on_both_parts_and_the_truth_is_complex(no_bias):
     dataset = KINDS["weights and L"]
     reference = Reference(dataset)
     result = pv.solve(dataset.problem(L="gradient", truth=dataset.x), reference.y0)

@@ -23,7 +23,7 @@ def joined(datasets=DATASETS, **keywords):
     return pv.JointProblem([each.problem() for each in datasets], **keywords)
 
 
-def test_the_result_has_each_datasets_arrays(reference):
+def test_the_result_has_each_datasets_arrays(reference, no_bias):
     seen = []
     result = pv.solve(joined(), reference.y0, callback=lambda iterate: seen.append(iterate.x))
     reference.check(result)
@@ -62,7 +62,7 @@ def test_datasets_of_every_form_and_very_different_scales(way):
     assert pv.check_model(problem, reference.y0)
 
 
-def test_priors_add_up_and_bounds_hold():
+def test_priors_add_up_and_bounds_hold(no_bias):
     datasets = [replace(DATASETS[0], keywords={"prior": pv.QuadraticPrior([0.6, 4], [0.5, 0])}), *DATASETS[1:]]
     datasets[1] = replace(datasets[1], keywords={"prior": pv.QuadraticPrior([5, 0.9], [0.04, 1])})
     problem = joined(datasets, prior=pv.QuadraticPrior(4.1, [0, 0, 0, 9, 0]))

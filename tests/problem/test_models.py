@@ -174,7 +174,7 @@ def test_intervals_cover_the_truth():
 
 @pytest.mark.parametrize("schedule", ["exact", "adaptive"])
 @pytest.mark.parametrize("lam", [1e-4, 1.0])
-def test_regularized_fits_count_their_effective_degrees_of_freedom(schedule, lam):
+def test_regularized_fits_count_their_effective_degrees_of_freedom(schedule, lam, no_bias):
     rng = np.random.default_rng(0)
     first, second = rng.standard_normal((2, 100, 60))
     b = (first + 0.5 * second) @ rng.random(60) + rng.standard_normal(100)

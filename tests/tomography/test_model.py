@@ -173,7 +173,7 @@ def test_bad_problems_are_refused():
 
 
 @pytest.mark.parametrize(("lam", "is_biased"), [(0.1, False), (2.0, True)])
-def test_angles_that_the_penalty_has_biased_get_a_warning(lam, is_biased):
+def test_the_deviations_of_angles_include_the_penaltys_bias(lam, is_biased):
     rng, angles = np.random.default_rng(1), half_turn(24)
     errors = rng.uniform(-1, 1, 24)
     errors -= errors.mean()
@@ -182,7 +182,8 @@ def test_angles_that_the_penalty_has_biased_get_a_warning(lam, is_biased):
     result = solve_despite_lam(problem, xtol=1e-3, backend="numpy")
     assert result.status == "converged"
     assert (np.std(result.y - errors) > 0.2 * np.std(errors)) == is_biased
-    assert [each.code for each in result.warnings] == ["depends-on-lam"] * is_biased
+    assert "without the penalty's bias" in result.message or not is_biased
+    assert np.mean(np.abs(result.y - errors) < 2 * result.y_std) > 0.8
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from parvarpro.analysis.cases import Cases
 from parvarpro.analysis.report.drawing import (
     GREY,
     LARGEST_DRAWN,
@@ -81,7 +82,7 @@ def iterates(survey: Survey) -> Iterator[Picture]:
     if _is_drawn(survey, objective := cases.history("objective")):
         is_logarithmic = bool(np.nanmax(objective) > _LOGARITHMIC_RANGE * least_positive(objective))
         rows.append(("objective ½‖g‖²", objective, is_logarithmic))
-    if cases.settings.get("criterion") != "residual" and _is_drawn(survey, cases.history("criterion_value")):
+    if not _minimizes_residual(cases) and _is_drawn(survey, cases.history("criterion_value")):
         rows.append(("criterion", cases.history("criterion_value"), False))
     figure, table = _by_start(survey, rows, LOW_ROW_HEIGHT if len(rows) < 4 else _CROWDED_ROW_HEIGHT)
     for position, row in zip(positions, table, strict=False):
@@ -148,10 +149,18 @@ def bounds(survey: Survey) -> Iterator[Picture]:
     yield Picture("bounds", "Errors beside their bounds", f"{caption} {survey.scope}", figure)
 
 
+def _minimizes_residual(cases: Cases) -> bool:
+    """Under "auto", it does so where λ stays as it was given."""
+    criterion = cases.settings.get("criterion")
+    return criterion == "residual" or (
+        criterion == "auto" and not (np.abs(np.diff(cases.history("lam_used"))) > 0).any()
+    )
+
+
 def gradient_name(survey: Survey) -> tuple[str, str]:
     """The paper tabulates the exact gradient, which only diagnostics record, and only for its own criterion."""
     settings = survey.cases.settings
-    is_the_papers = settings.get("criterion") == "residual" and settings.get("prior") == "none"
+    is_the_papers = _minimizes_residual(survey.cases) and settings.get("prior") == "none"
     if is_the_papers and "exact_gradient_norm" in survey.cases.dataset:
         return "exact_gradient_norm", "exact gradient norm"
     return "gradient_norm", "gradient norm"

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 # The objective at the result's y may differ by this share, and by this share of the data's squared norm.
 _AGREEMENT, _ROUNDING = 1e-3, 1e-14
 # A result with one of these warnings has a biased y, and an interval around it is no better.
-_BIAS_CODES = ("biased-criterion", "depends-on-lam")
+_BIAS_CODES = ("depends-on-lam",)
 _ANOTHER = (
     "The result does not belong to this problem: {}. Give the problem that was solved, and a distributed one's comm."
 )
@@ -63,7 +64,8 @@ def profile_intervals(
     -------
     xarray.Dataset
         By `parameter`: `estimate`, `lower` and `upper`. `lower_status` and `upper_status` say whether each end was
-        "found", is a "bound" of y, is "open" and so infinite, or is "fixed", "cut", "unsettled" or "failed". By
+        "found", is a "bound" of y, is "open" and so infinite, or is "fixed", "linear", "cut", "unsettled" or "failed".
+        Under the residual with λ > 0, the ends include the penalty's bias. By
         `parameter` and `point`: the profile, as the parameter's `value` and the `statistic` there, which reaches the
         attribute `threshold` at an end; and with `other`, the `path` of all of y.
 
@@ -136,8 +138,12 @@ def _profiled(problem: Problem, result: Result, chosen: list[int], level: float,
         local = bind(problem, group, settings)
         if tuple(local.model.parameter_names) != tuple(result.parameter_names):
             raise InputError(_ANOTHER.format("its parameters have other names"))
-        surface = Surface(local, settings, backend, result.lam, result.huber_threshold)
-        point = surface.solved(y, (y, y))[0].state.point
+        # Results of earlier releases have no plan, and their default was the residual.
+        word = result.plan.criterion.word if result.plan else given.get("criterion", "residual")
+        surface = Surface(local, settings, backend, result.lam, result.huber_threshold, word)
+        held = replace(local.with_scale_held(result.huber_threshold), lam=result.lam)
+        point = Surface(held, settings, backend, result.lam, math.nan, "residual").solved(y, (y, y))[0].state.point
+        value = point.value if word == "residual" else surface.solved(y, (y, y))[0].state.point.value
     except ModelError as error:
         raise InputError(_ANOTHER.format(error)) from None
     excess = point.objective - result.objective
@@ -147,7 +153,7 @@ def _profiled(problem: Problem, result: Result, chosen: list[int], level: float,
     if group.any(excess > slack or (is_tight and excess < -slack)):
         values = f"its objective is {result.objective:.6g}, but this problem's is {point.objective:.6g} at the same y"
         raise InputError(_ANOTHER.format(values))
-    return find_intervals(surface, Sample(y, point.value), chosen, level)
+    return find_intervals(surface, Sample(y, value), chosen, level)
 
 
 def _has_its_data(problem: Problem, result: Result) -> bool:

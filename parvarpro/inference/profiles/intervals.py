@@ -1,7 +1,7 @@
 """The profile intervals of a solved problem: the values of each parameter at which D stays below its threshold."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from parvarpro.errors import ModelError
+from parvarpro.inference.penalty_bias import PenaltyBias
 from parvarpro.inference.profiles.surface import Sample, Surface
 from parvarpro.inference.profiles.thresholds import Scale
 from parvarpro.inference.profiles.tracing import NOTABLE, STEPS, End, LowerMinimum, Trace, Tracer
@@ -86,16 +87,23 @@ class _Profiler:
             with suppress(np.linalg.LinAlgError):
                 self._deviations = np.sqrt(np.diag(uncertainty.y_cov))
             scale = Scale.of(solve.loop, uncertainty)
+            self._unbiased = PenaltyBias(solve).refined() if solve.plan.bias else None
+        #: Whether there are values to follow. Without them, the ends are those of the linearized problem.
+        self.has_values = not solve.loop.reduced.criterion.is_relative
         # Every rank must take the same steps.
         self.scale, self._deviations = surface.problem.group.broadcast((scale, self._deviations))
         self.best, self.threshold = Sample(point.y, point.value, is_settled), self.scale.threshold(level)
 
     def ends(self, index: int) -> tuple[End, End]:
         surface, y = self._surface, self.best.y
-        bounds = [float(side[index]) for side in surface.box]
+        bounds = float(surface.box[0][index]), float(surface.box[1][index])
         if bounds[0] == bounds[1]:
             return End(bounds[0], "fixed", []), End(bounds[0], "fixed", [])
         parameter, deviation = surface.problem.model.parameters[index], float(self._deviations[index])
+        if not self.has_values:
+            reach = math.sqrt(self.threshold) * deviation
+            lower, upper = (End(float(np.clip(y[index] + sign * reach, *bounds)), "linear", []) for sign in (-1, 1))
+            return lower, upper
         # A value near zero says nothing of the parameter's size, and nor does the deviation of one that has run off.
         size = max(parameter.size or 0.0, abs(y[index]), min(deviation, 1.0) if deviation > 0 else 0.0) or 1.0
         step = math.sqrt(self.threshold) * deviation / STEPS if deviation > 0 else _BLIND_STEP * size
@@ -103,11 +111,21 @@ class _Profiler:
         far = max(_FAR_SIZES * size, min(_FAR_DEVIATIONS * deviation, _FARTHEST * size) if deviation > 0 else 0.0)
         twins = surface.twins(y, index, min(STEPS * step, (bounds[1] - bounds[0]) / 2))
         minimize, period = partial(self._minimize, index, twins, size), parameter.period or math.inf
-        lower, upper = (
+        down, up = (
             Tracer(Trace(minimize, self.scale.statistic, self.threshold, self.best, index, bound, sign, far, period))
             for bound, sign in zip(bounds, (-1, 1), strict=True)
         )
-        return lower.end(step), upper.end(step)
+        return self._widened(index, down.end(step), min, bounds), self._widened(index, up.end(step), max, bounds)
+
+    def _widened(
+        self, index: int, end: End, outer: Callable[[float, float], float], bounds: tuple[float, float]
+    ) -> End:
+        """The further of this end and the same one around the marginal likelihood's y, stretched to its deviation."""
+        if (found := self._unbiased) is None or end.status != "found":
+            return end
+        stretch = np.fmax(found.deviations[index] / self._deviations[index], 1.0)
+        moved = found.y[index] + stretch * (end.value - self.best.y[index])
+        return end._replace(value=outer(end.value, float(np.clip(moved, *bounds))))
 
     def _minimize(self, index: int, twins: list[int], size: float, start: np.ndarray) -> Sample:
         """With this parameter held, and its twins kept on the side of it on which they lie at the minimum."""
@@ -128,7 +146,7 @@ def _doubts(
     def having(*statuses: str) -> str:
         return format_names(names[index] for index, pair in ends.items() if {e.status for e in pair} & set(statuses))
 
-    if profiler.scale.statistic(solved.value - profiler.best.value) > NOTABLE:
+    if profiler.has_values and profiler.scale.statistic(solved.value - profiler.best.value) > NOTABLE:
         message = f"the result is not the minimum: the criterion is lower at y = {format_vector(profiler.best.y)}"
         yield Notice("lower-minimum", f"{message}, and the intervals belong to that", "Solve again from there.")
     if ridged := [names[index] for index, pair in ends.items() if any(map(_has_ridge, pair))]:

@@ -38,9 +38,17 @@ class Sample(NamedTuple):
 
 
 class Surface:
-    """`lam` and the likelihood's `scale` are those of the solve. Every method is collective."""
+    """`lam`, the likelihood's `scale` and the `criterion` are those that the solve ended with.
 
-    def __init__(self, problem: LocalProblem, settings: SolverSettings, backend: str, lam: float, scale: float) -> None:
+    Every method is collective.
+    """
+
+    def __init__(
+        self, problem: LocalProblem, settings: SolverSettings, backend: str, lam: float, scale: float, criterion: str
+    ) -> None:
+        if criterion == "marginal" and settings.criterion == "auto":
+            problem = replace(problem, lam="marginal")
+        settings = settings.with_keys(settings.model_fields_set, criterion=criterion)
         if reason := why_no_profile(problem, settings):
             raise InputError(f'There is no profile interval: {reason}. Use criterion = "marginal" and a fixed L.')
         problem, settings = estimation(problem.with_scale_held(scale), settings)
@@ -107,8 +115,6 @@ class Surface:
 
 def _converging(settings: SolverSettings) -> SolverSettings:
     """The user's settings, but with inner solves and steps that end at a minimum."""
-    given = {key: getattr(settings, key) for key in settings.model_fields_set.difference(_PACE_KEYS)}
-    given["max_iterations"] = max(settings.max_iterations, SolverSettings().max_iterations)
-    if settings.schedule not in ("auto", "exact"):
-        given["schedule"] = "adaptive"
-    return SolverSettings.model_construct(**given)
+    schedule = settings.schedule if settings.schedule in ("auto", "exact") else "adaptive"
+    steps = max(settings.max_iterations, SolverSettings().max_iterations)
+    return settings.with_keys(settings.model_fields_set.difference(_PACE_KEYS), schedule=schedule, max_iterations=steps)

@@ -79,7 +79,7 @@ class Limit(Recovery):
         runs = reduced.free & (np.abs(y) > _GROWTH * y0) & (y0 > 0) & np.all(path[1:] > path[:-1], axis=0)
         runs &= np.isinf(np.where(y > 0, reduced.box[1], reduced.box[0]))
         if problem.prior is not None:
-            runs &= problem.prior._expand(y)[2] == 0
+            runs &= ~problem.prior._root(y).any(axis=0)
         if not runs.any():
             return None
         runs &= reduced.newton_step(point) * np.sign(y) >= _LEAST_STEP * np.abs(y)

@@ -47,7 +47,7 @@ class Criterion(ABC):
     #: The loosest ε, and the finest `xtol`, that its values can bear.
     loosest_tolerance = math.inf
     finest_xtol = 0.0
-    #: Unless the user asks for digits, the solve ends where a step would gain less.
+    #: Unless the user asks for digits, the solve ends where a step would gain less, in variances.
     sufficient_decrease = 0.0
     #: Whether its values are known only relative to that at the start.
     is_relative = False
@@ -113,6 +113,8 @@ def with_penalty(model: LocalModel, problem: LocalProblem, y: np.ndarray) -> Loc
     """A criterion's local model, with the problem's prior and gauge added."""
     if problem.prior is not None:
         model = model.with_diagonal(*problem.group.broadcast(problem.prior._expand(y)[1:]))
+        if coupled := problem.prior._rows(y):
+            model = model.with_rows(coupled[0], problem.group.broadcast(coupled[1]))
     if problem.gauge is not None:
         model = model.with_rows(*problem.group.broadcast((problem.gauge, problem.gauge @ y)))
     return model

@@ -43,7 +43,9 @@ class Evidence(Criterion):
         assert tikhonov is not None
         super().__init__(evaluator, tikhonov)
         self._tikhonov, self.includes_lam = tikhonov, self.problem.lam == self.rule.name
-        self.resolution = _RESOLUTION + _RESOLUTION_A_DATUM * self.problem.observations
+        self.resolution = (
+            _RESOLUTION + max(_RESOLUTION_A_DATUM, self.problem.model.precision) * self.problem.observations
+        )
         self._sizes = b"", np.empty(0)
 
     def sizes_with_lam(self, y: np.ndarray) -> np.ndarray:
@@ -72,7 +74,9 @@ class Evidence(Criterion):
         model, relative = self.problem.model, point.model.R * self.sizes(point.y)
         variances = np.diag(np.linalg.pinv(relative.T @ relative, rcond=_NUMERICAL_ZERO, hermitian=True))
         # A periodic parameter cannot run away, and is harmless where it is free, as the angle of a round shape is.
-        vague = self.problem.group.broadcast((variances[: len(point.y)] > 1.0) & ~model.is_periodic)
+        # Nor is one flat that the data press against a bound.
+        is_level = np.abs(point.model.gradient * self.sizes(point.y)) < 1.0
+        vague = self.problem.group.broadcast(((variances > 1.0) & is_level)[: len(point.y)] & ~model.is_periodic)
         return [] if model.invariances else list(itertools.compress(model.parameter_names, vague))
 
     def _inverse(self, model: FactoredModel, point: Point) -> np.ndarray:

@@ -16,6 +16,9 @@ from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 
+# A noisy model cannot give y to many digits, and is solved to a hundredth of a standard error.
+_NOISY_MODELS_DECREASE = 5e-5
+
 
 class Residual(Criterion):
     """The objective itself, with x eliminated."""
@@ -25,6 +28,8 @@ class Residual(Criterion):
     def __init__(self, evaluator: Evaluator, tikhonov: Tikhonov | None) -> None:
         super().__init__(evaluator, tikhonov)
         self.data_norm = evaluator.data_norm
+        if self.problem.model.precision > ROUNDING:
+            self.sufficient_decrease = _NOISY_MODELS_DECREASE
 
     def trust_region(self, point: Point, scales: np.ndarray) -> tuple[np.ndarray, float]:
         norms = point.model.column_norms
@@ -35,7 +40,7 @@ class Residual(Criterion):
 
     def value(self, fit: Fit, origin: Point | None) -> Valued:
         size = fit.solution.residual_norm
-        noise = 4 * ROUNDING * max(self.data_norm, size)
+        noise = 4 * self.problem.model.precision * max(self.data_norm, size)
         return Valued(fit.objective, noise * (size + noise))
 
     def expand(self, fit: Fit, point: Point, request: Request) -> Point:

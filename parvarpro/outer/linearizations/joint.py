@@ -23,6 +23,7 @@ import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.bordered import Border, BorderedSolver, Correction
+from parvarpro.linalg.slopes import column_lengths
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.jacobian import LONGEST_COLUMN
 from parvarpro.outer.linearizations.base import Expansion, Linearization
@@ -79,7 +80,7 @@ class JointModel(LocalModel):
     tolerance: float
     root: np.ndarray
     pull: np.ndarray
-    rows: np.ndarray
+    rows: sp.csr_array
     values: np.ndarray
     _solved: dict[bytes, _Proposal] = field(default_factory=dict, init=False)
     _proposed: dict[bytes, _Proposal] = field(default_factory=dict, init=False)
@@ -106,16 +107,16 @@ class JointModel(LocalModel):
 
     @cached_property
     def column_norms(self) -> np.ndarray:
-        return np.hypot.reduce([self.lengths, self.root, *self.rows], axis=0)
+        return np.hypot.reduce([self.lengths, self.root, column_lengths(Group(), self.rows)], axis=0)
 
     def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "JointModel":
         root = np.sqrt(self.root**2 + curvature)
         pull = np.divide(self.root * self.pull + gradient, root, out=np.zeros_like(root), where=root > 0)
         return replace(self, root=root, pull=pull, idle=self.idle & (root == 0))
 
-    def with_rows(self, rows: np.ndarray, values: np.ndarray) -> "JointModel":
-        idle = self.idle & ~rows.any(axis=0)
-        return replace(self, rows=np.vstack([self.rows, rows]), values=np.append(self.values, values), idle=idle)
+    def with_rows(self, rows: Any, values: np.ndarray) -> "JointModel":
+        idle, rows = self.idle & (column_lengths(Group(), rows) == 0), sp.vstack([self.rows, sp.csr_array(rows)], "csr")
+        return replace(self, rows=sp.csr_array(rows), values=np.append(self.values, values), idle=idle)
 
     def stored(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance}
@@ -208,10 +209,10 @@ class JointModel(LocalModel):
         proposal = self._measured(np.zeros(self.fit.system.columns), np.clip(-self.gradient / squares, *room))
         return proposal.times(min(max(proposal.slope, 0.0) / proposal.curvature, 1.0) if proposal.curvature else 0.0)
 
-    def dependent(self, judged: np.ndarray) -> np.ndarray:
-        """Tries to recover a random δy from its image. What cannot be recovered is a null vector."""
+    def dependent(self, judged: np.ndarray, allowed: int = 0) -> np.ndarray:
+        """Tries to recover a random δy from its image. What cannot be recovered is a null vector, of any number."""
         found, norms = np.zeros(len(judged), bool), np.where(judged, self.column_norms, math.inf)
-        if np.all(self.root[judged] > DEPENDENT * norms[judged]):
+        if allowed or np.all(self.root[judged] > DEPENDENT * norms[judged]):
             return found
         border = self._border._replace(lengths=norms)
         dx, dy = np.zeros(self.fit.system.columns), probe(Group(), len(judged)) / norms
@@ -260,22 +261,11 @@ class Joint(Linearization):
             return self._columns.expand(fit, free, starts, tolerance)
         U = fit.weighted(self.problem.model.sensitivity(fit.y, fit.solution.x))
         self.problem.model.slope_products += 1
-        lengths = _column_lengths(group, U)
+        lengths = column_lengths(group, U)
         if not np.all(lengths < LONGEST_COLUMN):
             raise ModelError(f"the derivatives at y = {format_vector(fit.y)} give inf or NaN")
         idle = free & ((lengths == 0) | self.is_invisible(lengths, fit.y))
         tolerance = min(tolerance, self._loosest)
-        nothing = np.zeros(count), np.zeros(count), np.empty((0, count)), np.empty(0)
+        nothing = np.zeros(count), np.zeros(count), sp.csr_array((0, count)), np.empty(0)
         lengths[idle | ~free] = 0.0
         return Expansion(JointModel(self.evaluator, self._solver, fit, U, lengths, idle, tolerance, *nothing))
-
-
-def _column_lengths(group: Group, U: Any) -> np.ndarray:
-    """Those of a matrix whose rows are shared among the ranks, also where their squares overflow or underflow."""
-    entries = sp.coo_array(U) if sp.issparse(U) else None
-    if entries is None:
-        local = np.hypot.reduce(U, axis=0, initial=0.0)
-    else:
-        local = np.zeros(U.shape[1])
-        np.hypot.at(local, entries.col, entries.data)
-    return np.hypot.reduce(group.allgather(local), axis=0, initial=0.0)

@@ -24,8 +24,9 @@ def profiled(solve: Solve, verdict: Verdict) -> tuple[dict[str, Any], list[Notic
     if reason := why_no_profile(problem, solve.settings):
         found = Intervals.failed(point.y, chosen, reason, "Remove profile_intervals, or see docs/intervals.md.")
     else:
-        surface = Surface(problem, solve.settings, solve.backend, point.lam, solve.state.likelihood_scale)
-        found = find_intervals(surface, Sample(point.y, point.value), chosen, LEVEL)
+        ended = point.lam, solve.state.likelihood_scale, solve.plan.criterion.word
+        surface = Surface(problem, solve.settings, solve.backend, *ended)
+        found = find_intervals(surface, Sample(point.y, solve.estimate.state.point.value), chosen, LEVEL)
     lower, upper = ([end.value for end in side] for side in zip(*found.ends.values(), strict=True))
     return {"y_lower": lower, "y_upper": upper}, found.notices
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.inference.driver import Solve
-from parvarpro.inference.uncertainty import Uncertainty
 from parvarpro.inference.verdicts import bad_start
 from parvarpro.notices import joined_codes
 from parvarpro.outer.state import State
@@ -19,6 +18,7 @@ from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store import checkpoint
 from parvarpro.study.store.journal import STATUSES, Record
 from parvarpro.study.store.positions import stored_axis
+from parvarpro.variables import SAMPLES
 
 # Characters of a message and of a traceback that are stored. Every case's text is padded to the longest.
 _MESSAGE_LENGTH, _TRACEBACK_LENGTH = 1000, 4000
@@ -44,7 +44,10 @@ class CaseSolve:
         self._problem, self._settings = problems.build(case, group)
         self._study_size = case.study_size
         self._x_axes = {stored_axis(name): length for name, length in self._problem.layout.axes.items()}
-        self._uncertainty: Uncertainty | None = None
+        # A study that was begun without the deviations of x goes on without them.
+        self._stores_x_std = (
+            output.solution and output.uncertainty and (case.row is not None or not case.has_former_defaults)
+        )
 
     def load_checkpoint(self, path: Path) -> State | None:
         return checkpoint.load(path, self._problem.group, self._problem.layout.pieces, self._output.flags)
@@ -72,6 +75,12 @@ class CaseSolve:
         if output.start_solution:
             first = loop.evaluator.fit(np.array(self._settings.y0), state.point.lam, _START_TOLERANCE, None)
             arrays["x_start"] = layout.visible(first.solution.x)
+        is_sound = verdict.status not in ("failed", "degenerate") and (output.uncertainty or output.samples)
+        uncertainty = solve.uncertainty() if is_sound else None
+        if uncertainty and self._stores_x_std:
+            arrays["x_std"] = layout.visible(np.sqrt(uncertainty.x_variances()))
+        drawn = uncertainty.samples(SAMPLES, 0) if uncertainty and output.samples else np.empty(0)
+        sampled = {"x_samples": {"sample": SAMPLES, **self._x_axes}} if len(drawn) else {}
         present = {name: layout.stored(values) for name, values in arrays.items() if values is not None}
         facts = {
             "message": verdict.message[:_MESSAGE_LENGTH],
@@ -80,11 +89,11 @@ class CaseSolve:
             "schedule_used": solve.plan.schedule.word,
             "parameters": list(problem.model.parameter_names),
             "noise_estimate": state.noise_estimate,
-            "arrays": dict.fromkeys(present, self._x_axes) | fit.axes,
+            "arrays": dict.fromkeys(present, self._x_axes) | sampled | fit.axes,
             **intervals,
             **fit.facts,
         }
-        if present and layout.coords:
+        if (present or sampled) and layout.coords:
             facts["coords"] = {stored_axis(name): values.tolist() for name, values in layout.coords.items()}
         if problem.true_y is not None:
             facts["y_true"] = problem.true_y.tolist()
@@ -92,9 +101,8 @@ class CaseSolve:
             facts["diagnostics_estimated"] = diagnostics.are_estimated(
                 loop.evaluator.system(state.point.y, state.point.lam)[0]
             )
-        if output.uncertainty and verdict.status not in ("failed", "degenerate"):
-            self._uncertainty = solve.uncertainty()
-            facts["y_std"] = np.sqrt(np.diag(self._uncertainty.y_cov)).tolist()
+        if uncertainty and output.uncertainty:
+            facts["y_std"] = np.sqrt(np.diag(uncertainty.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))
-        return record, [*present.values(), *fit.chunks]
+        return record, [*present.values(), *(layout.stored(layout.visible(x)) for x in drawn), *fit.chunks]

@@ -3,7 +3,6 @@
 import math
 import textwrap
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -80,7 +79,7 @@ class Planner:
         """None for a dry run. `ranks` has the memory of each, and `loaded` the user's modules so far."""
         request, store, warn = self._request, self._store, self._progress.warn
         if not request.overwrite:
-            self._problems.library.stored_checksums = cache(store.stored_checksums)
+            self._problems.library.stored_checksums = store.continued_by(study)
         inputs, remarks = examine(study, self._problems, loaded)
         store.refuse_to_write_over([request.study, *inputs.paths])
         for remark in remarks:

@@ -11,7 +11,7 @@ from parvarpro.study.store.journal import Record
 
 
 class RowSolve(CaseSolve):
-    """Keeps the last iterate in place of the history, and adds the deviations of x."""
+    """Keeps the last iterate in place of the history."""
 
     def run(
         self, backend: str, saved: State | None, watch: Callable[[State], bool]
@@ -20,10 +20,6 @@ class RowSolve(CaseSolve):
         self._study_size = sys.maxsize
         if (outcome := super().run(backend, saved, watch)) is None:
             return None
-        (record, arrays), layout = outcome, self._problem.layout
+        record, arrays = outcome
         record.facts["steps"], record.table = len(record.table) - 1, record.table[-1:]
-        if self._output.solution and self._uncertainty and self._uncertainty.is_exact:
-            variances = self._uncertainty.x_variances()
-            record.facts["arrays"]["x_std"] = self._x_axes
-            arrays.append(layout.stored(layout.visible(np.sqrt(variances))))
         return record, arrays

@@ -77,7 +77,7 @@ class Run:
         ranks = world.allgather(Memory.here())
         self._planner = Planner(self._request, self._store, self._problems, self._progress)
         if plan := self._on_first_rank(lambda: self._planner.plan(study, backend, ranks, self._loaded)):
-            self._problems.library.stored_checksums = lambda: plan.study.checksums
+            self._problems.library.stored_checksums = plan.study.checksums
             with world.agreeing():
                 if len(plan.numbers):
                     self._problems.source(plan.study.case(0)).prepare(plan.study)

@@ -5,7 +5,6 @@ import shlex
 import shutil
 import sys
 from contextlib import redirect_stdout
-from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -51,7 +50,7 @@ class Submission:
             problems = Problems(study.folder)
             problems.import_functions(study)
             if not request.overwrite:
-                problems.library.stored_checksums = cache(self._store.stored_checksums)
+                problems.library.stored_checksums = self._store.continued_by(study)
             inputs, self.remarks = examine(study, problems, loaded)
         self._store.refuse_to_write_over([request.study, *inputs.paths])
         self.remarks += [f"{name}: {reading}" for name, reading in sorted(study.readings.items())]

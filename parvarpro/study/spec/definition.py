@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.migrations import FORMER_CRITERION
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, ProblemSettings, table_of
 from parvarpro.study.spec.rows import ROW, RowGrid
@@ -50,6 +51,8 @@ class Case:
     study_size: int = field(default=1, kw_only=True)
     #: The number of its row, in a study over the rows of a file.
     row: int | None = None
+    #: See `Study`.
+    has_former_defaults: bool = field(default=False, kw_only=True)
 
 
 @dataclass
@@ -77,6 +80,8 @@ class Study:
     used_keys: frozenset[str] = frozenset()
     #: In a study over the rows of a file, those that are to be fitted are the last axis, once the study is checked.
     rows: RowGrid | None = None
+    #: Whether it was begun under the defaults that `parvarpro.migrations` lists, and so goes on under them.
+    has_former_defaults: bool = False
 
     def __post_init__(self) -> None:
         for key in FUNCTION_KEYS:
@@ -129,8 +134,13 @@ class Study:
     def _defaults(self) -> tuple[ProblemSettings, SolverSettings]:
         return ProblemSettings(), SolverSettings()
 
+    @property
+    def former_values(self) -> dict[str, Any]:
+        """The values that leaving a key out amounts to, since they were the defaults when the study was begun."""
+        return {"criterion": FORMER_CRITERION} if self.has_former_defaults else {}
+
     def _case(self, swept: dict[str, Any]) -> Case:
-        values, (problem, solver) = self.fixed | swept, self._defaults
+        values, (problem, solver) = self.former_values | self.fixed | swept, self._defaults
         return Case(
             problem.model_copy(update={key: values[key] for key in values.keys() & problem.__dict__.keys()}),
             solver.model_copy(update={key: values[key] for key in values.keys() & solver.__dict__.keys()}),
@@ -139,6 +149,7 @@ class Study:
             self.used_keys,
             swept.get(ROW),
             study_size=self.size,
+            has_former_defaults=self.has_former_defaults,
         )
 
     def case(self, number: int) -> Case:
@@ -164,8 +175,8 @@ class Study:
         if key in (ROW, "row_mask"):
             # A mask only chooses among the cases.
             return f"{key}={value}" if key == ROW else None
-        if key in self.implied:
-            if repr(_canonical(value)) == repr(_canonical(self.implied[key])):
+        if key in (implied := self.implied | self.former_values):
+            if repr(_canonical(value)) == repr(_canonical(implied[key])):
                 return None
         elif not key.startswith(ARGUMENT_PREFIX) and value == TABLES[str(table_of(key))].model_fields[key].default:
             return None

@@ -1,6 +1,5 @@
 """The files and functions that a study names, each read only once."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -28,7 +27,7 @@ class Library:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         #: The checksums of stored results, by name. They say which columns those were computed from.
-        self.stored_checksums: Callable[[], dict[str, str]] = dict
+        self.stored_checksums: dict[str, str] = {}
         self._files: dict[str, ArraySource] = {}
         self._measurements: dict[str, Measurement] = {}
         self._functions: dict[tuple[str, str], UserFunction] = {}
@@ -49,7 +48,7 @@ class Library:
         return self._measurements[name]
 
     def _stored_columns(self, name: str) -> str | None:
-        stored, present = self.stored_checksums().get(name, ""), self.unread_checksum(name)
+        stored, present = self.stored_checksums.get(name, ""), self.unread_checksum(name)
         return stored.removeprefix(present).removeprefix(":") if stored.startswith(present) else None
 
     @property
@@ -73,7 +72,7 @@ class Library:
         """A table's columns count too, unless they are the ones that its name and shape imply."""
         found, present = self.measurement(name), self.unread_checksum(name)
         present += f":{found.identity}" if found.identity else ""
-        return stored_checksum(found, present, self.stored_checksums()) if "=" in name else present
+        return stored_checksum(found, present, self.stored_checksums) if "=" in name else present
 
     def count_missing(self, name: str) -> int:
         """Reads the whole file once, so that a fault in it shows before any work."""

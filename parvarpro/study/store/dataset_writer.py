@@ -25,6 +25,7 @@ from parvarpro.variables import (
     INNER_STATUSES,
     LONG_NAMES,
     NUMBERS,
+    SAMPLES,
     SOLUTIONS,
     TEXTS,
     UNASKED_FIT_VALUES,
@@ -71,7 +72,7 @@ class _Extent:
                 self.data = max(self.data, axes["datum"])
                 self.shape_width = max(self.shape_width, len(facts["data_shape"]))
                 continue
-            self.axes = holding(axes, self.axes)
+            self.axes = holding({axis: length for axis, length in axes.items() if axis != "sample"}, self.axes)
 
 
 def holding(one: dict[str, int], other: dict[str, int]) -> dict[str, int]:
@@ -155,6 +156,7 @@ class _Writer:
         self._study = study = manifest.study
         self._sweep = tuple(axis.dimension for axis in study.axes)
         data = {"datum": extent.data} if extent.data else {}
+        data |= {"sample": SAMPLES} if "x_samples" in extent.arrays else {}
         write_coordinate(dataset, "parameter", list(extent.parameters), long_name=LONG_NAMES["parameter"])
         for name, length in {"iteration": extent.iterations, **extent.axes, **data}.items():
             extent.positions.write(dataset, name, length)
@@ -239,8 +241,13 @@ class _Writer:
             values = np.array([facts.get("coords", {}).get(axis, [])], dtype=float)
             self._put(axis + BY_CASE, f"position of each entry along {axis}", (axis,), box, values)
 
+    def _axes_of(self, name: str) -> dict[str, int]:
+        if name in FIT_ARRAYS:
+            return {"datum": self._extent.data}
+        return ({"sample": SAMPLES} if name == "x_samples" else {}) | self._extent.axes
+
     def write_array(self, name: str) -> None:
-        axes = {"datum": self._extent.data} if name in FIT_ARRAYS else self._extent.axes
+        axes = self._axes_of(name)
         study, shape, is_solved = self._study, tuple(axes.values()), name in SOLUTIONS | FIT_ARRAYS
         kept = [is_solved or any(table_of(key) == "problem" for key in axis.columns) for axis in study.axes]
         dimensions = [dimension for dimension, keep in zip(self._sweep, kept, strict=True) if keep]
@@ -268,7 +275,7 @@ class _Writer:
         record = self._reader.record(entry, with_table=False)
         if (axes := record.facts["arrays"].get(name)) is None:
             return None
-        return entry, record.array_offsets[name], shape_within(axes, self._extent.axes if name in ARRAYS else axes)
+        return entry, record.array_offsets[name], shape_within(axes, self._axes_of(name))
 
     def _read_rows(self, entry: Entry, offset: int, shape: list[int], start: int, target: np.ndarray) -> None:
         count, row_size = max(min(shape[0] - start, len(target)), 0), math.prod(shape[1:])

@@ -15,6 +15,7 @@ from pathlib import Path
 from parvarpro.errors import InputError
 from parvarpro.files.atomic import make_folder, replacing, writing
 from parvarpro.files.ownership import refuse_inputs
+from parvarpro.study.spec.definition import Study
 from parvarpro.study.store import names, removal
 from parvarpro.study.store.contents import Contents, read_contents, read_manifest, refuse_to_discard, stale_inputs
 from parvarpro.study.store.crashes import join_markers
@@ -64,10 +65,12 @@ class Store:
     def refuse_to_write_over(self, inputs: Iterable[Path]) -> None:
         refuse_inputs((self.output, self.failures), inputs)
 
-    def stored_checksums(self) -> dict[str, str]:
-        """Those of the inputs of the study that was last begun here."""
-        manifest = read_manifest(self.folder) or self.read(verify=False).manifest
-        return manifest.study.checksums if manifest else {}
+    def continued_by(self, study: Study) -> dict[str, str]:
+        """Gives the study the defaults of the one that was last begun here, and returns that one's checksums."""
+        if (manifest := read_manifest(self.folder) or self.read(verify=False).manifest) is None:
+            return {}
+        study.has_former_defaults = manifest.study.has_former_defaults
+        return manifest.study.checksums
 
     def run_name(self, run_id: str) -> str:
         """What the files of a run have in their names."""

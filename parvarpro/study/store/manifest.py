@@ -39,8 +39,9 @@ class Manifest:
             {
                 "fixed": study.fixed,
                 "axes": [{"dimension": axis.dimension, "columns": axis.columns} for axis in axes],
-                "output": study.output.model_dump(),
+                "output": study.output.model_dump(exclude=set() if study.output.samples else {"samples"}),
                 **rows,
+                **({} if study.has_former_defaults else {"defaults": FORMAT_VERSION}),
             }
         )
 
@@ -73,6 +74,7 @@ class Manifest:
             ],
             output=OutputSettings(**layout["output"]),
             checksums=json.loads(attributes["input_checksums"]),
+            has_former_defaults="defaults" not in layout,
         )
         if "rows" in layout:
             study.rows = RowGrid.restored(layout["rows"])
@@ -89,7 +91,7 @@ class Manifest:
                 continue
             before, after = (
                 {study.identity(key, value): value for value in study.values_of(key)}
-                or {None: new.implied.get(key, _default(key))}
+                or {None: (new.implied | new.former_values).get(key, _default(key))}
                 for study in (old, new)
             )
             if lost := [value for identity, value in before.items() if identity not in after]:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 
 from parvarpro.errors import InputError
+from parvarpro.migrations import FORMER_CRITERION, FORMER_RULE
 from parvarpro.notices import Notice, unused
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group
@@ -95,4 +96,6 @@ def resolved_lam(case: Case) -> float | str:
     """λ of a built-in problem: as given, or by the criterion's own rule, or by the marginal likelihood."""
     if case.problem.lam is not None:
         return case.problem.lam
+    if case.has_former_defaults and case.solver.criterion == FORMER_CRITERION:
+        return FORMER_RULE
     return case.solver.criterion if case.solver.criterion in LAM_RULES else "marginal"

@@ -149,6 +149,8 @@ class FactorySource(Source):
         settings, problem = case.problem, copy.copy(made)
         if settings.lam is not None:
             problem.lam = settings.lam
+        elif case.has_former_defaults:
+            problem = problem._without_default_rule()
         if settings.noise_level is not None:
             problem._settings = {**problem._settings, "noise_level": settings.noise_level}
         if "prior" in settings.model_fields_set:
