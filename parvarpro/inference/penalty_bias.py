@@ -137,10 +137,14 @@ class PenaltyBias:
         return None if self._is_flat else found
 
     def _may_be_on_plateau(self, near: Stage, found: Unbiased, y0: np.ndarray) -> bool:
-        """Where A has collapsed, the likelihood is nearly flat, and may have a shallow minimum of its own."""
+        """Where A has collapsed, the likelihood is nearly flat, and may have a shallow minimum of its own.
+
+        Where A has grown without end, that minimum lies on a ridge along which λ grows with it.
+        """
         reduced, point = near.loop.reduced, near.state.point
         is_vague = np.any(found.deviations > _VAGUE * reduced.sizes(point)[:-1]) and near.plan.jacobian.word != "joint"
-        is_suspect = self._group.broadcast(bool(is_vague or reduced.inward(self._point.y).any()))
+        is_on_ridge = math.log(found.lam / self._point.lam) > _LONGEST_LAM_STEP
+        is_suspect = self._group.broadcast(bool(is_vague or is_on_ridge or reduced.inward(self._point.y).any()))
         return is_suspect and self._change(y0) > _DOUBTFUL
 
     def _rival(self, y: np.ndarray, lam: float | None, is_near: bool, **keys: object) -> Stage:

@@ -117,9 +117,7 @@ class _Profiler:
         )
         return self._widened(index, down.end(step), min, bounds), self._widened(index, up.end(step), max, bounds)
 
-    def _widened(
-        self, index: int, end: End, outer: Callable[[float, float], float], bounds: tuple[float, float]
-    ) -> End:
+    def _widened(self, index: int, end: End, outer: Callable[..., float], bounds: tuple[float, float]) -> End:
         """The further of this end and the same one around the marginal likelihood's y, stretched to its deviation."""
         if (found := self._unbiased) is None or end.status != "found":
             return end

@@ -88,9 +88,13 @@ class Restart(Recovery):
         return Notice("local-minimum", message, "Start from there, or exclude it by bounds.")
 
     def _is_flexible(self, point: Point, share: float) -> bool:
-        """Where the penalty shapes many unknowns, a lower objective may be a collapse rather than a better fit."""
+        """Where the penalty shapes many unknowns, a lower objective may be a collapse rather than a better fit.
+
+        Without a penalty or bounds, as many unknowns as data leave nothing to better.
+        """
         problem = self._reduced.problem
-        return bool(point.lam) and problem.group.sum(len(point.x)) > share * problem.observations
+        unknowns = problem.group.sum(len(point.x)) / problem.observations
+        return unknowns > share if point.lam else unknowns >= 1 and not problem.x_bounds
 
     def _is_much_better(self, found: Point, point: Point) -> bool:
         return found.value < point.value - SIGNIFICANT * self._reduced.noise_variance(found)
