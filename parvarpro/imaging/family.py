@@ -93,10 +93,8 @@ def make_psf(settings: BlurSettings, shape: tuple[int, ...], box: Box | None = N
         names = settings.psf_names or default_names(len(box[0]))
         if len(names) != len(box[0]):
             raise InputError(f"y0 has {len(box[0])} values, but psf_names has {len(names)}. Give one for each.")
-        is_default = settings.psf_radius == BlurSettings().psf_radius
-        return FunctionPsf(
-            function, free_parameters(names, *box), shape, normalization, settings.psf_radius, is_default
-        )
+        may_grow = not settings.given("psf_radius")
+        return FunctionPsf(function, free_parameters(names, *box), shape, normalization, settings.psf_radius, may_grow)
     if isinstance(psf, str):
         if len(shape) == 3 and not PSFS[psf].suits_volumes:
             raise InputError(

@@ -60,7 +60,10 @@ class PsfSettings(Table):
         meaning="The point-spread function.",
     )
     psf_radius: int = integer(
-        DEFAULT_SUPPORT, 1, _LONGEST_REACH, meaning='The support, in pixels, of "moffat" and of a function.'
+        DEFAULT_SUPPORT,
+        1,
+        _LONGEST_REACH,
+        meaning='The support, in pixels, of "moffat" and of a function. By default, the latter grows.',
     )
     psf_names: tuple[str, ...] | None = key(
         None, _as_names, "a list of different names", meaning="Labels for the parameters of a function."

@@ -8,6 +8,8 @@ import scipy.ndimage
 import scipy.signal
 
 import parvarpro as pv
+from parvarpro.imaging.family import make_psf
+from parvarpro.imaging.settings import BlurSettings
 from tests.dense import differences, matrix_of, tikhonov
 from tests.imaging.scenes import error, gaussian_psf, observed, steps
 from tests.support import on_ranks, without_uncertainty
@@ -111,9 +113,9 @@ def test_a_bad_kernel_is_explained(kernel, words):
         pv.solve(pv.Problem(pv.BlurModel(kernel), IMAGE, lam=LAM), [])
 
 
-def test_a_kernel_in_the_order_of_a_fourier_transform_gets_a_warning():
+def test_a_kernel_that_may_be_wrapped_round_or_have_an_echo_gets_a_warning():
     with pytest.warns(pv.ConvergenceWarning, match="fftshift"):
-        pv.solve(pv.Problem(pv.BlurModel(np.fft.ifftshift(gaussian_psf(2.0))), IMAGE[:8, :8], lam=LAM), [])
+        pv.solve(pv.Problem(pv.BlurModel([1, 0.2, 0, 0, 0, 0, 0.5, 0, 0.1]), SIGNAL, lam=LAM), [])
     # One that only falls from its first entry is taken as it is.
     restored(SIGNAL, 0.5 ** np.arange(9), "reflect")
 
@@ -157,17 +159,61 @@ def test_offsets_run_down_and_across_from_the_point():
     assert pv.solve(pv.Problem(pv.BlurModel(ghost, boundary="periodic"), b), []).x == pytest.approx(scene)
 
 
-def test_a_function_that_is_cut_short_gets_a_warning():
-    def lorentzian(offsets, y):
-        return 1 / (1 + (offsets[0] / y[0]) ** 2)
+@pytest.mark.parametrize("kernel", [gaussian_psf(1.5), gaussian_psf(2)[12, :-1], np.tril(gaussian_psf(1))[:-1, 3:-3]])
+def test_a_kernel_that_is_wrapped_round_is_centred(kernel):
+    b = IMAGE if kernel.ndim == 2 else SIGNAL
+    assert restored(b, np.fft.ifftshift(kernel), "reflect") == pytest.approx(restored(b, kernel, "reflect"))
 
-    def codes(**keys):
-        problem = pv.Problem(pv.BlurModel(lorentzian, **keys), SIGNAL, lam=LAM)
-        return [notice.code for notice in pv.solve(problem, 8.0, max_iterations=0, xtol=0, gtol=0).warnings]
 
+def lorentzian(offsets, y):
+    return 1 / (1 + (offsets**2).sum(axis=0) / y[0] ** 2)
+
+
+def ring(offsets, y):
+    return np.maximum(1 - (np.sqrt((offsets**2).sum(axis=0)) - y[0]) ** 2 / 9, 0) ** 2
+
+
+def blurred_by(function, y, scene, radius):
+    kernel = function(np.indices((2 * radius + 1,) * scene.ndim) - radius, [y])
+    return scipy.signal.fftconvolve(np.pad(scene, radius, "symmetric"), kernel / kernel.sum(), "valid")
+
+
+@pytest.mark.parametrize(
+    ("function", "y", "shape", "keys", "radius"),
+    [
+        (gaussian, 25.0, (300,), {}, 200),
+        (gaussian, 20.0, (80, 70), {}, 160),
+        (ring, 45.0, (300,), {}, 50),
+        (lorentzian, 2.0, (2000,), {}, 2000),
+        (lorentzian, 8.0, (300,), {"psf_radius": 20}, 20),
+        (gaussian, 25.0, (300,), {"psf_radius": 32}, 32),
+    ],
+)
+def test_a_function_gets_the_radius_that_holds_it_unless_one_is_given(function, y, shape, keys, radius):
+    b = np.cumsum(np.random.default_rng(0).normal(size=shape), axis=0)
+    result = pv.solve(pv.Problem(pv.BlurModel(function, **keys), b, "gradient", LAM), y, bounds=(y, y))
+    assert result.warnings == [] and error(result.fitted, blurred_by(function, y, result.x, radius)) < 2e-3
+
+
+def test_the_radius_follows_y():
+    b = observed(steps(1500), 18.0, 0.005)[0]
+    own, built_in = (pv.deblur(b, psf, y0=4.0) for psf in (gaussian, "gaussian"))
+    assert own.y == pytest.approx([18.0], rel=0.03) and built_in.y == pytest.approx(own.y, rel=0.03)
+    assert own.warnings == built_in.warnings
+
+
+def test_the_kernel_grows_without_a_jump():
+    psf = make_psf(BlurSettings(psf=lorentzian), (5000,), (np.zeros(1), np.full(1, np.inf)))
+    ys = np.linspace(0.15, 0.2, 41)[:, None]
+    assert psf.reach(ys[0]) < psf.reach(ys[-1])
+    values, slopes = np.transpose([[k.values[k.radius] for k in psf.kernels(y)] for y in ys])
+    assert np.diff(values) == pytest.approx((slopes[1:] + slopes[:-1]) / 2 * np.diff(ys[:, 0]), abs=1e-5)
+
+
+def test_a_function_that_never_dies_away_gets_a_warning():
+    problem = pv.Problem(pv.BlurModel(lambda offsets, y: gaussian(offsets, y) + 1), SIGNAL, lam=LAM)
     with pytest.warns(pv.ConvergenceWarning, match="psf_radius"):
-        assert codes() == ["psf-truncated"]
-    assert codes(psf_radius=20) == []
+        assert [notice.code for notice in pv.solve(problem, 2.0, bounds=(2, 2)).warnings] == ["psf-truncated"]
 
 
 @pytest.mark.parametrize(

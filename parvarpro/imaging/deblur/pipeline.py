@@ -68,7 +68,8 @@ class Deblurring:
     def __post_init__(self) -> None:
         given = self.settings
         given.refuse_conflicts()
-        blur = BlurSettings().model_copy(update={name: getattr(given, name) for name in PsfSettings.model_fields})
+        chosen = given.model_fields_set & set(PsfSettings.model_fields)
+        blur = BlurSettings().model_copy(update={name: getattr(given, name) for name in chosen})
         if given.psf == "auto":
             blur = blur.model_copy(update={"psf": stand_in_for_auto(self.shape, given)})
         start = SolverSettings(y0=given.fixed if given.y0 is None and isinstance(given.fixed, tuple) else given.y0)

@@ -15,6 +15,8 @@ from parvarpro.problem.parameters import Parameter
 LEAST_SUM = 1e-6
 # A kernel that peaks in its first entry is wrapped round if its far end is this many times brighter than its centre.
 _WRAPPED_CONTRAST = 10
+# Entries below this share of the peak are no part of its spot.
+_FAINT = 0.02
 _NEEDS = {
     1: "a signal, which needs a vector",
     2: "an image, which needs a grey table",
@@ -48,6 +50,9 @@ class MeasuredPsf(Psf):
         elif values.ndim != len(shape):
             hint = _HINTS.get((values.ndim, len(shape)), "")
             raise InputError(f"The PSF {name} has shape {values.shape}, but the data are {_NEEDS[len(shape)]}.{hint}")
+        is_wrapped = _is_wrapped(np.abs(values))
+        if is_wrapped and _is_one_spot(centred := np.fft.fftshift(values)):
+            values, is_wrapped = centred, False
         # The largest entry as the unit keeps the sums from overflowing.
         padded = np.pad(values / (np.abs(values).max() or 1.0), [(0, 1 - side % 2) for side in values.shape])
         with np.errstate(all="ignore"):
@@ -58,7 +63,7 @@ class MeasuredPsf(Psf):
                 "Give the image of a point, with its background taken off."
             )
         self._kernel = Kernel(scaled).trimmed(0.0)
-        self._name, self._is_wrapped = name, _is_wrapped(np.abs(values))
+        self._name, self._is_wrapped = name, is_wrapped
 
     def describe(self) -> list[Parameter]:
         return []
@@ -81,8 +86,8 @@ class MeasuredPsf(Psf):
 
     def doubts(self, y: np.ndarray) -> Iterator[Notice]:
         if self._is_wrapped:
-            message = f"the PSF {self._name} peaks in its first entry and wraps round, as for a Fourier transform"
-            yield Notice("psf-wrapped", message, "Move its peak to the centre, with numpy.fft.fftshift.")
+            message = f"the PSF {self._name} peaks in its first entry, and may wrap round as for a Fourier transform"
+            yield Notice("psf-wrapped", message, "If so, move its peak to the centre, with numpy.fft.fftshift.")
 
     def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
         return [self._kernel] if oversampling == 1 else super().kernels(y, oversampling)
@@ -91,3 +96,11 @@ class MeasuredPsf(Psf):
 def _is_wrapped(table: np.ndarray) -> bool:
     far_end = max(table.take(-1, axis).flat[0] * (side > 1) for axis, side in enumerate(table.shape))
     return table.argmax() == 0 and far_end > _WRAPPED_CONTRAST * table[tuple(side // 2 for side in table.shape)]
+
+
+def _is_one_spot(centred: np.ndarray) -> bool:
+    """Whether its bright entries join up round the centre. Otherwise the far end may have been meant as an echo."""
+    from scipy import ndimage
+
+    is_bright = np.abs(centred) > _FAINT * np.abs(centred).max()
+    return ndimage.label(is_bright, np.ones((3,) * centred.ndim))[1] == 1

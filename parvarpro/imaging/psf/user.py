@@ -1,9 +1,14 @@
-"""A user's own point-spread function: `psf = f`, where f(offsets, y) is its profile, on any scale."""
+"""A user's own point-spread function: `psf = f`, where f(offsets, y) is its profile, on any scale.
+
+Unless the user has set its radius, that doubles while the kernel's rim holds light. Each new shell fades in with the
+light of the rim before it, so that the kernel stays a smooth function of y.
+"""
 
 import math
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 
@@ -24,11 +29,15 @@ from parvarpro.user_code.functions import UserFunction
 _COLLAPSED_SHARE = 1e-3
 # With more than this share on the first ring beyond the support, the cut changes the blur.
 _TOLERATED_CUT = 1e-3
+# The rim begins at this share of the radius, so that it spans any ripples.
+_RIM = 0.75
+# A kernel grows to no more entries than this, since each of its derivatives takes several such tables.
+_MOST_TAPS = 5e6
 _REMEDY = "It must return an array of the shape of offsets[0]."
 
 
 class FunctionPsf(Psf):
-    """Its derivatives come from finite differences. With `checks_support`, a kernel that is cut short is a doubt."""
+    """Its derivatives come from finite differences. With `may_grow`, `support` is only the least radius."""
 
     uses_support = suits_volumes = True
     guarantees = Guarantees(balanced_columns=True, tells_collapse=True)
@@ -40,9 +49,9 @@ class FunctionPsf(Psf):
         shape: tuple[int, ...],
         normalization: str,
         support: int,
-        checks_support: bool,
+        may_grow: bool,
     ) -> None:
-        self._function, self._parameters, self._checks_support = function, parameters, checks_support
+        self._function, self._parameters, self._may_grow = function, parameters, may_grow
         self._unpacks = not function.accepts(2)
         if self._unpacks and len(shape) == 3:
             raise function.fault("does not take (offsets, y)", "For a volume, define it in that way.")
@@ -54,7 +63,18 @@ class FunctionPsf(Psf):
         return self._parameters
 
     def reach(self, y: np.ndarray) -> float:
-        return self.support
+        radius = self.support
+        # The function need not be defined beyond its support.
+        with suppress(InputError, ModelError):
+            sizes = self._sizes(y, radius) if self._may_grow else None
+            while sizes is not None and radius < max(self.shape) and (4 * radius + 1) ** len(self.shape) <= _MOST_TAPS:
+                if not _fading(sizes, _distances(self.offsets(radius)), radius):
+                    break
+                sizes, radius = self._sizes(y, 2 * radius), 2 * radius
+        return radius
+
+    def _sizes(self, y: np.ndarray, radius: int) -> np.ndarray:
+        return np.abs(self._called(y, *self.offsets(radius)))
 
     def of_width(self, sigma: float, angle: float = 0.0) -> np.ndarray | None:
         return None if self.parameters else np.empty(0)
@@ -64,6 +84,16 @@ class FunctionPsf(Psf):
         return False
 
     def _values(self, y: np.ndarray, *lines: np.ndarray) -> np.ndarray:
+        values, radius = self._called(y, *lines), self.support
+        while radius < lines[0].max():
+            distances = _distances(lines)
+            fading = _fading(np.abs(values), distances, radius)
+            values, radius = np.where(distances > radius, fading * values, values), 2 * radius
+        if not values.sum() > LEAST_SUM * np.abs(values).sum():
+            raise ModelError(f'the psf "{self._function.name}" has no positive sum at y = {format_vector(y)}')
+        return values
+
+    def _called(self, y: np.ndarray, *lines: np.ndarray) -> np.ndarray:
         function, where, table = (
             self._function,
             f"at y = {format_vector(y)}",
@@ -85,8 +115,6 @@ class FunctionPsf(Psf):
             raise function.fault(f"returned {found} for offsets of shape {offsets.shape} {where}", _REMEDY)
         if not np.isfinite(values).all():
             raise ModelError(f'the psf "{function.name}" gives inf or NaN {where}')
-        if not values.sum() > LEAST_SUM * np.abs(values).sum():
-            raise ModelError(f'the psf "{function.name}" has no positive sum {where}')
         return values.reshape(table.shape[1:])
 
     def profile(self, y: np.ndarray, down: np.ndarray, across: np.ndarray, *further: np.ndarray) -> Profile:
@@ -101,7 +129,7 @@ class FunctionPsf(Psf):
         return values, slopes
 
     def kernels(self, y: np.ndarray, oversampling: int = 1, *, derivatives: bool = True) -> list[Kernel]:
-        offsets = self.offsets(self.support * oversampling, oversampling)
+        offsets = self.offsets(int(self.reach(y)) * oversampling, oversampling)
         profile = self.profile(y, *offsets) if derivatives else (self._values(y, *offsets), [])
         return [Kernel(part).trimmed(sys.float_info.epsilon) for part in self.scaled(profile, self.shape)]
 
@@ -110,13 +138,24 @@ class FunctionPsf(Psf):
         return 1 - abs(kernel.values[kernel.radius]) / np.abs(kernel.values).sum() < _COLLAPSED_SHARE
 
     def doubts(self, y: np.ndarray) -> Iterator[Notice]:
-        share = 0.0
-        # The function need not be defined beyond its support.
+        radius, share = int(self.reach(y)), 0.0
         with suppress(InputError, ModelError):
-            wider = np.abs(self._values(y, *self.offsets(self.support + 1)))
+            wider = self._sizes(y, radius + 1)
             share = 1 - wider[(slice(1, -1),) * len(self.shape)].sum() / wider.sum()
-        if self._checks_support and share > _TOLERATED_CUT:
-            message = f'the psf "{self._function.name}" is cut off at {self.support} pixels, where it has not died away'
-            yield Notice(
-                "psf-truncated", message, "Give a psf_radius that holds it; any but the default is taken as meant."
-            )
+        if self._may_grow and share > _TOLERATED_CUT:
+            message = f'the psf "{self._function.name}" has not died away at {radius} pixels, the most that it is given'
+            yield Notice("psf-truncated", message, "Take any background off it, or give the psf_radius that you mean.")
+
+
+def _distances(lines: Sequence[np.ndarray]) -> np.ndarray:
+    """From the centre, along the farthest axis."""
+    return reduce(np.maximum, map(np.abs, lines))
+
+
+def _fading(sizes: np.ndarray, distances: np.ndarray, radius: int) -> float:
+    """The weight of what lies beyond the radius. It rises from 0 to 1 as the rim's share nears the tolerated cut."""
+    is_inside = distances <= radius
+    total = sizes[is_inside].sum()
+    share = sizes[is_inside & (distances > _RIM * radius)].sum() / total if total else 1.0
+    rise = min(max(2 * share / _TOLERATED_CUT - 1, 0.0), 1.0)
+    return rise**2 * (3 - 2 * rise)
