@@ -123,11 +123,67 @@ def smoothing(L):
     return {"tv_smoothing": 0.01} if L == "tv" else {}
 
 
-def test_real_data_under_a_model_of_conjugate_pairs_get_a_warning():
-    b = np.exp(-0.6 * T) * np.cos(4 * T) + 0.02 * noise(0, 41)
-    model = pv.MatrixModel(lambda y: np.exp(np.outer(T, [-y[0] + 1j * y[1], -y[0] - 1j * y[1]])))
-    with pytest.warns(pv.ConvergenceWarning):
-        assert [each.code for each in pv.solve(pv.Problem(model, b), [0.5, 3.8]).warnings] == ["real-data"]
+RINGING = np.exp(-0.6 * T) * np.cos(4 * T + 0.5) + 0.02 * noise(0, 41)
+# From the amplitudes of cos and sin to the real and imaginary parts of those of a conjugate pair.
+TO_PAIR = np.array([[1, 0], [0, -1], [1, 0], [0, 1]]) / np.sqrt(2)
+
+
+def pair(y):
+    return np.exp(np.outer(T, [-y[0] + 1j * y[1], -y[0] - 1j * y[1]])) / np.sqrt(2)
+
+
+def cos_and_sin(y):
+    return np.exp(-y[0] * T)[:, None] * np.column_stack([np.cos(y[1] * T), np.sin(y[1] * T)])
+
+
+def assert_same_statistics(result, real):
+    assert result.warnings == [] and result.degrees_of_freedom == pytest.approx(real.degrees_of_freedom, rel=1e-4)
+    assert result.y[:2] == pytest.approx(real.y, rel=1e-4) and result.y_std[:2] == pytest.approx(real.y_std, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("b", "keys", "solver"),
+    [
+        (RINGING, {}, {}),
+        (RINGING, {}, {"schedule": "tight"}),
+        (RINGING, {"weights": np.linspace(0, 80, 41), "absolute_weights": True}, {}),
+        (np.column_stack([RINGING, 0.02 * noise(1, 41) - RINGING]), {}, {}),
+        (RINGING, {"L": "identity", "lam": 0.02}, {}),
+        (RINGING, {"L": "identity", "lam": "marginal"}, {"criterion": "marginal"}),
+    ],
+    ids=["plain", "iterative", "absolute", "columns", "penalty", "marginal"],
+)
+def test_real_data_under_conjugate_pairs_have_the_statistics_of_cos_and_sin(b, keys, solver):
+    problems = [pv.Problem(pv.MatrixModel(matrix), b, **keys) for matrix in (pair, cos_and_sin)]
+    result, real = (pv.solve(problem, [0.5, 3.8], **solver) for problem in problems)
+    assert_same_statistics(result, real)
+    if b.ndim == 1:
+        assert result.x_cov == pytest.approx(TO_PAIR @ real.x_cov @ TO_PAIR.T, abs=2e-3 * real.x_cov.max())
+    ours, theirs = map(pv.profile_intervals, problems, (result, real))
+    assert (ours.upper - ours.lower).values == pytest.approx((theirs.upper - theirs.lower).values, rel=2e-3)
+
+
+def test_free_poles_that_pair_up_on_real_data_count_once():
+    poles = pv.MatrixModel(lambda y: np.exp(np.outer(T, -y[::2] + 1j * y[1::2])))
+    real = pv.solve(pv.Problem(pv.MatrixModel(cos_and_sin), RINGING), [0.5, 3.8])
+    assert real.degrees_of_freedom == 37
+    assert_same_statistics(pv.solve(pv.Problem(poles, RINGING), [0.5, 3.8, 0.7, -4.1]), real)
+
+
+@pytest.mark.parametrize("keys", [{}, {"likelihood": "huber"}, {"L": "identity", "lam": "marginal"}], ids=str)
+def test_a_real_model_of_a_complex_type_has_its_own_statistics(keys):
+    typed = pv.MatrixModel(lambda y: np.fft.ifft(np.fft.fft(cos_and_sin(y), axis=0), axis=0))
+    real = pv.solve(pv.Problem(pv.MatrixModel(cos_and_sin), RINGING, **keys), [0.5, 3.8])
+    result = pv.solve(pv.Problem(typed, RINGING, real_x=True, **keys), [0.5, 3.8])
+    assert_same_statistics(result, real)
+    assert result.x_std == pytest.approx(real.x_std, rel=2e-3)
+
+
+def test_real_data_get_a_warning_where_their_imaginary_parts_still_count():
+    model = pv.MatrixModel(pair, names=["damping", "frequency"])
+    for problem in (pv.Problem(model, RINGING, likelihood="huber"), pv.JointProblem([pv.Problem(model, RINGING)] * 2)):
+        with pytest.warns(pv.ConvergenceWarning):
+            assert "real-data" in [each.code for each in pv.solve(problem, [0.5, 3.8]).warnings]
 
 
 @pytest.mark.parametrize(
