@@ -12,6 +12,8 @@ from skimage import restoration
 import parvarpro as pv
 from parvarpro.cli import main
 from parvarpro.imaging.deblur.curve import DisplayCurve
+from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.imaging.deblur.source import DataFile
 from tests.imaging import detectors
 from tests.imaging.scenes import error, observed, photograph, steps
 from tests.support import on_ranks
@@ -112,6 +114,20 @@ def test_a_declared_curve_is_undone_and_put_back(tmp_path):
     given, ignored = (pv.deblur(b, fixed=2, gamma=gamma).x for gamma in (2.2, 1))
     assert error(np.load(tmp_path / "x.npy"), given) < 1e-3
     assert error(given, 255 * SCENE) < error(ignored, 255 * SCENE)
+
+
+@pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning")
+def test_an_ordinary_jpeg_is_deblurred_in_the_light(tmp_path):
+    light = scipy.ndimage.gaussian_filter(SCENE**2.2, 2.0)
+    Image.fromarray((255 * light ** (1 / 2.2)).round().astype("u1")).save(jpeg := tmp_path / "a.jpg", quality=95)
+    b, result, left = np.asarray(Image.open(jpeg)), pv.deblur(jpeg, fixed=2), pv.deblur(jpeg, fixed=2, gamma=1)
+    assert error(result.x, pv.deblur(b, fixed=2, gamma="srgb").x) < 1e-9
+    assert error(left.x, pv.deblur(b, fixed=2, gamma=1).x) < 1e-9
+    assert error(result.x, 255 * SCENE) < error(left.x, 255 * SCENE)
+    assert main(["deblur", str(jpeg), "--fixed", "sigma=2", "-o", str(tmp_path / "x.png")]) == 0
+    with Image.open(tmp_path / "x.png") as written:
+        assert "srgb" in written.info and np.abs(np.asarray(written) - result.x.clip(0, 255)).max() < 0.51
+    assert DataFile(jpeg).with_declared(DeblurSettings(likelihood="poisson")).gamma is None
 
 
 @pytest.mark.parametrize(

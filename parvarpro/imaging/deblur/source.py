@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parvarpro.files import open_array
+from parvarpro.files import formats, open_array
 from parvarpro.files.measurement import open_measurement
 from parvarpro.imaging.deblur.known_errors import check_weights_shape, checked_weights
 from parvarpro.imaging.deblur.settings import DeblurSettings
@@ -34,6 +34,10 @@ class DataFile:
         if self._weights is not None:
             check_weights_shape(self._weights.shape, stored.shape)
         self.metadata, self.doubts = stored.metadata, list(stored.doubts)
+        # By convention, a JPEG that names no curve is in sRGB. Other formats are also used for raw data.
+        self._implies_curve = self.metadata.gamma is None and formats.format_of(stored.path) is formats.JPEG
+        if self._implies_curve:
+            self.metadata = dataclasses.replace(self.metadata, gamma="srgb")
         #: Of the rows on the grid, if the two differ.
         self.spacing: Spacing | None = None
         for axis in filter(None, self.metadata.axes):
@@ -73,7 +77,8 @@ class DataFile:
 
     def with_declared(self, settings: DeblurSettings) -> DeblurSettings:
         """The file's display curve and level of saturation, unless the user has given them."""
-        declared: dict[str, Any] = {"gamma": self.metadata.gamma}
+        are_counts = self._implies_curve and settings.likelihood == "poisson"
+        declared: dict[str, Any] = {"gamma": None if are_counts else self.metadata.gamma}
         # In 8 bits, the largest value is as often the white of a drawing. The search tells the two apart.
         if settings.find_bad_pixels and self.stored.values.dtype.itemsize > 1:
             declared["saturation"] = self.metadata.saturation
