@@ -9,7 +9,7 @@ from PIL import Image
 
 import parvarpro as pv
 from tests.imaging import instruments as made
-from tests.imaging.scenes import observed, photograph, steps
+from tests.imaging.scenes import SOFT_SCENES, observed, photograph, soft_scene, steps
 
 # None of these had a part in the design of the fits of noise and zeros.
 SCENES = ["coffee", "stereo_motorcycle", "small_retina", "grass"]
@@ -134,6 +134,17 @@ def held_out():
     table(rows)
 
 
+def soft_scenes():
+    """Signals, and then images, in which nothing is sharp."""
+    blurs = [(sigma, level) for sigma in (1.5, 3) for level in (0.003, 0.01, 0.05)]
+
+    def cases(name, shape):
+        return [(observed(soft_scene(name, shape, 100 + k), *blur, k)[0], blur[0]) for k, blur in enumerate(blurs)]
+
+    for shape in ((1000,), (224, 224)):
+        table({name: cases(name, shape) for name in SOFT_SCENES}, **QUICK)
+
+
 PARTS = {
     "coloured-noise": coloured_noise,
     "signals": signals,
@@ -141,4 +152,5 @@ PARTS = {
     "motion": motion,
     "families": families,
     "held-out": held_out,
+    "soft-scenes": soft_scenes,
 }

@@ -219,3 +219,55 @@ def signal(rng):
     if rng.random() < 0.5:
         scene = scene + spread(rng, 0.02, 1) * field(rng, rng.uniform(3, 6), 0.005, (length,))
     return ndimage.gaussian_filter(scene, rng.uniform(0, 0.7) * (rng.random() < 0.3))
+
+
+def blobs(rng, shape, width):
+    """Bells of that width and more. Those of one width are left out, since nothing tells them from blurred stars."""
+    places, scene = np.indices(shape, "f4"), np.zeros(shape, "f4")
+    widest, is_signed, tail = width * spread(rng, 1.5, 5), rng.random() < 0.3, rng.choice([0, 0, 0, 0.3])
+    count = np.clip(spread(rng, 0.01, 0.3) * scene.size / (width * widest) ** (len(shape) / 2), 4, 120)
+    oval = rng.choice([1, 1, 1.5])
+    for own in spread(rng, width, widest, int(count)):
+        squares = sum(
+            ((axis - rng.uniform(0, n)) / (own * spread(rng, 1, oval))) ** 2 / 2
+            for axis, n in zip(places, shape, strict=True)
+        )
+        bell = (1 + tail * squares) ** (-1 / tail) if tail else np.exp(-np.minimum(squares, 30))
+        scene += np.float32(rng.uniform(-1 if is_signed else 0.2, 1)) * bell
+    return scene
+
+
+def billows(rng, shape, width):
+    """A random field without detail finer than that width: smoothed, cut off, or with a steeply falling spectrum."""
+    radius = width * np.sqrt(sum(np.ix_(*((np.pi * np.arange(n) / n) ** 2 for n in shape))))
+    envelopes = [
+        np.exp(-(radius**2) / 2),
+        np.exp(-(radius**2) / 2) * (radius**2 + spread(rng, 0.01, 1)) ** -rng.uniform(0, 1),
+        (radius < 1.7) * (radius**2 + 0.1) ** -rng.choice([0, rng.uniform(0, 0.6)]),
+        (radius**2 + spread(rng, 0.001, 1)) ** -spread(rng, 0.6 + len(shape) / 5, 2),
+    ]
+    envelope = envelopes[rng.choice(4, p=[0.25, 0.3, 0.15, 0.3])]
+    scene = standardized(fft.idctn(rng.standard_normal(shape) * envelope))
+    return np.exp(rng.uniform(0.1, 0.7) * scene) if rng.random() < 0.2 else scene
+
+
+def waves(rng, shape, width):
+    """A few plane waves."""
+    places, numbers = np.indices(shape, "f4").T, rng.normal(0, 0.5 / width, (rng.integers(2, 12), len(shape)))
+    return sum(rng.uniform(0.3, 1) * np.sin(places @ number + rng.uniform(0, 7)) for number in numbers)
+
+
+def soft(rng, ndim):
+    """A scene in which nothing is sharp, and about the σ of its finest detail."""
+    shape, width = (SIDE, SIDE) if ndim == 2 else (int(spread(rng, 200, 3000)),), spread(rng, 1.5, 10)
+    scene = standardized(rng.choice([blobs, billows, waves], p=[0.35, 0.57, 0.08])(rng, shape, width))
+    return scene + (rng.random() < 0.3) * spread(rng, 0.03, 1) * field(rng, 6, 0.01, shape), width
+
+
+def sharp(rng, ndim):
+    """Any other scene. Bare points, such as beads, are drawn more often, since they come nearest to a soft one."""
+    if ndim == 1 or rng.random() > 0.1:
+        return (signal if ndim == 1 else image)(rng)
+    scene, count = np.zeros((SIDE, SIDE)), int(spread(rng, 20, 800))
+    scene[tuple(rng.integers(SIDE, size=(2, count)))] = rng.lognormal(0, rng.uniform(0.1, 1.2), count)
+    return standardized(scene)

@@ -38,3 +38,38 @@ def steps(length, seed=0):
     """A signal of flat pieces, about 25 samples long."""
     rng = np.random.default_rng(seed)
     return rng.random(length)[np.cumsum(rng.random(length) < 0.04)]
+
+
+def _bells(rng, shape, widths, count):
+    def bell(width):
+        squares = sum((axis - rng.uniform(0, n)) ** 2 for axis, n in zip(np.indices(shape), shape, strict=True))
+        return rng.uniform(0.3, 1) * np.exp(-squares / (2 * width**2))
+
+    return sum(map(bell, rng.uniform(*widths, count)))
+
+
+def _filtered(rng, shape, gain):
+    frequency = np.sqrt(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))))
+    return np.fft.ifftn(np.fft.fftn(rng.normal(size=shape)) * gain(frequency)).real
+
+
+def _smoothed(rng, shape, *widths):
+    return sum(width**1.5 * scipy.ndimage.gaussian_filter(rng.normal(size=shape), width) for width in widths)
+
+
+SOFT_SCENES = {
+    "blobs": lambda rng, shape: _bells(rng, shape, (4, 12), 25),
+    "wide blobs": lambda rng, shape: _bells(rng, shape, (8, 20), 12),
+    "smoothed noise": lambda rng, shape: _smoothed(rng, shape, 4),
+    "clouds": lambda rng, shape: _smoothed(rng, shape, 3, 6, 12),
+    "band-limited": lambda rng, shape: _filtered(rng, shape, lambda frequency: frequency < 0.07),
+    "steep spectrum": lambda rng, shape: _filtered(rng, shape, lambda frequency: (frequency + 0.004) ** -2),
+    "spline": lambda rng, shape: scipy.ndimage.zoom(rng.random([n // 12 for n in shape]), 12),
+    "equal blobs": lambda rng, shape: _bells(rng, shape, (5, 5), 25),
+}
+
+
+def soft_scene(name, shape, seed=0):
+    """One in which nothing is sharp, with values from 0 to 1."""
+    scene = SOFT_SCENES[name](np.random.default_rng(seed), shape)
+    return (scene - scene.min()) / np.ptp(scene)

@@ -1,5 +1,6 @@
 """A quick part of the benchmarks of estimating a blur, in scripts/benchmarks/estimation.py."""
 
+import itertools
 import os
 from functools import cache
 from pathlib import Path
@@ -16,7 +17,7 @@ from scripts.calibration import examples, training
 from scripts.calibration.__main__ import main as calibrate
 from tests.imaging import detectors
 from tests.imaging import instruments as made
-from tests.imaging.scenes import error, gaussian_psf, photograph, steps
+from tests.imaging.scenes import error, gaussian_psf, observed, photograph, soft_scene, steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning")
 
@@ -46,6 +47,32 @@ def test_coloured_noise_does_not_pass_for_a_sharp_scene(noisy):
 
 def test_edges_mend_what_the_spectrum_makes_of_thin_strokes():
     assert_found(pv.deblur(made.white(made.gaussian(255 * photograph("text"), 3), 1.3)), 3, 0.12)
+
+
+@pytest.mark.parametrize("shape", [(1000,), (192, 192)], ids=str)
+@pytest.mark.parametrize("name", ["blobs", "smoothed noise", "clouds", "band-limited", "spline"])
+def test_the_interval_holds_the_blur_of_a_scene_with_nothing_sharp(name, shape):
+    result = pv.deblur(observed(soft_scene(name, shape), 2.0, 0.01)[0], lam=3.0)
+    (low, high), off = result.y_interval[0], result.y[0] - 2.0
+    assert low < 2.0 < high and 0.3 < off < 2 * result.y_std[0] and "vague-blur" in codes(result)
+
+
+@pytest.mark.parametrize(
+    ("psf", "keys"),
+    [("anisotropic-gaussian", {}), (lambda offsets, y: np.exp(-y[0] * (offsets**2).sum(axis=0) / 8), {"y0": 0.5})],
+    ids=["ellipse", "function"],
+)
+def test_other_families_do_not_take_a_soft_scene_for_blur(psf, keys):
+    result = pv.deblur(observed(soft_scene("blobs", (160, 160)), 2.0, 0.01)[0], psf, lam=3.0, **keys)
+    truth = [1.0] if keys else [2.0, 2.0, 0.0]
+    assert np.all((result.y_interval[:, 0] < truth) & (truth < result.y_interval[:, 1]))
+
+
+@pytest.mark.parametrize("shape", [(1000,), (192, 192)], ids=str)
+def test_points_are_no_soft_scene(shape):
+    rng, points = np.random.default_rng(0), np.full(shape, 0.01)
+    points[tuple(rng.integers(20, n - 20, 30) for n in shape)] = rng.lognormal(0, 0.7, 30)
+    assert_found(pv.deblur(observed(points, 2.0, 0.01)[0], lam=3.0), 2.0, 0.08)
 
 
 @pytest.mark.parametrize(("radius", "gamma"), [(8, 1.0), (3, 2.2)])
@@ -132,17 +159,20 @@ def test_of_a_large_image_the_busy_part_is_studied():
 @pytest.mark.slow
 def test_the_calibration_writes_weights_like_the_package_s(tmp_path):
     calibrate(["--scenes", "4", "--folder", str(tmp_path)])
-    for ndim in (1, 2):
-        with np.load(tmp_path / network.weights_file(ndim).name) as new:
+    for kind in itertools.product((1, 2), (False, True)):
+        with np.load(tmp_path / network.weights_file(*kind).name) as new:
             assert all(np.isfinite(each).all() for each in new.values())
-            assert {k: v.shape for k, v in new.items()} == {k: v.shape for k, v in network.stored_weights(ndim).items()}
+            assert {k: v.shape for k, v in new.items()} == {
+                k: v.shape for k, v in network.stored_weights(*kind).items()
+            }
 
 
-def test_the_calibration_follows_the_gradient_of_its_loss():
+@pytest.mark.parametrize("loss", [training.laplace, training.logistic])
+def test_the_calibration_follows_the_gradient_of_its_loss(loss):
     edges, counts, context, errors = examples.examples(1, range(3))
     batch, rng = (edges.astype(float), counts, context.astype(float), 10.0 * errors), np.random.default_rng(0)
     weights = {name: each + rng.normal(0, 0.05, each.shape) for name, each in training.initial(rng, 30, 16).items()}
-    for name, slope in training.gradient(weights, *batch)[1].items():
+    for name, slope in training.gradient(weights, *batch, loss)[1].items():
         step = 1e-7 * rng.standard_normal(slope.shape)
-        up, down = (training.gradient(weights | {name: weights[name] + s}, *batch)[0] for s in (step, -step))
+        up, down = (training.gradient(weights | {name: weights[name] + s}, *batch, loss)[0] for s in (step, -step))
         assert (up - down) / 2 == pytest.approx(np.vdot(slope, step), rel=1e-3)

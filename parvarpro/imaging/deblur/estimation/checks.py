@@ -35,7 +35,7 @@ _SHORTEST_WITH_A_RIM, _LEVEL_RIM, _HIGHEST_BACKGROUND, _HARMLESS_BACKGROUND = 13
 _OTHER_FAMILY = 'Try psf = "auto", or give a measured PSF.'
 
 
-def doubts_of_size(psf: Psf, y: np.ndarray, interval: np.ndarray, start: Start) -> Iterator[Notice]:
+def doubts_of_size(psf: Psf, y: np.ndarray, interval: np.ndarray, start: Start, is_soft: bool) -> Iterator[Notice]:
     if start.hides_noise:
         message = "the blur leaves no frequency to the noise alone, so lam and the noise level are uncertain"
         yield Notice("noise-hidden", message, "Give noise_level if you know it.")
@@ -43,6 +43,9 @@ def doubts_of_size(psf: Psf, y: np.ndarray, interval: np.ndarray, start: Start) 
     if len(y) and min(start.width, psf.width(y)) < _NARROWEST_CERTAIN[len(psf.shape)]:
         message = "the blur is too narrow to tell from the scene's own softness; the data may be sharp already"
         yield Notice("narrow-blur", message, "Compare the result with the data before you use it.")
+    elif is_soft:
+        message = "nothing in the scene seems sharp, so the blur may be much narrower than the one that was removed"
+        yield Notice("vague-blur", message, "Measure the PSF, or give the parameters that you know as fixed.")
     elif np.any(np.ptp(interval[lengths], axis=1) / 2 > _VAGUE_SHARE * y[lengths]):
         message = "the blur can hardly be told from the scene, so it is poorly determined"
         yield Notice("vague-blur", message, "Use more data, a PSF with fewer parameters, or a measured one.")

@@ -110,7 +110,7 @@ class _Estimator:
             self._notices.append(Notice(PSF_CHOSEN, message, "Name the family if you know it."))
         psf, finding = self._psf, self._from_zeros()
         views, view, boundary, noise = self._viewed(None if finding is None else finding.y)
-        start, is_hopeless = view.start, view.start.evidence < _LEAST_EVIDENCE
+        start, is_hopeless, has_zeros = view.start, view.start.evidence < _LEAST_EVIDENCE, finding is not None
         # The edges are read against the noise, and so need its level.
         if finding is None and not (is_hopeless or start.hides_noise) and len(start.y) == 1:
             finding = self._ask(lambda survey: self._from_edges(survey, start.y, noise, boundary == "reflect"))
@@ -125,11 +125,16 @@ class _Estimator:
             found = Result(np.empty(0), y, verdict.status, verdict.message, tuple(psf.names), lam=start.lam)
         found.wall_seconds = time.perf_counter() - self._started
         interval = _interval(psf, y, covariance)
+        is_soft = not (is_hopeless or has_zeros or not len(y)) and self._ask(
+            lambda survey: edges.may_be_soft(survey.window, noise, psf.width(y), boundary == "reflect")
+        )
+        if is_soft:
+            interval, covariance = _bounded_only_above(psf, y, interval, covariance)
         if is_hopeless:
             verdict = Verdict("degenerate", _NO_SIGNAL)
         else:
             if verdict.status not in ("degenerate", "failed"):
-                self._notices += checks.doubts_of_size(psf, y, interval, view.start)
+                self._notices += checks.doubts_of_size(psf, y, interval, view.start, is_soft)
             if verdict.status != "failed" and (misfit := self._misfit(y, noise)) is not None:
                 self._notices.append(misfit)
             verdict = verdict._replace(notices=(*verdict.notices, *self._notices))
@@ -267,3 +272,19 @@ def _interval(psf: Psf, y: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     for j in np.flatnonzero([each.is_scale for each in psf.parameters]):
         ends[j] = y[j] * np.exp(np.clip(reach[j] / y[j], -10, 10))
     return np.clip(ends.T, psf.lower, psf.upper).T
+
+
+def _bounded_only_above(
+    psf: Psf, y: np.ndarray, interval: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The interval and covariance where any narrower blur would fit too, and so any shape and any angle."""
+    lengths = (psf.family if isinstance(psf, HeldPsf) else psf).axes_of_lengths
+    interval = interval.copy()
+    for j, each in enumerate(psf.parameters):
+        if each.period:
+            interval[j] = y[j] - each.period / 2, y[j] + each.period / 2
+        else:
+            interval[j] = each.lower, interval[j, 1] if each.name in lengths else each.upper
+    # The mean square distance from y of a value that is spread evenly down to zero, or over a period.
+    spans = np.array([each.period / 2 if each.period else value for each, value in zip(psf.parameters, y, strict=True)])
+    return interval, covariance + np.diag(spans**2 / 3)

@@ -4,6 +4,8 @@ Each edge casts a vote with a weight, both from its own profile. The weighted me
 centre and the scale of a Laplace distribution for log(σ / guess). The layout is that of Ilse, Tomczak and Welling
 (2018), "Attention-based deep multiple instance learning". `python -m scripts.calibration` fits it to random scenes that
 it draws.
+
+A second network of the same layout tells scenes in which nothing is sharp. Its centre is the log of the odds on that.
 """
 
 from functools import cache
@@ -32,13 +34,13 @@ class Activations(NamedTuple):
     log_scale: np.ndarray
 
 
-def weights_file(ndim: int) -> Path:
-    return Path(__file__).with_name("signals.npz" if ndim == 1 else "images.npz")
+def weights_file(ndim: int, tells_softness: bool = False) -> Path:
+    return Path(__file__).with_name("soft-" * tells_softness + ("signals.npz" if ndim == 1 else "images.npz"))
 
 
 @cache
-def stored_weights(ndim: int) -> Weights:
-    with np.load(weights_file(ndim)) as stored:
+def stored_weights(ndim: int, tells_softness: bool = False) -> Weights:
+    with np.load(weights_file(ndim, tells_softness)) as stored:
         return dict(stored)
 
 
