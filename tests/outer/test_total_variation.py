@@ -1,7 +1,5 @@
 """Total variation at a known blur, against L-BFGS-B on the functional itself, with SciPy's blurs."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -120,16 +118,37 @@ def test_the_reweighting_reaches_it_too(solver):
     """It must not rest where x merely passes a loose ratio test. The last case cuts the splitting short."""
     b = data()
     result = solved(b, solver=solver)
-    assert result.n_iterations > 3 and distance(result.x, deblurred(b)) < 0.015
+    assert result.n_iterations > 3 and distance(result.x, deblurred(b)) < 3e-3
 
 
-@pytest.mark.parametrize(("solver", "is_loose"), [({"schedule": "fixed"}, True), ({"eps0": 1e-5}, False)], ids=str)
-def test_tolerances_that_stop_the_reweighting_early_are_named(solver, is_loose):
+SCHEDULES = [{"schedule": name} for name in ("fixed", "harmonic", "halving", "adaptive")]
+
+
+@pytest.mark.parametrize("solver", [*SCHEDULES, {"schedule": "fixed", "eps0": 0.01, "warm_start": False}], ids=str)
+def test_loose_tolerances_do_not_stop_the_reweighting_early(solver):
     b = data((24, 26), seed=3)
-    with pytest.warns(pv.ConvergenceWarning, match="loose") if is_loose else nullcontext():
-        result = solved(b, solver={"schedule": "fixed"} | solver)
-    assert (distance(result.x, deblurred(b)) > 0.03) == is_loose
-    assert [each.code for each in result.warnings] == ["loose-solve"] * is_loose
+    result = solved(b, solver=solver)
+    assert result.warnings == [] and distance(result.x, deblurred(b)) < 3e-3
+
+
+@pytest.mark.parametrize("solver", [{}, SCHEDULES[0]], ids=str)
+def test_a_crawling_reweighting_is_not_taken_for_one_at_rest(solver):
+    """Under a wide blur, plain reweighting moves this x by 0.1% a step while it is still 5% off."""
+    A = scipy.ndimage.gaussian_filter1d(np.eye(200), 3, axis=0, truncate=7)
+    b = A @ steps(200) + np.random.default_rng(0).normal(0, 0.01, 200)
+    best = minimizer(lambda x: (np.sum((A @ x - b[:, None]) ** 2) / 2, A.T @ (A @ x - b[:, None])), b[:, None])
+    result = pv.solve(pv.Problem(pv.BlurModel(), b, "tv", LAM, tv_smoothing=TAU), 3, bounds=(3, 3), **solver)
+    assert result.status == "converged" and distance(result.x, best[:, 0]) < 5e-3
+
+
+def test_the_splitting_follows_a_signal_along_its_flat_valleys():
+    def blur(x):
+        return scipy.ndimage.gaussian_filter1d(x, 6, axis=0, truncate=7)
+
+    b = blur(steps(800, 6)) + np.random.default_rng(0).normal(0, 0.01, 800)
+    best = minimizer(lambda x: (np.sum((blur(x) - b[:, None]) ** 2) / 2, blur(blur(x) - b[:, None])), b[:, None], 0.02)
+    result = pv.solve(pv.Problem(pv.BlurModel(), b, "tv", 0.02, tv_smoothing=TAU), 6, bounds=(6, 6), backend="numpy")
+    assert result.n_iterations <= 2 and distance(result.x, best[:, 0]) < 5e-3
 
 
 def test_an_explicit_schedule_starts_from_even_weights():

@@ -72,7 +72,7 @@ class AdaptiveWeights:
         above, below = (_smoothed(self._transform, each, _NOISE_WINDOW) for each in (squares, shape))
         return float(np.median(frames.joined((above / below)[frames.sample()]))) / (2 * grid.ndim * (2 * grid.ndim + 1))
 
-    def regularizer(self, x: np.ndarray | None) -> TotalVariation:
+    def regularizer(self, x: np.ndarray | None, earlier: np.ndarray | None = None) -> TotalVariation:
         gradient, grid = self._gradient, self._gradient.grid
         self._passes += 1
         squares = np.zeros(grid.slab_size)
@@ -91,7 +91,7 @@ class AdaptiveWeights:
             part += at_points.reshape(grid.slab_axes)[tuple(map(slice, part.shape))]
         return TotalVariation(gradient, self._deviation / np.sqrt(variances))
 
-    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None, earlier: np.ndarray | None) -> bool:
         return self._passes < _PASSES
 
 
