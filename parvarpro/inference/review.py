@@ -10,13 +10,12 @@ import numpy as np
 from parvarpro.errors import ModelError
 from parvarpro.inference.dead_ends import DeadEnds
 from parvarpro.inference.penalty_bias import PenaltyBias
-from parvarpro.inference.probing import PROBE_TOLERANCE, aside, sizes_at, wrong_derivatives
+from parvarpro.inference.probing import aside, sizes_at, wrong_derivatives
 from parvarpro.inference.verdicts import Verdict
 from parvarpro.linalg import lapack
 from parvarpro.notices import Notice
 from parvarpro.outer.local_model import INVOLVED, FactoredModel
 from parvarpro.outer.loop import OuterLoop
-from parvarpro.outer.reweighting import variation
 from parvarpro.plan.record import Plan
 from parvarpro.problem.parameters import format_names, format_vector
 
@@ -30,8 +29,6 @@ _UNMOVED = 1e-3
 _ROUNDING_SLACK = 1e3
 # A smaller change of the fit, as a share of the data, is rounding.
 _ROUNDED_FIT = 1e-13
-# Under "tv", a solve to a ratio so many times smaller may move x by this share: five times what ends the reweighting.
-_TIGHTER, _NOTABLE_MOVE = 30.0, 5e-3
 
 _OTHER_START = "The data do not determine y there: try another y0, bounds or a prior, or fewer parameters."
 
@@ -211,9 +208,6 @@ class Review:
             subject = "x or y" if reduced.criterion.is_objective else "x"
             message = f"the last inner solve was too loose to trust {subject} (its ratio times κ is {product:.2g})"
             yield Notice("loose-solve", message, "Lower eps0 or eps0_kappa.")
-        elif status == "converged" and (share := self._unfinished_reweighting()) > _NOTABLE_MOVE:
-            message = f'"tv" came to rest only because its solves are loose: a tighter one moves x by {share:.1%}'
-            yield Notice("loose-solve", message, "Lower eps0 or eps0_kappa, or remove them and the schedule.")
         is_balanced = self._problem.model.guarantees.balanced_columns
         if not is_balanced and (spread := reduced.evaluator.inner.column_spread()) > _WIDEST_COLUMN_SPREAD:
             message = f"the columns of A differ in length by about {spread:.0e}, and solves without a preconditioner"
@@ -224,16 +218,6 @@ class Review:
             limit = f"inner_max_iterations = {reduced.settings.inner_max_iterations}"
             message = f"{state.unfinished_solves} inner solves missed their tolerance, through {limit} or a breakdown"
             yield Notice("unfinished-solves", message, "Raise that limit, use a preconditioner, or raise lam.")
-
-    def _unfinished_reweighting(self) -> float:
-        """How far a tighter solve moves x, as a share of its variation, where the user has set the tolerances."""
-        reduced, point = self._reduced, self._point
-        if "loose tv" in self._checks and point.inner_status == "converged" and point.ratio > PROBE_TOLERANCE:
-            with aside(reduced.evaluator), suppress(ModelError):
-                x = reduced.evaluator.fit(point.y, point.lam, point.ratio / _TIGHTER, point.x).solution.x
-                group = self._problem.group
-                return group.broadcast(group.norm(x - point.x) / (variation(group, x) or 1.0))
-        return 0.0
 
 
 def _spans_all(moves: np.ndarray) -> bool:

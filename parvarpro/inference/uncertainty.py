@@ -27,6 +27,7 @@ from parvarpro.outer.jacobian import terms_of_slopes, triangle
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.state import Point
 from parvarpro.plan.assembly import spare_solver
+from parvarpro.problem.complex_data import inverse_of_real_half, root_of_real_half
 
 #: The covariance of x is a dense matrix, so it is offered up to this many unknowns.
 MOST_UNKNOWNS = 2000
@@ -62,6 +63,8 @@ class Uncertainty:
         self._x, self._box, self._is_absolute = point.x, problem.x_bounds, problem.absolute_weights
         self._prior = np.zeros(self._count) if problem.prior is None else problem.prior._expand(point.y)[2]
         self._gauge = np.empty((0, self._count)) if problem.gauge is None else problem.gauge
+        #: 2 where half of the problem only fits the imaginary parts of real data.
+        self.copies = 1 + problem.is_doubled(point.y, point.x)
         self._rule = loop.reduced.criterion.rule
         self._curvature = point.expansion.R if isinstance(point.expansion, FactoredModel) else np.empty((0, 0))
         self._tolerance = _MILD_TOLERANCE if problem.model.guarantees.mild_cancellation else _TOLERANCE
@@ -78,10 +81,12 @@ class Uncertainty:
             self._system.group.release()
 
     def _freedom(self, solver: InnerSolver) -> float:
-        return self._observations - solver.trace(self._tolerance) - len(self._free) + len(self._gauge)
+        return (self._observations - solver.trace(self._tolerance)) / self.copies - len(self._free) + len(self._gauge)
 
     @cached_property
     def degrees_of_freedom(self) -> float:
+        if self.copies > 1 and self.statistics:
+            return vars(self)["degrees_of_freedom"]
         freedom = self._freedom(self._loaded_solver())
         self._release()
         return freedom
@@ -116,12 +121,16 @@ class Uncertainty:
         if len(free) and self._rule is None:
             factor = triangle(group, kept) if is_held else _root(np.array(kept))
             factor = np.vstack([factor, np.diag(np.sqrt(self._prior[free])), self._gauge[:, free]])
-            y_cov[np.ix_(free, free)] = self.variance * _inverse_gram(factor) if is_solved else math.nan
+            inverse = _inverse_gram(factor)
+            if self.copies > 1 and is_held and is_solved:
+                inverse, idle = inverse_of_real_half(group, inverse, np.array(kept), system.A.rows)
+                self.degrees_of_freedom += np.nan_to_num(idle)
+            y_cov[np.ix_(free, free)] = self.variance * inverse if is_solved else math.nan
         elif len(free) and self._rule is not None:
             # The curvature of a likelihood is a precision. That of GCV means no such thing.
             moving = [*free, *range(self._count, self._curvature.shape[1])]
             covariance = _inverse_gram(self._curvature[:, moving])[: len(free), : len(free)]
-            y_cov[np.ix_(free, free)] = covariance if self._rule.is_likelihood else math.nan
+            y_cov[np.ix_(free, free)] = self.copies * covariance if self._rule.is_likelihood else math.nan
         y_cov[self._held, self._held] = math.inf
         self._release()
         return Statistics(y_cov, Z)
@@ -137,7 +146,9 @@ class Uncertainty:
             for marks, channels in patterns(part.of(free, span)):
                 factor = (whole if marks.all() else whole.restricted(marks)).factor
                 places = span.start + channels[:, None] * len(marks) + np.flatnonzero(marks)
-                roots.append((factor.inverse_root(), places))
+                root = factor.inverse_root()
+                root = root_of_real_half(root, whole.matrix, part.system.A.rows) if self.copies > 1 else root
+                roots.append((root, places))
                 undetermined[places] = factor.undetermined
             if box is not None:
                 # An entry that no datum sees rests on its bound only because it started there.

@@ -32,14 +32,14 @@ class Adaptation:
     #: Whether a solve under new weights must lower the ratio. An x that passed as it is would seem to be at rest.
     tightens: bool = False
 
-    def reweight(self, x: np.ndarray | None) -> None:
+    def reweight(self, x: np.ndarray | None, earlier: np.ndarray | None = None) -> None:
         """Makes the weights of L from x, if L has any."""
         if self.weights is not None:
-            self.reduced.evaluator.regularizer = self.weights.regularizer(x)
+            self.reduced.evaluator.regularizer = self.weights.regularizer(x, earlier)
 
-    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool:
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None, earlier: np.ndarray | None = None) -> bool:
         """Whether there are weights, and x has left the one that they were made from."""
-        return self.weights is not None and self.weights.has_moved(x, weights_from)
+        return self.weights is not None and self.weights.has_moved(x, weights_from, earlier)
 
     def _rescaled(self, fit: Fit, steps: int) -> float | None:
         """Lets the likelihood's scale follow this fit, and returns the scale unless it has come to rest."""
@@ -58,9 +58,9 @@ class Adaptation:
     def after(self, step: Step, state: State) -> tuple[State, Step]:
         """The step's iterate, solved again with the weights, the scale and the λ that follow from it."""
         reduced, evaluator, point, control = self.reduced, self.reduced.evaluator, step.point, step.control
-        moved = self.has_moved(point.x, state.weights_from)
+        moved = self.has_moved(point.x, state.weights_from, state.earlier_x)
         if moved:
-            self.reweight(point.x)
+            self.reweight(point.x, state.weights_from)
         lam, scale = point.lam, self._rescaled(step.fit, len(state.rows))
         if reduced.lam_follows and reduced.lam_search is not None:
             evaluator.approximate_at(point.y, point.x)
@@ -71,6 +71,7 @@ class Adaptation:
             settled=settled,
             likelihood_scale=scale or state.likelihood_scale,
             weights_from=point.x if moved else state.weights_from,
+            earlier_x=state.weights_from if moved else state.earlier_x,
         )
         if not settled:
             # The minimizer has moved, and a region that had shrunk around the old one must reach it.
@@ -79,5 +80,6 @@ class Adaptation:
         if moved and self.tightens:
             ratio = evaluator.restored(point.y, lam, point.x, tolerance).solution.ratio
             tolerance = min(tolerance, max(_REWEIGHTED_REDUCTION * ratio, FLOOR))
+            control = control._replace(max_tolerance=tolerance)
         fit = evaluator.fit(point.y, lam, tolerance, point.x)
         return state, Step(fit, reduced.point(fit), step.previous, control)

@@ -21,9 +21,11 @@ FOLLOWED_RULES = ("marginal", "discrepancy")
 _THRESHOLD_FACTOR, _FIRST_THRESHOLD_SHARE = 12.0, 0.7
 # The threshold stays within this factor of that, and after so many runs, since only a fixed one is sure to converge.
 _NEAR_THRESHOLD, _TUNED_RUNS = 1.35, 20
-# The way still to go may be this share of x's variation, a fifth of what the reweighting leaves. It is taken to be
+# The way still to go may be this share of x's variation. It is taken to be
 # between these multiples of the last run's.
 _TOLERANCE, _SHORTEST_TAIL, _LONGEST_TAIL = 2e-3, 2.0, 5.0
+# A signal's tail is longer, since its penalty cannot tell a ramp from a stair.
+_SIGNAL_TOLERANCE = 2e-4
 # Twice what the slowest scenes take. The reweighting then takes over.
 _MOST_SWEEPS = 2000
 # The reweighting also takes over after this many runs that move further than the one before.
@@ -56,13 +58,14 @@ def split_start(reduced: ReducedProblem, rule: Reweighting, y: np.ndarray, lam: 
     splitting = Splitting(system, data, rule.smoothing, threshold, problem.x_bounds)
     x, move, is_settled = np.zeros(system.columns), math.inf, False
     runs_as_tuned = setbacks = 0
+    tolerance = _SIGNAL_TOLERANCE if rule.gradient.grid.ndim == 1 else _TOLERANCE
     for run in range(max(min(_MOST_SWEEPS, reduced.settings.inner_max_iterations) // SWEEPS, 1)):
         before, x, runs_as_tuned = x, splitting.run(), runs_as_tuned + 1
         evaluator.work.inner_iterations += SWEEPS
         earlier, move = move, group.broadcast(group.norm(x - before) / (variation(group, x) or 1.0))
         if move < _CALM_MOVE:
             lam = _following(reduced, rule, y, lam, x)
-        is_settled = _remaining(move, earlier) <= _TOLERANCE and lam == splitting.lam
+        is_settled = _remaining(move, earlier) <= tolerance and lam == splitting.lam
         if is_settled or setbacks > _MOST_SETBACKS:
             break
         if move > earlier and runs_as_tuned > 1 and not splitting.is_exact:

@@ -80,7 +80,7 @@ class OuterLoop:
     def resume(self, saved: State) -> None:
         """Takes up a checkpoint, in place of `start`."""
         self.state = saved
-        self.adaptation.reweight(saved.weights_from)
+        self.adaptation.reweight(saved.weights_from, saved.earlier_x)
         self.evaluator.rescale(saved.likelihood_scale)
         self.evaluator.approximate_at(saved.point.y, saved.point.x)
         if len(saved.setup_point):

@@ -117,6 +117,8 @@ class State(NamedTuple):
     #: The likelihood's scale, where that follows the residual.
     likelihood_scale: float = math.nan
     jumps: tuple[Jump, ...] = ()
+    #: The x before `weights_from`, from which the weights have their trend.
+    earlier_x: np.ndarray | None = None
 
     def column(self, name: str) -> int:
         """Where a value of `HISTORY` stands in a row."""

@@ -168,7 +168,7 @@ def _tolerances(plan: Plan, reduced: ReducedProblem) -> Tolerances:
 
 
 def _adaptation(plan: Plan, reduced: ReducedProblem, weights: WeightRule | None) -> Adaptation:
-    tightens = plan.inner.word == "iterative" and not reduced.settings.given("schedule", *TOLERANCE_KEYS)
+    tightens = plan.inner.word == "iterative" and reduced.problem.reweighting is None
     if plan.weights and plan.weights.word == "splitting" and isinstance(weights, Reweighting):
         return Adaptation(reduced, weights, partial(split_start, reduced, weights), tightens)
     return Adaptation(reduced, weights, tightens=tightens)

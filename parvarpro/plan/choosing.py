@@ -136,7 +136,7 @@ class _Planner:
             acceleration=self._acceleration(is_joint),
             recoveries=self._recoveries(is_joint),
             backend=backend,
-            checks=self._checks(way),
+            checks=self._checks(),
             keeps_iterates=self._keeps_iterates,
             uses_threads=way == "direct" and is_large and problem.group.size == 1,
             deviations="never" if is_joint and count > _PICKLED_PARAMETERS else deviations,
@@ -285,11 +285,5 @@ class _Planner:
         }
         return tuple(name for name, is_chosen in chosen.items() if is_chosen)
 
-    def _checks(self, way: str) -> tuple[str, ...]:
-        problem, settings = self._problem, self._settings
-        is_tv = self._is_reweighted and problem.reweighting is None and way == "iterative"
-        chosen = {
-            "penalty bias": self._criterion.is_objective and bool(problem.lam),
-            "loose tv": is_tv and bool(settings.given("schedule", *TOLERANCE_KEYS)),
-        }
-        return tuple(name for name, is_chosen in chosen.items() if is_chosen)
+    def _checks(self) -> tuple[str, ...]:
+        return ("penalty bias",) if self._criterion.is_objective and self._problem.lam else ()

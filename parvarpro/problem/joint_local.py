@@ -9,6 +9,7 @@ from parvarpro.errors import InputError
 from parvarpro.linalg.composite import Penalties, Term
 from parvarpro.linalg.layout import JointLayout
 from parvarpro.notices import Notice
+from parvarpro.problem.complex_data import REAL_DATA
 from parvarpro.problem.joint_model import Member, SideBySide
 from parvarpro.problem.likelihoods.by_dataset import ByDataset
 from parvarpro.problem.local import LocalProblem
@@ -59,7 +60,8 @@ class JointLocal(LocalProblem):
 
     def doubts(self, y: np.ndarray, x: np.ndarray) -> Iterator[Notice]:
         for number, (local, own, columns) in enumerate(self.members):
-            yield from _labelled(list(local.doubts(y[own], x[columns])), number)
+            at = y[own], x[columns]
+            yield from _labelled([*local.doubts(*at), *[REAL_DATA] * local.is_doubled(*at)], number)
 
 
 def _joined_bounds(members: Sequence[Member]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -37,11 +37,14 @@ class Diagonalization(ABC):
 
 
 class WeightRule(Protocol):
-    """Makes L from the latest x, or from None before there is one, for as long as x counts as having moved."""
+    """Makes L from the latest x, or from None before there is one, for as long as x counts as having moved.
 
-    def regularizer(self, x: np.ndarray | None) -> Operator: ...
+    `earlier` is the x from which L was made the time before.
+    """
 
-    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool: ...
+    def regularizer(self, x: np.ndarray | None, earlier: np.ndarray | None = None) -> Operator: ...
+
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None, earlier: np.ndarray | None) -> bool: ...
 
 
 class Collapse(NamedTuple):
@@ -125,6 +128,10 @@ class LocalProblem:
     def as_data(self, flat: np.ndarray) -> np.ndarray:
         """A vector like `data`, in the numbers of the user's b."""
         return flat
+
+    def is_doubled(self, y: np.ndarray, x: np.ndarray) -> bool:
+        """Whether half of the problem only fits the imaginary parts of real data, which hold no noise. Collective."""
+        return False
 
     def doubts(self, y: np.ndarray, x: np.ndarray) -> Iterator[Notice]:
         """What the model or the data say against this solution. Collective."""

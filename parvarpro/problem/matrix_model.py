@@ -124,7 +124,7 @@ class MatrixModel(ForwardModel):
             is_reweighted=penalty.regularizer == "tv",
             tv_smoothing=penalty.tv_smoothing,
         )
-        return complex_problem(local, problem, form) if form.has_complex_data else local
+        return complex_problem(local, problem, form, y0) if form.has_complex_data else local
 
     def _layout(self, problem: Problem, form: Form, offsets: np.ndarray, group: Group) -> Layout:
         """`offsets` are those of the columns of A(y0)."""

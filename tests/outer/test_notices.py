@@ -48,7 +48,7 @@ TROUBLES = {
     "biased-criterion": (blur(), {"bounds": (1.4, 3)}),
     "depends-on-lam": (blur(lam=1.0), {"criterion": "marginal"}),
     "loose-solve": (blur(), {"schedule": "fixed", "eps0_kappa": 50, "max_iterations": 0, "preconditioner": "none"}),
-    "psf-wrapped": (blur(model={"psf": [6, 3, 1, 0, 0, 0, 1, 3]}), {"y0": []}),
+    "psf-wrapped": (blur(model={"psf": [6, 3, 1, 0, 0, 0, 3, 0, 1]}), {"y0": []}),
     "unfinished-solves": (
         blur(),
         {"schedule": "tight", "max_iterations": 0, "preconditioner": "none", "inner_max_iterations": 2},

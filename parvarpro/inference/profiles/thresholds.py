@@ -45,7 +45,7 @@ class Scale(NamedTuple):
         if criterion.rule is not None:
             assert problem.regularizer is not None
             count = problem.observations - problem.channels * problem.regularizer.nullity()
-            freedom: float = count - int(loop.reduced.free.sum()) - criterion.includes_lam
+            freedom: float = count / uncertainty.copies - int(loop.reduced.free.sum()) - criterion.includes_lam
             return cls(1.0 if freedom >= 1 else math.nan, freedom, count)
         # The whole size of outliers would make noisy data look exact.
         size = loop.evaluator.tamed_data_norm(point.y, point.x, point.objective)

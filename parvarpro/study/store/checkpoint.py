@@ -21,6 +21,7 @@ from parvarpro.parallel.streaming import drain, stream_to_first_rank
 # Changes only when a file of the layout before can no longer be continued.
 _LAYOUT = "0.1.0"
 _DOUBLE = np.dtype("<f8")
+_OF_WEIGHTS = ("weights_from", "earlier_x")
 _SMALL_ARRAYS = ("y", "scales", "setup_point")
 
 
@@ -40,12 +41,12 @@ def save(path: Path, state: State, group: Group, pieces: list[int], flags: int) 
     """Collective. `pieces` are the problem's. `flags` are those of `[output]`, on which the rows depend."""
     point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
-    vectors |= {} if state.weights_from is None else {"weights_from": state.weights_from}
+    vectors |= {name: x for name in _OF_WEIGHTS if (x := getattr(state, name)) is not None}
     vectors |= {f"past{k}": sample.x for k, sample in enumerate(state.control.past) if sample.x is not None}
     vectors = {name: vector for name, vector in vectors.items() if group.any(len(vector) > 0)}
     header = {
         "identity": [_LAYOUT, flags],
-        "state": _plain(state, "point", "control", "weights_from", "model_tolerance") | _plain(state.control, "past"),
+        "state": _plain(state, "point", "control", *_OF_WEIGHTS, "model_tolerance") | _plain(state.control, "past"),
         "point": _plain(point, "x", "z", "expansion"),
         "model": model.stored(),
         "past": [(sample.y, sample.step) for sample in state.control.past],
@@ -101,7 +102,7 @@ def _read(path: Path, group: Group, lengths: np.ndarray, flags: int) -> State | 
     expansion = FactoredModel.restored(group, model) if "R" in model else None
     state["model_tolerance"] = model.get("tolerance", math.nan)
     z = tuple(flat.get(f"z{j}", np.empty(0)) for j in range(len(point["y"])))
-    state |= {"rows": tuple(state["rows"]), "weights_from": flat.get("weights_from")}
+    state |= {"rows": tuple(state["rows"]), **{name: flat.get(name) for name in _OF_WEIGHTS}}
     state["jumps"] = tuple(Jump._make([*each[:-1], tuple(each[-1])]) for each in state.get("jumps", ()))
     restored = Point(**point, x=flat["x"], z=z, expansion=expansion)
     pairs = enumerate(np.array(header.get("past", ())))
