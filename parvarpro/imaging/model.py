@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parvarpro.errors import InputError
+from parvarpro.imaging.better_start import better_start
 from parvarpro.imaging.family import BlurFamily, blur_family, check_kernel, with_psf_loaded
 from parvarpro.imaging.geometry import axis_names, channel_count
 from parvarpro.imaging.psf.families import PSFS
@@ -144,6 +145,8 @@ def blur_problem(
     # Uneven weights are no convolution, so no transform comes near to diagonalizing them.
     if own_regularizer is None and (even_weight := geometry.even_weight(weights)):
         local.diagonalization = partial(Symbols, family, local.data, channels, even_weight)
+        if not family.psf.is_smooth and family.psf.of_width(1.0) is not None and family.psf.names:
+            local.better_start = partial(better_start, family, local.data, channels)
     return local
 
 

@@ -31,6 +31,7 @@ from parvarpro.outer.state import Point
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
 from parvarpro.plan.assembly import spare_solver
+from parvarpro.problem.complex_data import root_of_real_half
 
 #: The covariance of x is a dense matrix, so it is offered up to this many unknowns.
 MOST_UNKNOWNS = 2000
@@ -56,6 +57,8 @@ class Columns(NamedTuple):
     factor: np.ndarray | None
     #: Z, where the covariance of x is exact.
     sensitivities: np.ndarray | None
+    #: The part of KᵀK from the imaginary parts of real data, if they count as data.
+    imaginary: np.ndarray | None = None
 
 
 class Uncertainty:
@@ -85,6 +88,8 @@ class Uncertainty:
         if problem.model.guarantees.mild_cancellation:
             self._tolerance = _MILD_TOLERANCE
         self._kept_solver: InnerSolver | None = None
+        #: 2 where half of the problem only fits the imaginary parts of real data.
+        self.copies = 1 + problem.is_doubled(point.y, point.x)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -105,7 +110,10 @@ class Uncertainty:
     @cached_property
     def degrees_of_freedom(self) -> float:
         of_y = len(self._free) - len(self._gauge) - self._invariances
-        return self._observations - (self._own_trace or self._solver().trace(self._tolerance)) - of_y
+        if self.copies > 1 and self._known is None and (imaginary := self._columns.imaginary) is not None:
+            # Some parameters only keep the fit real.
+            of_y -= np.nan_to_num(np.trace(self._inverse(1.0) @ imaginary))
+        return (self._observations - (self._own_trace or self._solver().trace(self._tolerance))) / self.copies - of_y
 
     @property
     def variance(self) -> float:
@@ -113,7 +121,7 @@ class Uncertainty:
         if self._is_absolute:
             return self._known_variance
         if not math.isnan(self._own_variance):
-            return self._own_variance
+            return self.copies * self._own_variance
         return self._squares / self.degrees_of_freedom if self.degrees_of_freedom >= 0.5 else math.nan
 
     @cached_property
@@ -130,11 +138,15 @@ class Uncertainty:
                 Z[:, parameters] = z.T
         if not (kept and is_solved):
             return Columns(None, Z)
-        return Columns(triangle(group, kept) if is_held else _root(np.array(kept)), Z)
+        if not is_held:
+            return Columns(_root(np.array(kept)), Z)
+        odd = np.array(kept)[:, 1 : system.A.rows : 2] if self.copies > 1 else None
+        return Columns(triangle(group, kept), Z, None if odd is None else group.sum(odd @ odd.T))
 
     @cached_property
     def y_cov(self) -> np.ndarray:
-        y_cov, free = np.zeros((self._count, self._count)) if self._known is None else self._known.copy(), self._free
+        y_cov = np.zeros((self._count, self._count)) if self._known is None else self.copies * self._known
+        free = self._free
         if self._known is None and len(free):
             y_cov[np.ix_(free, free)] = self._from_columns()
             y_cov = self._widened(y_cov)
@@ -142,12 +154,19 @@ class Uncertainty:
         return y_cov
 
     def _from_columns(self) -> np.ndarray | float:
-        if (factor := self._columns.factor) is None or math.isnan(variance := self.variance):
+        if self._columns.factor is None or math.isnan(variance := self.variance):
             return math.nan
         # Under a likelihood the prior is not weighed against the misfit, and probes add their noise.
-        unit, noise = 1.0 if self._is_objective else math.sqrt(variance), 1 / (self._probes or math.inf)
+        inverse = self._inverse(1.0 if self._is_objective else math.sqrt(variance))
+        if (imaginary := self._columns.imaginary) is not None:
+            inverse = inverse - inverse @ imaginary @ inverse
+        return (1 + 1 / (self._probes or math.inf)) * variance * inverse
+
+    def _inverse(self, unit: float) -> np.ndarray:
+        """That of KᵀK with the gauge and the prior, whose rows are multiplied by `unit`."""
+        assert self._columns.factor is not None
         rows = np.vstack([self._gauge, *([] if self._prior is None else [self._prior._root(self._y)])])
-        return (1 + noise) * variance * inverse_gram(np.vstack([factor, unit * rows[:, self._free]]), self._invariances)
+        return inverse_gram(np.vstack([self._columns.factor, unit * rows[:, self._free]]), self._invariances)
 
     @cached_property
     def _inverse_roots(self) -> tuple[list[tuple[Any, np.ndarray]], np.ndarray]:
@@ -160,7 +179,9 @@ class Uncertainty:
             for marks, channels in patterns(part.of(free, span)):
                 factor = (whole if marks.all() else whole.restricted(marks)).factor
                 places = span.start + channels[:, None] * len(marks) + np.flatnonzero(marks)
-                roots.append((factor.inverse_root(), places))
+                root = factor.inverse_root()
+                root = root_of_real_half(root, whole.matrix, part.system.A.rows) if self.copies > 1 else root
+                roots.append((root, places))
                 undetermined[places] = factor.undetermined
             if box is not None:
                 # An entry that no datum sees rests on its bound only because it started there.
@@ -209,6 +230,8 @@ class Uncertainty:
         for start in range(0, count, width):
             numbers = [2 * ((seed + 1) * _SEED_STRIDE + k) for k in range(start, min(start + width, count))]
             right = deviation * shaped(np.array([system.probe(number) for number in numbers]))
+            if self.copies > 1:
+                right[:, 1 : system.A.rows : 2] = 0.0
             if len(self._free):
                 moves = shaped(np.array([probe(Group(), self._count, number + 1) for number in numbers])) @ root
                 right[:, : system.A.rows] -= (U @ moves.T).T

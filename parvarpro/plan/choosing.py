@@ -153,7 +153,7 @@ class _Planner:
             acceleration=self._acceleration(is_joint),
             recoveries=self._recoveries(is_joint),
             backend=backend,
-            checks=self._checks(way),
+            checks=self._checks(),
             keeps_iterates=self._keeps_iterates,
             uses_threads=way == "direct" and is_large and problem.group.size == 1,
             deviations="never" if is_dear or (is_joint and count > _PICKLED_PARAMETERS) else deviations,
@@ -341,19 +341,15 @@ class _Planner:
         # A model without symmetries has no terms that could merge. Where the residual favours a collapsed y, that is
         # all that a search would find.
         is_promising = not problem.model.guarantees.no_symmetries and problem.collapse is None
+        may_guess = problem.better_start is not None and not problem.prior and self._free == len(problem.model.lower)
         chosen = {
+            "guess": is_wanted and may_guess and not self._criterion.is_objective,
             "restart": is_possible and is_promising and self._free <= _MOST_SEARCHED,
             "limit": is_possible and not is_joint and problem.gauge is None,
             "lam": isinstance(problem.lam, str),
         }
         return tuple(name for name, is_chosen in chosen.items() if is_chosen)
 
-    def _checks(self, way: str) -> tuple[str, ...]:
-        problem, settings = self._problem, self._settings
-        bias = self._bias()
-        is_tv = self._is_reweighted and problem.reweighting is None and way == "iterative"
-        chosen = {
-            "likely collapse": bias is not None and bias.word in ("deviations", "repair") and not problem.prior,
-            "loose tv": is_tv and bool(settings.given("schedule", *TOLERANCE_KEYS)),
-        }
-        return tuple(name for name, is_chosen in chosen.items() if is_chosen)
+    def _checks(self) -> tuple[str, ...]:
+        is_unjudged = (bias := self._bias()) is not None and bias.word in ("deviations", "repair")
+        return ("likely collapse",) if is_unjudged and not self._problem.prior else ()

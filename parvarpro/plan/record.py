@@ -87,6 +87,7 @@ class Plan(NamedTuple):
 
 
 _RECOVERIES = {
+    "guess": "a search of the spectrum for a better start",
     "restart": "a search from a dead end or a poor fit",
     "limit": "a leap where a parameter runs to infinity",
     "lam": "a last scan of λ",

@@ -42,8 +42,6 @@ class SideBySide(Model):
                 views[j].append(parameter)
         super().__init__(models[0].group, [_merged(each) for each in views])
         self.guarantees = Guarantees(*map(all, zip(*(model.guarantees for model in models), strict=True)))
-        # Columns that are alike within each dataset may still differ between them.
-        self.guarantees = self.guarantees._replace(balanced_columns=False)
         self.has_derivatives = all(model.has_derivatives for model in models)
         self.precision = max(model.precision for model in models)
         self.invariances = max(model.invariances for model in models)

@@ -37,11 +37,14 @@ class Diagonalization(ABC):
 
 
 class WeightRule(Protocol):
-    """Makes L from the latest x, or from None before there is one, for as long as x counts as having moved."""
+    """Makes L from the latest x, or from None before there is one, for as long as x counts as having moved.
 
-    def regularizer(self, x: np.ndarray | None) -> Operator: ...
+    `earlier` is the x from which L was made the time before.
+    """
 
-    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None) -> bool: ...
+    def regularizer(self, x: np.ndarray | None, earlier: np.ndarray | None = None) -> Operator: ...
+
+    def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None, earlier: np.ndarray | None) -> bool: ...
 
 
 class Collapse(NamedTuple):
@@ -93,6 +96,8 @@ class LocalProblem:
     x_scale: Callable[[], Scale] | None = None
     diagonalization: Callable[[], Diagonalization] | None = None
     collapse: Collapse | None = None
+    #: Given y0 and the bounds, a start in the likelihood's best valley, or None if y0 will do. Collective.
+    better_start: Callable[[np.ndarray, tuple[np.ndarray, np.ndarray]], np.ndarray | None] | None = None
     #: G, with a row for each change of y that x can make up for. ½‖Gy‖² is added to the criterion, which fixes them.
     gauge: np.ndarray | None = None
     #: The user's `Problem`, where a study has one to shape its fit by.
@@ -125,6 +130,10 @@ class LocalProblem:
     def as_data(self, flat: np.ndarray) -> np.ndarray:
         """A vector like `data`, in the numbers of the user's b."""
         return flat
+
+    def is_doubled(self, y: np.ndarray, x: np.ndarray) -> bool:
+        """Whether half of the problem only fits the imaginary parts of real data, which hold no noise. Collective."""
+        return False
 
     def doubts(self, y: np.ndarray, x: np.ndarray) -> Iterator[Notice]:
         """What the model or the data say against this solution. Collective."""
