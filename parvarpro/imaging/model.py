@@ -1,6 +1,5 @@
-"""`BlurModel`, and the problem that a blur makes with its data."""
+"""`BlurModel`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,32 +7,16 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.imaging.better_start import better_start
-from parvarpro.imaging.family import BlurFamily, blur_family, check_kernel, with_psf_loaded
-from parvarpro.imaging.geometry import axis_names, channel_count
+from parvarpro.imaging.family import blur_family, check_kernel, with_psf_loaded
+from parvarpro.imaging.geometry import channel_count
+from parvarpro.imaging.problem import blur_problem
 from parvarpro.imaging.psf.families import PSFS
 from parvarpro.imaging.settings import BlurSettings, is_function
-from parvarpro.imaging.symbols import Symbols
-from parvarpro.linalg.base import Operator
-from parvarpro.linalg.differences import Gradient
-from parvarpro.linalg.layout import Layout, Margin, flattened
-from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
+from parvarpro.linalg.layout import flattened
 from parvarpro.notices import unused
 from parvarpro.parallel.group import Group
-from parvarpro.problem.local import Collapse, LocalProblem, scale_of
-from parvarpro.problem.model import FittedModel
-from parvarpro.problem.priors import Prior
+from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.problem import Box, ForwardModel, Problem
-from parvarpro.problem.settings import PenaltySettings
-
-# τ of the paper's regularizer.
-_ORACLE_TV_SMOOTHING = 1e-6
-# With an L that knows nothing of the true scene, a sharp blur of a blurred scene fits best.
-_COLLAPSE = Collapse(
-    bias="y may be far from the true blur",
-    remedy='Without the true signal, criterion = "residual" favours no blur. '
-    'Use criterion = "marginal" or "gcv", or a prior on y.',
-    unbiased_remedy="The data show no such blur: they may be sharp already, or mostly noise.",
-)
 
 
 class BlurModel(ForwardModel):
@@ -94,6 +77,7 @@ class BlurModel(ForwardModel):
 
         data, L = np.asarray(own(problem.b)), problem._given_regularizer(group, scene.slab_size, scene.size)
         local = blur_problem(family, shape, penalty, data, own(problem.truth), problem.prior, own(problem.weights), L)
+        local.better_start = better_start(family, shape, local)
         local.notices += self._settings.unused_in_blur()
         if (
             self._settings.operator == "sparse"
@@ -105,60 +89,3 @@ class BlurModel(ForwardModel):
 
 
 BlurSettings.documents(BlurModel)
-
-
-def blur_problem(
-    family: BlurFamily,
-    shape: tuple[int, ...],
-    penalty: PenaltySettings,
-    data: np.ndarray,
-    truth: np.ndarray | None = None,
-    prior: Prior | None = None,
-    weights: np.ndarray | None = None,
-    own_regularizer: Operator | None = None,
-) -> LocalProblem:
-    """`shape` is that of the whole data; `data`, `truth` and `weights` are this rank's part, flattened."""
-    geometry, group, channels = family.geometry, family.group, channel_count(shape, family.geometry.data.ndim)
-    regularizer = own_regularizer or _regularizer(family, penalty, truth, channels)
-    margin = Margin(geometry.scene.slab_size, geometry.visible, geometry.continued) if geometry.margin else None
-    local = LocalProblem(
-        model=family if channels == 1 else FittedModel(family, channels, None),
-        data=data,
-        regularizer=regularizer,
-        lam=0.0 if regularizer is None else penalty.lam or 0.0,
-        layout=Layout.of_grid(geometry.data, axis_names(shape, geometry.data.ndim), margin),
-        observations=geometry.data.size * channels,
-        truth=truth,
-        prior=prior,
-        noise_level=penalty.noise_level,
-        is_reweighted=penalty.regularizer == "tv",
-        tv_smoothing=penalty.tv_smoothing,
-        data_like_x=data if weights is None else None,
-        x_scale=lambda: scale_of(group, data if weights is None else data[weights > 0]),
-        collapse=_COLLAPSE if own_regularizer is None and penalty.regularizer != "oracle-tv" else None,
-    )
-    if weights is not None:
-        by_channel = weights.reshape(channels, -1)
-        is_shared = not group.any(bool(np.any(by_channel != by_channel[0])))
-        local.model = FittedModel(family, channels, by_channel[0] if is_shared else by_channel)
-        local.data, local.observations = weights * data, int(group.sum(np.count_nonzero(weights)))
-    # Uneven weights are no convolution, so no transform comes near to diagonalizing them.
-    if own_regularizer is None and (even_weight := geometry.even_weight(weights)):
-        local.diagonalization = partial(Symbols, family, local.data, channels, even_weight)
-        if not family.psf.is_smooth and family.psf.of_width(1.0) is not None and family.psf.names:
-            local.better_start = partial(better_start, family, local.data, channels)
-    return local
-
-
-def _regularizer(
-    family: BlurFamily, penalty: PenaltySettings, truth: np.ndarray | None, channels: int
-) -> Operator | None:
-    geometry = family.geometry
-    if penalty.regularizer != "oracle-tv":
-        return built_in_regularizer(penalty.regularizer, geometry.scene, penalty.power_law)
-    if truth is None:
-        raise InputError('regularizer = "oracle-tv" is built from the truth. Give `truth`, or use "tv".')
-    scene = np.concatenate([geometry.continued(channel) for channel in truth.reshape(channels, -1)])
-    return TotalVariation.around(
-        Gradient(geometry.scene), scene, penalty.tv_smoothing or _ORACLE_TV_SMOOTHING, channels
-    )

@@ -96,8 +96,8 @@ class LocalProblem:
     x_scale: Callable[[], Scale] | None = None
     diagonalization: Callable[[], Diagonalization] | None = None
     collapse: Collapse | None = None
-    #: Given y0 and the bounds, a start in the likelihood's best valley, or None if y0 will do. Collective.
-    better_start: Callable[[np.ndarray, tuple[np.ndarray, np.ndarray]], np.ndarray | None] | None = None
+    #: Given y0, a start in the likelihood's best valley, or None if y0 will do. Collective.
+    better_start: Callable[[np.ndarray], np.ndarray | None] | None = None
     #: G, with a row for each change of y that x can make up for. ½‖Gy‖² is added to the criterion, which fixes them.
     gauge: np.ndarray | None = None
     #: The user's `Problem`, where a study has one to shape its fit by.

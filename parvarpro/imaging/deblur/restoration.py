@@ -15,7 +15,7 @@ from parvarpro.imaging.deblur.estimation import Estimate, Observation
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
-from parvarpro.imaging.model import blur_problem
+from parvarpro.imaging.problem import blur_problem
 from parvarpro.inference.driver import Solve
 from parvarpro.inference.result import Iterate, Result
 from parvarpro.linalg.blocks import repeated

@@ -24,8 +24,10 @@ class Guess(Recovery):
         assert reduced.problem.better_start is not None
         if not self.is_due(state) or not self._has_steps_left(state):
             return None
-        y = reduced.problem.better_start(point.y, reduced.box)
-        return None if y is None else Move(y, point.lam, np.zeros_like(point.x), "y0 lies in another valley")
+        y = reduced.problem.better_start(point.y)
+        if y is None or np.any((y < reduced.box[0]) | (y > reduced.box[1])):
+            return None
+        return Move(y, point.lam, np.zeros_like(point.x), "y0 lies in another valley")
 
     def notices(self, state: State, verdict: Verdict) -> Iterator[Notice]:
         for jump in self._jumps(state):

@@ -20,6 +20,8 @@ from parvarpro.problem.lam_rules.base import PointwiseRule
 
 # The step of the differences, relative to a parameter's size. Its square, the error, is near the finest xtol.
 _RELATIVE_STEP = 2e-3
+# In a narrow valley it is at most so many standard errors at the iterate before, but no less than this share of itself.
+_ERRORS_A_STEP, _LEAST_SHARE = 0.5, 1e-2
 # A stencil keeps this many of its steps from the end of the domain, so that rounding cannot take it outside.
 _CLEARANCE = 1.01
 
@@ -40,16 +42,19 @@ class Differenced(Evidence):
         return Valued(self.rule.value(self._tikhonov.of(fit, self.rule.needs)), self.resolution)
 
     def expand(self, fit: Fit, point: Point, request: Request) -> Point:
-        return point._replace(expansion=self._local_model(point, request.free, self.includes_lam))
+        return point._replace(expansion=self._local_model(point, request.free, self.includes_lam, request.previous))
 
     def _with_lam(self, point: Point, free: np.ndarray) -> FactoredModel:
-        return self._local_model(point, free, with_lam=True)
+        return self._local_model(point, free, True, point)
 
-    def _local_model(self, point: Point, free: np.ndarray, with_lam: bool) -> FactoredModel:
+    def _local_model(self, point: Point, free: np.ndarray, with_lam: bool, previous: Point) -> FactoredModel:
         model, y, count = self.problem.model, point.y, len(point.y)
         sizes, is_moving = self.sizes_with_lam(y)[: count + with_lam], np.append(free, [True] * with_lam) > 0
-        steps, tolerance = np.diag(_RELATIVE_STEP * sizes), min(point.tolerance, self.loosest_tolerance)
-        lengths, moving = np.diag(steps), np.flatnonzero(is_moving)
+        lengths, moving = _RELATIVE_STEP * sizes, np.flatnonzero(is_moving)
+        if previous.expansion is not None:
+            errors = lengths[:count] * previous.model.column_norms[:count]
+            lengths[:count] /= np.clip(errors / _ERRORS_A_STEP, 1.0, 1 / _LEAST_SHARE)
+        steps, tolerance = np.diag(lengths), min(point.tolerance, self.loosest_tolerance)
         # At a bound the stencil moves inside, and its gradient is carried back along the Hessian.
         inside = np.clip(y, model.lower + _CLEARANCE * lengths[:count], model.upper - _CLEARANCE * lengths[:count])
         centre = np.append(np.where(free, inside, y) - y, [0.0] * with_lam)

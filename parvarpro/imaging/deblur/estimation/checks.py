@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from parvarpro.imaging.deblur.estimation.noise import Noise
+from parvarpro.imaging.deblur.estimation.start import Start
 from parvarpro.imaging.deblur.estimation.survey import Survey, Zeros
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.psf.base import Psf
-from parvarpro.imaging.spectrum_search import Start
 from parvarpro.notices import DISPLAY_CURVE, Notice
 
 # Narrower blurs than this σ, in a signal and in an image, are within the softness of sharp data.

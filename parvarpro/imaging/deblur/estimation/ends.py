@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import fft, linalg
 
+from parvarpro.imaging.deblur.estimation.start import Start
 from parvarpro.imaging.kernels import Kernel
-from parvarpro.imaging.spectrum_search import Start
 from parvarpro.linalg.regularizers import power_law_symbol
 
 # So many widths of each end are looked at, but at least so many samples; they are averaged in at most so many runs.

@@ -158,7 +158,7 @@ class _Estimator:
         name, whole = "motion" if isinstance(family, Motion) else "defocus", getattr(psf, "whole", np.array)
         zeros = self._ask(lambda survey: survey.zeros(name, None if y0 is None else whole(y0)))
         self._notices += checks.doubts_of_zeros(name, zeros)
-        y, deviations = _parameters_of(zeros, family)
+        y, deviations = parameters_of(zeros, family)
         is_free = getattr(psf, "is_free", np.ones(len(y), dtype=bool))
         held = whole(y[is_free])
         gaps = [math.log(held[0] / y[0]), *(math.remainder(gap, math.pi) for gap in (held - y)[1:])]
@@ -255,7 +255,7 @@ class _Estimator:
         return (problem := views.problem(data, "reflect")).relative_noise(variance * problem.observations)
 
 
-def _parameters_of(zeros: Zeros, family: Psf) -> tuple[np.ndarray, np.ndarray]:
+def parameters_of(zeros: Zeros, family: Psf) -> tuple[np.ndarray, np.ndarray]:
     """Those of "defocus" or "motion", and their deviations."""
     ripples = zeros.ripples
     size = float(np.clip(ripples.half * (2 if isinstance(family, Motion) else 1), family.lower[0], family.upper[0]))

@@ -8,15 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from parvarpro.imaging.spectrum_search import TAPER, ramp
 from parvarpro.problem.lam_rules.base import TINY
 
+# The share of each side over which the taper rises.
+_TAPER = 0.15
 # So many waves across the window are too close to its mean to count.
 _LOWEST_WAVES = 2.4
 # Rings are this share of their radius apart, up to the even spacing that is asked for.
 _RING_SHARE = 0.1
 # No instrument is cleaner than this share of the highest power; what is left there is rounding and the taper's leak.
 _FLOOR = 1e-14
+
+
+def ramp(length: int, rise: float = _TAPER) -> np.ndarray:
+    """The taper along one axis."""
+    position = (np.arange(length) + 0.5) / length
+    return np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / rise, 1)) ** 2
 
 
 class Bins(NamedTuple):
@@ -35,7 +42,7 @@ class Bins(NamedTuple):
 class Periodogram:
     """`channels` has them first. White noise has its variance as its power."""
 
-    def __init__(self, channels: np.ndarray, rise: float = TAPER) -> None:
+    def __init__(self, channels: np.ndarray, rise: float = _TAPER) -> None:
         self.shape = channels.shape[1:]
         taper, axes = math.prod(np.ix_(*(ramp(side, rise) for side in self.shape))), tuple(range(1, channels.ndim))
         means = np.sum(channels * taper, axis=axes, keepdims=True) / np.sum(taper)

@@ -16,12 +16,13 @@ import numpy as np
 from parvarpro.imaging.deblur.estimation.ends import likeliest_boundary
 from parvarpro.imaging.deblur.estimation.interface import Observation
 from parvarpro.imaging.deblur.estimation.noise import Noise
+from parvarpro.imaging.deblur.estimation.periodogram import ramp
+from parvarpro.imaging.deblur.estimation.start import FLAT_REGIONS, PHOTOGRAPH, SIGNAL, BinnedSpectrum, Start
 from parvarpro.imaging.deblur.settings import DeblurSettings
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
-from parvarpro.imaging.model import blur_problem
+from parvarpro.imaging.problem import blur_problem
 from parvarpro.imaging.psf.base import Psf
-from parvarpro.imaging.spectrum_search import FLAT_REGIONS, PHOTOGRAPH, SIGNAL, BinnedSpectrum, Start, tapered
 from parvarpro.imaging.symbols import Symbols
 from parvarpro.linalg.transform import Transform
 from parvarpro.parallel.group import Group
@@ -130,8 +131,15 @@ class Views:
         return abs(self._group.sum(np.sum(deviations**3))) * math.sqrt(self._shape[0])
 
     def _tapered(self) -> View:
-        data, kept_power = tapered(data_grid(self._group, self._shape), self._data, self._channels)
-        return self._view(data, "periodic", kept_power)
+        grid = data_grid(self._group, self._shape)
+        down, across = ramp(grid.shape[0]), ramp(grid.width)
+        taper, channels = (
+            np.outer(down[grid.start : grid.stop], across).reshape(-1),
+            self._data.reshape(self._channels, -1),
+        )
+        means = self._group.sum(channels @ taper) / self._group.sum(taper.sum())
+        kept_power = float(np.mean(down**2) * np.mean(across**2))
+        return self._view(((channels - means[:, None]) * taper).reshape(-1), "periodic", kept_power)
 
     def _is_slanted(self) -> bool:
         psf = self._psf

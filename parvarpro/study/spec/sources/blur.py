@@ -7,9 +7,10 @@ import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files import split_source
+from parvarpro.imaging.better_start import better_start
 from parvarpro.imaging.family import BlurFamily, blur_family, check_kernel
 from parvarpro.imaging.geometry import blurred_axes, channel_count
-from parvarpro.imaging.model import blur_problem
+from parvarpro.imaging.problem import blur_problem
 from parvarpro.imaging.psf.measured import MeasuredPsf, Measurement
 from parvarpro.imaging.scenes import SCENES
 from parvarpro.imaging.settings import is_file
@@ -140,6 +141,7 @@ class BlurSource(Source):
             make_prior(settings),
             weights,
         )
+        local.better_start = better_start(family, shape, local)
         local.data_like_x = data
         local.notices += [*notices, *self.unused(case)]
         return local, _with_start(case.solver, family)

@@ -22,12 +22,9 @@ from parvarpro.errors import ModelError
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.symbols import Symbols
 from parvarpro.linalg.differences import difference_symbol
-from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.group import Group
 from parvarpro.problem.lam_rules.base import TINY
 
-#: The share of each side over which the taper rises.
-TAPER = 0.15
 # The slope and the softness of a scene.
 SIGNAL, PHOTOGRAPH, FLAT_REGIONS = (2.0, 0.0), (2.55, 0.6), (2.7, 0.0)
 # The slopes of real scenes scatter by this much about those. The knee may then move by this factor.
@@ -76,20 +73,6 @@ class Start:
     def scene(self) -> dict[str, Any]:
         """As the keys of a penalty."""
         return {"regularizer": "power-law", "slope": self.slope, "knee": self.knee, "softness": self.softness}
-
-
-def ramp(length: int, rise: float = TAPER) -> np.ndarray:
-    """The taper along one axis."""
-    position = (np.arange(length) + 0.5) / length
-    return np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / rise, 1)) ** 2
-
-
-def tapered(grid: Grid, data: np.ndarray, channels: int) -> tuple[np.ndarray, float]:
-    """The data less their mean, faded out towards the border, and the share of the power that this keeps."""
-    down, across, group = ramp(grid.shape[0]), ramp(grid.width), grid.group
-    taper, rows = np.outer(down[grid.start : grid.stop], across).reshape(-1), data.reshape(channels, -1)
-    means = group.sum(rows @ taper) / group.sum(taper.sum())
-    return ((rows - means[:, None]) * taper).reshape(-1), float(np.mean(down**2) * np.mean(across**2))
 
 
 def _binning(frequencies: np.ndarray, per_radian: float) -> sp.csr_array:
