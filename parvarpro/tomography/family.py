@@ -15,22 +15,21 @@ from parvarpro.tomography.geometry import Scan
 from parvarpro.tomography.projector import Beams, Grids, Store, Streamed
 from parvarpro.tomography.structure import Scanner
 
-# More than noise or a drift of the flat field explains: the mean view at an end of the detector, as a share of its
-# peak; and the sum of the data whose rays miss the image, as a share of all.
-_AT_THE_ENDS, _OUTSIDE = 0.1, 0.01
+# A centre from opposite views is seldom off by more than this many pixels, and this share of the detector.
+_ROUGH_PIXELS, _ROUGH_SHARE = 2, 0.05
 
 
 class ScanFamily(Model):
-    """This rank's views of the data, and the mean of all views, tell the family whether the object is cut off."""
+    """`rough_centre` is that which opposite views show, if it is unknown and they do."""
 
     guarantees = Guarantees(balanced_columns=True, no_symmetries=True, tells_collapse=True)
     has_derivatives = False
-    may_follow_lam = True
 
-    def __init__(self, scan: Scan, layout: Grids, sinogram: np.ndarray, profile: np.ndarray) -> None:
+    def __init__(self, scan: Scan, layout: Grids, rough_centre: float | None) -> None:
         super().__init__(layout.image.group, scan.parameters)
-        self._scan, self._layout, self._store = scan, layout, Store()
-        self._sinogram, self._profile = sinogram, profile
+        self._scan, self._layout, self._store, self._rough_centre = scan, layout, Store(), rough_centre
+        # The pull of λ is judged against y's way from its start, and a centre from the data has hardly any to go.
+        self.may_follow_lam = scan.unknown != ("centre",)
 
     def _beams(self, y: np.ndarray) -> Beams:
         return self._scan.beams(self._scan.geometry(y))
@@ -68,16 +67,10 @@ class ScanFamily(Model):
         return None
 
     def doubts(self, y: np.ndarray) -> Iterator[Notice]:
-        """An object that reaches beyond the detector or the image is fitted by a wrong geometry."""
-        (image, grid, _), sizes = self._layout, np.abs(self._profile)
-        angles, offsets = (grid.own(each)[:, None] for each in self._beams(y))
-        shadows = (image.shape[0] * np.abs(np.sin(angles)) + image.width * np.abs(np.cos(angles))) / 2
-        misses = np.abs(np.arange(grid.width) - offsets) > shadows + 1
-        outside, total = self.group.sum([self._sinogram[misses].sum(), np.abs(self._sinogram).sum()])
-        if max(sizes[0], sizes[-1]) > _AT_THE_ENDS * sizes.max():
-            message = "the data do not fall to zero at the ends of the detector, so x and y may be biased"
-            remedy = "Give line integrals, −log of the transmission, of an object that every view sees whole."
-            yield Notice("object-cut-off", message, remedy)
-        elif abs(outside) > _OUTSIDE * total:
-            message = f"{abs(outside) / total:.0%} of the data are on rays past the image, so x and y may be biased"
-            yield Notice("object-cut-off", message, "Give a larger size, or check the centre.")
+        """From a far start, a cut-off object is fitted about a wrong centre. Unknown shifts blur the rough one."""
+        scan, rough = self._scan, self._rough_centre
+        if rough is None or "shifts" in scan.unknown:
+            return
+        if abs(scan.geometry(y).centre - rough) > max(_ROUGH_PIXELS * scan.binning, _ROUGH_SHARE * scan.bins):
+            message = f"the views that face each other put the centre near {rough:g}"
+            yield Notice("local-minimum", message, "Start there, as the solve does without y0 and `centre`.")

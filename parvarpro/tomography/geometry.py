@@ -129,6 +129,10 @@ class Scan:
         }
         return [parameter for kind in self.unknown for parameter in by_kind[kind]]
 
+    def about(self, centre: float | None) -> Geometry:
+        """The nominal geometry, with this centre if there is one."""
+        return self.nominal if centre is None else self.nominal._replace(centre=centre)
+
     def y_of(self, geometry: Geometry) -> np.ndarray:
         """The y that stands for what is unknown of a geometry."""
         parts = {"angles": geometry.angles - self.nominal.angles, "shifts": geometry.shifts, "centre": geometry.centre}

@@ -16,7 +16,7 @@ _WITH_POINTERS = 1.06
 # Less than this is taken to fit without asking the machine.
 _HARMLESS_BYTES = 2**28
 
-REMEDY = "Use binning, a smaller size, or more nodes."
+REMEDY = "Use binning, more nodes, or a smaller size if the object fits it."
 
 
 def bytes_a_rank(layout: Grids, ranks: int) -> float:

@@ -1,7 +1,7 @@
 """`TomographyModel`, and the problem that a scan makes with its data."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +10,10 @@ from parvarpro.errors import InputError
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.differences import Gradient, Regularizer
 from parvarpro.linalg.grid import Grid
-from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.layout import Layout, Margin
 from parvarpro.linalg.matrices import real_array
 from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
+from parvarpro.notices import Notice
 from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem, Scale
 from parvarpro.problem.model import FittedModel
@@ -23,7 +24,9 @@ from parvarpro.problem.settings import FitSettings, PenaltySettings
 from parvarpro.tomography.family import ScanFamily
 from parvarpro.tomography.gauge import gauge_matrix
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
+from parvarpro.tomography.margin import margin_around, needed_margin
 from parvarpro.tomography.memory import refuse_if_too_large
+from parvarpro.tomography.opposites import mirror_centre
 from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.settings import ModelSettings
 
@@ -32,6 +35,16 @@ _ORACLE_TV_SMOOTHING = 1e-6
 # A rule for λ starts where the penalty overtakes the data at this frequency, in radians a pixel: on the smooth side. A
 # scan at the start would take the geometry's misfit for signal, and choose a λ at which x makes up for any geometry.
 _FIRST_CROSSOVER = math.pi / 2
+_NO_MARGIN = Notice(
+    "object-cut-off",
+    "the object reaches the image's edge, so x and y may be biased",
+    "Use a built-in regularizer with lam above 0, under which the solve adds pixels, or give a larger size.",
+)
+_NO_OPPOSITES = Notice(
+    "object-cut-off",
+    "the object reaches the image's edge and no two views show the same rays, so the centre may be bins off",
+    "Scan half a turn at the least, or give the centre and take it out of `unknown`.",
+)
 
 
 class TomographyModel(ForwardModel):
@@ -39,7 +52,8 @@ class TomographyModel(ForwardModel):
 
     The data b are line integrals, with a row for each view and a column for each bin. x is the image, in attenuation
     for the length of one bin. y holds those of the following that are `unknown`, in this order: a correction to each
-    angle, a shift of each view in bins, and the centre. Solve from `y0=None` to start at the nominal geometry.
+    angle, a shift of each view in bins, and the centre. Solve from `y0=None` to start at the nominal geometry,
+    with a centre from the data unless `centre` is given.
 
     Parameters
     ----------
@@ -48,7 +62,8 @@ class TomographyModel(ForwardModel):
     Notes
     -----
     The axis of rotation passes through the middle of the image. A pixel u to the right of it and v above it falls on
-    the bin u cos θ + v sin θ + centre + shift, as in scikit-image's `radon`.
+    the bin u cos θ + v sin θ + centre + shift, as in scikit-image's `radon`. The object may be wider than the image and
+    the detector: the solve then has further pixels around the image, which the result leaves out.
 
     The data cannot show a common rotation or a move of the object. So the corrections sum to zero, and the shifts are
     orthogonal to cos θ and sin θ, and sum to zero if the centre is unknown too.
@@ -85,7 +100,8 @@ class TomographyModel(ForwardModel):
 
     def _start(self, problem: Problem) -> np.ndarray:
         scan = Scan.of(self._settings, problem.b.shape)
-        return scan.y_of(scan.nominal)
+        centre = rough_centre(scan, problem.b, _weights(problem)) if self._settings.centre is None else None
+        return scan.y_of(scan.about(centre))
 
     def _stated_names(self, problem: Problem) -> list[str] | None:
         return [each.name for each in Scan.of(self._settings, problem.b.shape).parameters]
@@ -97,7 +113,7 @@ class TomographyModel(ForwardModel):
         return np.pad(rows, ((0, 0), (0, shape[1] % binning)), constant_values=np.nan)
 
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
-        scan, truth, weights = Scan.of(self._settings, problem.b.shape), problem.truth, problem.weights
+        scan, truth, weights = Scan.of(self._settings, problem.b.shape), problem.truth, _weights(problem)
         _check_length(scan, y0, "y0")
         check_binning(scan, problem._fit_settings(), weights is not None)
         layout = scan_layout(group, scan, self._settings.size, None if truth is None else truth.shape)
@@ -105,10 +121,11 @@ class TomographyModel(ForwardModel):
         return scan_problem(
             scan,
             layout,
+            surveyed(scan, layout, problem.b, weights),
             problem._penalty(),
             box,
             rows(problem.b),
-            None if weights is None else rows(np.broadcast_to(weights.T, problem.b.shape[::-1]).T),
+            None if weights is None else rows(weights),
             None if truth is None else image.own(truth).reshape(-1),
             problem.prior,
             problem._given_regularizer(group, image.slab_size, image.size),
@@ -116,6 +133,11 @@ class TomographyModel(ForwardModel):
 
 
 ModelSettings.documents(TomographyModel)
+
+
+def _weights(problem: Problem) -> np.ndarray | None:
+    """One for each reading."""
+    return None if problem.weights is None else np.broadcast_to(problem.weights.T, problem.b.shape[::-1]).T
 
 
 def _check_length(scan: Scan, y: np.ndarray, name: str) -> None:
@@ -145,9 +167,32 @@ def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: t
     return Grids(Grid.split(group, shape), Grid.split(group, (scan.views, bins)), scan.binning)
 
 
+class Survey(NamedTuple):
+    """What the whole sinogram shows before any solve, whatever y0 is."""
+
+    #: An unknown centre, roughly, if views face each other.
+    centre: float | None
+    #: The further pixels that the object needs on each side of the image.
+    margin: int
+
+
+def rough_centre(scan: Scan, sinogram: np.ndarray, weights: np.ndarray | None) -> float | None:
+    """From the whole sinogram, if the centre is unknown and shows."""
+    return mirror_centre(scan.unit * scan.nominal.angles, sinogram, weights) if "centre" in scan.unknown else None
+
+
+def surveyed(scan: Scan, layout: Grids, sinogram: np.ndarray, weights: np.ndarray | None) -> Survey:
+    """Without any collective call."""
+    centre = rough_centre(scan, sinogram, weights)
+    data, weights = _binned(scan.binning, sinogram, weights)
+    is_read = np.ones(data.shape, bool) if weights is None else weights > 0
+    return Survey(centre, needed_margin(layout.image.shape, scan.beams(scan.about(centre)), data, is_read))
+
+
 def scan_problem(
     scan: Scan,
     layout: Grids,
+    survey: Survey,
     penalty: PenaltySettings,
     box: Box,
     sinogram: np.ndarray,
@@ -157,15 +202,24 @@ def scan_problem(
     own_regularizer: Operator | None = None,
 ) -> LocalProblem:
     """`sinogram` and `weights` are this rank's views, before binning. `truth` is its slab, flattened."""
-    image, group = layout.image, layout.image.group
+    visible, group, notices = layout.image, layout.image.group, []
+    centre, margin = group.broadcast(survey)
+    # Few views see the margin, so it takes a penalty to settle it.
+    if margin and (own_regularizer is not None or penalty.regularizer == "none" or not penalty.lam):
+        margin, notices = 0, [_NO_MARGIN]
+    elif margin and centre is None and "centre" in scan.unknown:
+        notices = [_NO_OPPOSITES]
+    layout, around = layout.extended(margin), margin_around(visible, margin)
+    image = layout.image
     refuse_if_too_large(layout)
-    data, weights = _binned(layout, scan.binning, sinogram, weights)
+    data, weights = _binned(scan.binning, sinogram, weights)
+    data, weights = data.reshape(-1), None if weights is None else weights.reshape(-1)
     trust = np.ones(len(data)) if weights is None else weights
     counted, seen = np.reshape([trust > 0, (trust > 0) * data], (2, *layout.sinogram.slab_shape))
     counts, sums = group.sum(np.array([counted.sum(axis=0), seen.sum(axis=0)]))
     if not sums.any():
         raise InputError("The sinogram is zero wherever it has a weight, so it shows no object.")
-    regularizer = own_regularizer or _regularizer(image, penalty, truth)
+    regularizer = own_regularizer or _regularizer(image, penalty, truth, around)
     lam, observations = 0.0 if regularizer is None else penalty.lam or 0.0, int(counts.sum())
     if not lam and scan.unknown and observations <= image.size:
         raise InputError(
@@ -173,7 +227,7 @@ def scan_problem(
             'regularizer such as "gradient", and lam above 0 or a rule for it.'
         )
     profile = sums / np.maximum(counts, 1)
-    family = ScanFamily(scan, layout, seen.copy(), profile)
+    family = ScanFamily(scan, layout, centre)
     gauge = gauge_matrix(scan, layout, data, trust, box[0] == box[1])
     scale, first_lam = _scale(profile / layout.pixel, image), None
     if scan.unknown and isinstance(regularizer, Regularizer):
@@ -186,7 +240,7 @@ def scan_problem(
         data=trust * data,
         regularizer=regularizer,
         lam=lam,
-        layout=Layout.of_grid(image, dict(zip(("row", "column"), image.shape, strict=True))),
+        layout=Layout.of_grid(visible, dict(zip(("row", "column"), visible.shape, strict=True)), around),
         observations=observations,
         truth=truth,
         prior=prior,
@@ -194,24 +248,23 @@ def scan_problem(
         is_reweighted=penalty.regularizer == "tv",
         tv_smoothing=penalty.tv_smoothing,
         first_lam=first_lam,
+        notices=notices,
         x_scale=lambda: scale,
         gauge=gauge if len(gauge) else None,
     )
 
 
-def _binned(
-    layout: Grids, binning: int, sinogram: np.ndarray, weights: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The means of each run of bins, flat, and the reciprocals of their deviations. Bins left at the end go."""
-    views, bins = layout.sinogram.slab_shape
+def _binned(binning: int, sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The means of each run of bins, and the reciprocals of their deviations. Bins left at the end go."""
+    views, bins = len(sinogram), sinogram.shape[1] // binning
 
     def runs(values: np.ndarray) -> np.ndarray:
-        return values[:, : bins * binning].reshape(views * bins, binning)
+        return values[:, : bins * binning].reshape(views, bins, binning)
 
     if weights is None:
-        return runs(sinogram).mean(axis=1), None
+        return runs(sinogram).mean(axis=2), None
     with np.errstate(divide="ignore"):
-        return runs(sinogram).mean(axis=1), binning / np.hypot.reduce(1 / runs(weights), axis=1)
+        return runs(sinogram).mean(axis=2), binning / np.hypot.reduce(1 / runs(weights), axis=2)
 
 
 def _scale(profile: np.ndarray, image: Grid) -> Scale:
@@ -222,9 +275,12 @@ def _scale(profile: np.ndarray, image: Grid) -> Scale:
     return Scale(size, size)
 
 
-def _regularizer(image: Grid, penalty: PenaltySettings, truth: np.ndarray | None) -> Operator | None:
+def _regularizer(
+    image: Grid, penalty: PenaltySettings, truth: np.ndarray | None, margin: Margin | None
+) -> Operator | None:
     if penalty.regularizer != "oracle-tv":
         return built_in_regularizer(penalty.regularizer, image, penalty.power_law)
     if truth is None:
         raise InputError('regularizer = "oracle-tv" is built from the truth. Give `truth`, or use "tv".')
-    return TotalVariation.around(Gradient(image), truth, penalty.tv_smoothing or _ORACLE_TV_SMOOTHING)
+    scene = truth if margin is None else margin.continued(truth)
+    return TotalVariation.around(Gradient(image), scene, penalty.tv_smoothing or _ORACLE_TV_SMOOTHING)

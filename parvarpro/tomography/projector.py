@@ -34,6 +34,10 @@ class Grids(NamedTuple):
     sinogram: Grid
     pixel: float = 1.0
 
+    def extended(self, margin: int) -> "Grids":
+        """With so many further pixels on each side of the image."""
+        return self._replace(image=self.image.extended(margin))
+
     def runs(self, views: range) -> Iterator[slice]:
         """Those of the views that this rank holds, in blocks, and counted from its first."""
         own, step = self.sinogram, max(_BLOCK_SIZE // self.image.size, _LEAST_VIEWS)

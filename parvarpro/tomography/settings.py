@@ -50,7 +50,7 @@ class ScanSettings(Table):
     centre: float | None = number(
         None,
         meaning="The bin on which the axis of rotation falls, counted from 0; its start, if it is unknown. "
-        "By default the detector's middle.",
+        "By default the detector's middle, or a start from the data.",
     )
     binning: int = integer(
         1, 1, _LONGEST, meaning="The bins that are averaged into one, and the width of a pixel. y stays in whole bins."

@@ -41,4 +41,7 @@ def bound(problem, comm=None, **settings):
 
 
 def blank(model, shape, **more):
-    return pv.Problem(model, np.broadcast_to(np.hanning(shape[1]), shape), "gradient", 1.0, **more)
+    """Its data lie in one bin, so they ask for no pixels beyond the image."""
+    return pv.Problem(
+        model, np.broadcast_to(np.arange(shape[1]) == shape[1] // 2, shape).astype(float), "gradient", 1.0, **more
+    )

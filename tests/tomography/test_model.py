@@ -126,13 +126,6 @@ def test_two_ranks_solve_as_one_does():
     on_ranks(2, solves_alike, timeout=120)
 
 
-@pytest.mark.parametrize(("bins", "size", "message"), [(16, 24, "ends of the detector"), (38, 12, "past the image")])
-def test_an_object_that_is_cut_off_is_doubted(bins, size, message):
-    problem = pv.Problem(pv.TomographyModel(ANGLES, size=size), sinogram(24, ANGLES, bins / 2, bins), "gradient", 1.0)
-    with pytest.warns(pv.ConvergenceWarning, match=message):
-        assert "object-cut-off" in [notice.code for notice in pv.solve(problem, None, xtol=1e-3).warnings]
-
-
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -25,7 +25,7 @@ from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, make_prior, refuse_foreign_keys, resolved_lam
 from parvarpro.tomography import memory, phantom
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
-from parvarpro.tomography.model import check_binning, scan_layout, scan_problem
+from parvarpro.tomography.model import Survey, check_binning, rough_centre, scan_layout, scan_problem, surveyed
 from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.simulation import START_ERRORS, TRUE_ERRORS, disturbed, scanned
 
@@ -122,7 +122,7 @@ class TomographySource(Source):
             scan, layout, measured = self._setup(settings, group)
             given = None if settings.truth in (None, "phantom") else self._whole(str(settings.truth))
         memory.refuse_if_too_large(layout)
-        solver, own = _with_start(case, scan), layout.sinogram.own
+        own = layout.sinogram.own
         truth = None if given is None else layout.image.own(given).reshape(-1)
         if settings.truth == "phantom":
             truth = phantom.image(layout.image)
@@ -134,8 +134,14 @@ class TomographySource(Source):
             data = own(measured.data)
         weights = None if measured is None or measured.weights is None else own(measured.weights)
         check_binning(scan, settings, weights is not None)
+        if measured is not None:
+            survey = surveyed(scan, layout, measured.data, measured.weights)
+        else:
+            # A simulated object lies within its image.
+            survey = Survey(rough_centre(scan, np.concatenate(group.allgather(data)), None), 0)
+        solver = _with_start(case, scan, group.broadcast(survey.centre))
         penalty, box = settings.model_copy(update={"lam": resolved_lam(case)}), solver.box(len(scan.parameters))
-        local = scan_problem(scan, layout, penalty, box, data, weights, truth, make_prior(settings))
+        local = scan_problem(scan, layout, survey, penalty, box, data, weights, truth, make_prior(settings))
         local.true_y = true_y
         local.notices += self.unused(case)
         return local, solver
@@ -162,15 +168,21 @@ class TomographySource(Source):
             )
 
     def footprint(self, study: Study, ranks: int) -> tuple[float, str]:
-        layouts = (self._setup(case.problem, Group()).layout for case in study.variants(_SHAPE_KEYS))
+        setups = (self._setup(case.problem, Group()) for case in study.variants(_SHAPE_KEYS))
+        layouts = (
+            layout.extended(surveyed(scan, layout, given.data, given.weights).margin if given else 0)
+            for scan, layout, given in setups
+        )
         return max(memory.bytes_a_rank(layout, ranks) for layout in layouts), memory.REMEDY
 
 
-def _with_start(case: Case, scan: Scan) -> SolverSettings:
-    """By default the nominal geometry, or one as far from it as `start_spread` says, in the same way for any seed."""
+def _with_start(case: Case, scan: Scan, rough: float | None = None) -> SolverSettings:
+    """By default the nominal geometry about the `rough` centre, or one `start_spread` from it, alike for any seed."""
     solver, spread, parameters = case.solver, case.problem.start_spread, scan.parameters
     if solver.y0 is None:
-        y0 = scan.y_of(disturbed(scan, spread, spread, 0, START_ERRORS))
+        centre = scan.about(rough if case.problem.centre is None else None).centre
+        geometry = disturbed(scan, spread, spread, 0, START_ERRORS)._replace(centre=centre)
+        y0 = scan.y_of(geometry).clip(*solver.box(len(parameters)))
         solver = solver.model_copy(update={"y0": tuple(y0.tolist())})
     solver.check_start([p.name for p in parameters], [p.lower for p in parameters], [p.upper for p in parameters])
     return solver
