@@ -26,9 +26,9 @@ from parvarpro.tomography.gauge import gauge_matrix
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
 from parvarpro.tomography.margin import margin_around, needed_margin
 from parvarpro.tomography.memory import refuse_if_too_large
-from parvarpro.tomography.opposites import mirror_centre
 from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.settings import ModelSettings
+from parvarpro.tomography.start import mass_centre, mirror_centre
 
 # τ of the paper's regularizer.
 _ORACLE_TV_SMOOTHING = 1e-6
@@ -100,7 +100,7 @@ class TomographyModel(ForwardModel):
 
     def _start(self, problem: Problem) -> np.ndarray:
         scan = Scan.of(self._settings, problem.b.shape)
-        centre = rough_centre(scan, problem.b, _weights(problem)) if self._settings.centre is None else None
+        centre = surveyed(scan, problem.b, _weights(problem)).centre if self._settings.centre is None else None
         return scan.y_of(scan.about(centre))
 
     def _stated_names(self, problem: Problem) -> list[str] | None:
@@ -121,7 +121,7 @@ class TomographyModel(ForwardModel):
         return scan_problem(
             scan,
             layout,
-            surveyed(scan, layout, problem.b, weights),
+            surveyed(scan, problem.b, weights, layout),
             problem._penalty(),
             box,
             rows(problem.b),
@@ -170,23 +170,28 @@ def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: t
 class Survey(NamedTuple):
     """What the whole sinogram shows before any solve, whatever y0 is."""
 
-    #: An unknown centre, roughly, if views face each other.
-    centre: float | None
+    #: An unknown centre, roughly, if it shows.
+    centre: float | None = None
+    #: Whether views that face each other gave it, which they do for a cut-off object too.
+    is_mirrored: bool = False
     #: The further pixels that the object needs on each side of the image.
-    margin: int
+    margin: int = 0
 
 
-def rough_centre(scan: Scan, sinogram: np.ndarray, weights: np.ndarray | None) -> float | None:
-    """From the whole sinogram, if the centre is unknown and shows."""
-    return mirror_centre(scan.unit * scan.nominal.angles, sinogram, weights) if "centre" in scan.unknown else None
-
-
-def surveyed(scan: Scan, layout: Grids, sinogram: np.ndarray, weights: np.ndarray | None) -> Survey:
-    """Without any collective call."""
-    centre = rough_centre(scan, sinogram, weights)
+def surveyed(scan: Scan, sinogram: np.ndarray, weights: np.ndarray | None, layout: Grids | None = None) -> Survey:
+    """Without any collective call, and without a margin unless `layout` is given."""
+    survey, angles = Survey(), scan.unit * scan.nominal.angles
+    if "centre" in scan.unknown:
+        centre = mirror_centre(angles, sinogram, weights)
+        survey = Survey(mass_centre(angles, sinogram, weights)) if centre is None else Survey(centre, True)
+    if layout is None:
+        return survey
     data, weights = _binned(scan.binning, sinogram, weights)
-    is_read = np.ones(data.shape, bool) if weights is None else weights > 0
-    return Survey(centre, needed_margin(layout.image.shape, scan.beams(scan.about(centre)), data, is_read))
+    beams, is_read = (
+        scan.beams(scan.about(survey.centre)),
+        np.ones(data.shape, bool) if weights is None else weights > 0,
+    )
+    return survey._replace(margin=needed_margin(layout.image.shape, beams, data, is_read))
 
 
 def scan_problem(
@@ -203,11 +208,11 @@ def scan_problem(
 ) -> LocalProblem:
     """`sinogram` and `weights` are this rank's views, before binning. `truth` is its slab, flattened."""
     visible, group, notices = layout.image, layout.image.group, []
-    centre, margin = group.broadcast(survey)
+    centre, is_mirrored, margin = group.broadcast(survey)
     # Few views see the margin, so it takes a penalty to settle it.
     if margin and (own_regularizer is not None or penalty.regularizer == "none" or not penalty.lam):
         margin, notices = 0, [_NO_MARGIN]
-    elif margin and centre is None and "centre" in scan.unknown:
+    elif margin and not is_mirrored and "centre" in scan.unknown:
         notices = [_NO_OPPOSITES]
     layout, around = layout.extended(margin), margin_around(visible, margin)
     image = layout.image
@@ -227,7 +232,7 @@ def scan_problem(
             'regularizer such as "gradient", and lam above 0 or a rule for it.'
         )
     profile = sums / np.maximum(counts, 1)
-    family = ScanFamily(scan, layout, centre)
+    family = ScanFamily(scan, layout, centre if is_mirrored else None)
     gauge = gauge_matrix(scan, layout, data, trust, box[0] == box[1])
     scale, first_lam = _scale(profile / layout.pixel, image), None
     if scan.unknown and isinstance(regularizer, Regularizer):

@@ -1,4 +1,4 @@
-"""Tomography: unknown angles on one rank and on two, and the centre of a measured scan."""
+"""Tomography: unknown angles on one rank and on two, and the centre of a measured scan and of cut-off ones."""
 
 import os
 import tempfile
@@ -10,11 +10,18 @@ import xarray as xr
 import parvarpro as pv
 from scripts.benchmarks.measuring import require, run_study
 from tests.support import write_study
+from tests.tomography.scans import chords
 
 # λ is about the noise's deviation over that of the phantom's differences.
 SCAN = {"model": "tomography", "truth": "phantom", "unknown": "angles", "angle_error": 1.0, "noise_level": 0.005}
 SCAN |= {"size": 256, "angles": 180, "lam": 2.0}
 TOOTH_CENTRE = 295.9
+# The degrees that the views span, the bins, and the ranges of the centre and of the object's radius.
+CUT_OFF = {
+    "offset axis": (360, 40, (2, 8), (22, 30)),
+    "wide object, full turn": (360, 40, (14, 19), (25, 60)),
+    "wide object, half turn": (180, 40, (14, 19), (25, 60)),
+}
 
 
 def measured(problem, ranks, **solver):
@@ -53,4 +60,18 @@ def tooth():
     )
 
 
-PARTS = {"tomography": unknown_angles, "tooth": tooth}
+def cut_off():
+    for name, (span, bins, centres, radii) in CUT_OFF.items():
+        angles, errors, seconds = np.arange(60) * span / 60, [], []
+        for seed in range(10):
+            rng = np.random.default_rng(seed)
+            centre, radius = rng.uniform(*centres), rng.uniform(*radii)
+            centre = centre if seed % 2 else bins - 1 - centre
+            data = chords(angles, bins, centre, radius, seed)
+            result = pv.solve(pv.Problem(pv.TomographyModel(angles), data, "gradient", 1.0), None)
+            errors.append(abs(result.y[0] - centre))
+            seconds.append(result.wall_seconds)
+        print(f"  {name}: at most {max(errors):.2f} bins off, in a median of {np.median(seconds):.1f} s")
+
+
+PARTS = {"tomography": unknown_angles, "tooth": tooth, "cut-off": cut_off}

@@ -1,4 +1,4 @@
-"""Scans of Gaussian bumps, whose line integrals owe nothing to the package."""
+"""Scans of Gaussian bumps and of discs, whose line integrals owe nothing to the package."""
 
 import numpy as np
 
@@ -28,6 +28,17 @@ def sinogram(side, degrees, offsets, bins):
         distances = places / half - right * np.cos(angles) - up * np.sin(angles)
         data = data + height * half * sigma * np.sqrt(2 * np.pi) * np.exp(-((distances / sigma) ** 2) / 2)
     return data
+
+
+def chords(degrees, bins, centre, radius, seed=0):
+    """Of a disc with grains in it, with 1% of noise."""
+    rng, theta, t = np.random.default_rng(seed), np.deg2rad(degrees)[:, None], np.arange(bins) - centre
+    grains = rng.uniform([-0.55, -0.55, 0.08, 0.3], [0.55, 0.55, 0.2, 1], (12, 4)) * [radius, radius, radius, 1]
+    data = sum(
+        2 * value * np.sqrt(np.maximum(r**2 - (t - right * np.cos(theta) - up * np.sin(theta)) ** 2, 0))
+        for right, up, r, value in [(0, 0, radius, 0.3), *grains]
+    )
+    return data + 0.01 * data.std() * rng.standard_normal(data.shape)
 
 
 def half_turn(views):

@@ -4,25 +4,13 @@ import numpy as np
 import pytest
 
 import parvarpro as pv
-from parvarpro.tomography.opposites import mirror_centre
+from parvarpro.tomography.start import mirror_centre
 from tests.support import on_ranks, without_uncertainty, write_study
-from tests.tomography.scans import bound, half_turn, sinogram
+from tests.tomography.scans import bound, chords, half_turn, sinogram
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
 
 HALF, FULL, ODD = half_turn(36), 2 * half_turn(40), 2 * half_turn(41)
-MATRIX = 0.3
-
-
-def chords(degrees, bins, centre, radius, seed=0):
-    """Of a disc with grains in it, with 1% of noise."""
-    rng, theta, t = np.random.default_rng(seed), np.deg2rad(degrees)[:, None], np.arange(bins) - centre
-    grains = rng.uniform([-0.55, -0.55, 0.08, 0.3], [0.55, 0.55, 0.2, 1], (12, 4)) * [radius, radius, radius, 1]
-    data = sum(
-        2 * value * np.sqrt(np.maximum(r**2 - (t - right * np.cos(theta) - up * np.sin(theta)) ** 2, 0))
-        for right, up, r, value in [(0, 0, radius, MATRIX), *grains]
-    )
-    return data + 0.01 * data.std() * rng.standard_normal(data.shape)
 
 
 def scan(degrees, data, L="gradient", weights=None, **settings):
@@ -84,9 +72,14 @@ def test_the_start_is_near_despite_spikes(degrees, centre):
     assert mirror_centre(np.deg2rad(degrees), data, None) == pytest.approx(centre, abs=0.6)
 
 
-def test_the_start_is_nominal_if_given_or_if_no_views_face_each_other():
+def test_the_start_is_nominal_if_it_is_given():
     assert bound(scan(FULL, chords(FULL, 24, 20.3, 18), centre=17.0))[1] == 17.0
-    assert bound(scan(0.7 * HALF, chords(0.7 * HALF, 24, 13.3, 8)))[1] == 11.5
+
+
+def test_a_whole_object_shows_its_centre_on_less_than_half_a_turn():
+    data, weights = chords(0.75 * HALF, 32, 21.3, 8), np.ones((36, 32))
+    weights[:, 20] = weights[3] = 0
+    assert pv.solve(scan(0.75 * HALF, data, weights=weights), None, xtol=1e-4).y[0] == pytest.approx(21.3, abs=0.3)
 
 
 @pytest.mark.parametrize("is_measured", [True, False])
@@ -103,7 +96,7 @@ def test_a_study_finds_an_offset_axis(tmp_path, is_measured):
 def margins_are_shared(comm):
     """One rank has no row of the image. The bounds and the truth are continued into the margin."""
     model, data = pv.TomographyModel(FULL, size=[2, 6]), chords(FULL, 12, 8.7, 7)
-    upper, truth = np.full((2, 6), 9.0), np.full((2, 6), MATRIX)
+    upper, truth = np.full((2, 6), 9.0), np.full((2, 6), 0.3)
     for keys in ({"L": "gradient", "x_bounds": (-upper, upper)}, {"L": "oracle-tv", "truth": truth, "tv_smoothing": 1}):
         problem = pv.Problem(model, data, lam=1.0, **keys)
         shared, alone = (pv.solve(problem, None, comm=each, xtol=1e-5) for each in (comm, None))

@@ -25,7 +25,7 @@ from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, make_prior, refuse_foreign_keys, resolved_lam
 from parvarpro.tomography import memory, phantom
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
-from parvarpro.tomography.model import Survey, check_binning, rough_centre, scan_layout, scan_problem, surveyed
+from parvarpro.tomography.model import check_binning, scan_layout, scan_problem, surveyed
 from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.simulation import START_ERRORS, TRUE_ERRORS, disturbed, scanned
 
@@ -135,10 +135,10 @@ class TomographySource(Source):
         weights = None if measured is None or measured.weights is None else own(measured.weights)
         check_binning(scan, settings, weights is not None)
         if measured is not None:
-            survey = surveyed(scan, layout, measured.data, measured.weights)
+            survey = surveyed(scan, measured.data, measured.weights, layout)
         else:
             # A simulated object lies within its image.
-            survey = Survey(rough_centre(scan, np.concatenate(group.allgather(data)), None), 0)
+            survey = surveyed(scan, np.concatenate(group.allgather(data)), None)
         solver = _with_start(case, scan, group.broadcast(survey.centre))
         penalty, box = settings.model_copy(update={"lam": resolved_lam(case)}), solver.box(len(scan.parameters))
         local = scan_problem(scan, layout, survey, penalty, box, data, weights, truth, make_prior(settings))
@@ -170,7 +170,7 @@ class TomographySource(Source):
     def footprint(self, study: Study, ranks: int) -> tuple[float, str]:
         setups = (self._setup(case.problem, Group()) for case in study.variants(_SHAPE_KEYS))
         layouts = (
-            layout.extended(surveyed(scan, layout, given.data, given.weights).margin if given else 0)
+            layout.extended(surveyed(scan, given.data, given.weights, layout).margin if given else 0)
             for scan, layout, given in setups
         )
         return max(memory.bytes_a_rank(layout, ranks) for layout in layouts), memory.REMEDY

@@ -1,4 +1,4 @@
-"""A start for the centre of rotation, from the views that face each other.
+"""A start for the centre of rotation, from the data.
 
 Half a turn later a view shows the same rays, mirrored about the centre c:
 
@@ -12,6 +12,9 @@ that would show one ray have the likeness
 
 That is Fisher's transform of their correlation, with the standard error 1 / √(n − 3). A short overlap can match by
 chance, so the start is the c whose z has the highest lower bound. All sums over pairs are convolutions along t.
+
+On less than half a turn no views face each other. A whole object's centre of mass (u, v) then still shows c, since that
+of each view lies at c + u cos θ + v sin θ.
 """
 
 import math
@@ -22,7 +25,7 @@ import numpy as np
 _WIDEST_MISS = math.radians(15)
 # Further pairs cost time, and add nothing to a start.
 _MOST_PAIRS = 128
-# Standard errors between z and its bound. They are many, since neighbouring readings are not independent.
+# Standard errors between an estimate and its bound. They are many, since neighbouring readings are not independent.
 _CAUTION = 6.0
 # So many readings at each end of their range are clipped, since one outlier could outweigh a whole overlap.
 _SPIKES = 0.02
@@ -57,6 +60,21 @@ def mirror_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray 
         return None
     # Rounded, so that ranks on different hardware break a tie alike.
     return 1 + int(np.where(is_alike, likeness - _CAUTION * error, -np.inf).round(6).argmax()) / 2
+
+
+def mass_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray | None) -> float | None:
+    """Like `mirror_centre`. None if the fit is too poor to tell the centre from the detector's middle."""
+    bins, is_read = np.arange(sinogram.shape[1]), np.ones(sinogram.shape, bool) if weights is None else weights > 0
+    used = np.flatnonzero(is_read.any(axis=1))
+    views = np.reshape([np.interp(bins, bins[is_read[j]], sinogram[j, is_read[j]]) for j in used], (-1, len(bins)))
+    # Each equation is multiplied by its view's mass, so that an empty view has no say.
+    design = views.sum(axis=1)[:, None] * np.transpose([np.ones(len(used)), np.cos(angles[used]), np.sin(angles[used])])
+    fit, squares = np.linalg.lstsq(design, views @ bins, rcond=None)[:2]
+    if not len(squares):
+        return None
+    error = math.sqrt(squares[0] / (len(used) - 3)) * np.linalg.norm(np.linalg.pinv(design)[0])
+    # Rounded, so that ranks on different hardware start alike.
+    return round(float(fit[0]), 2) if _CAUTION * error < abs(fit[0] - bins.mean()) < bins.mean() - 1 else None
 
 
 def _facing(angles: np.ndarray) -> np.ndarray:
