@@ -19,9 +19,9 @@ from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.layout import Margin
 from parvarpro.tomography.projector import Beams
 
-# Views are continued by this share of the radius of the field of view. A thinner ring biases the centre, and a thicker
-# one slows the inner solves, since few views see it.
-_CONTINUATION = 0.3
+# Views are continued by this many times the root of R, the radius of the field of view in pixels. The penalty on a ring
+# of width w pulls the centre as R² / w⁴, and a wide ring slows the inner solves, since few views see it.
+_CONTINUATION = 1.35
 # The share of the data's power that may miss the pixels: that of a flat field which has drifted by a hundredth.
 _NEGLIGIBLE = 1e-4
 # Pixels beyond those that the rays ask for. A corner's shadow hides matter that just juts out at a side, and a little
@@ -33,7 +33,7 @@ def needed_margin(shape: tuple[int, ...], beams: Beams, sinogram: np.ndarray, is
     """In pixels, for an image of that shape. The sinogram is whole, and its bins are as wide as a pixel."""
     bins, seen = sinogram.shape[1], np.where(is_read, sinogram, 0.0)
     seen /= np.abs(seen).max() or 1.0
-    further = math.ceil(_CONTINUATION * (np.abs(beams.offsets - (bins - 1) / 2).mean() + bins / 2))
+    further = math.ceil(_CONTINUATION * math.sqrt(np.abs(beams.offsets - (bins - 1) / 2).mean() + bins / 2))
     places, powers, is_continued = _continued_powers(seen, is_read, further)
     sines, cosines = np.abs(np.sin(beams.angles))[:, None], np.abs(np.cos(beams.angles))[:, None]
     gaps = np.abs(places - beams.offsets[:, None]) - (shape[0] * sines + shape[1] * cosines) / 2
