@@ -1,4 +1,4 @@
-"""Scans of Gaussian bumps, whose line integrals owe nothing to the package."""
+"""Scans of Gaussian bumps and of discs, whose line integrals owe nothing to the package."""
 
 import numpy as np
 
@@ -30,6 +30,17 @@ def sinogram(side, degrees, offsets, bins):
     return data
 
 
+def chords(degrees, bins, centre, radius, seed=0):
+    """Of a disc with grains in it, with 1% of noise."""
+    rng, theta, t = np.random.default_rng(seed), np.deg2rad(degrees)[:, None], np.arange(bins) - centre
+    grains = rng.uniform([-0.55, -0.55, 0.08, 0.3], [0.55, 0.55, 0.2, 1], (12, 4)) * [radius, radius, radius, 1]
+    data = sum(
+        2 * value * np.sqrt(np.maximum(r**2 - (t - right * np.cos(theta) - up * np.sin(theta)) ** 2, 0))
+        for right, up, r, value in [(0, 0, radius, 0.3), *grains]
+    )
+    return data + 0.01 * data.std() * rng.standard_normal(data.shape)
+
+
 def half_turn(views):
     return 180 * np.arange(views) / views
 
@@ -41,4 +52,7 @@ def bound(problem, comm=None, **settings):
 
 
 def blank(model, shape, **more):
-    return pv.Problem(model, np.broadcast_to(np.hanning(shape[1]), shape), "gradient", 1.0, **more)
+    """Its data lie in one bin, so they ask for no pixels beyond the image."""
+    return pv.Problem(
+        model, np.broadcast_to(np.arange(shape[1]) == shape[1] // 2, shape).astype(float), "gradient", 1.0, **more
+    )
