@@ -51,7 +51,7 @@ def solve(
         The model, the data and the regularization.
     y0 : float or array_like
         The start, with a number for each parameter; `[]` for a model without any; None for a
-        `TomographyModel`'s nominal geometry.
+        `TomographyModel`'s nominal geometry, with a centre from the data.
     comm : mpi4py communicator, optional
         Its ranks share the solve, and must all make this call. By default the solve stays on this process.
     backend : {"auto", "petsc", "numpy"}
@@ -93,10 +93,13 @@ def solve(
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function of the iterate, not a {type(callback).__name__}.")
     options = _Options.checked_again({"backend": backend, "diagnostics": diagnostics}, "solve")
-    if y0 is None and (y0 := problem.model._start(problem)) is None:
+    if (is_default := y0 is None) and (y0 := problem.model._start(problem)) is None:
         raise InputError("solve needs a start y0, with a number for each parameter.")
     start = y0 if isinstance(y0, list | tuple | str) else np.asarray(y0)
     checked, group = SolverSettings.checked({"y0": start, **settings}, "solve"), Group(comm)
+    if is_default:
+        # A model's own start knows nothing of the user's bounds.
+        checked = checked.model_copy(update={"y0": tuple(np.clip(start, *checked.box(len(start))).tolist())})
     if options.backend != "auto" or group.size > 1:
         resolve_backend(options.backend, group.size)
     fitted = None

@@ -13,7 +13,7 @@ from parvarpro.imaging.preconditioners.spectral import SpectralBlur, symbol_of_g
 from parvarpro.inner.preconditioners.banded import WIDEST_BAND
 from parvarpro.linalg.differences import Regularizer
 from parvarpro.linalg.stack import System
-from parvarpro.linalg.structure import FactorSize, GramRoot, Preconditioner, Resolvent, Structure
+from parvarpro.linalg.structure import FactorSize, Preconditioner, Resolvent, Structure
 from parvarpro.linalg.symbol import Symbol
 from parvarpro.linalg.transform import Transform
 
@@ -104,14 +104,6 @@ class BlurStructure(Structure):
             -group.max(-symbol.min(initial=math.inf)),
             group.max_norm(symbol),
         )
-
-    def gram_root(self, system: System) -> GramRoot | None:
-        if not isinstance(system.L, Regularizer):
-            return None
-        transform = Transform(self._geometry.scene)
-        symbol = symbol_of_gram(system, transform.frequencies, self._geometry.scene.periodic)
-        gains = 1 / np.sqrt(symbol)
-        return GramRoot(lambda v: transform.filter(v, gains), transform.total(np.log(symbol)))
 
 
 def _has_symbol(system: System) -> bool:

@@ -193,6 +193,10 @@ class IterativeSolver(InnerSolver):
         system, inverse = self.system, self._for_normal or self._precondition
         if not (isinstance(inverse, NearInverse) and errors.all()):
             return super().approximate(u, starts, tolerance, errors)
+        if starts is None and self.setup_system not in (None, system) and inverse.is_outworn(system, len(u)):
+            self.setup_system = None
+            self.load(system)
+            return self.approximate(u, starts, tolerance, errors)
         defects = system.adjoint_times(u if starts is None else system.residual(starts, u))
         z, iterations, unfinished = normal_cg(system, inverse, defects, np.zeros(len(u)), self._limit, errors)
         z += 0.0 if starts is None else starts

@@ -24,6 +24,10 @@ class NearInverse(ABC):
     @abstractmethod
     def of_block(self, block: np.ndarray) -> np.ndarray: ...
 
+    @abstractmethod
+    def is_outworn(self, system: System, right_sides: int) -> bool:
+        """Whether a new one would repay its products in the solves for so many right-hand sides of this system."""
+
     def __call__(self, v: np.ndarray) -> np.ndarray:
         return self.of_block(v[None])[0]
 
@@ -55,14 +59,6 @@ class Preconditioner(ABC):
         It may adapt the map to that λ. Both may depend on the two systems alone, or a resumed case would differ.
         """
         return False
-
-
-class GramRoot(NamedTuple):
-    """A symmetric R with R² ≈ MᵀM, whose determinant is known and varies smoothly with y and λ."""
-
-    apply_inverse: Apply
-    #: log det R²
-    log_determinant: float
 
 
 class Resolvent(NamedTuple):
@@ -109,9 +105,6 @@ class Structure(Offers):
         return None
 
     def resolvent(self, system: System) -> Resolvent | None:
-        return None
-
-    def gram_root(self, system: System) -> GramRoot | None:
         return None
 
 

@@ -87,7 +87,7 @@ class SolverSettings(Table):
     preconditioner: Any = part(
         "auto",
         "parvarpro.inner.preconditioners:PRECONDITIONERS",
-        function="f(y, lam) that returns an operator",
+        function="f(y, lam) that returns an operator, a PC or a KSP",
         meaning="An approximation of (MᵀM)⁻¹.",
     )
 

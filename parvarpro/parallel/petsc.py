@@ -101,6 +101,19 @@ def communicator(group: Group) -> Any:
     return module().COMM_SELF if group.size == 1 else group.comm
 
 
+def is_solver(candidate: object) -> bool:
+    """Whether it is a PETSc PC or KSP. Does not import PETSc."""
+    return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ in ("PC", "KSP")
+
+
+def solved(group: Group, solver: Any, source: np.ndarray) -> np.ndarray:
+    """What a PC or KSP makes of this rank's part of a vector."""
+    vectors, image = borrowing_pair(group, solver.getOperators()[1]), np.zeros_like(source)
+    with vectors[0](source) as right, vectors[1](image) as left:
+        (solver.solve if hasattr(solver, "solve") else solver.apply)(right, left)
+    return image
+
+
 def is_matrix(candidate: object) -> bool:
     """Whether it is a PETSc Mat. Does not import PETSc."""
     return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ == "Mat"

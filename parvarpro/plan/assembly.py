@@ -47,6 +47,7 @@ from parvarpro.outer.steps import STEP_RULES
 from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.outer.tolerances import RoughUntilLast, Tolerances
 from parvarpro.outer.transform_evaluator import TransformEvaluator
+from parvarpro.parallel import petsc
 from parvarpro.plan.choosing import TOLERANCE_KEYS, make_plan, reweighted_datasets
 from parvarpro.plan.criterion import estimation
 from parvarpro.plan.record import Plan
@@ -98,7 +99,8 @@ def _evaluator(
     if plan.inner.word == "iterative" and used is not None and isinstance(used.unbounded, IterativeSolver):
         inner = used.unbounded
     elif plan.inner.word == "iterative":
-        function = as_function("preconditioner", settings.preconditioner)
+        given = settings.preconditioner
+        function = as_function("preconditioner", (lambda y, lam: given) if petsc.is_solver(given) else given)
         preconditioner = UserPreconditioner(function, problem.layout) if function else settings.preconditioner
         keeps_setup = plan.weights is None and plan.likelihood is None
         inner = IterativeSolver(

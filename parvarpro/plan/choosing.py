@@ -192,7 +192,7 @@ class _Planner:
             if may_switch:
                 return Choice("repair", "in its deviations; after a collapse, the marginal likelihood takes over")
             return Choice("deviations", "in its deviations")
-        if problem.model.may_follow_lam:
+        if problem.model.cannot_collapse:
             return Choice("doubt", "judged by the marginal likelihood")
         if may_switch:
             return Choice("switch", "judged by the marginal likelihood, which takes over after a collapse")

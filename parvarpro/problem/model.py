@@ -76,8 +76,6 @@ def as_columns(vectors: Iterable[np.ndarray], rows: int, count: int) -> np.ndarr
 class Guarantees(NamedTuple):
     """What a model vouches for. Each spares the solver some work."""
 
-    #: The columns of A are of about one length.
-    balanced_columns: bool = False
     #: The Jacobian keeps much of A_j x when the range of M is projected out, so that loose solves suffice for it.
     mild_cancellation: bool = False
     #: No parameters can be swapped or mirrored, which is what makes saddles and maxima of the criterion.
@@ -92,8 +90,8 @@ class Model(ABC):
     guarantees = Guarantees()
     #: Whether `derivatives` is cheap. A model that offers only `sensitivity` gets Kaufman's Jacobian.
     has_derivatives = True
-    #: Whether a wrong y can make x smoother, so that the last iterate is worth a look with a smaller λ.
-    may_follow_lam = False
+    #: Whether the penalty only biases y, and cannot collapse it, however much A differs from the likelihood's.
+    cannot_collapse = False
     #: Whether its operators act on all right-hand sides at once, since each has a matrix of its own.
     is_batched = False
     #: The directions of y that leave the fit unchanged, as far as the user has declared them.
@@ -179,7 +177,7 @@ class FittedModel(Model):
     def __init__(self, base: Model, channels: int, weights: np.ndarray | None) -> None:
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
-        self.has_derivatives, self.may_follow_lam = base.has_derivatives, base.may_follow_lam
+        self.has_derivatives, self.cannot_collapse = base.has_derivatives, base.may_follow_lam
         self.data_weights, self.invariances, self.precision = weights, base.invariances, base.precision
         self._flat_weights = None if weights is None else weights.reshape(-1)
         if weights is not None and base.is_batched:

@@ -22,14 +22,12 @@ _ROUGH_PIXELS, _ROUGH_SHARE = 2, 0.05
 class ScanFamily(Model):
     """`rough_centre` is that which opposite views show, if it is unknown and they do."""
 
-    guarantees = Guarantees(balanced_columns=True, no_symmetries=True, tells_collapse=True)
-    has_derivatives = False
+    guarantees = Guarantees(no_symmetries=True, tells_collapse=True)
+    has_derivatives, cannot_collapse = False, True
 
     def __init__(self, scan: Scan, layout: Grids, rough_centre: float | None) -> None:
         super().__init__(layout.image.group, scan.parameters)
         self._scan, self._layout, self._store, self._rough_centre = scan, layout, Store(), rough_centre
-        # The pull of λ is judged against y's way from its start, and a centre from the data has hardly any to go.
-        self.may_follow_lam = scan.unknown != ("centre",)
 
     def _beams(self, y: np.ndarray) -> Beams:
         return self._scan.beams(self._scan.geometry(y))

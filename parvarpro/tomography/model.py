@@ -176,6 +176,8 @@ class Survey(NamedTuple):
     is_mirrored: bool = False
     #: The further pixels that the object needs on each side of the image.
     margin: int = 0
+    #: Whether the solve may add them.
+    may_extend: bool = True
 
 
 def surveyed(scan: Scan, sinogram: np.ndarray, weights: np.ndarray | None, layout: Grids | None = None) -> Survey:
@@ -208,9 +210,9 @@ def scan_problem(
 ) -> LocalProblem:
     """`sinogram` and `weights` are this rank's views, before binning. `truth` is its slab, flattened."""
     visible, group, notices = layout.image, layout.image.group, []
-    centre, is_mirrored, margin = group.broadcast(survey)
+    centre, is_mirrored, margin, may_extend = group.broadcast(survey)
     # Few views see the margin, so it takes a penalty to settle it.
-    if margin and (own_regularizer is not None or penalty.regularizer == "none" or not penalty.lam):
+    if margin and (not may_extend or own_regularizer is not None or penalty.regularizer == "none" or not penalty.lam):
         margin, notices = 0, [_NO_MARGIN]
     elif margin and not is_mirrored and "centre" in scan.unknown:
         notices = [_NO_OPPOSITES]

@@ -17,7 +17,7 @@ import numpy as np
 
 from parvarpro.linalg.differences import Regularizer
 from parvarpro.linalg.stack import System
-from parvarpro.linalg.structure import Apply, FactorSize, GramRoot, Preconditioner, Structure
+from parvarpro.linalg.structure import Apply, FactorSize, Preconditioner, Structure
 from parvarpro.linalg.transform import Transform
 from parvarpro.tomography.projector import Grids, Projector
 
@@ -54,12 +54,11 @@ class ScanStructure(Structure):
         penalty = system.lam**2 * system.L.symbol(down, across) if isinstance(system.L, Regularizer) else 0.0
         return 2 * pixel**2 * (squares or 1.0) / sinogram.width / lengths + penalty
 
-    def filter(self, system: System, exponent: float) -> tuple[Apply, float]:
-        """A power of the symbol as a map, and the logarithm of the symbol's determinant."""
+    def filter(self, system: System) -> Apply:
+        """The inverse of the symbol."""
         transform = Transform(self._layout.image)
-        symbol = self.symbol(system, transform)
-        gains = symbol**exponent
-        return lambda v: transform.filter(v, gains), transform.total(np.log(symbol))
+        gains = 1 / self.symbol(system, transform)
+        return lambda v: transform.filter(v, gains)
 
     def norm_bound(self, system: System) -> float | None:
         """By the power method from a flat image, which is near the first singular vector since A has no negative entry.
@@ -97,9 +96,6 @@ class ScanStructure(Structure):
     def default_preconditioner(self, system: System) -> str | None:
         return "spectral" if isinstance(system.L, Regularizer | None) else None
 
-    def gram_root(self, system: System) -> GramRoot | None:
-        return GramRoot(*self.filter(system, -0.5)) if isinstance(system.L, Regularizer) else None
-
 
 class RampFilter(Preconditioner):
     """On several ranks the transform is distributed."""
@@ -108,4 +104,4 @@ class RampFilter(Preconditioner):
 
     def build(self, system: System, norm: float) -> Apply | None:
         structure = system.A.offers()
-        return structure.filter(system, -1.0)[0] if isinstance(structure, ScanStructure) else None
+        return structure.filter(system) if isinstance(structure, ScanStructure) else None

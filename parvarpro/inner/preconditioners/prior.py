@@ -45,8 +45,10 @@ _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 0.01
 _MANY_COLUMNS = 50_000
 # The space may have this many vectors for each plain iteration of a solve, and must save this factor of them.
 _VECTORS_AN_ITERATION, _LEAST_SAVING = 4, 2
-# The solves that a space is expected to serve. Each vector, and each new space, must repay its products in them.
-_SOLVES = 40
+# The solves that a space is expected to serve. Each vector must repay its products in them.
+_SOLVES = 30
+# A right-hand side is solved for about so often, and a step has at least so many.
+_SOLVES_A_SIDE, _RIGHT_SIDES = 5, 3
 # The decay of the spectrum is judged from so many blocks on.
 _LEAST_BLOCKS = 4
 # The largest eigenvalue that a change of A adds, over its mean within the space.
@@ -149,6 +151,24 @@ class _SearchSpace(NearInverse):
                 break
         return block
 
+    def draw_sample(self) -> int:
+        """One from the posterior, with its image under the space's own A. Returns the number of products."""
+        system = System(self._A, self._prior.L, self.lam)
+        self._sample, self._sample_lam = self(system.adjoint_times(system.probe(0))), self.lam
+        self._image = self._A @ self._sample
+        return 2
+
+    def is_outworn(self, system: System, right_sides: int) -> bool:
+        system.products += 1
+        image, norm, size = system.A @ self._sample, self._group.norm, max(len(self.basis), 1)
+        # The trace of (A − A₀)(MᵀM)⁻¹(A − A₀)ᵀ, which the space does not know of, grows about as λ falls.
+        change = norm(image - self._image) ** 2 * max(self._sample_lam / system.lam, 1.0)
+        # A weaker A leaves small eigenvalues as well. The least is about the square of their mean.
+        weakening = max(norm(self._image) / (norm(image) or 1.0), 1.0) ** 4
+        worn = (self.condition + _PEAK_OF_CHANGE * change / size) * weakening
+        further = _SOLVES_A_SIDE * right_sides * (_iterations(worn) - _iterations(self.condition))
+        return self._group.broadcast(not further < size)
+
     def of_block(self, block: np.ndarray) -> np.ndarray:
         V, prior, total = self.basis, self._prior, self._group.sum
         inside = total(block @ V.T)
@@ -176,36 +196,23 @@ class Prior(Preconditioner):
             return None
         if self._prior is None or self._prior.L is not system.L:
             self._prior = _PriorInverse(system.L, self._multigrid() if system.group.size > 1 else Algebraic())
-        self._first, space = system.twin(), _SearchSpace(system, self._prior, norm, plain)
+        space = _SearchSpace(system, self._prior, norm, plain)
         system.products += space.grow()
         if _LEAST_SAVING * _iterations(space.condition) > space.plain_iterations:
             return None
         self._space = space
-        system.products += self._draw_sample(space)
+        system.products += space.draw_sample()
         return space
-
-    def _draw_sample(self, space: _SearchSpace) -> int:
-        """One from the posterior, with its image under the space's own A. Returns the number of products."""
-        system = System(self._first.A, self._first.L, space.lam)
-        self._sample = space(system.adjoint_times(system.probe(0)))
-        self._image = system.A @ self._sample
-        return 2
 
     def still_serves(self, system: System) -> bool:
         """Unless A has changed so much that a new space would repay its products. A smaller λ makes this one grow."""
         if (space := self._space) is None:
             return system.lam > self._first_lam / 2
-        system.products += 1
-        # The trace of (A − A₀)(MᵀM)⁻¹(A − A₀)ᵀ, which the space does not know of.
-        change, size = system.group.norm(system.A @ self._sample - self._image) ** 2, max(len(space.basis), 1)
-        # It grows about as λ falls below that of the sample.
-        change *= max(np.fmin(self.grown_at, self._first_lam) / system.lam, 1.0)
-        further = _iterations(space.condition + _PEAK_OF_CHANGE * change / size) - _iterations(space.condition)
-        if system.group.broadcast(not _SOLVES * further < size):
+        if space.is_outworn(system, _RIGHT_SIDES):
             return False
         space.lam = system.lam
         if products := space.grow():
-            system.products += products + self._draw_sample(space)
+            system.products += products + space.draw_sample()
             self.grown_at = system.lam
         return True
 

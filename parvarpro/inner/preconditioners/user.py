@@ -3,6 +3,7 @@
 A poor one costs iterations and never accuracy, since the ratio test is that of the unpreconditioned M.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from parvarpro.user_code.functions import UserFunction
 _MOST_ASYMMETRY = 0.3
 _PROBES = 3
 _MOST_SHOWN = 8
-_REMEDY = "It must return a symmetric positive definite matrix, linear operator or function of a vector."
+_REMEDY = "It must return a symmetric positive definite matrix, linear operator, function, PC or KSP."
 
 
 class Kept(Preconditioner):
@@ -101,6 +102,10 @@ class UserPreconditioner(Preconditioner):
         """The product with what the function returned, and its shape if it has one."""
         if petsc.is_matrix(given):
             return PetscMatrix(group, given).__matmul__, given.getLocalSize()
+        if petsc.is_solver(given):
+            if not given.getOperators()[1].getType():
+                raise self._function.fault(f"has no matrix {where}", "Call setOperators with one that is near MᵀM.")
+            return partial(petsc.solved, group, given), given.getOperators()[1].getLocalSize()
         if hasattr(given, "matvec"):
             return given.matvec, tuple(map(int, given.shape))
         if callable(given):

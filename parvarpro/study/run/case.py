@@ -79,7 +79,7 @@ class CaseSolve:
         uncertainty = solve.uncertainty() if is_sound else None
         if uncertainty and self._stores_x_std:
             arrays["x_std"] = layout.visible(np.sqrt(uncertainty.x_variances()))
-        drawn = uncertainty.samples(SAMPLES, 0) if uncertainty and output.samples else np.empty(0)
+        drawn = uncertainty.samples(SAMPLES, 0) if uncertainty and output.samples else np.empty((0, 0))
         sampled = {"x_samples": {"sample": SAMPLES, **self._x_axes}} if len(drawn) else {}
         present = {name: layout.stored(values) for name, values in arrays.items() if values is not None}
         facts = {
@@ -105,4 +105,5 @@ class CaseSolve:
             facts["y_std"] = np.sqrt(np.diag(uncertainty.y_cov)).tolist()
         status = STATUSES.index(verdict.status)
         record = Record(self._case_id, status, output.flags, state.seconds, facts, np.array(state.rows))
-        return record, [*present.values(), *(layout.stored(layout.visible(x)) for x in drawn), *fit.chunks]
+        samples = [layout.stored(layout.visible(np.asarray(x))) for x in drawn]
+        return record, [*present.values(), *samples, *fit.chunks]

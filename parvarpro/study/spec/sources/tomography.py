@@ -139,7 +139,8 @@ class TomographySource(Source):
         else:
             # A simulated object lies within its image.
             survey = surveyed(scan, np.concatenate(group.allgather(data)), None)
-        solver = _with_start(case, scan, group.broadcast(survey.centre))
+        survey = survey._replace(may_extend=not case.has_former_defaults)
+        solver = _with_start(case, scan, None if case.has_former_defaults else group.broadcast(survey.centre))
         penalty, box = settings.model_copy(update={"lam": resolved_lam(case)}), solver.box(len(scan.parameters))
         local = scan_problem(scan, layout, survey, penalty, box, data, weights, truth, make_prior(settings))
         local.true_y = true_y
