@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.inner.dense_factor import SUSPECT_INVERSE, UNDERFLOWED, DenseFactor
+from parvarpro.linalg.base import Operator
 from parvarpro.linalg.stack import System
 
 # Every rank holds all blocks, so they may have this many entries; and their factors take a second or so up to this
@@ -67,6 +68,7 @@ class Partition(NamedTuple):
 
 
 _partitions: WeakKeyDictionary[System, Partition | None] = WeakKeyDictionary()
+_penalties: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()
 
 
 def small_blocks(system: System) -> Partition | None:
@@ -76,12 +78,22 @@ def small_blocks(system: System) -> Partition | None:
     return _partitions[system]
 
 
+def _has_small_blocks(L: Operator) -> bool:
+    """The blocks of M are unions of those of L, which stays from one y to the next."""
+    if L not in _penalties:
+        widths = Partition.of(L.sparse()).widths
+        _penalties[L] = bool(np.sum(widths**3.0) <= _MOST_WORK)
+    return _penalties[L]
+
+
 def _find(system: System) -> Partition | None:
     (rows, columns), group, A = system.shape, system.group, system.A
     if not system.has_entries or A.is_compact or A.offers() is not None or rows * columns**2 < _LEAST_WORK:
         return None
     entries = group.sum(A.entry_count())
     if entries > _MOST_ENTRIES or entries > group.sum(A.rows) * columns / 2:
+        return None
+    if system.L is not None and system.channels == 1 and group.any(not _has_small_blocks(system.L)):
         return None
     partition = Partition.of(system.sparse())
     # Each rank's own rows mostly show that there are no small blocks, before any are sent.

@@ -13,6 +13,7 @@ import numpy as np
 from parvarpro.errors import ModelError
 from parvarpro.inner.backends.base import Backend
 from parvarpro.inner.costs import SMALL_COLUMNS
+from parvarpro.inner.energy_test import EnergyTest
 from parvarpro.inner.methods import METHODS
 from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.preconditioners.selection import Preconditioning, choose
@@ -191,14 +192,16 @@ class IterativeSolver(InnerSolver):
 
     def approximate(self, u: np.ndarray, starts: np.ndarray | None, tolerance: float, errors: np.ndarray) -> Projection:
         system, inverse = self.system, self._for_normal or self._precondition
-        if not (isinstance(inverse, NearInverse) and errors.all()):
+        if not errors.all():
             return super().approximate(u, starts, tolerance, errors)
-        if starts is None and self.setup_system not in (None, system) and inverse.is_outworn(system, len(u)):
+        near, may_renew = inverse if isinstance(inverse, NearInverse) else None, self.setup_system not in (None, system)
+        if near and starts is None and may_renew and near.is_outworn(system, len(u)):
             self.setup_system = None
             self.load(system)
             return self.approximate(u, starts, tolerance, errors)
         defects = system.adjoint_times(u if starts is None else system.residual(starts, u))
-        z, iterations, unfinished = normal_cg(system, inverse, defects, np.zeros(len(u)), self._limit, errors)
+        reductions, test = np.full(len(u), self.precision), EnergyTest(errors, near is not None)
+        z, iterations, unfinished = normal_cg(system, inverse, defects, reductions, self._limit, test)
         z += 0.0 if starts is None else starts
         return Projection(z, system.residual(z, u), iterations, unfinished)
 

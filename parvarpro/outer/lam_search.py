@@ -37,8 +37,8 @@ _MOST_RIVALS, _LEAST_GAIN = 3, 1e-3
 _MUCH_LARGER, _DECISIVE = (20.0, 40.0), 10.0
 # Newton steps where scores cost no solves. Elsewhere there is one for each step in y.
 _CHEAP_NEWTON_STEPS = 30
-# Without a scan, λ starts at this share of the balanced one, as for noise of some percent.
-_GUESSED_SHARE = 0.05
+# Without a scan, λ starts at this share of the balanced one, as for noise of a few percent.
+_GUESSED_SHARE = 0.02
 # Digits of log λ by which measures are remembered, so that stencils share their points.
 _DIGITS = 12
 

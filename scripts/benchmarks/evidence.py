@@ -3,13 +3,13 @@
 `python -m scripts.benchmarks.evidence SIDE…` solves the plume on the ranks that it is started on.
 """
 
-import os
 import subprocess
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,7 @@ import parvarpro as pv
 from scripts.benchmarks.measuring import require
 from tests.outer.fields import BlockyCooling, Cooling, Layer, Plume
 
-SEEDS = int(os.environ.get("SEEDS", 200))
+SEEDS = 200
 
 
 def operators():
@@ -33,14 +33,14 @@ def operators():
             products, seconds = field.products, time.process_time() - start
             require(result.status == "converged" and result.operator_products == products, result)
             y, deviations = field.likeliest(b, result.y, result.y_std / 2)
+            distance, shares = np.abs((result.y - y) / deviations).max(), (result.y_std / deviations).round(2)
             print(
-                f"{kind.__name__:8} seed {seed}: {products:6,} products, {seconds:4.1f} s, a distance of "
-                f"{np.abs((result.y - y) / deviations).max():.2f}, y_std {(result.y_std / deviations).round(2)} of the exact"
+                f"{kind.__name__:8} seed {seed}: {products:6,} products, {seconds:4.1f} s, "
+                f"a distance of {distance:.2f}, y_std {shares} of the exact"
             )
     field = Plume(72)
-    print(
-        f"Plume with λ = 0.003: {pv.solve(field.problem(field.data(), 0.003), field.start).operator_products:,} products"
-    )
+    result = pv.solve(field.problem(field.data(), 0.003), field.start)
+    print(f"Plume with λ = 0.003: {result.operator_products:,} products")
 
 
 def refinement():
@@ -62,33 +62,26 @@ def refinement():
         subprocess.run(command, timeout=7000, check=True)
 
 
-def _covers(kind, side, seed):
+def _covers(kind, side, pilot, seed):
     """With λ unknown, and with the λ that a pilot's data have given."""
-    field, found = kind(side), []
+    field = kind(side)
     warnings.simplefilter("ignore")
-    for lam in (None, _pilot(kind, side)):
-        result = pv.solve(field.problem(field.data(seed), lam), field.start)
-        found.append(np.abs(result.y - field.true_y) < 1.96 * result.y_std)
-    return found
-
-
-def _pilot(kind, side, known={}):  # noqa: B006
-    if kind not in known:
-        field = kind(side)
-        known[kind] = pv.solve(field.problem(field.data(SEEDS)), field.start).lam
-    return known[kind]
+    results = [pv.solve(field.problem(field.data(seed), lam), field.start) for lam in (None, pilot)]
+    return [np.abs(result.y - field.true_y) < 1.96 * result.y_std for result in results]
 
 
 def coverage():
     print(f"The share of {SEEDS} seeds in which y ± 1.96 y_std holds the truth, for each parameter.")
     for kind, side in ((partial(Plume, sensors=40), 16), (Layer, 20), (partial(BlockyCooling, share=0.2), 20)):
-        with ProcessPoolExecutor(2) as pool:
-            unknown, given = np.mean([*pool.map(partial(_covers, kind, side), range(SEEDS), chunksize=25)], axis=0)
+        field = kind(side)
+        covers = partial(_covers, kind, side, pv.solve(field.problem(field.data(SEEDS)), field.start).lam)
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+            unknown, given = np.mean([*pool.map(covers, range(SEEDS), chunksize=5)], axis=0)
         print(f"{getattr(kind, 'func', kind).__name__:14} λ unknown {unknown.round(3)}, λ given {given.round(3)}")
 
 
 def x_deviations():
-    """Two exposures of a periodic scene, of which one has an unknown blur. A Fourier transform gives the exact answer."""
+    """Two exposures of a periodic scene, one with an unknown blur. A Fourier transform gives the exact answer."""
     side, rng, noise, lam = 320, np.random.default_rng(0), 0.05, 0.05
     waves = 4 * np.sin(np.pi * fft.fftfreq(side)) ** 2
     squares = np.add.outer(waves, waves)

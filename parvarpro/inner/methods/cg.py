@@ -6,6 +6,7 @@ Each right-hand side of a block has its own recurrence. They advance together, s
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -35,16 +36,16 @@ def normal_cg(
     rhs: np.ndarray,
     reductions: np.ndarray,
     limit: int,
-    floors: np.ndarray | None = None,
+    is_enough: Callable[[int, float, float], bool] | None = None,
 ) -> Outcome:
     """Solves for each vector of a block from zero, until its residual r has fallen by its factor in `reductions`.
 
-    With `floors`, a solve also ends once rᵀP⁻¹r is below its entry there.
+    A solve also ends once it `is_enough`, given its number, what the iteration has gained in ‖Mz‖², and rᵀP⁻¹r.
     """
     count, kept = len(rhs), kept_residuals(M, precondition)
     x, residuals, earlier = np.zeros(rhs.shape), rhs.copy(), np.empty((count, kept, M.columns))
     directions, images, products = np.empty(rhs.shape), np.empty((count, M.rows)), np.empty(rhs.shape)
-    energies, goals = np.empty(count), np.empty(count)
+    energies, goals, gains = np.empty(count), np.empty(count), np.zeros(count)
     z = residuals if precondition is None else on_block(precondition, residuals)
     for j in range(count):
         copy_to(directions[j], z[j])
@@ -62,6 +63,7 @@ def normal_cg(
                 goals[j] = math.inf
                 continue
             iterations += 1
+            gains[j] = energy**2 / curvature
             if iteration < kept:
                 copy_to(earlier[j, iteration], residual / math.sqrt(energy))
             add(x[j], energy / curvature, directions[place])
@@ -72,8 +74,8 @@ def normal_cg(
         for place in range(count):
             j, direction = order[place], directions[place]
             energy, length = measured(M, precondition, residuals[place], z[place])
-            is_enough = False if floors is None else energy < floors[j]
-            if goals[j] < math.inf and not (length <= goals[j] or is_enough):
+            is_done = False if is_enough is None else is_enough(j, gains[j], energy)
+            if goals[j] < math.inf and not (length <= goals[j] or is_done):
                 scale(direction, energy / energies[j])
                 add(direction, 1.0, z[place])
                 if unfinished < place:

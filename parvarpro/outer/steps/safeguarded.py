@@ -163,8 +163,8 @@ class SafeguardedStep(StepRule):
         confirmation = None
         if remaining <= negligible:
             with suppress(ModelError):
-                fit, trial = reduced.trial(point, reduced.newton_step(point), tolerance)
                 if remaining > 0:
+                    fit, trial = reduced.trial(point, reduced.newton_step(point), tolerance)
                     trial = reduced.expanded(fit, trial, point, control)
                     if (
                         reduced.remaining_decrease(trial) < _SHRINKAGE * remaining

@@ -70,6 +70,9 @@ class BlurSource(Source):
                 settings = settings.model_copy(
                     update={"psf": Measurement(source.rows(0, source.shape[0]), f'"{name}"')}
                 )
+        if case.has_former_defaults:
+            # A radius that is given does not grow.
+            settings = settings.model_copy(update={"psf_radius": settings.psf_radius})
         box = None if y0 is None else case.solver.box(len(y0))
         return blur_family(group, shape, settings, box, channels=blurred_axes(shape) < len(shape))
 
