@@ -25,6 +25,10 @@ class NearInverse(ABC):
     def of_block(self, block: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
+    def at(self, lam: float) -> "NearInverse":
+        """Its like for that λ, which leaves this one as it is."""
+
+    @abstractmethod
     def is_outworn(self, system: System, right_sides: int) -> bool:
         """Whether a new one would repay its products in the solves for so many right-hand sides of this system."""
 

@@ -57,6 +57,8 @@ from parvarpro.user_code.functions import as_function
 
 # With this few unknowns in all, a joint solve to rounding costs next to nothing, and copes with any conditioning.
 _FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
+# The deviations solve for about so many, as a step counts them.
+_SPARE_RIGHT_SIDES = 10
 _VOLUMES: dict[str, type[FactoredVolume | ProbedVolume]] = {
     "factor": FactoredVolume,
     "sparse factor": SparseVolume,
@@ -141,9 +143,8 @@ def _bounded(
 def spare_solver(plan: Plan, evaluator: Evaluator, backend: str) -> Callable[[System], InnerSolver]:
     """Makes a solver for the deviations, which leaves the loop's own as it is. On one rank it has no PETSc object."""
     problem, used = evaluator.problem, evaluator.inner.unbounded
-    backend, space = "numpy" if problem.group.size == 1 else backend, None
-    if problem.group.size == 1 and isinstance(used, IterativeSolver) and isinstance(used.preconditioner(), NearInverse):
-        space = used.preconditioner()
+    backend = "numpy" if problem.group.size == 1 else backend
+    space = used.preconditioner() if problem.group.size == 1 and isinstance(used, IterativeSolver) else None
 
     def make(system: System) -> InnerSolver:
         if plan.inner.word == "transform":
@@ -151,9 +152,9 @@ def spare_solver(plan: Plan, evaluator: Evaluator, backend: str) -> Callable[[Sy
         is_explicit = len(problem.datasets) > 1 or system.channel.A.assembled
         if plan.inner.word == "direct" or (is_explicit and factors_quickly(system)):
             return _bounded(DirectSolver(), problem, backend)
-        iterative = IterativeSolver(
-            make_backend(backend, system.group), "lsqr", Kept(space) if space else "auto", precision=_precision(problem)
-        )
+        kept = space.at(system.lam) if isinstance(space, NearInverse) else None
+        choice = Kept(kept) if kept and not kept.is_outworn(system, _SPARE_RIGHT_SIDES) else "auto"
+        iterative = IterativeSolver(make_backend(backend, system.group), "lsqr", choice, precision=_precision(problem))
         return _bounded(iterative, problem, backend)
 
     return make

@@ -45,7 +45,7 @@ class SideBySide(Model):
         self.has_derivatives = all(model.has_derivatives for model in models)
         self.precision = max(model.precision for model in models)
         self.invariances = max(model.invariances for model in models)
-        self.cannot_collapse = all(model.may_follow_lam for model in models)
+        self.cannot_collapse = all(model.cannot_collapse for model in models)
 
     def at(self, y: np.ndarray) -> Affine:
         return _side_by_side([local.model.at(y[own]) for local, own, _ in self._members])

@@ -177,7 +177,7 @@ class FittedModel(Model):
     def __init__(self, base: Model, channels: int, weights: np.ndarray | None) -> None:
         super().__init__(base.group, base.parameters)
         self._base, self._channels, self._weights, self.guarantees = base, channels, weights, base.guarantees
-        self.has_derivatives, self.cannot_collapse = base.has_derivatives, base.may_follow_lam
+        self.has_derivatives, self.cannot_collapse = base.has_derivatives, base.cannot_collapse
         self.data_weights, self.invariances, self.precision = weights, base.invariances, base.precision
         self._flat_weights = None if weights is None else weights.reshape(-1)
         if weights is not None and base.is_batched:

@@ -111,7 +111,8 @@ if __name__ == "__main__":
 
     for word in sys.argv[1:]:
         plume, comm = Plume(int(word)), MPI.COMM_WORLD
-        done = pv.solve(plume.problem(plume.data()), plume.start, comm=comm)
+        b = plume.data()
+        done = pv.solve(plume.shared_problem(b, comm) if comm.size > 1 else plume.problem(b), plume.start, comm=comm)
         if comm.rank == 0:
             told = f"{done.status}, y = {done.y.round(3)}, {done.operator_products:,} products"
             print(f"{comm.size} rank(s), {word}²: {told}, {done.wall_seconds:.0f} s", flush=True)

@@ -1,6 +1,7 @@
 """Users' own ill-posed models of a field on a square grid, known by their products, and their exact likelihood."""
 
 from functools import lru_cache
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +11,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, splu
 
 import parvarpro as pv
+from parvarpro.parallel import petsc
 from tests.inner.sparse_models import differences
 
 
@@ -56,6 +58,24 @@ class Field:
 
     def problem(self, b, lam=None, **keys):
         return pv.Problem(pv.MatrixModel(self.matrix, self.derivatives), b, self.L, lam, **keys)
+
+    def shared_problem(self, b, comm):
+        """As PETSc shell matrices, for which each rank applies the whole operator and keeps its rows."""
+        PETSc, (rows, columns, penalties) = (
+            petsc.module(),
+            (pv.local_rows(n, comm) for n in (len(b), *self.L.shape[::-1])),
+        )
+
+        def shell(operator):
+            def product(matrix, own):
+                return lambda _, v, out: out.setArray((matrix @ np.concatenate(comm.allgather(v.array_r)))[own])
+
+            context = SimpleNamespace(mult=product(operator, rows), multTranspose=product(operator.T, columns))
+            made = PETSc.Mat().createPython(((len(rows), self.rows), (len(columns), self.side**2)), context, comm)
+            return made.setUp()
+
+        model = pv.DistributedModel(lambda y: shell(self.matrix(y)), lambda y: [*map(shell, self.derivatives(y))])
+        return pv.Problem(model, b[rows], sp.csr_array(self.L)[np.array(penalties)])
 
     def likelihood(self, b, y, weights=1.0):
         """Its negative logarithm as a function of log λ, from the covariance of the data: no inner solve is in it."""

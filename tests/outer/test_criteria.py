@@ -4,10 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.ndimage
 from scipy.optimize import minimize, minimize_scalar
 
 import parvarpro as pv
+from parvarpro.imaging.psf.families import PSFS
 from tests.dense import tikhonov
 from tests.imaging.scenes import error, observed, steps
 from tests.support import on_ranks, without_uncertainty
@@ -158,3 +160,19 @@ def solve_alone_and_shared(comm):
 
 def test_the_criteria_are_the_same_on_two_ranks():
     on_ranks(2, solve_alone_and_shared)
+
+
+@pytest.mark.parametrize(
+    ("psf", "y", "y0"), [("motion", [12.0, 0.5], [3.5, 2.0]), ("defocus", [6.0], [1.5]), ("defocus", [3.0], [12.0])]
+)
+def test_a_blur_with_zeros_is_found_from_a_far_start(psf, y, y0):
+    rng, kernel = np.random.default_rng(0), PSFS[psf]((128, 128)).kernels(np.array(y))[0].values
+    scene = scipy.fft.idctn(rng.standard_normal((128, 128)) / np.hypot(*np.mgrid[1:129, 1:129]))
+    b = scipy.ndimage.convolve(scene, kernel, mode="wrap")
+    b += 0.01 * b.std() * rng.standard_normal(b.shape)
+    blurred = pv.Problem(pv.BlurModel(psf, boundary="periodic"), b, "gradient")
+    result = pv.solve(blurred, y0)
+    assert result.status == "converged" and [each.code for each in result.warnings] == ["recovered"]
+    assert result.y == pytest.approx(y, rel=0.01)
+    with warnings.catch_warnings(action="ignore"):
+        assert pv.solve(blurred, y0, recovery=False).y[0] != pytest.approx(y[0], rel=0.2)

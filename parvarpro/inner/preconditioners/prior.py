@@ -12,6 +12,7 @@ low-rank partial Hessian approximations".
 Where A is mild, as a slight blur is, there are too many such directions, and plain iterations are quicker.
 """
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -157,6 +158,11 @@ class _SearchSpace(NearInverse):
         self._sample, self._sample_lam = self(system.adjoint_times(system.probe(0))), self.lam
         self._image = self._A @ self._sample
         return 2
+
+    def at(self, lam: float) -> "_SearchSpace":
+        twin = copy.copy(self)
+        twin.lam = lam
+        return twin
 
     def is_outworn(self, system: System, right_sides: int) -> bool:
         system.products += 1

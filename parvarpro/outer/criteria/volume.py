@@ -6,6 +6,10 @@ Vectors z with Σ zzᵀ = H⁻¹ turn the traces into Σ (Az)ᵀA_j z and Σ ‖
 random signs w in all rows of M, z = argmin ‖Mz − w‖ has the covariance H⁻¹, so a few more right-hand sides of the inner
 solve estimate them: Stein, Chen and Anitescu (2013), "Stochastic approximation of score functions for Gaussian
 processes". The cost of neither grows with the number of parameters, but for the products with the derivatives.
+
+With few data the likelihood may be level down to λ = 0, where x fits them exactly, and the probes' noise grows as 1/λ.
+So near that end V gains the term −log λ, which stops λ about a standard error before it: Chung and others (2013), "A
+nondegenerate penalized likelihood estimator for variance parameters in multilevel models".
 """
 
 import math
@@ -20,6 +24,8 @@ from parvarpro.outer.jacobian import pulled_back
 
 # The step of a forward difference, relative to a parameter's size.
 _RELATIVE_STEP = 1e-5
+# The term −log λ fades in as the data keep fewer degrees of freedom than this, or than half their number.
+_FEW_LEFT = 20
 
 
 class Slopes(NamedTuple):
@@ -85,4 +91,6 @@ class ProbedVolume(Volume):
         guesses, errors = np.array(starts) if starts else None, np.full(len(signs), error)
         z, residuals, *_ = self._evaluator.approximate(signs, guesses, fit.tolerance, errors, is_bounded=False)
         images = (signs - residuals)[:, : len(fit.data)]
-        return Slopes(self._with_nullity(self._terms(fit, z, images, free)), tuple(z))
+        rows, count = self._terms(fit, z, images, free), self._problem.observations
+        rows[:, -1] -= np.clip(1 - (count + rows[:, -1].mean()) / min(_FEW_LEFT, count / 2), 0.0, 1.0)
+        return Slopes(self._with_nullity(rows), tuple(z))

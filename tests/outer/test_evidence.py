@@ -1,0 +1,265 @@
+"""y, λ and their uncertainty by default, against the likelihood of the data's dense covariance."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import parvarpro as pv
+from parvarpro.parallel import petsc
+from tests.inner.sparse_models import differences
+from tests.outer.fields import Cooling, Layer, Plume
+from tests.support import on_ranks
+
+pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
+
+
+def distance(field, b, result, weights=1.0):
+    """In standard errors. The deviations must be the exact ones too."""
+    y, deviations = field.likeliest(b, result.y, result.y_std / 2, weights)
+    assert result.status == "converged" and result.y_std == pytest.approx(deviations, rel=0.25)
+    return np.abs((result.y - y) / deviations).max()
+
+
+@pytest.mark.parametrize(("field", "noise"), [(Plume(20, 40), 0.01), (Layer(22), 0.003), (Cooling(24), 0.1)])
+def test_probes_find_the_likeliest_y_and_count_every_product(field, noise, backend):
+    b = field.data(1, noise)
+    result = pv.solve(field.problem(b), field.start, backend=backend)
+    assert result.plan.determinant.word == "probes" and result.operator_products == field.products
+    str(result), result.y_cov
+    assert result.operator_products == field.products
+    assert distance(field, b, result) < 1
+    at_y = field.likelihood(b, result.y)
+    assert at_y(np.log(result.lam)) < min(map(at_y, np.linspace(-12, 0, 500))) + 0.5
+    assert np.array_equal(pv.solve(field.problem(b), field.start, backend=backend).y, result.y)
+
+
+def test_weights_count_in_the_likelihood():
+    field, rng = Cooling(20), np.random.default_rng(0)
+    weights = np.exp(rng.standard_normal(field.rows))
+    b = field.data(0, 0.0) + 0.005 * rng.standard_normal(field.rows) / weights
+    assert distance(field, b, pv.solve(field.problem(b, weights=weights), field.start), weights) < 1
+
+
+def test_a_prior_has_the_weight_of_one_over_its_variance():
+    field = Layer(20)
+    free = pv.solve(field.problem(b := field.data()), field.start)
+    prior = pv.QuadraticPrior(free.y + 2 * free.y_std, free.y_std**-2)
+    held = pv.solve(field.problem(b, prior=prior), field.start)
+    assert (held.y - free.y) / free.y_std == pytest.approx(1, abs=0.35)
+    assert held.y_std == pytest.approx(free.y_std / np.sqrt(2), rel=0.15)
+
+
+def test_datasets_add_their_likelihoods():
+    field = Layer(18)
+    alone = pv.solve(field.problem(b := field.data()), field.start)
+    twice = pv.solve(pv.JointProblem([field.problem(b), field.problem(b)]), field.start)
+    y, deviations = field.likeliest(b, alone.y, alone.y_std / 2)
+    assert abs(twice.y - y) < deviations / np.sqrt(2)
+    assert twice.y_std == pytest.approx(deviations / np.sqrt(2), rel=0.2)
+
+
+def test_the_products_do_not_grow_with_the_mesh():
+    coarse, fine = (pv.solve((f := Plume(side, 40)).problem(f.data()), f.start).operator_products for side in (24, 72))
+    assert fine < 1.5 * coarse
+
+
+def test_data_too_few_to_show_their_noise_still_give_y():
+    field = Plume(24, 20)
+    result = pv.solve(field.problem(b := field.data()), field.start)
+    at_y = field.likelihood(b, result.y)
+    assert at_y(-14) < min(map(at_y, np.linspace(-9, 0, 50))) and distance(field, b, result) < 1
+
+
+class Gains:
+    """Detectors see one smooth line, each with a tilt of its own. The first has none."""
+
+    def __init__(self, count, n):
+        rng, self.L = np.random.default_rng(0), differences(n)
+        self.slope, self.owner = np.tile(np.linspace(-1, 1, n), count + 1), np.repeat(np.arange(count + 1), n)
+        self.copies, self.true_y = sp.vstack([sp.identity(n)] * (count + 1), format="csr"), 0.2 * rng.random(count)
+        line = 1 + np.cumsum(0.05 * rng.standard_normal(n))
+        self.b = self.matrix(self.true_y) @ line + 0.2 * rng.standard_normal(len(self.owner))
+
+    def matrix(self, y):
+        return sp.csr_array(sp.diags(1 + np.append(0, y)[self.owner] * self.slope) @ self.copies)
+
+    def sensitivity(self, y, x):
+        return sp.csr_array((self.slope * (self.copies @ x), (np.arange(len(self.owner)), self.owner)))[:, 1:]
+
+    def likeliest(self):
+        roughness = (self.L.T @ self.L).toarray()
+
+        def value(point):
+            A = self.matrix(point[:-1])
+            gram, pulled = (A.T @ A).toarray() + np.exp(2 * point[-1]) * roughness, A.T @ self.b
+            squares = self.b @ self.b - pulled @ np.linalg.solve(gram, pulled)
+            volume = np.linalg.slogdet(gram)[1] / 2 - (len(gram) - 1) * point[-1]
+            return (len(self.b) - 1) / 2 * np.log(squares) + volume
+
+        return minimize(value, np.append(self.true_y, 1.0), method="L-BFGS-B", jac="3-point", tol=1e-12).x[:-1]
+
+
+@pytest.mark.parametrize(
+    ("count", "n", "keys", "word", "errors"),
+    [
+        (6, 40, {}, "factor", 0.01),
+        pytest.param(2, 700, {}, "sparse factor", 0.01, marks=pytest.mark.slow),
+        (10, 40, {"outer_solver": "joint"}, "probes", 0.7),
+    ],
+)
+def test_each_source_of_the_determinant_gives_the_likeliest_y(count, n, keys, word, errors):
+    gains = Gains(count, n)
+    model = pv.MatrixModel(gains.matrix, sensitivity=gains.sensitivity if keys else None)
+    result = pv.solve(pv.Problem(model, gains.b, gains.L), np.zeros(count), **keys)
+    assert result.plan.determinant.word == word
+    assert np.all(np.abs(result.y - gains.likeliest()) < errors * result.y_std)
+
+
+def test_a_rule_for_lam_changes_x_but_not_y():
+    field = Layer(18)
+    plain, smooth = (pv.solve(field.problem(field.data(), lam), field.start) for lam in (None, "discrepancy"))
+    A = field.dense(smooth.y)
+    x = np.linalg.solve(A.T @ A + smooth.lam**2 * (field.L.T @ field.L).toarray(), A.T @ field.data())
+    assert np.array_equal(plain.y, smooth.y) and smooth.lam != plain.lam
+    assert np.linalg.norm(smooth.x - x) < 1e-3 * np.linalg.norm(x)
+
+
+@pytest.mark.slow
+def test_a_depth_that_collapses_while_a_grows_without_end_is_found():
+    field = Layer(24)
+    b = field.data()
+    likeliest = pv.solve(field.problem(b), field.start)
+    result = pv.solve(field.problem(b, likeliest.lam), field.start)
+    assert [each.code for each in result.warnings] == ["recovered"]
+    assert abs(result.y - likeliest.y) < likeliest.y_std
+
+
+def test_intervals_with_a_given_lam_reach_the_likeliest_y():
+    field = Cooling(14, share=0.4)
+    b, model = field.data(0, 0.05), pv.MatrixModel(field.dense)
+    likeliest = pv.solve(pv.Problem(model, b, field.L), field.start)
+    result = pv.solve(problem := pv.Problem(model, b, field.L, likeliest.lam / 5), field.start)
+    assert np.any(np.abs(result.y - likeliest.y) > likeliest.y_std / 2)
+    assert np.all(result.y_std > 0.9 * np.hypot(result.y - likeliest.y, likeliest.y_std))
+    intervals = pv.profile_intervals(problem, result)
+    assert np.all(intervals.lower < likeliest.y - likeliest.y_std)
+    assert np.all(intervals.upper > likeliest.y + likeliest.y_std)
+
+
+@cache
+def posterior():
+    """A solved problem too large for a factor, with the deviations of x by dense algebra."""
+    field = Cooling(46, share=0.05)
+    result = pv.solve(field.problem(b := field.data()), field.start)
+    A = field.dense(result.y)
+    inverse = np.linalg.inv(A.T @ A + result.lam**2 * (field.L.T @ field.L).toarray())
+    variance = (np.sum((b - A @ result.x) ** 2) + result.lam**2 * np.sum((field.L @ result.x) ** 2)) / (len(b) - 1)
+    moves = inverse @ A.T @ np.transpose([each @ result.x for each in field.derivatives(result.y)])
+    return field, result, np.sqrt(variance * np.diag(inverse) + np.sum(moves @ result.y_cov * moves, axis=1))
+
+
+def test_x_std_and_samples_follow_the_posterior():
+    _, result, exact = posterior()
+    assert np.median(np.abs(result.x_std / exact - 1)) < 0.1
+    drawn = result.samples(60, seed=1)
+    assert np.mean(((drawn - result.x) / exact) ** 2) == pytest.approx(1, abs=0.1)
+    assert np.allclose(result.samples(2, seed=1), drawn[:2], atol=0.1 * exact.min())
+    assert not np.allclose(result.samples(2, seed=2), drawn[:2], atol=0.1 * exact.min())
+
+
+@pytest.mark.parametrize("count", [0, -1, 2.5, True])
+def test_a_bad_count_of_samples_is_refused(count):
+    with pytest.raises(pv.InputError, match="whole number"):
+        posterior()[1].samples(count)
+
+
+def shared_solve(comm):
+    field, alone, exact = posterior()
+    result, own = pv.solve(field.shared_problem(field.data(), comm), field.start, comm=comm), pv.local_rows(46**2, comm)
+    assert result.status == "converged" and np.all(np.abs(result.y - alone.y) < alone.y_std)
+    assert np.median(np.abs(result.x_std / exact[own] - 1)) < 0.1
+    assert np.mean(((result.samples(2) - result.x - (alone.samples(2) - alone.x)[:, own]) / exact[own]) ** 2) < 0.3
+    for kind in ("PC", "KSP"):
+        petsc_objects_precondition(comm, kind)
+
+
+def test_ranks_share_the_likelihood_and_the_samples():
+    on_ranks(2, shared_solve)
+
+
+def petsc_objects_precondition(comm, kind):
+    gains, PETSc = Gains(1, 3000), petsc.module()
+    gram = sp.csr_matrix(2 * sp.identity(3000) + 400 * gains.L.T @ gains.L)
+    own = gram[pv.local_rows(3000, comm)]
+    matrix = PETSc.Mat().createAIJ(((own.shape[0], 3000),) * 2, csr=(own.indptr, own.indices, own.data), comm=comm)
+    solver = getattr(PETSc, kind)().create(comm)
+    solver.setOperators(matrix)
+    (solver if kind == "PC" else solver.getPC()).setType("redundant")
+    problem = pv.Problem(pv.MatrixModel(gains.matrix), gains.b, gains.L, 20.0)
+    plain, *others = (
+        pv.solve(problem, 0.1, bounds=(0.1, 0.1), comm=comm, preconditioner=each)
+        for each in ("none", solver, lambda y, lam: solver)
+    )
+    for result in others:
+        assert result.history.inner_iterations.sum() < plain.history.inner_iterations.sum() / 10
+        assert np.allclose(result.x, plain.x, atol=1e-5)
+    with pytest.raises(pv.InputError, match="setOperators"):
+        pv.solve(problem, 0.1, comm=comm, preconditioner=getattr(PETSc, kind)().create(comm))
+
+
+def test_an_operator_in_single_precision_converges():
+    field = Cooling(20, share=0.6)
+    b = field.data()
+
+    def single(y):
+        A = field.dense(y).astype(np.float32)
+        return LinearOperator(A.shape, lambda x: A @ x.astype("f4"), lambda w: A.T @ w.astype("f4"), dtype="f4")
+
+    for lam in (None, 0.02):
+        exact = pv.solve(field.problem(b, lam), field.start)
+        result = pv.solve(pv.Problem(pv.MatrixModel(single), b, field.L, lam), field.start)
+        assert result.status == "converged" and np.all(np.abs(result.y - exact.y) < exact.y_std / 2)
+
+
+@pytest.mark.parametrize("y0", [[-3.3, 0.0], [-2.0, 1.0]])
+def test_where_x_fits_any_data_no_y_is_a_success_and_none_is_searched_for(y0):
+    field = Plume(24, 5)
+    with pytest.warns(pv.ConvergenceWarning, match="x alone can fit any data"):
+        result = pv.solve(pv.Problem(pv.MatrixModel(field.matrix, field.derivatives), field.data()), y0)
+    assert result.status == "degenerate" and field.products < 10_000
+
+
+def test_declared_invariances_make_a_factorization_a_success():
+    rng = np.random.default_rng(0)
+    whole, seen = rng.standard_normal((10, 2)) @ rng.standard_normal((2, 40)), rng.random((10, 40)).argsort(0) < 7
+    b, y0 = whole + 0.01 * rng.standard_normal(whole.shape), rng.standard_normal(20)
+
+    def solve(invariances):
+        model = pv.MatrixModel(lambda y: y.reshape(10, 2), invariances=invariances)
+        return pv.solve(pv.Problem(model, b, weights=1.0 * seen), y0)
+
+    assert np.abs(solve(4).fitted - whole).max() < 0.1
+    with pytest.warns(pv.ConvergenceWarning, match="degenerate"):
+        solve(3)
+    for wrong in (-1, 1.5, True, 20):
+        with pytest.raises(pv.InputError, match="invariances"):
+            solve(wrong)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("outer_solver", ["columns", "joint"])
+def test_a_matrix_as_the_priors_weight_with_any_form_of_the_sensitivity(form, outer_solver):
+    gains, G = Gains(12, 30), 3 * differences(12)
+
+    def objective(y):
+        A = gains.matrix(y).toarray()
+        return np.linalg.lstsq(A, gains.b, rcond=None)[1][0] + np.sum((G @ (y - 0.1)) ** 2)
+
+    model = pv.MatrixModel(gains.matrix, sensitivity=lambda y, x: form(gains.sensitivity(y, x)))
+    problem = pv.Problem(model, gains.b, prior=pv.QuadraticPrior(0.1, G.T @ G))
+    result = pv.solve(problem, np.zeros(12), outer_solver=outer_solver)
+    assert result.y == pytest.approx(minimize(objective, gains.true_y, jac="3-point", tol=1e-10).x, abs=1e-5)
