@@ -7,6 +7,7 @@ ratio fails is restarted from that residual, and has stagnated when a restart ga
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from parvarpro.inner.costs import SMALL_COLUMNS
 from parvarpro.inner.energy_test import EnergyTest
 from parvarpro.inner.methods import METHODS
 from parvarpro.inner.methods.cg import normal_cg
+from parvarpro.inner.preconditioners.algebraic import Algebraic
+from parvarpro.inner.preconditioners.prior_inverse import prior_inverse
 from parvarpro.inner.preconditioners.selection import Preconditioning, choose
 from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
@@ -204,6 +207,10 @@ class IterativeSolver(InnerSolver):
         z, iterations, unfinished = normal_cg(system, inverse, defects, reductions, self._limit, test)
         z += 0.0 if starts is None else starts
         return Projection(z, system.residual(z, u), iterations, unfinished)
+
+    def prior_solve(self, L: Operator) -> Apply | None:
+        multigrid: Any = self._backend.preconditioners().get("gamg", Algebraic)
+        return prior_inverse(L, multigrid).exact if L.has_entries else None
 
     def operator(self) -> Operator:
         return self._backend.operator()

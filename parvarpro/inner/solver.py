@@ -112,6 +112,10 @@ class InnerSolver(ABC):
         found.columns[:, rows:] += u[:, rows:]
         return found
 
+    def prior_solve(self, L: Operator) -> Apply | None:
+        """About (LᵀL)⁻¹ on blocks, by one linear map, if this solver offers that."""
+        return None
+
     def operator(self) -> Operator:
         """M in its quickest form. Unless that is the system itself, the caller counts its products."""
         return self.system

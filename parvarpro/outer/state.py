@@ -25,6 +25,8 @@ class Score(NamedTuple):
     gradient: np.ndarray = np.empty(0)
     information: np.ndarray = np.empty(0)
     curvature: np.ndarray = np.empty(0)
+    #: By this factor the slopes are more sensitive to the probes' errors than their scatter shows.
+    amplification: float = 1.0
 
 
 class Point(NamedTuple):

@@ -24,7 +24,9 @@ def distance(field, b, result, weights=1.0):
     return np.abs((result.y - y) / deviations).max()
 
 
-@pytest.mark.parametrize(("field", "noise"), [(Plume(20, 40), 0.01), (Layer(22), 0.003), (Cooling(24), 0.1)])
+@pytest.mark.parametrize(
+    ("field", "noise"), [(Plume(20, 40), 0.01), (Layer(22), 0.003), (Cooling(24), 0.1), (Plume(16, 30), 1e-4)]
+)
 def test_probes_find_the_likeliest_y_and_count_every_product(field, noise, backend):
     b = field.data(1, noise)
     result = pv.solve(field.problem(b), field.start, backend=backend)
@@ -33,7 +35,7 @@ def test_probes_find_the_likeliest_y_and_count_every_product(field, noise, backe
     assert result.operator_products == field.products
     assert distance(field, b, result) < 1
     at_y = field.likelihood(b, result.y)
-    assert at_y(np.log(result.lam)) < min(map(at_y, np.linspace(-12, 0, 500))) + 0.5
+    assert at_y(np.log(result.lam)) < min(map(at_y, np.linspace(-13, 0, 500))) + 0.5
     assert np.array_equal(pv.solve(field.problem(b), field.start, backend=backend).y, result.y)
 
 
@@ -140,9 +142,9 @@ def test_a_depth_that_collapses_while_a_grows_without_end_is_found():
 
 def test_intervals_with_a_given_lam_reach_the_likeliest_y():
     field = Cooling(14, share=0.4)
-    b, model = field.data(0, 0.05), pv.MatrixModel(field.dense)
+    b, model = field.data(0, 0.1), pv.MatrixModel(field.dense)
     likeliest = pv.solve(pv.Problem(model, b, field.L), field.start)
-    result = pv.solve(problem := pv.Problem(model, b, field.L, likeliest.lam / 5), field.start)
+    result = pv.solve(problem := pv.Problem(model, b, field.L, 4 * likeliest.lam), field.start)
     assert np.any(np.abs(result.y - likeliest.y) > likeliest.y_std / 2)
     assert np.all(result.y_std > 0.9 * np.hypot(result.y - likeliest.y, likeliest.y_std))
     intervals = pv.profile_intervals(problem, result)
@@ -151,9 +153,9 @@ def test_intervals_with_a_given_lam_reach_the_likeliest_y():
 
 
 @cache
-def posterior():
-    """A solved problem too large for a factor, with the deviations of x by dense algebra."""
-    field = Cooling(46, share=0.05)
+def posterior(side=46, share=0.05):
+    """A solved problem, by default too large for a factor, with the deviations of x by dense algebra."""
+    field = Cooling(side, share)
     result = pv.solve(field.problem(b := field.data()), field.start)
     A = field.dense(result.y)
     inverse = np.linalg.inv(A.T @ A + result.lam**2 * (field.L.T @ field.L).toarray())
@@ -178,8 +180,8 @@ def test_a_bad_count_of_samples_is_refused(count):
 
 
 def shared_solve(comm):
-    field, alone, exact = posterior()
-    result, own = pv.solve(field.shared_problem(field.data(), comm), field.start, comm=comm), pv.local_rows(46**2, comm)
+    field, alone, exact = posterior(16, 0.3)
+    result, own = pv.solve(field.shared_problem(field.data(), comm), field.start, comm=comm), pv.local_rows(16**2, comm)
     assert result.status == "converged" and np.all(np.abs(result.y - alone.y) < alone.y_std)
     assert np.median(np.abs(result.x_std / exact[own] - 1)) < 0.1
     assert np.mean(((result.samples(2) - result.x - (alone.samples(2) - alone.x)[:, own]) / exact[own]) ** 2) < 0.3
@@ -201,7 +203,7 @@ def petsc_objects_precondition(comm, kind):
     (solver if kind == "PC" else solver.getPC()).setType("redundant")
     problem = pv.Problem(pv.MatrixModel(gains.matrix), gains.b, gains.L, 20.0)
     plain, *others = (
-        pv.solve(problem, 0.1, bounds=(0.1, 0.1), comm=comm, preconditioner=each)
+        pv.solve(problem, 0.1, bounds=(0.1, 0.1), comm=comm, preconditioner=each, eps0=1e-9)
         for each in ("none", solver, lambda y, lam: solver)
     )
     for result in others:

@@ -17,25 +17,15 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
-from parvarpro.inner.cholesky import bandwidth_of_gram, factor_gram
 from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.preconditioners.algebraic import Algebraic
 from parvarpro.inner.preconditioners.gram import GramPreconditioner
-from parvarpro.inner.preconditioners.jacobi import gram_diagonal
-from parvarpro.linalg.base import Operator
-from parvarpro.linalg.matrices import Matrix
+from parvarpro.inner.preconditioners.prior_inverse import PriorInverse, prior_inverse
 from parvarpro.linalg.stack import System
-from parvarpro.linalg.structure import Apply, NearInverse, Preconditioner, on_block
+from parvarpro.linalg.structure import Apply, NearInverse, Preconditioner
 from parvarpro.parallel.noise import probe
 
-# δ, as a share of the largest diagonal entry of LᵀL. It makes B regular, and the data hold what it adds.
-_SHIFT = 1e-7
-# A factor of B takes about the cube of its bandwidth in operations. Beyond this one, B is left to multigrid.
-_WIDEST_FACTORED = 2100
-# Lanczos needs B⁻¹ to this residual, since what multigrid misses of a strong direction is never found again.
-_PRIOR_TOLERANCE, _MOST_CYCLES = 1e-8, 200
 # Vectors of a Lanczos block, and the most of them and of their entries on one rank: 1 GB.
 _BLOCK, _MOST_VECTORS, _MOST_ENTRIES = 8, 2400, 2**27
 # Directions of a block with less than this share of its energy are rounding.
@@ -56,43 +46,14 @@ _LEAST_BLOCKS = 4
 _PEAK_OF_CHANGE = 25.0
 
 
-class _PriorInverse:
-    """B, with its inverse: `rough` for the preconditioner, and `exact` for Lanczos. Both take blocks."""
-
-    rough: Apply
-
-    def __init__(self, L: Operator, multigrid: GramPreconditioner) -> None:
-        group, columns, rows, diagonal = L.group, L.columns, L.sparse(), gram_diagonal(L)
-        shift, own = _SHIFT * (group.max_norm(diagonal) or 1.0), np.arange(columns + 1)
-        offsets, self._cycle = group.offsets(columns), None
-        entries = np.full(columns, math.sqrt(shift)), own[:-1] + offsets[group.rank], own
-        root = sp.csr_array(sp.vstack([rows, sp.csr_array(entries, shape=(columns, rows.shape[1]))], format="csr"))
-        self.L, self._root = L, Matrix(group, root, offsets)
-        if not (bandwidth := group.max(bandwidth_of_gram(rows))):
-            self.rough = lambda block: block / (diagonal + shift)
-        elif group.size == 1 and bandwidth <= _WIDEST_FACTORED:
-            solve = factor_gram(root)
-            self.rough = lambda block: solve(block.T).T
-        else:
-            self._cycle = cycle = multigrid.invert(System(self._root, None, 0.0), root)
-            self.rough = lambda block: on_block(cycle, block)
-
-    def times(self, block: np.ndarray) -> np.ndarray:
-        return self._root.adjoint_times(self._root @ block)
-
-    def exact(self, block: np.ndarray) -> np.ndarray:
-        if self._cycle is None:
-            return np.ascontiguousarray(self.rough(block))
-        return normal_cg(self._root, self._cycle, block, np.full(len(block), _PRIOR_TOLERANCE), _MOST_CYCLES).x
-
-
 class _SearchSpace(NearInverse):
     """Grows on the A of the system that it was made for, and applies the approximation of (MᵀM)⁻¹ at the λ in `lam`."""
 
-    def __init__(self, system: System, prior: _PriorInverse, norm: float, plain: float) -> None:
+    def __init__(self, system: System, prior: PriorInverse, norm: float, plain: float) -> None:
         """`plain` is the number of iterations that a solve would take at least without a preconditioner."""
         self._norm, self._trial, self._first_lam, self._square = norm, plain, system.lam, 0.0
         self.lam, self._A, self._prior, self._group = system.lam, system.A, prior, system.group
+        self._L = system.L
         self._most = max(min(_MOST_VECTORS, _MOST_ENTRIES * system.group.size // system.shape[1]), _BLOCK)
         # Pages that are never written take no memory.
         self._room, self._T = np.empty((self._most + _BLOCK, system.columns)), np.zeros((self._most + _BLOCK,) * 2)
@@ -154,7 +115,7 @@ class _SearchSpace(NearInverse):
 
     def draw_sample(self) -> int:
         """One from the posterior, with its image under the space's own A. Returns the number of products."""
-        system = System(self._A, self._prior.L, self.lam)
+        system = System(self._A, self._L, self.lam)
         self._sample, self._sample_lam = self(system.adjoint_times(system.probe(0))), self.lam
         self._image = self._A @ self._sample
         return 2
@@ -190,7 +151,6 @@ class Prior(Preconditioner):
 
     def __init__(self, multigrid: Callable[[], GramPreconditioner] = Algebraic) -> None:
         self._multigrid = multigrid
-        self._prior: _PriorInverse | None = None
         self._space: _SearchSpace | None = None
 
     def build(self, system: System, norm: float) -> Apply | None:
@@ -200,9 +160,7 @@ class Prior(Preconditioner):
         plain = _plain_iterations(system) if self.is_optional else math.inf
         if plain <= (_TRIAL_ITERATIONS if system.shape[1] > _MANY_COLUMNS else _BLOCK):
             return None
-        if self._prior is None or self._prior.L is not system.L:
-            self._prior = _PriorInverse(system.L, self._multigrid() if system.group.size > 1 else Algebraic())
-        space = _SearchSpace(system, self._prior, norm, plain)
+        space = _SearchSpace(system, prior_inverse(system.L, self._multigrid), norm, plain)
         system.products += space.grow()
         if _LEAST_SAVING * _iterations(space.condition) > space.plain_iterations:
             return None

@@ -26,7 +26,7 @@ from parvarpro.errors import ModelError
 from parvarpro.outer import jacobian
 from parvarpro.outer.criteria.base import Request, Valued
 from parvarpro.outer.criteria.evidence import LEAST_CURVATURE, Evidence, positive_model
-from parvarpro.outer.criteria.volume import FactoredVolume, ProbedVolume
+from parvarpro.outer.criteria.volume import FEW_PROBES, FactoredVolume, ProbedVolume
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.local_model import FactoredModel, LocalModel
 from parvarpro.outer.state import Point, Score
@@ -36,7 +36,7 @@ from parvarpro.problem.lam_rules.base import TINY, Measures
 from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
 
 # Probes at first, at least at the end, and at most. Their number doubles while they add this share to a variance of y.
-_FIRST_PROBES, _LAST_PROBES, _MOST_PROBES, _TOLERATED_NOISE = 2, 8, 64, 1 / 12
+_FIRST_PROBES, _LAST_PROBES, _MOST_PROBES, _TOLERATED_NOISE = 2, FEW_PROBES, 64, 1 / 12
 # ‖M(z − z*)‖² for a probe, at first and at the end; and for a column of K, as a share of its square.
 _FIRST_PROBE_ERROR, _PROBE_ERROR, _COLUMN_ERROR = 0.1, 0.02, 1e-3
 # With many parameters, the noise in each matters less than the products.
@@ -75,10 +75,9 @@ class Marginal(Evidence):
             score = score._replace(volume=group.broadcast(self._volume.value(fit.system)))
         else:
             starts = origin.probes if origin and origin.score else ()
-            rows, probes = self._volume.probed(
-                fit, self._free, range(len(starts) or _FIRST_PROBES), self._probe_error(len(starts)), starts
-            )
-            score = score._replace(slopes=rows)
+            error = self._probe_error(len(starts)) / (origin.score.amplification if origin and origin.score else 1.0)
+            rows, probes, factor = self._volume.probed(fit, self._free, len(starts) or _FIRST_PROBES, error, starts)
+            score = score._replace(slopes=rows, amplification=factor)
             if starts and origin and origin.score:
                 step = np.append(fit.y - origin.y, math.log(fit.system.lam / origin.lam))
                 rise = (rows.mean(axis=0) + origin.score.slopes.mean(axis=0)) @ step / 2
@@ -177,27 +176,29 @@ class Marginal(Evidence):
 
     def sharpened(self, fit: Fit, point: Point, remaining: float) -> Point | None:
         score, count = _score(point), len(point.probes)
-        if not isinstance(self._volume, ProbedVolume) or remaining > _NEAR * (len(point.y) + 1):
+        if not isinstance(self._volume, ProbedVolume):
             return None
-        if (wanted := self.problem.group.broadcast(self._wanted_probes(point))) <= count:
+        if (wanted := self.problem.group.broadcast(self._wanted_probes(point, remaining))) <= count:
             return None
         self.evaluator.return_to(fit)
-        rows, probes = self._volume.probed(fit, self._free, range(count, wanted), self._probe_error(wanted))
-        slopes = np.vstack([score.slopes, rows])
+        error = self._probe_error(wanted) / score.amplification
+        slopes, probes, factor = self._volume.probed(fit, self._free, wanted, error, point.probes)
         gradient = score.gradient + (slopes.mean(axis=0) - score.slopes.mean(axis=0))[: len(score.gradient)]
-        point = point._replace(score=score._replace(slopes=slopes, gradient=gradient), probes=(*point.probes, *probes))
+        score = score._replace(slopes=slopes, gradient=gradient, amplification=factor)
+        point = point._replace(score=score, probes=probes)
         return point._replace(expansion=self._remodelled(point))
 
     def _remodelled(self, point: Point) -> LocalModel:
         return self._factored(_score(point), point.y, self._free)
 
-    def _wanted_probes(self, point: Point) -> int:
-        if (count := len(point.probes)) < _LAST_PROBES:
-            return _LAST_PROBES
-        exact, noise = self._covariances(point, _score(point).curvature)
+    def _wanted_probes(self, point: Point, remaining: float) -> int:
+        count, (exact, noise) = len(point.probes), self._covariances(point, _score(point).curvature)
         judged = slice(-1) if self._free.any() and self.includes_lam else slice(None)
-        is_noisy = np.any(np.diag(noise)[judged] > _TOLERATED_NOISE * np.diag(exact)[judged])
-        return min(2 * count, _MOST_PROBES) if is_noisy else count
+        share = np.max(np.diag(noise)[judged] / np.maximum(np.diag(exact)[judged], TINY), initial=0.0)
+        # Noise that is as large as the step may keep y from ever coming near.
+        if remaining > _NEAR * (len(point.y) + 1 + share):
+            return count
+        return max(min(2 * count, _MOST_PROBES) if share > _TOLERATED_NOISE else count, _LAST_PROBES)
 
     def _covariances(self, point: Point, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """That of the moving parameters, and what the probes add to it."""
@@ -242,8 +243,8 @@ class JointMarginal(Marginal):
         assert isinstance(point.model, WithLam)
         return self._around(point.model.plain, point)
 
-    def _wanted_probes(self, point: Point) -> int:
-        return _JOINT_PROBES
+    def _wanted_probes(self, point: Point, remaining: float) -> int:
+        return 0 if remaining > _NEAR * (len(point.y) + 1) else _JOINT_PROBES
 
     def covariance(self, point: Point) -> None:
         return None
