@@ -207,7 +207,7 @@ BY_ITERATION = (
 )
 BY_CASE = (
     "b case_id diagnostics_estimated message n_iterations noise_estimate schedule_used status traceback wall_seconds x "
-    "warnings x_true y_final y_std"
+    "warnings x_std x_true y_final y_std"
 )
 ATTRIBUTES = (
     "backend format_version input_checksums library_versions name ranks ranks_per_case runs settings slurm_job_id "
@@ -351,7 +351,15 @@ def test_what_models_and_problems_show():
     assert public(decay()) == problem.split()
     assert public(pv.JointProblem([decay(), decay()])) == ["L", "b", "lam", "model", "names", "prior", "problems"]
     for model in (decay().model, pv.DistributedModel(lambda y, comm: None)):
-        assert public(model) == ["derivatives", "matrix", "names", "offset", "offset_derivatives", "sensitivity"]
+        assert public(model) == [
+            "derivatives",
+            "invariances",
+            "matrix",
+            "names",
+            "offset",
+            "offset_derivatives",
+            "sensitivity",
+        ]
     scan = pv.TomographyModel([0, 60, 120])
     assert public(scan) == ["geometry"] and scan.geometry([4.0], 9)._fields == ("angles", "shifts", "centre")
     assert inspect.get_annotations(pv.read_sinogram, eval_str=True)["return"]._fields == ("data", "angles", "weights")

@@ -67,7 +67,7 @@ class Solve:
             if self.estimate is not first or self.plan.afterwards:
                 with suppress(ModelError):
                     verdict = self._with_x(verdict)
-            if "small-lam" in verdict.codes:
+            if "small-lam" in verdict.codes and self.settings.criterion != self.problem.lam:
                 with suppress(ModelError):
                     verdict = self._with_steadier_lam()
         unused = unused_settings(first.plan, first.loop.settings, self.problem)

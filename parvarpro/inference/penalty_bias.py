@@ -84,8 +84,10 @@ class PenaltyBias:
             is_held = self._is_flat and is_at_rest and is_at_bound
             return Verdict("degenerate", held, verdict.notices) if is_held else verdict, None
         errors, there = self._errors(found), format_vector(found.y)
-        change = self._change(found.y) if errors > _SIGNIFICANT else 0.0
+        change, gain = self._compared(found.y) if errors > _SIGNIFICANT else (0.0, 1.0)
         is_far = change > (_COLLAPSED if is_at_rest and not is_at_bound else _DOUBTFUL) and word != "doubt"
+        # A collapse makes A stronger, or leaves the length of its columns as it is.
+        is_far &= gain > 1 - _ONE_STEP
         if is_far and word == "tell":
             message = f"the penalty has driven y to {here}, but the data are explained by y = {there}"
             return Verdict("degenerate", Notice("collapse", message, _REMEDY), verdict.notices), None
@@ -106,13 +108,16 @@ class PenaltyBias:
         return self._group.broadcast(float(errors.max()) - math.sqrt(math.log(len(errors)) / 2))
 
     def _change(self, y: np.ndarray) -> float:
-        """The share by which A at the stage's y differs from A at this one, on a random vector."""
-        problem = self._reduced.problem
+        return self._compared(y)[0]
+
+    def _compared(self, y: np.ndarray) -> tuple[float, float]:
+        """The share by which A at the stage's y differs from A at this one on a random vector, and its gain over it."""
+        problem, norm = self._reduced.problem, self._group.norm
         vector = probe_in_pieces(self._group, problem.layout.pieces, 0)
         with tolerating_failure():
             there, here = (problem.model.at(each).operator @ vector for each in (y, self._point.y))
-            return self._group.broadcast(self._group.norm(here - there) / self._group.norm(there))
-        return math.inf
+            return self._group.broadcast((norm(here - there) / norm(there), norm(here) / norm(there)))
+        return math.inf, math.inf
 
     @cached_property
     def unbiased(self) -> Unbiased | None:

@@ -26,7 +26,7 @@ from parvarpro.outer.convergence import Convergence
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.criteria.marginal import JointMarginal, Marginal
-from parvarpro.outer.criteria.volume import FactoredVolume, ProbedVolume, SparseVolume
+from parvarpro.outer.criteria.volume import FactoredVolume, ProbedVolume, SparseVolume, SurrogateVolume
 from parvarpro.outer.diagnostics import Diagnostics
 from parvarpro.outer.evaluator import Evaluator
 from parvarpro.outer.head_start import split_start
@@ -62,6 +62,7 @@ _SPARE_RIGHT_SIDES = 10
 _VOLUMES: dict[str, type[FactoredVolume | ProbedVolume]] = {
     "factor": FactoredVolume,
     "sparse factor": SparseVolume,
+    "symbols": SurrogateVolume,
     "probes": ProbedVolume,
 }
 

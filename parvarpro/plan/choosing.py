@@ -172,6 +172,8 @@ class _Planner:
         if not self._is_scored:
             return None
         system, model = self._system, self._problem.model
+        if self._problem.diagonalization is not None:
+            return Choice("symbols", "that of a nearby problem, which a transform diagonalizes")
         # A likelihood's weights follow y, which the slopes of a determinant leave out and its values would not.
         if way == "direct" and self._problem.likelihood is None:
             columns = max(part.system.shape[1] for part in system.parts)
@@ -217,7 +219,12 @@ class _Planner:
             return "iterative", "a factor would take a product for each unknown"
         if not factors_quickly(self._system):
             is_plain = self._free <= FEW_PARAMETERS and not (self._problem.likelihood or self._asks_for_iteration())
-            if self._is_scored and is_plain and has_quick_sparse_factor(self._system):
+            if (
+                self._is_scored
+                and is_plain
+                and not self._problem.diagonalization
+                and has_quick_sparse_factor(self._system)
+            ):
                 return "direct", "M has a narrow band, and its factor gives the determinant"
             return "iterative", "M is too large to factor quickly"
         if self._joint_parameters() > most:

@@ -37,9 +37,10 @@ def first_system(problem: LocalProblem, y: np.ndarray) -> System:
 
 def has_cheap_values(problem: LocalProblem, settings: SolverSettings) -> bool:
     """Whether the marginal likelihood is best differentiated by differences of its values."""
+    system = first_system(problem, y0 := np.array(settings.y0, dtype=float))
     if problem.diagonalization is not None:
-        return True
-    system = first_system(problem, np.array(settings.y0, dtype=float))
+        is_plain = not (problem.is_reweighted or problem.likelihood or problem.x_bounds or factors_quickly(system))
+        return not (is_plain and free_count(problem, settings)) or problem.diagonalization().is_exact(system.L, y0)
     if free_count(problem, settings) > FEW_PARAMETERS or not factors_quickly(system):
         return False
     most = SMALL_COLUMNS if system.A.has_entries else FEW_OPERATOR_COLUMNS

@@ -13,7 +13,7 @@ from parvarpro.imaging.kernels import Kernel
 from parvarpro.linalg.grid import Grid
 from parvarpro.parallel.group import Group
 from tests import dense
-from tests.support import on_ranks
+from tests.support import on_ranks, without_bias
 
 pytestmark = pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning", "error::parvarpro.SettingWarning")
 
@@ -145,6 +145,7 @@ BLIND = [
 ]
 
 
+@without_bias()
 def check_against_a_factor(comm, psf, boundary, y0, criterion, lam):
     """QR of M knows nothing of symbols, and `exact` keeps to it."""
     radius = {"psf_radius": 5} if psf in ("moffat", shifted, cone) else {}

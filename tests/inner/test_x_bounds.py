@@ -82,7 +82,7 @@ MIXED = (np.where(CENTRES < 0.5, 0.05, -np.inf), np.where(np.arange(40) % 3, 0.8
     ],
     ids=["mixed", "upper", "channels", "weights by channel"],
 )
-def test_any_box_and_several_right_hand_sides(b, box, weights):
+def test_any_box_and_several_right_hand_sides(b, box, weights, no_bias):
     problem = pv.Problem(pv.MatrixModel(peaks), b, L, LAM, x_bounds=box, weights=weights)
     right = expected(b, box, weights)
     for schedule in ("exact", "adaptive"):

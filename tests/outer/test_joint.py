@@ -105,7 +105,7 @@ def test_damping_rescues_a_step_that_overshoots():
 @pytest.mark.slow
 def test_a_rule_for_lam():
     problem = FRAMES.problem(lam="discrepancy", noise_level=0.05)
-    result = pv.solve(problem, FRAMES.y0, **JOINT)
+    result = pv.solve(problem, FRAMES.y0, criterion="residual", **JOINT)
     assert np.linalg.norm(FRAMES.matrix(result.y) @ result.x - FRAMES.b) == pytest.approx(
         0.05 * np.linalg.norm(FRAMES.b), rel=0.01
     )
@@ -114,7 +114,7 @@ def test_a_rule_for_lam():
 
 @pytest.mark.parametrize("has_slopes", [False, True])
 @pytest.mark.slow
-def test_a_sensitivity_beside_an_offset_and_several_right_hand_sides(has_slopes):
+def test_a_sensitivity_beside_an_offset_and_several_right_hand_sides(has_slopes, no_bias):
     ramps = np.outer(np.linspace(0, 1, len(FRAMES.b)), [0.1, -0.2])
     offset = {"offset": lambda y: y[0] * ramps}
     if has_slopes:
@@ -148,7 +148,7 @@ def test_nist(reference, schedule):
 
 
 @pytest.mark.slow
-def test_auto_takes_it_where_it_pays_and_leaves_chosen_iterates_alone():
+def test_auto_takes_it_where_it_pays_and_leaves_chosen_iterates_alone(no_bias):
     scan = Views(24, 12)
     problem = scan.problem()
     auto, joint, columns = (pv.solve(problem, scan.y0, **keys) for keys in ({}, JOINT, {"outer_solver": "columns"}))
@@ -229,7 +229,7 @@ def test_a_wrong_sensitivity_is_found():
         (lambda y, x: FRAMES.sensitivity(y, x).T, "a column for each parameter"),
         (lambda y, x: None, "sensitivity"),
         (lambda y: None, "function of y and x"),
-        (lambda y, x: sp.linalg.aslinearoperator(FRAMES.sensitivity(y, x)), "not a linear operator"),
+        (lambda y, x: sp.linalg.aslinearoperator(FRAMES.sensitivity(y, x).T), "a column for each parameter"),
     ],
 )
 def test_a_bad_sensitivity_is_explained(sensitivity, words):

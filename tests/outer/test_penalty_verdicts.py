@@ -58,11 +58,15 @@ def test_gcv_ends_at_its_lowest_minimum(seed, keys):
     assert result.status == "converged" and gcv_over_its_least(result, few_data(seed)) < 1.001
 
 
-@pytest.mark.parametrize("criterion", ["auto", "residual", "gcv"])
+@pytest.mark.parametrize("criterion", ["auto", "residual"])
 def test_a_lowest_minimum_that_fits_the_noise_gives_way_to_the_likelihoods(criterion):
     result, steady = (fit(spectrum, few_data(6), 0.0, lam=rule, criterion=criterion) for rule in ("gcv", "marginal"))
     assert result.status == "converged" and codes(result) == ["recovered"] and codes(steady) == []
     np.testing.assert_allclose(result.x, steady.x, atol=1e-3)
+
+
+def test_gcv_that_is_named_as_the_criterion_too_keeps_its_lam():
+    assert codes(fit(spectrum, few_data(6), 0.0, lam="gcv", criterion="gcv")) == ["small-lam"]
 
 
 @pytest.mark.parametrize("rule", ["gcv", "marginal", "lcurve"])

@@ -227,7 +227,7 @@ def test_a_lower_minimum_takes_the_results_place():
 def test_a_warning_of_bias_is_repeated():
     problem = pv.Problem(pv.BlurModel(), data([1], 0.01), "gradient", 0.1)
     with pytest.warns(pv.ConvergenceWarning):
-        result = pv.solve(problem, 2.0, bounds=(1.5, 3))
+        result = pv.solve(problem, 2.0, bounds=(1.5, 3), schedule="exact")
     with pytest.warns(pv.ConvergenceWarning, match="far from the true blur"):
         assert "biased-criterion" in pv.profile_intervals(problem, result).warnings
 

@@ -213,7 +213,7 @@ def judge_on_ranks(comm):
 
     for matrix, b, y0, problem, keys, expected in (
         (rates, DECAYS, STRANDED, {}, {}, ["recovered"]),
-        (depth, DEPTH_DATA, 2.0, {"lam": 0.002}, {"bounds": (0.5, 20)}, ["collapse"]),
+        (depth, DEPTH_DATA, 2.0, {"lam": 0.002}, {"bounds": (0.5, 20), "criterion": "residual"}, ["collapse"]),
         (spectrum, few_data(15), 0.0, {"lam": "gcv"}, {"xtol": 1e-3}, []),
     ):
         alone, shared = (fit(matrix, b, y0, problem, comm=each, **keys) for each in (None, comm))

@@ -14,7 +14,7 @@ from parvarpro.parallel.group import Group
 from parvarpro.plan.binding import bind
 from parvarpro.study.store import checkpoint
 from tests.all_unknowns import WAYS, Dataset, Reference, batch, decays, noise, spectrum, three_datasets
-from tests.support import on_ranks, results, write_study
+from tests.support import on_ranks, results, without_bias, write_study
 
 FACTORY = """
 import parvarpro as pv
@@ -64,6 +64,7 @@ def loop_of(problem, y0, group):
     return Solve(bind(problem, group, settings), settings, "numpy")
 
 
+@without_bias()
 def solve_on_ranks(comm, folder):
     cases = kinds()
     for kind, way in zip(["columns", "batch", "joint"], [WAYS[1], WAYS[0], WAYS[2]], strict=True):
@@ -120,7 +121,7 @@ def test_two_ranks_give_scipys_fit(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_study_of_real_and_complex_x_grows_and_is_reported(tmp_path):
+def test_a_study_of_real_and_complex_x_grows_and_is_reported(tmp_path, no_bias):
     pv.run_study(study(tmp_path, [0.7, 4.1, 9.1], ["complex", "real"]), tmp_path / "study.nc", quiet=True)
     first = results(tmp_path / "study.nc")
     pv.run_study(study(tmp_path, [0.7, 4.1, 9.1], ["complex", "real", "columns"]), tmp_path / "study.nc", quiet=True)

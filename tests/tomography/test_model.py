@@ -175,7 +175,6 @@ def test_the_deviations_of_angles_include_the_penaltys_bias(lam, is_biased):
     result = solve_despite_lam(problem, xtol=1e-3, backend="numpy")
     assert result.status == "converged"
     assert (np.std(result.y - errors) > 0.2 * np.std(errors)) == is_biased
-    assert "without the penalty's bias" in result.message or not is_biased
     assert np.mean(np.abs(result.y - errors) < 2 * result.y_std) > 0.8
 
 

@@ -22,6 +22,7 @@ estimator for variance parameters in multilevel models".
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ from parvarpro.linalg.structure import Apply
 from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.jacobian import pulled_back
 from parvarpro.parallel.noise import probe
-from parvarpro.problem.lam_rules.base import TINY
+from parvarpro.problem.lam_rules.base import TINY, Statistic
+from parvarpro.problem.local import Diagonalization
 
 # The step of a forward difference, relative to a parameter's size.
 _RELATIVE_STEP = 1e-5
@@ -99,6 +101,20 @@ class SparseVolume(FactoredVolume):
         stronger = System(system.A, system.L, system.lam * math.exp(_RELATIVE_STEP), system.channels, system.y)
         slopes[-1] = (self.value(stronger) - here) / _RELATIVE_STEP
         return self._problem.group.broadcast(slopes[None])
+
+
+class SurrogateVolume(SparseVolume):
+    """Takes V from the symbols of a nearby problem, which has one unknown for each datum."""
+
+    @cached_property
+    def _symbols(self) -> Diagonalization:
+        assert self._problem.diagonalization is not None
+        return self._problem.diagonalization()
+
+    def value(self, system: System) -> float:
+        assert system.y is not None
+        logarithm = self._symbols.measures(system.y, system.L, system.lam, Statistic.LOG_DETERMINANT)[2]
+        return logarithm / 2 - (self._problem.observations - self._nullity) * math.log(system.lam)
 
 
 class ProbedVolume(Volume):

@@ -166,7 +166,7 @@ def test_a_tolerance_that_one_case_cannot_follow_is_noted_there():
 
 @pytest.mark.slow
 def test_the_report_goes_by_codes_and_recovers_them_from_older_datasets(unsaved_figures):
-    dataset = run({**PROBLEM, "regularizer": "gradient"}, {"y0": 1.5, "bounds": [1.4, 2]})
+    dataset = run({**PROBLEM, "regularizer": "gradient"}, {"y0": 1.5, "bounds": [1.4, 2], "schedule": "exact"})
     assert dataset.warnings == "biased-criterion"
 
     def warns(dataset):

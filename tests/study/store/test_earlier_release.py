@@ -34,7 +34,9 @@ def test_a_study_that_an_earlier_release_left_half_done_resumes(tmp_path, monkey
         header = (DATA / sample / f"{name}.nc.work" / f"checkpoint-{case_id}").read_bytes().partition(b"\n")[0]
         rows = json.loads(header)["state"]["rows"]
         assert seconds[: len(rows)].values.tolist() == [row[1 + list(HISTORY).index("seconds")] for row in rows]
-    whole = pv.run_study(f"old/{name}.toml", "whole.nc", backend="numpy", quiet=True)
+    whole = pv.run_study(
+        f"old/{name}.toml", "whole.nc", overrides={"criterion": "residual"}, backend="numpy", quiet=True
+    )
     is_tv = (whole.regularizer == "tv").values
     others = [each[["y", "lam_used", "x"]].isel(zip=~is_tv).dropna("iteration", how="all") for each in (after, whole)]
     xr.testing.assert_allclose(*others, rtol=1e-6, atol=1e-8)
