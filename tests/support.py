@@ -135,7 +135,7 @@ def without_uncertainty():
 
 def without_bias():
     """A block in which the deviations of a fit with λ > 0 are those of the linearized problem alone."""
-    return mock.patch("parvarpro.plan.choosing._Planner._bias", return_value=None)
+    return mock.patch("parvarpro.plan.choosing._Planner._bias", lambda _: None)
 
 
 def _toml(value):

@@ -88,6 +88,8 @@ class PenaltyBias:
         is_far = change > (_COLLAPSED if is_at_rest and not is_at_bound else _DOUBTFUL) and word != "doubt"
         # A collapse makes A stronger, or leaves the length of its columns as it is.
         is_far &= gain > 1 - _ONE_STEP
+        # A run of a fixed number of steps studies the way to the objective's own minimum, if it has one.
+        is_far &= not is_near or is_at_bound
         if is_far and word == "tell":
             message = f"the penalty has driven y to {here}, but the data are explained by y = {there}"
             return Verdict("degenerate", Notice("collapse", message, _REMEDY), verdict.notices), None

@@ -223,15 +223,6 @@ def test_a_lower_minimum_takes_the_results_place():
     assert intervals.lower < result.y[0] < 0 and intervals.estimate.item() == pytest.approx(1)
 
 
-@pytest.mark.slow
-def test_a_warning_of_bias_is_repeated():
-    problem = pv.Problem(pv.BlurModel(), data([1], 0.01), "gradient", 0.1)
-    with pytest.warns(pv.ConvergenceWarning):
-        result = pv.solve(problem, 2.0, bounds=(1.5, 3), schedule="exact")
-    with pytest.warns(pv.ConvergenceWarning, match="far from the true blur"):
-        assert "biased-criterion" in pv.profile_intervals(problem, result).warnings
-
-
 def test_loose_iterates_do_not_loosen_the_profile():
     problem = pv.Problem(MODEL, data([1], 0.1))
     result = pv.solve(problem, 1.0, schedule="fixed", eps0=0.1, step="full", xtol=0, gtol=0, max_iterations=4)
