@@ -25,7 +25,7 @@ SEEDS = 200
 
 def operators():
     print("At 72², with y and λ unknown. The distance is that to the exact likelihood's y, in its standard errors.")
-    for kind, seeds in ((Plume, 4), (Cooling, 4), (Layer, 2)):
+    for kind, seeds in ((Plume, 4), (Cooling, 4), (Layer, 1)):
         for seed in range(seeds):
             field = kind(72)
             b, start = field.data(seed), time.process_time()

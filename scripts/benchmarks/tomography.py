@@ -47,6 +47,13 @@ def unknown_angles():
         print(f"  {name}, {sizes}: {(half - less) / (whole - less):.0%}")
 
 
+def unknown_lam():
+    for lam in (SCAN["lam"], "marginal"):
+        run = measured(SCAN | {"lam": lam}, 1)[0]
+        error, products = float(np.sqrt(((run.y_final - run.y_true) ** 2).mean())), int(run.operator_products.sum())
+        print(f"  lam = {lam}: {run.status.item()}, an rms error of {error:.4f}°, {products:,} products")
+
+
 def tooth():
     if not (folder := os.environ.get("PARVARPRO_REFERENCE_DATA")):
         print("  The tooth is left out: PARVARPRO_REFERENCE_DATA is not set.")
@@ -74,4 +81,4 @@ def cut_off():
         print(f"  {name}: at most {max(errors):.2f} bins off, in a median of {np.median(seconds):.1f} s")
 
 
-PARTS = {"tomography": unknown_angles, "tooth": tooth, "cut-off": cut_off}
+PARTS = {"tomography": unknown_angles, "tomography-lam": unknown_lam, "tooth": tooth, "cut-off": cut_off}
