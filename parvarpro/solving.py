@@ -52,7 +52,7 @@ def solve(
     y0 : float or array_like
         The start, with a number for each parameter; `[]` for a model without any; None for a
         `TomographyModel`'s nominal geometry, with a centre from the data.
-    comm : mpi4py communicator, optional
+    comm : communicator of mpi4py or PETSc, optional
         Its ranks share the solve, and must all make this call. By default the solve stays on this process.
     backend : {"auto", "petsc", "numpy"}
         Where iterative solves run. "auto" is PETSc if it is installed.

@@ -64,7 +64,7 @@ def tomography() -> str:
 def deblurring() -> str:
     """Also makes the README's input: the phantom, blurred with σ = 2.5 pixels, with noise of one grey level."""
     shape = (256, 256)
-    blurred = gaussian_filter(20 + 215 * phantom(Grid.split(Group(), shape)).reshape(shape), 2.5)
+    blurred = gaussian_filter(20 + 215 * phantom(Grid.in_slabs(Group(), shape)).reshape(shape), 2.5)
     noisy = blurred + np.random.default_rng(0).standard_normal(shape)
     Image.fromarray(noisy.round().astype(np.uint8)).save(STUDIES / "blurred.png")
     _parvarpro("deblur", STUDIES / "blurred.png", "--regularizer", "tv", "-o", "sharp.png", "--picture", "both.png")

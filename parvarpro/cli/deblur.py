@@ -32,7 +32,7 @@ from parvarpro.inner.backends import resolve_backend
 from parvarpro.linalg.layout import flattened
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import Group
-from parvarpro.parallel.streaming import spooled
+from parvarpro.parallel.shared_file import spooled
 from parvarpro.problem.parameters import format_vector
 from parvarpro.study.run.progress import Progress
 from parvarpro.study.store.manifest import FORMAT_VERSION

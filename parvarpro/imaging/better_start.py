@@ -20,7 +20,7 @@ def better_start(
     family: BlurFamily, shape: tuple[int, ...], problem: LocalProblem
 ) -> Callable[[np.ndarray], np.ndarray | None] | None:
     """The problem's field of that name. `shape` is that of the whole data."""
-    psf, group, data, channels = family.psf, family.group, problem.data, problem.channels
+    psf, group, data, channels, layout = family.psf, family.group, problem.data, problem.channels, problem.layout
     # Uneven weights put ripples of their own into the spectrum.
     if not isinstance(psf, Defocus | Motion) or problem.diagonalization is None:
         return None
@@ -29,7 +29,10 @@ def better_start(
         # Most blurs never need these, and they take long to import.
         from parvarpro.imaging.deblur.estimation import estimator, interface, survey, views, window
 
-        part, name = window.window_of(interface.Observation(data, shape, group), channels), type(psf).__name__.lower()
+        part, name = (
+            window.window_of(interface.Observation(layout.in_order(data), shape, group), channels),
+            type(psf).__name__.lower(),
+        )
         zeros = views.on_first_rank(group, lambda: part and survey.Survey(part, is_linear=True).zeros(name))
         if not (zeros and zeros.are_clear):
             return None

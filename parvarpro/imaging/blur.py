@@ -55,9 +55,8 @@ class BlurStructure(Structure):
         """The smoothest scene that the boundary allows."""
         geometry, scene = self._geometry, self._geometry.scene
         if geometry.boundary in ("periodic", "reflect"):
-            return np.ones(scene.slab_size)
-        places = (np.arange(scene.start, scene.stop), *map(np.arange, scene.slab_axes[1:]))
-        axes = zip(places, geometry.margins, (geometry.data.shape[0], *geometry.data.slab_axes[1:]), strict=True)
+            return np.ones(scene.count)
+        axes = zip(scene.positions, geometry.margins, geometry.data.shape, strict=False)
         arches = (np.sin(np.pi * ((place + 1 - margin) / (length + 1)).clip(0, 1)) for place, margin, length in axes)
         return functools.reduce(np.multiply.outer, arches).reshape(-1)
 

@@ -1,6 +1,6 @@
 """The model y ↦ A(y) of a blur, and the PSF that settings stand for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -118,12 +118,17 @@ def _blurred_shape(shape: tuple[int, ...], psf: Any, channels: bool | None) -> t
 
 
 def blur_family(
-    group: Group, shape: tuple[int, ...], settings: BlurSettings, box: Box | None = None, channels: bool | None = None
+    group: Group,
+    shape: tuple[int, ...],
+    settings: BlurSettings,
+    box: Box | None = None,
+    channels: bool | None = None,
+    cut: Callable[..., Grid] = Grid.in_blocks,
 ) -> BlurFamily:
     """The model for data of this shape. `channels` says whether a third axis holds channels, if that is known."""
     with group.agreeing():
         settings = with_psf_loaded(settings, Path())
-        grid = Grid.split(group, _blurred_shape(shape, settings.psf, channels), settings.boundary == "periodic")
+        grid = cut(group, _blurred_shape(shape, settings.psf, channels), settings.boundary == "periodic")
         psf = make_psf(settings, grid.shape, box)
     return BlurFamily(Geometry(grid, settings.boundary, settings.margin), psf, settings.operator)
 

@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from parvarpro.linalg.grid import Grid, boundary_sources
+from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.margin import Margin
 from parvarpro.linalg.symbol import Basis
 from parvarpro.linalg.transform import Transform
-from parvarpro.parallel.exchange import Halo
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.windows import Window
 
 #: A last axis of up to this length holds colours. A longer one is the third axis of a volume.
 MOST_COLOURS = 4
@@ -25,8 +26,8 @@ def blurred_axes(shape: tuple[int, ...]) -> int:
 
 
 def data_grid(group: Group, shape: tuple[int, ...], periodic: bool = False) -> Grid:
-    """That of a signal, an image, an image with its colours last, or a volume."""
-    return Grid.split(group, shape[: blurred_axes(shape)], periodic)
+    """The slabs of a signal, an image, an image with its colours last, or a volume."""
+    return Grid.in_slabs(group, shape[: blurred_axes(shape)], periodic)
 
 
 def channel_count(shape: tuple[int, ...], axes: int | None = None) -> int:
@@ -46,8 +47,9 @@ class Geometry:
         self.data, self.boundary = data, boundary
         self.margin = margin if boundary == "unknown" else 0
         self.margins = (self.margin,) * data.ndim + (0,) * (data.ndim == 1)
-        self.scene = data.extended(self.margin)
-        self._halos: dict[int, Halo] = {}
+        self.around = Margin(data, self.margin)
+        self.scene = self.around.scene
+        self._halos: dict[tuple[int, ...], Window] = {}
         self._buffers = [np.empty(0), np.empty(0)]
         #: The shape of the latest small kernel whose sparse matrix was formed, followed by that matrix's pattern.
         self.latest_pattern: tuple = (None,)
@@ -71,10 +73,11 @@ class Geometry:
         """Whether the grid's transform diagonalizes the convolution with such a kernel."""
         return self.boundary == "periodic" or (self.boundary == "reflect" and is_mirror_symmetric)
 
-    def halo(self, radius: int) -> Halo:
+    def halo(self, radius: tuple[int, ...]) -> Window:
+        """The window on the scene that this rank's data see through a kernel of that radius."""
         if radius not in self._halos:
-            first, last = self.data.start + self.margin - radius, self.data.stop + self.margin + radius
-            self._halos[radius] = self.scene.halo(first, last, self.boundary)
+            boundary = "reflect" if self.boundary == "unknown" else self.boundary
+            self._halos[radius] = self.scene.window(self.data.spans(radius, self.margin), boundary)
         return self._halos[radius]
 
     def buffer(self, number: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -82,19 +85,3 @@ class Geometry:
         if self._buffers[number].size < size:
             self._buffers[number] = np.empty(size)
         return self._buffers[number][:size].reshape(shape)
-
-    def visible(self, x: np.ndarray) -> np.ndarray:
-        """The part of this rank's x, or of each of its channels, that lies under the data."""
-        corner = (self.data.start + self.margin - self.scene.start, *self.margins[1:])
-        inner = (slice(first, first + length) for first, length in zip(corner, self.data.slab_axes, strict=True))
-        return x.reshape(-1 if x.size else 1, *self.scene.slab_axes)[(slice(None), *inner)].reshape(-1)
-
-    def continued(self, values: np.ndarray) -> np.ndarray:
-        """Values on the data's grid, reflected into the margin."""
-        if not self.margin:
-            return values
-        halo = self.data.halo(self.scene.start - self.margin, self.scene.stop - self.margin, "reflect")
-        slab = halo.read(values.reshape(self.data.slab_shape)).reshape(halo.rows, *self.data.slab_axes[1:])
-        for axis, length in enumerate(self.data.shape[1:], start=1):
-            slab = slab.take(boundary_sources(np.arange(-self.margin, length + self.margin), length, "reflect"), axis)
-        return slab.reshape(-1)

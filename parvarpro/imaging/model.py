@@ -12,6 +12,7 @@ from parvarpro.imaging.geometry import channel_count
 from parvarpro.imaging.problem import blur_problem
 from parvarpro.imaging.psf.families import PSFS
 from parvarpro.imaging.settings import BlurSettings, is_function
+from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.layout import flattened
 from parvarpro.notices import unused
 from parvarpro.parallel.group import Group
@@ -57,6 +58,9 @@ class BlurModel(ForwardModel):
             return None if self._settings.psf_names is None else list(self._settings.psf_names)
         return blur_family(Group(), problem.b.shape, self._settings, channels=self._channels).parameter_names
 
+    def _in_rows(self, local: LocalProblem, flat: np.ndarray) -> np.ndarray:
+        return local.layout.in_order(flat)
+
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         shape = problem.b.shape
         if problem.truth is not None and problem.truth.shape != shape:
@@ -65,7 +69,9 @@ class BlurModel(ForwardModel):
             raise InputError(
                 f"b has shape {shape}, but channels=True needs an image with its channels on a third axis."
             )
-        family = blur_family(group, shape, self._settings, box, self._channels)
+        # A user's L numbers its columns by rows.
+        cut = Grid.in_blocks if isinstance(problem.L, str | None) else Grid.in_slabs
+        family = blur_family(group, shape, self._settings, box, self._channels, cut)
         channels = channel_count(shape, family.geometry.data.ndim)
         check_kernel(family, y0)
         scene, penalty = family.geometry.scene, problem._penalty()
@@ -75,7 +81,7 @@ class BlurModel(ForwardModel):
                 return None
             return flattened(family.geometry.data.own(np.broadcast_to(array.T, shape[::-1]).T), channels)
 
-        data, L = np.asarray(own(problem.b)), problem._given_regularizer(group, scene.slab_size, scene.size)
+        data, L = np.asarray(own(problem.b)), problem._given_regularizer(group, scene.count, scene.size)
         local = blur_problem(family, shape, penalty, data, own(problem.truth), problem.prior, own(problem.weights), L)
         local.better_start = better_start(family, shape, local)
         local.notices += self._settings.unused_in_blur()

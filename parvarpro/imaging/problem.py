@@ -10,7 +10,7 @@ from parvarpro.imaging.geometry import axis_names, channel_count
 from parvarpro.imaging.symbols import Symbols
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.differences import Gradient
-from parvarpro.linalg.layout import Layout, Margin
+from parvarpro.linalg.layout import Layout
 from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.problem.local import Collapse, LocalProblem, scale_of
 from parvarpro.problem.model import FittedModel
@@ -41,7 +41,7 @@ def blur_problem(
     """`shape` is that of the whole data; `data`, `truth` and `weights` are this rank's part, flattened."""
     geometry, group, channels = family.geometry, family.group, channel_count(shape, family.geometry.data.ndim)
     regularizer = own_regularizer or _regularizer(family, penalty, truth, channels)
-    margin = Margin(geometry.scene.slab_size, geometry.visible, geometry.continued) if geometry.margin else None
+    margin = geometry.around if geometry.margin else None
     local = LocalProblem(
         model=family if channels == 1 else FittedModel(family, channels, None),
         data=data,
@@ -77,7 +77,7 @@ def _regularizer(
         return built_in_regularizer(penalty.regularizer, geometry.scene, penalty.power_law)
     if truth is None:
         raise InputError('regularizer = "oracle-tv" is built from the truth. Give `truth`, or use "tv".')
-    scene = np.concatenate([geometry.continued(channel) for channel in truth.reshape(channels, -1)])
+    scene = np.concatenate([geometry.around.continued(channel) for channel in truth.reshape(channels, -1)])
     return TotalVariation.around(
         Gradient(geometry.scene), scene, penalty.tv_smoothing or _ORACLE_TV_SMOOTHING, channels
     )

@@ -39,8 +39,8 @@ def pieces(grid: Grid, repeats: int = 1) -> np.ndarray:
 def phantom(grid: Grid, repeats: int = 1) -> np.ndarray:
     """Ellipses, bars and a square of constant values between 0 and 1."""
     down = _positions(grid.start, grid.stop, grid.shape[0], repeats)[:, None]
-    across = _positions(0, grid.width, grid.width, repeats)
-    image = np.zeros(grid.slab_shape)
+    across = _positions(grid.box[1].start, grid.box[1].stop, grid.shape[1], repeats)
+    image = np.zeros(grid.table_shape)
     for shapes, distance in ((_ELLIPSES, np.hypot), (_RECTANGLES, np.maximum)):
         for row, column, height, width, turn, value in shapes:
             rows = np.flatnonzero(np.abs(down[:, 0] - row) < np.hypot(height, width))

@@ -21,12 +21,12 @@ def blurred(
     boundary = "reflect" if family.geometry.boundary == "unknown" else family.geometry.boundary
     if factor == 1:
         return Convolution(Geometry(grid, boundary), kernel) @ truth
-    fine = Grid(grid.group, tuple(factor * length for length in grid.shape), factor * grid.row_offsets, grid.periodic)
+    fine = Grid(grid.group, tuple(factor * each for each in grid.cuts), grid.periodic)
     factors = (factor,) * grid.ndim + (1,) * (grid.ndim == 1)
-    sharp = scene(fine) if scene else np.kron(truth.reshape(grid.slab_axes), np.ones(factors))
+    sharp = scene(fine) if scene else np.kron(truth.reshape(grid.block_shape), np.ones(factors))
     finer = family.psf.kernels(y, factor, derivatives=False)[0]
     image = (Convolution(Geometry(fine, boundary), finer) @ sharp.reshape(-1)) * (
         kernel.values.sum() / finer.values.sum()
     )
-    cells = image.reshape(np.column_stack([grid.slab_axes, factors]).reshape(-1))
+    cells = image.reshape(np.column_stack([grid.block_shape, factors]).reshape(-1))
     return cells.mean(axis=tuple(range(1, cells.ndim, 2))).reshape(-1)

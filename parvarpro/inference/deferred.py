@@ -10,8 +10,8 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.inference.driver import Solve
 from parvarpro.inference.uncertainty import Uncertainty
-from parvarpro.linalg.blocks import spans
 from parvarpro.parallel.group import Group, wait_for
+from parvarpro.parallel.pieces import to_ranges
 from parvarpro.problem.problem import Problem
 
 T = TypeVar("T")
@@ -67,7 +67,7 @@ class OnOneRank(OnAllRanks):
     def __init__(self, uncertainty: Uncertainty, problem: Problem, solve: Solve) -> None:
         point, local = solve.state.point, solve.problem
         super().__init__(uncertainty, local.group)
-        by_rank = local.group.allgather([point.x[span] for span in spans(local.layout.pieces)])
+        by_rank = local.group.allgather([*to_ranges(local.layout.pieces, point.x)])
         x = np.concatenate([part for run in zip(*by_rank, strict=True) for part in run])
         self._problem, self._settings, self._backend = copy.copy(problem), solve.settings, solve.backend
         self._point, self._scale = point._replace(x=x, expansion=None), solve.state.likelihood_scale

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe, probe_in_pieces
+from parvarpro.parallel.pieces import Piece
 
 # Entries up to which a rank from the singular values takes no noticeable time.
 _MOST_ENTRIES_FOR_RANK = 250_000
@@ -90,8 +91,8 @@ class Operator(ABC):
         """Its diagonal blocks, if it is best solved with block by block."""
         return []
 
-    def row_pieces(self) -> list[int]:
-        """The lengths of the runs among this rank's rows. The next rank continues each run."""
+    def row_pieces(self) -> list[Piece]:
+        """The order of its rows that is the same on any number of ranks."""
         return [self.rows]
 
     def probe(self, seed: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from parvarpro.linalg.base import Operator, Run, index_type
 from parvarpro.parallel.group import Group, split_evenly
+from parvarpro.parallel.pieces import Piece
 
 
 class BlockDiagonal(Operator):
@@ -63,7 +64,7 @@ class BlockDiagonal(Operator):
             return super().distance_bound(other)
         return max([own.block.distance_bound(like.block) for own, like in zip(self._runs, other._runs, strict=True)])
 
-    def row_pieces(self) -> list[int]:
+    def row_pieces(self) -> list[Piece]:
         return [length for block, times in self._runs for length in block.row_pieces() * times]
 
     def nullity(self) -> int:
@@ -102,7 +103,7 @@ class Batch(Operator):
         entries = self.values.reshape(-1), numbers.repeat(rows, axis=0).reshape(-1), pointers
         return sp.csr_array(entries, shape=(self.rows, count * columns))
 
-    def row_pieces(self) -> list[int]:
+    def row_pieces(self) -> list[Piece]:
         return [self.values.shape[1]] * self.count
 
     def entry_count(self) -> int:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from parvarpro.linalg.base import Offers, Operator, Run
 from parvarpro.linalg.blocks import BlockDiagonal, Zero, repeated, spans
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.pieces import Piece
 
 
 class Weighted(Operator):
@@ -43,7 +44,7 @@ class Weighted(Operator):
         held = self.base.dense()
         return None if held is None else self.weights[:, None] * held
 
-    def row_pieces(self) -> list[int]:
+    def row_pieces(self) -> list[Piece]:
         return self.base.row_pieces()
 
     def entry_count(self) -> int:

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parvarpro.linalg.base import Operator, index_type
-from parvarpro.linalg.grid import Grid
-from parvarpro.parallel.exchange import RowGather
+from parvarpro.linalg.grid import Grid, boundary_sources
+from parvarpro.parallel.pieces import Piece
+from parvarpro.parallel.windows import Window
 
 
 class Regularizer(Operator):
@@ -41,79 +42,72 @@ class Gradient(Regularizer):
     assembled = has_entries = True
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.group, self.columns = grid, grid.group, grid.slab_size
-        rows, *lengths = grid.slab_axes
-        continues = rows > 0 and (grid.periodic or grid.stop < grid.shape[0])
-        following = np.array([grid.stop % grid.shape[0]] * continues, dtype=int)
-        self._next_row = RowGather(grid.group, grid.row_offsets, grid.width, following)
-        self._inner = max(rows - 1, 0)
-        self._wraps_across = grid.periodic and grid.ndim > 1
-        self._shapes = [(self._inner + continues, *lengths)]
-        for axis, length in enumerate(lengths):
-            self._shapes.append((rows, *lengths[:axis], length - 1 + self._wraps_across, *lengths[axis + 1 :]))
-        self._ends = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
+        self.grid, self.group, self.columns = grid, grid.group, grid.count
+        #: For each axis, the grid of the differences along it.
+        self._grids = [_shortened(grid, axis) for axis in range(grid.ndim)]
+        self._ends = np.cumsum([0, *(each.count for each in self._grids)]).tolist()
         self.rows = self._ends[-1]
 
+    @cached_property
+    def _faces(self) -> list[Window | None]:
+        """For each axis, the points that follow the block, unless it is the only one and nothing does."""
+        grid, faces = self.grid, list[Window | None]()
+        for axis, (cuts, shorter) in enumerate(zip(grid.cuts, self._grids, strict=True)):
+            spans, follows = grid.spans(), (np.diff(cuts) > 0) & (shorter.cuts[axis][1:] == cuts[1:])
+            spans[axis] = cuts[1:], cuts[1:] + follows
+            faces.append(grid.window(spans, "periodic") if follows.any() else None)
+        return faces
+
     def by_axis(self, differences: np.ndarray) -> list[np.ndarray]:
-        """Views of the differences along each axis. Each lies at the start of the slab, and may be one shorter."""
-        spans = zip(self._ends, self._ends[1:], self._shapes, strict=False)
-        return [differences[start:stop].reshape(shape) for start, stop, shape in spans]
+        """Views of the differences along each axis. Each lies at the start of the block, and may be one shorter."""
+        spans = zip(self._ends, self._ends[1:], self._grids, strict=False)
+        return [differences[start:stop].reshape(grid.block_shape) for start, stop, grid in spans]
 
     def sum_by_point(self, values: np.ndarray, channels: int = 1) -> np.ndarray:
-        """At each point of the slab, the sum of the values of its differences, as a mean over the channels."""
-        sums = np.zeros(self.grid.slab_axes)
+        """At each point of the block, the sum of the values of its differences, as a mean over the channels."""
+        sums = np.zeros(self.grid.block_shape)
         for channel in values.reshape(channels, -1):
             for part in self.by_axis(channel):
                 sums[tuple(map(slice, part.shape))] += part
         return sums if channels == 1 else sums / channels
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
-        slab, (down, *others) = x.reshape(self.grid.slab_axes), self.by_axis(out)
-        np.subtract(slab[1:], slab[:-1], out=down[: self._inner])
-        following = self._next_row.fetch(x.reshape(self.grid.slab_shape))
-        if len(following):
-            down[-1] = following.reshape(slab.shape[1:]) - slab[-1]
-        for axis, part in enumerate(others, start=1):
-            if part.size:
-                points, differences = slab.swapaxes(1, axis), part.swapaxes(1, axis)
-                np.subtract(points[:, 1:], points[:, :-1], out=differences[:, : slab.shape[axis] - 1])
-                if self._wraps_across:
-                    differences[:, -1] = points[:, 0] - points[:, -1]
+        block = x.reshape(self.grid.block_shape)
+        for axis, (part, face) in enumerate(zip(self.by_axis(out), self._faces, strict=True)):
+            points, differences = block.swapaxes(0, axis), part.swapaxes(0, axis)
+            np.subtract(points[1:], points[:-1], out=differences[: len(points) - 1])
+            if face is not None and (following := face.read(block)).size:
+                differences[-1] = following.swapaxes(0, axis)[0] - points[-1]
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
-        slab, (down, *others) = out.reshape(self.grid.slab_axes), self.by_axis(u)
-        if len(down):
-            slab[0] = -down[0]
-            np.subtract(down[:-1], down[1:], out=slab[1 : len(down)])
-        if len(down) < len(slab):
-            slab[-1] = down[-1] if len(down) else 0.0
-        for axis, part in enumerate(others, start=1):
-            if part.size:
-                points, differences = slab.swapaxes(1, axis), part.swapaxes(1, axis)
-                points[:, : part.shape[axis]] -= differences
-                points[:, 1:] += differences[:, : slab.shape[axis] - 1]
-                if self._wraps_across:
-                    points[:, 0] += differences[:, -1]
-        self._next_row.add_back(down[self._inner :].reshape(-1, self.grid.width), out.reshape(self.grid.slab_shape))
+        block = out.reshape(self.grid.block_shape)
+        for axis, (part, face) in enumerate(zip(self.by_axis(u), self._faces, strict=True)):
+            points, differences = block.swapaxes(0, axis), part.swapaxes(0, axis)
+            if axis:
+                points[: len(differences)] -= differences
+                points[1:] += differences[: len(points) - 1]
+            else:
+                np.negative(differences[:1], out=points[: min(len(differences), 1)])
+                np.subtract(differences[:-1], differences[1:], out=points[1 : len(differences)])
+                points[len(differences) :] = differences[-1] if len(differences) else 0.0
+            if face is not None:
+                face.fold(differences[max(len(points) - 1, 0) :].swapaxes(0, axis), block, adds=True)
 
     def sparse(self) -> sp.csr_array:
         grid = self.grid
         integers = index_type(2 * grid.ndim * grid.size)
-        numbers = np.arange(grid.start * grid.width, grid.stop * grid.width, dtype=integers)
-        numbers = numbers.reshape(grid.slab_axes)
-        following = [(numbers + grid.width) % grid.size, *(np.roll(numbers, -1, a) for a in range(1, numbers.ndim))]
-        kept = [tuple(map(slice, shape)) for shape in self._shapes]
         pairs = np.empty((self.rows, 2), integers)
-        pairs[:, 0] = np.concatenate([numbers[part] for part in kept], axis=None)
-        pairs[:, 1] = np.concatenate([each[part] for each, part in zip(following, kept, strict=True)], axis=None)
+        for axis, (start, stop, shorter) in enumerate(zip(self._ends, self._ends[1:], self._grids, strict=False)):
+            for step in (0, 1):
+                pairs[start:stop, step] = _neighbours(grid, shorter.positions, axis, step)
         entries = (np.tile([-1.0, 1.0], self.rows), pairs.reshape(-1), np.arange(0, pairs.size + 1, 2, dtype=integers))
         matrix = sp.csr_array(entries, shape=(self.rows, grid.size))
         if grid.periodic:
             matrix.sum_duplicates()
         return matrix
 
-    def row_pieces(self) -> list[int]:
-        return np.diff(self._ends).tolist()
+    def row_pieces(self) -> list[Piece]:
+        return [each.piece for each in self._grids]
 
     def entry_count(self) -> int:
         return 2 * self.rows
@@ -125,6 +119,19 @@ class Gradient(Regularizer):
         return difference_symbol(*frequencies)
 
 
+def _shortened(grid: Grid, axis: int) -> Grid:
+    """Without the last point along that axis, unless the grid is periodic."""
+    cuts = list(grid.cuts)
+    cuts[axis] = np.minimum(cuts[axis], grid.shape[axis] - (not grid.periodic))
+    return Grid(grid.group, tuple(cuts))
+
+
+def _neighbours(grid: Grid, positions: list[np.ndarray], axis: int, step: int) -> np.ndarray:
+    """The numbers of the points that lie a step along the axis from those positions."""
+    moved = boundary_sources(positions[axis] + step, grid.shape[axis], "periodic" if grid.periodic else "reflect")
+    return grid.numbers([*positions[:axis], moved, *positions[axis + 1 :]]).reshape(-1)
+
+
 class Laplacian(Regularizer):
     """DᵀD: the Laplacian of three points along each axis, with its sign reversed."""
 
@@ -132,7 +139,7 @@ class Laplacian(Regularizer):
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.group = grid, grid.group
-        self.rows = self.columns = grid.slab_size
+        self.rows = self.columns = grid.count
         self._gradient = Gradient(grid)
 
     @cached_property
@@ -147,19 +154,16 @@ class Laplacian(Regularizer):
 
     def sparse(self) -> sp.csr_array:
         grid = self.grid
-        own = np.arange(grid.start * grid.width, grid.stop * grid.width)
-        position = np.unravel_index(own, grid.shape)
-        mode = "wrap" if grid.periodic else "clip"
-        columns = [own] + [
-            np.ravel_multi_index([p + step * (a == axis) for a, p in enumerate(position)], grid.shape, mode=mode)  # type: ignore[call-overload]
-            for axis in range(grid.ndim)
-            for step in (-1, 1)
-        ]
+        moves = [(0, 0), *((axis, step) for axis in range(grid.ndim) for step in (-1, 1))]
+        columns = [_neighbours(grid, grid.positions, *move) for move in moves]
         entries = np.tile([2.0 * grid.ndim] + [-1.0] * (2 * grid.ndim), self.rows)
         pointers = np.arange(self.rows + 1) * len(columns)
         matrix = sp.csr_array((entries, np.column_stack(columns).reshape(-1), pointers), shape=(self.rows, grid.size))
         matrix.sum_duplicates()
         return matrix
+
+    def row_pieces(self) -> list[Piece]:
+        return [self.grid.piece]
 
     def entry_count(self) -> int:
         return (2 * max(self.grid.ndim, 2) + 1) * self.rows

@@ -1,40 +1,32 @@
 """Which rank holds which entries of x, and the axes and the order in which users and datasets see them.
 
 The solver's x is flat and real: one channel after the other, with the two parts of a complex entry in turns. Users see
-the axes of the grid, in NumPy's order, and then the channels. Each rank has a consecutive share of the flattened grid.
+the axes of the grid, in NumPy's order, and then the channels. Each rank has a block of the grid, a
+consecutive range of its points, or any points of a user's choice.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from parvarpro.linalg.blocks import spans
 from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.margin import Margin
 from parvarpro.linalg.pairs import as_pairs, from_pairs
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.pieces import Piece, Share, own_counts, widened
 
 #: The axes that follow those of the grid.
 LAST_AXES = ("channel", "part", "dataset")
 
 
-class Margin(NamedTuple):
-    """Unknowns that the solve has around those that users see."""
-
-    #: This rank's entries of one channel, with those of the margin.
-    columns: int
-    #: Takes the margin off an x with all its channels.
-    visible: Callable[[np.ndarray], np.ndarray]
-    #: Gives one channel a margin, with the values of its neighbours.
-    continued: Callable[[np.ndarray], np.ndarray]
-
-
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`axes` are those of the stored x. Rank p has the grid's points from `offsets[p]` up to `offsets[p + 1]`."""
+    """`axes` are those of the stored x. Rank p has the points with the numbers from `offsets[p]` up to the next."""
 
     group: Group
     axes: Mapping[str, int]
@@ -44,10 +36,13 @@ class Layout:
     #: The positions along those axes that have any.
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     margin: Margin | None = None
+    #: Which points those are, unless they are numbered in NumPy's order.
+    share: Share | None = None
 
     @classmethod
     def of_grid(cls, grid: Grid, axes: Mapping[str, int], margin: Margin | None = None) -> "Layout":
-        return cls(grid.group, axes, grid.row_offsets * grid.width, margin=margin)
+        share = None if grid.is_in_slabs else grid
+        return cls(grid.group, axes, grid.group.offsets(grid.count), margin=margin, share=share)
 
     @property
     def channels(self) -> int:
@@ -73,57 +68,95 @@ class Layout:
 
     @property
     def points(self) -> slice:
-        """This rank's share of the flattened grid."""
+        """The numbers of this rank's points."""
         return slice(*self.offsets[self.group.rank : self.group.rank + 2].tolist())
 
+    @property
+    def count(self) -> int:
+        return self.points.stop - self.points.start
+
     @cached_property
-    def slabs(self) -> Grid | None:
-        """The grid, if every rank has whole rows of it."""
+    def grid(self) -> Grid | None:
+        """The grid, if every rank has a block of it."""
+        if self.share is not None:
+            return self.share if isinstance(self.share, Grid) and self.share.shape == self.grid_shape else None
         rows, remainders = np.divmod(self.offsets, math.prod(self.grid_shape[1:]))
-        return None if remainders.any() else Grid(self.group, self.grid_shape, rows)
+        cuts = rows, *(np.array([0, length]) for length in self.grid_shape[1:])
+        return None if remainders.any() else Grid(self.group, cuts)
 
     @property
-    def pieces(self) -> list[int]:
-        """The lengths of the runs in this rank's part of the solver's x. The next rank continues each run."""
-        own = (self.points.stop - self.points.start) * (1 + self.is_complex)
-        return [own if self.margin is None else self.margin.columns] * self.channels
+    def _is_scattered(self) -> bool:
+        return self.share is not None and self.grid is None
+
+    @property
+    def piece(self) -> Piece:
+        """That of one channel of the solver's x."""
+        own = self.share or self.count if self.margin is None else self.margin.scene.piece
+        return widened(own, 1 + self.is_complex)
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [self.piece] * self.channels
+
+    @property
+    def columns(self) -> int:
+        """The length of this rank's part of the solver's x."""
+        return sum(own_counts(self.pieces))
 
     def visible(self, x: np.ndarray) -> np.ndarray:
         """The solver's x without its margin."""
         return x if self.margin is None else self.margin.visible(x)
 
+    def in_order(self, visible: np.ndarray) -> np.ndarray:
+        """This rank's range of each channel, in NumPy's order. Collective."""
+        if self.share is None:
+            return visible
+        share = self.share.widened(1 + self.is_complex)
+        return np.concatenate([*map(share.to_range, np.split(visible, self.channels))])
+
     def shaped(self, visible: np.ndarray) -> Any:
-        """This rank's part as users see it. Where the ranks do not have whole rows, the grid stays flat."""
+        """This rank's part as users see it: whole rows of a built-in model's grid, and else its own points. Collective.
+
+        Where those are no block, the grid stays flat.
+        """
+        grid, rest = self.grid, self.shape[len(self.grid_shape) :]
+        if grid is not None and self.is_whole:
+            grid, visible = grid.slabs, self.in_order(visible)
+        shape = (self.count,) if grid is None else grid.block_shape[: grid.ndim]
         values = from_pairs(visible) if self.is_complex else visible
-        rest = self.shape[1:] if self.group.size == 1 or self.slabs else self.shape[len(self.grid_shape) :]
-        return values.reshape(self.channels, -1).T.reshape(-1, *rest)
+        return values.reshape(self.channels, -1).T.reshape(*shape, *rest)
 
     def gathered(self, shaped: Any) -> Any:
         """The whole of what `shaped` gave, if the user's code sees whole vectors. Collective."""
-        return np.concatenate(self.group.allgather(shaped)).reshape(self.shape) if self.is_whole else shaped
+        if not self.is_whole or self.group.size == 1:
+            return shaped
+        whole = np.concatenate(self.group.allgather(shaped))
+        return whole if self._is_scattered else whole.reshape(self.shape)
 
     def stored(self, visible: np.ndarray) -> np.ndarray:
-        """This rank's share of the real array with the `axes`. Collective."""
-        return as_pairs(self.shaped(visible)[..., None]) if self.is_complex else self.shaped(visible)
+        """This rank's range of the real array with the `axes`, flat. Collective."""
+        return self.in_order(visible).reshape(self.channels, -1, 1 + self.is_complex).swapaxes(0, 1).reshape(-1)
 
     def raveled(self, visible: np.ndarray) -> np.ndarray:
         """The real numbers of what `shaped` gives, in its order."""
-        return self.stored(visible).reshape(-1)
+        values = self.shaped(visible).reshape(-1)
+        return as_pairs(values) if self.is_complex else values
 
     def own(self, given: np.ndarray) -> np.ndarray | None:
         """This rank's visible entries, from a user's array like x or like one channel; None for any other shape.
 
-        The grid may be flat. A distributed model's array may hold this rank's part alone.
+        The grid may be flat. A distributed model's array may hold this rank's points alone. Under `x_order`, it is flat
+        and in the order of the columns of A.
         """
-        count, grid = self.points.stop - self.points.start, self.grid_shape
-        shares = dict.fromkeys([grid, (math.prod(grid),)], self.points)
-        if not self.is_whole:
-            rows = [(count // math.prod(grid[1:]), *grid[1:])] if self.slabs else []
-            shares = dict.fromkeys([*rows, (count,)], slice(None)) | shares
-        for shape, share in shares.items():
+        grid, whole = self.grid, [(math.prod(self.grid_shape),), *[self.grid_shape] * (not self._is_scattered)]
+        own = [] if self.is_whole else [(self.count,), *([] if grid is None else [grid.block_shape[: grid.ndim]])]
+        for shape in own + whole * (self.is_whole or not self._is_scattered):
             if given.shape in (shape, (*shape, self.channels)):
-                table = given.reshape(math.prod(shape), math.prod(given.shape[len(shape) :]))[share]
-                flat = np.broadcast_to(table, (count, self.channels)).T.reshape(-1)
+                width = math.prod(given.shape[len(shape) :])
+                if shape not in own:
+                    table = given.reshape(-1, width)
+                    given = table[self.points] if grid is None else grid.own(table.reshape(*grid.shape, width))
+                flat = np.broadcast_to(given.reshape(self.count, width), (self.count, self.channels)).T.reshape(-1)
                 return as_pairs(flat) if self.is_complex else flat
         return None
 
@@ -156,15 +189,15 @@ class JointLayout(Layout):
         return False
 
     @property
-    def pieces(self) -> list[int]:
-        return [length for member in self.members for length in member.pieces]
+    def pieces(self) -> list[Piece]:
+        return [piece for member in self.members for piece in member.pieces]
 
     def visible(self, x: np.ndarray) -> np.ndarray:
-        places = spans([sum(member.pieces) for member in self.members])
+        places = spans([member.columns for member in self.members])
         return np.concatenate([member.visible(x[own]) for member, own in zip(self.members, places, strict=True)])
 
     def _split(self, visible: np.ndarray) -> Iterator[tuple[Layout, np.ndarray]]:
-        places = spans([len(member.visible(np.zeros(sum(member.pieces)))) for member in self.members])
+        places = spans([len(member.visible(np.zeros(member.columns))) for member in self.members])
         return ((member, visible[own]) for member, own in zip(self.members, places, strict=True))
 
     def shaped(self, visible: np.ndarray) -> Any:

@@ -182,6 +182,10 @@ class PetscMatrix(Foreign):
         self.rows, self.columns = matrix.getLocalSize()
         self.has_entries = _stores_rows(matrix)
 
+    def dm(self) -> Any:
+        """The DM that has made it, if any."""
+        return self._matrix.getDM()
+
     def _multiply(self, method: Any, source: np.ndarray, out: np.ndarray, is_adjoint: bool) -> None:
         self._count()
         vectors = petsc.borrowing_pair(self.group, self._matrix)

@@ -20,6 +20,7 @@ from parvarpro.linalg.base import Operator
 from parvarpro.linalg.differences import Gradient
 from parvarpro.linalg.matrices import Implicit
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.pieces import Piece, widened
 
 # What multiplying by 1, and by i, does to a pair.
 _ONE, _I = np.eye(2), np.array([[0.0, -1.0], [1.0, 0.0]])
@@ -71,8 +72,8 @@ class Paired(Operator):
     def sparse(self) -> sp.csr_array:
         return real_form(self.base.sparse(), self._width == 1)
 
-    def row_pieces(self) -> list[int]:
-        return [2 * length for length in self.base.row_pieces()]
+    def row_pieces(self) -> list[Piece]:
+        return [widened(piece, 2) for piece in self.base.row_pieces()]
 
     def entry_count(self) -> int:
         return self._width * self.base.entry_count()

@@ -12,6 +12,7 @@ from parvarpro.linalg.differences import Gradient, Laplacian, Regularizer, diffe
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.transform import Transform
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.pieces import Piece, own_counts
 
 # ‖WDx‖² is about ‖Dx‖₁ where W is the squared slope to this power.
 _TV_EXPONENT = -0.25
@@ -22,9 +23,9 @@ class Identity(Regularizer):
 
     assembled = has_entries = True
 
-    def __init__(self, group: Group, columns: int) -> None:
-        self.group, self.rows, self.columns = group, columns, columns
-        self._offsets = group.offsets(columns)
+    def __init__(self, group: Group, piece: Piece) -> None:
+        self.group, self._piece, (self.rows,) = group, piece, own_counts([piece])
+        self.columns, self._offsets = self.rows, group.offsets(self.rows)
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         out[:] = x
@@ -35,6 +36,9 @@ class Identity(Regularizer):
         pointers = np.arange(self.rows + 1)
         entries = (np.ones(self.rows), pointers[:-1] + self._offsets[self.group.rank], pointers)
         return sp.csr_array(entries, shape=(self.rows, self._offsets[-1]))
+
+    def row_pieces(self) -> list[Piece]:
+        return [self._piece]
 
     def norm_bound(self) -> float:
         return 1.0
@@ -61,7 +65,7 @@ class TotalVariation(Weighted, Regularizer):
     @classmethod
     def isotropic(cls, gradient: Gradient, x: np.ndarray, smoothing: float, channels: int = 1) -> "TotalVariation":
         """With one weight for all differences of a point, which does not turn slanted edges into stairs."""
-        weights, lengths = np.zeros(gradient.rows), np.full(gradient.grid.slab_axes, smoothing**2)
+        weights, lengths = np.zeros(gradient.rows), np.full(gradient.grid.block_shape, smoothing**2)
         for channel in x.reshape(channels, -1):
             for differences in gradient.by_axis(gradient @ channel):
                 lengths[tuple(map(slice, differences.shape))] += differences**2 / channels
@@ -96,7 +100,7 @@ class PowerLaw(Regularizer):
 
     def __init__(self, grid: Grid, power_law: tuple[float, float, float]) -> None:
         self.grid, self.group, self._power_law = grid, grid.group, power_law
-        self.rows = self.columns = grid.slab_size
+        self.rows = self.columns = grid.count
 
     def symbol(self, *frequencies: np.ndarray) -> np.ndarray:
         return power_law_symbol(difference_symbol(*frequencies), *self._power_law)
@@ -111,6 +115,9 @@ class PowerLaw(Regularizer):
 
     apply_adjoint = apply  # type: ignore[assignment]
 
+    def row_pieces(self) -> list[Piece]:
+        return [self.grid.piece]
+
     def norm_bound(self) -> float:
         return math.sqrt(self.symbol(*[np.array([np.pi])] * self.grid.ndim).item())
 
@@ -122,5 +129,5 @@ def built_in_regularizer(name: str, grid: Grid, power_law: tuple[float, float, f
     if name == "none":
         return None
     if name == "identity":
-        return Identity(grid.group, grid.slab_size)
+        return Identity(grid.group, grid.piece)
     return Laplacian(grid) if name == "laplacian" else Gradient(grid)

@@ -7,6 +7,7 @@ from parvarpro.linalg.differences import Gradient, Regularizer
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.layout import Layout
 from parvarpro.parallel.exchange import RowGather
+from parvarpro.parallel.pieces import Piece
 
 
 class Resliced(Regularizer):
@@ -14,7 +15,7 @@ class Resliced(Regularizer):
 
     def __init__(self, base: Regularizer, grid: Grid, layout: Layout) -> None:
         self.base, self.grid, self.group = base, grid, grid.group
-        self.rows, self.columns = base.rows, layout.points.stop - layout.points.start
+        self.rows, self.columns = base.rows, layout.count
         self.assembled, self.has_entries = base.assembled, base.has_entries
         self._slab = RowGather(
             self.group, layout.offsets, 1, np.arange(grid.start * grid.width, grid.stop * grid.width)
@@ -30,7 +31,7 @@ class Resliced(Regularizer):
     def sparse(self) -> sp.csr_array:
         return self.base.sparse()
 
-    def row_pieces(self) -> list[int]:
+    def row_pieces(self) -> list[Piece]:
         return self.base.row_pieces()
 
     def entry_count(self) -> int:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from parvarpro.linalg.base import Operator, index_type
 from parvarpro.linalg.blocks import repeated, spans
 from parvarpro.linalg.composite import Penalties, reweighted
+from parvarpro.parallel.pieces import Piece
 
 #: A matrix with no more entries is kept once it is formed. Forming it takes longer than many products with it.
 KEPT_ENTRIES = 2**16
@@ -188,7 +189,7 @@ class System(Operator):
             return top
         return np.vstack([top, self.lam * self._penalty.to_dense()])
 
-    def row_pieces(self) -> list[int]:
+    def row_pieces(self) -> list[Piece]:
         return [length for block in self._blocks for length in block.row_pieces()]
 
     def entry_count(self) -> int:

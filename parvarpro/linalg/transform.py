@@ -21,13 +21,14 @@ _FEW_TAPS = 512
 class Transform:
     """Coefficients form a table: each rank has all frequencies along the first axis, and a share of the columns.
 
-    A signal has one column, which the first rank holds.
+    Blocks are first moved into slabs. A signal has one column, which the first rank holds.
     """
 
     def __init__(self, grid: Grid) -> None:
         from scipy import fft
 
-        self._grid, self._fft, lengths = grid, fft, (grid.shape[0], *grid.slab_axes[1:])
+        self._blocks, grid = grid, grid.slabs
+        self._grid, self._fft, lengths = grid, fft, (grid.shape[0], *grid.block_shape[1:])
         self.group, self.size, self._lengths = grid.group, grid.size, lengths
         if grid.periodic:
             axes = [2 * np.pi * each for each in (*map(fft.fftfreq, lengths[:-1]), fft.rfftfreq(lengths[-1]))]
@@ -35,7 +36,7 @@ class Transform:
             axes = [np.pi * np.arange(length) / length for length in lengths]
         self._row_axes, self._row_shape = tuple(range(1, len(axes))), tuple(map(len, axes[1:]))
         across = [each.reshape(-1) for each in np.meshgrid(*axes[1:], indexing="ij")]
-        self._transposer = Transposer(grid.group, grid.row_offsets, len(across[0]))
+        self._transposer = Transposer(grid.group, grid.cuts[0], len(across[0]))
         #: In radians a point: those of the table's rows, and then those of its columns along each further axis.
         self.frequencies = (axes[0], *(each[self._transposer.columns] for each in across))
         #: That of this rank's table.
@@ -51,7 +52,8 @@ class Transform:
         return np.empty((rows, columns + gap), complex if self._grid.periodic else float)[:, :columns]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        slab, fft, is_periodic = x.reshape(self._grid.slab_axes), self._fft, self._grid.periodic
+        x = self._blocks.to_range(x)
+        slab, fft, is_periodic = x.reshape(self._grid.block_shape), self._fft, self._grid.periodic
         along_rows, along_columns = (fft.rfftn, fft.fft) if is_periodic else (fft.dctn, fft.dct)
         if is_copied := self.group.size == 1 and not is_periodic:
             slab = self.empty_table().reshape(slab.shape)
@@ -70,9 +72,9 @@ class Transform:
         rows = self._transposer.to_rows(along_columns(coefficients, axis=0, norm="ortho", overwrite_x=True))
         slab = rows.reshape(len(rows), *self._row_shape)
         if self._grid.width == 1:
-            return slab.real.ravel()
+            return self._blocks.from_range(slab.real.ravel())
         keys = {"axes": self._row_axes, "norm": "ortho", "overwrite_x": slab.flags.c_contiguous}
-        return along_rows(slab, s=self._grid.slab_axes[1:], **keys).ravel()
+        return self._blocks.from_range(along_rows(slab, s=self._grid.block_shape[1:], **keys).ravel())
 
     def along(self, axis: int, taps: np.ndarray, of: int = 0) -> np.ndarray:
         """Σ_j k_j exp(−iωj) at all frequencies of the grid's `axis`, for centred taps along the array's axis `of`."""

@@ -1,4 +1,4 @@
-"""Moving rows of a distributed array between ranks."""
+"""Moving entries and rows of a distributed array between ranks."""
 
 from functools import cached_property
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, split_evenly
+from parvarpro.parallel.pieces import Share
 
 # Enough for A, its derivatives and L. A model whose pattern changes with y would add one at every step.
 _MOST_SHARED = 8
@@ -76,41 +77,33 @@ class RowGather:
         self._scatter = None
 
 
-class Halo:
-    """A window of consecutive row positions on a distributed array, which may reach into other ranks or past its ends.
+class Scattered(Share):
+    """Entry i of this rank is entry `order[i]` of the whole, or stands for `width` numbers from there on."""
 
-    `sources[i]` is the global row shown at position `first + i`, or -1 for a row of zeros.
-    """
+    def __init__(self, group: Group, order: np.ndarray, width: int = 1) -> None:
+        self._group, self._order, self._width, self.size = group, order, width, int(group.sum(len(order)))
+        self._offsets = split_evenly(self.size, group.size)
+        self._gather, self._wider = RowGather(group, self._offsets, width, order), dict[int, Scattered]()
 
-    def __init__(self, group: Group, offsets: np.ndarray, width: int, first: int, sources: np.ndarray) -> None:
-        self.rows = len(sources)
-        start = offsets[group.rank]
-        low = min(max(start, first), first + self.rows)
-        high = max(low, min(offsets[group.rank + 1], first + self.rows))
-        self._inside = slice(low - first, high - first)
-        self._own = slice(low - start, high - start) if high > low else slice(0, 0)
-        outside = np.r_[0 : low - first, high - first : self.rows]
-        self._blank = outside[sources[outside] < 0]
-        self._fetched = outside[sources[outside] >= 0]
-        self._gather = RowGather(group, offsets, width, sources[self._fetched])
+    @property
+    def count(self) -> int:
+        return len(self._order) * self._width
 
-    def fill(self, local: np.ndarray, window: np.ndarray) -> None:
-        """`local` is a (rows, width) array. The rows of `window` may be unfolded into several axes."""
-        for target, rows in ((self._inside, local[self._own]), (self._fetched, self._gather.fetch(local))):
-            window[target] = rows.reshape(len(rows), *window.shape[1:])
-        window[self._blank] = 0.0
+    @property
+    def range_count(self) -> int:
+        return int(np.diff(self._offsets)[self._group.rank]) * self._width
 
-    def fold(self, window: np.ndarray, local: np.ndarray) -> None:
-        """The adjoint of `fill`; overwrites `local`."""
-        local[: self._own.start] = 0.0
-        local.reshape(len(local), *window.shape[1:])[self._own] = window[self._inside]
-        local[self._own.stop :] = 0.0
-        self._gather.add_back(window[self._fetched].reshape(len(self._fetched), local.shape[1]), local)
+    def to_range(self, values: np.ndarray) -> np.ndarray:
+        self._gather.add_back(np.asarray(values, float), ordered := np.zeros(self.range_count))
+        return ordered
 
-    def read(self, local: np.ndarray) -> np.ndarray:
-        window = np.empty((self.rows, local.shape[1]))
-        self.fill(local, window)
-        return window
+    def from_range(self, values: np.ndarray) -> np.ndarray:
+        return self._gather.fetch(np.array(values).reshape(-1, self._width)).reshape(-1)
+
+    def widened(self, width: int) -> "Scattered":
+        if width > 1 and width not in self._wider:
+            self._wider[width] = Scattered(self._group, self._order, self._width * width)
+        return self._wider.get(width, self)
 
 
 class Transposer:

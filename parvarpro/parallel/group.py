@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parvarpro.errors import InputError, ModelError
+from parvarpro.parallel.numbers import decoded, encoded
 
 T = TypeVar("T")
 
@@ -20,6 +21,8 @@ FAILURE_PATIENCE_SECONDS = 15.0
 _SAFE_SQUARES = (1e-280, 1e280)
 # An idle wait sleeps for this share of the time that it has lasted, and at most so long at once.
 _SLEEP_SHARE, _LONGEST_SLEEP_SECONDS = 1 / 8, 0.02
+# The numbers in the first message of a broadcast.
+_FEW_NUMBERS = 63
 _ALONE = nullcontext()
 
 
@@ -48,13 +51,13 @@ def split_evenly(count: int, parts: int) -> np.ndarray:
 
 
 def local_rows(count: int, comm: Any = None) -> range:
-    """This rank's share of `count` rows. The entries of x are always shared out this way.
+    """This rank's share of `count` rows. Those of x are shared out so, unless PETSc's objects say otherwise.
 
     Parameters
     ----------
     count : int
         The number of rows on all ranks together.
-    comm : mpi4py.MPI.Comm, optional
+    comm : communicator of mpi4py or PETSc, optional
         The ranks that share them. By default this process has them all.
 
     Returns
@@ -76,8 +79,9 @@ class Group:
     """Collective operations on an mpi4py communicator, or on this process alone where `comm` is None."""
 
     def __init__(self, comm: Any = None) -> None:
+        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
         if not (comm is None or hasattr(comm, "Get_rank")):
-            raise InputError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}.")
+            raise InputError(f"comm must be a communicator of mpi4py or PETSc, such as MPI.COMM_WORLD, not {comm!r}.")
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
@@ -85,7 +89,7 @@ class Group:
         self.gathers: list[Any] = []
         self.vectors: dict[bytes, Any] = {}
         self._releases: list[Callable[[], object]] = []
-        self._error_comm: Any = None
+        self._private_comm: Any = None
         self._agreed: Exception | None = None
         self._deadline = math.inf
         #: Whether a sum has raised OutOfTime since the deadline was set.
@@ -118,7 +122,13 @@ class Group:
         return total[:-1].reshape(local.shape)
 
     def max(self, value: float) -> float:
-        return float(value if self.size == 1 and isinstance(value, float) else np.max(self.allgather(value)))
+        if self.size == 1:
+            return float(value)
+        from mpi4py import MPI
+
+        # MPI does not say what becomes of NaN.
+        self.comm.Allreduce(np.array([value, math.isnan(value)], float), largest := np.empty(2), MPI.MAX)
+        return math.nan if largest[1] else float(largest[0])
 
     def any(self, flag: bool) -> bool:
         return bool(flag) if self.size == 1 else self.sum(float(flag)) > 0
@@ -146,12 +156,38 @@ class Group:
     def allgather(self, value: T) -> list[T]:
         return [value] if self.size == 1 else self.comm.allgather(value)
 
+    def stacked(self, values: np.ndarray) -> np.ndarray:
+        """Every rank's array, which must have the same shape and type on all, along a new first axis."""
+        if self.size == 1:
+            return values[None]
+        self.comm.Allgather(np.ascontiguousarray(values), whole := np.empty((self.size, *values.shape), values.dtype))
+        return whole
+
+    def joined(self, values: np.ndarray) -> np.ndarray:
+        """A copy of every rank's vector of doubles, one after the other."""
+        if self.size == 1:
+            return values.copy()
+        counts = np.diff(self.offsets(len(values)))
+        self.comm.Allgatherv(np.ascontiguousarray(values, float), (whole := np.empty(counts.sum()), counts))
+        return whole
+
     def broadcast(self, value: Any) -> Any:
-        return value if self.size == 1 else self.comm.bcast(value, root=0)
+        """The first rank's value. A few numbers take one message, and only other objects are pickled."""
+        if self.size == 1:
+            return value
+        numbers, message = None if self.rank else encoded(value), np.zeros(1 + _FEW_NUMBERS)
+        if numbers is not None:
+            message[0], message[1 : 1 + len(numbers)] = len(numbers), numbers[:_FEW_NUMBERS]
+        self.comm.Bcast(message)
+        if not (count := int(message[0])):
+            return self.comm.bcast(value, root=0)
+        if count > _FEW_NUMBERS:
+            self.comm.Bcast(numbers := np.empty(count) if numbers is None else numbers)
+        return decoded(iter((message[1:] if numbers is None else numbers).tolist()))
 
     def offsets(self, local_count: int) -> np.ndarray:
         """Where each rank's share starts, followed by the total."""
-        return np.array([0, *self.allgather(local_count)]).cumsum()
+        return np.append(0, self.stacked(np.array([local_count], dtype=np.int64))).cumsum()
 
     def on_release(self, release: Callable[[], object]) -> None:
         """Registers the clean-up of a PETSc object, which all ranks must destroy together and in one order."""
@@ -160,17 +196,24 @@ class Group:
     def release(self) -> None:
         while self._releases:
             self._releases.pop()()
-        self._error_comm = None
+        self._private_comm = None
 
     @contextmanager
     def releasing(self) -> Iterator[None]:
         """Releases what is registered inside the block, and keeps what was before it."""
-        kept, error_comm = len(self._releases), self._error_comm
+        kept, private = len(self._releases), self._private_comm
         yield
         # After an exception the ranks may be out of step, so the rest is left to the owner of the group.
         while len(self._releases) > kept:
             self._releases.pop()()
-        self._error_comm = error_comm
+        self._private_comm = private
+
+    def private_comm(self) -> Any:
+        """A duplicate, on which no message or collective call can match one of the user's. Collective at first."""
+        if self._private_comm is None:
+            self._private_comm = self.comm.Dup()
+            self.on_release(self._private_comm.Free)
+        return self._private_comm
 
     def agreeing(self, *, idly: bool = False) -> AbstractContextManager[None]:
         """Turns an exception on any rank, inside the block, into the same exception on every rank.
@@ -181,11 +224,7 @@ class Group:
 
     @contextmanager
     def _agreeing(self, idly: bool) -> Iterator[None]:
-        if self._error_comm is None:
-            # A communicator of its own, so that the agreement cannot match a collective call in the block.
-            self._error_comm = self.comm.Dup()
-            self.on_release(self._error_comm.Free)
-        comm = self._error_comm
+        comm = self.private_comm()
         error, outside = None, self.open_agreements
         try:
             self.open_agreements = outside + 1

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.pieces import Piece, Share, from_ranges, own_counts, range_counts, range_starts
 
 # Stored results depend on it, since it decides which noise a seed gives.
 BLOCK = 1 << 14
@@ -35,13 +36,12 @@ def probe(group: Group, local_size: int, seed: int = 0) -> np.ndarray:
     return _normal(seed, start, start + local_size)
 
 
-def probe_in_pieces(group: Group, pieces: Sequence[int], seed: int) -> np.ndarray:
-    """The same for a vector of which each rank holds several pieces, each continued by the next rank."""
-    if group.size == 1:
-        return probe(group, sum(pieces), seed)
-    lengths = np.array(group.allgather(pieces)).T
-    starts = (lengths.cumsum().reshape(lengths.shape) - lengths)[:, group.rank].tolist()
-    return np.concatenate([_normal(seed, start, start + length) for start, length in zip(starts, pieces, strict=True)])
+def probe_in_pieces(group: Group, pieces: Sequence[Piece], seed: int) -> np.ndarray:
+    """The same for a vector of several pieces."""
+    if group.size == 1 and not any(isinstance(piece, Share) for piece in pieces):
+        return probe(group, sum(own_counts(pieces)), seed)
+    ranges = zip(range_starts(group, pieces)[0], range_counts(pieces), strict=True)
+    return from_ranges(pieces, (_normal(seed, start, start + count) for start, count in ranges))
 
 
 def _normal(seed: int, start: int, stop: int) -> np.ndarray:

@@ -101,9 +101,17 @@ def communicator(group: Group) -> Any:
     return module().COMM_SELF if group.size == 1 else group.comm
 
 
+def _is(candidate: object, *names: str) -> bool:
+    """Whether it is an object of one of petsc4py's classes. Does not import PETSc."""
+    return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ in names
+
+
+def is_dmda(candidate: Any) -> bool:
+    return _is(candidate, "DMDA") and bool(candidate)
+
+
 def is_solver(candidate: object) -> bool:
-    """Whether it is a PETSc PC or KSP. Does not import PETSc."""
-    return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ in ("PC", "KSP")
+    return _is(candidate, "PC", "KSP")
 
 
 def solved(group: Group, solver: Any, source: np.ndarray) -> np.ndarray:
@@ -115,8 +123,7 @@ def solved(group: Group, solver: Any, source: np.ndarray) -> np.ndarray:
 
 
 def is_matrix(candidate: object) -> bool:
-    """Whether it is a PETSc Mat. Does not import PETSc."""
-    return type(candidate).__module__.startswith("petsc4py") and type(candidate).__name__ == "Mat"
+    return _is(candidate, "Mat")
 
 
 class BorrowingVec:

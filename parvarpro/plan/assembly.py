@@ -197,7 +197,7 @@ def _linearization(plan: Plan, evaluator: Evaluator) -> Linearization:
     problem, settings, is_direct = evaluator.problem, evaluator.settings, plan.inner.word == "direct"
     engine = NumpyBackend() if is_direct else make_backend(plan.backend, problem.group)
     solver = BorderedSolver(evaluator.inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
-    is_small = problem.group.sum(sum(problem.layout.pieces)) + len(problem.model.parameters) <= _FEW_UNKNOWNS
+    is_small = problem.group.sum(problem.layout.columns) + len(problem.model.parameters) <= _FEW_UNKNOWNS
     return Joint(evaluator, solver, _TO_ROUNDING if is_direct or is_small else math.inf)
 
 

@@ -71,7 +71,7 @@ def impose(problem: LocalProblem, settings: FitSettings, x_bounds: Bounds | None
 def _own_part(layout: Layout, side: np.ndarray) -> np.ndarray:
     """This rank's entries, laid out like the solver's x."""
     if not layout.group.any(side.size != 1):
-        return np.broadcast_to(side.reshape(()), sum(layout.pieces))
+        return np.broadcast_to(side.reshape(()), layout.columns)
     own = layout.own(np.broadcast_to(side.reshape(()), layout.shape) if side.size == 1 else side)
     if layout.group.any(own is None) or own is None:
         raise InputError(

@@ -23,7 +23,7 @@ class Form:
     has_complex_x: bool = False
     #: The number of matrices, if there is one for each right-hand side; else None.
     batch: int | None = None
-    #: How the columns are shared among the ranks, if a PETSc matrix has settled that.
+    #: How the columns are shared among the ranks, if the user's layout or a PETSc matrix has settled that.
     column_offsets: np.ndarray | None = None
 
     @property
@@ -84,7 +84,10 @@ class Form:
 
     def _offsets(self, values: Any, group: Group) -> np.ndarray:
         """The two parts of an entry of x stay on one rank."""
-        return self.column_width * split_evenly(values.shape[-1], group.size)
+        fits = self.column_offsets is not None and self.column_offsets[-1] == values.shape[-1]
+        return self.column_width * (
+            np.asarray(self.column_offsets) if fits else split_evenly(values.shape[-1], group.size)
+        )
 
 
 def is_stack(given: Any) -> bool:

@@ -10,9 +10,11 @@ from parvarpro.errors import InputError
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.matrices import PetscMatrix
 from parvarpro.linalg.pairs import is_complex
 from parvarpro.linalg.regularizers import Identity, built_in_regularizer
 from parvarpro.linalg.resliced import resliced
+from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from parvarpro.problem.axes import Axes, checked_axes
 from parvarpro.problem.complex_data import complex_problem, complex_regularizer
@@ -20,6 +22,7 @@ from parvarpro.problem.forms import Form
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.model import FittedModel
 from parvarpro.problem.parameters import checked_names, default_names, format_names, free_parameters
+from parvarpro.problem.placement import COMPONENT, Placement, of_dmda, placement
 from parvarpro.problem.problem import Box, ForwardModel, Problem
 from parvarpro.problem.user_model import UserModel
 from parvarpro.problem.user_values import Function, UserFunctions
@@ -102,15 +105,16 @@ class MatrixModel(ForwardModel):
     def _bind(self, problem: Problem, group: Group, y0: np.ndarray, box: Box) -> LocalProblem:
         b, penalty = problem.b, problem._penalty()
         channels = b.shape[1] if b.ndim == 2 else 1
-        functions = UserFunctions(
-            self.matrix, self.derivatives, self.offset, self.offset_derivatives, self._whole, self.sensitivity
-        )
-        base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), Form(is_complex(b)))
+        placed = placement(problem.dm, problem.x_order, group, self._whole)
+        given = self.matrix, self.derivatives, self.offset, self.offset_derivatives
+        functions = UserFunctions(*given, self._whole, self.sensitivity, placed is not None and not self._whole)
+        form = Form(is_complex(b), column_offsets=None if placed is None else group.offsets(placed.share.count))
+        base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), form)
         if self.invariances and self.invariances >= len(y0):
             raise InputError(f"invariances = {self.invariances} leaves nothing to find of {len(y0)} parameter(s).")
         base.invariances = self.invariances
         form = base.settle_form(y0, problem.real_x)
-        layout = self._layout(problem, form, group.offsets(form.shape_of(base.at(y0).operator)[1]), group)
+        layout = self._layout(problem, form, base.at(y0).operator, placed)
         weights = None if problem.weights is None else self._own(problem.weights, group).T.repeat(form.row_width, -1)
         data = form.data(self._own(b, group).T)
         counted = data.size if weights is None else np.count_nonzero(np.broadcast_to(weights, data.shape))
@@ -136,10 +140,22 @@ class MatrixModel(ForwardModel):
         )
         return complex_problem(local, problem, form, y0) if form.has_complex_data else local
 
-    def _layout(self, problem: Problem, form: Form, offsets: np.ndarray, group: Group) -> Layout:
-        """`offsets` are those of the columns of A(y0)."""
-        size, b, shape = int(offsets[-1]), problem.b, () if problem.truth is None else problem.truth.shape
-        if (axes := checked_axes(problem.x_shape, problem.x_coords)) is None:
+    def _layout(self, problem: Problem, form: Form, first: Operator, placed: Placement | None) -> Layout:
+        """`first` is A(y0)."""
+        group, columns = first.group, form.shape_of(first)[1]
+        offsets, b, shape = group.offsets(columns), problem.b, () if problem.truth is None else problem.truth.shape
+        size, placed = int(offsets[-1]), placed or _placement_of(first)
+        if placed is not None and group.any(placed.share.count != columns):
+            raise InputError(
+                f"The {size:,} columns of A(y) are not shared out as the {int(group.sum(placed.share.count)):,} "
+                f"entries of {'x_order' if problem.dm is None else 'dm'} are. Each rank needs one for each."
+            )
+        axes = checked_axes(problem.x_shape, problem.x_coords)
+        if placed is not None and placed.axes is not None:
+            if axes is not None and axes.shape != placed.axes.shape:
+                raise InputError(f"x has the shape {axes.shape}, but dm has {placed.axes.shape}, first direction last.")
+            axes = axes if axes is not None and axes.coords else placed.axes
+        if axes is None:
             is_shaped = b.ndim == 1 and math.prod(shape) == size and sum(length > 1 for length in shape) > 1
             axes = Axes.of_shape((size,) if group.any(not is_shaped) else shape)
         if math.prod(axes.shape) != size:
@@ -148,10 +164,10 @@ class MatrixModel(ForwardModel):
                 "Give the axes of one right-hand side's x."
             )
         last = ({"channel": b.shape[1]} if b.ndim == 2 else {}) | ({"part": 2} if form.has_complex_x else {})
-        return Layout(group, axes.lengths | last, offsets, self._whole, axes.coords)
+        return Layout(group, axes.lengths | last, offsets, self._whole, axes.coords, share=placed and placed.share)
 
     def _own(self, array: np.ndarray, group: Group) -> np.ndarray:
-        return Grid.split(group, array.shape).own(array) if self._whole and group.size > 1 else array
+        return Grid.in_slabs(group, array.shape).own(array) if self._whole and group.size > 1 else array
 
 
 class DistributedModel(MatrixModel):
@@ -161,22 +177,29 @@ class DistributedModel(MatrixModel):
     ----------
     matrix, derivatives, offset, offset_derivatives, names, sensitivity, invariances
         As for `MatrixModel`, but a matrix is this rank's rows, sparse or dense with all columns, or a PETSc Mat.
-        `sensitivity` gets the whole x, and returns this rank's rows.
+        `sensitivity` returns this rank's rows. It gets this rank's x under the problem's `dm` or `x_order`, and else
+        the whole.
 
     Notes
     -----
     The problem's b, weights and L are then this rank's rows too. x and the truth are shared out as `local_rows` says,
-    or as the columns of A(y) if that is a PETSc Mat.
+    or as the problem's `dm` or `x_order`, or the columns of a PETSc Mat.
     """
 
     _whole = False
 
 
+def _placement_of(first: Operator) -> Placement | None:
+    """The order of a DMDA that has made the user's matrix, where it differs from the natural one."""
+    if not isinstance(first, PetscMatrix) or first.group.size == 1 or not petsc.is_dmda(dm := first.dm()):
+        return None
+    share = of_dmda(dm, first.group).share
+    return None if isinstance(share, Grid) and share.is_in_slabs else Placement(share)
+
+
 def _own_truth(truth: np.ndarray, layout: Layout) -> np.ndarray:
     """This rank's entries. The truth may have further axes of length one, but must have all channels."""
-    entries = (
-        math.prod(layout.shape) if layout.is_whole else (layout.points.stop - layout.points.start) * layout.channels
-    )
+    entries = math.prod(layout.shape) if layout.is_whole else layout.count * layout.channels
     with layout.group.agreeing():
         if is_complex(truth) and not layout.is_complex:
             raise InputError("truth is complex, but x is real. Give its real part, or let x be complex.")
@@ -190,13 +213,17 @@ def _own_truth(truth: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _regularizer(problem: Problem, layout: Layout) -> Operator | None:
-    group, columns, penalty = layout.group, layout.points.stop - layout.points.start, problem._penalty()
+    group, columns, penalty = layout.group, layout.count, problem._penalty()
     if not isinstance(problem.L, str | None):
         return problem._given_regularizer(group, columns, math.prod(layout.grid_shape))
     if penalty.regularizer == "identity":
-        return Identity(group, columns)
+        return Identity(group, layout.share or columns)
     if penalty.regularizer == "oracle-tv":
         raise InputError('L = "oracle-tv" needs an x shaped like the data. Give the weighted differences as a matrix.')
-    grid = layout.slabs or Grid.split(group, layout.grid_shape)
+    if layout.share is not None and (layout.grid is None or COMPONENT in layout.axes):
+        raise InputError(
+            f'L = "{penalty.regularizer}" needs a grid with one entry a point. Give its dm, or L as a matrix.'
+        )
+    grid = layout.grid or Grid.in_slabs(group, layout.grid_shape)
     named = built_in_regularizer(penalty.regularizer, grid, penalty.power_law)
-    return named if named is None or layout.slabs else resliced(named, grid, layout)
+    return named if named is None or layout.grid else resliced(named, grid, layout)

@@ -51,6 +51,10 @@ class ForwardModel(ABC):
         """Those of the parameters, if neither they nor their number depend on y0."""
         return None
 
+    def _in_rows(self, local: LocalProblem, flat: np.ndarray) -> np.ndarray:
+        """A vector like the data, with whole rows of b on each rank. Collective."""
+        return flat
+
     def _like_b(self, values: np.ndarray, shape: tuple[int, ...], channels: int) -> np.ndarray:
         """This rank's rows of an array like b, which has that shape, from a vector like the bound problem's data."""
         return values.reshape(channels, -1).T.reshape(-1, *shape[1:])
@@ -84,6 +88,11 @@ class Problem:
         along these axes, and `result.x` has them. By default they are those of `truth` if b is a vector.
     x_coords : dict, optional
         The same by name, with the positions along each axis for a study's dataset. They do not scale the differences.
+    dm : petsc4py.PETSc.DMDA, optional
+        The grid of x, on the solve's communicator. Each rank then has the entries of its global vectors. It gives the
+        axes, with its first direction last, their coordinates, and the natural order in which a study stores x.
+    x_order : array_like of int, optional
+        For any other layout, such as a mesh's: the place in the stored x of each entry that this rank has.
     real_x : bool, default False
         Whether x is real although b or the model is complex. y is always real.
     x_bounds : pair, optional
@@ -120,6 +129,8 @@ class Problem:
         truth: ArrayLike | None = None,
         x_shape: Any = None,
         x_coords: Any = None,
+        dm: Any = None,
+        x_order: Any = None,
         real_x: bool = False,
         x_bounds: Any = None,
         likelihood: str = "gaussian",
@@ -145,9 +156,11 @@ class Problem:
         self.weights = None if weights is None else real_array(weights, "weights")
         numbers = number_array if model._takes_complex else real_array
         self.truth = None if truth is None else finite(numbers(truth, "truth"), "truth")
-        self.x_shape, self.x_coords = x_shape, x_coords
-        if checked_axes(x_shape, x_coords) and not model._takes_axes:
-            raise InputError(f"A {type(model).__name__} knows the axes of its x. Remove x_shape and x_coords.")
+        self.x_shape, self.x_coords, self.dm, self.x_order = x_shape, x_coords, dm, x_order
+        if (checked_axes(x_shape, x_coords) or dm is not None or x_order is not None) and not model._takes_axes:
+            raise InputError(
+                f"A {type(model).__name__} knows the axes of its x. Remove x_shape, x_coords, dm and x_order."
+            )
         self.x_bounds, self.likelihood = checked_bounds(x_bounds), likelihood
         self.absolute_weights, self.huber_threshold = absolute_weights, huber_threshold
         self._penalty()
@@ -202,7 +215,7 @@ class Problem:
 
     def _as_b(self, local: LocalProblem, flat: np.ndarray) -> np.ndarray:
         """A vector like the bound problem's data, in the shape of b. Collective."""
-        rows = self.model._like_b(local.as_data(flat), self.b.shape, local.channels)
+        rows = self.model._like_b(self.model._in_rows(local, local.as_data(flat)), self.b.shape, local.channels)
         return np.concatenate(local.group.allgather(rows)) if local.layout.is_whole else rows
 
     def _fit(self, fitted: Any) -> tuple[Any, Any]:

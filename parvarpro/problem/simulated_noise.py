@@ -1,7 +1,5 @@
 """Noise for simulated data on a grid, the same on any number of ranks."""
 
-import math
-
 import numpy as np
 
 from parvarpro.errors import InputError
@@ -17,9 +15,12 @@ _CHANNEL_STRIDE = 2**64
 
 
 def with_noise(grid: Grid, clean: np.ndarray, kind: str, level: float | None, seed: int) -> np.ndarray:
-    """Flat data with ‖noise‖ = level ‖clean‖. `clean` has a row for each channel, with this rank's slab."""
+    """Flat data with ‖noise‖ = level ‖clean‖. `clean` has a row for each channel, with this rank's block."""
     if not level:
         return clean.reshape(-1)
+    if not grid.is_in_slabs:
+        noisy = with_noise(grid.slabs, np.array([*map(grid.to_range, clean)]), kind, level, seed)
+        return np.concatenate([*map(grid.from_range, np.split(noisy, len(clean)))])
     size = level * grid.group.norm(clean)
     if kind == "poisson":
         return _counted(grid, clean, size, seed)
@@ -29,7 +30,7 @@ def with_noise(grid: Grid, clean: np.ndarray, kind: str, level: float | None, se
         return getattr(generator, method)(size=count)
 
     firsts = grid.start * grid.width + grid.size * np.arange(len(clean))
-    noise = np.concatenate([draw_range(seed, first, first + grid.slab_size, draw) for first in firsts.tolist()])
+    noise = np.concatenate([draw_range(seed, first, first + grid.count, draw) for first in firsts.tolist()])
     return clean.reshape(-1) + size / grid.group.norm(noise) * noise
 
 
@@ -43,11 +44,12 @@ def _counted(grid: Grid, clean: np.ndarray, noise_norm: float, seed: int) -> np.
     exposure = group.sum(clean.sum()) / noise_norm**2
     # A draw uses up a number of random bits that depends on its mean, so each rank needs its first block whole.
     start, stop = grid.start * grid.width, grid.stop * grid.width
-    first_row = math.floor((start - start % BLOCK) / grid.width)
-    halo, origin = grid.halo(first_row, grid.stop, "zero"), first_row * grid.width
+    spans, starts = grid.spans(), grid.cuts[0][:-1] * grid.width
+    spans[0] = (starts - starts % BLOCK) // grid.width, spans[0][1]
+    halo, origin = grid.window(spans), int(spans[0][0][group.rank]) * grid.width
     counts = []
     for number, channel in enumerate(clean):
-        means = exposure * halo.read(channel.reshape(grid.slab_shape)).reshape(-1)
+        means = exposure * halo.read(channel).reshape(-1)
         means[means < _LEAST_COUNT] = 0.0
 
         def draw(rng: np.random.Generator, first: int, count: int, means: np.ndarray = means) -> np.ndarray:

@@ -45,6 +45,8 @@ class UserFunctions:
     #: Whether they return whole matrices, the same on every rank, rather than this rank's rows.
     whole: bool
     sensitivity: Callable[[np.ndarray, np.ndarray], Any] | None = None
+    #: Whether that gets this rank's entries of x, rather than all.
+    takes_own_x: bool = False
 
 
 class UserValues:
@@ -86,7 +88,7 @@ class UserValues:
                 "`sensitivity` gets the x of one right-hand side, and cannot tell which of the matrices it belongs to. "
                 "With a matrix for each column of b, give `derivatives` or neither."
             )
-        offsets = given.getOwnershipRangesColumn().astype(int) if petsc.is_matrix(given) else None
+        offsets = given.getOwnershipRangesColumn().astype(int) if petsc.is_matrix(given) else self.form.column_offsets
         batch = math.prod(shape[1:]) if is_batched else None
         self.form = Form(has_complex_data, has_complex_data and not real_x, batch, offsets)
         return self.evaluate(y0, (given, offset))
@@ -163,10 +165,10 @@ class UserValues:
         """∂(A(y)x)/∂y, from the function for it."""
         functions, where = self.functions, f"at y = {format_vector(y)}"
         assert functions.sensitivity is not None
-        # A distributed model's rows may reach any entry of x, so it gets them all.
-        whole_x = np.concatenate(self.group.allgather(x))
+        # Without a layout of its own, a model has no way to fetch the entries that its rows reach.
+        seen = x.copy() if functions.takes_own_x else self.group.joined(x)
         with self.group.agreeing():
-            given = _call(functions.sensitivity, y, from_pairs(whole_x) if self.form.has_complex_x else whole_x)
+            given = _call(functions.sensitivity, y, from_pairs(seen) if self.form.has_complex_x else seen)
             if petsc.is_matrix(given) and (wrapped := PetscMatrix(self.group, given)).has_entries:
                 given = wrapped.sparse()
             form = replace(self.form, has_complex_x=False, column_offsets=None)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from parvarpro.errors import ConvergenceWarning
 from parvarpro.keys import Table, choice, integer
 from parvarpro.parallel import launch
-from parvarpro.parallel.group import RanksOutOfStep
+from parvarpro.parallel.group import Group, RanksOutOfStep
 from parvarpro.study.run.request import EXIT_RESUMABLE, EXIT_TROUBLE, Request, default_output
 from parvarpro.study.run.runner import Run, end_job
 from parvarpro.study.run.stalls import StallReport
@@ -67,7 +67,7 @@ def run_study(
         Discard the stored results and start afresh.
     quiet : bool, default False
         Print warnings and errors only.
-    comm : mpi4py.MPI.Comm, optional
+    comm : communicator of mpi4py or PETSc, optional
         The ranks that run the study, all of which must make this call. By default all that were launched.
     case_time_limit : str or float, optional
         A case that takes longer is stored as failed. If it is in compiled code that never returns, this process
@@ -97,7 +97,7 @@ def run_study(
     request = Request(Path(study), path, dict(overrides or {}), options.ranks_per_case, options.backend)
     request.retry_failed, request.overwrite, request.quiet, request.always_merge = retry_failed, overwrite, quiet, True
     request.set_times(case_time_limit, stall_warning)
-    if comm is None:
+    if (comm := Group(comm).comm) is None:
         comm, reason = launch.world()
         launch.require_matching_launcher(comm, reason)
     stopper, stalls = Stopper(time_limit), StallReport(request.stall_warning)

@@ -50,14 +50,14 @@ class ScanFamily(Model):
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> sp.csr_array:
         scan, grid, beams = self._scan, self._layout.sinogram, self._beams(y)
-        entries = np.empty((grid.slab_size, len(scan.unknown)))
+        entries = np.empty((grid.count, len(scan.unknown)))
         columns, views = np.empty(entries.shape, np.intc), np.arange(grid.start, grid.stop).repeat(grid.width)
         for number, (kind, place) in enumerate(scan.places.items()):
             is_known = kind == "centre" and "shifts" in scan.places
             entries[:, number] = entries[:, number - 1] if is_known else self._slope(beams, kind, range(scan.views)) @ x
             columns[:, number] = place.start + views * (kind != "centre")
-        pointers = len(scan.unknown) * np.arange(grid.slab_size + 1)
-        return sp.csr_array((entries.reshape(-1), columns.reshape(-1), pointers), shape=(grid.slab_size, len(y)))
+        pointers = len(scan.unknown) * np.arange(grid.count + 1)
+        return sp.csr_array((entries.reshape(-1), columns.reshape(-1), pointers), shape=(grid.count, len(y)))
 
     def degeneracy(self, y: np.ndarray) -> str | None:
         if "centre" in self._scan.places and not 0 < self._scan.geometry(y).centre < self._scan.bins - 1:

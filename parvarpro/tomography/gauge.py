@@ -44,7 +44,7 @@ def gauge_matrix(scan: Scan, layout: Grids, data: np.ndarray, weights: np.ndarra
 def _column_norms(scan: Scan, layout: Grids, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Those of U for a shift and for an angle, roughly: the data's slope, and that times its distance from the axis."""
     grid = layout.sinogram
-    data, weights = data.reshape(grid.slab_shape), weights.reshape(grid.slab_shape)
+    data, weights = data.reshape(grid.table_shape), weights.reshape(grid.table_shape)
     squares = ((np.diff(data) * np.minimum(weights[:, 1:], weights[:, :-1])) ** 2).sum(axis=0)
     distances = np.arange(grid.width - 1) + 0.5 - scan.beams(scan.nominal).offsets.mean()
     sums = grid.group.sum(np.array([squares.sum() / scan.binning**2, squares @ distances**2 * scan.unit**2]))

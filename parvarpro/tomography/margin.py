@@ -15,8 +15,6 @@ import math
 
 import numpy as np
 
-from parvarpro.linalg.grid import Grid
-from parvarpro.linalg.layout import Margin
 from parvarpro.tomography.projector import Beams
 
 # Views are continued by this many times the root of R, the radius of the field of view in pixels. The penalty on a ring
@@ -56,18 +54,3 @@ def _continued_powers(seen: np.ndarray, is_read: np.ndarray, further: int) -> tu
     sources = places.clip(first, last)
     powers = np.take_along_axis(products, sources, axis=1) * (np.abs(places - sources) <= further)
     return places + 0.5, powers, places != sources
-
-
-def margin_around(image: Grid, width: int) -> Margin | None:
-    """How an x on `image.extended(width)` relates to the image."""
-    scene = image.extended(width)
-    top = image.start + width - scene.start
-
-    def visible(x: np.ndarray) -> np.ndarray:
-        return x.reshape(scene.slab_shape)[top : top + image.slab_shape[0], width:-width].reshape(-1)
-
-    def continued(values: np.ndarray) -> np.ndarray:
-        whole = np.concatenate(image.group.allgather(values)).reshape(image.shape)
-        return scene.own(np.pad(whole, width, mode="edge")).reshape(-1)
-
-    return Margin(scene.slab_size, visible, continued) if width else None

@@ -10,7 +10,8 @@ from parvarpro.errors import InputError
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.differences import Gradient, Regularizer
 from parvarpro.linalg.grid import Grid
-from parvarpro.linalg.layout import Layout, Margin
+from parvarpro.linalg.layout import Layout
+from parvarpro.linalg.margin import Margin
 from parvarpro.linalg.matrices import real_array
 from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.notices import Notice
@@ -24,7 +25,7 @@ from parvarpro.problem.settings import FitSettings, PenaltySettings
 from parvarpro.tomography.family import ScanFamily
 from parvarpro.tomography.gauge import gauge_matrix
 from parvarpro.tomography.geometry import Geometry, Scan, nominal_angles
-from parvarpro.tomography.margin import margin_around, needed_margin
+from parvarpro.tomography.margin import needed_margin
 from parvarpro.tomography.memory import refuse_if_too_large
 from parvarpro.tomography.projector import Grids
 from parvarpro.tomography.settings import ModelSettings
@@ -128,7 +129,7 @@ class TomographyModel(ForwardModel):
             None if weights is None else rows(weights),
             None if truth is None else image.own(truth).reshape(-1),
             problem.prior,
-            problem._given_regularizer(group, image.slab_size, image.size),
+            problem._given_regularizer(group, image.count, image.size),
         )
 
 
@@ -164,7 +165,7 @@ def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: t
     if truth is not None and (truth != shape or min(truth) < 2):
         wanted = f"have the shape {shape} of `size`" if size else "be an image without channels"
         raise InputError(f"truth has shape {truth}. It must {wanted}.")
-    return Grids(Grid.split(group, shape), Grid.split(group, (scan.views, bins)), scan.binning)
+    return Grids(Grid.in_slabs(group, shape), Grid.in_slabs(group, (scan.views, bins)), scan.binning)
 
 
 class Survey(NamedTuple):
@@ -216,13 +217,13 @@ def scan_problem(
         margin, notices = 0, [_NO_MARGIN]
     elif margin and not is_mirrored and "centre" in scan.unknown:
         notices = [_NO_OPPOSITES]
-    layout, around = layout.extended(margin), margin_around(visible, margin)
+    layout, around = layout.extended(margin), Margin(visible, margin) if margin else None
     image = layout.image
     refuse_if_too_large(layout)
     data, weights = _binned(scan.binning, sinogram, weights)
     data, weights = data.reshape(-1), None if weights is None else weights.reshape(-1)
     trust = np.ones(len(data)) if weights is None else weights
-    counted, seen = np.reshape([trust > 0, (trust > 0) * data], (2, *layout.sinogram.slab_shape))
+    counted, seen = np.reshape([trust > 0, (trust > 0) * data], (2, *layout.sinogram.table_shape))
     counts, sums = group.sum(np.array([counted.sum(axis=0), seen.sum(axis=0)]))
     if not sums.any():
         raise InputError("The sinogram is zero wherever it has a weight, so it shows no object.")

@@ -36,7 +36,7 @@ def _ellipses(shape: tuple[int, ...]) -> np.ndarray:
 
 def image(grid: Grid) -> np.ndarray:
     """This rank's slab, flat."""
-    slab, inside = np.zeros(grid.slab_shape), (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
+    slab, inside = np.zeros(grid.table_shape), (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
     rights = (np.arange(grid.width)[:, None] + inside - (grid.width - 1) / 2).reshape(-1)
     ups = (grid.shape[0] - 1) / 2 - np.arange(grid.start, grid.stop)[:, None]
     for right, up, a, b, turn, value in _ellipses(grid.shape):

@@ -59,9 +59,9 @@ class ViewOperator(Operator):
 
     def __init__(self, layout: Grids, beams: Beams, gain: float) -> None:
         self.layout, self.group, self._gain = layout, layout.image.group, gain
-        self.rows, self.columns = layout.sinogram.slab_size, layout.image.slab_size
+        self.rows, self.columns = layout.sinogram.count, layout.image.count
         self._beams = Beams(*map(layout.sinogram.own, beams))
-        self._counts = np.diff(layout.image.row_offsets) * layout.image.width
+        self._counts = np.diff(layout.image.cuts[0]) * layout.image.width
 
     @abstractmethod
     def _blocks(self) -> Iterator[Block]: ...
@@ -72,7 +72,7 @@ class ViewOperator(Operator):
         return run, matrix, matrix.T
 
     def _padded(self) -> np.ndarray:
-        views, bins = self.layout.sinogram.slab_shape
+        views, bins = self.layout.sinogram.table_shape
         return np.zeros((views, bins + 2 * TAPS))
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -86,7 +86,7 @@ class ViewOperator(Operator):
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
         whole, padded = np.zeros(self.layout.image.size), self._padded()
-        padded[:, TAPS:-TAPS] = self._gain * u.reshape(self.layout.sinogram.slab_shape)
+        padded[:, TAPS:-TAPS] = self._gain * u.reshape(self.layout.sinogram.table_shape)
         for run, _, transposed in self._blocks():
             whole += transposed @ padded[run].reshape(-1)
         own = whole
@@ -96,7 +96,7 @@ class ViewOperator(Operator):
         out[:] = own
 
     def sparse(self) -> sp.csr_array:
-        (views, bins), pixels = self.layout.sinogram.slab_shape, self.layout.image.size
+        (views, bins), pixels = self.layout.sinogram.table_shape, self.layout.image.size
         parts, done = [], 0
         for run, matrix, _ in self._blocks():
             kept = np.arange(matrix.shape[0]).reshape(-1, bins + 2 * TAPS)[:, TAPS:-TAPS].reshape(-1)
@@ -107,7 +107,7 @@ class ViewOperator(Operator):
         return rows
 
     def entry_count(self) -> int:
-        return TAPS * self.layout.sinogram.slab_shape[0] * self.layout.image.size
+        return TAPS * self.layout.sinogram.table_shape[0] * self.layout.image.size
 
 
 class Store:

@@ -36,6 +36,8 @@ def scanned(scan: Scan, layout: Grids, geometry: Geometry, truth: np.ndarray | N
         return phantom.line_integrals(sides, Beams(angles, offsets), scan.bins)
     parts = -(-_FINER // scan.binning)
     fine = truth.repeat(parts * scan.binning, axis=0).repeat(parts * scan.binning, axis=1)
-    alone = Grids(Grid.split(Group(), fine.shape), Grid.split(Group(), (len(angles), parts * scan.bins)), 1 / parts)
+    alone = Grids(
+        Grid.in_slabs(Group(), fine.shape), Grid.in_slabs(Group(), (len(angles), parts * scan.bins)), 1 / parts
+    )
     rays = Streamed(alone, Beams(angles, parts * offsets + (parts - 1) / 2), range(len(angles)), None)
     return (rays @ fine.reshape(-1)).reshape(len(angles), scan.bins, parts).mean(axis=2)

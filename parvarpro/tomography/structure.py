@@ -69,7 +69,7 @@ class ScanStructure(Structure):
         penalty = 0.0 if system.L is None else system.lam * system.L.norm_bound()
         if self._weights is not None or not isinstance(system.L, Regularizer | None):
             return None
-        v = np.full(image.slab_size, 1 / math.sqrt(image.size))
+        v = np.full(image.count, 1 / math.sqrt(image.size))
         for _ in range(_MOST_POWER_STEPS):
             product = system.adjoint_times(system @ v)
             value = group.dot(v, product)

@@ -54,7 +54,7 @@ def paper():
 
 
 def phantom_data(n):
-    truth = phantom(Grid.split(Group(), (n, n))).reshape(n, n)
+    truth = phantom(Grid.in_slabs(Group(), (n, n))).reshape(n, n)
     clean = scipy.ndimage.gaussian_filter(truth, 3.0, mode="constant", truncate=9)
     noise = np.random.default_rng(0).standard_normal((n, n))
     return clean + 0.05 * np.linalg.norm(clean) / np.linalg.norm(noise) * noise, truth

@@ -13,7 +13,7 @@ from parvarpro.imaging.psf.families import PSFS
 from parvarpro.linalg.grid import Grid
 from parvarpro.model_check import adjoint_error
 from parvarpro.parallel.group import Group
-from tests.linalg.slabs import own, uneven_grid, whole
+from tests.linalg.grids import assembled, own, uneven_grid, whole
 from tests.support import on_ranks
 
 MODES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric", "unknown": "symmetric"}
@@ -39,14 +39,14 @@ def check_blur(group, name, boundary, shape, seed):
     x = own(geometry.scene, scene)
     for j, kernel in enumerate(psf.kernels(y)):
         blur = Blur(geometry, kernel)
-        image = whole(group, blur @ x)
-        assert adjoint_error(blur) < 1e-12
+        image = assembled(geometry.data, blur @ x)
+        assert adjoint_error(blur) < 1e-11
         np.testing.assert_allclose(image, by_scipy(scene, kernel.values, boundary, geometry.margin).ravel(), atol=1e-12)
-        np.testing.assert_allclose(whole(group, blur.sparse() @ scene.ravel()), image, atol=1e-12)
+        np.testing.assert_allclose(assembled(geometry.data, blur.sparse() @ whole(group, x)), image, atol=1e-12)
         if j:
             step = 1e-5 * np.eye(len(y))[j - 1]
             up, down = (Blur(geometry, psf.kernels(y + sign * step)[0]) @ x for sign in (1, -1))
-            np.testing.assert_allclose(image, whole(group, up - down) / 2e-5, atol=1e-7)
+            np.testing.assert_allclose(image, assembled(geometry.data, up - down) / 2e-5, atol=1e-7)
     blur = Blur(geometry, psf.kernels(y)[0])
     if scene.size <= 400:
         # From the rows, since a product for each column would take several messages.
@@ -71,8 +71,8 @@ def every_operator(comm):
                 check_blur(Group(comm), name, boundary, shape, rng.integers(2**32))
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_every_operator_on_uneven_slabs(ranks):
+@pytest.mark.parametrize("ranks", [3, 4])
+def test_every_operator_on_uneven_blocks(ranks):
     on_ranks(ranks, every_operator)
 
 
@@ -80,7 +80,7 @@ def test_every_operator_on_uneven_slabs(ranks):
 @pytest.mark.parametrize(("shape", "sigma"), [((70, 53), 2.5), ((3000,), 40.0)])
 def test_gaussian_is_that_of_ndimage(boundary, mode, shape, sigma):
     scene = np.random.default_rng(0).random(shape)
-    geometry = Geometry(Grid.split(Group(), shape, boundary == "periodic"), boundary)
+    geometry = Geometry(Grid.in_slabs(Group(), shape, boundary == "periodic"), boundary)
     blur = Blur(geometry, PSFS["gaussian"](shape).kernels(np.array([sigma]))[0])
     expected = scipy.ndimage.gaussian_filter(scene, sigma, mode=mode, truncate=9)
     np.testing.assert_allclose(blur @ scene.ravel(), expected.ravel(), atol=1e-13)

@@ -315,7 +315,7 @@ def test_tables_of_many_tiles_agree_with_whole_ones(shape, boundary):
 @pytest.mark.parametrize("shape", [(7, 6), (5, 4, 6)])
 def test_the_mirror_images_of_a_kernel_have_its_powers(shape):
     kernel = Kernel(np.random.default_rng(0).random([3, 5, 3][: len(shape)]))
-    basis = Geometry(Grid.split(Group(), shape), "reflect").basis
+    basis = Geometry(Grid.in_slabs(Group(), shape), "reflect").basis
     powers = [each.symbol(basis).power(*basis.tiles) for each in kernel.mirror_images()]
     np.testing.assert_allclose(np.mean(powers, axis=0), kernel.mean_power(basis.transform.frequencies, False))
 

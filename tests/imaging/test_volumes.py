@@ -25,7 +25,7 @@ SKEWED = RNG.random((3, 5, 3))
 
 @pytest.mark.parametrize("boundary", MODES)
 def test_any_kernel(boundary):
-    geometry = Geometry(Grid.split(Group(), (4, 2, 5), boundary == "periodic"), boundary, 2)
+    geometry = Geometry(Grid.in_slabs(Group(), (4, 2, 5), boundary == "periodic"), boundary, 2)
     blur, scene = Blur(geometry, Kernel(SKEWED)), np.random.default_rng(1).random(geometry.scene.shape)
     expected = by_scipy(scene, SKEWED, boundary, geometry.margin).ravel()
     np.testing.assert_allclose(blur @ scene.ravel(), expected)
@@ -38,7 +38,7 @@ def test_any_kernel(boundary):
     [("periodic", Kernel(SKEWED)), ("reflect", Kernel(terms=[(np.array([1, 3, 1]), np.ones(5), np.array([2, 1, 2]))]))],
 )
 def test_the_symbol_is_that_of_the_operator(boundary, kernel):
-    grid = Grid.split(Group(), (6, 7, 5), boundary == "periodic")
+    grid = Grid.in_slabs(Group(), (6, 7, 5), boundary == "periodic")
     blur, transform, x = Blur(Geometry(grid, boundary), kernel), Transform(grid), np.random.default_rng(1).random(210)
     np.testing.assert_allclose(transform.filter(x, blur.power(*transform.frequencies)), blur.adjoint_times(blur @ x))
 

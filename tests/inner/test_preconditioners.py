@@ -21,7 +21,7 @@ ONE_SOLVE = {"max_iterations": 0, "xtol": 0, "gtol": 0}
 
 
 def blurred(shape, boundary, regularizer, y=1.2, psf="gaussian", operator="auto", lam=0.05):
-    truth = (pieces if len(shape) == 1 else phantom)(Grid.split(Group(), shape)).reshape(shape)
+    truth = (pieces if len(shape) == 1 else phantom)(Grid.in_slabs(Group(), shape)).reshape(shape)
     model = pv.BlurModel(psf, boundary=boundary, operator=operator, **({"margin": 3} if boundary == "unknown" else {}))
     exact = bind(
         pv.Problem(pv.BlurModel(psf, boundary=boundary.replace("unknown", "reflect")), truth),

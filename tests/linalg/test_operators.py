@@ -15,7 +15,7 @@ from parvarpro.linalg.stack import System
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, split_evenly
 from tests import dense
-from tests.linalg.slabs import whole
+from tests.linalg.grids import whole
 from tests.linalg.test_regularizers import every_regularizer
 from tests.support import on_ranks
 
@@ -68,7 +68,7 @@ def every_layout(comm):
         np.testing.assert_array_equal(own, x.reshape(20, 3)[layout.points].T.ravel())
         np.testing.assert_array_equal(layout.gathered(layout.shaped(own)), x)
         np.testing.assert_array_equal(whole(group, layout.raveled(own)), x.ravel())
-        assert sum(layout.pieces) == len(own) and layout.own(x.T) is None
+        assert layout.columns == len(own) and layout.own(x.T) is None
 
 
 def test_on_one_rank():

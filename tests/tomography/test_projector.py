@@ -53,7 +53,7 @@ def test_a_flat_image_has_no_ripple_along_the_diagonal_or_the_knights_move():
 
 
 def test_the_phantoms_integrals_are_those_of_its_image():
-    image, angles = phantom.image(Grid.split(Group(), (201, 201))).reshape(201, 201), half_turn(5) + 9
+    image, angles = phantom.image(Grid.in_slabs(Group(), (201, 201))).reshape(201, 201), half_turn(5) + 9
     expected = radon(image, angles, circle=False).T
     bins = expected.shape[1]
     found = phantom.line_integrals(image.shape, Beams(np.deg2rad(angles), np.full(5, bins // 2)), bins)
@@ -67,7 +67,10 @@ def products_agree_with_dense_algebra(comm, views):
     problem = blank(model, (views, 17), weights=1 + np.arange(views))
     (alone, y0), (local, _), rng = bound(problem), bound(problem, comm), np.random.default_rng(0)
     y, x, u, group = y0 + rng.normal(size=len(y0)), rng.normal(size=18), rng.normal(size=8 * views), local.group
-    own_x, own_u = Grid.split(group, (2, 9)).own(x.reshape(2, 9)), Grid.split(group, (views, 8)).own(u.reshape(-1, 8))
+    own_x, own_u = (
+        Grid.in_slabs(group, (2, 9)).own(x.reshape(2, 9)),
+        Grid.in_slabs(group, (views, 8)).own(u.reshape(-1, 8)),
+    )
 
     def dense(y):
         return alone.model.at(y).operator.to_dense()

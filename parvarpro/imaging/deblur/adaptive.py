@@ -52,9 +52,9 @@ class AdaptiveWeights:
         self._channels, self._passes, self._width = channel_count(observation.shape), 0, width
         rows = np.split(data, self._channels)
         smooth = np.array([_smoothed(self._transform, row, _FIRST_SMOOTHING * width) for row in rows])
-        self._first = np.concatenate([geometry.continued(row) for row in smooth])
+        self._first = np.concatenate([geometry.around.continued(row) for row in smooth])
         # The noise's variance is a dispersion times this shape, which the likelihood assumes.
-        shape, least = np.ones(grid.slab_size), (_LEAST_NOISE * group.max_norm(data)) ** 2
+        shape, least = np.ones(grid.count), (_LEAST_NOISE * group.max_norm(data)) ** 2
         if settings.likelihood == "poisson":
             known = data if observation.weights is None else data[observation.weights > 0]
             count = _LEAST_COUNT * group.max_norm(data) if group.any(bool(np.any(known % 1))) else 1.0
@@ -64,7 +64,7 @@ class AdaptiveWeights:
         else:
             dispersion = self._dispersion(grid, rows, shape)
         self._deviation = math.sqrt(max(dispersion, least))
-        self._floor = geometry.continued(self._deviation**2 * shape) / (_STIFFNESS * width) ** 2
+        self._floor = geometry.around.continued(self._deviation**2 * shape) / (_STIFFNESS * width) ** 2
 
     def _dispersion(self, grid: Grid, rows: list[np.ndarray], shape: np.ndarray) -> float:
         """A median, which passes over the peaks. The Laplacian of white noise has 2n (2n + 1) times its variance."""
@@ -75,7 +75,7 @@ class AdaptiveWeights:
     def regularizer(self, x: np.ndarray | None, earlier: np.ndarray | None = None) -> TotalVariation:
         gradient, grid = self._gradient, self._gradient.grid
         self._passes += 1
-        squares = np.zeros(grid.slab_size)
+        squares = np.zeros(grid.count)
         for channel in (self._first if x is None else x).reshape(self._channels, -1):
             # At each point, the sum of the squares of the differences to its neighbours.
             slopes = gradient @ channel
@@ -88,7 +88,7 @@ class AdaptiveWeights:
         # A difference gets the mean of its two ends.
         variances = gradient @ at_points / 2
         for part in gradient.by_axis(variances):
-            part += at_points.reshape(grid.slab_axes)[tuple(map(slice, part.shape))]
+            part += at_points.reshape(grid.block_shape)[tuple(map(slice, part.shape))]
         return TotalVariation(gradient, self._deviation / np.sqrt(variances))
 
     def has_moved(self, x: np.ndarray, weights_from: np.ndarray | None, earlier: np.ndarray | None) -> bool:

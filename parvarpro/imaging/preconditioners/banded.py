@@ -7,7 +7,7 @@ import numpy as np
 
 from parvarpro.imaging.convolution import Convolution, unweighted
 from parvarpro.imaging.geometry import Geometry
-from parvarpro.imaging.preconditioners.subdomain import Subdomain
+from parvarpro.imaging.preconditioners.stretch import Stretch
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
 from parvarpro.inner.cholesky import factor_bands
 from parvarpro.inner.preconditioners.banded import Banded
@@ -26,20 +26,20 @@ class BandedBlur(Preconditioner):
     needs = Banded.needs
 
     def __init__(self) -> None:
-        self._subdomain: Subdomain | None = None
+        self._stretch: Stretch | None = None
 
     def build(self, system: System, norm: float) -> Apply | None:
         blur, weights = unweighted(system.A)
         if blur.geometry.data.ndim > 1 or not system.has_entries:
             return None
-        subdomain = self._subdomain = self._subdomain or Subdomain(blur.geometry.scene)
-        penalty = None if system.L is None else system.lam**2 * subdomain.penalty_bands(system.L)
+        stretch = self._stretch = self._stretch or Stretch(blur.geometry.scene)
+        penalty = None if system.L is None else system.lam**2 * stretch.penalty_bands(system.L)
         scales = None
         if weights is not None:
-            scales = np.sqrt(mean_square(blur, weights) * subdomain.window(local_squares(blur, weights)))
+            scales = np.sqrt(mean_square(blur, weights) * stretch.read(local_squares(blur, weights)))
 
         def make_bands() -> np.ndarray:
-            bands = _blur_bands(blur, subdomain.positions)
+            bands = _blur_bands(blur, stretch.positions)
             if scales is not None:
                 for distance, band in enumerate(bands[: len(scales)]):
                     band[: len(scales) - distance] *= scales[distance:] * scales[: len(scales) - distance]
@@ -47,7 +47,7 @@ class BandedBlur(Preconditioner):
                 bands[: len(penalty)] += penalty
             return bands
 
-        return subdomain.spread(factor_bands(make_bands))
+        return stretch.spread(factor_bands(make_bands))
 
 
 def _blur_bands(blur: Convolution, positions: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ def _blur_bands(blur: Convolution, positions: np.ndarray) -> np.ndarray:
     radius, length = kernel.radius[0], geometry.data.size
     short = 4 * radius + 4 if geometry.data.periodic else min(length, 4 * radius + 4 + 2 * geometry.margin)
     boundary = "zero" if geometry.data.periodic else geometry.boundary
-    matrix = Convolution(Geometry(Grid.split(Group(), (short,)), boundary, geometry.margin), kernel).to_dense()
+    matrix = Convolution(Geometry(Grid.in_slabs(Group(), (short,)), boundary, geometry.margin), kernel).to_dense()
     size, count = matrix.shape[1], max(2 * radius + 1, 3)
     gram = np.zeros((size, size + count))
     gram[:, :size] = matrix.T @ matrix

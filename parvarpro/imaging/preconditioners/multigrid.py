@@ -11,18 +11,22 @@ import functools
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.imaging.convolution import Convolution, unweighted
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.preconditioners.spectral import SYMBOL_FLOOR, penalty_symbol
-from parvarpro.imaging.preconditioners.subdomain import Subdomain
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
+from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
 from parvarpro.inner.preconditioners.multigrid import DATA_SHIFT, Multigrid, VCycle
 from parvarpro.linalg.base import Operator
+from parvarpro.linalg.composite import Weighted
+from parvarpro.linalg.filters import near_filter, plain_filter
 from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.matrices import Matrix
+from parvarpro.linalg.regularizers import Identity
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner
-from parvarpro.linalg.transform import Transform
 
 # λ is rounded to a power of this, so that one hierarchy serves the nearby values that a rule for λ tries.
 _LAM_GRID = 1.3
@@ -44,8 +48,8 @@ class FilteredMultigrid(Preconditioner):
     needs = Multigrid.needs
 
     def __init__(self) -> None:
-        self._subdomain: Subdomain | None = None
-        self._cycle: tuple[object, float, VCycle] | None = None
+        self._cycle: tuple[object, float, Apply] | None = None
+        self._shared: PetscPreconditioner | None = None
 
     def build(self, system: System, norm: float) -> Apply | None:
         if (L := system.L) is None or not L.has_entries:
@@ -57,43 +61,52 @@ class FilteredMultigrid(Preconditioner):
     def _built(self, system: System, L: Operator, norm: float) -> Apply:
         blur, weights = unweighted(system.A)
         level = mean_square(blur, weights)
-        subdomain = self._subdomain = self._subdomain or Subdomain(blur.geometry.scene)
+        scene = blur.geometry.scene
         lam = system.group.broadcast(_LAM_GRID ** round(math.log(system.lam / math.sqrt(level), _LAM_GRID)))
         if self._cycle is None or self._cycle[0] is not L or self._cycle[1] != lam:
             self._cycle = None
-            self._cycle = L, lam, VCycle(lam**2 * subdomain.penalty(L), _shift(blur, weights, subdomain))
-        cycle, transform = self._cycle[2], Transform(subdomain.grid)
-        penalty = penalty_symbol(system, *transform.frequencies)
-        power = level * blur.power(*transform.frequencies) + SYMBOL_FLOOR * norm**2
-        gains = np.sqrt((penalty + level * DATA_SHIFT) / (penalty + power))
+            self._cycle = L, lam, self._inverse(lam * L.sparse(), _shift(blur, weights), scene)
+
+        def gains(frequencies: tuple[np.ndarray, ...], _: bool) -> np.ndarray:
+            penalty, power = penalty_symbol(system, *frequencies), level * blur.power(*frequencies)
+            return np.sqrt((penalty + level * DATA_SHIFT) / (penalty + power + SYMBOL_FLOOR * norm**2))
+
         stiffness = system.lam * L.norm_bound() / math.sqrt(level)
-        is_mild = not blur.geometry.margin and stiffness < _STIFFEST_IN_SINGLE
-        filtered = _rough_filter(transform, subdomain.grid, gains, np.float32 if is_mild else np.float64)
-        return subdomain.spread(lambda v: filtered(cycle(filtered(v))))
+        dtype = np.float32 if not blur.geometry.margin and stiffness < _STIFFEST_IN_SINGLE else np.float64
+        cycle, filtered = self._cycle[2], near_filter(scene, gains, whole=functools.partial(_rough_filter, dtype=dtype))
+        return lambda v: filtered(cycle(filtered(v)))
+
+    def _inverse(self, rows: sp.csr_array, shift: np.ndarray | float, scene: Grid) -> Apply:
+        """A cycle for K. On several ranks it is PETSc's, whose coarse levels join them."""
+        if (group := scene.group).size == 1:
+            return VCycle(rows.T @ rows, shift)
+        diagonal = Weighted(Identity(group, scene.count), np.sqrt(np.broadcast_to(shift, scene.count))).sparse()
+        root, self._shared = sp.csr_array(sp.vstack([rows, diagonal])), self._shared or PetscPreconditioner(group)
+        return self._shared.invert(System(Matrix(group, root, group.offsets(scene.count)), None, 0.0), root)
 
 
-def _shift(blur: Convolution, weights: np.ndarray | None, subdomain: Subdomain) -> np.ndarray | float:
-    """c at each pixel of the subdomain."""
+def _shift(blur: Convolution, weights: np.ndarray | None) -> np.ndarray | float:
+    """c at each pixel."""
     geometry = blur.geometry
     shift: np.ndarray | float = DATA_SHIFT
     if geometry.margin:
-        depths = [geometry.margin - 2] * geometry.data.ndim
-        shift *= np.where(geometry.scene.outer_band(subdomain.positions, depths), _UNSEEN_SHARE, 1)
+        shift *= np.where(geometry.scene.outer_band([geometry.margin - 2] * geometry.data.ndim), _UNSEEN_SHARE, 1)
     if weights is not None:
         smoothing = Kernel(terms=[(_SMOOTHING,) * geometry.data.ndim + (np.ones(1),) * (geometry.data.ndim == 1)])
-        shift *= subdomain.window(local_squares(Convolution(geometry, smoothing), weights)) + _UNSEEN_SHARE
+        shift *= local_squares(Convolution(geometry, smoothing), weights) + _UNSEEN_SHARE
     return shift
 
 
-def _rough_filter(transform: Transform, grid: Grid, gains: np.ndarray, dtype: type) -> Apply:
-    """`transform.filter` on one rank, as well as a preconditioner needs it.
+def _rough_filter(grid: Grid, gains: np.ndarray, dtype: type) -> Apply:
+    """The filter, as well as a preconditioner needs it.
 
     Only the change is transformed: in `dtype`, and without the columns whose gains are all near one.
     """
     from scipy import fft
 
-    if grid.periodic or grid.ndim != 2 or not 1 / _WIDEST_GAIN < gains.min() <= gains.max() < _WIDEST_GAIN:
-        return lambda v: transform.filter(v, gains)
+    is_plain = grid.ndim == 2 and grid.group.size == 1 and not grid.periodic
+    if not (is_plain and 1 / _WIDEST_GAIN < gains.min() <= gains.max() < _WIDEST_GAIN):
+        return plain_filter(grid, gains)
     kept = 1 + np.flatnonzero(np.abs(gains - 1).max(axis=0) > _NEGLIGIBLE_GAIN).max(initial=0)
     excess = (gains[:, :kept] - 1).astype(dtype)
     in_place = {"norm": "ortho", "overwrite_x": True}

@@ -15,10 +15,9 @@ import numpy as np
 from parvarpro.imaging.convolution import unweighted
 from parvarpro.imaging.preconditioners.weights import levels, mean_square
 from parvarpro.linalg.differences import Regularizer
-from parvarpro.linalg.grid import Grid
+from parvarpro.linalg.filters import near_filter, whole_filter
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner
-from parvarpro.linalg.transform import Transform
 
 #: Added to a symbol, as a share of ‖M‖², so that its zeros have an inverse.
 SYMBOL_FLOOR = 1e-14
@@ -45,50 +44,37 @@ def symbol_of_gram(
 
 
 class SpectralBlur(Preconditioner):
-    """On several ranks the transform is distributed."""
+    """On several ranks each filters its own block, unless the transform of the whole grid is the exact inverse."""
 
     needs = "a built-in blur and regularizer"
 
     def build(self, system: System, norm: float) -> Apply:
         blur, weights = unweighted(system.A)
-        scene = grid = blur.geometry.scene
+        geometry, scene, room = blur.geometry, blur.geometry.scene, 0
         if not (blur.kernel.is_mirror_symmetric or scene.periodic):
             # Cosines cannot tell a slant from its mirror image. Fourier waves can, given room not to wrap round.
-            grid = _with_room(scene, _ROOM * max(blur.kernel.spreads))
-        transform = Transform(grid)
+            room = max(math.ceil(_ROOM * max(blur.kernel.spreads)), _LEAST_ROOM)
+        is_even = getattr(system.L, "is_shift_invariant", True) and geometry.even_weight(weights)
+        make = whole_filter if is_even and geometry.is_diagonalized(not room) else near_filter
+
+        def inverse(level: float, frequencies: tuple[np.ndarray, ...], periodic: bool) -> np.ndarray:
+            return 1 / (symbol_of_gram(system, frequencies, periodic, level) + SYMBOL_FLOOR * norm**2)
+
+        def in_margin(frequencies: tuple[np.ndarray, ...], _: bool) -> np.ndarray:
+            shortened = np.minimum(np.hypot(frequencies[0], _LOWEST_WAVE / max(depths)), np.pi)
+            return np.reciprocal(penalty_symbol(system, shortened, *frequencies[1:]))
+
         regions = [
-            (mask, 1 / (symbol_of_gram(system, transform.frequencies, grid.periodic, level) + SYMBOL_FLOOR * norm**2))
-            for level, mask in levels(blur, weights)
+            (mask, make(scene, functools.partial(inverse, level), room)) for level, mask in levels(blur, weights)
         ]
-
-        def filtered(v: np.ndarray, gains: np.ndarray) -> np.ndarray:
-            if grid is scene:
-                return transform.filter(v, gains)
-            padded, own = np.zeros(grid.slab_axes), tuple(map(slice, scene.slab_axes))
-            padded[own] = v.reshape(scene.slab_axes)
-            return transform.filter(padded, gains).reshape(grid.slab_axes)[own].reshape(-1)
-
-        depths = [margin - spread for margin, spread in zip(blur.geometry.margins, blur.kernel.spreads, strict=True)]
+        depths = [margin - spread for margin, spread in zip(geometry.margins, blur.kernel.spreads, strict=True)]
         # In a volume, the band's term doubles the work of an iteration, and saves none.
         if system.L is not None and scene.ndim < 3 and system.group.broadcast(max(depths) >= _UNSEEN_DEPTH):
             # The data do not see the outer margin, so only L holds x there, down to waves as long as it is deep.
-            band = np.sin(np.pi / 2 * scene.outer_band(np.arange(scene.start, scene.stop), depths))
-            down, *across = transform.frequencies
-            shortened = np.minimum(np.hypot(down, _LOWEST_WAVE / max(depths)), np.pi)
-            regions.append((band, np.reciprocal(penalty_symbol(system, shortened, *across))))
+            regions.append((np.sin(np.pi / 2 * scene.outer_band(depths)), make(scene, in_margin, room)))
 
         def precondition(v: np.ndarray) -> np.ndarray:
-            terms = (
-                filtered(v, gains) if mask is None else mask * filtered(mask * v, gains) for mask, gains in regions
-            )
+            terms = (filtered(v) if mask is None else mask * filtered(mask * v) for mask, filtered in regions)
             return functools.reduce(np.add, terms)
 
         return precondition
-
-
-def _with_room(scene: Grid, room: float) -> Grid:
-    """A periodic grid that starts with the scene. The last rank takes the new rows."""
-    from scipy.fft import next_fast_len
-
-    shape = tuple(next_fast_len(length + max(math.ceil(room), _LEAST_ROOM), real=True) for length in scene.shape)
-    return Grid(scene.group, shape, np.append(scene.row_offsets[:-1], shape[0]), periodic=True)

@@ -19,6 +19,7 @@ from parvarpro.linalg.structure import Apply, Preconditioner
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.noise import probe
+from parvarpro.parallel.pieces import from_ranges, own_counts, range_counts, to_ranges
 from parvarpro.user_code.functions import UserFunction
 
 # |uᵀPv − vᵀPu| / ‖Pv‖ for random u and v may be this large, which lets an incomplete LU factor through.
@@ -48,7 +49,11 @@ class UserPreconditioner(Preconditioner):
     def __init__(self, function: UserFunction, layout: Layout) -> None:
         self._function, self._takes_comm = function, takes_comm(function)
         self._is_complex, self._whole = layout.is_complex, layout.is_whole and not self._takes_comm
-        self._pieces = layout.pieces if isinstance(layout, JointLayout) and len(layout.members) > 1 else None
+        is_joint = isinstance(layout, JointLayout) and len(layout.members) > 1
+        pieces = layout.pieces if is_joint else layout.pieces[:1]
+        # The function of a built-in model's user sees whole rows, and not the solver's blocks.
+        self._order = pieces if layout.is_whole and layout.group.size > 1 else own_counts(pieces)
+        self._pieces = range_counts(self._order) if is_joint else None
 
     def build(self, system: System, norm: float) -> Apply:
         assert system.y is not None
@@ -57,7 +62,16 @@ class UserPreconditioner(Preconditioner):
         keywords = {"comm": group.comm} if self._takes_comm else {}
         with group.agreeing():
             given = self._function(where, system.y.copy(), system.lam, **keywords)
-        apply = self._on_parts(given, group, columns, where)
+        on_ranges, ends = (
+            self._on_parts(given, group, sum(counts := range_counts(self._order)), where),
+            np.cumsum(counts),
+        )
+
+        def apply(v: np.ndarray) -> np.ndarray:
+            return from_ranges(
+                self._order, np.split(on_ranges(np.concatenate([*to_ranges(self._order, v)])), ends[:-1])
+            )
+
         self._check(apply, group, columns, where)
         if system.channels == 1:
             return apply

@@ -48,7 +48,7 @@ class Splitting:
         self._right, self._x = system.A.adjoint_times(data), np.zeros(system.columns)
         self._gain = largest_singular_value(System(system.A, None, 0.0, system.channels))
         # The parts of s: for Dx, for τ, and for x within its bounds.
-        self._slopes, self._lift = np.zeros(self._D.rows), np.full(system.L.grid.slab_axes, smoothing)
+        self._slopes, self._lift = np.zeros(self._D.rows), np.full(system.L.grid.block_shape, smoothing)
         self._loose_x = np.zeros(0 if box is None else system.columns)
         self._differences, self._factors, self._work = map(np.empty_like, (self._slopes, self._lift, self._x))
         self._earlier_products, self._small_gain = 0, _FIRST_GAIN

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from parvarpro.errors import InputError
 from parvarpro.files.atomic import writing
+from parvarpro.parallel import shared_file
 from parvarpro.parallel.group import Group
-from parvarpro.parallel.streaming import drain, stream_to_first_rank
 from parvarpro.study.store.journal import Record, RunJournal, run_record
 
 
@@ -38,14 +39,21 @@ class Recorder:
 
     def append(self, record: Record, arrays: list[np.ndarray]) -> bool:
         """Collective, with each rank's part of the arrays. True on the rank that has stored it."""
-        stream = stream_to_first_rank(self._group, arrays)
+        is_shared = self._group.size > 1 and bool(arrays)
+
+        def write_arrays(file: BinaryIO | None, crc: int) -> int:
+            nonlocal is_shared
+            is_shared = False
+            return shared_file.append(self._group, file, arrays, crc)
 
         def write() -> None:
             self._journal = self._journal or RunJournal(self._path)
-            self._journal.append(self._dated(record), stream)
+            self._journal.append(self._dated(record), write_arrays if is_shared else arrays)
 
         is_written = self._group.rank == 0 and not self.error and self.guarding(write)
-        drain(stream)
+        # The other ranks come here, and so does the first if it has failed before the arrays.
+        if is_shared:
+            write_arrays(None, 0)
         return is_written
 
     def append_alone(self, record: Record) -> None:

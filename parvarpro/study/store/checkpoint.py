@@ -5,18 +5,19 @@ The file is a line of JSON with everything small, followed by the long vectors i
 
 import json
 import math
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parvarpro.files.atomic import replacing, writing
-from parvarpro.linalg.blocks import spans
 from parvarpro.migrations import CHECKPOINT_NAMES
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.outer.state import Control, Jump, Point, Sample, Score, State
+from parvarpro.parallel import shared_file
 from parvarpro.parallel.group import Group
-from parvarpro.parallel.streaming import drain, stream_to_first_rank
+from parvarpro.parallel.pieces import Piece, from_ranges, range_counts, range_starts, to_ranges
 
 # Changes only when a file of the layout before can no longer be continued.
 _LAYOUT = "0.1.0"
@@ -37,7 +38,7 @@ def _fields(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(value, dtype=float) if name in _SMALL_ARRAYS else value for name, value in found.items()}
 
 
-def save(path: Path, state: State, group: Group, pieces: list[int], flags: int) -> None:
+def save(path: Path, state: State, group: Group, pieces: list[Piece], flags: int) -> None:
     """Collective. `pieces` are the problem's. `flags` are those of `[output]`, on which the rows depend."""
     point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
@@ -53,16 +54,14 @@ def save(path: Path, state: State, group: Group, pieces: list[int], flags: int) 
         "past": [(sample.y, sample.step) for sample in state.control.past],
         "vectors": list(vectors),
     }
-    stream = stream_to_first_rank(group, [vector[span] for vector in vectors.values() for span in spans(pieces)])
-    with group.agreeing():
-        try:
+    parts = [part for vector in vectors.values() for part in to_ranges(pieces, vector)]
+    with group.agreeing(), writing(path), ExitStack() as stack:
+        file = None
+        with group.agreeing(), writing(path):
             if group.rank == 0:
-                with writing(path), replacing(path, path.parent) as temporary, temporary.open("wb") as file:
-                    file.write(json.dumps(header, default=lambda value: value.tolist()).encode() + b"\n")
-                    for chunk in stream:
-                        file.write(chunk.astype(_DOUBLE, copy=False).data)
-        finally:
-            drain(stream)
+                file = stack.enter_context(stack.enter_context(replacing(path, path.parent)).open("wb"))
+                file.write(json.dumps(header, default=lambda value: value.tolist()).encode() + b"\n")
+        shared_file.append(group, file, parts)
 
 
 def saved_iterates(path: Path) -> int:
@@ -74,31 +73,39 @@ def saved_iterates(path: Path) -> int:
         return 0
 
 
-def load(path: Path, group: Group, pieces: list[int], flags: int) -> State | None:
+def load(path: Path, group: Group, pieces: list[Piece], flags: int) -> State | None:
     """None if there is no checkpoint, or a damaged one, or one of another layout or `[output]`."""
-    lengths = np.array(group.allgather(pieces))
+    starts, size = range_starts(group, pieces)
     try:
-        state = _read(path, group, lengths, flags)
+        found = _read(path, list(zip(starts, range_counts(pieces), strict=True)), size, flags)
     except (OSError, ValueError, KeyError, TypeError):
-        state = None
-    return None if group.any(state is None) else state
+        found = None
+    if group.any(found is None) or found is None:
+        return None
+    flat = {name: from_ranges(pieces, found[1].pop(name)) for name in list(found[1])}
+    with suppress(ValueError, KeyError, TypeError):
+        return _state(found[0], flat, group)
+    return None
 
 
-def _read(path: Path, group: Group, lengths: np.ndarray, flags: int) -> State | None:
-    """`lengths` has a row for each rank, with those of its pieces."""
-    own, size, width = lengths[group.rank], int(lengths.sum()), _DOUBLE.itemsize
-    starts = (lengths.T.cumsum().reshape(lengths.T.shape) - lengths.T)[:, group.rank].tolist()
+def _read(
+    path: Path, ranges: list[tuple[int, int]], size: int, flags: int
+) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]] | None:
+    """The header, and of each vector of that size the ranges with those starts and lengths."""
     with path.open("rb") as file:
-        header, origin = json.loads(file.readline()), file.tell()
-        names = header["vectors"]
-        is_whole = path.stat().st_size == origin + width * size * len(names)
+        header, origin, width = json.loads(file.readline()), file.tell(), _DOUBLE.itemsize
+        is_whole = path.stat().st_size == origin + width * size * len(header["vectors"])
         if header["identity"] != [_LAYOUT, flags] or not is_whole:
             return None
-        flat = {name: np.empty(own.sum()) for name in names}
-        for number, vector in enumerate(flat.values()):
-            for start, span in zip(starts, spans(own), strict=True):
+        vectors: dict[str, list[np.ndarray]] = {name: [] for name in header["vectors"]}
+        for number, parts in enumerate(vectors.values()):
+            for start, count in ranges:
                 file.seek(origin + width * (number * size + start))
-                vector[span] = np.frombuffer(file.read(width * len(vector[span])), _DOUBLE)
+                parts.append(np.frombuffer(file.read(width * count), _DOUBLE))
+    return header, vectors
+
+
+def _state(header: dict[str, Any], flat: dict[str, np.ndarray], group: Group) -> State:
     point, state, model = _fields(Point, header["point"]), _fields(State, header["state"]), header["model"]
     expansion = FactoredModel.restored(group, model) if "R" in model else None
     state["model_tolerance"] = model.get("tolerance", math.nan)

@@ -12,7 +12,7 @@ import shutil
 import struct
 import time
 import zlib
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,6 +37,8 @@ _VALUE_BYTES = 8
 _CHUNK_BYTES = 1 << 22
 # Well below the usual limit of 1,024 for a process.
 _MOST_OPEN_FILES = 128
+#: A record's arrays in order, in pieces of any size; or what appends them to a file, and carries a CRC on over them.
+Chunks = Iterable[np.ndarray] | Callable[[BinaryIO, int], int]
 
 
 class Entry(NamedTuple):
@@ -102,8 +104,7 @@ class JournalWriter:
     def __init__(self, path: Path) -> None:
         self._file, self._synced, self._is_dirty = path.open("a+b"), time.monotonic(), False
 
-    def append(self, record: Record, chunks: Iterable[np.ndarray] = ()) -> None:
-        """`chunks` are the record's arrays in order, in pieces of any size."""
+    def append(self, record: Record, chunks: Chunks = ()) -> None:
         facts = json.dumps({**record.facts, "table": record.table.shape}).encode()
         length = record.table.nbytes + sum(_array_bytes(record.facts).values())
         stamps = (record.status, record.flags, record.seconds, record.finished_at)
@@ -114,6 +115,8 @@ class JournalWriter:
         )
         self._file.write(start)
         crc = zlib.crc32(start)
+        if callable(chunks):
+            crc, chunks = chunks(self._file, crc), ()
         for chunk in chunks:
             data = np.ascontiguousarray(chunk, dtype="<f8").reshape(-1).data
             self._file.write(data)
@@ -155,7 +158,7 @@ class RunJournal(JournalWriter):
             make_folder(self._path.parent)
             super().__init__(self._path)
 
-    def append(self, record: Record, chunks: Iterable[np.ndarray] = ()) -> None:
+    def append(self, record: Record, chunks: Chunks = ()) -> None:
         super().append(record, chunks)
         self._keep_in_place()
 

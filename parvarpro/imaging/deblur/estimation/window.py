@@ -34,7 +34,7 @@ class Window:
 def window_of(observation: Observation, channels: int) -> Window | None:
     """Collective. Only the first rank gets it. Its values are scaled to about one."""
     group, grid = observation.group, data_grid(observation.group, observation.shape)
-    slabs = observation.data.reshape(channels, *grid.slab_shape) / (group.max_norm(observation.data) or 1.0)
+    slabs = observation.data.reshape(channels, *grid.table_shape) / (group.max_norm(observation.data) or 1.0)
     longest, corner = _LONGEST[grid.ndim], [0, 0]
     if max(grid.shape) > longest:
         # The differences stay within a row, and so do not depend on how the ranks share the rows.

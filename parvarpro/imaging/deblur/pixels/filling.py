@@ -72,5 +72,5 @@ def refilled(grid: Grid, values: np.ndarray, missing: np.ndarray, prediction: np
 
     channels = round(group.sum(len(values)) / grid.size)
     firsts = (grid.start * grid.width + channel * grid.size for channel in range(channels))
-    noise = np.concatenate([draw_range(_SEED, first, first + grid.slab_size, draw) for first in firsts])
+    noise = np.concatenate([draw_range(_SEED, first, first + grid.count, draw) for first in firsts])
     return np.where(missing, prediction + deviation * noise, values)

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from parvarpro.linalg.grid import Grid
-from parvarpro.parallel.exchange import Halo
 
 # About so many pixels stand for all in a statistic.
 _SAMPLE_SIZE = 8000
@@ -24,17 +23,15 @@ class Frames:
         #: How far a pixel's window reaches: far enough to fit a polynomial to its rim.
         self.radius = 4 if self.axes == 1 else 2
         # The edge itself is not repeated, or a bad pixel there would have a twin.
-        places = np.abs(np.arange(grid.start - self.radius, grid.stop + self.radius))
-        sources = np.minimum(places, 2 * (grid.shape[0] - 1) - places)
-        self._halo = Halo(self.group, grid.row_offsets, grid.width, grid.start - self.radius, sources)
+        self._halo = grid.window(grid.spans([self.radius, 0, 0]), "mirror")
 
     def windows(self, values: np.ndarray) -> np.ndarray:
         """A view with the frames' axes, followed by those of the window round each pixel."""
         radius, frames = self.radius, values.reshape(self.shape)
         pads = [(0, 0)] + [(radius, radius)] * self.axes
         if self.grid.ndim < 3:
-            slabs = [self._halo.read(frame.reshape(self.grid.slab_shape)) for frame in frames]
-            frames, pads[1] = np.reshape(slabs, (len(slabs), self._halo.rows, *self.shape[2:])), (0, 0)
+            slabs = [self._halo.read(frame) for frame in frames]
+            frames, pads[1] = np.reshape(slabs, (len(slabs), self._halo.shape[0], *self.shape[2:])), (0, 0)
         sides, axes = (2 * radius + 1,) * self.axes, tuple(range(1, self.axes + 1))
         if not values.size:
             return np.empty((*self.shape, *sides))
@@ -49,8 +46,8 @@ class Frames:
         grid, stride = self.grid, max(self._channels * self.grid.size // _SAMPLE_SIZE, 1)
         while math.gcd(stride, grid.width) > 1:
             stride += 1
-        own = np.arange(-grid.start * grid.width % stride, grid.slab_size, stride)
-        return (own + grid.slab_size * np.arange(self._channels)[:, None]).reshape(-1)
+        own = np.arange(-grid.start * grid.width % stride, grid.count, stride)
+        return (own + grid.count * np.arange(self._channels)[:, None]).reshape(-1)
 
     def joined(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
         """Those of all ranks."""

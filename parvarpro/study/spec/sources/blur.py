@@ -119,8 +119,7 @@ class BlurSource(Source):
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         settings, family = case.problem, self._family(case, group)
         shape, grid = self.shape(settings), family.geometry.data
-        with group.agreeing():
-            (data, weights), (truth, _) = (self._rows(name, grid, settings) for name in (settings.data, settings.truth))
+        (data, weights), (truth, _) = (self._rows(name, grid, settings) for name in (settings.data, settings.truth))
         notices = []
         if data is not None:
             found, missing = self.library.measurement(str(settings.data)), int(group.sum(np.isnan(data).sum()))
@@ -155,9 +154,15 @@ class BlurSource(Source):
             return [None, None]
         if name in SCENES:
             return [SCENES[name](grid, settings.repeats), None]
-        source = self.library.measurement(name)
-        channels = channel_count(source.shape)
-        return [None if rows is None else flattened(rows, channels) for rows in source.rows(grid.start, grid.stop)]
+        with grid.group.agreeing():
+            source = self.library.measurement(name)
+            channels, read = channel_count(source.shape), source.rows(grid.slabs.start, grid.slabs.stop)
+        return [
+            None
+            if rows is None
+            else np.concatenate([*map(grid.from_range, np.split(flattened(rows, channels), channels))])
+            for rows in read
+        ]
 
     def unused(self, case: Case) -> Iterator[Notice]:
         settings, lam = case.problem, resolved_lam(case)

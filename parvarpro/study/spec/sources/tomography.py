@@ -127,9 +127,11 @@ class TomographySource(Source):
         if settings.truth == "phantom":
             truth = phantom.image(layout.image)
         if measured is None:
-            geometry, grid = _true_geometry(settings, scan), Grid.split(group, (scan.views, scan.bins))
+            geometry, grid = _true_geometry(settings, scan), Grid.in_slabs(group, (scan.views, scan.bins))
             clean, true_y = scanned(scan, layout, geometry, given).reshape(1, -1), scan.y_of(geometry)
-            data = with_noise(grid, clean, settings.noise, settings.noise_level, settings.seed).reshape(grid.slab_shape)
+            data = with_noise(grid, clean, settings.noise, settings.noise_level, settings.seed).reshape(
+                grid.table_shape
+            )
         else:
             data = own(measured.data)
         weights = None if measured is None or measured.weights is None else own(measured.weights)
