@@ -1,6 +1,7 @@
 """Checks and messages that all formats share."""
 
 import math
+import resource
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ _MOST_LISTED = 20
 _MOST_QUOTED = 200
 #: What programs call the two fields of a complex number.
 _PART_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+_GIB, _DOUBLE = 2**30, 8
 
 Shape = tuple[int, ...]
 
@@ -88,7 +90,23 @@ def check_size(path: Path, shape: Shape) -> None:
     if math.prod(shape) > MAX_VALUES:
         raise InputError(
             f"{path}: {describe_shape(shape)} values are too many: the limit for this format is {MAX_VALUES:,}. "
-            "Crop the data, or save them as .npy, which is read in parts."
+            "Crop the data, or save them as .npy, NetCDF or HDF5, which are read in parts."
+        )
+
+
+def check_memory(path: Path, shape: Shape) -> None:
+    """The limit for the rows that are read at once, in a format that is read by rows."""
+    if math.prod(shape) <= MAX_VALUES:
+        return
+    import psutil
+
+    limits = (psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0])
+    needed, memory = _DOUBLE * math.prod(shape), min(limit for limit in limits if limit > 0)
+    if needed > memory / 2:
+        raise InputError(
+            f"{path}: {describe_shape(shape)} values are too many: they take {needed / _GIB:.1f} GiB, "
+            f"and the limit is half of the {memory / _GIB:.1f} GiB of memory that this process may use. "
+            "Crop the data or use more nodes."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -34,8 +35,8 @@ class Measurement:
     path: Path
     values: ArraySource
     metadata: Metadata
-    #: The standard deviations, with NaN where none is known.
-    errors: ArraySource | None = None
+    #: Reads rows of the standard deviations, with NaN where none is known.
+    errors: Callable[[int, int | None], np.ndarray] | None = None
     #: In words, which column plays which part. Empty where there was no choice.
     taken: str = ""
     doubts: tuple[Notice, ...] = ()
@@ -51,7 +52,7 @@ class Measurement:
         values = self.values.rows_with_gaps(start, stop)
         if self.errors is None:
             return values, None
-        errors = self.errors.rows_with_gaps(start, stop)
+        errors = self.errors(start, stop)
         gaps = np.isnan(errors) | np.isnan(values)
         values[gaps] = errors[gaps] = np.nan
         return values, errors
@@ -142,9 +143,17 @@ def _from_array(path: Path, name: str | None, array: ArraySource, naming: Naming
     if (second := open_array(f"{path}:{other}")).shape != array.shape:
         shapes = map(checks.describe_shape, (second.shape, array.shape))
         raise InputError("{}: '{}' has shape {}, but the signal has {}. They must match.".format(path, other, *shapes))
-    column = Column(0, second.rows_with_gaps(), other, role=role_by_name(other))
-    errors, kind = _errors(path, Column(0, array.rows_with_gaps(), name or ""), column, other == naming.weights)
-    return Measurement(path, array, metadata, ArraySource(str(path), errors), f"{kind} {column}", doubts)
+
+    def errors_and_words(start: int, stop: int | None) -> tuple[np.ndarray, str]:
+        signal = Column(0, array.rows_with_gaps(start, stop), name or "")
+        column = Column(0, second.rows_with_gaps(start, stop), other, role=role_by_name(other))
+        errors, kind = _errors(path, signal, column, other == naming.weights)
+        return np.where(np.isinf(errors), np.nan, errors), f"{kind} {column}"
+
+    # The names alone decide the words.
+    return Measurement(
+        path, array, metadata, lambda *rows: errors_and_words(*rows)[0], errors_and_words(0, 0)[1], doubts
+    )
 
 
 def _from_text(text: TextTable, naming: Naming) -> Measurement:
@@ -210,7 +219,7 @@ def _from_columns(table: Table, roles: Roles, is_plain: bool = False) -> Measure
         path,
         ArraySource(str(path), values),
         Metadata(axes=(axis,), name=signal.name, unit=signal.unit),
-        None if errors is None else ArraySource(str(path), errors),
+        None if errors is None else ArraySource(str(path), errors).rows_with_gaps,
         taken,
         tuple(doubts),
         "" if is_plain and other is None else identity,

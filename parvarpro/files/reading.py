@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,9 @@ from parvarpro.files.tables.arrays import load_table
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+#: In a pass through a file: as a rule, and where its chunks span more rows than that.
+_VALUES_A_READ, _MOST_VALUES_A_READ = 1 << 20, 1 << 24
 
 
 def split_source(source: str | os.PathLike) -> tuple[Path, str | None]:
@@ -71,9 +75,16 @@ class ArraySource:
         values[np.isinf(values)] = np.nan
         return values
 
+    def blocks(self) -> Iterator[tuple[int, int]]:
+        """The starts and stops of reads that cover the array in little memory, and unpack each chunk few times."""
+        row = math.prod(self.shape[1:])
+        chunk = max(min(getattr(self._stored, "chunk_rows", 1), _MOST_VALUES_A_READ // row), 1)
+        step = max(_VALUES_A_READ // (chunk * row), 1) * chunk
+        return ((start, min(start + step, self.shape[0])) for start in range(0, self.shape[0], step))
+
 
 def open_array(source: str | os.PathLike, *, may_be_complex: bool = False) -> ArraySource:
-    """Open what `read_array` reads. Of a .npy file only the rows asked for are ever loaded."""
+    """Open what `read_array` reads. Of .npy, NetCDF and HDF5 only the rows asked for are ever loaded."""
     return ArraySource(os.fspath(source), *load(source, as_matrix=False), may_be_complex)
 
 

@@ -4,10 +4,12 @@ import pickle
 import sys
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import netCDF4
 import numpy as np
+import psutil
 import pytest
 import scipy.io
 import scipy.sparse
@@ -86,6 +88,7 @@ class TestNamedArrays:
     def test_size_limit(self, tmp_path, file, monkeypatch):
         SAVERS[file](tmp_path / file, image=IMAGE)
         monkeypatch.setattr(checks, "MAX_VALUES", 19)
+        monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=300))
         with pytest.raises(InputError, match="4×5 values are too many"):
             read_array(tmp_path / file)
 

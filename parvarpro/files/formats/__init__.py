@@ -93,7 +93,7 @@ def parts_of(path: Path) -> set[Path]:
 
 
 class Stored(NamedTuple):
-    """An array as its file holds it: dense, sparse or an `NpyFile`."""
+    """An array as its file holds it: dense, sparse, or still in the file as an `NpyFile` or `OnDisk`."""
 
     values: Any
     metadata: Metadata

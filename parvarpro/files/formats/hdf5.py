@@ -9,7 +9,7 @@ import io
 import os
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, suppress
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.files import checks
 from parvarpro.files.formats.arrays import Array, Arrays, refusing
+from parvarpro.files.formats.on_disk import OnDisk, left_on_disk
 from parvarpro.files.metadata import Axis, Metadata
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -164,14 +165,28 @@ def open_hdf5(path: Path, name: str | None) -> Iterator[Arrays]:
         yield {
             key: refusing(node)
             if isinstance(node, str)
-            else Array(node.shape, partial(read, node), partial(_describe, node), rank=node.is_scale)
+            else Array(
+                node.shape, partial(_load, path, key, node), partial(_describe, node), node.is_scale, is_limited=False
+            )
             for key, node in nodes(path, root)
             if isinstance(node, str) or (node.shape is not None and node.dtype.kind in "biufcV")
         }
 
 
+def _load(path: Path, key: str, dataset: Any) -> OnDisk | np.ndarray:
+    return left_on_disk(path, "HDF5", dataset, partial(_reopened, path.absolute(), key), read, dataset.chunks)
+
+
+@contextmanager
+def _reopened(path: Path, key: str) -> Iterator[Any]:
+    with open_file(path) as root:
+        yield reduce(child, key.split("/"), root)
+
+
 def _describe(dataset: Any) -> Metadata:
     scales = [dimension[0] if len(dimension) else None for dimension in dataset.dims]
+    for scale in (scale for scale in scales if scale is not None):
+        checks.check_memory(Path(dataset.file.filename), (scale.size or 0,))
     axes = tuple(
         Axis(scale.name.rpartition("/")[2], scale[()], text_of(scale, "units"))
         if scale is not None and scale.shape == (length,) and scale.dtype.kind in "iuf"

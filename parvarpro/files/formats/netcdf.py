@@ -13,6 +13,7 @@ from parvarpro.errors import InputError
 from parvarpro.files import checks
 from parvarpro.files.formats import hdf5
 from parvarpro.files.formats.arrays import Array, Arrays
+from parvarpro.files.formats.on_disk import OnDisk, left_on_disk
 from parvarpro.files.metadata import Axis, Metadata
 
 _MISSING_VALUE_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
@@ -55,7 +56,13 @@ def open_netcdf(path: Path, name: str | None) -> Iterator[Arrays]:
         variables = dict(_numeric_variables(dataset))
         labelling = {key for v in variables.values() for key in (*v.dimensions, *_text(v, "coordinates").split())}
         yield {
-            key: Array(v.shape, partial(_load, path, v), partial(_describe, v), rank=v.name in labelling)
+            key: Array(
+                v.shape,
+                partial(_load, path, key, v),
+                partial(_describe, path, v),
+                rank=v.name in labelling,
+                is_limited=False,
+            )
             for key, v in variables.items()
         }
 
@@ -70,12 +77,23 @@ def _text(variable: Any, attribute: str) -> str:
     return str(getattr(variable, attribute, ""))
 
 
-def _load(path: Path, variable: Any) -> np.ndarray:
-    # The default fill value of a byte, 255, is an ordinary white pixel.
-    variable.set_auto_mask(variable.dtype.itemsize > 1 or bool(_MISSING_VALUE_ATTRIBUTES & set(variable.ncattrs())))
-    values = variable[...]
+def _load(path: Path, key: str, variable: Any) -> OnDisk | np.ndarray:
     if variable.group().data_model.startswith("NETCDF3"):
         _check_complete(path, variable.group())
+    chunks = None if (chunking := variable.chunking()) == "contiguous" else chunking
+    return left_on_disk(path, "NetCDF", variable, partial(_reopened, path.absolute(), key), _read, chunks)
+
+
+@contextmanager
+def _reopened(path: Path, key: str) -> Iterator[Any]:
+    with open_dataset(path) as dataset:
+        yield dict(_numeric_variables(dataset))[key]
+
+
+def _read(variable: Any, selection: Any) -> np.ndarray:
+    # The default fill value of a byte, 255, is an ordinary white pixel.
+    variable.set_auto_mask(variable.dtype.itemsize > 1 or bool(_MISSING_VALUE_ATTRIBUTES & set(variable.ncattrs())))
+    values = variable[selection]
     if variable.dimensions[-1:] == (_COMPLEX_DIMENSION,) and variable.shape[-1] == 2:
         return np.ma.filled(values.astype(np.float64), np.nan).view(np.complex128)[..., 0]
     return values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
@@ -94,15 +112,16 @@ def _check_complete(path: Path, dataset: Any) -> None:
             variable.set_auto_maskandscale(True)
 
 
-def _describe(variable: Any) -> Metadata:
-    axes = tuple(map(_axis, variable.get_dims()))
+def _describe(path: Path, variable: Any) -> Metadata:
+    axes = tuple(_axis(path, dimension) for dimension in variable.get_dims())
     return Metadata(axes=axes, dimensions=variable.dimensions, name=variable.name, unit=_text(variable, "units"))
 
 
-def _axis(dimension: Any) -> Axis | None:
+def _axis(path: Path, dimension: Any) -> Axis | None:
     """The variable of the dimension's name, if it is whole and holds numbers or texts."""
     if (coordinate := dimension.group().variables.get(dimension.name)) is None:
         return None
+    checks.check_memory(path, coordinate.shape)
     values = coordinate[...]
     if values.shape != (len(dimension),) or np.ma.is_masked(values) or values.dtype.kind not in "iufOU":
         return None

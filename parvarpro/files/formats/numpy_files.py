@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import resource
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,9 +16,8 @@ from parvarpro.errors import InputError
 from parvarpro.files import checks
 from parvarpro.files.formats.arrays import UNNAMED, Array, Arrays
 
-_GIB = 2**30
-#: The bytes of a float64, and of the widest number. A wider item, such as a text, counts as several.
-_DOUBLE, _WIDEST_NUMBER = 8, 16
+#: In bytes. A wider item, such as a text, counts as several.
+_WIDEST_NUMBER = 16
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class NpyFile:
         # Plain reads, not a memory map: in Fortran order a map would bring in nearly every page of the file.
         wanted = range(self.shape[0])[rows]
         shape, row_length = (len(wanted), *self.shape[1:]), math.prod(self.shape[1:])
-        self._check_memory(shape)
+        checks.check_memory(self.path, shape)
         with checks.reporting_damage(self.path, "a .npy file"), self.path.open("rb") as file:
             block = np.empty(shape, self.dtype, order="F" if self.fortran_order else "C")
             runs, first = block.reshape(1, block.size, order="A"), wanted.start * row_length
@@ -51,20 +49,6 @@ class NpyFile:
                 if file.readinto(run.view(np.uint8).data) != run.nbytes:
                     raise EOFError("it has shrunk since it was opened")
         return block
-
-    def _check_memory(self, shape: checks.Shape) -> None:
-        if math.prod(shape) <= checks.MAX_VALUES:
-            return
-        import psutil
-
-        limits = (psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0])
-        needed, memory = _DOUBLE * math.prod(shape), min(limit for limit in limits if limit > 0)
-        if needed > memory / 2:
-            raise InputError(
-                f"{self.path}: {checks.describe_shape(shape)} values are too many: they take {needed / _GIB:.1f} GiB, "
-                f"and the limit is half of the {memory / _GIB:.1f} GiB of memory that this process may use. "
-                "Crop the data or use more nodes."
-            )
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _FUNCTION = re.compile(r"^1 ?/|(?:σ|sigma|err|error|sd|std|var|variance) ?(?:\^
 def deviations(path: Path, column: Column, signal: Column) -> tuple[np.ndarray, str]:
     """σ, with NaN where it is missing or not positive, and the words for how it was found."""
     values = column.numbers()
-    values = values if values.min() > 0 else np.where(values > 0, values, np.nan)
+    values = values if values.min(initial=np.inf) > 0 else np.where(values > 0, values, np.nan)
     if column.role is not Role.INVERSE_VARIANCE and _is_function(column.name, signal.name):
         raise InputError(
             f"{path}: {column} is a function of the error, and not σ itself. Convert it to σ, or say "

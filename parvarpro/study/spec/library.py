@@ -15,8 +15,6 @@ from parvarpro.user_code.functions import UserFunction, load_function
 
 # Files that are held at a time. A sweep may name thousands.
 _MOST_FILES = 4
-# Values that are read at a time when a file is checked.
-_VALUES_A_READ = 1 << 22
 
 Settings = TypeVar("Settings", bound=Table)
 
@@ -64,7 +62,7 @@ class Library:
     def file_checksum(self, name: str) -> str:
         """Also reads the whole file once, so that a fault in it shows before any work."""
         source = self.file(name)
-        for start, stop in _blocks(source.shape):
+        for start, stop in source.blocks():
             source.rows(start, stop)
         return self.unread_checksum(name)
 
@@ -77,7 +75,7 @@ class Library:
     def count_missing(self, name: str) -> int:
         """Reads the whole file once, so that a fault in it shows before any work."""
         found = self.measurement(name)
-        return sum(int(np.isnan(found.rows(*block)[0]).sum()) for block in _blocks(found.shape))
+        return sum(int(np.isnan(found.rows(*block)[0]).sum()) for block in found.values.blocks())
 
     def unread_checksum(self, name: str) -> str:
         """Of the file and the name in it, without a look at the values."""
@@ -93,9 +91,3 @@ class Library:
         return (
             settings.model_copy(update={key: self.function(key, n) for key, n in names.items()}) if names else settings
         )
-
-
-def _blocks(shape: tuple[int, ...]) -> list[tuple[int, int]]:
-    """The first and the last row of each read."""
-    step = max(_VALUES_A_READ // int(np.prod(shape[1:])), 1)
-    return [(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
