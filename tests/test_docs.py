@@ -6,6 +6,7 @@ import pydoc
 import re
 import shlex
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -47,6 +48,8 @@ def text(page):
             "tomography",
             "extending",
             "warnings",
+            "evidence",
+            "petsc",
         )
     ],
 )
@@ -55,6 +58,7 @@ def test_the_examples_run(page, tmp_path):
     blocks = re.findall(r"```(python|sh|toml)\n(.*?)```", text(DOCS / page), re.DOTALL)
     assert blocks
     program = ""
+    (tmp_path / "studies").symlink_to(ROOT / "studies")
     for language, code in [*blocks, ("sh", "true")]:
         if named := re.match(r"# (\S+\.(py|toml))\n", code):
             (tmp_path / named[1]).write_text(code, encoding="utf-8")
@@ -65,6 +69,14 @@ def test_the_examples_run(page, tmp_path):
             finish(start(sys.executable, "-W", "error::UserWarning", "-c", program, cwd=tmp_path))
             finish(start("bash", "-ec", code, cwd=tmp_path))
             program = ""
+
+
+@pytest.mark.parametrize(("file", "library", "ranks"), [("fenics", "dolfinx", 2), ("automatic", "jax", None)])
+def test_the_examples_for_other_libraries_run(file, library, ranks, tmp_path):
+    if find_spec(library) is None:
+        pytest.skip(f"needs {library}")
+    (code,) = re.findall(rf"```python\n(# {file}\.py\n.*?)```", text(DOCS / "petsc.md"), re.DOTALL)
+    finish(start(sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path, ranks=ranks))
 
 
 def test_the_readme_fit_runs(tmp_path):

@@ -145,7 +145,7 @@ def _attributes(
     group: Group,
 ) -> dict[str, Any]:
     """What the result was computed from, and by."""
-    checksums = {name: checksum(*files) for name, files in inputs.items()}
+    checksums = {} if group.rank else {name: checksum(*files) for name, files in inputs.items()}
     others = {"mask": options.mask, "weights": options.weights}
     run = describe_run(uuid.uuid4().hex, backend, group.size, group.size)
     return {

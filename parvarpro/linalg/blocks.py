@@ -44,7 +44,7 @@ class BlockDiagonal(Operator):
             block.apply_adjoint_block(source, target)
 
     def sparse(self) -> sp.csr_array:
-        widths = np.array(self.group.allgather([block.columns for block, _ in self._runs]))
+        widths = self.group.stacked(np.array([block.columns for block, _ in self._runs]))
         counts, parts = [times for _, times in self._runs], []
         for (block, times), numbers in zip(self._runs, _column_numbers(widths, counts), strict=True):
             rows = block.sparse()

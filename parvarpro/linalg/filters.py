@@ -1,6 +1,6 @@
 """A filter on a grid that is shared among ranks, as well as a preconditioner needs it, from each block and a halo.
 
-The kernel of smooth gains decays exponentially. Cut at a radius R, it has a symbol within a few percent of those gains.
+The kernel of smooth gains decays exponentially. Cut at a radius R, it has a symbol near those gains.
 The cut kernel is one symmetric positive definite convolution on the whole grid, whatever the blocks. Each rank applies
 it by a transform of its block and R points around it, so the iterations are those of one rank.
 
@@ -23,11 +23,14 @@ Gains = Callable[[tuple[np.ndarray, ...], bool], np.ndarray]
 Whole = Callable[[Grid, np.ndarray], Apply]
 
 # The radii that are tried grow by this factor from the first. Each is judged on a periodic grid of so many radii.
-_FIRST_RADIUS, _GROWTH, _RADII_A_TRIAL = 4, 1.25, 4
+_FIRST_RADIUS, _GROWTH, _RADII_A_TRIAL = 2, 1.15, 4
+_LEAST_TRIAL = 32
 # The cut kernel's symbol may be off by this share.
-_TOLERANCE = 0.1
+_TOLERANCE = 0.25
+# A kernel that is faded out keeps this share of its radius as it is.
+_UNFADED = 0.6
 # A window may hold so many blocks, or this share of the grid but no more than so many.
-_BLOCKS_A_WINDOW, _SHARE_OF_GRID, _MOST_BLOCKS = 2, 0.5, 16
+_BLOCKS_A_WINDOW, _SHARE_OF_GRID, _MOST_BLOCKS = 3, 0.5, 16
 
 
 def plain_filter(grid: Grid, gains: np.ndarray) -> Apply:
@@ -35,7 +38,9 @@ def plain_filter(grid: Grid, gains: np.ndarray) -> Apply:
     return lambda v: transform.filter(v, gains)
 
 
-def near_filter(grid: Grid, gains: Gains, room: int = 0, whole: Whole = plain_filter) -> Apply:
+def near_filter(
+    grid: Grid, gains: Gains, room: int = 0, whole: Whole = plain_filter, tolerance: float = _TOLERANCE
+) -> Apply:
     """With `room`, it takes Fourier waves on a grid that is not periodic, continued by so many zeros. Collective."""
     is_fourier, blocks = grid.periodic or room > 0, [int(np.diff(each).max()) for each in grid.cuts]
     allowed = min(max(_BLOCKS_A_WINDOW, _SHARE_OF_GRID * grid.group.size), _MOST_BLOCKS) * math.prod(blocks)
@@ -44,8 +49,8 @@ def near_filter(grid: Grid, gains: Gains, room: int = 0, whole: Whole = plain_fi
         sides = (min(block + 2 * radius, length) for block, length in zip(blocks, grid.shape, strict=True))
         if math.prod(sides) > allowed:
             break
-        kernel = _cut_kernel(grid.ndim, radius, gains, is_fourier)
-        if not grid.group.any(kernel is None) and kernel is not None and (found := _local(grid, kernel, room, whole)):
+        kernel = grid.group.broadcast(_cut_kernel(grid.ndim, radius, gains, is_fourier, tolerance))
+        if kernel is not None and (found := _local(grid, kernel, room, whole)):
             return found
         radius = math.ceil(_GROWTH * radius)
     return whole_filter(grid, gains, room, whole)
@@ -73,14 +78,18 @@ def _quick(length: int) -> int:
     return next_fast_len(length, real=True)
 
 
-def _cut_kernel(ndim: int, radius: int, gains: Gains, is_fourier: bool) -> np.ndarray | None:
+def _cut_kernel(ndim: int, radius: int, gains: Gains, is_fourier: bool, tolerance: float) -> np.ndarray | None:
     """The centred kernel of the gains, if that radius holds enough of it."""
-    trial = Grid.in_slabs(Group(), (_quick(_RADII_A_TRIAL * radius),) * ndim, periodic=True)
+    trial = Grid.in_slabs(Group(), (_quick(max(_RADII_A_TRIAL * radius, _LEAST_TRIAL)),) * ndim, periodic=True)
     transform = Transform(trial)
     wanted = np.broadcast_to(gains(transform.frequencies, is_fourier), transform.shape)
     places = np.ix_(*[np.arange(-radius, radius + 1)] * ndim)
     kernel = transform.backward(wanted.astype(complex)).reshape(trial.shape)[places] / math.sqrt(trial.size)
-    return kernel if np.abs(_symbol(transform, kernel) / wanted - 1).max() < _TOLERANCE else None
+    fading = np.cos(np.pi / 2 * np.clip((np.abs(places[0].ravel()) / (radius + 1) - _UNFADED) / (1 - _UNFADED), 0, 1))
+    # Fading out suits a kernel that oscillates, and a plain cut one that does not.
+    faded = kernel * math.prod(np.ix_(*[fading**2] * ndim))
+    errors = [np.abs(_symbol(transform, each) / wanted - 1).max() for each in (kernel, faded)]
+    return (kernel, faded)[int(np.argmin(errors))] if min(errors) < tolerance else None
 
 
 def _symbol(transform: Transform, kernel: np.ndarray) -> np.ndarray:

@@ -121,8 +121,8 @@ class Grid(Share):
         return self.stop - self.start, self.width
 
     def own(self, array: np.ndarray) -> np.ndarray:
-        """This rank's block of a whole array."""
-        return array[self.box[: array.ndim]]
+        """This rank's block of a whole array. Of slabs, its rows may have any shape."""
+        return array[self.box[0] if self.is_in_slabs else self.box]
 
     def numbers(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """For each combination of positions along the axes, its place in a distributed vector; -1 where any is -1."""

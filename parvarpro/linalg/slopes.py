@@ -93,4 +93,4 @@ def column_lengths(group: Group, U: Any) -> np.ndarray:
         np.hypot.at(local, entries.col, entries.data)
     else:
         local = np.hypot.reduce(U, axis=0, initial=0.0)
-    return np.hypot.reduce(group.allgather(local), axis=0, initial=0.0)
+    return np.hypot.reduce(group.stacked(local), axis=0, initial=0.0)

@@ -100,7 +100,7 @@ def triangle(group: Group, columns: Sequence[np.ndarray]) -> np.ndarray:
         rows = np.array([column[start : start + _FACTORED_ROWS] for column in columns]).T
         factors.append(lapack.upper(scipy.linalg.lapack.dgeqrf(rows, overwrite_a=True)[0][:count]))
     own = lapack.qr_triangle(np.concatenate(factors))
-    stacked = own if group.size == 1 else np.concatenate(group.allgather(own))
+    stacked = own if group.size == 1 else np.concatenate(group.stacked(own))
     if np.count_nonzero(np.isfinite(stacked)) < stacked.size:
         raise ModelError("the Jacobian contains inf or NaN")
     return stacked if group.size == 1 else group.broadcast(np.linalg.qr(stacked, mode="r"))

@@ -15,8 +15,9 @@ from parvarpro.parallel.group import Group
 from parvarpro.parallel.shutdown import detach_from_the_world
 
 HOW_TO_GET_PETSC = (
-    "To get PETSc, run `scripts/setup --petsc` in a checkout (about 9 minutes, once), "
-    "or install petsc4py against your site's MPI and PETSc (docs/clusters.md)."
+    "To get PETSc, run `conda env create -f environment.yml` in a checkout (about a minute) or "
+    "`scripts/setup --petsc` (about 9 minutes, once), or install petsc4py against your site's MPI and PETSc "
+    "(docs/clusters.md)."
 )
 
 
@@ -97,8 +98,10 @@ def is_built_without_mpi() -> bool:
 
 
 def communicator(group: Group) -> Any:
-    """The group's, for PETSc's objects."""
-    return module().COMM_SELF if group.size == 1 else group.comm
+    """The group's, for PETSc's objects. petsc4py takes no subclass of mpi4py's."""
+    from mpi4py import MPI
+
+    return module().COMM_SELF if group.size == 1 else MPI.Intracomm(group.comm)
 
 
 def _is(candidate: object, *names: str) -> bool:

@@ -85,7 +85,7 @@ def differences(
         _DIFFERENCES.dot(flat[:3], flat[3:])
         sizes = np.maximum.reduce(np.abs(block, block), 3, initial=0.0)
         if model.group.size > 1:
-            sizes = np.max(model.group.allgather(sizes), axis=0)
+            sizes = np.max(model.group.stacked(sizes), axis=0)
         tried, searches = zip(searches, tries, relative_differences(sizes), strict=True), []
         for (j, search), terms, shares in tried:
             if sum(shares) < math.inf:
@@ -162,7 +162,7 @@ def natural_sizes(model: Model, y: np.ndarray, data_size: float) -> np.ndarray:
     """For each parameter, the change that would alter a column by its own size, or the offset by that of the data."""
 
     def largest_entries(value: Affine) -> np.ndarray:
-        return np.max(model.group.allgather(np.abs(_sample(value)).max(axis=1, initial=0.0)), axis=0)
+        return np.max(model.group.stacked(np.abs(_sample(value)).max(axis=1, initial=0.0)), axis=0)
 
     centre = model.at(y)
     sizes = largest_entries(centre)

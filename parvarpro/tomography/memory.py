@@ -9,8 +9,8 @@ from parvarpro.tomography.rays import TAPS
 
 # Those of an entry with its row's number, and of a number.
 _ENTRY_BYTES, _DOUBLE = 12, 8
-# Vectors at the peak of a step: whole images, mostly for the block that is being built; and shared ones of each kind.
-_WHOLE_IMAGES, _SHARED_VECTORS = 30, 40
+# Vectors at the peak of a step: images for the views that are being built, and others of each kind.
+_BUILDING_IMAGES, _VECTORS = 30, 40
 # The pointers to the columns of a block of two views weigh this much beside its entries.
 _WITH_POINTERS = 1.06
 # Less than this is taken to fit without asking the machine.
@@ -21,8 +21,8 @@ REMEDY = "Use binning, more nodes, or a smaller size if the object fits it."
 
 def bytes_a_rank(layout: Grids, ranks: int) -> float:
     """At the peak of a step, without the interpreter."""
-    pixels, views = layout.image.size, math.ceil(layout.sinogram.shape[0] / ranks)
-    vectors = _WHOLE_IMAGES * pixels + _SHARED_VECTORS * (pixels + layout.sinogram.size) / ranks
+    pixels, views = math.ceil(layout.image.size / ranks), layout.sinogram.shape[0]
+    vectors = _BUILDING_IMAGES * pixels + _VECTORS * (pixels + layout.sinogram.size / ranks)
     return _WITH_POINTERS * _ENTRY_BYTES * TAPS * pixels * views + _DOUBLE * vectors
 
 

@@ -117,7 +117,9 @@ class TomographyModel(ForwardModel):
         scan, truth, weights = Scan.of(self._settings, problem.b.shape), problem.truth, _weights(problem)
         _check_length(scan, y0, "y0")
         check_binning(scan, problem._fit_settings(), weights is not None)
-        layout = scan_layout(group, scan, self._settings.size, None if truth is None else truth.shape)
+        # A user's L numbers its columns by rows.
+        has_own_l = not isinstance(problem.L, str | None)
+        layout = scan_layout(group, scan, self._settings.size, None if truth is None else truth.shape, has_own_l)
         image, rows = layout.image, layout.sinogram.own
         return scan_problem(
             scan,
@@ -158,14 +160,20 @@ def check_binning(scan: Scan, fit: FitSettings, has_weights: bool) -> None:
         raise InputError("With binning, absolute_weights needs weights. Give 1/σ for each bin, even if it is 1.")
 
 
-def scan_layout(group: Group, scan: Scan, size: tuple[int, ...] | None, truth: tuple[int, ...] | None) -> Grids:
+def scan_layout(
+    group: Group, scan: Scan, size: tuple[int, ...] | None, truth: tuple[int, ...] | None, in_slabs: bool = False
+) -> Grids:
     """`size` is the image's as the user gave it, and `truth` the shape of the true one."""
     bins = scan.bins // scan.binning
     shape = (size or truth or (bins,)) * (1 if len(size or truth or ()) == 2 else 2)
     if truth is not None and (truth != shape or min(truth) < 2):
         wanted = f"have the shape {shape} of `size`" if size else "be an image without channels"
         raise InputError(f"truth has shape {truth}. It must {wanted}.")
-    return Grids(Grid.in_slabs(group, shape), Grid.in_slabs(group, (scan.views, bins)), scan.binning)
+    return Grids(
+        (Grid.in_slabs if in_slabs else Grid.in_blocks)(group, shape),
+        Grid.in_slabs(group, (scan.views, bins)),
+        scan.binning,
+    )
 
 
 class Survey(NamedTuple):
@@ -209,7 +217,7 @@ def scan_problem(
     prior: Prior | None = None,
     own_regularizer: Operator | None = None,
 ) -> LocalProblem:
-    """`sinogram` and `weights` are this rank's views, before binning. `truth` is its slab, flattened."""
+    """`sinogram` and `weights` are this rank's views, before binning. `truth` is its block, flattened."""
     visible, group, notices = layout.image, layout.image.group, []
     centre, is_mirrored, margin, may_extend = group.broadcast(survey)
     # Few views see the margin, so it takes a penalty to settle it.

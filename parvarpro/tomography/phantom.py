@@ -35,9 +35,9 @@ def _ellipses(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def image(grid: Grid) -> np.ndarray:
-    """This rank's slab, flat."""
+    """This rank's block, flat."""
     slab, inside = np.zeros(grid.table_shape), (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
-    rights = (np.arange(grid.width)[:, None] + inside - (grid.width - 1) / 2).reshape(-1)
+    rights = (grid.positions[1][:, None] + inside - (grid.shape[1] - 1) / 2).reshape(-1)
     ups = (grid.shape[0] - 1) / 2 - np.arange(grid.start, grid.stop)[:, None]
     for right, up, a, b, turn, value in _ellipses(grid.shape):
         for step in inside:

@@ -16,6 +16,7 @@ reconstruction algorithms".
 """
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -30,6 +31,8 @@ TAPS = 3
 
 #: What the matrix is differentiated by: the angle in radians, or the offset in pixels.
 Variable = Literal["angle", "offset"]
+#: How far the rows of a block lie below the axis, and its columns to the right of it.
+Pixels = Sequence[np.ndarray]
 
 
 def _tail(nearness: np.ndarray, is_slope: bool) -> np.ndarray:
@@ -44,23 +47,23 @@ def _tail(nearness: np.ndarray, is_slope: bool) -> np.ndarray:
     return outer
 
 
-def _along(shape: tuple[int, ...], right: np.ndarray, up: np.ndarray, offsets: np.ndarray | float) -> np.ndarray:
+def _along(pixels: Pixels, right: np.ndarray, up: np.ndarray, offsets: np.ndarray | float) -> np.ndarray:
     """u · right + v · up + offset, with a row for each pixel and a column for each view."""
-    down, across = (np.arange(length)[:, None] - (length - 1) / 2 for length in shape)
-    sums = np.tile(offsets - down * up, shape[1])
+    down, across = (each[:, None] for each in pixels)
+    sums = np.tile(offsets - down * up, len(across))
     sums += (across * right).reshape(-1)
     return sums.reshape(-1, len(right))
 
 
 def view_matrix(
-    shape: tuple[int, ...], bins: int, angles: np.ndarray, offsets: np.ndarray, by: Variable | None = None
+    pixels: Pixels, bins: int, angles: np.ndarray, offsets: np.ndarray, by: Variable | None = None
 ) -> sp.csc_array:
     """The rows of these views, each with its spare ones, or their derivative.
 
     Every column has equally many entries, so the matrix is written down as it is stored, without any sorting.
     """
     cosines, sines, padded, is_slope = np.cos(angles), np.sin(angles), bins + 2 * TAPS, by is not None
-    places = _along(shape, cosines, sines, offsets)
+    places = _along(pixels, cosines, sines, offsets)
     nearest = np.rint(places)
     places -= nearest
     entries = np.empty((*places.shape, TAPS))
@@ -68,7 +71,7 @@ def view_matrix(
     if is_slope:
         below *= -1
     if by == "angle":
-        levers = _along(shape, -sines, cosines, 0.0)
+        levers = _along(pixels, -sines, cosines, 0.0)
         above *= levers
         below *= levers
     entries[..., 0], entries[..., 2] = below, above
@@ -76,8 +79,8 @@ def view_matrix(
     np.subtract(0.0 if is_slope else 1.0, below, out=entries[..., 1])
 
     integers = index_type(max(entries.size, padded * len(angles)))
-    first = np.clip(nearest, 1 - TAPS, bins + 1, out=nearest).astype(integers).reshape(shape[0], -1)
-    first += np.tile(padded * np.arange(len(angles), dtype=integers) + (TAPS - 1), shape[1])
+    first = np.clip(nearest, 1 - TAPS, bins + 1, out=nearest).astype(integers).reshape(len(pixels[0]), -1)
+    first += np.tile(padded * np.arange(len(angles), dtype=integers) + (TAPS - 1), len(pixels[1]))
     rows = np.empty((*first.shape, TAPS), integers)
     for tap in range(TAPS):
         np.add(first, tap, out=rows[..., tap])

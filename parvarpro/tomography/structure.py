@@ -1,4 +1,4 @@
-"""What the projector offers to the solvers: a spectral preconditioner, a root of MᵀM, and its norm.
+"""What the projector offers to the solvers: a spectral preconditioner, and its norm.
 
 For V views spread over a half turn, AᵀA is close to a convolution with V / (π |r|), whose symbol is 2V / |ω|: Natterer
 (1986), "The Mathematics of Computerized Tomography", chapter II. With the cosine transform Q, the symbol l of LᵀL and

@@ -94,7 +94,7 @@ def test_a_study_finds_an_offset_axis(tmp_path, is_measured):
 
 @without_uncertainty()
 def margins_are_shared(comm):
-    """One rank has no row of the image. The bounds and the truth are continued into the margin."""
+    """The bounds and the truth are continued into the margin."""
     model, data = pv.TomographyModel(FULL, size=[2, 6]), chords(FULL, 12, 8.7, 7)
     upper, truth = np.full((2, 6), 9.0), np.full((2, 6), 0.3)
     for keys in ({"L": "gradient", "x_bounds": (-upper, upper)}, {"L": "oracle-tv", "truth": truth, "tv_smoothing": 1}):
@@ -105,5 +105,5 @@ def margins_are_shared(comm):
         assert shared.x.shape == (2, 6) and shared.y[0] == pytest.approx(8.7, abs=0.15)
 
 
-def test_three_ranks_solve_as_one_does():
-    on_ranks(3, margins_are_shared, timeout=120)
+def test_four_ranks_solve_as_one_does():
+    on_ranks(4, margins_are_shared, timeout=120)

@@ -60,17 +60,16 @@ def test_the_phantoms_integrals_are_those_of_its_image():
     assert np.linalg.norm(found - expected) < 0.03 * np.linalg.norm(expected)
 
 
-def products_agree_with_dense_algebra(comm, views):
+def products_agree_with_dense_algebra(comm, views, size=(2, 9), bins=8):
     """The reference is the one-rank matrix, and its differences. Some rays miss the image, and some pixels the rays."""
     projector._BLOCK_SIZE, before = 1, projector._BLOCK_SIZE
-    model = pv.TomographyModel(half_turn(views), EVERYTHING, size=(2, 9), binning=2, centre=5.0)
-    problem = blank(model, (views, 17), weights=1 + np.arange(views))
+    model = pv.TomographyModel(half_turn(views), EVERYTHING, size=size, binning=2, centre=bins - 3.0)
+    problem = blank(model, (views, 2 * bins + 1), weights=1 + np.arange(views))
     (alone, y0), (local, _), rng = bound(problem), bound(problem, comm), np.random.default_rng(0)
-    y, x, u, group = y0 + rng.normal(size=len(y0)), rng.normal(size=18), rng.normal(size=8 * views), local.group
-    own_x, own_u = (
-        Grid.in_slabs(group, (2, 9)).own(x.reshape(2, 9)),
-        Grid.in_slabs(group, (views, 8)).own(u.reshape(-1, 8)),
-    )
+    y, x, u = y0 + rng.normal(size=len(y0)), rng.normal(size=size).ravel(), rng.normal(size=bins * views)
+    image, group = Grid.in_blocks(local.group, size), local.group
+    own_x, own_u = image.own(x.reshape(size)), Grid.in_slabs(group, (views, bins)).own(u.reshape(-1, bins))
+    numbers = image.numbers([*map(np.arange, size)]).ravel()
 
     def dense(y):
         return alone.model.at(y).operator.to_dense()
@@ -83,14 +82,14 @@ def products_agree_with_dense_algebra(comm, views):
     for other in (y, y0, y + (np.arange(len(y)) == 2)):
         local.model.at(other).operator @ own_x.ravel()
         np.testing.assert_allclose(whole(A @ own_x.ravel()), dense(y) @ x, atol=1e-12)
-    np.testing.assert_allclose(whole(A.adjoint_times(own_u.ravel())), dense(y).T @ u, atol=1e-12)
-    np.testing.assert_allclose(A.to_dense(), dense(y), atol=1e-13)
+    np.testing.assert_allclose(whole(A.adjoint_times(own_u.ravel()))[numbers], dense(y).T @ u, atol=1e-12)
+    np.testing.assert_allclose(A.to_dense()[:, numbers], dense(y), atol=1e-13)
     assert np.linalg.norm(dense(y), 2) <= A.norm_bound()
     slopes = [(dense(y + step) - dense(y - step)) / 2e-6 for step in 1e-6 * np.eye(len(y))]
     U = whole(local.model.sensitivity(y, own_x.ravel()).toarray())
     np.testing.assert_allclose(U, np.transpose([slope @ x for slope in slopes]), atol=1e-6)
     for derivative, slope in zip(local.model.derivatives(y), slopes, strict=True):
-        np.testing.assert_allclose(derivative.operator.to_dense(), slope, atol=1e-6)
+        np.testing.assert_allclose(derivative.operator.to_dense()[:, numbers], slope, atol=1e-6)
     np.testing.assert_allclose(local.gauge, alone.gauge, atol=1e-10)
     group.release()
     projector._BLOCK_SIZE = before
@@ -100,8 +99,14 @@ def test_products_and_derivatives():
     products_agree_with_dense_algebra(None, 7)
 
 
-def test_products_and_derivatives_with_a_rank_that_has_no_pixels():
-    on_ranks(3, products_agree_with_dense_algebra, 7, timeout=120)
+def on_blocks(comm):
+    """One rank has no pixels; then one has no view, and the blocks' shadows are narrower than the detector."""
+    products_agree_with_dense_algebra(comm, 7, (3, 1))
+    products_agree_with_dense_algebra(comm, 3, (14, 15), 26)
+
+
+def test_products_and_derivatives_on_blocks():
+    on_ranks(4, on_blocks, timeout=120)
 
 
 @pytest.mark.parametrize("unit", ["degrees", "radians"])

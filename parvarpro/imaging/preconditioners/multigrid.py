@@ -4,7 +4,8 @@
 
 The cycle copes with L's weights, and F, made with their typical size, puts the blur's symbol in the place of c. It
 resembles the product preconditioner of Vogel and Oman (1998), "Fast, robust total variation-based reconstruction of
-noisy, blurred images". Under weights on the data, c follows their squares.
+noisy, blurred images". c is the blur's power at the frequency where the typical penalty overtakes it. Then F is near
+the identity wherever L is stiff, and its kernel is always short. Under weights on the data, c follows their squares.
 """
 
 import functools
@@ -18,7 +19,7 @@ from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.preconditioners.spectral import SYMBOL_FLOOR, penalty_symbol
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
 from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
-from parvarpro.inner.preconditioners.multigrid import DATA_SHIFT, Multigrid, VCycle
+from parvarpro.inner.preconditioners.multigrid import Multigrid, VCycle
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.composite import Weighted
 from parvarpro.linalg.filters import near_filter, plain_filter
@@ -30,6 +31,8 @@ from parvarpro.linalg.structure import Apply, Preconditioner
 
 # λ is rounded to a power of this, so that one hierarchy serves the nearby values that a rule for λ tries.
 _LAM_GRID = 1.3
+# c is rounded to one of these, so that one hierarchy serves nearby y. It is sought at so many frequencies.
+_SHIFTS, _FREQUENCIES = 3.0 ** -np.arange(4), np.geomspace(1e-4, np.pi, 200)
 # c where the data do not see the scene, as a share of its value elsewhere: just enough to keep K regular.
 _UNSEEN_SHARE = 1e-6
 # The data's weights are averaged with these taps along each axis. The blur's own would tie the hierarchy to y.
@@ -38,17 +41,21 @@ _SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16
 _STIFFEST_IN_SINGLE = 20.0
 # So it does with gains beyond this factor of one.
 _WIDEST_GAIN = 1e2
+# Symmetric Gauss-Seidel within each block makes PETSc's cycle as strong as the classical one of a single rank.
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+# The filter acts twice, so its cut kernel must be this close.
+_FILTER_TOLERANCE = 0.12
 # Gains this close to one are left out.
 _NEGLIGIBLE_GAIN = 0.02
 
 
 class FilteredMultigrid(Preconditioner):
-    """Keeps its hierarchy for as long as L and λ stay, since that does not depend on y."""
+    """Keeps its hierarchy for as long as L, λ and c stay."""
 
     needs = Multigrid.needs
 
     def __init__(self) -> None:
-        self._cycle: tuple[object, float, Apply] | None = None
+        self._cycle: tuple[object, tuple[float, float], Apply] | None = None
         self._shared: PetscPreconditioner | None = None
 
     def build(self, system: System, norm: float) -> Apply | None:
@@ -63,17 +70,23 @@ class FilteredMultigrid(Preconditioner):
         level = mean_square(blur, weights)
         scene = blur.geometry.scene
         lam = system.group.broadcast(_LAM_GRID ** round(math.log(system.lam / math.sqrt(level), _LAM_GRID)))
-        if self._cycle is None or self._cycle[0] is not L or self._cycle[1] != lam:
+        line = _FREQUENCIES, *[np.zeros(1)] * max(scene.ndim - 1, 1)
+        crossing = np.maximum(blur.power(*line), penalty_symbol(system, *line) / level).min()
+        shift = system.group.broadcast(_SHIFTS[np.argmin(np.abs(np.log(_SHIFTS / (crossing or 1.0))))])
+        if self._cycle is None or self._cycle[0] is not L or self._cycle[1] != (lam, shift):
             self._cycle = None
-            self._cycle = L, lam, self._inverse(lam * L.sparse(), _shift(blur, weights), scene)
+            self._cycle = L, (lam, shift), self._inverse(lam * L.sparse(), shift * _shares(blur, weights), scene)
 
         def gains(frequencies: tuple[np.ndarray, ...], _: bool) -> np.ndarray:
             penalty, power = penalty_symbol(system, *frequencies), level * blur.power(*frequencies)
-            return np.sqrt((penalty + level * DATA_SHIFT) / (penalty + power + SYMBOL_FLOOR * norm**2))
+            return np.sqrt((penalty + level * shift) / (penalty + power + SYMBOL_FLOOR * norm**2))
 
         stiffness = system.lam * L.norm_bound() / math.sqrt(level)
         dtype = np.float32 if not blur.geometry.margin and stiffness < _STIFFEST_IN_SINGLE else np.float64
-        cycle, filtered = self._cycle[2], near_filter(scene, gains, whole=functools.partial(_rough_filter, dtype=dtype))
+        cycle, filtered = (
+            self._cycle[2],
+            near_filter(scene, gains, 0, functools.partial(_rough_filter, dtype=dtype), _FILTER_TOLERANCE),
+        )
         return lambda v: filtered(cycle(filtered(v)))
 
     def _inverse(self, rows: sp.csr_array, shift: np.ndarray | float, scene: Grid) -> Apply:
@@ -81,14 +94,17 @@ class FilteredMultigrid(Preconditioner):
         if (group := scene.group).size == 1:
             return VCycle(rows.T @ rows, shift)
         diagonal = Weighted(Identity(group, scene.count), np.sqrt(np.broadcast_to(shift, scene.count))).sparse()
-        root, self._shared = sp.csr_array(sp.vstack([rows, diagonal])), self._shared or PetscPreconditioner(group)
+        root, self._shared = (
+            sp.csr_array(sp.vstack([rows, diagonal])),
+            self._shared or PetscPreconditioner(group, None, _SMOOTHER),
+        )
         return self._shared.invert(System(Matrix(group, root, group.offsets(scene.count)), None, 0.0), root)
 
 
-def _shift(blur: Convolution, weights: np.ndarray | None) -> np.ndarray | float:
-    """c at each pixel."""
+def _shares(blur: Convolution, weights: np.ndarray | None) -> np.ndarray | float:
+    """The share of c at each pixel."""
     geometry = blur.geometry
-    shift: np.ndarray | float = DATA_SHIFT
+    shift: np.ndarray | float = 1.0
     if geometry.margin:
         shift *= np.where(geometry.scene.outer_band([geometry.margin - 2] * geometry.data.ndim), _UNSEEN_SHARE, 1)
     if weights is not None:
@@ -108,6 +124,8 @@ def _rough_filter(grid: Grid, gains: np.ndarray, dtype: type) -> Apply:
     if not (is_plain and 1 / _WIDEST_GAIN < gains.min() <= gains.max() < _WIDEST_GAIN):
         return plain_filter(grid, gains)
     kept = 1 + np.flatnonzero(np.abs(gains - 1).max(axis=0) > _NEGLIGIBLE_GAIN).max(initial=0)
+    if np.abs(gains - 1).max() <= _NEGLIGIBLE_GAIN:
+        return np.asarray
     excess = (gains[:, :kept] - 1).astype(dtype)
     in_place = {"norm": "ortho", "overwrite_x": True}
 

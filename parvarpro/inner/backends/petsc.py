@@ -236,4 +236,4 @@ class PetscBackend(Backend):
         self._matrix.destroy()
         if self._group.size > 1:
             # Users' matrices that Python has dropped wait for this collective call.
-            petsc.module().garbage_cleanup(self._group.comm)
+            petsc.module().garbage_cleanup(petsc.communicator(self._group))

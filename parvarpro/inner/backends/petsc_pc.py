@@ -7,6 +7,7 @@ A PC is made anew for each G. GAMG draws its orderings from a generator that it 
 (src/ksp/pc/impls/gamg/agg.c), so the same G on the same ranks gives the same hierarchy.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,8 @@ _MOST_ASYMMETRY = 1e-2
 class PetscPreconditioner(GramPreconditioner):
     """GAMG, or with a `prefix` what that -pc_type names. Its PETSc objects are destroyed when the group is released."""
 
-    def __init__(self, group: Group, prefix: str | None = None) -> None:
-        self._group, self._prefix = group, prefix or ""
+    def __init__(self, group: Group, prefix: str | None = None, options: Mapping[str, object] | None = None) -> None:
+        self._group, self._prefix, self._options = group, prefix or "", options or {}
         self._kind = "gamg" if prefix is None else str(petsc_options.value(f"{prefix}pc_type"))
         self._name = 'preconditioner = "gamg"' if prefix is None else petsc_options.pc_option(prefix)
         self._owned: list[Any] = []
@@ -79,7 +80,7 @@ class PetscPreconditioner(GramPreconditioner):
                 pc.apply(right, left)
             return image
 
-        defaults = dict(_TYPES[self._kind])
+        defaults = {**_TYPES[self._kind], **self._options}
         if self._kind == "gamg":
             entries = gram.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
             defaults["pc_gamg_threshold"] = min(_WEAK_COUPLING, _WEAK_OF_MEAN * sizes[1] / entries)

@@ -80,7 +80,7 @@ class UserPreconditioner(Preconditioner):
     def _on_parts(self, given: Any, group: Group, columns: int, where: str) -> Apply:
         """The map on this rank's part of a vector, whichever form and layout it came in."""
         function, width = self._function, 1 + self._is_complex
-        lengths = np.array(group.allgather(self._pieces or [columns]))
+        lengths = group.stacked(np.array(self._pieces or [columns]))
         size, columns = int(lengths.sum()) // width, columns // width
         places, own = (
             _places(lengths, group.rank) if self._pieces else (slice(None), spans(lengths[:, 0].tolist())[group.rank])
@@ -95,7 +95,7 @@ class UserPreconditioner(Preconditioner):
         gathers, slices = fitting[0] is not layouts[0], fitting[0] is layouts[1]
 
         def apply(v: np.ndarray) -> np.ndarray:
-            source = np.concatenate(group.allgather(v))[places] if gathers else v.copy()
+            source = group.joined(v)[places] if gathers else v.copy()
             with group.agreeing():
                 with function.blamed(where):
                     image = self._numbers(multiply(from_pairs(source) if self._is_complex else source), "its product")
