@@ -35,7 +35,7 @@ class Transport:
         self.latest = None, []
 
     def stencil(self, weights, scale):
-        matrix, row, column = self.da.createMatrix(), self.PETSc.Mat.Stencil(), self.PETSc.Mat.Stencil()
+        matrix, row, column = self.da.createMat(), self.PETSc.Mat.Stencil(), self.PETSc.Mat.Stencil()
         for i, j in zip(self.columns, self.rows, strict=True):
             for (right, up), weight in weights.items():
                 # PETSc passes over neighbours with a negative index.
@@ -72,7 +72,7 @@ class Transport:
         ksp.solve(right, solution := right.duplicate())
         return solution
 
-    def shell(self, y, changes=(None,) * len(WINDS)):
+    def shell(self, y, changes=(None, None, None)):
         """A(y), or its derivative where each wind's equation has that change."""
         sizes = (len(WINDS) * int(self.is_read.sum()), None), self.diffusion.getSizes()[1]
         return self.PETSc.Mat().createPython(sizes, Readings(self, self.solvers(y), changes), self.comm).setUp()

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parvarpro.errors import ModelError
+from parvarpro.inference.probing import PROBE_TOLERANCE, aside
 from parvarpro.inference.stage import Stage
 from parvarpro.inference.verdicts import Verdict
 from parvarpro.notices import Notice
@@ -35,6 +36,8 @@ _NOTABLE, _SIGNIFICANT = 1.0, 2.5
 _VAGUE = 0.05
 # That one step changes log λ by at most the first of these, and is exact enough for a deviation below the second.
 _LONGEST_LAM_STEP, _SHORT_LAM_STEP = 2.0, 0.7
+# Unknowns are few up to this share of the data.
+_FEW_UNKNOWNS = 0.1
 # A run that was given no more steps than this has not shown where it is going.
 _FEW_STEPS = 10
 # The user's keys that the likelihood's solves follow too.
@@ -128,10 +131,14 @@ class PenaltyBias:
 
     def _found(self, is_at_rest: bool) -> Unbiased | None:
         point, y0, near, found = self._point, np.array(self._stage.loop.settings.y0), None, None
+        if self._is_negligible():
+            return None
         with tolerating_failure():
             if is_at_rest:
                 near = self._rival(point.y, point.lam, is_near=True)
+                near.loop.reduced.criterion.is_hurried = True
                 near.loop.start(point.x, self._stage.state.control.kappa)
+                near.loop.reduced.criterion.is_hurried = False
                 found = self._after_one_step(near)
                 self._charge(near)
                 if (found := found or self._minimum(near)) and not self._may_be_on_plateau(near, found, y0):
@@ -142,6 +149,18 @@ class PenaltyBias:
             if (other := self._minimum(rival)) and self._is_better(rival):
                 return other
         return None if self._is_flat else found
+
+    def _is_negligible(self) -> bool:
+        """Whether there are few unknowns, and the penalty moves their fit by less than one datum's noise."""
+        problem, point, evaluator = self._reduced.problem, self._point, self._reduced.evaluator
+        if problem.layout.size > _FEW_UNKNOWNS * problem.observations or not self._stage.is_running:
+            return False
+        with aside(evaluator), tolerating_failure():
+            fit = evaluator.fit(point.y, point.lam, PROBE_TOLERANCE, point.x)
+            pull = fit.system.penalty_adjoint(fit.solution.residual[None])
+            (move,) = evaluator.project(np.zeros((1, len(fit.data))), pull, None, PROBE_TOLERANCE).columns
+            return self._group.broadcast(self._group.norm(move) ** 2 < self._reduced.noise_variance(point))
+        return False
 
     def _may_be_on_plateau(self, near: Stage, found: Unbiased, y0: np.ndarray) -> bool:
         """Where A has collapsed, the likelihood is nearly flat, and may have a shallow minimum of its own.

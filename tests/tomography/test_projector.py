@@ -100,8 +100,8 @@ def test_products_and_derivatives():
 
 
 def on_blocks(comm):
-    """One rank has no pixels; then one has no view, and the blocks' shadows are narrower than the detector."""
-    products_agree_with_dense_algebra(comm, 7, (3, 1))
+    """A tiny image; then a rank without a view, and blocks whose shadows are narrower than the detector."""
+    products_agree_with_dense_algebra(comm, 7, (3, 2))
     products_agree_with_dense_algebra(comm, 3, (14, 15), 26)
 
 

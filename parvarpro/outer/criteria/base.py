@@ -52,6 +52,9 @@ class Criterion(ABC):
     #: Whether its values are known only relative to that at the start.
     is_relative = False
 
+    #: Set while a rough local model will do, as for a check.
+    is_hurried = False
+
     #: Whether log λ is minimized together with y, as a last parameter.
     includes_lam = False
     #: Whether its value owes nothing to any inner solve.

@@ -198,7 +198,8 @@ class Marginal(Evidence):
         # Noise that is as large as the step may keep y from ever coming near.
         if remaining > _NEAR * (len(point.y) + 1 + share):
             return count
-        return max(min(2 * count, _MOST_PROBES) if share > _TOLERATED_NOISE else count, _LAST_PROBES)
+        is_noisy = share > _TOLERATED_NOISE and not self.is_hurried
+        return max(min(2 * count, _MOST_PROBES) if is_noisy else count, _LAST_PROBES)
 
     def _covariances(self, point: Point, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """That of the moving parameters, and what the probes add to it."""
