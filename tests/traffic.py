@@ -54,7 +54,7 @@ def counting():
     found.update(messages=found["Isend"] + spent["numMessages"] / 2)
 
 
-def blurred_problem(shape, regularizer, boundary="zero"):
+def blurred_problem(shape, regularizer, smoothing=None, boundary="zero"):
     """A phantom, or for a volume some balls, with a Gaussian blur and 2% of noise. Also the blur's width."""
     from scipy.ndimage import gaussian_filter
 
@@ -68,7 +68,8 @@ def blurred_problem(shape, regularizer, boundary="zero"):
     b = gaussian_filter(truth, sigma, mode="constant")
     b += 0.02 * np.sqrt(np.mean(b**2)) * rng.standard_normal(shape)
     model = pv.BlurModel(boundary=boundary, operator="matrix-free", channels=False)
-    return pv.Problem(model, b, regularizer, 0.05, truth=truth, prior=pv.QuadraticPrior(sigma, 50.0)), sigma
+    keys = {"tv_smoothing": smoothing} if regularizer == "oracle-tv" else {}
+    return pv.Problem(model, b, regularizer, 0.05, truth=truth, prior=pv.QuadraticPrior(sigma, 50.0), **keys), sigma
 
 
 def one_solve(problem, y, comm, **keys):
@@ -84,11 +85,11 @@ def an_iteration(problem, y, comm):
         with counting() as found:
             one_solve(problem, y, Watched(comm), eps0=1e-13, inner_max_iterations=limit)
         counts.append(found)
-    return {name: (count - counts[0][name]) / 2 for name, count in counts[1].items() if count != counts[0][name]}
+    return {name: (counts[1][name] - counts[0][name]) / 2 for name in ("bytes", "messages", "reductions", "Alltoallv")}
 
 
 def a_step(problem, y0, comm, **keys):
-    """The calls between the second and the third iterate."""
+    """The collective calls between the second and the third iterate."""
     seen = []
 
     def note(iterate):
@@ -96,4 +97,4 @@ def a_step(problem, y0, comm, **keys):
         return iterate.iteration == 2
 
     pv.solve(problem, y0, comm=Watched(comm), callback=note, **keys)
-    return seen[2] - seen[1]
+    return {name: count for name, count in (seen[2] - seen[1]).items() if name != "Isend"}

@@ -38,16 +38,19 @@ def require(condition, what):
         sys.exit(f"The answers disagree: {what}")
 
 
-def run_study(study, ranks=1, *options):
-    """Runs it afresh. Returns the dataset's path, the seconds, and the largest peak memory of a rank in bytes."""
+def run_study(study, ranks=1, *options, interrupted=False):
+    """Runs it afresh. Returns the dataset's path, the seconds, and the largest peak memory of a rank in bytes.
+
+    An `interrupted` run stops at its first checkpoint, and is then resumed.
+    """
     study = Path(study)
     output, peaks = study.with_suffix(".nc"), study.with_suffix(".peaks")
     peaks.unlink(missing_ok=True)
-    command = [sys.executable, "-c", _WATCHED, peaks, "run", study, "-o", output, "--overwrite", "--quiet", *options]
+    command = [sys.executable, "-c", _WATCHED, peaks, "run", study, "-o", output, "--quiet", *options]
     start = time.perf_counter()
-    done = subprocess.run(
-        ["mpiexec", "-n", str(ranks), *map(str, command)], capture_output=True, text=True, timeout=3000
-    )
+    for words in (["--overwrite", "--time-limit", "0"], []) if interrupted else (["--overwrite"],):
+        launch = ["mpiexec", "-n", str(ranks), *map(str, command), *words]
+        done = subprocess.run(launch, capture_output=True, text=True, timeout=3000)
     if done.returncode:
         sys.exit(done.stderr)
     return output, time.perf_counter() - start, 1024 * max(map(int, peaks.read_text().split()))

@@ -1,7 +1,5 @@
-"""Large problems: ranks, memory, growth, products, and the cost model of docs/scale.md."""
+"""Large problems: ranks, memory, growth and products."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -93,50 +91,4 @@ def products():
         )
 
 
-_PING = """
-import numpy as np, time
-from mpi4py import MPI
-comm = MPI.COMM_WORLD
-for count in (1, 1 << 18):
-    one, other = np.ones(count), np.ones(count)
-    comm.Barrier()
-    start = time.perf_counter()
-    for _ in range(500):
-        comm.Sendrecv(one, 1 - comm.rank, recvbuf=other)
-    comm.rank or print((time.perf_counter() - start) / 500)
-"""
-
-
-def message_seconds(width, ranks, overlap):
-    """Of one LSQR iteration with σ = 3, on an assumed network. No overlap means the spectral preconditioner."""
-    latency, bandwidth, rows = 2e-6, 0.2e9, width / ranks
-    depths = [26, 26, 0.5, 0.5, overlap, overlap]
-    sent = sum(2 * 8 * depth * width for depth in depths)
-    messages = sum(2 * np.ceil(depth / rows) for depth in depths) + 3 * 2 * np.log2(ranks)
-    if not overlap:
-        sent, messages = sent + 2 * 8 * rows * width, messages + 2 * (ranks - 1)
-    return latency * messages + sent / bandwidth
-
-
-def cost_model():
-    """T = c · (rows + overlap) · width, fitted on one and two ranks; then a network's latency and bandwidth."""
-    ping = subprocess.run(
-        ["mpiexec", "-n", "2", sys.executable, "-c", _PING], capture_output=True, text=True, timeout=100
-    )
-    latency, long = map(float, ping.stdout.split())
-    print(f"  in this node: {1e6 * latency:.1f} µs a message, {8 * 2**18 / long / 1e9:.1f} GB/s")
-    shapes, width = [(768, 1), (1024, 1), (1536, 1), (1024, 2), (1536, 2)], 16384
-    for name, problem, overlap in (("spectral", IMAGE, 0), ("multigrid", WEIGHTED, 20)):
-        pixels = np.array([n * (n / ranks + overlap * (ranks - 1)) for n, ranks in shapes])
-        each = np.array([seconds_an_iteration({**problem, "size": n}, ranks)[0] for n, ranks in shapes]) / pixels
-        c = np.exp(np.log(each).mean())
-        print(f"  {name}: c = {1e9 * c:.0f} ns a pixel, from", *(f"{1e9 * one:.0f}" for one in each))
-        for ranks in (64, 256, 1024, 4096):
-            compute, messages = c * (width / ranks + 2 * overlap) * width, message_seconds(width, ranks, overlap)
-            print(
-                f"  predicted for {width}² on {ranks:4} ranks: {1e3 * compute:4.0f} ms computing, "
-                f"{1e3 * messages:3.0f} ms messages, efficiency {c * width**2 / ranks / (compute + messages):.0%}"
-            )
-
-
-PARTS = {"two-ranks": two_ranks, "largest": largest, "growth": growth, "products": products, "cost-model": cost_model}
+PARTS = {"two-ranks": two_ranks, "largest": largest, "growth": growth, "products": products}

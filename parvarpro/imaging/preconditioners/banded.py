@@ -7,10 +7,11 @@ import numpy as np
 
 from parvarpro.imaging.convolution import Convolution, unweighted
 from parvarpro.imaging.geometry import Geometry
-from parvarpro.imaging.preconditioners.stretch import Stretch
+from parvarpro.imaging.preconditioners.subdomain import Subdomain
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
-from parvarpro.inner.cholesky import factor_bands
+from parvarpro.inner.cholesky import factor_bands, lower_bands
 from parvarpro.inner.preconditioners.banded import Banded
+from parvarpro.linalg.base import Operator
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner
@@ -18,6 +19,8 @@ from parvarpro.parallel.group import Group
 
 # Taps below this share of the largest would widen the band, and change nothing that a preconditioner needs.
 _NEGLIGIBLE_TAP = 1e-9
+# The overlap of the ranks in samples, which costs next to nothing.
+_OVERLAP = 2048
 
 
 class BandedBlur(Preconditioner):
@@ -26,20 +29,26 @@ class BandedBlur(Preconditioner):
     needs = Banded.needs
 
     def __init__(self) -> None:
-        self._stretch: Stretch | None = None
+        self._subdomain: Subdomain | None = None
+        self._bands: tuple[Operator, np.ndarray] | None = None
+
+    def _penalty_bands(self, subdomain: Subdomain, L: Operator) -> np.ndarray:
+        if self._bands is None or self._bands[0] is not L:
+            self._bands = L, lower_bands(subdomain.penalty(L), 2)
+        return self._bands[1]
 
     def build(self, system: System, norm: float) -> Apply | None:
         blur, weights = unweighted(system.A)
         if blur.geometry.data.ndim > 1 or not system.has_entries:
             return None
-        stretch = self._stretch = self._stretch or Stretch(blur.geometry.scene)
-        penalty = None if system.L is None else system.lam**2 * stretch.penalty_bands(system.L)
+        subdomain = self._subdomain = self._subdomain or Subdomain(blur.geometry.scene, _OVERLAP)
+        penalty = None if system.L is None else system.lam**2 * self._penalty_bands(subdomain, system.L)
         scales = None
         if weights is not None:
-            scales = np.sqrt(mean_square(blur, weights) * stretch.read(local_squares(blur, weights)))
+            scales = np.sqrt(mean_square(blur, weights) * subdomain.read(local_squares(blur, weights)))
 
         def make_bands() -> np.ndarray:
-            bands = _blur_bands(blur, stretch.positions)
+            bands = _blur_bands(blur, subdomain.positions[0])
             if scales is not None:
                 for distance, band in enumerate(bands[: len(scales)]):
                     band[: len(scales) - distance] *= scales[distance:] * scales[: len(scales) - distance]
@@ -47,7 +56,7 @@ class BandedBlur(Preconditioner):
                 bands[: len(penalty)] += penalty
             return bands
 
-        return stretch.spread(factor_bands(make_bands))
+        return subdomain.spread(factor_bands(make_bands))
 
 
 def _blur_bands(blur: Convolution, positions: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from parvarpro.imaging.convolution import Convolution, unweighted
 from parvarpro.imaging.kernels import Kernel
 from parvarpro.imaging.preconditioners.spectral import SYMBOL_FLOOR, penalty_symbol
+from parvarpro.imaging.preconditioners.subdomain import Subdomain
 from parvarpro.imaging.preconditioners.weights import local_squares, mean_square
 from parvarpro.inner.backends.petsc_pc import PetscPreconditioner
 from parvarpro.inner.preconditioners.multigrid import Multigrid, VCycle
@@ -41,6 +42,8 @@ _SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16
 _STIFFEST_IN_SINGLE = 20.0
 # So it does with gains beyond this factor of one.
 _WIDEST_GAIN = 1e2
+# Blocks overlap by so many lengths of decay, and at least so many points, unless a subdomain then outgrows its block.
+_DECAY_LENGTHS, _LEAST_OVERLAP, _BLOCKS_A_SUBDOMAIN = 2, 8, 1.3
 # Symmetric Gauss-Seidel within each block makes PETSc's cycle as strong as the classical one of a single rank.
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 # The filter acts twice, so its cut kernel must be this close.
@@ -75,7 +78,7 @@ class FilteredMultigrid(Preconditioner):
         shift = system.group.broadcast(_SHIFTS[np.argmin(np.abs(np.log(_SHIFTS / (crossing or 1.0))))])
         if self._cycle is None or self._cycle[0] is not L or self._cycle[1] != (lam, shift):
             self._cycle = None
-            self._cycle = L, (lam, shift), self._inverse(lam * L.sparse(), shift * _shares(blur, weights), scene)
+            self._cycle = L, (lam, shift), self._inverse(L, lam, shift * _shares(blur, weights), scene)
 
         def gains(frequencies: tuple[np.ndarray, ...], _: bool) -> np.ndarray:
             penalty, power = penalty_symbol(system, *frequencies), level * blur.power(*frequencies)
@@ -89,10 +92,21 @@ class FilteredMultigrid(Preconditioner):
         )
         return lambda v: filtered(cycle(filtered(v)))
 
-    def _inverse(self, rows: sp.csr_array, shift: np.ndarray | float, scene: Grid) -> Apply:
-        """A cycle for K. On several ranks it is PETSc's, whose coarse levels join them."""
-        if (group := scene.group).size == 1:
-            return VCycle(rows.T @ rows, shift)
+    def _inverse(self, L: Operator, lam: float, shift: np.ndarray | float, scene: Grid) -> Apply:
+        """A cycle for K. K⁻¹ decays over about λw / √c points for L's largest weight w.
+
+        Where an overlap covers that, each rank has a cycle of its own. Otherwise PETSc's coarse levels join them.
+        """
+        group, overlap = scene.group, _LEAST_OVERLAP
+        if group.size > 1:
+            least = -group.max(-np.min(shift, initial=np.inf))
+            overlap = max(math.ceil(_DECAY_LENGTHS * lam * L.norm_bound() / math.sqrt(4 * scene.ndim * least)), overlap)
+        blocks = [(np.diff(cuts).max(), min(len(cuts) - 2, 2)) for cuts in scene.cuts]
+        if math.prod(1 + sides * overlap / length for length, sides in blocks) <= _BLOCKS_A_SUBDOMAIN:
+            subdomain = Subdomain(scene, overlap)
+            shift = subdomain.read(shift) if isinstance(shift, np.ndarray) else shift
+            return subdomain.spread(VCycle(lam**2 * subdomain.penalty(L), shift))
+        rows = lam * L.sparse()
         diagonal = Weighted(Identity(group, scene.count), np.sqrt(np.broadcast_to(shift, scene.count))).sparse()
         root, self._shared = (
             sp.csr_array(sp.vstack([rows, diagonal])),
