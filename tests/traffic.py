@@ -48,9 +48,8 @@ def counting():
     spent = {name: value - before[name] for name, value in event.getPerfInfo().items()}
     found.update(calls - calls_before)
     # PETSc counts a message where it is sent and where it is received.
-    found.update(
-        bytes=sent.total() - bytes_before + spent["messageLength"] / 2, petsc_reductions=spent["numReductions"]
-    )
+    found.update(bytes=sent.total() - bytes_before + spent["messageLength"] / 2)
+    found.update(reductions=found["Allreduce"] + spent["numReductions"])
     found.update(messages=found["Isend"] + spent["numMessages"] / 2)
 
 

@@ -24,7 +24,8 @@ Whole = Callable[[Grid, np.ndarray], Apply]
 
 # The radii that are tried grow by this factor from the first. Each is judged on a periodic grid of so many radii.
 _FIRST_RADIUS, _GROWTH, _RADII_A_TRIAL = 2, 1.15, 4
-_LEAST_TRIAL = 32
+# A trial has at least so many points a side, and the grid itself spans so many radii.
+_LEAST_TRIAL, _RADII_A_GRID = 32, 3
 # The cut kernel's symbol may be off by this share.
 _TOLERANCE = 0.25
 # A kernel that is faded out keeps this share of its radius as it is.
@@ -42,13 +43,9 @@ def near_filter(
     grid: Grid, gains: Gains, room: int = 0, whole: Whole = plain_filter, tolerance: float = _TOLERANCE
 ) -> Apply:
     """With `room`, it takes Fourier waves on a grid that is not periodic, continued by so many zeros. Collective."""
-    is_fourier, blocks = grid.periodic or room > 0, [int(np.diff(each).max()) for each in grid.cuts]
-    allowed = min(max(_BLOCKS_A_WINDOW, _SHARE_OF_GRID * grid.group.size), _MOST_BLOCKS) * math.prod(blocks)
-    radius = _FIRST_RADIUS
-    while grid.group.size > 1 and _RADII_A_TRIAL * radius <= max(grid.shape):
-        sides = (min(block + 2 * radius, length) for block, length in zip(blocks, grid.shape, strict=True))
-        if math.prod(sides) > allowed:
-            break
+    is_fourier, radius = grid.periodic or room > 0, _FIRST_RADIUS
+    allowed = min(max(_BLOCKS_A_WINDOW, _SHARE_OF_GRID * grid.group.size), _MOST_BLOCKS)
+    while grid.group.size > 1 and _RADII_A_GRID * radius <= max(grid.shape) and grid.blocks_a_window(radius) <= allowed:
         kernel = grid.group.broadcast(_cut_kernel(grid.ndim, radius, gains, is_fourier, tolerance))
         if kernel is not None and (found := _local(grid, kernel, room, whole)):
             return found

@@ -142,6 +142,14 @@ class Grid(Share):
             band = np.maximum.outer(band, 1 - distance / max(depth, _LEAST_DEPTH))
         return band.clip(0, 1).reshape(-1)
 
+    def blocks_a_window(self, reach: int) -> float:
+        """How many of the largest block its window holds, if that reaches so far into the other blocks."""
+        blocks = (
+            (np.diff(each).max(), min(len(each) - 2, 2) * (1 + (self.periodic and len(each) == 3)))
+            for each in self.cuts
+        )
+        return math.prod(1 + sides * reach / length for length, sides in blocks)
+
     def spans(self, reach: Sequence[int] | int = 0, shift: int = 0) -> list[Spans]:
         """Those of the blocks, moved by `shift`, and widened by `reach` at both ends of each axis."""
         reaches = [reach] * self.ndim if isinstance(reach, int) else reach

@@ -45,7 +45,7 @@ _WIDEST_GAIN = 1e2
 # Blocks overlap by so many lengths of decay, and at least so many points, unless a subdomain then outgrows its block.
 _DECAY_LENGTHS, _LEAST_OVERLAP, _BLOCKS_A_SUBDOMAIN = 2, 8, 1.3
 # Symmetric Gauss-Seidel within each block makes PETSc's cycle as strong as the classical one of a single rank.
-_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "pc_gamg_threshold_scale": 0.6}
 # The filter acts twice, so its cut kernel must be this close.
 _FILTER_TOLERANCE = 0.12
 # Gains this close to one are left out.
@@ -101,8 +101,7 @@ class FilteredMultigrid(Preconditioner):
         if group.size > 1:
             least = -group.max(-np.min(shift, initial=np.inf))
             overlap = max(math.ceil(_DECAY_LENGTHS * lam * L.norm_bound() / math.sqrt(4 * scene.ndim * least)), overlap)
-        blocks = [(np.diff(cuts).max(), min(len(cuts) - 2, 2)) for cuts in scene.cuts]
-        if math.prod(1 + sides * overlap / length for length, sides in blocks) <= _BLOCKS_A_SUBDOMAIN:
+        if scene.blocks_a_window(overlap) <= _BLOCKS_A_SUBDOMAIN:
             subdomain = Subdomain(scene, overlap)
             shift = subdomain.read(shift) if isinstance(shift, np.ndarray) else shift
             return subdomain.spread(VCycle(lam**2 * subdomain.penalty(L), shift))
