@@ -45,7 +45,8 @@ class BlurFamily(Model):
             # The first rank's, so that all agree on its size and its symmetry.
             with self.group.agreeing():
                 kernels = self.psf.kernels(y, derivatives=derivatives) if self.group.rank == 0 else []
-            kernels = self.group.broadcast(kernels)
+            if self.group.size > 1:
+                kernels = [*map(Kernel, self.group.broadcast(tuple(each.values for each in kernels)))]
         else:
             for name, value, lower, upper in zip(self.parameter_names, y, self.lower, self.upper, strict=True):
                 if not lower <= value <= upper:

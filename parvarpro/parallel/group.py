@@ -183,7 +183,7 @@ class Group:
             return self.comm.bcast(value, root=0)
         if count > _FEW_NUMBERS:
             self.comm.Bcast(numbers := np.empty(count) if numbers is None else numbers)
-        return decoded(iter((message[1:] if numbers is None else numbers).tolist()))
+        return decoded(message[1:] if numbers is None else numbers)[0]
 
     def offsets(self, local_count: int) -> np.ndarray:
         """Where each rank's share starts, followed by the total."""

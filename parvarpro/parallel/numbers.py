@@ -1,7 +1,5 @@
 """Numbers, arrays and plain tuples of them as one array of doubles, which MPI sends without pickling."""
 
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +8,6 @@ import numpy as np
 _KINDS = (type(None), bool, int, float, np.bool_, np.int64, np.float64, tuple, np.ndarray)
 _ARRAY_TYPES = (np.dtype(float), np.dtype(bool))
 _LARGEST_WHOLE = 2**53
-# Longer arrays are quicker to pickle than to decode.
-_MOST_ENTRIES = 2**14
 
 
 def encoded(value: Any) -> np.ndarray | None:
@@ -22,19 +18,24 @@ def encoded(value: Any) -> np.ndarray | None:
     if kind is tuple:
         parts += [[len(value)], *map(encoded, value)]
     elif kind is np.ndarray:
-        is_plain = value.dtype in _ARRAY_TYPES and value.size <= _MOST_ENTRIES
+        is_plain = value.dtype in _ARRAY_TYPES
         parts += [[_ARRAY_TYPES.index(value.dtype), value.ndim, *value.shape], value.ravel()] if is_plain else [None]
     elif value is not None:
         parts.append([value] if isinstance(value, float) or abs(int(value)) < _LARGEST_WHOLE else None)
     return None if any(part is None for part in parts) else np.concatenate(parts, dtype=float)
 
 
-def decoded(numbers: Iterator[float]) -> Any:
-    kind: Any = _KINDS[int(next(numbers))]
+def decoded(numbers: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The first value, and the numbers that follow it."""
+    kind: Any = _KINDS[int(numbers[0])]
     if kind is tuple:
-        return tuple(decoded(numbers) for _ in range(int(next(numbers))))
+        values, rest = [], numbers[2:]
+        for _ in range(int(numbers[1])):
+            value, rest = decoded(rest)
+            values.append(value)
+        return tuple(values), rest
     if kind is np.ndarray:
-        dtype, axes = _ARRAY_TYPES[int(next(numbers))], int(next(numbers))
-        shape = [int(next(numbers)) for _ in range(axes)]
-        return np.fromiter(numbers, float, math.prod(shape)).astype(dtype).reshape(shape)
-    return None if kind is type(None) else kind(next(numbers))
+        shape, rest = np.split(numbers[3:], [int(numbers[2])])
+        entries, rest = np.split(rest, [int(shape.prod())])
+        return entries.astype(_ARRAY_TYPES[int(numbers[1])]).reshape(shape.astype(int)), rest
+    return (None, numbers[1:]) if kind is type(None) else (kind(numbers[1]), numbers[2:])

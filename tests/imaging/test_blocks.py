@@ -47,9 +47,8 @@ def users_parts_see_rows(comm):
     inverse = np.linalg.inv(np.diag(scales**2) + 0.09 * roughness.T @ roughness)
     # The blur is too narrow to show, so this is the exact inverse.
     problem = pv.Problem(pv.BlurModel(), b[..., 0], "gradient", 0.3, weights=scales.reshape(14, 15))
-    result = pv.solve(
-        problem, 0.05, bounds=(0.05, 0.05), schedule="fixed", comm=comm, preconditioner=lambda *_: inverse
-    )
+    keys = {"bounds": (0.05, 0.05), "schedule": "fixed", "preconditioner": lambda y, lam: inverse}
+    result = pv.solve(problem, 0.05, comm=comm, **keys)
     assert result.history.inner_iterations[0] == 1
 
 

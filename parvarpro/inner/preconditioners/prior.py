@@ -97,7 +97,7 @@ class _SearchSpace(NearInverse):
             self._square = group.broadcast(group.dot(new.ravel(), new.ravel()) / len(new))
             self.basis, self._last = self._room[: own.stop], own
         if (size := len(self.basis)) > before or not size:
-            values, self._axes = group.broadcast(np.linalg.eigh(T[:size, :size]) if group.rank == 0 else None)
+            values, self._axes = group.broadcast(tuple(np.linalg.eigh(T[:size, :size])) if group.rank == 0 else None)
             self._values = np.abs(values)
         return 2 * (size - before)
 
@@ -105,7 +105,8 @@ class _SearchSpace(NearInverse):
         """A B-orthonormal basis of what the block adds. The first pass takes off the large parts, which are recent."""
         for number, against in enumerate((basis[-2 * _BLOCK :], basis, basis)):
             block = block - self._group.sum(self._prior.times(block) @ against.T) @ against
-            energies, axes = self._group.broadcast(np.linalg.eigh(self._group.sum(block @ self._prior.times(block).T)))
+            gram = self._group.sum(block @ self._prior.times(block).T)
+            energies, axes = self._group.broadcast(tuple(np.linalg.eigh(gram)))
             kept = energies > _DEPENDENT * (1.0 if number else energies.max(initial=0.0))
             block = (axes[:, kept] / np.sqrt(energies[kept])).T @ block
             # A pass that has taken off little has left no rounding along the basis.
