@@ -1,4 +1,4 @@
-"""Convolution kernels, and the fast ways to apply them to a padded slab."""
+"""Convolution kernels, and the fast ways to apply them to a padded block."""
 
 import functools
 import itertools

@@ -8,7 +8,7 @@ from parvarpro.parallel.noise import BLOCK, draw_range
 
 # Negative values within this share of the largest are rounding.
 _ROUNDING = 1e-12
-# Rounding leaves specks below this many counts around zero, which differ with the slabs and would shift the stream.
+# Rounding leaves specks below this many counts around zero, which differ with the blocks and would shift the stream.
 _LEAST_COUNT = 1e-6
 # Channels' seeds lie this far apart, beyond any that a study can give.
 _CHANNEL_STRIDE = 2**64

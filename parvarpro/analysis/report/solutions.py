@@ -1,6 +1,7 @@
 """The figures of the data, the truth and the reconstructions: signals or images."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +14,7 @@ from parvarpro.analysis.report.survey import Line, Survey
 _MOST_PIXELS = 1024
 _MOST_SAMPLES = 8192
 _MOST_CHANNELS = 3
+_AT_A_POINT = ("channel", "component", "part", "dataset")
 _IMAGES_A_ROW = 4
 #: These numbers of images leave fewer gaps in rows of three.
 _IN_ROWS_OF_THREE = (5, 6, 9)
@@ -24,6 +26,21 @@ _LEAST_HEIGHT, _MOST_HEIGHT = 1.5, 4.0
 _MOST_MARKED = 16
 #: On longer ones markers would hide the line, so they lie this share of the axes' diagonal apart.
 _MARKER_SPACING = 0.08
+
+
+def _grid_axes(survey: Survey) -> list[str]:
+    """The dimensions of x that span a signal, an image or a volume."""
+    dataset = survey.cases.dataset
+    dims = next((dataset[name].dims for name in ("x", "x_start", "x_true") if name in dataset), ())
+    return [dim for dim in dims if dim not in (*survey.cases.dims, *_AT_A_POINT)]
+
+
+def _extent(survey: Survey, name: str, length: int) -> tuple[float, float, bool]:
+    """The outer edges of an axis' pixels, in its coordinates if those have even steps, and whether they do."""
+    places = survey.cases.dataset[name].values[:length]
+    is_even = length > 1 and places.dtype.kind in "fiu" and np.allclose(np.diff(places), places[1] - places[0])
+    first, step = (float(places[0]), float(places[1] - places[0])) if is_even and places[1] != places[0] else (0.0, 1.0)
+    return first - step / 2, first + (length - 0.5) * step, (first, step) != (0.0, 1.0)
 
 
 def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
@@ -43,14 +60,14 @@ def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
         return None
     others = [tuple(other for other in range(values.ndim) if other != axis) for axis in range(values.ndim)]
     values = values[tuple(slice(np.flatnonzero(present.any(axis=axes))[-1] + 1) for axes in others)]
-    if "plane" in variable.dims:
-        return values[len(values) // 2]
+    for _ in _grid_axes(survey)[:-2]:
+        values = values[len(values) // 2]
     return values[..., 0] if values.ndim > 1 and values.shape[-1] == 1 else values
 
 
 def _is_image(survey: Survey, values: np.ndarray) -> bool:
     """Two axes may also be a signal with channels."""
-    return values.ndim > 1 and "row" in survey.cases.dataset.dims
+    return values.ndim > 1 and len(_grid_axes(survey)) > 1
 
 
 def _plot(axes: Axes, values: np.ndarray, **style: object) -> None:
@@ -71,23 +88,31 @@ def _plot(axes: Axes, values: np.ndarray, **style: object) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True, min_n_ticks=1))
 
 
-def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], like: np.ndarray) -> Picture:
+def _images(
+    survey: Survey, name: str, title: str, caption: str, images: dict[str, np.ndarray], like: np.ndarray
+) -> Picture:
     """All on the grey scale of `like`."""
     columns = min(len(images), _IMAGES_A_ROW if len(images) not in _IN_ROWS_OF_THREE else 3)
     rows, (low, high) = -(-len(images) // columns), (np.nanmin(like), np.nanmax(like))
     height = np.clip(_ROW_WIDTH / max(columns, 2) * like.shape[0] / like.shape[1], _LEAST_HEIGHT, _MOST_HEIGHT) + 0.5
     figure, table = grid(rows, columns, height)
     figure.set_layout_engine("compressed")
-    grey = None
+    grey, (down, across) = None, _grid_axes(survey)[-2:]
     for (label, image), axes in zip(images.items(), table.flat, strict=False):
         step = -(-max(image.shape[:2]) // _MOST_PIXELS)
-        extent, thinned = (-0.5, image.shape[1] - 0.5, image.shape[0] - 0.5, -0.5), image[::step, ::step]
+        (top, bottom, is_field), (left, right, _) = map(partial(_extent, survey), (down, across), image.shape)
+        extent, thinned = (left, right, bottom, top), image[::step, ::step]
         if image.shape[2:] == (3,):
             axes.imshow(np.clip(np.nan_to_num((thinned - low) / ((high - low) or 1)), 0, 1), extent=extent)
         else:
             grey = axes.imshow(np.atleast_3d(thinned)[..., 0], cmap="gray", vmin=low, vmax=high, extent=extent)
-        axes.set(title=wrapped(label, _ROW_CHARACTERS // max(columns, 2) + 2), xlabel="column", ylabel="row")
-        axes.locator_params(nbins=4, integer=True)
+        axes.set(title=wrapped(label, _ROW_CHARACTERS // max(columns, 2) + 2), xlabel=across, ylabel=down)
+        if is_field:
+            # A coordinate grows upwards, unlike the number of a row. Its unit need not be that of the other.
+            axes.set(
+                ylim=sorted((top, bottom)), aspect=abs((right - left) / (bottom - top)) * len(image) / image.shape[1]
+            )
+        axes.locator_params(nbins=4, integer=not is_field)
         axes.grid(False)
     for axes in table.flat[len(images) :]:
         axes.remove()
@@ -99,7 +124,7 @@ def _images(name: str, title: str, caption: str, images: dict[str, np.ndarray], 
 
 def _which(survey: Survey, number: int, *but: str | None) -> str:
     """A caption's sentence that names a case, but for some dimensions."""
-    plane = " The middle plane of the volume is shown." * ("plane" in survey.cases.dataset.dims)
+    plane = " The middle plane of the volume is shown." * (len(_grid_axes(survey)) > 2)
     return (f"For {text}." if (text := survey.case_text(number, *but)) else "") + plane + _share_shown(survey)
 
 
@@ -129,7 +154,9 @@ def data(survey: Survey) -> Iterator[Picture]:
     varies_with = {dim for name in ("x_true", "b") if name in dataset for dim in dataset[name].dims}
     caption = _which(survey, number, *(dim for dim in survey.cases.dims if dim not in varies_with))
     if _is_image(survey, first):
-        yield _images("data", title, caption, arrays, np.concatenate(list(arrays.values()), axis=1)[:, :: len(arrays)])
+        yield _images(
+            survey, "data", title, caption, arrays, np.concatenate(list(arrays.values()), axis=1)[:, :: len(arrays)]
+        )
         return
     figure, table = grid(1, 1)
     for label, values in arrays.items():
@@ -156,12 +183,12 @@ def before_and_after(survey: Survey) -> Iterator[Picture]:
     title, like = "Before and after", arrays.get("true x", arrays.get("at the end", arrays["at the start"]))
     caption = f"x at y⁰ and at the last y, both with the final regularization. {_which(survey, number)}"
     if _is_image(survey, like):
-        size = np.linalg.norm(like) if "true x" in arrays and "plane" not in survey.cases.dataset.dims else 0.0
+        size = np.linalg.norm(like) if "true x" in arrays and len(_grid_axes(survey)) < 3 else 0.0
         images = {
             label + (f", error {np.linalg.norm(x - like) / size:.3g}" if size and x is not like else ""): x
             for label, x in arrays.items()
         }
-        yield _images("before-after", title, caption, images, like)
+        yield _images(survey, "before-after", title, caption, images, like)
         return
     figure, table = grid(1, 1)
     looks = {"true x": (GREY, "--"), "at the start": (COLOURS["fixed"], "-"), "at the end": (COLOURS["halving"], "-")}
@@ -191,7 +218,7 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
             error = survey.cases.final("rre")[case]
             images[line.short_label + (f", error {error:.3g}" if np.isfinite(error) else "")] = x
         caption += f" {_which(survey, number, survey.line_dim)}"
-        yield _images("reconstructions", "Reconstructions", caption, images, first if truth is None else truth)
+        yield _images(survey, "reconstructions", "Reconstructions", caption, images, first if truth is None else truth)
         return
     figure, table = grid(1, len(survey.panels), height=2.8, sharey=True)
     for panel, axes in zip(survey.panels, table[0], strict=True):

@@ -9,6 +9,7 @@ from parvarpro.imaging.family import BlurFamily
 from parvarpro.inner import costs
 from parvarpro.inner.backends.petsc_matrix import refuse_shape
 from parvarpro.inner.preconditioners.selection import choose
+from parvarpro.linalg.grid import block_counts
 from parvarpro.linalg.regularizers import TotalVariation, built_in_regularizer
 from parvarpro.linalg.stack import System
 from parvarpro.parallel import petsc
@@ -24,7 +25,7 @@ _MOST_TAPS, _BYTES_A_TAP = 1e8, 80.0
 _SHORT_VECTORS, _LONG_VECTORS = (19, 3), (7, 1)
 # Copies of the finer grid while data are simulated.
 _SIMULATION_COPIES = 8
-# Padded slabs of a separable kernel, and of another besides one for each parameter.
+# Padded blocks of a separable kernel, and of another besides one for each parameter.
 _SEPARABLE_WINDOWS, _FOURIER_WINDOWS = 3, 6
 # Bands for each pixel of the kernel's reach, and besides.
 _BANDS = (1.6, 12)
@@ -55,7 +56,8 @@ def blur_footprint(
     short, long = (fixed + each * count for fixed, each in (_SHORT_VECTORS, _LONG_VECTORS))
     vectors = channels * (short * system.columns + long * system.rows) * (2 if study.output.diagnostics else 1)
     simulation = _SIMULATION_COPIES * scene.size * settings.oversampling**scene.ndim
-    padding = 2 * reach * math.prod(length + 2 * reach for length in scene.shape[1:])
+    block = np.ceil(np.divide(scene.shape, block_counts(scene.shape, ranks)))
+    padding = np.prod(block + 2 * reach) - np.prod(block)
     windows = (_SEPARABLE_WINDOWS if psf.separable else _FOURIER_WINDOWS + count) * padding
     needed = _DOUBLE * (windows + max(vectors, simulation) / ranks)
     if case.solver.schedule == "exact":
