@@ -27,6 +27,8 @@ _LARGEST_INTEGER = 2**63 - 1
 _SHOWN_LENGTH, _HELP_WIDTH = 80, 112
 # How alike, by difflib's measure, a valid name must be to be suggested.
 _LEAST_LIKENESS = 0.6
+# Where no name is that alike, up to the first number are all listed. Of more, the second number of the nearest are.
+_MOST_LISTED, _NEAREST_LISTED = 8, 4
 # Values of these types cannot change, and neither can the verdict on them.
 _PLAIN_TYPES = {str, float, int, bool, type(None)}
 
@@ -179,7 +181,11 @@ def suggestion(name: str, valid: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.lower().replace("-", "_"), valid, n=1, cutoff=_LEAST_LIKENESS)
     # "lambda" and "noise" are not misspelt, only longer or shorter.
     nearest = nearest or [word for word in valid if word.startswith(name.lower()) or name.lower().startswith(word)]
-    return f'Did you mean "{nearest[0]}"?' if nearest else f"The valid names are {', '.join(valid)}."
+    if nearest:
+        return f'Did you mean "{nearest[0]}"?'
+    if len(valid) <= _MOST_LISTED:
+        return f"The valid names are {', '.join(valid)}."
+    return f"The nearest names are {', '.join(difflib.get_close_matches(name.lower(), valid, _NEAREST_LISTED, 0))}."
 
 
 class Table(BaseModel):
