@@ -48,10 +48,10 @@ def check_study(study: Study, problems: Problems) -> list[str]:
     for name in filter(names_function, study.values_of("preconditioner")):
         takes_comm(library.function("preconditioner", name))
     for case in study.variants((*source.start_keys, *_START_KEYS)):
-        y0 = np.array(source.start(case).y0)
-        if prior := make_prior(case.problem):
+        y0, prior = source.start(case).y0, make_prior(case.problem)
+        if prior and y0 is not None:
             try:
-                prior._expand(y0)
+                prior._expand(np.array(y0))
             except ModelError as error:
                 raise InputError(f"[solver]: the start {error}. Every entry of y0 must be above 0.") from None
     for case in study.variants(("x_bounds", "likelihood", "criterion")):

@@ -34,7 +34,7 @@ class Source(ABC):
 
     @abstractmethod
     def start(self, case: Case) -> SolverSettings:
-        """The solver's settings with a y0 that is known to fit."""
+        """The solver's settings with a y0 that is known to fit, or with none if only `build` can tell it."""
 
     @abstractmethod
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:

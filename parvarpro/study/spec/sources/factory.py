@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import inspect
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +41,7 @@ _KEYS = (
 
 
 class Factory:
-    """A function that returns a `Problem`."""
+    """A function that returns a `Problem`, and perhaps a start for it."""
 
     def __init__(self, loaded: UserFunction) -> None:
         self.name, self.function, self._signature = loaded.name, loaded.function, inspect.signature(loaded.function)
@@ -84,14 +85,32 @@ class Factory:
                 hint = f" {suggestion(unknown[0], self._signature.parameters)}"
             raise InputError(f"[problem.args] does not fit {self.name}{self._signature}: {error}.{hint}") from None
 
-    def make(self, case: Case, group: Group) -> Problem:
+    def make(self, case: Case, group: Group) -> tuple[Problem, Any]:
+        """The problem, and the start that came with it, if any."""
         with group.agreeing(), contextlib.chdir(case.folder):
-            problem = self.function(**self._arguments(case, group.comm))
+            made = self.function(**self._arguments(case, group.comm))
+            problem, y0 = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
             if not isinstance(problem, Problem):
                 raise InputError(
-                    f"{self.name} returned a {type(problem).__name__}; it must return a parvarpro.Problem."
+                    f"{self.name} returned a {type(problem).__name__}; it must return a parvarpro.Problem, "
+                    "or `problem, y0`."
                 )
-        return problem
+        return problem, y0
+
+    def started(self, case: Case, y0: Any, group: Group) -> Case:
+        """The case with the start that the first rank's factory gave, unless the study has one."""
+        if case.solver.y0 is not None:
+            return case
+        if (y0 := group.broadcast(y0)) is None:
+            raise self.no_start()
+        start = y0 if isinstance(y0, list | tuple | str) else np.asarray(y0)
+        y0 = SolverSettings.checked({"y0": start}, f"The start that {self.name} returned").y0
+        if (truth := case.problem.true_y) is not None and len(truth) != len(y0):
+            raise InputError(f"[problem]: true_y must have a number for each parameter, as the y0 of {self.name} has.")
+        return replace(case, solver=case.solver.model_copy(update={"y0": y0}))
+
+    def no_start(self) -> InputError:
+        return InputError(f"[solver] needs y0, the start; or {self.name} must return one, as in `return problem, y0`.")
 
 
 class FactorySource(Source):
@@ -136,13 +155,14 @@ class FactorySource(Source):
             study.checksums[name] = checksum(study.folder / name)
 
     def start(self, case: Case) -> SolverSettings:
-        if case.solver.y0 is None:
-            raise InputError("[solver] needs y0, the start, with a number for each of the factory's parameters.")
-        case.solver.check_start(default_names(len(case.solver.y0)))
+        if case.solver.y0 is not None:
+            case.solver.check_start(default_names(len(case.solver.y0)))
         return case.solver
 
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
-        return self._bound(self._factory(case.problem.factory).make(case, group), case, group)
+        factory = self._factory(case.problem.factory)
+        problem, y0 = factory.make(case, group)
+        return self._bound(problem, factory.started(case, y0, group), group)
 
     def _bound(self, made: Problem, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         """What the factory made, with the study's keys in the place of its own."""

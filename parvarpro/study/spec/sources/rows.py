@@ -30,14 +30,7 @@ class RowFactory(Factory):
 
     def __init__(self, loaded: UserFunction) -> None:
         super().__init__(loaded)
-        self._given, self.function = loaded.function, self._without_start
         self._row: dict[str, Any] = {}
-        self._start: Any = None
-
-    def _without_start(self, **arguments: Any) -> Any:
-        made = self._given(**arguments)
-        made, self._start = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
-        return made
 
     def _arguments(self, case: Case, comm: Any) -> dict[str, Any]:
         return {name: value for name, value in self._row.items() if self.takes(name)} | super()._arguments(case, comm)
@@ -58,7 +51,7 @@ class RowFactory(Factory):
         """The problem, and the start that came with it, if any."""
         assert case.row is not None
         self._row = signals.arguments(case.row)
-        return self.make(case, group), self._start
+        return self.make(case, group)
 
 
 class RowSource(FactorySource):
@@ -110,34 +103,21 @@ class RowSource(FactorySource):
             try:
                 _, y0 = factory.make_row(replace(case, row=row), Group(), self._read(case))
                 if y0 is not None:
-                    return super().start(_started(case, y0))
+                    return super().start(factory.started(case, y0, Group()))
             except Exception as error:
                 first_fault = first_fault or describe(error)
             else:
-                raise _no_start(factory)
+                raise factory.no_start()
         raise InputError(f"{factory.name} gives no problem with a usable start for any row. The first: {first_fault}")
 
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         factory = self._factory(case.problem.factory)
         problem, y0 = factory.make_row(case, group, self._read(case))
-        if case.solver.y0 is None:
-            if y0 is None:
-                raise _no_start(factory)
-            case = _started(case, y0)
-        return self._bound(problem, case, group)
+        return self._bound(problem, factory.started(case, y0, group), group)
 
     def footprint(self, study: Study, ranks: int) -> tuple[float, str] | None:
         remedy = "Each rank holds the file's array: use fewer ranks a node, or crop or split the file."
         return self._read(study.case(0)).bytes, remedy
-
-
-def _no_start(factory: Factory) -> InputError:
-    return InputError(f"[solver] needs y0, the start; or {factory.name} must return one, as in `return problem, y0`.")
-
-
-def _started(case: Case, y0: Any) -> Case:
-    y0 = SolverSettings.checked({"y0": np.asarray(y0)}, "The factory's start").y0
-    return replace(case, solver=case.solver.model_copy(update={"y0": y0}))
 
 
 def _check_keys(study: Study) -> None:
