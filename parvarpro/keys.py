@@ -31,6 +31,8 @@ _LEAST_LIKENESS = 0.6
 _MOST_LISTED, _NEAREST_LISTED = 8, 4
 # Values of these types cannot change, and neither can the verdict on them.
 _PLAIN_TYPES = {str, float, int, bool, type(None)}
+#: Stands for the file in the name that a study gives to a function which it was handed as an object.
+IN_MEMORY = "python"
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,9 @@ def _as_text(value: Any) -> str:
 
 
 def names_function(value: Any) -> bool:
-    """Whether a value has the form "file.py:name"."""
+    """Whether a value has the form "file.py:name" or "python:name"."""
     file, _, name = value.rpartition(":") if isinstance(value, str) else ("", "", "")
-    return file.lower().endswith(".py") and name.isidentifier() and "\0" not in file
+    return (file.lower().endswith(".py") or file == IN_MEMORY) and name.isidentifier() and "\0" not in file
 
 
 def key(default: Any, convert: Callable[[Any], Any], requirement: str | Callable[[], str], meaning: str = "") -> Any:

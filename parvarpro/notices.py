@@ -34,6 +34,7 @@ CODES = (
     "real-data",
     "unscaled-columns",
     "unfinished-solves",
+    "record-restarted",
     "not-counts",
     "overdispersed",
     "huge-outlier",

@@ -17,6 +17,7 @@ from parvarpro.inference.verdicts import Verdict, bad_start
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.keys import Table, choice, flag
 from parvarpro.outer.history import total
+from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import State
 from parvarpro.parallel.group import Group
@@ -106,7 +107,7 @@ def solve(
     try:
         local = bind(problem, group, checked)
         solving = Solve(local, checked, options.backend, options.diagnostics)
-        result = _run(solving, callback)[0]
+        result = _run(solving, callback, problem)[0]
         if group.size > 1 and isinstance(result._uncertainty, Uncertainty):
             _prepare_uncertainty(result, result._uncertainty, problem, solving)
         result.x = local.layout.gathered(result.x)
@@ -170,16 +171,23 @@ def solve_with_whole_x(solving: Solve, callback: Callback | None = None) -> tupl
     return _run(solving, callback)[0], solving.state.point.x
 
 
-def _run(solving: Solve, callback: Callback | None) -> tuple[Result, Verdict]:
+def present_iterate(loop: OuterLoop, problem: Problem | None) -> Iterate:
+    """The loop's last iterate as users see it, with copies of its vectors. Collective."""
+    state, point, layout = loop.state, loop.state.point, loop.problem.layout
+    x = layout.shaped(layout.visible(loop.present_x()).copy())
+    values = point.objective, point.value, point.gradient_norm, point.lam, int(total(state, "operator_products"))
+    return Iterate(len(state.rows) - 1, point.y.copy(), x, *values, problem)
+
+
+def _run(solving: Solve, callback: Callback | None, problem: Problem | None = None) -> tuple[Result, Verdict]:
     loop, plan, group, layout = solving.loop, solving.plan, solving.problem.group, solving.problem.layout
 
-    def watch(state: State) -> bool:
+    def watch(_: State) -> bool:
         if callback is None:
             return False
-        point, x = state.point, layout.shaped(layout.visible(loop.present_x()).copy())
-        values = point.objective, point.value, point.gradient_norm, point.lam
+        iterate = present_iterate(loop, problem)
         with group.agreeing():
-            stop = callback(Iterate(len(state.rows) - 1, point.y.copy(), x, *values))
+            stop = callback(iterate)
         return group.any(bool(stop))
 
     with nullcontext() if plan.uses_threads else one_thread():

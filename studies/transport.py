@@ -118,4 +118,12 @@ def make(side, sensors, noise, seed, comm):
     errors = np.random.default_rng(seed).normal(0, noise, (len(WINDS), sensors, sensors))[:, *places]
     b = (pde.shell(TRUE_Y) * truth).array + errors.ravel()
     model = pv.DistributedModel(pde.shell, pde.derivatives, names=["log_diffusivity", "wind_error"])
-    return pv.Problem(model, b, "gradient", dm=pde.da, truth=truth.array)
+    problem = pv.Problem(model, b, "gradient", dm=pde.da, truth=truth.array)
+    # `record` finds the equations on the problem. Simulating the data is no part of the cost.
+    problem.pde, pde.solves = pde, 0
+    return problem
+
+
+def record(iterate):
+    """The PDE solves so far. `total` carries the count over an interruption, after which `pde.solves` starts anew."""
+    return {"pde_solves": iterate.total("solves", lambda: iterate.problem.pde.solves)}

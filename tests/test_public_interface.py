@@ -154,6 +154,7 @@ KEYS = {
         "diagnostics": [False],
         "fit": [False],
         "profile_intervals": [False],
+        "record": [None],
         "samples": [False],
         "solution": [False],
         "start_solution": [False],
@@ -199,7 +200,7 @@ RESULT = (
     "operator_products parameter_names plan psf residuals samples schedule status success wall_seconds warnings x "
     "x_cov x_std y y_cov y_interval y_std"
 )
-ITERATE = "criterion_value gradient_norm iteration lam objective x y"
+ITERATE = "criterion_value gradient_norm iteration lam objective operator_products problem x y"
 BY_ITERATION = (
     "condition criterion_value exact_gradient_norm gradient_norm inner_iterations inner_status jacobian_error "
     "jacobian_error_bound jacobian_iterations lam_used objective operator_norm operator_products ratio residual_error "
@@ -246,9 +247,9 @@ DOUBTS = (
     "ambiguous-lam at-infinity bad-start biased-criterion collapse degenerate-model depends-on-lam doubtful-data "
     "exception few-pixels huge-outlier lam-at-limit local-minimum loose-solve lower-minimum max-iterations maximum "
     "model-failure narrow-blur negative-data no-profile no-signal no-zeros noise-hidden not-counts object-cut-off "
-    "overdispersed overshoot psf-misfit psf-truncated psf-wrapped real-data second-minimum small-lam stalled "
-    "unclassified uneven-axis unfinished-profile unfinished-solves unidentified unscaled-columns vague-blur weak-term "
-    "wrong-derivatives"
+    "overdispersed overshoot psf-misfit psf-truncated psf-wrapped real-data record-restarted second-minimum small-lam "
+    "stalled unclassified uneven-axis unfinished-profile unfinished-solves unidentified unscaled-columns vague-blur "
+    "weak-term wrong-derivatives"
 )
 MERE_NOTES = "bad-pixels below-zero columns display-curve missing-data psf-chosen recovered unused-setting"
 TIMES = np.linspace(0, 1, 9)

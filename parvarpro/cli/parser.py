@@ -55,7 +55,8 @@ def _results_file(text: str) -> Path:
 def _add_study_options(parser: argparse.ArgumentParser) -> None:
     """Those that `run`, `submit` and `job` share."""
     add = parser.add_argument
-    add("study", type=_study_file, metavar="STUDY.toml", help="the study file; `parvarpro new NAME` writes one")
+    summary = "the study file, which `parvarpro new NAME` writes; or a .py script that calls run_study"
+    add("study", type=_study_file, metavar="STUDY.toml", help=summary)
     add("-o", "--output", type=Path, metavar="OUT.nc", help="the results (default: STUDY.nc, in this folder)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of the study; may be repeated")
     add("--ranks-per-case", type=int, default=1, metavar="N", help="ranks that solve each case together (default: 1)")

@@ -1,6 +1,8 @@
 """`parvarpro run`"""
 
 import argparse
+import sys
+from contextlib import redirect_stdout
 
 from parvarpro.parallel import launch
 from parvarpro.study.run.request import Request, default_output
@@ -18,12 +20,22 @@ def request_of(options: argparse.Namespace) -> Request:
     return request
 
 
+def completed(request: Request, options: argparse.Namespace) -> Request:
+    """With what its script says, if the study is one. A script's output is kept off that of the command."""
+    if options.study.suffix != ".py":
+        return request
+    from parvarpro.study.run.script import with_script
+
+    with redirect_stdout(sys.stderr):
+        return with_script(request, has_output=options.output is not None)
+
+
 def main(options: argparse.Namespace) -> int:
     """Runs or resumes a study."""
     # First of all, so that a signal during the imports already finds its handler.
     stopper = Stopper(options.time_limit)
     stopper.listen()
-    request = request_of(options)
+    request = completed(request_of(options), options)
     stalls = StallReport(request.stall_warning)
     try:
         stalls.place(launch.launched()[1], 1)
@@ -45,7 +57,7 @@ def _run(request: Request, assignments: list[str], stopper: Stopper, stalls: Sta
     from parvarpro.study.run.runner import Run, end_job
     from parvarpro.study.spec.studyfile import parse_assignment
 
-    request.overrides = dict(map(parse_assignment, assignments))
+    request.overrides |= dict(map(parse_assignment, assignments))
     try:
         return Run(request, comm, stopper, stalls).execute()
     except RanksOutOfStep as error:

@@ -4,15 +4,15 @@ import argparse
 import os
 import sys
 
-from parvarpro.cli.run import request_of
+from parvarpro.cli.run import completed, request_of
 from parvarpro.study.slurm.submission import Submission
 from parvarpro.study.spec.studyfile import parse_assignment
 
 
 def main(options: argparse.Namespace) -> int:
     """Submits the study, or prints its scripts."""
-    request = request_of(options)
-    request.overrides = dict(map(parse_assignment, options.set))
+    request = completed(request_of(options), options)
+    request.overrides |= dict(map(parse_assignment, options.set))
     submission = Submission(request, options.set)
     if options.dry_run:
         # As bytes, since a path must reach the shell unchanged in any locale.

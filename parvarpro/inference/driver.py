@@ -9,7 +9,7 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.inference.penalty_bias import PenaltyBias
-from parvarpro.inference.stage import Stage
+from parvarpro.inference.stage import Observer, Stage
 from parvarpro.inference.uncertainty import Uncertainty
 from parvarpro.inference.verdicts import Verdict
 from parvarpro.notices import UNUSED_SETTING, Notice
@@ -51,11 +51,15 @@ class Solve:
         """That of the y which has been found, if it has any."""
         return PenaltyBias(self.estimate) if self.estimate.plan.bias else None
 
-    def run(self, saved: State | None = None, watch: Watch = lambda _: False) -> Verdict:
+    def run(
+        self, saved: State | None = None, watch: Watch = lambda _: False, observer: Observer | None = None
+    ) -> Verdict:
         """Solves from y0, or on from `saved`. `watch` sees the iterates of the first stage, and returns True to stop.
 
         What follows that stage depends on its last state alone. Raises ModelError only if y0 cannot be evaluated.
+        `observer` sees every row of the history, those of later stages too.
         """
+        self.estimate.observer = observer
         verdict = (first := self.estimate).run(saved, watch)
         if verdict.status != "stopped":
             if self.bias is not None:
@@ -67,9 +71,13 @@ class Solve:
             if self.estimate is not first or self.plan.afterwards:
                 with suppress(ModelError):
                     verdict = self._with_x(verdict)
+            if observer is not None:
+                observer(self.loop)
             if "small-lam" in verdict.codes and self.settings.criterion != self.problem.lam:
                 with suppress(ModelError):
                     verdict = self._with_steadier_lam()
+                if observer is not None:
+                    observer(self.loop)
         unused = unused_settings(first.plan, first.loop.settings, self.problem)
         return verdict._replace(notices=(*verdict.notices, *self.problem.notices, *unused))
 

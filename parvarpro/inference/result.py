@@ -27,7 +27,7 @@ _MOST_PRINTED, _MOST_LINES = 8, 24
 
 @dataclass(frozen=True)
 class Iterate:
-    """What the callback of `solve` sees.
+    """What the callback of `solve` sees, and a study's `record`.
 
     Attributes
     ----------
@@ -37,6 +37,10 @@ class Iterate:
         The iterate. Under MPI, `x` holds this rank's rows.
     objective, criterion_value, gradient_norm, lam : float
         As in the result's history.
+    operator_products : int
+        The sum of the history's `operator_products` so far.
+    problem : Problem or None
+        The problem that is being solved; None for a built-in one of a study, or of `deblur`.
     """
 
     iteration: int
@@ -46,6 +50,8 @@ class Iterate:
     criterion_value: float
     gradient_norm: float
     lam: float
+    operator_products: int
+    problem: Any
 
 
 @dataclass(repr=False, eq=False)

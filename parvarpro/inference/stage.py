@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -14,12 +15,15 @@ from parvarpro.inference.recovery.base import Recovery
 from parvarpro.inference.review import Review
 from parvarpro.inference.verdicts import Verdict, first_verdict
 from parvarpro.inner.solver import InnerSolver
-from parvarpro.outer.loop import Move, Watch
+from parvarpro.outer.loop import Move, OuterLoop, Watch
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import State
 from parvarpro.outer.steps.base import Ending
 from parvarpro.plan.assembly import planned_loop
 from parvarpro.problem.local import LocalProblem
+
+#: Is shown the loop whenever its last row is new or may have been replaced. Its time is not the solve's.
+Observer = Callable[[OuterLoop], None]
 
 
 class Stage:
@@ -36,6 +40,7 @@ class Stage:
         self.plan, self.loop = planned_loop(problem, settings, backend, diagnostics, inner)
         self._recoveries = [RECOVERIES[name](self.loop, self.plan) for name in self.plan.recoveries]
         self.backend, self._known_noise = backend, math.nan
+        self.observer: Observer | None = None
         #: Whether its solver still has what it has set up, which ends when the group is released.
         self.is_running = True
         problem.group.on_release(partial(_end, weakref.ref(self)))
@@ -61,14 +66,25 @@ class Stage:
 
     def finish(self, watch: Watch = lambda _: False) -> Verdict:
         """Goes on from the loop's present state."""
+
+        def observed(state: State) -> bool:
+            self._show()
+            return watch(state)
+
         verdict = None
         while verdict is None:
-            ending = self.loop.minimize(watch, self._recovers_early)
+            ending = self.loop.minimize(observed, self._recovers_early)
             verdict = self._first_verdict(ending)
             if ending.kind != "stopped":
+                self._show()
                 verdict = self._recovered(self._reviewed(verdict), self._recoveries)
         told = [notice for recovery in self._recoveries for notice in recovery.notices(self.state, verdict)]
         return verdict._replace(notices=(*verdict.notices, *told))
+
+    def _show(self) -> None:
+        if self.observer is not None:
+            self.observer(self.loop)
+            self.loop.recorder.lap()
 
     def settles(self) -> bool:
         """Minimizes in the valley of y0, without doubts or recoveries, and returns whether that came to rest."""

@@ -7,14 +7,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from parvarpro.errors import ConvergenceWarning
+from parvarpro.errors import ConvergenceWarning, InputError
 from parvarpro.keys import Table, choice, integer
 from parvarpro.parallel import launch
 from parvarpro.parallel.group import Group, RanksOutOfStep
 from parvarpro.study.run.request import EXIT_RESUMABLE, EXIT_TROUBLE, Request, default_output
 from parvarpro.study.run.runner import Run, end_job
+from parvarpro.study.run.script import hand_over
 from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Stopper
+from parvarpro.study.spec.description import Tables
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,8 +32,21 @@ class _Options(Table):
     ranks_per_case: int = integer(1, 1)
 
 
+def _located(study: Any, output: str | os.PathLike | None) -> tuple[Path | Tables, Path]:
+    """The study, and the path of its dataset."""
+    if isinstance(study, str | os.PathLike):
+        if Path(study).suffix == ".py":
+            raise InputError(f"run_study takes a study file or a dict, not the script {study}. Pass the script's dict.")
+        return Path(study), default_output(Path(study)) if output is None else Path(output)
+    if not isinstance(study, Mapping):
+        raise InputError(f"run_study takes the path of a study file or a dict, not a {type(study).__name__}.")
+    name = name if isinstance(name := study.get("name"), str) and name and "\0" not in name else "study"
+    path = Path(f"{Path(name).name}.nc" if output is None else output)
+    return Tables(study, "run_study", path.stem, Path.cwd()), path
+
+
 def run_study(
-    study: str | os.PathLike,
+    study: str | os.PathLike | Mapping[str, Any],
     output: str | os.PathLike | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -49,10 +64,11 @@ def run_study(
 
     Parameters
     ----------
-    study : path
-        The study file.
+    study : path or dict
+        The study file, or its tables as a dict. There, functions may stand for their names, and ranges and arrays for
+        lists, and paths are relative to the current folder.
     output : path, optional
-        The dataset. By default the study's file name with ``.nc``, in the current folder.
+        The dataset. By default the study's file name, or the dict's ``name``, with ``.nc``, in the current folder.
     overrides : mapping, optional
         Changes to the study's keys, as ``--set`` makes them: ``{"lam": 0.05, "sweep.seed": [0, 1]}``.
     ranks_per_case : int, default 1
@@ -93,10 +109,11 @@ def run_study(
     import xarray as xr
 
     options = _Options.checked({"backend": backend, "ranks_per_case": ranks_per_case}, "run_study")
-    path = default_output(Path(study)) if output is None else Path(output)
-    request = Request(Path(study), path, dict(overrides or {}), options.ranks_per_case, options.backend)
+    described, path = _located(study, output)
+    request = Request(described, path, dict(overrides or {}), options.ranks_per_case, options.backend)
     request.retry_failed, request.overwrite, request.quiet, request.always_merge = retry_failed, overwrite, quiet, True
     request.set_times(case_time_limit, stall_warning)
+    hand_over(request)
     if (comm := Group(comm).comm) is None:
         comm, reason = launch.world()
         launch.require_matching_launcher(comm, reason)

@@ -3,7 +3,19 @@
 from typing import Any
 
 from parvarpro.imaging.settings import BlurSettings
-from parvarpro.keys import Table, as_integer, as_number, as_vector, choice, flag, integer, key, text, vector
+from parvarpro.keys import (
+    Table,
+    as_integer,
+    as_number,
+    as_vector,
+    choice,
+    flag,
+    integer,
+    key,
+    names_function,
+    text,
+    vector,
+)
 from parvarpro.outer.settings import SolverSettings, as_bounds
 from parvarpro.problem.settings import FitSettings, PenaltySettings
 from parvarpro.tomography.settings import ScanStudySettings
@@ -42,6 +54,12 @@ def _as_files(value: Any) -> tuple[str, ...]:
 
 def _as_axis(value: Any) -> int | str:
     return value if isinstance(value, str) and value else as_integer(value)
+
+
+def _as_function_name(value: Any) -> str:
+    if not names_function(value):
+        raise ValueError("not a function")
+    return value
 
 
 def as_argument(value: Any) -> Any:
@@ -92,10 +110,12 @@ class OutputSettings(Table):
     profile_intervals: bool = flag(False)
     fit: bool = flag(False)
     samples: bool = flag(False)
+    record: str | None = key(None, _as_function_name, 'a function f(iterate), which a file names as "file.py:name"')
 
     @property
     def flags(self) -> int:
-        return sum(getattr(self, name) << bit for bit, name in enumerate(type(self).model_fields))
+        """A bit for each key that is set. They fill the byte that a journal has for them."""
+        return sum(bool(getattr(self, name)) << bit for bit, name in enumerate(type(self).model_fields))
 
 
 TABLES: dict[str, type[Table]] = {"problem": ProblemSettings, "solver": SolverSettings, "output": OutputSettings}

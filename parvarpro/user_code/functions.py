@@ -66,8 +66,12 @@ def as_function(key: str, value: Any, folder: Path | None = None) -> UserFunctio
         return load_function(key, value, folder or Path.cwd())
     if not callable(value):
         return None
-    named = getattr(value, "func", value)
-    return UserFunction(key, getattr(named, "__name__", type(named).__name__), value)
+    return UserFunction(key, name_of(value), value)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    named = getattr(function, "func", function)
+    return getattr(named, "__name__", type(named).__name__)
 
 
 def load_function(key: str, name: str, folder: Path) -> UserFunction:

@@ -10,7 +10,7 @@ import os
 import re
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -35,16 +35,17 @@ _logs: list[list[Module]] = []
 
 
 @contextmanager
-def logging_modules() -> Iterator[list[Module]]:
+def logging_modules(kept: Collection[str] = ()) -> Iterator[list[Module]]:
     """A list that grows by each module of the user's that is loaded within the block.
 
     Those that were loaded before are hidden meanwhile, so that an import runs the file as it is now, and is seen. A
-    package with compiled parts does not survive a second import. It stays, and is listed from the start.
+    package with compiled parts does not survive a second import. It stays, and is listed from the start. The
+    top-level modules that are `kept` stay too, since the caller accounts for them.
     """
     _listen()
     log: list[Module] = []
-    paths = {name: path for name, module in list(sys.modules.items()) if (path := _users_file(module))}
-    tops = {name.partition(".")[0] for name in paths} - {"__main__", "__mp_main__", *_BINDINGS}
+    paths = {name: path for name, module in list(sys.modules.items()) if (path := users_file(module))}
+    tops = {name.partition(".")[0] for name in paths} - {"__main__", "__mp_main__", *_BINDINGS, *kept}
     compiled = tops & {name.partition(".")[0] for name, path in paths.items() if path.suffix != ".py"}
     for name, path in paths.items():
         if name.partition(".")[0] in compiled and path.is_file():
@@ -71,9 +72,9 @@ def _hear(event: str, arguments: tuple) -> None:
         # Cached bytecode can miss an edit within the same second. Python takes this error for a lack of it.
         if isinstance(arguments[0], str) and (bytecode := _BYTECODE.fullmatch(arguments[0])):
             with suppress(ValueError):
-                if _users_path(importlib.util.source_from_cache(bytecode[1])):
+                if users_path(importlib.util.source_from_cache(bytecode[1])):
                     raise FileNotFoundError(arguments[0])
-    elif isinstance(file := arguments[1], str | os.PathLike) and (path := _users_path(os.fspath(file))):
+    elif isinstance(file := arguments[1], str | os.PathLike) and (path := users_path(os.fspath(file))):
         source = arguments[0] if isinstance(arguments[0], bytes) else path.read_bytes()
         module = Module(_module_name(path), path, f"sha256:{hashlib.sha256(source).hexdigest()}")
         _logs[-1] += [module] * (module not in _logs[-1])
@@ -86,14 +87,14 @@ def _module_name(path: Path) -> str:
     return ".".join(names)
 
 
-def _users_file(module: Any) -> Path | None:
+def users_file(module: Any) -> Path | None:
     # Not getattr, which would wake a lazy module.
     file = getattr(module, "__dict__", {}).get("__file__")
     # A module whose file has been moved away is still the user's, and would hide its namesake.
-    return _users_path(file, may_be_gone=file.endswith(".py")) if isinstance(file, str) else None
+    return users_path(file, may_be_gone=file.endswith(".py")) if isinstance(file, str) else None
 
 
-def _users_path(file: str, may_be_gone: bool = False) -> Path | None:
+def users_path(file: str, may_be_gone: bool = False) -> Path | None:
     """None for what is no file, or belongs to Python, to this package or to an installed one."""
     if (
         any(folder in file for folder in _LIBRARY_FOLDERS)

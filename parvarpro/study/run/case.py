@@ -7,17 +7,19 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.inference.driver import Solve
-from parvarpro.inference.verdicts import bad_start
+from parvarpro.inference.verdicts import Verdict, bad_start
 from parvarpro.notices import joined_codes
 from parvarpro.outer.state import State
 from parvarpro.parallel.group import Group, describe, format_traceback
 from parvarpro.study.run.afterwards import profiled, stored_fit
+from parvarpro.study.run.quantities import Quantities
 from parvarpro.study.settings import OutputSettings
 from parvarpro.study.spec.definition import Case
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.store import checkpoint
 from parvarpro.study.store.journal import STATUSES, Record
 from parvarpro.study.store.positions import stored_axis
+from parvarpro.study.store.recorded import RECORDED
 from parvarpro.variables import SAMPLES
 
 # Characters of a message and of a traceback that are stored. Every case's text is padded to the longest.
@@ -48,26 +50,45 @@ class CaseSolve:
         self._stores_x_std = (
             output.solution and output.uncertainty and (case.row is not None or not case.has_former_defaults)
         )
+        self._quantities = None
+        if (name := output.record) is not None:
+            function, checksum = problems.library.function("record", name), problems.library.stored_checksums[name]
+            self._quantities = Quantities(function, checksum, self._problem, self._x_axes)
 
     def load_checkpoint(self, path: Path) -> State | None:
-        return checkpoint.load(path, self._problem.group, self._problem.layout.pieces, self._output.flags)
+        group = self._problem.group
+        state = checkpoint.load(path, group, self._problem.layout.pieces, self._output.flags)
+        if state is None or self._quantities is None:
+            return state
+        return state if self._quantities.resume(checkpoint.recorded(path, group, len(state.rows))) else None
 
     def save_checkpoint(self, path: Path, state: State) -> None:
-        checkpoint.save(path, state, self._problem.group, self._problem.layout.pieces, self._output.flags)
+        recorded = self._quantities.kept if self._quantities else {}
+        checkpoint.save(path, state, self._problem.group, self._problem.layout.pieces, self._output.flags, recorded)
+
+    def _solved(self, solve: Solve, saved: State | None, watch: Callable[[State], bool]) -> Verdict:
+        if (quantities := self._quantities) is None:
+            return solve.run(saved, watch)
+
+        def keeping(state: State) -> bool:
+            quantities.keep()
+            return watch(state)
+
+        return solve.run(saved, keeping, quantities.take)
 
     def run(
         self, backend: str, saved: State | None, watch: Callable[[State], bool]
     ) -> tuple[Record, list[np.ndarray]] | None:
         """The record and its arrays, or None if `watch` stopped the solve. `watch` may keep the states it sees."""
-        problem, output = self._problem, self._output
+        problem, output, quantities = self._problem, self._output, self._quantities
         solve = Solve(problem, self._settings, backend, output.diagnostics)
-        layout, verdict = problem.layout, solve.run(saved, watch)
+        layout, verdict = problem.layout, self._solved(solve, saved, watch)
         if verdict.status == "stopped":
             return None
         loop, state = solve.loop, solve.state
         verdict = verdict._replace(notices=tuple(each for each in verdict.notices if each.key not in self._used_keys))
         intervals, doubts = profiled(solve, verdict) if output.profile_intervals else ({}, [])
-        verdict = verdict._replace(notices=(*verdict.notices, *doubts))
+        verdict = verdict._replace(notices=(*verdict.notices, *doubts, *(quantities.notices() if quantities else ())))
         fit = stored_fit(solve, output.fit, self._study_size)
         arrays: dict[str, np.ndarray | None] = {}
         if output.solution:
@@ -95,6 +116,8 @@ class CaseSolve:
         }
         if (present or sampled) and layout.coords:
             facts["coords"] = {stored_axis(name): values.tolist() for name, values in layout.coords.items()}
+        if quantities:
+            facts[RECORDED] = quantities.columns()
         if problem.true_y is not None:
             facts["y_true"] = problem.true_y.tolist()
         if (diagnostics := loop.recorder.diagnostics) is not None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parvarpro.errors import InputError
 from parvarpro.files.atomic import token
 from parvarpro.parallel import petsc
 from parvarpro.parallel.group import Group, describe
@@ -17,6 +18,7 @@ from parvarpro.study.run.progress import Progress, counted
 from parvarpro.study.run.request import Request
 from parvarpro.study.spec import footprint
 from parvarpro.study.spec.definition import Dependency, Study
+from parvarpro.study.spec.given import UNCHECKED_REMEDY
 from parvarpro.study.spec.inputs import InputWatch, argument_files, recorded_dependencies, unverified_inputs
 from parvarpro.study.spec.preflight import examine
 from parvarpro.study.spec.problems import Problems
@@ -81,7 +83,9 @@ class Planner:
         if not request.overwrite:
             self._problems.library.stored_checksums = store.continued_by(study)
         inputs, remarks = examine(study, self._problems, loaded)
-        store.refuse_to_write_over([request.study, *inputs.paths])
+        store.refuse_to_write_over([*request.files, *inputs.paths])
+        if request.shard and (doubts := self._problems.library.doubts(study)):
+            raise InputError(f"{doubts[0]} So shards cannot tell that they run the same study. {UNCHECKED_REMEDY}")
         for remark in remarks:
             warn(remark)
         for name in sorted(study.readings)[:_MOST_LISTED_CASES]:

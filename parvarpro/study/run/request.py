@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from parvarpro.errors import InputError
 from parvarpro.study.durations import parse_duration
+
+if TYPE_CHECKING:
+    from parvarpro.study.spec.description import Tables
 
 # The last two are those of sysexits.h: a fault of the software, and one that is worth another try.
 EXIT_DONE, EXIT_TROUBLE, EXIT_BAD_INPUT, EXIT_CRASHED, EXIT_RESUMABLE = 0, 1, 2, 70, 75
@@ -17,7 +20,7 @@ STALL_SECONDS = 600.0
 class Request:
     """The options of `parvarpro run`. None of them enters the identity of a case, except through `overrides`."""
 
-    study: Path
+    study: "Path | Tables"
     output: Path
     overrides: dict[str, Any] = field(default_factory=dict)
     ranks_per_case: int = 1
@@ -31,6 +34,13 @@ class Request:
     #: Both in seconds.
     case_time_limit: float | None = None
     stall_warning: float = STALL_SECONDS
+    #: The script that a command has run to learn the study.
+    script: Path | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        """Those that describe the study. A command was given the first."""
+        return [each for each in (self.script, self.study) if isinstance(each, Path)]
 
     def set_times(self, case_time_limit: str | float | None, stall_warning: str | float | None) -> None:
         """From durations as a user writes them."""
@@ -41,7 +51,7 @@ class Request:
 
     def run_arguments(self, assignments: list[str]) -> list[str]:
         """What follows `parvarpro run` in a job. Never --overwrite or --retry-failed, which a requeue would repeat."""
-        arguments = [str(self.study.absolute()), "--output", str(self.output.resolve())]
+        arguments = [str(self.files[0].absolute()), "--output", str(self.output.resolve())]
         arguments += ["--ranks-per-case", str(self.ranks_per_case)] * (self.ranks_per_case != 1)
         arguments += ["--backend", self.backend] * (self.backend != "auto")
         arguments += ["--case-time-limit", f"{self.case_time_limit}s"] * (self.case_time_limit is not None)

@@ -23,8 +23,8 @@ from parvarpro.study.run.stragglers import Stragglers
 from parvarpro.study.run.summary import results_table
 from parvarpro.study.run.worker import Worker
 from parvarpro.study.spec.definition import Study
+from parvarpro.study.spec.description import Description
 from parvarpro.study.spec.problems import Problems
-from parvarpro.study.spec.studyfile import read_study
 from parvarpro.study.store import names
 from parvarpro.study.store.contents import Contents
 from parvarpro.study.store.folder import Store
@@ -60,8 +60,11 @@ class Run:
         try:
             self._stalls.phase("preparing the study")
             backend = self._start_backend()
-            study = self._on_first_rank(lambda: read_study(request.study, request.overrides))
-            with logging_modules() as self._loaded:
+            with world.agreeing():
+                description = Description(request.study, request.overrides)
+            study = self._on_first_rank(description.read)
+            self._problems = Problems(study.folder, description.functions.identified(world))
+            with logging_modules(description.functions.imported) as self._loaded:
                 plan = self._run_cases(study, backend)
             status = EXIT_DONE if plan is None else self._on_first_rank(lambda: self._finish(plan))
         finally:
@@ -71,7 +74,7 @@ class Run:
 
     def _run_cases(self, study: Study, backend: str) -> Plan | None:
         """None for a dry run."""
-        world, self._problems = self._world, Problems(study.folder)
+        world = self._world
         with world.agreeing():
             self._problems.import_functions(study)
         ranks = world.allgather(Memory.here())

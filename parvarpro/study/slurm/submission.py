@@ -10,6 +10,7 @@ from pathlib import Path
 
 from parvarpro.errors import InputError
 from parvarpro.parallel import launch
+from parvarpro.parallel.group import Group
 from parvarpro.parallel.petsc import HOW_TO_GET_PETSC
 from parvarpro.study.run.progress import counted
 from parvarpro.study.run.request import Request
@@ -17,9 +18,10 @@ from parvarpro.study.slurm import commands, directives
 from parvarpro.study.slurm.commands import Job
 from parvarpro.study.slurm.scripts import Scripts, shell_word
 from parvarpro.study.slurm_settings import SlurmSettings
+from parvarpro.study.spec.description import Description
+from parvarpro.study.spec.given import UNCHECKED_REMEDY
 from parvarpro.study.spec.preflight import examine
 from parvarpro.study.spec.problems import Problems
-from parvarpro.study.spec.studyfile import read_study
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.manifest import Manifest
 from parvarpro.user_code.modules import logging_modules
@@ -40,19 +42,25 @@ class Submission:
 
     def __init__(self, request: Request, assignments: list[str]) -> None:
         self._request, self._store = request, Store(request.output)
-        study = read_study(request.study, request.overrides)
+        description = Description(request.study, request.overrides)
+        study = description.read()
         self._settings = settings = SlurmSettings.checked(study.slurm, "[slurm]")
         directives.check_extra(settings)
         tasks = directives.count_tasks(settings, request.ranks_per_case)
         self._check_backend()
         # A factory may print as it is imported, and standard output is for the script.
-        with redirect_stdout(sys.stderr), logging_modules() as loaded:
-            problems = Problems(study.folder)
+        with redirect_stdout(sys.stderr):
+            problems = Problems(study.folder, description.functions.identified(Group()))
+        with redirect_stdout(sys.stderr), logging_modules(description.functions.imported) as loaded:
             problems.import_functions(study)
             if not request.overwrite:
                 problems.library.stored_checksums = self._store.continued_by(study)
             inputs, self.remarks = examine(study, problems, loaded)
-        self._store.refuse_to_write_over([request.study, *inputs.paths])
+        if doubts := problems.library.doubts(study):
+            raise InputError(f"{doubts[0]} So a requeued job could not resume. {UNCHECKED_REMEDY}")
+        if request.script:
+            self.remarks.append(f"The job runs {request.script} up to its first run_study, and then that study alone.")
+        self._store.refuse_to_write_over([*request.files, *inputs.paths])
         self.remarks += [f"{name}: {reading}" for name, reading in sorted(study.readings.items())]
         self._manifest = Manifest(study, study.case_ids())
         self._contents = self._store.preview(self._manifest, request.overwrite)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parvarpro.errors import InputError
+from parvarpro.keys import names_function
 from parvarpro.migrations import FORMER_CRITERION
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, ProblemSettings, table_of
@@ -82,13 +82,6 @@ class Study:
     rows: RowGrid | None = None
     #: Whether it was begun under the defaults that `parvarpro.migrations` lists, and so goes on under them.
     has_former_defaults: bool = False
-
-    def __post_init__(self) -> None:
-        for key in FUNCTION_KEYS:
-            if any(map(callable, self.values_of(key))):
-                raise InputError(
-                    f'A study cannot store a function itself as {key}. Put it in a file, and give "file.py:name".'
-                )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -168,7 +161,12 @@ class Study:
 
     def is_input(self, value: Any) -> bool:
         """Whether a value names a file or a function, rather than being a word or an array."""
-        return isinstance(value, str) and "." in value and value in self.checksums
+        return isinstance(value, str) and ("." in value or names_function(value)) and value in self.checksums
+
+    @property
+    def record_checksum(self) -> str | None:
+        """That of `[output] record`, which is no part of a case's identity."""
+        return self.checksums.get(self.output.record or "")
 
     def identity(self, key: str, value: Any) -> str | None:
         """What a setting adds to the identity of a case. Defaults add nothing, so new keys keep old cases valid."""

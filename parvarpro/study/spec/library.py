@@ -1,5 +1,6 @@
 """The files and functions that a study names, each read only once."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,6 +11,8 @@ from parvarpro.files.checksums import checksum
 from parvarpro.files.measurement import Measurement
 from parvarpro.keys import Table, names_function
 from parvarpro.study.settings import FUNCTION_KEYS
+from parvarpro.study.spec.definition import Study
+from parvarpro.study.spec.given import GivenFunction
 from parvarpro.study.spec.measured import open_for_study, stored_checksum
 from parvarpro.user_code.functions import UserFunction, load_function
 
@@ -20,10 +23,10 @@ Settings = TypeVar("Settings", bound=Table)
 
 
 class Library:
-    """Names are relative to `folder`."""
+    """Names are relative to `folder`, but for those of the `given` functions."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, given: Mapping[str, GivenFunction] | None = None) -> None:
+        self.folder, self.given = folder, given or {}
         #: The checksums of stored results, by name. They say which columns those were computed from.
         self.stored_checksums: dict[str, str] = {}
         self._files: dict[str, ArraySource] = {}
@@ -55,6 +58,8 @@ class Library:
         return {path for function in self._functions.values() for path in function.sources}
 
     def function(self, key: str, name: str) -> UserFunction:
+        if name in self.given:
+            return UserFunction(key, name, self.given[name].function)
         if (key, name) not in self._functions:
             self._functions[key, name] = load_function(key, name, self.folder)
         return self._functions[key, name]
@@ -83,7 +88,13 @@ class Library:
         return checksum(path) + (f":{picked}" if picked else "")
 
     def function_checksum(self, key: str, name: str) -> str:
+        if name in self.given:
+            return self.given[name].checksum
         return f"{checksum(*self.function(key, name).sources)}:{name.rpartition(':')[2]}"
+
+    def doubts(self, study: Study) -> list[str]:
+        """A sentence for each function of a checked study whose changes cannot be noticed."""
+        return [each.doubt for name, each in self.given.items() if each.doubt and name in study.checksums]
 
     def with_functions(self, settings: Settings) -> Settings:
         """The settings with each function in the place of its name."""

@@ -20,6 +20,7 @@ from parvarpro.problem.likelihoods import LIKELIHOODS
 from parvarpro.study.settings import FUNCTION_KEYS
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.inputs import InputWatch
+from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.problems import Problems
 from parvarpro.study.spec.sources.base import Source, make_prior
 from parvarpro.user_code.modules import Module
@@ -43,6 +44,11 @@ def check_study(study: Study, problems: Problems) -> list[str]:
     for key in FUNCTION_KEYS:
         for name in filter(names_function, study.values_of(key)):
             study.checksums[name] = library.function_checksum(key, name)
+    _refuse_twins(study, library)
+    if record := study.output.record:
+        if not (function := library.function("record", record)).accepts(1):
+            raise function.fault("cannot be called with one argument", "It must take the iterate.")
+        study.checksums[record] = library.function_checksum("record", record)
     for name in filter(names_function, study.values_of("schedule")):
         UserSchedule(library.function("schedule", name), Group())
     for name in filter(names_function, study.values_of("preconditioner")):
@@ -60,7 +66,22 @@ def check_study(study: Study, problems: Problems) -> list[str]:
     notices = _keys_without_use(study, source)
     for case in study.variants(("schedule", "preconditioner")):
         notices += unused_petsc_options(case.solver, SCHEDULES.get(case.solver.schedule), None)
-    return list(dict.fromkeys(map(str, notices)))
+    doubts = [
+        f"{doubt} So stored results are not reused, and this run's will not be." for doubt in library.doubts(study)
+    ]
+    return [*dict.fromkeys(map(str, notices)), *doubts]
+
+
+def _refuse_twins(study: Study, library: Library) -> None:
+    """Two objects that are the same function would give two cases one identity."""
+    for key in ("factory", *FUNCTION_KEYS):
+        firsts: dict[str, str] = {}
+        for name in filter(library.given.__contains__, study.values_of(key)):
+            if (first := firsts.setdefault(library.given[name].checksum, name)) != name:
+                raise InputError(
+                    f"[sweep]: {first} and {name} are the same {key}, with the same values. Functions that are made in "
+                    "a loop share its variable: bind that with functools.partial."
+                )
 
 
 def _keys_without_use(study: Study, source: Source) -> list[Notice]:

@@ -1,5 +1,6 @@
 """From a case's settings to the problem that its group solves."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from parvarpro.keys import names_function
@@ -8,6 +9,7 @@ from parvarpro.parallel.group import Group
 from parvarpro.problem.local import LocalProblem
 from parvarpro.study.settings import FUNCTION_KEYS, ROW_KEYS
 from parvarpro.study.spec.definition import Case, Study
+from parvarpro.study.spec.given import GivenFunction
 from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.sources.base import Source, impose_conditions
 from parvarpro.study.spec.sources.blur import BlurSource
@@ -19,8 +21,8 @@ from parvarpro.study.spec.sources.tomography import TomographySource
 class Problems:
     """Builds the problems of a study whose file is in `folder`."""
 
-    def __init__(self, folder: Path) -> None:
-        self.library = Library(folder)
+    def __init__(self, folder: Path, given: Mapping[str, GivenFunction] | None = None) -> None:
+        self.library = Library(folder, given)
         self._factory, self._rows = FactorySource(self.library), RowSource(self.library)
         self._built_in = {"blur": BlurSource(self.library), "tomography": TomographySource(self.library)}
 
@@ -35,6 +37,8 @@ class Problems:
             for name in study.values_of(key):
                 if key == "factory" or names_function(name):
                     self.library.function(key, name)
+        if study.output.record:
+            self.library.function("record", study.output.record)
 
     def build(self, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
         problem, settings = self.source(case).build(case, group)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from parvarpro.errors import InputError
 from parvarpro.files import read_text, split_source
@@ -23,6 +23,17 @@ _LIST_KEYS = (
     *("y0", "true_y", "size", "bounds", "x_bounds", "prior_mean", "prior_weight"),
     *("inputs", "angles", "unknown", "psf_names"),
 )
+
+
+class Origin(NamedTuple):
+    """Where a study's tables come from."""
+
+    #: What messages call it, and the study's name unless it has one.
+    label: str
+    name: str
+    #: The folder that paths are relative to.
+    folder: Path
+    text: str
 
 
 def parse_assignment(assignment: str) -> tuple[str, Any]:
@@ -55,14 +66,19 @@ def read_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
     except ValueError as error:
         hint = " Write the path with / or in 'single quotes'." if "\\" in str(error) or "hex" in str(error) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    return study_of(document, Origin(str(path), path.stem, path.resolve().parent, text), overrides or {})
+
+
+def study_of(document: dict[str, Any], origin: Origin, overrides: Mapping[str, Any]) -> Study:
+    """The same for tables that have been parsed, and that are changed on the way."""
     try:
         _check_sections(document)
-        for name, value in (overrides or {}).items():
+        for name, value in overrides.items():
             nesting.check_value(value, f"the override of {name}")
-            _override(document, name, value, path.parent)
-        return _study(document, path, text, overrides or {})
+            _override(document, name, value, origin.folder)
+        return _study(document, origin, overrides)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{origin.label}: {error}") from None
 
 
 def _check_sections(document: dict[str, Any]) -> None:
@@ -123,9 +139,9 @@ def _override(document: dict[str, Any], given: str, value: Any, folder: Path) ->
         document[table][name] = value
 
 
-def _study(document: dict[str, Any], path: Path, text: str, overrides: Mapping[str, Any]) -> Study:
+def _study(document: dict[str, Any], origin: Origin, overrides: Mapping[str, Any]) -> Study:
     """Checks each table against its settings, and parts the fixed keys from the swept ones."""
-    name = document.get("name", path.stem)
+    name = document.get("name", origin.name)
     if not isinstance(name, str) or "\0" in name:
         raise InputError(f"name = {show(name)} is not valid. It must be text in quotes.")
     arguments = document["problem"].pop("args")
@@ -152,8 +168,8 @@ def _study(document: dict[str, Any], path: Path, text: str, overrides: Mapping[s
     swept = {key for axis in axes for key in axis.columns}
     return Study(
         name=name,
-        folder=path.resolve().parent,
-        text=text,
+        folder=origin.folder,
+        text=origin.text,
         overrides=[f"{key}={show(value)}" for key, value in overrides.items()],
         fixed={key: value for key, value in fixed.items() if key not in swept},
         axes=axes,

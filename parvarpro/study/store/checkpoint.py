@@ -38,8 +38,13 @@ def _fields(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(value, dtype=float) if name in _SMALL_ARRAYS else value for name, value in found.items()}
 
 
-def save(path: Path, state: State, group: Group, pieces: list[Piece], flags: int) -> None:
-    """Collective. `pieces` are the problem's. `flags` are those of `[output]`, on which the rows depend."""
+def save(
+    path: Path, state: State, group: Group, pieces: list[Piece], flags: int, recorded: dict[str, Any] | None = None
+) -> None:
+    """Collective. `pieces` are the problem's. `flags` are those of `[output]`, on which the rows depend.
+
+    `recorded` has the "rows" of the user's own quantities, and whatever else they need to go on.
+    """
     point, model = state.point, state.point.model
     vectors = {"x": point.x, **{f"z{j}": z for j, z in enumerate(point.z)}}
     vectors |= {f"probe{k}": z for k, z in enumerate(point.probes)}
@@ -53,6 +58,7 @@ def save(path: Path, state: State, group: Group, pieces: list[Piece], flags: int
         "model": model.stored(),
         "past": [(sample.y, sample.step) for sample in state.control.past],
         "vectors": list(vectors),
+        **({"recorded": recorded} if recorded else {}),
     }
     parts = [part for vector in vectors.values() for part in to_ranges(pieces, vector)]
     with group.agreeing(), writing(path), ExitStack() as stack:
@@ -71,6 +77,15 @@ def saved_iterates(path: Path) -> int:
             return len(json.loads(file.readline())["state"]["rows"])
     except (OSError, ValueError, KeyError, TypeError):
         return 0
+
+
+def recorded(path: Path, group: Group, rows: int) -> dict[str, Any]:
+    """What was saved under that name with a state of so many rows, or else nothing. Collective."""
+    found = {}
+    if group.rank == 0:
+        with suppress(OSError, ValueError, KeyError), path.open("rb") as file:
+            found = json.loads(file.readline())["recorded"]
+    return group.broadcast(found if len(found.get("rows", ())) == rows else {})
 
 
 def load(path: Path, group: Group, pieces: list[Piece], flags: int) -> State | None:

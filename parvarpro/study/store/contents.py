@@ -187,9 +187,18 @@ def stale_inputs(contents: Contents, manifest: Manifest) -> list[str]:
     return changed_dependencies(recorded_dependencies(contents.runs), study.dependencies, study.folder)
 
 
+def has_other_record(contents: Contents, manifest: Manifest) -> bool:
+    """Whether the study that was last begun had a `record`, and not this one's."""
+    stored = contents.manifest and contents.manifest.study.record_checksum
+    return bool(stored) and stored != manifest.study.record_checksum
+
+
 def refuse_to_discard(contents: Contents, manifest: Manifest, output: Path) -> None:
     """Raises InputError, naming what differs, if this study has no place for some stored results."""
     wanted, flags = set(manifest.case_ids), manifest.study.output.flags
+    if is_other := has_other_record(contents, manifest):
+        # The stored values of another function have no place in this study.
+        flags = manifest.study.output.model_copy(update={"record": None}).flags
     results = [entry for entry in contents.entries.values() if entry.has_result]
     lost = sum(entry.case_id not in wanted or bool(entry.flags & ~flags) for entry in results)
     if not lost:
@@ -202,7 +211,11 @@ def refuse_to_discard(contents: Contents, manifest: Manifest, output: Path) -> N
     differences = []
     if contents.manifest is not None:
         old, new = dict(contents.manifest.study.output), dict(manifest.study.output)
-        differences = [f"{key}: stored with true, now false" for key in old if old[key] and not new[key]]
+        differences = [f"{key}: stored with true, now false" for key in old if old[key] is True and not new[key]]
+        if is_other and old["record"] == new["record"]:
+            differences.append(contents.manifest.change("record", [new["record"]], manifest.study))
+        elif is_other:
+            differences.append(f"record: stored with {old['record']}, now {new['record'] or 'no value'}")
         if not differences or not wanted.issuperset(contents.manifest.case_ids):
             differences += contents.manifest.differences(manifest.study)
     raise InputError(

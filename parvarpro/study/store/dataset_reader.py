@@ -15,6 +15,7 @@ from parvarpro.study.store.journal import STATUSES, Entry, JournalWriter, Record
 from parvarpro.study.store.manifest import Manifest, require_known_format
 from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, Box
 from parvarpro.study.store.positions import BY_CASE, shared_positions
+from parvarpro.study.store.recorded import RECORDED, recorded_names
 from parvarpro.variables import ARRAYS, DIAGNOSTICS, FIT_ARRAYS, HISTORY, INNER_STATUSES, NUMBERS, TEXTS
 
 _FAILED, _PENDING = STATUSES.index("failed"), STATUSES.index("pending")
@@ -77,13 +78,13 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
             shared_positions(dataset),
             [name for name in dataset.dimensions if name + BY_CASE in dataset.variables],
         )
-        case_bytes = (
-            DOUBLE * len(dataset["iteration"]) * (len(parameters) + len(history)) + dataset["traceback"].shape[-1]
-        )
+        recorded = recorded_names(dataset)
+        width = len(parameters) + len(history) + len(recorded)
+        case_bytes = DOUBLE * len(dataset["iteration"]) * width + dataset["traceback"].shape[-1]
         for box, first, cases in netcdf.blocks(study.shape, BLOCK_BYTES // (case_bytes + arrays.case_bytes)):
             block = {name: netcdf.get(dataset[name], box, damaged) for name in ("n_iterations", *text_names, *optional)}
             longest = int(block["n_iterations"].max()) + 1
-            block |= {name: netcdf.get(dataset[name], box, damaged, longest) for name in ("y", *history)}
+            block |= {name: netcdf.get(dataset[name], box, damaged, longest) for name in ("y", *history, *recorded)}
             words = netcdf.texts(block["inner_status"])
             block["inner_status"] = np.select(
                 [words == name.encode() for name in INNER_STATUSES], range(len(INNER_STATUSES)), np.nan
@@ -109,6 +110,8 @@ def copy_to_journal(path: Path, stored: StoredDataset, wanted: set[bytes], journ
                     facts["coords"] = coords
                 facts["diagnostics_estimated"] = bool(facts.get("diagnostics_estimated"))
                 facts |= {name: values[position, has].tolist() for name, values in vectors.items()}
+                if recorded and rows:
+                    facts[RECORDED] = {name: block[name][position, :rows].tolist() for name in recorded}
                 values = np.hstack([block["y"][position, :rows][:, has], table[position, :rows]])
                 record = Record(case_id, entry.status, entry.flags, entry.seconds, facts, values, finished_at=0.0)
                 journal.append(record, arrays.chunks(first + position, facts["arrays"]))

@@ -17,6 +17,7 @@ from parvarpro.study.store.journal import STATUSES, Entry, JournalReader, Record
 from parvarpro.study.store.manifest import Manifest
 from parvarpro.study.store.netcdf import BLOCK_BYTES, DOUBLE, NewDataset
 from parvarpro.study.store.positions import BY_CASE, Positions
+from parvarpro.study.store.recorded import RECORDED, recorded_table
 from parvarpro.variables import (
     ARRAYS,
     DIAGNOSTICS,
@@ -33,6 +34,8 @@ from parvarpro.variables import (
 
 # About the bytes of a record's small facts.
 _FACTS_BYTES = 2000
+# The room that a number takes in a Python list.
+_DOUBLES_IN_A_FLOAT = 4
 # A study that has grown to so many times the size for unasked fits drops those that it has.
 _OUTGROWN = 4
 # The last axes of x. Those before them are matched by their order, where cases differ.
@@ -56,11 +59,14 @@ class _Extent:
     #: The length of the stored fits, and that of the text which gives their shapes.
     data: int = 0
     shape_width: int = 1
+    #: The names of the user's own quantities, in the order in which they first occur.
+    recorded: dict[str, None] = field(default_factory=dict)
 
     def include(self, record: Record) -> None:
         self.has_codes, facts = self.has_codes or "warnings" in record.facts, _facts(record)
         self.has_true_y = self.has_true_y or "y_true" in facts
         self.positions.include(facts)
+        self.recorded |= dict.fromkeys(facts.get(RECORDED, ()))
         self.iterations = max(self.iterations, facts["table"][0])
         for name in facts["parameters"]:
             self.parameters.setdefault(name, len(self.parameters))
@@ -110,6 +116,7 @@ def write_dataset(path: Path, manifest: Manifest, entries: list[Entry | None], r
             extent.data, extent.arrays = 0, extent.arrays.difference(FIT_ARRAYS)
         with NewDataset(path, [axis.dimension for axis in manifest.study.axes]) as dataset:
             dataset.file.setncatts(global_attributes(manifest, runs))
+            dataset.file.setncatts({RECORDED: " ".join(extent.recorded)} if extent.recorded else {})
             writer = _Writer(dataset, manifest, entries, reader, extent)
             writer.write_cases()
             for name in ARRAYS | FIT_ARRAYS:
@@ -172,9 +179,8 @@ class _Writer:
         history = HISTORY | DIAGNOSTICS if output.diagnostics else HISTORY
         count, long_names = len(extent.parameters), LONG_NAMES | TEXTS | NUMBERS | history
         texts = [name for name in TEXTS if name != "warnings" or extent.has_codes]
-        case_bytes = (
-            DOUBLE * extent.iterations * (count + len(history) + 3) + sum(extent.widths.values()) + _FACTS_BYTES
-        )
+        width = count + len(history) + 3 + _DOUBLES_IN_A_FLOAT * len(extent.recorded)
+        case_bytes = DOUBLE * extent.iterations * width + sum(extent.widths.values()) + _FACTS_BYTES
         for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
             entries = self._entries[first : first + cases]
             records = [entry and self._reader.record(entry) for entry in entries]
@@ -233,6 +239,8 @@ class _Writer:
                     words_by_code = np.array([*INNER_STATUSES, ""], dtype=f"S{_STATUS_WIDTH}")
                     values = words_by_code[np.nan_to_num(values, nan=-1).astype(int)]
                 put(name, values, "iteration")
+            for name in extent.recorded:
+                self._put(name, name.replace("_", " "), ("iteration",), box, recorded_table(name, facts, longest))
 
     def write_positions(self, axis: str) -> None:
         """Each case's own, along one axis of x."""

@@ -17,7 +17,14 @@ from parvarpro.files.atomic import make_folder, replacing, writing
 from parvarpro.files.ownership import refuse_inputs
 from parvarpro.study.spec.definition import Study
 from parvarpro.study.store import names, removal
-from parvarpro.study.store.contents import Contents, read_contents, read_manifest, refuse_to_discard, stale_inputs
+from parvarpro.study.store.contents import (
+    Contents,
+    has_other_record,
+    read_contents,
+    read_manifest,
+    refuse_to_discard,
+    stale_inputs,
+)
 from parvarpro.study.store.crashes import join_markers
 from parvarpro.study.store.journal import FAILED, PENDING, JournalWriter, Record, just_after
 from parvarpro.study.store.locks import Lock, is_held
@@ -120,6 +127,10 @@ class Store:
                     # There are only failures, of code that has since been changed.
                     self._discard()
                     contents = Contents()
+                if has_other_record(contents, manifest):
+                    # No result has its values, and the failures may be its own.
+                    self.reopen_failures(contents)
+                    contents = self.read(verify=True, repair=True)
                 contents.remarks += remarks
                 known = contents.manifest
                 if shard and known and known.case_ids != manifest.case_ids and self._other_shards_run():

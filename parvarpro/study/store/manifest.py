@@ -6,14 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from parvarpro.errors import InputError
+from parvarpro.keys import IN_MEMORY
 from parvarpro.migrations import FORMAT_VERSION
 from parvarpro.study.settings import ARGUMENT_PREFIX, FUNCTION_KEYS, TABLES, OutputSettings, table_of
 from parvarpro.study.spec.definition import FILE_KEYS, Study
+from parvarpro.study.spec.given import UNCHECKED
 from parvarpro.study.spec.rows import ROW, RowGrid
 from parvarpro.study.spec.sweep import Axis, label
 
 # A message lists this many values, and counts the rest.
 _MOST_LISTED = 6
+# Keys of [output] that are stored only if set, so that the layout of an earlier study stays as it was.
+_LATER_KEYS = ("samples", "record")
 
 
 def require_known_format(version: Any, path: Path) -> None:
@@ -39,7 +43,9 @@ class Manifest:
             {
                 "fixed": study.fixed,
                 "axes": [{"dimension": axis.dimension, "columns": axis.columns} for axis in axes],
-                "output": study.output.model_dump(exclude=set() if study.output.samples else {"samples"}),
+                "output": study.output.model_dump(
+                    exclude={key for key in _LATER_KEYS if not getattr(study.output, key)}
+                ),
                 **rows,
                 **({} if study.has_former_defaults else {"defaults": FORMAT_VERSION}),
             }
@@ -96,13 +102,21 @@ class Manifest:
             )
             if lost := [value for identity, value in before.items() if identity not in after]:
                 if key in (*FILE_KEYS, *FUNCTION_KEYS) and any(value in after.values() for value in lost):
-                    name = str(lost[0])
-                    is_reread = new.checksums.get(name, "").startswith(f"{old.checksums.get(name)}:")
-                    cause = "are now read from other columns" if is_reread else "have changed"
-                    found.append(f"{key}: the contents of {_listed(lost)} {cause}")
+                    found.append(self.change(key, lost, new))
                 else:
                     found.append(f"{key}: stored with {_listed(lost)}, now {_listed(list(after.values()))}")
         return found or ["the zipped or sampled values are combined differently"]
+
+    def change(self, key: str, names: list[Any], new: Study) -> str:
+        """What is to be said of files or functions that the new study has with other checksums."""
+        name = str(names[0])
+        before, after = self.study.checksums.get(name, ""), new.checksums.get(name, "")
+        if before.startswith(UNCHECKED) or after.startswith(UNCHECKED):
+            return f"{key}: there is no telling whether {_listed(names)} has changed"
+        if name.startswith(f"{IN_MEMORY}:"):
+            return f"{key}: {_listed(names)} has changed, or a function or a value that it uses has"
+        cause = "are now read from other columns" if after.startswith(f"{before}:") else "have changed"
+        return f"{key}: the contents of {_listed(names)} {cause}"
 
 
 def _restored(key: str, value: Any) -> Any:

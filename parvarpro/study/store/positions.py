@@ -16,12 +16,12 @@ from parvarpro.variables import DIAGNOSTICS, GRID_AXES, HISTORY, LONG_NAMES, MAP
 
 BY_CASE = "_position"
 _LONG_NAME = "position along this axis of x"
-_TAKEN = {*MAP_NAMES, *HISTORY, *DIAGNOSTICS, "x", "y", "zip", "sample"}.difference(GRID_AXES)
+TAKEN = {*MAP_NAMES, *HISTORY, *DIAGNOSTICS, "x", "y", "zip", "sample"}.difference(GRID_AXES)
 
 
 def stored_axis(name: str) -> str:
     """An axis' name in a dataset. One that a variable or a swept key could have gets the prefix x_."""
-    return f"x_{name}" if name in _TAKEN or table_of(name) is not None else name
+    return f"x_{name}" if name in TAKEN or table_of(name) is not None else name
 
 
 class Positions:

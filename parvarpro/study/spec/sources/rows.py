@@ -128,7 +128,7 @@ def _check_keys(study: Study) -> None:
             raise InputError(f'[problem]: {key} is for a study over rows. Add rows = "FILE", or remove it.')
     if "factory" not in study.keys:
         raise InputError('[problem]: rows needs a model. Add factory = "model.py:make", a function of the row `b`.')
-    for key in ("diagnostics", "start_solution", "samples"):
+    for key in ("diagnostics", "start_solution", "samples", "record"):
         if getattr(study.output, key):
             raise InputError(f"[output]: {key} is not available with rows, of which only the last iterate is kept.")
 
