@@ -43,17 +43,19 @@ SIGNATURES = {
     "solve": "(problem, y0, *, comm=None, backend='auto', callback=None, diagnostics=False, **settings)",
 }
 ANALYSIS = {
-    "cheapest_settings": "(dataset, accuracy, share=0.9, *, cost='operator_products')",
+    "cheapest_settings": "(dataset, accuracy, share=0.9, *, cost='operator_products', error=None)",
     "check_bounds": "(dataset)",
     "check_theorem": "(dataset)",
-    "convergence_rates": "(dataset, over=None)",
+    "combine": "(datasets, *, check_inputs=True)",
+    "convergence_rates": "(dataset, over=None, *, error=None)",
     "distances": "(dataset)",
     "ensemble_statistics": "(dataset, values, over='seed', *, statistic='median', confidence=0.95, resamples=2000)",
     "find_basins": "(dataset, tolerance=0.01)",
+    "fit_growth": "(dataset, size=None, over=None, *, cost=None)",
     "fit_rates": "(errors, floor=0.0)",
     "interval_coverage": "(dataset, over='seed', *, kind='auto', true_y=None)",
-    "work_to_accuracy": "(dataset, accuracy, *, cost='operator_products')",
-    "write_report": "(dataset, folder)",
+    "work_to_accuracy": "(dataset, accuracy, *, cost='operator_products', error=None)",
+    "write_report": "(dataset, folder, *, error=None, cost=None, size=None)",
 }
 STUDY_FLAGS = "s.toml -o a --output a --set a=1 --ranks-per-case 2 --backend numpy --retry-failed --overwrite --dry-run"
 COMMANDS = [
@@ -61,7 +63,7 @@ COMMANDS = [
     f"submit {STUDY_FLAGS}",
     "status a.nc",
     "merge a.nc",
-    "report a.nc -o a --output a",
+    "report a.nc -o a --output a --error e --cost c --size n",
     "deblur a.png -o a --output a --picture a --psf moffat --psf-radius 9 --y0 2,3 --criterion gcv --regularizer tv "
     "--lam gcv --noise-level 0.1 --boundary zero --backend numpy --quiet",
     "deblur a.png --fixed sigma=2 --gamma srgb --mask a --no-find-bad-pixels --saturation 9 --nonnegative "

@@ -4,7 +4,9 @@ Every function takes and returns labelled xarray objects. docs/analysis.md is th
 """
 
 from parvarpro.analysis.basins import find_basins
+from parvarpro.analysis.combining import combine
 from parvarpro.analysis.coverage import interval_coverage
+from parvarpro.analysis.growth import fit_growth
 from parvarpro.analysis.rates import convergence_rates, fit_rates
 from parvarpro.analysis.references import distances
 from parvarpro.analysis.report import write_report
@@ -16,10 +18,12 @@ __all__ = [
     "cheapest_settings",
     "check_bounds",
     "check_theorem",
+    "combine",
     "convergence_rates",
     "distances",
     "ensemble_statistics",
     "find_basins",
+    "fit_growth",
     "fit_rates",
     "interval_coverage",
     "work_to_accuracy",

@@ -5,8 +5,9 @@ minimizer ŷ. Its basin takes each run whose last iterate y has, in every parame
 
     |y_j − ŷ_j| ≤ tolerance · (|ŷ_j| + 0.01 max(‖ŷ‖, ‖ŷ − y⁰‖)),
 
-where y⁰ is the start that led to ŷ. The best of the remaining runs gives the next minimizer, and so on. The theorem of
-Español and Jeronimo (2024) is local, so it says nothing of which basin a start lies in.
+where y⁰ is the start that led to ŷ. The best of the remaining runs gives the next minimizer, and so on. Where the
+criterion has no value, as under the marginal likelihood by probes, the basins are numbered by their size. The theorem
+of Español and Jeronimo (2024) is local, so it says nothing of which basin a start lies in.
 """
 
 import numpy as np
@@ -42,7 +43,8 @@ def find_basins(dataset: xr.Dataset, tolerance: float = DEFAULT_TOLERANCE) -> xr
 
         basin
             The number of the minimizer, from 0 for the one with the lowest criterion. It is −1 for a run that is
-            neither `converged` nor `completed`, was still moving, or has no parameters.
+            neither `converged` nor `completed`, was still moving, or has no parameters. Where the criterion is NaN, 0
+            is the largest basin.
         share
             The share of the problem's runs that end in this basin.
         start, minimizer
@@ -59,26 +61,33 @@ def find_basins(dataset: xr.Dataset, tolerance: float = DEFAULT_TOLERANCE) -> xr
     return cases.labelled(basin_columns(cases, tolerance))
 
 
+def final_criterion(cases: Cases) -> np.ndarray:
+    """What ranks the minimizers."""
+    return cases.final("criterion_value" if "criterion_value" in cases.dataset else "objective")
+
+
 def basin_columns(cases: Cases, tolerance: float = DEFAULT_TOLERANCE) -> Columns:
     """The variables of `find_basins`, with a row for each case."""
     ends = cases.final("y")
     slack = tolerance * (np.abs(ends) + _ABSOLUTE_SHARE * np.fmax(norm(ends), norm(ends - cases.y[:, 0]))[:, None])
     settled = cases.good & cases.has_y
     settled &= (cases.status == "converged") | (remaining_error(cases, slowest=_SLOWEST_RATE) <= norm(slack))
-    value = cases.final("criterion_value" if "criterion_value" in cases.dataset else "objective")
+    value = final_criterion(cases)
     problem = cases.families((*INNER_KEYS, *ROUTE_KEYS, *START_KEYS))
     numbers = np.flatnonzero(settled)
     numbers = numbers[np.lexsort((value[numbers], problem[numbers]))]
     basin, share, minimizer = np.full(cases.count, -1), np.full(cases.count, np.nan), np.full(ends.shape, np.nan)
     ran = np.bincount(problem[cases.status != "pending"], minlength=cases.count)
-    for left in np.split(numbers, np.flatnonzero(np.diff(problem[numbers])) + 1):
-        rank = 0
+    for runs in np.split(numbers, np.flatnonzero(np.diff(problem[numbers])) + 1):
+        left, rank = runs, 0
         while len(left):
             best = left[0]
             agrees = ~(np.abs(ends[left] - ends[best]) > slack[best]).any(axis=1)
             inside, left = left[agrees], left[~agrees]
             basin[inside], minimizer[inside], share[inside] = rank, ends[best], len(inside) / ran[problem[best]]
             rank += 1
+        if np.isnan(value[runs]).all():
+            basin[runs] = np.argsort(np.argsort(-np.bincount(basin[runs]), kind="stable"))[basin[runs]]
     return {
         "basin": ("number of the minimizer reached, from 0 for the best; -1 for none", basin),
         "share": ("share of the problem's runs that end in this basin", share),

@@ -19,6 +19,14 @@ GOOD = ("converged", "completed")
 BUILT_IN_SCHEDULES = ("auto", "exact", "fixed", "harmonic", "halving", "tight", "adaptive")
 #: The ratio of successive tolerances that the paper chooses, and the default of `eps_factor`.
 PAPERS_EPS_FACTOR = 0.5
+#: The `method` that the paper is about, and that of a dataset without the key.
+PAPERS_METHOD = "varpro"
+#: What a factory's argument has in front of its name in a dataset.
+ARGUMENT_PREFIX = "arg_"
+#: Where the positions along an axis of x differ between cases, they are in a variable of its name with this ending.
+POSITIONS = "_position"
+#: In a combined dataset, the label of a key that one of the studies left without a value.
+UNSET = "unset"
 #: Keys that change how x is solved for, but not the iterates of exact GenVarPro.
 INNER_KEYS = (
     "schedule",
@@ -32,7 +40,9 @@ INNER_KEYS = (
     "warm_start",
 )
 #: Keys that change the way to a minimizer, but not the problem.
-ROUTE_KEYS = ("outer_solver", "acceleration")
+ROUTE_KEYS = ("method", "outer_solver", "acceleration")
+#: Keys that only say where on that way a run ends.
+STOP_KEYS = ("max_iterations", "xtol", "gtol")
 #: Keys that only set y⁰.
 START_KEYS = ("y0", "start_spread")
 
@@ -201,6 +211,19 @@ class Cases:
         return np.where(np.isin(used, ("", "nan")), asked, used)
 
     @cached_property
+    def method(self) -> np.ndarray:
+        return np.array([str(value or PAPERS_METHOD) for value in self.values_of("method")])
+
+    @cached_property
+    def is_varpro(self) -> np.ndarray:
+        return self.method == PAPERS_METHOD
+
+    @cached_property
+    def recorded(self) -> list[str]:
+        """The names of the user's own histories."""
+        return [name for name in str(self.dataset.attrs.get("recorded", "")).split() if name in self.dataset]
+
+    @cached_property
     def eps_factor(self) -> np.ndarray:
         """The ratio of successive tolerances under `halving`. A dataset without the key used the paper's."""
         if "eps_factor" in self.dataset.coords:
@@ -237,10 +260,10 @@ class Cases:
     def values_of(self, key: str) -> list[Any]:
         """A key's value in each case, swept or not; None where the dataset does not say."""
         for dim in self.dims_with(key):
-            return self.keys_on(dim)[key][self.position(dim)].tolist()
+            return [None if each == UNSET else each for each in self.keys_on(dim)[key][self.position(dim)].tolist()]
         # A selection of one value leaves a coordinate without a dimension.
         value = self.dataset[key].values.tolist() if key in self.dataset.coords else self.settings.get(key)
-        return [value] * self.count
+        return [None if value == UNSET else value] * self.count
 
     def dims_with(self, *keys: str) -> list[str]:
         """The dimensions along which any of these keys varies."""

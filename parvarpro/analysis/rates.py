@@ -7,17 +7,17 @@ import xarray as xr
 
 from parvarpro.analysis.cases import Cases, labelled
 from parvarpro.analysis.fitting import Fits, fit
-from parvarpro.analysis.references import Distances, held_after_convergence, measure, norm
+from parvarpro.analysis.references import COARSE_TOLERANCE, Distances, held_after_convergence, measure, norm, size_of_y
 from parvarpro.analysis.statistics import counts, quantiles
 from parvarpro.errors import InputError
 
 #: Steps below this share of ‖y⁰‖ may be noise, whose growth is no sign of divergence.
 _NEGLIGIBLE_STEP = 1e-8
-#: A last inner tolerance above this, rather than rounding, limits the accuracy of y.
-_COARSE_TOLERANCE = 1e-9
 
 
-def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = None) -> xr.Dataset:
+def convergence_rates(
+    dataset: xr.Dataset, over: str | Iterable[str] | None = None, *, error: str | None = None
+) -> xr.Dataset:
     """Fit how fast ‖y_k − y*‖ falls, for each case or for the median of each ensemble.
 
     Parameters
@@ -27,6 +27,8 @@ def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = No
     over : str or list of str, optional
         The dimensions to pool, such as "seed". The median of the `converged` and `completed` members is then fitted,
         which smooths the staircases of single runs.
+    error : str, optional
+        A history whose magnitude takes the place of ‖y_k − y*‖: a recorded quantity, "rre" or "gradient_norm".
 
     Returns
     -------
@@ -55,19 +57,19 @@ def convergence_rates(dataset: xr.Dataset, over: str | Iterable[str] | None = No
     Raises
     ------
     InputError
-        If `over` names no dimension of the sweep, or `dataset` is not a study's.
+        If `over` names no dimension of the sweep, or `dataset` is not a study's or does not record the error.
 
     Examples
     --------
     >>> convergence_rates(dataset, over="seed").rate.sel(schedule="halving")
     """
     cases = Cases(dataset)
-    found = measure(cases)
+    found = measure(cases).with_error(cases, error)
     if over is None:
         errors, gaps = fit_cases(cases, found)
         return cases.labelled({**errors.columns(), **gaps.columns("gap_"), **found.provenance()})
     kept, members = cases.ensembles(over)
-    included = (cases.good & cases.has_y)[members]
+    included = (cases.good & found.has_error)[members]
     errors, gaps = fit_medians(cases, found, members, included)
     sources = least_reliable_reference(found, members, included)
     reference = ("where y* comes from, for the member with the least reliable one", sources)
@@ -117,8 +119,8 @@ def fit_rates(errors: xr.DataArray, floor: float = 0.0) -> xr.Dataset:
 
 def fit_cases(cases: Cases, found: Distances) -> tuple[Fits, Fits]:
     """The fits of each case's error, and of its distance to exact GenVarPro."""
-    k, scale, coarse = cases.iterations, _scale(cases, found), _ends_coarse(cases)
-    errors, gaps = fit(found.error, k, found.floor, scale, coarse), fit(found.gap, k, found.gap_floor, scale, coarse)
+    k, coarse = cases.iterations, _ends_coarse(cases)
+    errors, gaps = (fit(values, k, floor, scale, coarse) for values, floor, scale in _sequences(cases, found))
     # A run that flies off seems to approach its own last iterate. Its growing steps give it away.
     if len(k) > 1:
         size = np.nan_to_num(norm(cases.y[:, 0]))
@@ -126,7 +128,7 @@ def fit_cases(cases: Cases, found: Distances) -> tuple[Fits, Fits]:
         steps = fit(lengths, k[:-1], _NEGLIGIBLE_STEP * size, size, coarse)
         has_grown = lengths[np.arange(cases.count), np.maximum(cases.length - 2, 0)] > lengths[:, 0]
         errors.replace((steps.regime == "diverged") & has_grown & (errors.regime == "too_short"), "diverged", steps)
-    errors.replace(~(cases.sound & cases.has_y) & (errors.regime != "diverged"), "none")
+    errors.replace(~(cases.sound & found.has_error) & (errors.regime != "diverged"), "none")
     gaps.replace((~cases.sound & (gaps.regime != "diverged")) | (found.gap_reference == "none"), "none")
     return errors, gaps
 
@@ -138,11 +140,9 @@ def fit_medians(cases: Cases, found: Distances, members: np.ndarray, included: n
         return np.nan_to_num(quantiles(np.where(included, values[members], np.nan), [0.5])[0])
 
     results = []
-    for values, floor in ((found.error, found.floor), (found.gap, found.gap_floor)):
+    for values, floor, scale in _sequences(cases, found):
         curves = ensemble_curves(cases, values, members, included, [0.5])[0]
-        fits = fit(
-            curves, cases.iterations, median(floor), median(_scale(cases, found)), median(_ends_coarse(cases)) > 0
-        )
+        fits = fit(curves, cases.iterations, median(floor), median(scale), median(_ends_coarse(cases)) > 0)
         fits.replace(np.isnan(curves).all(axis=1), "none")
         results.append(fits)
     return results[0], results[1]
@@ -163,15 +163,15 @@ def ensemble_curves(
 
 def least_reliable_reference(found: Distances, members: np.ndarray, included: np.ndarray) -> np.ndarray:
     """For each ensemble, the worst source of y* among its members."""
-    names = ["self", "tight", "exact"]
+    names = ["self", "converged", "tight", "exact", "recorded"]
     return np.select([((found.reference[members] == name) & included).any(axis=1) for name in names], names, "none")
 
 
-def _scale(cases: Cases, found: Distances) -> np.ndarray:
-    """The size of y, to which its rounding error is proportional."""
-    return np.nan_to_num(np.fmax(norm(found.y_star), norm(cases.y[:, 0])))
+def _sequences(cases: Cases, found: Distances) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The error and the gap, each with its floor and its scale."""
+    return [(found.error, found.floor, found.scale), (found.gap, found.gap_floor, size_of_y(cases, found.y_star))]
 
 
 def _ends_coarse(cases: Cases) -> np.ndarray:
     """Whether each run's last inner solve was too loose to reach rounding."""
-    return cases.final("tolerance") > _COARSE_TOLERANCE
+    return cases.final("tolerance") > COARSE_TOLERANCE

@@ -10,12 +10,13 @@ are therefore neither fitted nor judged.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from parvarpro.analysis.cases import INNER_KEYS, ROUTE_KEYS, Cases, Columns
+from parvarpro.analysis.cases import INNER_KEYS, ROUTE_KEYS, STOP_KEYS, Cases, Columns
+from parvarpro.analysis.quantities import magnitudes
 from parvarpro.errors import ConvergenceWarning
 
 #: A distance counts once it is this many times its own uncertainty.
@@ -27,6 +28,8 @@ _RECENT_STEPS = 4
 _SLOWEST_RATE = 0.99
 #: Steps go one way if the displacement is at least this share of their total length.
 _STRAIGHTNESS = 0.9
+#: A last inner tolerance above this, rather than rounding, limits the accuracy of y.
+COARSE_TOLERANCE = 1e-9
 
 
 @dataclass
@@ -40,9 +43,23 @@ class Distances:
     gap_reference: np.ndarray
     floor: np.ndarray
     gap_floor: np.ndarray
+    #: The size of the numbers of which `error` is a difference, to which its rounding error is proportional.
+    scale: np.ndarray
+    #: Whether the case has such an error at all.
+    has_error: np.ndarray
+
+    def with_error(self, cases: Cases, name: str | None) -> "Distances":
+        """With the history of that name, if any, in the place of ‖y − y*‖. It needs no reference, and has no floor."""
+        if name is None:
+            return self
+        error = magnitudes(cases, name)
+        has_error = ~np.isnan(error).all(axis=1)
+        first = np.nan_to_num(error[np.arange(cases.count), (error > 0).argmax(axis=1)])
+        reference, floor = np.where(has_error, "recorded", "none"), np.where(has_error, 0.0, np.inf)
+        return replace(self, error=error, reference=reference, floor=floor, scale=first, has_error=has_error)
 
     def provenance(self) -> Columns:
-        return {"reference": ("where y* comes from: exact, tight, self or none", self.reference)}
+        return {"reference": ("where y* comes from: exact, tight, converged, self, recorded or none", self.reference)}
 
     def warn_of_own_references(self) -> None:
         if count := int((self.reference == "self").sum()):
@@ -58,7 +75,9 @@ def distances(dataset: xr.Dataset) -> xr.Dataset:
     """Measure how far each iterate is from the minimizer y*, and from the same iterate of exact GenVarPro.
 
     y* is the last iterate of the `converged` or `completed` `exact` case that differs only in how it is solved;
-    failing that, of the `tight` one; failing that, of the case itself. So select a schedule after this call.
+    failing that, of the `tight` one; failing that, of the case itself. All methods share one y*: that of
+    "varpro" or, without such a case, that of the run which converged furthest. So select a schedule or a method after
+    this call.
 
     Parameters
     ----------
@@ -77,10 +96,10 @@ def distances(dataset: xr.Dataset) -> xr.Dataset:
         floor
             The error below which rounding or the uncertainty of y* dominates.
         reference
-            Where y* comes from: "exact", "tight", "self" or "none". With "self", a run that ends at the wrong point
-            looks convergent.
+            Where y* comes from: "exact", "tight", "converged", "self" or "none". With "self", a run that ends at the
+            wrong point looks convergent.
         gap_reference
-            The schedule that stands for exact GenVarPro: "exact", "tight" or "none".
+            The schedule that stands for exact GenVarPro: "exact", "tight" or "none". Other methods have no gap.
 
     Raises
     ------
@@ -104,16 +123,16 @@ def distances(dataset: xr.Dataset) -> xr.Dataset:
 def measure(cases: Cases) -> Distances:
     """Pairs each case with its reference runs, and takes the distances."""
     own, has_iterates = np.arange(cases.count), cases.has_y
-    match = _matching(cases, cases.good, any_route=True)
+    match, kind = _minimizer_runs(cases)
     source = np.where(match < 0, own, match)
-    reference = np.where(has_iterates, np.where(match < 0, "self", cases.schedule[source]), "none")
+    reference = np.where(has_iterates, kind, "none")
     y_star = cases.final("y")[source]
     rounding = MARGIN * _ROUNDING * np.nan_to_num(norm(y_star))
     floor = np.maximum(rounding, MARGIN * remaining_error(cases)[source])
     floor[cases.without_parameters] = np.inf
 
     # Exact GenVarPro's iterates are what they are, however its run ended.
-    exact_run = _matching(cases, has_iterates)
+    exact_run = _matching(cases, has_iterates & cases.is_varpro, [("schedule",), INNER_KEYS])
     has_exact_run = (exact_run >= 0) & (exact_run != own) & has_iterates
     path = held_after_convergence(cases, cases.y)[exact_run]
     gap = np.where(has_exact_run[:, None], norm(cases.y - path), np.nan)
@@ -121,7 +140,13 @@ def measure(cases: Cases) -> Distances:
     outlasts = (cases.length > cases.length[exact_run]) & (cases.status[exact_run] == "converged")
     gap_floor = np.where(outlasts, floor, rounding)
     gap_reference = np.where(has_exact_run, cases.schedule[exact_run], "none")
-    return Distances(norm(cases.y - y_star[:, None]), gap, y_star, reference, gap_reference, floor, gap_floor)
+    error, scale = norm(cases.y - y_star[:, None]), size_of_y(cases, y_star)
+    return Distances(error, gap, y_star, reference, gap_reference, floor, gap_floor, scale, has_iterates)
+
+
+def size_of_y(cases: Cases, y_star: np.ndarray) -> np.ndarray:
+    """The larger of ‖y⁰‖ and ‖y*‖."""
+    return np.nan_to_num(np.fmax(norm(y_star), norm(cases.y[:, 0])))
 
 
 def norm(vectors: np.ndarray) -> np.ndarray:
@@ -153,10 +178,45 @@ def remaining_error(cases: Cases, slowest: float = _SLOWEST_RATE) -> np.ndarray:
     return np.where((cases.length > 1) | (cases.status == "converged"), remaining, np.inf)
 
 
-def _matching(cases: Cases, eligible: np.ndarray, any_route: bool = False) -> np.ndarray:
+def _minimizer_runs(cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+    """The number of the run that gives each case its y*, or −1, and the word for that source.
+
+    Another route has other iterates but the same minimizer. A rival method may crawl however exact its solves are, so
+    its own `exact` run comes last.
+    """
+    ignored = [("method", "schedule"), ("method", *INNER_KEYS), INNER_KEYS + ROUTE_KEYS]
+    # A rival is often given more steps than variable projection.
+    wider = _matching(cases, cases.good & cases.is_varpro, [INNER_KEYS + ROUTE_KEYS + STOP_KEYS])
+    match = _matching(cases, cases.good & cases.is_varpro, ignored)
+    match = np.where((match < 0) & ~cases.is_varpro, wider, match)
+    furthest = np.where(match < 0, _furthest_converged(cases), -1)
+    match = np.where(match < 0, furthest, match)
+    match = np.where(match < 0, _matching(cases, cases.good, ignored), match)
+    return match, np.select([match < 0, furthest >= 0], ["self", "converged"], cases.schedule[match])
+
+
+def _furthest_converged(cases: Cases) -> np.ndarray:
+    """Where several methods solve one problem, the run that is known best to have ended at its minimizer; else −1."""
+    family = np.unique(cases.families(INNER_KEYS + ROUTE_KEYS + STOP_KEYS), return_inverse=True)[1]
+    ran = [np.bincount(family, cases.has_y & (cases.method == name)) > 0 for name in np.unique(cases.method)]
+    # `converged` is confirmed by a tighter solve. `completed` is not, and loose solves have fixed points of their own.
+    is_tight = (cases.status == "converged") | ~(cases.final("tolerance") > COARSE_TOLERANCE)
+    numbers = np.flatnonzero(cases.good & cases.has_y & is_tight & (np.sum(ran, axis=0) > 1)[family])
+    numbers = numbers[np.lexsort((remaining_error(cases)[numbers], ~cases.is_varpro[numbers]))]
+    return _first_in_family(family, numbers)
+
+
+def _first_in_family(family: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """For each case, the first of these cases that is in its family, or −1."""
+    chosen = np.full(len(family), -1)
+    chosen[family[numbers[::-1]]] = numbers[::-1]
+    return chosen[family]
+
+
+def _matching(cases: Cases, eligible: np.ndarray, ignored: list[tuple[str, ...]]) -> np.ndarray:
     """The number of each case's exact counterpart, else of its tight one, else −1.
 
-    Another `outer_solver` has the same minimizer but other iterates, so it counts only with `any_route`.
+    A counterpart may differ in one set of the `ignored` keys, which are tried in order.
     """
     match = np.full(cases.count, -1)
     # A tight run whose inner solves gave up is not tight.
@@ -164,12 +224,9 @@ def _matching(cases: Cases, eligible: np.ndarray, any_route: bool = False) -> np
     if tight.any() and "inner_status" in cases.dataset:
         inner = cases.history("inner_status")[tight]
         tight[tight] = ~((inner == "max_iterations") | (inner == "breakdown")).any(axis=1)
-    ignored = [("schedule",), INNER_KEYS, *([INNER_KEYS + ROUTE_KEYS] * any_route)]
     families = list(map(cases.families, ignored))
     for candidates in (eligible & (cases.schedule == "exact"), tight):
         numbers = np.flatnonzero(candidates)
         for family in families:
-            chosen = np.full(cases.count, -1)
-            chosen[family[numbers[::-1]]] = numbers[::-1]
-            match = np.where(match < 0, chosen[family], match)
+            match = np.where(match < 0, _first_in_family(family, numbers), match)
     return match

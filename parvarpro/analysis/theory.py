@@ -35,7 +35,8 @@ def check_theorem(dataset: xr.Dataset) -> xr.Dataset:
     """Check whether ‖y_k − y*‖ ≤ 2⁻ᵏ for k ≥ 1, as far as rounding and the uncertainty of y* let one tell.
 
     The inequality is tested for every schedule. The theorem of Español and Jeronimo (2024) promises it only from a
-    start near y*, and with tolerances that at least halve each step.
+    start near y*, and with tolerances that at least halve each step. It is about variable projection, so runs of
+    another `method` are not checked.
 
     Parameters
     ----------
@@ -80,7 +81,7 @@ def check_bounds(dataset: xr.Dataset) -> xr.Dataset:
     """Check whether the errors in x, the residual and the Jacobian stayed below the paper's bounds.
 
     An iteration is checked where the premises of the lemmas of Español and Jeronimo (2024) hold: εκ < 1, and the inner
-    solve met its tolerance ε.
+    solve met its tolerance ε. Runs of another `method` than "varpro" are not checked.
 
     Parameters
     ----------
@@ -127,7 +128,7 @@ def has_diagnostics(cases: Cases) -> bool:
 def theorem_columns(cases: Cases, found: Distances) -> Columns:
     """The variables of `check_theorem`, with a row for each case."""
     k, floor = cases.iterations, found.floor[:, None]
-    limit, exists = 0.5**k, ~np.isnan(found.error) & (k >= 1)
+    limit, exists = 0.5**k, ~np.isnan(found.error) & (k >= 1) & cases.is_varpro[:, None]
     # Below the floor the inequality cannot be confirmed, but an error well above it still breaks it.
     broken = exists & (found.error > np.maximum(limit, floor))
     decidable = exists & (limit >= floor)
@@ -146,18 +147,21 @@ def theorem_columns(cases: Cases, found: Distances) -> Columns:
 
 
 def beyond_theorem(cases: Cases) -> dict[str, np.ndarray]:
-    """The cases that leave the theorem's setting, by cause. What a factory sets shows only if it makes λ change."""
+    """The cases that leave the theorem's setting, by cause: through the study's keys, or through its factory."""
 
     def having(key: str, test: Callable[[Any], bool]) -> np.ndarray:
         return np.array([value is not None and test(value) for value in cases.values_of(key)])
 
+    def imposed(word: str) -> np.ndarray:
+        return np.array([word in words.split() for words in cases.texts("conditions")])
+
     lam = cases.history("lam_used")
     return {
         "a rule for λ": having("lam", lambda value: str(value).isalpha()) | (np.abs(np.diff(lam)) > 0).any(axis=1),
-        "tv": having("regularizer", lambda value: value == "tv"),
+        "tv": having("regularizer", lambda value: value == "tv") | imposed("tv"),
         "another criterion": having("criterion", lambda value: value not in ("auto", "residual")),
-        "a likelihood": having("likelihood", lambda value: value != "gaussian"),
-        "x_bounds": having("x_bounds", lambda value: True),
+        "a likelihood": having("likelihood", lambda value: value != "gaussian") | imposed("likelihood"),
+        "x_bounds": having("x_bounds", lambda value: True) | imposed("x_bounds"),
     }
 
 
@@ -166,7 +170,7 @@ def bound_columns(cases: Cases) -> Columns:
     errors = np.stack([cases.history(f"{name}_error") for name in BOUNDS], axis=1)
     bounds = np.stack([cases.history(f"{name}_error_bound") for name in BOUNDS], axis=1)
     tolerance, inner = cases.history("tolerance")[:, None], cases.history("inner_status")[:, None]
-    inexact = ~np.isnan(tolerance) & ~np.isnan(errors)
+    inexact = ~np.isnan(tolerance) & ~np.isnan(errors) & cases.is_varpro[:, None, None]
     bounded = inexact & np.isfinite(bounds)
     met = cases.history("ratio")[:, None] < tolerance
     rounded = bounded & ((inner == "stagnated") | (inner == "consistent") | (tolerance < _SMALLEST_TOLERANCE))

@@ -11,19 +11,19 @@ import numpy as np
 import xarray as xr
 
 from parvarpro.analysis.cases import Cases, last_true
+from parvarpro.analysis.quantities import cumulative_cost
 from parvarpro.analysis.references import Distances, measure
 from parvarpro.errors import InputError
 
-COSTS = ("operator_products", "inner_iterations", "seconds")
 #: The keys among which `cheapest_settings` chooses.
-CHOICES = ("schedule", "eps0", "eps0_kappa", "eps_factor", "outer_solver")
+CHOICES = ("schedule", "eps0", "eps0_kappa", "eps_factor", "outer_solver", "method")
 DEFAULT_SHARE = 0.9
 #: Keeps a whole s n, such as 0.07 × 100, from being rounded up for its rounding error.
 _ROUNDING_SLACK = 1e-9
 
 
 def work_to_accuracy(
-    dataset: xr.Dataset, accuracy: float | Sequence[float], *, cost: str = "operator_products"
+    dataset: xr.Dataset, accuracy: float | Sequence[float], *, cost: str = "operator_products", error: str | None = None
 ) -> xr.Dataset:
     """Find the steps and the work after which ‖y_k − y*‖ stays within an accuracy.
 
@@ -33,8 +33,10 @@ def work_to_accuracy(
         A study's results, or any selection of them that keeps whole histories.
     accuracy : float or list of float
         Positive distances from y*. A list adds the dimension `accuracy`.
-    cost : {"operator_products", "inner_iterations", "seconds"}, default "operator_products"
-        Only seconds do justice to `exact`, which factors M, so its work is otherwise NaN.
+    cost : str, default "operator_products"
+        Or "inner_iterations", "seconds", or a recorded running total. `exact` factors M, so its two counts are NaN.
+    error : str, optional
+        A history whose magnitude takes the place of ‖y_k − y*‖: a recorded quantity, "rre" or "gradient_norm".
 
     Returns
     -------
@@ -53,7 +55,7 @@ def work_to_accuracy(
     Raises
     ------
     InputError
-        If an accuracy is not positive, or `dataset` does not record the cost.
+        If an accuracy is not positive, or `dataset` does not record the cost or the error.
 
     Warns
     -----
@@ -61,7 +63,7 @@ def work_to_accuracy(
         If some case has only its own last iterate for y*.
     """
     cases, targets = Cases(dataset), _checked(accuracy)
-    found = measure(cases)
+    found = measure(cases).with_error(cases, error)
     found.warn_of_own_references()
     spent = cumulative_cost(cases, cost)
     steps, work = np.stack([steps_and_work(cases, found, spent, target) for target in targets], axis=-1)
@@ -76,12 +78,17 @@ def work_to_accuracy(
 
 
 def cheapest_settings(
-    dataset: xr.Dataset, accuracy: float, share: float = DEFAULT_SHARE, *, cost: str = "operator_products"
+    dataset: xr.Dataset,
+    accuracy: float,
+    share: float = DEFAULT_SHARE,
+    *,
+    cost: str = "operator_products",
+    error: str | None = None,
 ) -> xr.Dataset:
     """Find the schedule and tolerances with which most runs reach an accuracy in y at the least cost.
 
-    The settings are the swept values of `schedule`, `eps0`, `eps0_kappa`, `eps_factor` and `outer_solver`. All other
-    dimensions of the sweep make up the ensemble. Failed members count as misses.
+    The settings are the swept values of `schedule`, `eps0`, `eps0_kappa`, `eps_factor`, `outer_solver` and `method`.
+    All other dimensions of the sweep make up the ensemble. Failed members count as misses.
 
     Parameters
     ----------
@@ -91,8 +98,10 @@ def cheapest_settings(
         The distance from y* to reach and stay within.
     share : float, default 0.9
         The share of the ensemble that has to reach it: above 0, and at most 1.
-    cost : {"operator_products", "inner_iterations", "seconds"}, default "operator_products"
-        Only seconds do justice to `exact`, which factors M, so its work is otherwise NaN.
+    cost : str, default "operator_products"
+        Or "inner_iterations", "seconds", or a recorded running total. `exact` factors M, so its two counts are NaN.
+    error : str, optional
+        A history whose magnitude takes the place of ‖y_k − y*‖: a recorded quantity, "rre" or "gradient_norm".
 
     Returns
     -------
@@ -109,13 +118,13 @@ def cheapest_settings(
             The number of members that count, and of those that are pending or have no parameters.
         undecidable
             The number counted as misses because y* is not known well enough.
-        best_schedule, best_eps0, best_eps0_kappa, best_eps_factor, best_outer_solver
-            The winner's values, or None if no setting qualifies. The last four exist where their key is swept.
+        best_schedule, best_eps0, best_eps0_kappa, best_eps_factor, best_outer_solver, best_method
+            The winner's values, or None if no setting qualifies. The last five exist where their key is swept.
 
     Raises
     ------
     InputError
-        If `accuracy` or `share` is out of range, or `dataset` does not record the cost.
+        If `accuracy` or `share` is out of range, or `dataset` does not record the cost or the error.
 
     Warns
     -----
@@ -131,20 +140,25 @@ def cheapest_settings(
         raise InputError("cheapest_settings takes one accuracy. Call it once for each.")
     if not 0 < share <= 1:
         raise InputError(f"share must be above 0 and at most 1, not {share!r}.")
-    found = measure(cases)
+    found = measure(cases).with_error(cases, error)
     found.warn_of_own_references()
     return compare_settings(cases, found, _checked(accuracy)[0], share, cost)
 
 
+def choices(cases: Cases) -> tuple[list[str], np.ndarray]:
+    """The dimensions of the settings to choose among, and the case numbers with a row for each setting."""
+    return cases.ensembles([dim for dim in cases.dims if dim not in cases.dims_with(*CHOICES)])
+
+
 def compare_settings(cases: Cases, found: Distances, accuracy: float, share: float, cost: str) -> xr.Dataset:
     """The result of `cheapest_settings`, from distances that are already measured."""
-    kept, members = cases.ensembles([dim for dim in cases.dims if dim not in cases.dims_with(*CHOICES)])
+    kept, members = choices(cases)
     steps, work = steps_and_work(cases, found, cumulative_cost(cases, cost), accuracy)[:, members]
-    sizes = ((cases.status != "pending") & ~cases.without_parameters)[members].sum(axis=1)
+    sizes = ((cases.status != "pending") & (found.has_error | (cases.length == 0)))[members].sum(axis=1)
     enough = np.maximum(np.ceil(share * sizes - _ROUNDING_SLACK).astype(int), 1)
     budget = np.sort(work, axis=1)[np.arange(len(members)), enough - 1]
     winner = None if np.isnan(budget).all() else int(np.nanargmin(budget))
-    undecidable = (cases.sound & cases.has_y & (found.floor > accuracy))[members]
+    undecidable = (cases.sound & found.has_error & (found.floor > accuracy))[members]
     reached = np.where(sizes > 0, (~np.isnan(steps)).sum(axis=1) / np.maximum(sizes, 1), np.nan)
     columns = {
         "work": (f"{cost} within which the share reaches the accuracy", budget),
@@ -162,20 +176,12 @@ def compare_settings(cases: Cases, found: Distances, accuracy: float, share: flo
     return result
 
 
-def cumulative_cost(cases: Cases, cost: str) -> np.ndarray:
-    """Up to and including the solve at iterate k."""
-    if cost not in COSTS or cost not in cases.dataset:
-        recorded = ", ".join(name for name in COSTS if name in cases.dataset) or "none"
-        raise InputError(f"cost = {cost!r} is not among the costs that the dataset records: {recorded}.")
-    spent = np.cumsum(cases.history(cost), axis=1, dtype=float)
-    return spent if cost == "seconds" else np.where((cases.schedule == "exact")[:, None], np.nan, spent)
-
-
 def steps_and_work(cases: Cases, found: Distances, spent: np.ndarray, accuracy: float) -> np.ndarray:
     """Steps and work; NaN where the accuracy is not reached. Passing y* by luck does not count."""
-    steps = last_true(found.error > accuracy) + 1
-    reached = cases.sound & (steps < cases.length) & (accuracy >= found.floor)
-    return np.where(reached, [steps, spent[np.arange(cases.count), np.where(reached, steps, 0)]], np.nan)
+    stays = (found.error <= accuracy) & (cases.iterations > last_true(found.error > accuracy)[:, None])
+    steps = stays.argmax(axis=1)
+    reached = cases.sound & stays.any(axis=1) & (accuracy >= found.floor)
+    return np.where(reached, [steps, spent[np.arange(cases.count), steps]], np.nan)
 
 
 def _checked(accuracy: float | Sequence[float]) -> np.ndarray:

@@ -196,6 +196,11 @@ def make_parser() -> argparse.ArgumentParser:
     report = command("report", "write an HTML report with figures and tables")
     report.add_argument("dataset", type=_results_file, metavar="OUT.nc", help="the study's results")
     report.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: OUT-report, beside the dataset")
+    report.add_argument("--error", metavar="NAME", help="a recorded quantity, or rre; default: the distance to y*")
+    report.add_argument("--cost", metavar="NAME", help="a recorded running total, or seconds; default: products")
+    report.add_argument(
+        "--size", metavar="KEY", help="the swept key that is a size; default: size, side, n or the like"
+    )
 
     submit = command("submit", "submit a study to SLURM, as its [slurm] table says")
     _add_study_options(submit)

@@ -1,6 +1,7 @@
 """The figures by iteration."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -19,12 +20,14 @@ from parvarpro.analysis.report.drawing import (
     draw_curves,
     grid,
     least_positive,
-    logarithmic,
+    share_logarithmic,
     wrapped,
 )
 from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
+from parvarpro.analysis.report.wording import listed
 from parvarpro.analysis.theory import BOUNDS
+from parvarpro.analysis.tolerances import scheduled
 
 #: A label, the values by case and iteration, and whether the axis is logarithmic.
 Row = tuple[str, np.ndarray, bool]
@@ -37,6 +40,9 @@ _FIRST_OF_MANY = 3
 _LOGARITHMIC_RANGE = 100
 #: A bound below this is far under rounding, and would only stretch the axis.
 _LEAST_BOUND = 1e-40
+#: The recorded quantities of one figure.
+_MOST_RECORDED = 4
+_DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": THIN_LINE_WIDTH}
 
 
 def _by_start(survey: Survey, rows: list[Row], height: float = LOW_ROW_HEIGHT) -> tuple[Figure, np.ndarray]:
@@ -56,11 +62,8 @@ def _by_start(survey: Survey, rows: list[Row], height: float = LOW_ROW_HEIGHT) -
 def _finish(figure: Figure, table: np.ndarray, rows: list[Row], *extra: Line2D) -> None:
     """Makes the logarithmic rows so, and adds the legend."""
     for (_, _, is_logarithmic), row in zip(rows, table, strict=True):
-        # The axis is shared, so its range has to be as well.
-        limits = [axes.dataLim.intervaly for axes in row if axes.lines]
-        if is_logarithmic and limits:
-            row[0].yaxis.set_data_interval(np.min(limits), np.max(limits), ignore=True)
-            logarithmic(row[0])
+        if is_logarithmic:
+            share_logarithmic(row)
     add_legend(figure, *extra)
 
 
@@ -68,6 +71,11 @@ def _is_drawn(survey: Survey, values: np.ndarray) -> bool:
     """Whether any of the runs that the panels show has a finite value."""
     settings = [line.setting for panel in survey.panels for line in panel.lines]
     return bool(np.isfinite(values[survey.members[settings][survey.included[settings]]]).any())
+
+
+def _zeros(survey: Survey, values: np.ndarray) -> str:
+    """A caption's sentence, if a run that the panels show has an exact zero."""
+    return f" {_ZEROS}" * _is_drawn(survey, np.where(values == 0, 0.0, np.nan))
 
 
 def iterates(survey: Survey) -> Iterator[Picture]:
@@ -95,20 +103,51 @@ def iterates(survey: Survey) -> Iterator[Picture]:
 
 
 def convergence(survey: Survey) -> Iterator[Picture]:
-    """The error in y, beside the theorem's 2⁻ᵏ in the panels that show `halving`."""
-    error, k = survey.found.error, survey.cases.iterations
-    if len(k) < 2 or not (error > 0).any():
+    """The error. That in y is beside the theorem's 2⁻ᵏ, in the panels that show variable projection with `halving`."""
+    error, k = survey.errors.error, survey.cases.iterations
+    if len(k) < 2 or not _is_drawn(survey, np.where(error > 0, error, np.nan)):
         return
-    rows: list[Row] = [("error ‖y − y*‖", error, True)]
+    rows: list[Row] = [(survey.error_label, error, True)]
     figure, table = _by_start(survey, rows, height=3.0)
-    visible = k[0.5**k >= min(least_positive(error), 0.5)]
     for panel, axes in zip(survey.panels, table[0], strict=True):
-        if any(line.schedule == "halving" for line in panel.lines):
+        is_covered = survey.cases.is_varpro[survey.example] & (survey.schedule == "halving")
+        if survey.error is None and axes.lines and any(is_covered[line.setting] for line in panel.lines):
+            visible = k[(k <= axes.dataLim.xmax) & (0.5**k >= min(axes.dataLim.ymin, 0.5))]
             axes.plot(visible, 0.5**visible, color=GREY, linestyle="--", linewidth=1, label="theorem: 2⁻ᵏ")
     _finish(figure, table, rows)
     own = " Where y* is a run's own last iterate, its error ends at zero by construction."
-    own *= bool((survey.reference == "self").any())
-    yield Picture("convergence", "Distance to the minimizer y*", f"{survey.scope} {_ZEROS}{own}", figure)
+    own *= bool(np.isin(survey.reference, ("self", "converged")).any())
+    title = f"The error {survey.error}" if survey.error else "Distance to the minimizer y*"
+    yield Picture("convergence", title, f"{survey.scope}{_zeros(survey, error)}{own}", figure)
+
+
+def tolerances(survey: Survey) -> Iterator[Picture]:
+    """The ε of the solves for x as they ran and, where the solver tightened it, as the schedule has it."""
+    cases = survey.cases
+    if len(cases.iterations) < 2 or not _is_drawn(survey, used := cases.history("tolerance")):
+        return
+    rows: list[Row] = [("tolerance ε", used, True)]
+    figure, table = _by_start(survey, rows, height=2.6)
+    asked, extra = np.where(np.isnan(used), np.nan, scheduled(cases)), []
+    for panel, axes in zip(survey.panels, table[0], strict=True):
+        for line in (line for line in panel.lines if survey.tightened_runs[line.setting]):
+            axes.plot(cases.iterations, survey.curves(asked, line.setting)[1], color=colour(line), **_DASHED)
+            extra = [Line2D([], [], color=GREY, label="as scheduled", **_DASHED)]
+    _finish(figure, table, rows, *extra)
+    yield Picture("tolerances", "The tolerances that were used", f"That of each solve for x. {survey.scope}", figure)
+
+
+def recorded(survey: Survey) -> Iterator[Picture]:
+    """The user's own quantities."""
+    rows: list[Row] = []
+    for name in survey.cases.recorded:
+        if _is_drawn(survey, values := survey.cases.history(name).astype(float)):
+            rows.append((name, values, bool(0 < _LOGARITHMIC_RANGE * np.nanmin(values) < np.nanmax(values))))
+    for number, first in enumerate(range(0, len(rows), _MOST_RECORDED), start=1):
+        part = rows[first : first + _MOST_RECORDED]
+        figure, table = _by_start(survey, part, LOW_ROW_HEIGHT if len(part) < 4 else _CROWDED_ROW_HEIGHT)
+        _finish(figure, table, part)
+        yield Picture(f"recorded-{number}", "Recorded quantities", survey.scope, figure)
 
 
 def gap(survey: Survey) -> Iterator[Picture]:
@@ -123,13 +162,13 @@ def gap(survey: Survey) -> Iterator[Picture]:
     _finish(figure, table, rows)
     stand_in = " Where there is no exact run, tight stands in for it." * bool((found.gap_reference == "tight").any())
     caption = f"‖y − y of exact GenVarPro‖ at the same iteration, on a linear and a logarithmic axis.{stand_in}"
-    yield Picture("gap", "Distance to exact GenVarPro", f"{caption} {survey.scope} {_ZEROS}", figure)
+    yield Picture("gap", "Distance to exact GenVarPro", f"{caption} {survey.scope}{_zeros(survey, later)}", figure)
 
 
 def bounds(survey: Survey) -> Iterator[Picture]:
     """The inner solves' errors, beside the lemmas' bounds."""
     cases = survey.cases
-    inexact = ~np.isnan(cases.history("tolerance"))
+    inexact = ~np.isnan(cases.history("tolerance")) & cases.is_varpro[:, None]
     errors = [np.where(inexact, cases.history(f"{name}_error"), np.nan) for name in BOUNDS]
     if not survey.bounds or not _is_drawn(survey, errors[0]):
         return
@@ -139,11 +178,11 @@ def bounds(survey: Survey) -> Iterator[Picture]:
     for name, row in zip(BOUNDS, table, strict=True):
         for panel, axes in zip(survey.panels, row, strict=True):
             for line in panel.lines:
-                bound = survey.curves(cases.history(f"{name}_error_bound"), line.setting)[1]
+                bound = survey.curves(np.where(inexact, cases.history(f"{name}_error_bound"), np.nan), line.setting)[1]
                 if (bound > 0).any():
                     bound = np.clip(bound, _LEAST_BOUND, LARGEST_DRAWN)
-                    axes.plot(cases.iterations, bound, color=colour(line), linestyle="--", linewidth=THIN_LINE_WIDTH)
-    _finish(figure, table, rows, Line2D([], [], color=GREY, linestyle="--", linewidth=THIN_LINE_WIDTH, label="bound"))
+                    axes.plot(cases.iterations, bound, color=colour(line), **_DASHED)
+    _finish(figure, table, rows, Line2D([], [], color=GREY, **_DASHED, label="bound"))
     estimated = " Errors and bounds are estimates from iterative solves." * bool(survey.bounds["estimated"].any())
     caption = f"The inner solve's true errors (solid) and the paper's bounds (dashed), which need εκ < 1.{estimated}"
     yield Picture("bounds", "Errors beside their bounds", f"{caption} {survey.scope}", figure)
@@ -176,5 +215,5 @@ def progress(survey: Survey) -> Iterator[Picture]:
     if rows := [row for row in rows if _is_drawn(survey, row[1])]:
         figure, table = _by_start(survey, rows)
         _finish(figure, table, rows)
-        title = "Reconstruction error and gradient" if rows[0][0].endswith("of x") else "Gradient"
-        yield Picture("progress", title, f"{survey.scope} {_ZEROS}", figure)
+        title = listed(label for label, _, _ in rows)
+        yield Picture("progress", f"The {title}", survey.scope + _zeros(survey, cases.history(name)), figure)

@@ -22,6 +22,8 @@ COLOURS = {
     "tight": "#009E73",
     "adaptive": "#CC79A7",
 }
+#: Where methods are compared, each has a marker too, for print in black and white.
+METHOD_LOOKS = {"varpro": ("#0072B2", "o"), "gauss-newton": ("#D55E00", "s"), "alternating": ("#009E73", "^")}
 #: For users' schedules: Okabe and Ito's sky blue, and those of Tol's (2018) muted scheme that are least like the above.
 USER_COLOURS = ("#882255", "#56B4E9", "#332288", "#999933", "#DDCC77")
 GREY = "#777777"
@@ -47,6 +49,8 @@ _LEGEND_ROW_HEIGHT = 0.2
 # Sizes in points.
 _LINE_WIDTH, _BROAD_LINE_WIDTH, THIN_LINE_WIDTH = 1.5, 2.8, 1.2
 _MARKER_SIZE = 3.5
+#: A longer curve has markers at only about so many of its points.
+_MOST_MARKERS = 25
 # Sizes in characters.
 _TITLE_WIDTH, Y_LABEL_WIDTH = 34, 26
 _LEGEND_HANDLE_WIDTH, _CHARACTERS_AN_INCH = 8, 13.5
@@ -87,20 +91,24 @@ def grid(rows: int, columns: int, height: float = _ROW_HEIGHT, **sharing: Any) -
 
 
 def colour(line: Line) -> str:
-    """The same for one schedule in every figure of a report."""
+    """The same for one schedule or method in every figure of a report."""
+    if line.method is not None:
+        return METHOD_LOOKS.get(line.method, (GREY,))[0]
     if line.user_number is None:
         return COLOURS.get(line.schedule, GREY)
     return USER_COLOURS[line.user_number % len(USER_COLOURS)]
 
 
 def look(line: Line, among: list[Line]) -> dict[str, Any]:
-    """`exact` is broad and lies below, as others often cover it. Markers part lines of one schedule."""
-    twins = [other.label for other in among if other.schedule == line.schedule]
+    """`exact` is broad and lies below, as others often cover it. Markers part lines of one colour."""
+    twins = [other.label for other in among if (other.method or other.schedule) == (line.method or line.schedule)]
     twin = twins.index(line.label)
     marker = _MARKERS[twin]
-    if line.user_number is not None:
+    if line.method is not None:
+        marker = _MARKERS[-twin] if twin else METHOD_LOOKS.get(line.method, (GREY, ""))[1]
+    elif line.user_number is not None:
         marker = _USER_MARKERS[(line.user_number + twin) % len(_USER_MARKERS)]
-    is_exact = line.schedule == "exact"
+    is_exact = line.schedule == "exact" and line.method is None
     return {
         "color": colour(line),
         "linewidth": _BROAD_LINE_WIDTH if is_exact else _LINE_WIDTH,
@@ -110,6 +118,14 @@ def look(line: Line, among: list[Line]) -> dict[str, Any]:
         # matplotlib keeps a label that starts with an underscore out of the legend.
         "label": f" {line.short_label}" if line.short_label.startswith("_") else line.short_label,
     }
+
+
+def curve_look(survey: Survey, line: Line, among: list[Line], points: int) -> dict[str, Any]:
+    """That of a curve with a point for each iteration. It is dotted where no run converged."""
+    style = look(line, among) | {"linestyle": ":" if survey.unconverged[line.setting] else "-"}
+    if points == 1:
+        style["marker"] = style["marker"] or "o"
+    return style | {"markevery": -(-points // _MOST_MARKERS)}
 
 
 def draw_curves(axes: Axes, survey: Survey, values: np.ndarray, lines: list[Line], least: float = -np.inf) -> None:
@@ -122,12 +138,14 @@ def draw_curves(axes: Axes, survey: Survey, values: np.ndarray, lines: list[Line
             curves[:, curves[1] == 0] = np.nan
         low, median, high = np.clip(curves, max(least, -LARGEST_DRAWN), LARGEST_DRAWN)
         if np.isfinite(median).any():
-            style = look(line, lines)
-            if np.isfinite(median).sum() == 1:
-                style["marker"] = style["marker"] or "o"
-            axes.plot(k, median, linestyle=":" if survey.unconverged[line.setting] else "-", **style)
+            style = curve_look(survey, line, lines, int(np.isfinite(median).sum()))
+            # A user's quantity may be recorded at some iterations only.
+            is_drawn = ~np.isnan(median)
+            axes.plot(k[is_drawn], median[is_drawn], **style)
             if survey.members.shape[1] > 1:
-                axes.fill_between(k, low, high, color=style["color"], alpha=BAND_OPACITY, linewidth=0)
+                axes.fill_between(
+                    k[is_drawn], low[is_drawn], high[is_drawn], color=style["color"], alpha=BAND_OPACITY, linewidth=0
+                )
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
@@ -151,6 +169,13 @@ def logarithmic(axes: Axes, which: str = "y", most_ticks: int = MOST_TICKS) -> N
         multiples = _SUBDIVISIONS if high / low < _SUBDIVIDED_BELOW else (1.0,)
         axis.set_major_locator(LogLocator(subs=multiples, numticks=most_ticks))
     axis.set_major_formatter(FuncFormatter(_tick))
+
+
+def share_logarithmic(row: np.ndarray, which: str = "y", most_ticks: int = MOST_TICKS) -> None:
+    """`logarithmic` for an axis that several axes share, whose range is that of them all."""
+    if limits := [getattr(axes.dataLim, f"interval{which}") for axes in row if axes.lines]:
+        getattr(row[0], f"{which}axis").set_data_interval(np.min(limits), np.max(limits), ignore=True)
+        logarithmic(row[0], which, most_ticks)
 
 
 def _tick(value: float, _: int) -> str:

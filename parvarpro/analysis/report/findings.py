@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from parvarpro.analysis.cases import PAPERS_EPS_FACTOR, START_KEYS
-from parvarpro.analysis.report import coverage, fits, tables
+from parvarpro.analysis.report import costs, coverage, fits, growth
 from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import MOST_PARAMETERS, Survey
-from parvarpro.analysis.report.wording import counted, factors, listed, shown, span
+from parvarpro.analysis.report.wording import amount, counted, factors, listed, shown, span
 from parvarpro.analysis.theory import beyond_theorem
 from parvarpro.analysis.work import CHOICES
 
@@ -28,10 +28,15 @@ def cautions(survey: Survey) -> Iterator[str]:
             f"In {counted(survey.unconverged.sum(), 'setting')} no run converged. There, curves, rates and "
             "costs describe the unconverged runs."
         )
-    if own := (cases.sound & (survey.found.reference == "self")).sum():
+    if own := (cases.sound & (survey.errors.reference == "self")).sum():
         yield (
             f"For {counted(own, 'case')} there is no good exact or tight run to compare with, so y* is the run's "
             "own last iterate. Such a run can seem to converge although it ends at the wrong point."
+        )
+    if shared := (cases.sound & (survey.errors.reference == "converged")).sum():
+        yield (
+            f"For {counted(shared, 'case')} there is no exact or tight run of varpro, so all methods take y* from one "
+            "converged run of their problem."
         )
     if cases.cut:
         yield (
@@ -64,12 +69,37 @@ def findings(survey: Survey) -> Iterator[str]:
         subject = "The model has" if count == (cases.length > 0).sum() else f"In {counted(count, 'case')} the model has"
         yield f"{subject} no parameters, so only x is solved for."
     # A sampled eps_factor is pooled, so one median covers all its values.
-    for name, runs in _by_schedule(survey, split=survey.dim_of("eps_factor") is not None).items():
-        if (chosen := (runs[survey.members] & survey.included).any(axis=1) & survey.has_y).any():
-            yield _convergence(survey, name, chosen)
-    for part in (_first_tolerance, _theorem, _bounds, _cheapest, _estimates, _true_errors, _basins):
+    for name, runs in _by_method(survey, _by_schedule(survey, split=survey.dim_of("eps_factor") is not None)).items():
+        if (chosen := (runs[survey.members] & survey.included).any(axis=1) & survey.has_error).any():
+            yield _convergence(survey, name, chosen) + _tightening(survey, chosen)
+    for part in (_first_tolerance, _theorem, _bounds, _cheapest, growth.findings, _estimates, _true_errors, _basins):
         yield from part(survey)
     yield from (*coverage.findings(survey), *fits.findings(survey))
+
+
+def _by_method(survey: Survey, schedules: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Splits the schedules' cases by method, unless all are of variable projection."""
+    cases = survey.cases
+    if cases.is_varpro.all():
+        return schedules
+    return {
+        f"{method} and {name}" if len(schedules) > 1 else method: runs & (cases.method == method)
+        for method in dict.fromkeys(cases.method.tolist())
+        for name, runs in schedules.items()
+    }
+
+
+def _tightening(survey: Survey, chosen: np.ndarray) -> str:
+    """A further sentence, if the runs of the chosen settings did not keep to their schedule."""
+    numbers = survey.members[chosen][survey.included[chosen]]
+    tightened = numbers[survey.tightened[numbers].any(axis=1)]
+    if not len(tightened):
+        return ""
+    used = survey.cases.history("tolerance")[tightened]
+    return (
+        f" That is not the schedule alone: in {len(tightened):,} of {counted(len(numbers), 'run')} the solver "
+        f"tightened ε, which began at {span(used[:, 0], '.1e')} and went as low as {np.nanmin(used):.1e}."
+    )
 
 
 def _by_schedule(survey: Survey, split: bool = True) -> dict[str, np.ndarray]:
@@ -88,7 +118,7 @@ def _by_schedule(survey: Survey, split: bool = True) -> dict[str, np.ndarray]:
 
 
 def _convergence(survey: Survey, schedule: str, chosen: np.ndarray) -> str:
-    """How the error in y falls in the chosen settings."""
+    """How the error falls in the chosen settings."""
     fits, clauses = survey.fits, []
     for regime, count in Counter(fits.regime[chosen].tolist()).most_common():
         these = chosen & (fits.regime == regime)
@@ -101,15 +131,15 @@ def _convergence(survey: Survey, schedule: str, chosen: np.ndarray) -> str:
         else:
             clause = "grows" if regime == "diverged" else "has too few steps above its floor to tell a rate"
         clauses.append(clause + (f" ({count:,} of {chosen.sum():,} settings)" if count < chosen.sum() else ""))
-    subject = "median error" if survey.members.shape[1] > 1 else "error"
-    return f"With {schedule}, the {subject} in y {'; or '.join(clauses)}."
+    subject = "median " * (survey.members.shape[1] > 1) + (survey.error or "error in y")
+    return f"With {schedule}, the {subject} {'; or '.join(clauses)}."
 
 
 def _first_tolerance(survey: Survey) -> Iterator[str]:
     """The paper advises ε⁽⁰⁾κ ≪ 1. This compares the runs that heed it with those that do not."""
     cases = survey.cases
     product = (cases.history("tolerance") * cases.history("condition"))[:, 0]
-    for schedule, runs in _by_schedule(survey).items():
+    for schedule, runs in _by_method(survey, _by_schedule(survey)).items():
         below, above = (runs & side for side in (product < _NEARLY_ONE, product >= _NEARLY_ONE))
         if below.any() and above.any():
             geometric = cases.good & (survey.case_fits.regime == "geometric")
@@ -139,6 +169,8 @@ def _theorem(survey: Survey) -> Iterator[str]:
             * np.isfinite(end).any().item()
         )
         yield f"Runs in which the theorem's ‖y − y*‖ ≤ 2⁻ᵏ held throughout: {listed(shares)}.{limit}"
+    if rivals := dict.fromkeys(cases.method[cases.sound & ~cases.is_varpro].tolist()):
+        yield f"The theorem is about variable projection, so it is not tested for {listed(rivals)}."
     slower = [name for name, runs in groups.items() if name not in covered and "halving" in cases.schedule[runs]]
     unknown = [name for name in groups if name in survey.user_schedules]
     clauses = [
@@ -178,19 +210,24 @@ def _bounds(survey: Survey) -> Iterator[str]:
 
 def _cheapest(survey: Survey) -> Iterator[str]:
     """The table of cheapest settings in words: each winner, with the finest accuracy at which it wins."""
-    for table in tables.cheapest(survey):
+    for table in costs.cheapest(survey):
         columns = table.columns
         keys = [key for key in CHOICES if key != "schedule" and key in columns and survey.size(survey.dim_of(key)) > 1]
         names = []
         for row, schedule in enumerate(columns["schedule"]):
             relevant = [key for key in keys if key != "eps_factor" or schedule == "halving"]
-            names.append(" and ".join([schedule, *(f"{key} = {shown(columns[key][row])}" for key in relevant)]))
+            name = " and ".join([schedule, *(f"{key} = {shown(columns[key][row])}" for key in relevant)])
+            is_tightened = "ε tightened to" in columns and np.isfinite(columns["ε tightened to"][row])
+            names.append(f"{name}, but with ε tightened" if is_tightened else name)
         finest = dict(zip(names, range(len(names)), strict=True))
+        heading = costs.cost_heading(survey)
         clauses = [
-            f"{columns['accuracy'][row]:.0e} is {name} ({columns['products'][row]:,.0f} products)"
+            f"{columns['accuracy'][row]:{'g' if survey.error else '.0e'}} is {name} "
+            f"({amount(columns[heading][row])} {heading})"
             for name, row in finest.items()
         ]
-        yield f"The cheapest inexact way for {tables.SHARE:.0%} of the runs to reach {'; to '.join(clauses)}."
+        way = "inexact way" if survey.cost in ("operator_products", "inner_iterations") else "way"
+        yield f"The cheapest {way} for {costs.SHARE:.0%} of the runs to reach {'; to '.join(clauses)}."
 
 
 def _estimates(survey: Survey) -> Iterator[str]:
@@ -235,6 +272,7 @@ def _basins(survey: Survey) -> Iterator[str]:
         yield f"The {settled} that settled, from {len(starts):,} starts, found one minimizer for each problem."
     else:
         yield (
-            f"Of the {settled} that settled, {(basin > 0).sum():,} ended more than 1% from the best point found for "
-            f"their problem; one problem has {basin.max() + 1} distinct end points."
+            f"Of the {settled} that settled, {(basin > 0).sum():,} ended more than 1% from the "
+            f"{survey.first_basin} point found for their problem; "
+            f"one problem has {basin.max() + 1} distinct end points."
         )

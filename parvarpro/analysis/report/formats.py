@@ -25,8 +25,8 @@ _LATEX = str.maketrans(
         **{
             character: f"\\ensuremath{{{command}}}"
             for character, command in zip(
-                "λεκσρ‖≤≥−₂ᵀ⁰",
-                r"\lambda \varepsilon \kappa \sigma \rho \| \le \ge - _2 ^T ^0".split(),  # noqa: SIM905
+                "λεκσρ‖≤≥−₂ᵀ⁰²",
+                r"\lambda \varepsilon \kappa \sigma \rho \| \le \ge - _2 ^T ^0 ^2".split(),  # noqa: SIM905
                 strict=True,
             )
         },

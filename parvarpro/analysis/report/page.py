@@ -15,7 +15,18 @@ import matplotlib.style
 import xarray as xr
 
 from parvarpro.analysis.maps import Maps, holds_maps
-from parvarpro.analysis.report import coverage, curves, findings, fits, parameters, solutions, sweeps, tables
+from parvarpro.analysis.report import (
+    costs,
+    coverage,
+    curves,
+    findings,
+    fits,
+    growth,
+    parameters,
+    solutions,
+    sweeps,
+    tables,
+)
 from parvarpro.analysis.report.drawing import STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.maps import MapReport
@@ -25,9 +36,18 @@ from parvarpro.errors import InputError
 Part = Callable[[Survey], Iterator[Picture | Table]]
 SECTIONS: dict[str, list[Part]] = {
     "Convergence": [curves.convergence, curves.gap, tables.rates, sweeps.rate_map, sweeps.effects],
+    "Tolerances": [curves.tolerances, tables.tolerances],
     "Theory": [tables.theorem, curves.bounds, tables.bounds],
-    "Cost": [sweeps.work, tables.cheapest, tables.times],
-    "Iterates": [curves.iterates, curves.progress, tables.iterations, sweeps.basins],
+    "Cost": [
+        costs.error_by_cost,
+        costs.work,
+        costs.work_table,
+        costs.cheapest,
+        tables.times,
+        growth.figure,
+        growth.table,
+    ],
+    "Iterates": [curves.iterates, curves.progress, curves.recorded, tables.iterations, sweeps.basins],
     "Solutions": [
         fits.figure,
         solutions.data,
@@ -45,7 +65,7 @@ _Contents = tuple[Mapping[str, Iterable[Picture | Table]], Mapping[str, Iterable
 SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {
     "Solutions": [*SECTIONS["Solutions"], sweeps.effects],
     "Theory": [tables.bounds],
-    "Cost": [tables.times],
+    "Cost": [tables.times, growth.figure, growth.table],
 }
 MOST_ROWS = 30
 DOTS_PER_INCH = 130
@@ -55,9 +75,9 @@ _FILE_LIST = re.compile(r'<meta name="parvarpro-files" content="([^"]*)">')
 _OWN_FILE = re.compile(r"[a-z0-9-]+\.(png|pdf|csv|tex)")
 
 
-def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
+def write_page(dataset: xr.Dataset, folder: Path, default_name: str, **choices: str | None) -> Path:
     """Renders everything in memory first, so that a failure leaves an earlier report as it was."""
-    parts, words = _of_maps(dataset) if holds_maps(dataset) else _of_cases(dataset)
+    parts, words = (_of_maps if holds_maps(dataset) else _of_cases)(dataset, choices)
     files: dict[str, bytes] = {}
     # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
@@ -81,15 +101,17 @@ def write_page(dataset: xr.Dataset, folder: Path, default_name: str) -> Path:
     return _save(folder, {**files, "index.html": page.encode(errors="replace")})
 
 
-def _of_cases(dataset: xr.Dataset) -> _Contents:
-    survey = Survey(dataset)
+def _of_cases(dataset: xr.Dataset, choices: Mapping[str, str | None]) -> _Contents:
+    survey = Survey(dataset, **choices)
     parts: dict[str, list[Part]] = {**_sections(survey), "Problems": [tables.unfinished]}
     sweep = [(", ".join(keys), survey.size(dim)) for dim, keys in survey.keys.items()]
     items = {title: (item for part in makers for item in part(survey)) for title, makers in parts.items()}
     return items, {"sweep": sweep, "cautions": findings.cautions(survey), "findings": findings.findings(survey)}
 
 
-def _of_maps(dataset: xr.Dataset) -> _Contents:
+def _of_maps(dataset: xr.Dataset, choices: Mapping[str, str | None]) -> _Contents:
+    if given := [name for name, value in choices.items() if value is not None]:
+        raise InputError(f"The maps of a study over rows keep no histories, so {given[0]} has no use. Remove it.")
     report = MapReport(Maps(dataset))
     return report.sections(), {"sweep": report.sweep, "cautions": report.cautions(), "findings": report.findings()}
 

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from parvarpro.analysis.cases import POSITIONS
 from parvarpro.analysis.report.drawing import COLOURS, GREY, THIN_LINE_WIDTH, Picture, add_legend, grid, look, wrapped
 from parvarpro.analysis.report.survey import Line, Survey
 
@@ -35,9 +37,15 @@ def _grid_axes(survey: Survey) -> list[str]:
     return [dim for dim in dims if dim not in (*survey.cases.dims, *_AT_A_POINT)]
 
 
-def _extent(survey: Survey, name: str, length: int) -> tuple[float, float, bool]:
+def _of_case(survey: Survey, name: str, number: int) -> xr.DataArray:
+    cases, variable = survey.cases, survey.cases.dataset[name]
+    return variable.isel({dim: cases.position(dim)[number] for dim in cases.dims if dim in variable.dims})
+
+
+def _extent(survey: Survey, number: int, name: str, length: int) -> tuple[float, float, bool]:
     """The outer edges of an axis' pixels, in its coordinates if those have even steps, and whether they do."""
-    places = survey.cases.dataset[name].values[:length]
+    own = name + POSITIONS
+    places = _of_case(survey, own if own in survey.cases.dataset else name, number).values[:length]
     is_even = length > 1 and places.dtype.kind in "fiu" and np.allclose(np.diff(places), places[1] - places[0])
     first, step = (float(places[0]), float(places[1] - places[0])) if is_even and places[1] != places[0] else (0.0, 1.0)
     return first - step / 2, first + (length - 0.5) * step, (first, step) != (0.0, 1.0)
@@ -45,12 +53,9 @@ def _extent(survey: Survey, name: str, length: int) -> tuple[float, float, bool]
 
 def _array(survey: Survey, name: str, number: int) -> np.ndarray | None:
     """One case's array, without the padding that larger cases cause; None if it has none. Of a volume, one plane."""
-    cases = survey.cases
-    if name not in cases.dataset:
+    if name not in survey.cases.dataset:
         return None
-    variable = cases.dataset[name]
-    variable = variable.isel({dim: cases.position(dim)[number] for dim in cases.dims if dim in variable.dims})
-    variable = variable.isel(dataset=0, missing_dims="ignore")
+    variable = _of_case(survey, name, number).isel(dataset=0, missing_dims="ignore")
     values = variable.values
     if "part" in variable.dims:
         real, imaginary = values[..., 0], values[..., 1]
@@ -89,7 +94,7 @@ def _plot(axes: Axes, values: np.ndarray, **style: object) -> None:
 
 
 def _images(
-    survey: Survey, name: str, title: str, caption: str, images: dict[str, np.ndarray], like: np.ndarray
+    survey: Survey, number: int, name: str, title: str, caption: str, images: dict[str, np.ndarray], like: np.ndarray
 ) -> Picture:
     """All on the grey scale of `like`."""
     columns = min(len(images), _IMAGES_A_ROW if len(images) not in _IN_ROWS_OF_THREE else 3)
@@ -100,7 +105,7 @@ def _images(
     grey, (down, across) = None, _grid_axes(survey)[-2:]
     for (label, image), axes in zip(images.items(), table.flat, strict=False):
         step = -(-max(image.shape[:2]) // _MOST_PIXELS)
-        (top, bottom, is_field), (left, right, _) = map(partial(_extent, survey), (down, across), image.shape)
+        (top, bottom, is_field), (left, right, _) = map(partial(_extent, survey, number), (down, across), image.shape)
         extent, thinned = (left, right, bottom, top), image[::step, ::step]
         if image.shape[2:] == (3,):
             axes.imshow(np.clip(np.nan_to_num((thinned - low) / ((high - low) or 1)), 0, 1), extent=extent)
@@ -155,7 +160,13 @@ def data(survey: Survey) -> Iterator[Picture]:
     caption = _which(survey, number, *(dim for dim in survey.cases.dims if dim not in varies_with))
     if _is_image(survey, first):
         yield _images(
-            survey, "data", title, caption, arrays, np.concatenate(list(arrays.values()), axis=1)[:, :: len(arrays)]
+            survey,
+            number,
+            "data",
+            title,
+            caption,
+            arrays,
+            np.concatenate(list(arrays.values()), axis=1)[:, :: len(arrays)],
         )
         return
     figure, table = grid(1, 1)
@@ -188,7 +199,7 @@ def before_and_after(survey: Survey) -> Iterator[Picture]:
             label + (f", error {np.linalg.norm(x - like) / size:.3g}" if size and x is not like else ""): x
             for label, x in arrays.items()
         }
-        yield _images(survey, "before-after", title, caption, images, like)
+        yield _images(survey, number, "before-after", title, caption, images, like)
         return
     figure, table = grid(1, 1)
     looks = {"true x": (GREY, "--"), "at the start": (COLOURS["fixed"], "-"), "at the end": (COLOURS["halving"], "-")}
@@ -218,7 +229,9 @@ def reconstructions(survey: Survey) -> Iterator[Picture]:
             error = survey.cases.final("rre")[case]
             images[line.short_label + (f", error {error:.3g}" if np.isfinite(error) else "")] = x
         caption += f" {_which(survey, number, survey.line_dim)}"
-        yield _images(survey, "reconstructions", "Reconstructions", caption, images, first if truth is None else truth)
+        yield _images(
+            survey, number, "reconstructions", "Reconstructions", caption, images, first if truth is None else truth
+        )
         return
     figure, table = grid(1, len(survey.panels), height=2.8, sharey=True)
     for panel, axes in zip(survey.panels, table[0], strict=True):

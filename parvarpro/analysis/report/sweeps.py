@@ -1,4 +1,4 @@
-"""The figures across the sweep: the map of rates, the effect of each key, work against accuracy, and basins."""
+"""The figures across the sweep: the map of rates, the effect of each key, and basins."""
 
 from collections.abc import Iterator
 
@@ -27,7 +27,6 @@ from parvarpro.analysis.report.parameters import true_errors
 from parvarpro.analysis.report.survey import BAND, Survey, spread
 from parvarpro.analysis.report.wording import shortened_apart, shown
 from parvarpro.analysis.statistics import quantiles
-from parvarpro.analysis.work import cumulative_cost, steps_and_work
 
 MOST_KEYS = 6
 #: With a number added, such a title still fits on two lines.
@@ -50,7 +49,6 @@ _MOST_LABELLED_CELLS = 12
 _DARK_BELOW = 0.55
 #: A key that spans the first factor gets a logarithmic axis. Past the second, its labels are wide and fewer fit.
 _LOGARITHMIC_RANGE, _WIDE_RANGE = 30, 1e3
-_ACCURACIES = 10.0 ** np.arange(-1.0, -13, -1)
 
 
 def _label_ticks(axes: Axes, which: str, survey: Survey, dim: str, most: int) -> None:
@@ -73,7 +71,7 @@ def _label_cells(axes: Axes, rate: np.ndarray, regime: np.ndarray) -> None:
 def rate_map(survey: Survey) -> Iterator[Picture]:
     """The rate over several ε⁽⁰⁾ and the starts, with a map for each schedule that has an ε⁽⁰⁾."""
     tolerances = [survey.dim_of(key) for key in ("eps0", "eps0_kappa") if survey.varies(key)]
-    across, down = max(tolerances, key=survey.size, default=None), survey.panel_dim
+    across, down = max(tolerances, key=survey.size, default=None), survey.start_dim
     if not across or not down or across in (down, survey.line_dim):
         return
     rows, columns, maps = range(survey.size(down)), range(survey.size(across)), {}
@@ -90,7 +88,9 @@ def rate_map(survey: Survey) -> Iterator[Picture]:
     side_by_side = min(len(maps), fitting)
     height = min(_MAP_MARGIN + _MAP_ROW_HEIGHT * len(rows), _MOST_MAP_HEIGHT)
     figure, table = grid(-(-len(maps) // side_by_side), side_by_side, height)
-    titles = shortened_apart([title.replace("schedule = ", "", 1) for title in maps], _MAP_TITLE_LENGTH)
+    titles = shortened_apart(
+        [title.removeprefix("schedule = ").removeprefix("method = ") for title in maps], _MAP_TITLE_LENGTH
+    )
     for title, cells, axes in zip(titles, maps.values(), table.flat, strict=False):
         rate, regime = survey.fits.rate[cells], survey.fits.regime[cells]
         image = axes.imshow(rate, cmap="cividis", norm=Normalize(0, 1), aspect="auto", origin="lower")
@@ -118,6 +118,9 @@ def effects(survey: Survey) -> Iterator[Picture]:
         "final error ‖y − y*‖": np.where((survey.found.reference != "self") & (error < LARGEST_DRAWN), error, np.nan),
         "final relative error of x": cases.final("rre"),
     }
+    if survey.error:
+        del quantities["final error ‖y − y*‖"]
+        quantities[wrapped(f"final {survey.error}", Y_LABEL_WIDTH)] = np.abs(cases.final(survey.error))
     if survey.has_many_parameters:
         for label, errors in list(true_errors(survey, cases.last("y", 1)).items())[:1]:
             quantities[wrapped(f"final {label}", Y_LABEL_WIDTH)] = errors[:, 0]
@@ -141,9 +144,9 @@ def effects(survey: Survey) -> Iterator[Picture]:
         slanted = [len(tick.get_text()) for tick in table[0, 0].get_xticklabels() if tick.get_rotation()]
         figure.set_figheight(figure.get_figheight() + len(table) * _SLANTED_LETTER_HEIGHT * max(slanted, default=0))
         add_legend(figure)
-        start = survey.label(survey.panel_dim, 0) if survey.panel_dim else ""
-        held = f" Shown at {text}." if (text := ", ".join(filter(None, (start, survey.held_text(dim))))) else ""
+        held = f" Shown at {text}." if (text := survey.first_panel_text(dim)) else ""
         marks = "A dot for each run." if key else "Medians of the runs; bands span the 10th to 90th percentile."
+        marks = marks if key or survey.members.shape[1] > 1 else "A mark for each run."
         marks += " An error in y below what y* can resolve is drawn at that floor." * any("y*" in q for q in quantities)
         yield Picture(f"effect-{number}", f"The effect of {key or ', '.join(survey.keys[dim])}", marks + held, figure)
 
@@ -190,45 +193,6 @@ def _draw_sampled(axes: Axes, survey: Survey, values: np.ndarray, dim: str, key:
     _numeric_axis(axes, key, points)
 
 
-def work(survey: Survey) -> Iterator[Picture]:
-    """The median cost of each accuracy in y."""
-    cases, found = survey.cases, survey.found
-    costs = {"operator_products": "products with M or Mᵀ", "seconds": "seconds"}
-    iterates = any(name != "exact" for name in survey.schedules)
-    costs = {name: label for name, label in costs.items() if name in cases.dataset and (iterates or name == "seconds")}
-    trusted = found.reference != "self"
-    if not costs or not (trusted & cases.sound).any() or len(cases.iterations) < 2:
-        return
-    figure, table = grid(len(costs), len(survey.panels), height=2.4, sharex=True, sharey="row")
-    for (cost, label), row in zip(costs.items(), table, strict=True):
-        spent = cumulative_cost(cases, cost)
-        totals = np.array(
-            [np.where(trusted, steps_and_work(cases, found, spent, each)[1], np.nan) for each in _ACCURACIES]
-        )
-        for panel, axes in zip(survey.panels, row, strict=True):
-            for line in panel.lines:
-                numbers = survey.members[line.setting]
-                runs = totals[:, numbers[cases.status[numbers] != "pending"]]
-                median = np.sort(runs, axis=1)[:, (runs.shape[1] - 1) // 2]
-                if np.isfinite(median).any():
-                    style = look(line, panel.lines)
-                    axes.plot(_ACCURACIES, median, **{**style, "marker": style["marker"] or "."})
-        row[0].set_ylabel(label)
-        row[0].set_ylim(bottom=0)
-    for panel, top, bottom in zip(survey.panels, table[0], table[-1], strict=True):
-        top.set_title(wrapped(panel.title))
-        bottom.set_xlabel("accuracy ‖y − y*‖")
-    table[0, 0].xaxis.set_data_interval(_ACCURACIES[-1], _ACCURACIES[0], ignore=True)
-    logarithmic(table[0, 0], "x")
-    table[0, 0].set_xlim(3 * _ACCURACIES[0], _ACCURACIES[-1] / 3)
-    add_legend(figure)
-    held = f" Shown at {text}." if (text := survey.held_text()) else ""
-    caption = "The work within which half of the runs reach an accuracy and stay there. A line ends where fewer do, "
-    caption += f"or where y* is not known well enough. Products leave out exact, which factors M instead.{held}"
-    if any(axes.lines for axes in figure.axes):
-        yield Picture("work", "Work against accuracy", caption, figure)
-
-
 def basins(survey: Survey) -> Iterator[Picture]:
     """The end against the start for one parameter; for more, the starts marked by their basin."""
     cases, basin = survey.cases, survey.basins["basin"]
@@ -242,7 +206,11 @@ def basins(survey: Survey) -> Iterator[Picture]:
     ranks = np.minimum(basin, len(_BASIN_MARKERS) - 1)
     for rank in np.unique(ranks[ran]).tolist():
         chosen = ran[(ranks[ran] == rank) & np.isfinite(norm(end[ran]))]
-        label = "best minimizer" if rank == 0 else f"minimizer {rank}" + " or later" * (rank == len(_BASIN_MARKERS) - 1)
+        label = (
+            f"{survey.first_basin} minimizer"
+            if rank == 0
+            else f"minimizer {rank}" + " or later" * (rank == len(_BASIN_MARKERS) - 1)
+        )
         style = {"marker": _BASIN_MARKERS[rank], "color": COLOURS["exact"] if rank else GREY, "label": label}
         if rank < 0:
             style = {"marker": "x", "color": COLOURS["exact"], "label": "did not settle"}

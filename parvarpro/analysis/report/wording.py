@@ -13,6 +13,7 @@ _DEFAULT_DIGITS = 6
 _MOST_ENTRIES = 10
 #: A rate within this of 1 needs a third digit.
 _NEAR_ONE = 0.05
+_WHOLE_FROM = 100
 
 
 def shown(value: Any, digits: int = _DEFAULT_DIGITS) -> str:
@@ -29,6 +30,11 @@ def shown(value: Any, digits: int = _DEFAULT_DIGITS) -> str:
 def counted(count: int, noun: str, plural: str = "") -> str:
     """As in "1 case" and "1,200 cases"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def amount(cost: float) -> str:
+    """A count in full, and a small cost such as seconds to three digits."""
+    return f"{cost:,.0f}" if cost >= _WHOLE_FROM else f"{cost:.3g}"
 
 
 def listed(words: Iterable[str]) -> str:
