@@ -1,6 +1,6 @@
 """The names under which a result is stored, with their long names. docs/dataset.md describes them."""
 
-INNER_STATUSES = ("converged", "stagnated", "max_iterations", "consistent", "breakdown")
+INNER_STATUSES = ("converged", "stagnated", "max_iterations", "consistent", "breakdown", "stepped")
 
 #: The values recorded at every iteration, with their long names.
 HISTORY = {
@@ -34,6 +34,7 @@ TEXTS = {
     "traceback": "traceback of the exception that failed the case",
     "schedule_used": "schedule that ran, with auto resolved",
     "warnings": "codes of the case's warnings, with spaces between",
+    "conditions": "those of x_bounds, likelihood and tv that the problem has, with spaces between",
 }
 NUMBERS = {"noise_estimate": "norm of the noise relative to that of the clean data, estimated from the data"}
 #: Arrays shaped like x: those that depend on the solver, and with them those that depend on [problem] only.

@@ -23,7 +23,7 @@ from parvarpro.plan.unused import unused_settings
 from parvarpro.problem.local import LocalProblem
 
 # The keys that concern the steps in y alone.
-_KEYS_OF_Y = {"step", "outer_solver", "acceleration", "jacobian", "jacobian_tolerance", "xtol", "gtol"}
+_KEYS_OF_Y = {"method", "step", "outer_solver", "acceleration", "jacobian", "jacobian_tolerance", "xtol", "gtol"}
 
 
 class Solve:
@@ -32,7 +32,7 @@ class Solve:
     def __init__(
         self, problem: LocalProblem, settings: SolverSettings, backend: str, diagnostics: bool = False
     ) -> None:
-        refuse_if_unfit(settings.criterion, problem.likelihood, problem.x_bounds is not None, diagnostics)
+        refuse_if_unfit(settings, problem.likelihood, problem.x_bounds is not None, diagnostics)
         self.problem, self.settings, self.backend, self._diagnostics = problem, settings, backend, diagnostics
         #: The stage that has found y, and the one that has found x.
         self.estimate = self.last = Stage(problem, settings, backend, diagnostics)

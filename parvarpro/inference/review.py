@@ -11,9 +11,12 @@ from parvarpro.errors import ModelError
 from parvarpro.inference.dead_ends import DeadEnds
 from parvarpro.inference.probing import PROBE_TOLERANCE, aside, sizes_at, wrong_derivatives
 from parvarpro.inference.verdicts import Verdict
+from parvarpro.inner.solver import ROUNDING
 from parvarpro.linalg import lapack
 from parvarpro.notices import Notice
-from parvarpro.outer.local_model import INVOLVED, FactoredModel
+from parvarpro.outer.criteria.base import with_penalty
+from parvarpro.outer.linearizations.columns import Columns
+from parvarpro.outer.local_model import INVOLVED, FactoredModel, is_within
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.parallel.noise import probe
 from parvarpro.plan.record import Plan
@@ -52,6 +55,10 @@ class Review:
         status, outcome = verdict.status, verdict.outcome
         if degeneracy := self.degeneracy(verdict):
             status, outcome = "degenerate", degeneracy
+        elif status == "converged" and "short steps" in self._checks and self._moves and self._has_stopped_short():
+            message = f"the steps with x held have become too short to leave y = {format_vector(self._point.y)}"
+            remedy = 'That is no minimum. Use method = "varpro" with its default Jacobian.'
+            status, outcome = "failed", Notice("stalled", message, remedy)
         elif status == "converged" and (resting := self._names(self._reduced.moving(self._point) != self._inside)):
             outcome = f"{outcome}; at a bound: {format_names(resting)}"
         return Verdict(status, outcome, (*self._doubts_of_y(status), *self._doubts_of_solves(status)))
@@ -82,6 +89,18 @@ class Review:
             return Notice("maximum", message, "The start lies on a symmetry of the data: move it a little to one side.")
         return None
 
+    def _has_stopped_short(self) -> bool:
+        """Whether the minimum is still far. Where x can nearly make up for y, steps with x held vanish long before."""
+        reduced, point = self._reduced, self._point
+        with aside(reduced.evaluator), suppress(ModelError):
+            fit = reduced.evaluator.fit(point.y, point.lam, PROBE_TOLERANCE, point.x)
+            bare = Columns(reduced.evaluator, "kaufman").expand(fit, reduced.moving(point), (), PROBE_TOLERANCE).model
+            model = with_penalty(bare, self._problem, point.y)
+            step = model.step(reduced.room(point, reduced.box))
+            is_near = is_within(step, math.sqrt(max(reduced.settings.xtol, ROUNDING)), reduced.sizes(point))
+            return not is_near and model.decrease(step) > _UNMOVED * reduced.criterion.variance(point)
+        return False
+
     def _dead_end(self, status: str) -> Notice | None:
         if not self._reduced.criterion.is_objective or self._problem.model.guarantees.no_symmetries:
             return None
@@ -104,7 +123,7 @@ class Review:
         if self._problem.observations and self._reduced.evaluator.noise_squares() == 0 and self._problem.prior is None:
             return "there are no counts to fit"
         if flat := self._reduced.criterion.flat_parameters(point):
-            return f"the criterion is flat in {format_names(flat)}"
+            return f"the criterion is flat in {format_names(flat)}{', or in a mix of them' * (len(flat) > 1)}"
         if idle := self._names(point.model.idle[:count] | self._below_rounding()):
             return f"the fit does not depend on {format_names(idle)}"
         judged = self._inside & (point.model.column_norms[:count] > 0)
@@ -155,7 +174,7 @@ class Review:
                 # A mix may be far less well determined than its parameters one by one.
                 step *= math.sqrt(variance) / 3 / (point.model.image_norm(step) or math.inf)
             with suppress(ModelError):
-                values = [reduced.trial(point, sign * step, point.tolerance)[1].value for sign in (1, -1)]
+                values = [reduced.value_after(point, sign * step, point.tolerance) for sign in (1, -1)]
                 if max(values) < point.value - _UNMOVED * variance - _ROUNDING_SLACK * point.resolution:
                     found[judged] |= np.abs(direction) > INVOLVED
         return self._names(found)

@@ -95,7 +95,10 @@ class Stage:
         return is_at_rest and not self.state.unfinished_solves
 
     def _first_verdict(self, ending: Ending) -> Verdict:
-        return first_verdict(ending, self.state, self.loop.step_rule.may_tighten)
+        loop = self.loop
+        return first_verdict(
+            ending, self.state, loop.step_rule.may_tighten, loop.problem.model.guarantees.right_derivatives
+        )
 
     def _reviewed(self, verdict: Verdict) -> Verdict:
         loop, noise = self.loop, self._known_noise

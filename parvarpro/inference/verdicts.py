@@ -41,7 +41,7 @@ def bad_start(error: ModelError) -> Verdict:
     return Verdict("failed", Notice("bad-start", f"the start cannot be evaluated: {error}", remedy))
 
 
-def first_verdict(ending: Ending, state: State, is_safeguarded: bool) -> Verdict:
+def first_verdict(ending: Ending, state: State, is_safeguarded: bool, trusts_derivatives: bool) -> Verdict:
     """What the loop's ending means, before the last iterate has been looked at."""
     steps = len(state.rows) - 1
     if ending.kind == "converged":
@@ -58,6 +58,7 @@ def first_verdict(ending: Ending, state: State, is_safeguarded: bool) -> Verdict
         where = format_vector(state.point.y)
         message = f"no step from y = {where} lowers the criterion, although its gradient is not zero"
         remedy = "Test the derivatives with check_model; the model may also be noisy, not smooth, or undefined nearby."
+        remedy = "Try another y0, a prior, or a model with fewer parameters." if trusts_derivatives else remedy
         return Verdict("failed", Notice("stalled", message, remedy))
     message, remedy = f"not converged after {steps} steps", "Raise max_iterations, or start from this y."
     if state.control.refuted_tolerance < math.inf:

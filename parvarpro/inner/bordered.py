@@ -125,8 +125,8 @@ class BorderedSolver:
         image = group.norm(M @ z)
         if not 0 < image < math.inf:
             return 1.0, None
-        length = image / group.norm(z)
+        length = image / (size := group.norm(z))
         if of_x is None:
             return length, None
-        factor = group.dot(z, v) * (length / image) ** 2
+        factor = group.dot(z, v) / size / size
         return length, lambda w: np.concatenate([factor * of_x(w[: M.columns]), w[M.columns :]])

@@ -83,7 +83,7 @@ class Convergence:
         is_best = point.is_exact
         if is_best and reduced.is_thorough(control):
             return Confirmation(True, point, control)
-        is_solved = is_best or point.inner_status == "converged"
+        is_solved = is_best or point.inner_status not in UNFINISHED
         owes_nothing = criterion.is_closed_form and point.tolerance <= criterion.loosest_tolerance
         if self._is_left_to_us and criterion.sufficient_decrease:
             # κ grows at most as λ falls.

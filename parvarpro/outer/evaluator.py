@@ -222,11 +222,11 @@ class Evaluator:
     ) -> Fit:
         solution = (solver or self.inner).solve(data, start, tolerance)
         self.work.inner_iterations += solution.iterations
-        if not solution.residual_norm < _LONGEST_RESIDUAL:
-            raise ModelError(f"the residual at y = {format_vector(y)} is not finite; rescale the data or the model")
         return self._fit(y, system, data, solution, tolerance)
 
     def _fit(self, y: np.ndarray, system: System, data: np.ndarray, solution: Solution, tolerance: float) -> Fit:
+        if not solution.residual_norm < _LONGEST_RESIDUAL:
+            raise ModelError(f"the residual at y = {format_vector(y)} is not finite; rescale the data or the model")
         attained = self.inner.attained(tolerance)
         return Fit(y, system, data, solution, attained, self.inner.norm, solution.residual_norm**2 / 2)
 

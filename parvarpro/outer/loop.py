@@ -172,7 +172,8 @@ class OuterLoop:
     def _conclude(self, stop: Stop) -> None:
         _, point, control, tighter = stop.confirmation
         self.state = self.state._replace(point=point, control=control)
-        if stop.ending.kind == "converged" and tighter is not None and self.reduced.schedule.is_adaptive:
+        is_provisional = self.reduced.schedule.is_adaptive or not point.is_solved
+        if stop.ending.kind == "converged" and tighter is not None and is_provisional:
             self._replace_last(Step(*tighter, point, control))
         self.finish_x()
         self.state = self.state._replace(unfinished_solves=self.evaluator.unfinished_solves)

@@ -13,6 +13,7 @@ from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.lam_search import LamSearch
 from parvarpro.outer.linearizations.base import Linearization
 from parvarpro.outer.local_model import Box, clipped
+from parvarpro.outer.methods import OUTER_METHODS, Method
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.state import Control, Point
 
@@ -44,6 +45,7 @@ class ReducedProblem:
         self.lam_search, self.user_box, self.is_static = lam_search, user_box, is_static
         self.evaluator, self.problem = criterion.evaluator, criterion.problem
         self.settings, model = self.evaluator.settings, self.problem.model
+        self.method = OUTER_METHODS[self.settings.method]
         self.box = np.maximum(user_box[0], model.lower), np.minimum(user_box[1], model.upper)
         self.free = self.box[0] < self.box[1]
         self._is_open = not np.count_nonzero(np.isfinite(self.box))
@@ -109,13 +111,22 @@ class ReducedProblem:
     def trial(
         self, point: Point, step: np.ndarray, tolerance: float, box: Box | None = None, start: np.ndarray | None = None
     ) -> tuple[Fit, Point]:
-        """Where the step leads. `start` is a guess at its x, if there is a better one than the local model's."""
+        """Where the method's step leads. `start` is a guess at its x, if there is a better one than the model's."""
+        return self._at(point, step, tolerance, box, start, self.method)
+
+    def value_after(self, point: Point, step: np.ndarray, tolerance: float) -> float:
+        """The criterion at the end of the step, with x solved for there whatever the method."""
+        return self._at(point, step, tolerance, None, None, Method())[1].value
+
+    def _at(
+        self, point: Point, step: np.ndarray, tolerance: float, box: Box | None, start: np.ndarray | None, by: Method
+    ) -> tuple[Fit, Point]:
         lam = point.lam * math.exp(step[-1]) if self.criterion.includes_lam else point.lam
         y = point.y + step[: len(point.y)]
         if box or not self._is_open:
             y = clipped(y, box or self.box)
         start = point.model.start(step) if start is None else start
-        fit = self.evaluator.fit(y, lam, tolerance, point.x if start is None else start)
+        fit = by.fit(self.evaluator, y, lam, tolerance, point.x if start is None else start)
         return fit, self.point(fit, point)
 
     def refitted(self, point: Point, control: Control, tolerance: float) -> tuple[Fit, Point]:

@@ -24,6 +24,11 @@ class SolverSettings(Table):
     """Each key that chooses a part takes its words from that part's table."""
 
     y0: tuple[float, ...] | None = vector()
+    method: str = part(
+        "varpro",
+        "parvarpro.outer.methods:OUTER_METHODS",
+        meaning="Variable projection, or a rival to compare it with: steps in x and y together, or in turn.",
+    )
     schedule: Any = part(
         "auto",
         "parvarpro.outer.schedules:SCHEDULES",

@@ -64,7 +64,12 @@ class Point(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether no tighter solve could improve x."""
-        return math.isnan(self.tolerance) or self.inner_status in ("stagnated", "consistent")
+        return self.is_solved and (math.isnan(self.tolerance) or self.inner_status in ("stagnated", "consistent"))
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether x comes from a solve at this y, rather than from a step in x and y."""
+        return self.inner_status != "stepped"
 
     @property
     def gradient_norm(self) -> float:

@@ -34,7 +34,7 @@ from parvarpro.outer.history import Recorder
 from parvarpro.outer.lam_search import LamSearch
 from parvarpro.outer.linearizations.base import Linearization
 from parvarpro.outer.linearizations.columns import Columns
-from parvarpro.outer.linearizations.joint import MANY_PARAMETERS, Joint
+from parvarpro.outer.linearizations.joint import MANY_PARAMETERS, FullSpace, Joint
 from parvarpro.outer.linearizations.symbolic import SymbolicColumns
 from parvarpro.outer.loop import OuterLoop
 from parvarpro.outer.reduced import ReducedProblem
@@ -59,6 +59,7 @@ from parvarpro.user_code.functions import as_function
 _FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
 # The deviations solve for about so many, as a step counts them.
 _SPARE_RIGHT_SIDES = 10
+_ONE_SOLVE = {"joint": Joint, "full space": FullSpace}
 _VOLUMES: dict[str, type[FactoredVolume | ProbedVolume]] = {
     "factor": FactoredVolume,
     "sparse factor": SparseVolume,
@@ -82,7 +83,7 @@ def planned_loop(
     if weights is not None:
         evaluator.regularizer = weights.regularizer(None)
     reduced, step_rule = _reduced_problem(plan, evaluator, y0), STEP_RULES[plan.step.word]
-    has_many = plan.jacobian.word == "joint" and bool(np.count_nonzero(reduced.free) >= MANY_PARAMETERS)
+    has_many = plan.jacobian.word in _ONE_SOLVE and bool(np.count_nonzero(reduced.free) >= MANY_PARAMETERS)
     convergence = Convergence(reduced, step_rule.may_tighten or reduced.schedule.is_adaptive, has_many)
     recorder = Recorder(
         evaluator, Diagnostics(evaluator, backend) if diagnostics else None, started, not reduced.criterion.is_relative
@@ -192,18 +193,20 @@ def _reduced_problem(plan: Plan, evaluator: Evaluator, y0: np.ndarray) -> Reduce
 
 
 def _linearization(plan: Plan, evaluator: Evaluator) -> Linearization:
-    if plan.jacobian.word != "joint":
+    if plan.jacobian.word == "fixed x":
+        return Columns(evaluator, "ruano")
+    if plan.jacobian.word not in _ONE_SOLVE:
         return (SymbolicColumns if plan.jacobian.word == "symbols" else Columns)(evaluator)
     problem, settings, is_direct = evaluator.problem, evaluator.settings, plan.inner.word == "direct"
     engine = NumpyBackend() if is_direct else make_backend(plan.backend, problem.group)
     solver = BorderedSolver(evaluator.inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
     is_small = problem.group.sum(problem.layout.columns) + len(problem.model.parameters) <= _FEW_UNKNOWNS
-    return Joint(evaluator, solver, _TO_ROUNDING if is_direct or is_small else math.inf)
+    return _ONE_SOLVE[plan.jacobian.word](evaluator, solver, _TO_ROUNDING if is_direct or is_small else math.inf)
 
 
 def _tolerances(plan: Plan, reduced: ReducedProblem) -> Tolerances:
     criterion, schedule = reduced.criterion, reduced.schedule
-    is_first_order = plan.jacobian.word == "joint" or plan.determinant is not None
+    is_first_order = plan.jacobian.word in _ONE_SOLVE or plan.determinant is not None
     if reduced.settings.given(*TOLERANCE_KEYS) or isinstance(schedule, UserSchedule):
         return Tolerances(reduced, is_first_order=is_first_order)
     needs_x = (criterion.shares_solve and reduced.free.any()) or plan.weights is not None

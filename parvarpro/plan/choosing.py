@@ -1,7 +1,7 @@
 """The one place that chooses how a problem is solved. It goes by the settings' values, and by `parvarpro.inner.costs`.
 
-A named schedule and the paper's full step are objects of study, so they get plain Gauss-Newton steps from the whole
-Jacobian. Elsewhere only the answer matters, and the quickest way to it is taken.
+A rival method, a named schedule and the paper's full step are objects of study, so they get plain steps, from the whole
+Jacobian where they use one. Elsewhere only the answer matters, and the quickest way to it is taken.
 """
 
 import os
@@ -22,6 +22,7 @@ from parvarpro.linalg.stack import System
 from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.head_start import FOLLOWED_RULES
 from parvarpro.outer.linearizations.joint import MANY_PARAMETERS
+from parvarpro.outer.methods import OUTER_METHODS
 from parvarpro.outer.schedules import SCHEDULE_KEYS
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.steps import STEP_RULES
@@ -64,9 +65,15 @@ _STEPS = {"safeguarded": "the full step where it helps, and else a trust region"
 
 
 def refuse_if_unfit(
-    criterion: str, likelihood: Likelihood | type[Likelihood] | None, has_x_bounds: bool, diagnostics: bool
+    settings: SolverSettings, likelihood: Likelihood | type[Likelihood] | None, has_x_bounds: bool, diagnostics: bool
 ) -> None:
     """Raises InputError for settings that cannot run together."""
+    criterion, method = settings.criterion, OUTER_METHODS[settings.method]
+    if method.is_rival and criterion not in ("auto", "residual"):
+        raise InputError(
+            f'method = "{settings.method}" minimizes the objective in x and y, and criterion = "{criterion}" has no x. '
+            'Compare the methods under criterion = "residual", with a number for lam.'
+        )
     if likelihood is not None and not likelihood.has_evidence and criterion not in ("auto", "residual"):
         raise InputError(
             f'criterion = "{criterion}" is made for Gaussian noise or counts, and outliers would rule it. '
@@ -112,9 +119,12 @@ class _Planner:
         lower, upper = settings.check_start(model.parameter_names, model.lower, model.upper)
         self._box = np.maximum(lower, model.lower), np.minimum(upper, model.upper)
         self._free = int(np.count_nonzero(self._box[0] < self._box[1]))
+        self._method = OUTER_METHODS[settings.method]
         self._is_reweighted = bool(reweighted_datasets(problem))
-        self._keeps_iterates = bool(settings.given("schedule", "step"))
+        self._keeps_iterates = bool(settings.given("method", "schedule", "step"))
         self._has_safeguard = STEP_RULES[settings.step].may_tighten
+        #: Whether the steps may be given up for a better point.
+        self._may_search = self._has_safeguard and (settings.xtol > 0 or settings.gtol > 0)
         #: Whether the marginal likelihood is minimized by its gradient, and whether the steps need a Jacobian.
         self._is_scored = (
             settings.criterion == "marginal" and bool(problem.lam) and not has_cheap_values(problem, settings)
@@ -130,7 +140,8 @@ class _Planner:
         way, reason = self._way_to_x()
         backend = "numpy" if way != "iterative" and backend == "auto" else resolve_backend(backend)
         jacobian, weights = self._jacobian(way), self._weights(way)
-        is_joint, is_large = jacobian.word == "joint", problem.layout.size >= _THREADED_FROM * problem.channels
+        is_joint = jacobian.word == "joint" or (jacobian.word == "full space" and self._free >= MANY_PARAMETERS)
+        is_large = problem.layout.size >= _THREADED_FROM * problem.channels
         deviations = "printed" if not is_joint or count <= _PRINTED_PARAMETERS else "pickled"
         # Solves with a user's own large operator may each take hours.
         is_dear = way == "iterative" and not (self._system.A.has_entries or self._system.A.offers() or self._is_scored)
@@ -138,6 +149,7 @@ class _Planner:
         could_be_columns = settings.outer_solver == "auto" and problem.model.has_derivatives
         later = "one rank" if problem.layout.is_whole else "at once" if could_be_columns else "all ranks"
         return Plan(
+            method=Choice(settings.method, self._method.phrase),
             criterion=Choice(settings.criterion, _CRITERIA[settings.criterion]),
             lam=self._lam(),
             determinant=self._determinant(way),
@@ -189,7 +201,7 @@ class _Planner:
         is_biased = self._criterion.is_objective and problem.lam and self._free and settings.max_iterations
         if not is_biased or problem.model.invariances:
             return None
-        may_switch = self._is_auto and self._has_safeguard and (settings.xtol > 0 or settings.gtol > 0)
+        may_switch = self._is_auto and self._may_search and not self._method.is_rival
         if problem.model.guarantees.tells_collapse and (is_oracle(problem) or self._keeps_iterates):
             if may_switch:
                 return Choice("repair", "in its deviations; after a collapse, the marginal likelihood takes over")
@@ -212,7 +224,7 @@ class _Planner:
         settings = self._settings
         if settings.schedule != "auto":
             return "direct" if settings.schedule == "exact" else "iterative", "the schedule asks for it"
-        if self._problem.lam and not self._asks_for_iteration() and self._is_diagonalized():
+        if self._problem.lam and not (self._asks_for_iteration() or self._method.steps_x) and self._is_diagonalized():
             return "transform", "that diagonalizes M"
         most = _MOST_DIRECT_COLUMNS if settings.outer_solver == "auto" else 0
         if self._is_scored and not self._system.A.has_entries and self._system.channel.shape[1] > FEW_OPERATOR_COLUMNS:
@@ -307,6 +319,8 @@ class _Planner:
     def _joint_parameters(self) -> int:
         """How many parameters a joint solve would serve; none where the settings rule one out."""
         settings = self._settings
+        if self._method.is_rival:
+            return self._free if self._method.steps_x else 0
         wants_columns = (self._keeps_iterates and self._problem.model.has_derivatives) or settings.jacobian == "ruano"
         is_allowed = not wants_columns if settings.outer_solver == "auto" else settings.outer_solver == "joint"
         return self._free if is_allowed and self._uses_jacobian else 0
@@ -317,6 +331,10 @@ class _Planner:
             return Choice("differences", "finite differences of the criterion")
         if not self._free and not self._is_scored:
             return Choice("none", "none, since no parameter is free")
+        if self._method.steps_x:
+            return Choice("full space", "one solve for the steps in x and y")
+        if self._method.holds_x:
+            return Choice("fixed x", "the derivatives with x held, which need no solve")
         if way == "transform" and settings.jacobian == "full":
             return Choice("symbols", "Golub and Pereyra's Jacobian, from the symbols without a solve")
         if count and settings.outer_solver == "joint":
@@ -335,6 +353,8 @@ class _Planner:
         word = self._settings.acceleration
         if word == "none" or not (self._uses_jacobian and self._has_safeguard and self._free):
             return Choice("never", "")
+        if self._method.is_rival and word == "auto":
+            return Choice("at a limit", "")
         if word == "anderson" or is_joint:
             return Choice("always", "Anderson's, at every step")
         if self._keeps_iterates and self._problem.model.has_derivatives:
@@ -343,7 +363,7 @@ class _Planner:
 
     def _recoveries(self, is_joint: bool) -> tuple[str, ...]:
         problem, settings = self._problem, self._settings
-        is_wanted = settings.recovery and self._has_safeguard and (settings.xtol > 0 or settings.gtol > 0)
+        is_wanted = settings.recovery and self._may_search
         is_possible = is_wanted and self._criterion.is_objective and self._free > 0
         # A model without symmetries has no terms that could merge. Where the residual favours a collapsed y, that is
         # all that a search would find.
@@ -359,4 +379,8 @@ class _Planner:
 
     def _checks(self) -> tuple[str, ...]:
         is_unjudged = (bias := self._bias()) is not None and bias.word in ("deviations", "repair")
-        return ("likely collapse",) if is_unjudged and not self._problem.prior else ()
+        chosen = {
+            "likely collapse": is_unjudged and not self._problem.prior,
+            "short steps": self._method.holds_x or self._settings.jacobian == "ruano",
+        }
+        return tuple(name for name, is_chosen in chosen.items() if is_chosen)

@@ -62,7 +62,7 @@ def estimation(problem: LocalProblem, settings: SolverSettings) -> tuple[LocalPr
 
 def _wants_evidence(problem: LocalProblem, settings: SolverSettings) -> bool:
     has_evidence = problem.likelihood is None or problem.likelihood.has_evidence
-    if not isinstance(problem.lam, str) or is_oracle(problem) or not has_evidence:
+    if not isinstance(problem.lam, str) or is_oracle(problem) or not has_evidence or settings.method != "varpro":
         return False
     if free_count(problem, settings) and settings.max_iterations:
         return True

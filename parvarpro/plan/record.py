@@ -15,6 +15,8 @@ class Plan(NamedTuple):
 
     Attributes
     ----------
+    method : Choice
+        Variable projection, or one of its rivals.
     criterion, lam : Choice
         What y minimizes, and where λ comes from. Each choice has a `word` for programs and a `phrase` for people.
     determinant : Choice or None
@@ -28,7 +30,7 @@ class Plan(NamedTuple):
     bounds, likelihood, weights : Choice or None
         What wraps that solver: for bounds on x, for a likelihood, and for an L whose weights follow x.
     jacobian : Choice
-        The source of the model in y: "columns", "symbols", "joint", "differences" or "none".
+        The source of the model in y: "columns", "symbols", "joint", "full space", "fixed x", "differences" or "none".
     step, acceleration : Choice
         The rule for the steps in y, and when they are extrapolated.
     recoveries : tuple of str
@@ -62,9 +64,11 @@ class Plan(NamedTuple):
     deviations: str
     #: After a solve on several ranks, they are worked out "at once", or later by "one rank" or by "all ranks".
     deviations_by: str
+    method: Choice = Choice("varpro", "variable projection")
 
     def __str__(self) -> str:
         lines = {
+            "method": None if self.method.word == "varpro" else self.method,
             "y minimizes": self.criterion,
             "λ": self.lam,
             "x": self.inner,

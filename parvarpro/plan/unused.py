@@ -10,6 +10,7 @@ from parvarpro.outer.criteria import CRITERIA
 from parvarpro.outer.criteria.base import Criterion
 from parvarpro.outer.criteria.marginal import Marginal
 from parvarpro.outer.criteria.residual import Residual
+from parvarpro.outer.methods import OUTER_METHODS
 from parvarpro.outer.schedules import SCHEDULE_KEYS, SCHEDULES
 from parvarpro.outer.schedules.base import Schedule
 from parvarpro.outer.settings import SolverSettings
@@ -84,6 +85,8 @@ def _unused_otherwise(settings: SolverSettings, criterion: type[Criterion]) -> I
     if settings.y0 == ():
         idle = settings.given(*_JACOBIAN_KEYS) + ["bounds"] * any(settings.bounds or ())
         yield from (unused(key, "on x, and this model has no y") for key in idle)
+    for key in settings.given(*OUTER_METHODS[settings.method].ignored_keys):
+        yield unused(key, f"with method = {show(settings.method)}")
     if settings.given("eps0_kappa") and settings.given("eps0"):
         yield unused("eps0_kappa", "beside a number for eps0", "Give one of the two.")
     if criterion is Marginal:

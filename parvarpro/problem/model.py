@@ -82,6 +82,8 @@ class Guarantees(NamedTuple):
     no_symmetries: bool = False
     #: Its application tells by itself where the penalty has collapsed or biased y.
     tells_collapse: bool = False
+    #: Its derivatives are ours, and tested.
+    right_derivatives: bool = False
 
 
 class Model(ABC):

@@ -22,7 +22,7 @@ _ROUGH_PIXELS, _ROUGH_SHARE = 2, 0.05
 class ScanFamily(Model):
     """`rough_centre` is that which opposite views show, if it is unknown and they do."""
 
-    guarantees = Guarantees(no_symmetries=True, tells_collapse=True)
+    guarantees = Guarantees(no_symmetries=True, tells_collapse=True, right_derivatives=True)
     has_derivatives, cannot_collapse = False, True
 
     def __init__(self, scan: Scan, layout: Grids, rough_centre: float | None) -> None:

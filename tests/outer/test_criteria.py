@@ -10,7 +10,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 import parvarpro as pv
 from parvarpro.imaging.psf.families import PSFS
-from tests.dense import tikhonov
+from tests.dense import paper_matrix, tikhonov
 from tests.imaging.scenes import error, observed, steps
 from tests.support import on_ranks, without_uncertainty
 
@@ -176,3 +176,23 @@ def test_a_blur_with_zeros_is_found_from_a_far_start(psf, y, y0):
     assert result.y == pytest.approx(y, rel=0.01)
     with warnings.catch_warnings(action="ignore"):
         assert pv.solve(blurred, y0, recovery=False).y[0] != pytest.approx(y[0], rel=0.2)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-3, 0), (1e3, 0), (1, -3), (1, 100)])
+@pytest.mark.parametrize(("factor", "codes"), [(1, []), (100, ["depends-on-lam"])])
+def test_the_warning_about_lam_does_not_go_by_the_units_of_y(unit, origin, factor, codes):
+    truth = np.cumsum(np.random.default_rng(0).standard_normal(60))
+    b = paper_matrix(3.0, 60) @ truth + 0.2 * np.random.default_rng(1).standard_normal(60)
+    model = pv.MatrixModel(lambda y: paper_matrix(y[0] / unit - origin, 60))
+    with warnings.catch_warnings(action="ignore"):
+        lam = factor * pv.solve(pv.Problem(model, b, "gradient"), y0 := (2.5 + origin) * unit).lam
+        result = pv.solve(pv.Problem(model, b, "gradient", lam=lam), y0, criterion="marginal")
+    assert [each.code for each in result.warnings] == codes
+
+
+def test_a_flat_direction_is_named_by_all_its_parameters():
+    truth = np.cumsum(np.random.default_rng(0).standard_normal(60))
+    b = paper_matrix(3.0, 60) @ truth + 0.2 * np.random.default_rng(1).standard_normal(60)
+    model = pv.MatrixModel(lambda y: paper_matrix(np.sum(y), 60), names=["first", "second", "third"])
+    with pytest.warns(pv.ConvergenceWarning, match="first.*second.*third"):
+        assert pv.solve(pv.Problem(model, b, "gradient"), [0.5, 1.0, 1.0]).status == "degenerate"

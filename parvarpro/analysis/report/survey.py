@@ -216,9 +216,8 @@ class Survey:
             kind = "starts" if self.panel_dim == self.start_dim else "schedules"
             parts.append(f"The panels are {len(self.panels)} of {self.size(self.panel_dim)} {kind}.")
         if self.size(self.line_dim) > MOST_LINES:
-            parts.append(
-                f"The lines are {MOST_LINES} of {self.size(self.line_dim)} {'settings' if self.compares_methods else 'schedules'}."
-            )
+            kind = "settings" if self.compares_methods else "schedules"
+            parts.append(f"The lines are {MOST_LINES} of {self.size(self.line_dim)} {kind}.")
         factor = self.cases.settings.get("eps_factor") or PAPERS_EPS_FACTOR
         if factor != PAPERS_EPS_FACTOR and "halving" in self.schedules:
             parts.append(f"Under halving, ε is multiplied by eps_factor = {shown(factor)} each step.")

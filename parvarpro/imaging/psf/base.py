@@ -41,7 +41,7 @@ class Psf(ABC):
     is_smooth = True
     #: Whether `support` says where it is cut.
     uses_support = False
-    guarantees = Guarantees(mild_cancellation=True, no_symmetries=True, tells_collapse=True)
+    guarantees = Guarantees(mild_cancellation=True, no_symmetries=True, tells_collapse=True, right_derivatives=True)
 
     def __init__(self, shape: tuple[int, ...], normalization: str = "unit-sum", support: int = DEFAULT_SUPPORT) -> None:
         self.shape, self.support, self._first_row = shape, support, normalization == "first-row"

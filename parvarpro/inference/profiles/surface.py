@@ -20,7 +20,7 @@ from parvarpro.plan.criterion import estimation
 from parvarpro.problem.local import LocalProblem
 
 # The keys that decide how far a solve gets. A profile needs minima, whatever iterates the user wanted to study.
-_PACE_KEYS = ("eps0", "eps0_kappa", "eps_factor", "xtol", "gtol", "step", "jacobian_tolerance")
+_PACE_KEYS = ("method", "eps0", "eps0_kappa", "eps_factor", "xtol", "gtol", "step", "jacobian_tolerance")
 # A minimization may stop where a further step would gain this share of the noise variance.
 _SUFFICIENT_GAIN = 1e-7
 # Two parameters are exchangeable if swapping them changes the fit by this share of what a short move of one does.

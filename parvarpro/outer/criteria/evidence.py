@@ -14,7 +14,7 @@ from parvarpro.errors import ModelError
 from parvarpro.inner.dense_factor import inverse_gram
 from parvarpro.outer.criteria.base import Criterion, with_penalty
 from parvarpro.outer.evaluator import Evaluator
-from parvarpro.outer.local_model import Box, FactoredModel
+from parvarpro.outer.local_model import INVOLVED, Box, FactoredModel
 from parvarpro.outer.state import Point
 from parvarpro.outer.tikhonov import Tikhonov
 from parvarpro.parallel.group import Group
@@ -54,11 +54,17 @@ class Evidence(Criterion):
             model, sizes = self.problem.model, super().sizes(y)
             if not model.has_size.all():
                 # |y| says nothing of a position or a phase, whose origin is arbitrary.
-                natural = natural_sizes(model, y, self.problem.group.max_norm(self.problem.data))
                 largest = np.maximum(np.maximum(sizes, np.abs(self.evaluator.settings.y0 or 0.0)), 1.0)
-                sizes = np.where(model.has_size, sizes, np.minimum(natural, largest))
+                sizes = np.where(model.has_size, sizes, np.minimum(self._natural_sizes(y), largest))
             self._sizes = y.tobytes(), np.append(np.where(sizes > 0, sizes, 1.0), self.log_lam_size)
         return self._sizes[1]
+
+    def _natural_sizes(self, y: np.ndarray) -> np.ndarray:
+        """The model's own, or else the changes that alter A by its own size. They follow the units of y."""
+        model, sizes = self.problem.model, super().sizes(y)
+        if model.has_size.all():
+            return sizes
+        return np.where(model.has_size, sizes, natural_sizes(model, y, self.problem.group.max_norm(self.problem.data)))
 
     def sizes(self, y: np.ndarray) -> np.ndarray:
         return self.sizes_with_lam(y)[: len(y) + self.includes_lam]
@@ -71,12 +77,19 @@ class Evidence(Criterion):
 
     def flat_parameters(self, point: Point) -> list[str]:
         assert isinstance(point.model, FactoredModel)
-        model, relative = self.problem.model, point.model.R * self.sizes(point.y)
-        variances = np.diag(np.linalg.pinv(relative.T @ relative, rcond=_NUMERICAL_ZERO, hermitian=True))
+        model, sizes = self.problem.model, self.sizes(point.y).copy()
+        natural = self._natural_sizes(point.y)
+        sizes[: len(natural)] = np.where(np.isfinite(natural) & (natural > 0), natural, sizes[: len(natural)])
+        relative = point.model.R * sizes
+        covariance = np.linalg.pinv(relative.T @ relative, rcond=_NUMERICAL_ZERO, hermitian=True)
         # A periodic parameter cannot run away, and is harmless where it is free, as the angle of a round shape is.
         # Nor is one flat that the data press against a bound.
-        is_level = np.abs(point.model.gradient * self.sizes(point.y)) < 1.0
-        vague = self.problem.group.broadcast(((variances > 1.0) & is_level)[: len(point.y)] & ~model.is_periodic)
+        is_level = np.abs(point.model.gradient * sizes) < 1.0
+        count, variances = len(point.y), np.diag(covariance)
+        flat = np.flatnonzero((variances > 1.0)[:count] & is_level[:count] & ~model.is_periodic)
+        # Column j of the covariance is the direction in which the criterion is flat as y_j changes.
+        shares = np.abs(covariance[:count, flat]) / variances[flat]
+        vague = self.problem.group.broadcast((shares > INVOLVED).any(axis=1))
         return [] if model.invariances else list(itertools.compress(model.parameter_names, vague))
 
     def _inverse(self, model: FactoredModel, point: Point) -> np.ndarray:
@@ -105,7 +118,7 @@ class Evidence(Criterion):
             return False
         room = np.append(box[0] - point.y, -np.inf), np.append(box[1] - point.y, np.inf)
         step = with_penalty(model, self.problem, point.y).step(room)
-        return bool(np.any(np.abs(step[:-1]) > _NOTABLE_SHIFT * self.sizes(point.y)))
+        return bool(np.any(np.abs(step[:-1]) > _NOTABLE_SHIFT * self._natural_sizes(point.y)))
 
 
 def _inverse_curvature(model: FactoredModel, moving: np.ndarray) -> np.ndarray:

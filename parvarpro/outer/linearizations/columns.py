@@ -4,7 +4,7 @@ import numpy as np
 
 from parvarpro.errors import ModelError
 from parvarpro.outer import jacobian
-from parvarpro.outer.evaluator import Fit
+from parvarpro.outer.evaluator import Evaluator, Fit
 from parvarpro.outer.linearizations.base import Expansion, Linearization
 from parvarpro.outer.local_model import FactoredModel
 from parvarpro.problem.parameters import format_vector
@@ -15,10 +15,14 @@ _NO_START = np.empty(0)
 
 
 class Columns(Linearization):
-    """The Jacobian is the one that the setting `jacobian` names."""
+    """`kind` is a word of the setting `jacobian`, which is followed without one."""
+
+    def __init__(self, evaluator: Evaluator, kind: str | None = None) -> None:
+        super().__init__(evaluator)
+        self._kind = kind or evaluator.settings.jacobian
 
     def expand(self, fit: Fit, free: np.ndarray, starts: tuple[np.ndarray, ...], tolerance: float) -> Expansion:
-        evaluator, system, kind = self.evaluator, fit.system, self.evaluator.settings.jacobian
+        evaluator, system, kind = self.evaluator, fit.system, self._kind
         chosen, misfit = free.nonzero()[0], fit.weighted(fit.misfit) if kind == "full" else None
         columns, sizes, z = list[np.ndarray](), list[float](), [_NO_START] * len(free)
         blocks = (

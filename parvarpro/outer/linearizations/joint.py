@@ -269,3 +269,10 @@ class Joint(Linearization):
         nothing = np.zeros(count), np.zeros(count), sp.csr_array((0, count)), np.empty(0)
         lengths[idle | ~free] = 0.0
         return Expansion(JointModel(self.evaluator, self._solver, fit, U, lengths, idle, tolerance, *nothing))
+
+
+class FullSpace(Joint):
+    """For a method that takes δx as it is, which the Jacobian's columns would not give."""
+
+    def thorough(self, free: np.ndarray) -> Linearization:
+        return self

@@ -102,7 +102,7 @@ class SafeguardedStep(StepRule):
                 fit, trial = reduced.trial(point, step, tolerance)
                 gain = (point.value - trial.value) / promised
                 may_be_saddle = not (reduced.problem.model.guarantees.no_symmetries or point.score)
-                if gain > 2 and np.count_nonzero(step) > 1 and may_be_saddle:
+                if gain > 2 and np.count_nonzero(step) > 1 and may_be_saddle and not reduced.method.is_rival:
                     fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
                 is_long = not is_within(step, 1.0, sizes)

@@ -103,11 +103,13 @@ class CaseSolve:
         drawn = uncertainty.samples(SAMPLES, 0) if uncertainty and output.samples else np.empty((0, 0))
         sampled = {"x_samples": {"sample": SAMPLES, **self._x_axes}} if len(drawn) else {}
         present = {name: layout.stored(values) for name, values in arrays.items() if values is not None}
+        conditions = {"x_bounds": problem.x_bounds, "likelihood": problem.likelihood, "tv": solve.plan.weights}
         facts = {
             "message": verdict.message[:_MESSAGE_LENGTH],
             "warnings": joined_codes(verdict.warnings),
             "traceback": "",
             "schedule_used": solve.plan.schedule.word,
+            "conditions": " ".join(word for word, part in conditions.items() if part),
             "parameters": list(problem.model.parameter_names),
             "noise_estimate": state.noise_estimate,
             "arrays": dict.fromkeys(present, self._x_axes) | sampled | fit.axes,

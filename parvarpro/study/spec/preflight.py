@@ -60,9 +60,9 @@ def check_study(study: Study, problems: Problems) -> list[str]:
                 prior._expand(np.array(y0))
             except ModelError as error:
                 raise InputError(f"[solver]: the start {error}. Every entry of y0 must be above 0.") from None
-    for case in study.variants(("x_bounds", "likelihood", "criterion")):
+    for case in study.variants(("x_bounds", "likelihood", "criterion", "method")):
         likelihood, has_bounds = LIKELIHOODS[case.problem.likelihood], bool(checked_bounds(case.problem.x_bounds))
-        refuse_if_unfit(case.solver.criterion, likelihood, has_bounds, study.output.diagnostics)
+        refuse_if_unfit(case.solver, likelihood, has_bounds, study.output.diagnostics)
     notices = _keys_without_use(study, source)
     for case in study.variants(("schedule", "preconditioner")):
         notices += unused_petsc_options(case.solver, SCHEDULES.get(case.solver.schedule), None)

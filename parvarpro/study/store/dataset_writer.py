@@ -56,6 +56,7 @@ class _Extent:
     #: Whether any record was made with the codes of its warnings. If none was, the dataset stays as it always was.
     has_codes: bool = False
     has_true_y: bool = False
+    has_conditions: bool = False
     #: The length of the stored fits, and that of the text which gives their shapes.
     data: int = 0
     shape_width: int = 1
@@ -65,13 +66,14 @@ class _Extent:
     def include(self, record: Record) -> None:
         self.has_codes, facts = self.has_codes or "warnings" in record.facts, _facts(record)
         self.has_true_y = self.has_true_y or "y_true" in facts
+        self.has_conditions = self.has_conditions or bool(facts.get("conditions"))
         self.positions.include(facts)
         self.recorded |= dict.fromkeys(facts.get(RECORDED, ()))
         self.iterations = max(self.iterations, facts["table"][0])
         for name in facts["parameters"]:
             self.parameters.setdefault(name, len(self.parameters))
         for name in TEXTS:
-            self.widths[name] = max(self.widths[name], len(netcdf.encoded(facts[name])))
+            self.widths[name] = max(self.widths[name], len(netcdf.encoded(facts.get(name, ""))))
         for name, axes in facts["arrays"].items():
             self.arrays.add(name)
             if name in FIT_ARRAYS:
@@ -178,7 +180,8 @@ class _Writer:
         extent, output = self._extent, self._study.output
         history = HISTORY | DIAGNOSTICS if output.diagnostics else HISTORY
         count, long_names = len(extent.parameters), LONG_NAMES | TEXTS | NUMBERS | history
-        texts = [name for name in TEXTS if name != "warnings" or extent.has_codes]
+        is_held = {"warnings": extent.has_codes, "conditions": extent.has_conditions}
+        texts = [name for name in TEXTS if is_held.get(name, True)]
         width = count + len(history) + 3 + _DOUBLES_IN_A_FLOAT * len(extent.recorded)
         case_bytes = DOUBLE * extent.iterations * width + sum(extent.widths.values()) + _FACTS_BYTES
         for box, first, cases in netcdf.blocks(self._study.shape, BLOCK_BYTES // case_bytes):
