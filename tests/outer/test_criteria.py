@@ -179,7 +179,7 @@ def test_a_blur_with_zeros_is_found_from_a_far_start(psf, y, y0):
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-3, 0), (1e3, 0), (1, -3), (1, 100)])
-@pytest.mark.parametrize(("factor", "codes"), [(1, []), (100, ["depends-on-lam"])])
+@pytest.mark.parametrize(("factor", "codes"), [(1, []), (0.1, ["depends-on-lam"])])
 def test_the_warning_about_lam_does_not_go_by_the_units_of_y(unit, origin, factor, codes):
     truth = np.cumsum(np.random.default_rng(0).standard_normal(60))
     b = paper_matrix(3.0, 60) @ truth + 0.2 * np.random.default_rng(1).standard_normal(60)
