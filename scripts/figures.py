@@ -1,4 +1,4 @@
-"""Draws the README's pictures again, from simulated data: `python -m scripts.figures [NAME…]`."""
+"""Draws the manual's pictures again, from simulated data: `python -m scripts.figures [NAME…]`."""
 
 import contextlib
 import re
@@ -71,7 +71,18 @@ def deblurring() -> str:
     return "both.png"
 
 
-FIGURES: dict[str, Callable[[], str]] = {each.__name__: each for each in (convergence, fit, tomography, deblurring)}
+def methods() -> str:
+    """What the script and the report of docs/comparing.md draw. It needs PETSc."""
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "comparing.md").read_text(encoding="utf-8"), re.DOTALL)
+    Path("studies").symlink_to(STUDIES)
+    subprocess.run([sys.executable, "-c", code[0]], check=True)
+    _parvarpro("report", "compare.nc", "--cost", "pde_solves")
+    return "compare-report/error-cost.png"
+
+
+FIGURES: dict[str, Callable[[], str]] = {
+    each.__name__: each for each in (convergence, fit, tomography, deblurring, methods)
+}
 
 
 def main(names: list[str]) -> None:

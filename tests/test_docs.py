@@ -50,6 +50,7 @@ def text(page):
             "warnings",
             "evidence",
             "petsc",
+            "comparing",
         )
     ],
 )

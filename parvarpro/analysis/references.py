@@ -171,6 +171,10 @@ def remaining_error(cases: Cases, slowest: float = _SLOWEST_RATE) -> np.ndarray:
     with np.errstate(all="ignore"):
         factor = np.nan_to_num((last / first) ** (1 / np.maximum(taken - 1, 1)), nan=0.0, posinf=1.0)
         factor = np.minimum(factor, slowest)
+        if "gradient_norm" in cases.dataset:
+            # A run that converges in a few steps speeds up, and its gradient shows what the last step has left.
+            before, after = cases.last("gradient_norm", 2).T
+            factor = np.where(cases.status == "converged", np.fmin(factor, after / before), factor)
         # The tail of a geometric series, unless the iterates go back and forth: then the limit lies among them.
         drifts = norm(recent[:, -1] - recent[:, 0]) > _STRAIGHTNESS * steps.sum(axis=1)
         tail = last * factor / (1 - factor)

@@ -38,7 +38,7 @@ _VAGUE = 0.05
 _LONGEST_LAM_STEP, _SHORT_LAM_STEP = 2.0, 0.7
 # Unknowns are few up to this share of the data.
 _FEW_UNKNOWNS = 0.1
-# A run that was given no more steps than this has not shown where it is going.
+# A run that was given no more steps than this has not shown where it is going. Nor has a rival that crawls.
 _FEW_STEPS = 10
 # The user's keys that the likelihood's solves follow too.
 _KEPT_KEYS = {"bounds", "preconditioner", "inner_solver", "inner_max_iterations", "outer_solver"}
@@ -75,7 +75,7 @@ class PenaltyBias:
         word, reduced, point = self._stage.plan.bias.word, self._reduced, self._point
         is_near = verdict.status == "completed" and reduced.remaining_decrease(point) <= reduced.noise_variance(point)
         is_at_rest, has_collapsed = verdict.status == "converged" or is_near, verdict.code == "degenerate-model"
-        is_early = reduced.settings.max_iterations <= _FEW_STEPS
+        is_early = reduced.settings.max_iterations <= _FEW_STEPS or reduced.method.is_rival
         is_due = {"deviations": False, "repair": has_collapsed, "switch": True}.get(word, not has_collapsed)
         if not is_due or (is_early and not is_at_rest):
             return verdict, None

@@ -38,7 +38,8 @@ class Tolerances:
             return 1.0 if before is None else self.reduced.cosine(before)
 
         previous = math.inf if before is None else before.tolerance
-        progress = Progress(k, control.eps0, self.reduced.settings.eps_factor, previous, cosine, self.is_first_order)
+        factor, is_slow = self.reduced.settings.eps_factor, self.reduced.method.holds_x
+        progress = Progress(k, control.eps0, factor, previous, cosine, self.is_first_order, is_slow)
         return min(self.reduced.schedule.tolerance(progress), control.max_tolerance, self.loosest)
 
     def of_last(self, point: Point, control: Control) -> tuple[float, Control] | None:

@@ -157,7 +157,8 @@ def test_the_checkpoint_of_another_record_is_not_continued():
     assert (run(lambda _: {"a": 2}).a == 2).all()
 
 
-def test_pde_solves_are_the_same_after_a_kill_and_on_other_ranks(tmp_path):
+@pytest.mark.parametrize("method", [[], ["lam=0.003", "method=gauss-newton"]], ids=["marginal", "gauss-newton"])
+def test_pde_solves_are_the_same_after_a_kill_and_on_other_ranks(method, tmp_path):
     for name in ("transport.py", "transport.toml"):
         shutil.copy(ROOT / "studies" / name, tmp_path)
     # The pause lets a checkpoint fall due, and leaves time for the kill.
@@ -168,7 +169,7 @@ def test_pde_solves_are_the_same_after_a_kill_and_on_other_ranks(tmp_path):
         "    return transport.record(iterate)\n"
     )
     keys = ["seed=[0]", "args.side=12", "args.sensors=4", "output.uncertainty=false", "output.record=paused.py:record"]
-    command = ["run", "transport.toml", *(word for key in keys for word in ("--set", key))]
+    command = ["run", "transport.toml", *(word for key in keys + method for word in ("--set", key))]
     parvarpro(*command, "-o", "whole.nc")
     process, deadline = start(BIN / "parvarpro", *command, env={"PAUSE": "1"}), time.monotonic() + 60
     while not any(saved_iterates(path) == 3 for path in tmp_path.glob("*.work/checkpoint-*")):

@@ -24,6 +24,8 @@ class Progress(NamedTuple):
     cosine: Callable[[], float]
     #: Whether an error in x shows in the step in first order, rather than in second.
     is_first_order: bool = False
+    #: Whether the method takes so many steps that halving ε at each would far outrun it.
+    is_slow: bool = False
 
 
 class Schedule(ABC):

@@ -60,7 +60,7 @@ class Tight(Schedule):
 class Adaptive(Schedule):
     """ε_k = min(ε_{k−1} / 2, ε₀ √cos θ). The gradient's error goes as ε², and so stays a fixed share of it.
 
-    Where the step's error goes as ε itself, 0.3 ε₀ cos θ takes the place of the root.
+    Where the step's error goes as ε itself, 0.3 ε₀ cos θ takes the place of the root. A slow method is spared the halving.
     """
 
     name, is_adaptive = "adaptive", True
@@ -70,4 +70,4 @@ class Adaptive(Schedule):
             return progress.eps0
         cosine = max(progress.cosine(), _LEAST_COSINE)
         share = _FIRST_ORDER_SHARE * cosine if progress.is_first_order else math.sqrt(cosine)
-        return min(progress.previous / 2, progress.eps0 * share)
+        return min(progress.previous / (1 if progress.is_slow else 2), progress.eps0 * share)
