@@ -26,7 +26,8 @@ SIGNATURES = {
     "LogBarrierPrior": "(weight=1.0, lower=0.0, upper=inf)",
     "MatrixModel": MODEL,
     "Problem": "(model, b, L=None, lam=None, *, weights=None, prior=None, truth=None, x_shape=None, x_coords=None, "
-    "real_x=False, x_bounds=None, likelihood='gaussian', absolute_weights=False, huber_threshold=None, **settings)",
+    "dm=None, x_order=None, real_x=False, x_bounds=None, likelihood='gaussian', absolute_weights=False, "
+    "huber_threshold=None, **settings)",
     "QuadraticPrior": "(mean, weight=1.0)",
     "TomographyModel": "(angles, unknown='centre', **settings)",
     "check_model": "(subject, y, *, comm=None)",
@@ -139,6 +140,7 @@ KEYS = {
         "eps_factor": [0.5],
         "gtol": [1e-10],
         "inner_max_iterations": [10_000],
+        "method": ["varpro", "gauss-newton", "alternating"],
         "inner_solver": ["lsqr", "cgls", "lsmr"],
         "jacobian": ["full", "kaufman", "ruano"],
         "jacobian_tolerance": ["auto"],
@@ -349,8 +351,8 @@ def test_what_a_profile_holds():
 
 
 def test_what_models_and_problems_show():
-    problem = "L absolute_weights b huber_threshold lam likelihood model prior real_x truth weights x_bounds"
-    problem += " x_coords x_shape"
+    problem = "L absolute_weights b dm huber_threshold lam likelihood model prior real_x truth weights x_bounds"
+    problem += " x_coords x_order x_shape"
     assert public(decay()) == problem.split()
     assert public(pv.JointProblem([decay(), decay()])) == ["L", "b", "lam", "model", "names", "prior", "problems"]
     for model in (decay().model, pv.DistributedModel(lambda y, comm: None)):

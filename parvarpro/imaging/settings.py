@@ -19,7 +19,7 @@ def as_psf(value: Any, words: Collection[str] = PSFS) -> Any:
     """A word, a function or its name, a file's name, or an array as nested tuples, which a study can store."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, str):
-        return value if "." in value and "\0" not in value else as_word(value, words)
+        return value if names_function(value) or ("." in value and "\0" not in value) else as_word(value, words)
     if callable(value):
         return value
     array = np.asarray(value)

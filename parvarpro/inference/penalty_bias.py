@@ -159,7 +159,8 @@ class PenaltyBias:
             fit = evaluator.fit(point.y, point.lam, PROBE_TOLERANCE, point.x)
             pull = fit.system.penalty_adjoint(fit.solution.residual[None])
             (move,) = evaluator.project(np.zeros((1, len(fit.data))), pull, None, PROBE_TOLERANCE).columns
-            return self._group.broadcast(self._group.norm(move) ** 2 < self._reduced.noise_variance(point))
+            variance = 1.0 if problem.absolute_weights else self._reduced.noise_variance(point)
+            return self._group.broadcast(self._group.norm(move) ** 2 < variance)
         return False
 
     def _may_be_on_plateau(self, near: Stage, found: Unbiased, y0: np.ndarray) -> bool:

@@ -89,6 +89,8 @@ class OuterLoop:
         count = len(saved.point.y)
         for lam in saved.setup_point[count:]:
             self.evaluator.load(saved.setup_point[:count], lam)
+        # The model keeps its latest value, which an uninterrupted solve would not evaluate again.
+        self.problem.model.at(saved.point.y)
         if saved.point.expansion is None:
             self.state = saved._replace(point=self.reduced.restored(saved.point, saved.model_tolerance))
         self.evaluator.take_work()

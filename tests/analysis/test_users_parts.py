@@ -9,7 +9,7 @@ import xarray as xr
 
 import parvarpro as pv
 from parvarpro import analysis
-from parvarpro.analysis.report import curves, findings, sweeps, tables
+from parvarpro.analysis.report import costs, curves, findings, sweeps, tables
 from parvarpro.analysis.report.drawing import COLOURS, GREY, STYLE
 from parvarpro.analysis.report.survey import Survey
 from tests.analysis.synthetic import USERS_SCHEDULES, end, study, study_of_users_parts
@@ -34,7 +34,7 @@ def sentences(dataset):
 def test_each_users_schedule_has_one_look_and_one_name_in_every_figure():
     survey, looks = Survey(study_of_users_parts()), {}
     with matplotlib.style.context(["default", STYLE]):
-        for part in (curves.convergence, curves.gap, curves.iterates, sweeps.effects, sweeps.work):
+        for part in (curves.convergence, curves.gap, curves.iterates, sweeps.effects, costs.work):
             figure = next(part(survey)).figure
             names = {text.get_text() for text in figure.legends[0].get_texts() if ".py:" in text.get_text()}
             assert len(names) == len(USERS_SCHEDULES)

@@ -107,7 +107,7 @@ def test_lam_and_y_do_not_chase_each_other(level):
     ("mistake", "words"),
     [
         ({"callback": 3}, "callback must be a function"),
-        ({"comm": "world"}, "mpi4py communicator"),
+        ({"comm": "world"}, "communicator of mpi4py"),
         ({"b": 1e-200 * B}, "underflow"),
         ({"matrix": lambda y: np.empty((100, 0))}, "no columns"),
     ],

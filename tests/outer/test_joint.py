@@ -269,7 +269,8 @@ def test_a_thousand_parameters_cost_no_thousand_solves_or_columns(monkeypatch):
     assert result.status == "converged" and np.std(result.y - model.true_y) < 0.005
     assert peak < 8 * len(model.b) * 1000 / 8
     assert len(repr(result).splitlines()) < 15 and pickle.loads(pickle.dumps(result)).y.shape == (1000,)
-    assert calls == []
+    # Each solve makes one, to see that its penalty biases nothing.
+    assert len(calls) == 1
     A, U = model.matrix(result.y), model.sensitivity(result.y, result.x)
     inner = (A.T @ A).toarray() + 1e-4 * np.eye(40)
     precision = (U.T @ U).toarray() - (U.T @ A) @ np.linalg.solve(inner, (A.T @ U).toarray()) + 0.01 * np.eye(1000)
@@ -287,7 +288,7 @@ def across_ranks(comm):
     for result in (shared, distributed):
         assert result.status == "converged" and "converged" in repr(result)
         np.testing.assert_allclose(result.y, alone.y, atol=1e-7)
-    assert calls == []
+    assert len(calls) == 2
     np.testing.assert_allclose(distributed.y_std, alone.y_std, rtol=1e-4)
     if comm.rank == comm.size - 1:
         np.testing.assert_allclose(shared.y_std, alone.y_std, rtol=1e-4)

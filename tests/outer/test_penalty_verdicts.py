@@ -177,5 +177,6 @@ def test_a_model_that_fails_after_the_last_step_costs_no_result(monkeypatch):
         raise ModelError("the derivatives give inf or NaN")
 
     monkeypatch.setattr(PenaltyBias, "_after_one_step", fails)
+    monkeypatch.setattr(PenaltyBias, "_is_negligible", lambda _: False)
     result = fit(lambda y: np.exp(-np.outer(T, y)), np.exp(-0.5 * T) + 0.01 * noise(0, 30), 1.0, lam=0.01)
     assert reached and result.status == "converged" and result.y[0] == pytest.approx(0.5, rel=0.05)

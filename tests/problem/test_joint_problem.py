@@ -94,7 +94,7 @@ def test_each_dataset_keeps_its_bounds_on_x():
     np.testing.assert_array_equal(result.x_std[2] == 0, result.x[2] == 2.2)
 
 
-def test_absolute_weights_are_not_rescaled(reference):
+def test_absolute_weights_are_not_rescaled(reference, no_bias):
     result = pv.solve(pv.JointProblem([each.problem(absolute_weights=True) for each in DATASETS]), reference.y0)
     np.testing.assert_allclose(result.y_cov, reference.y_cov / reference.variance, rtol=1e-3)
 

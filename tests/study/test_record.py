@@ -1,6 +1,6 @@
 """`[output] record`: the user's own quantities, by case and iteration."""
 
-import shutil
+import re
 import time
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 import parvarpro as pv
 from parvarpro.study.store.checkpoint import saved_iterates
-from tests.support import BIN, ROOT, TIMINGS, kill, parvarpro, results, start
+from tests.support import BIN, ROOT, kill, parvarpro, results, start
 
 T = np.linspace(0, 5, 40)
 BLUR = {"truth": "pieces", "size": 32, "true_y": 2.0, "noise_level": 0.02}
@@ -157,29 +157,32 @@ def test_the_checkpoint_of_another_record_is_not_continued():
     assert (run(lambda _: {"a": 2}).a == 2).all()
 
 
-@pytest.mark.parametrize("method", [[], ["lam=0.003", "method=gauss-newton"]], ids=["marginal", "gauss-newton"])
-def test_pde_solves_are_the_same_after_a_kill_and_on_other_ranks(method, tmp_path):
-    for name in ("transport.py", "transport.toml"):
-        shutil.copy(ROOT / "studies" / name, tmp_path)
+PAUSE = """
+    if os.path.exists("pause") and iterate.iteration in (2, 3):
+        time.sleep(2.1 if iterate.iteration == 2 else 100)
+"""
+
+
+@pytest.mark.parametrize("first", ["gauss-newton", "varpro"])
+def test_the_manuals_pde_study_is_the_same_after_a_kill_and_on_other_ranks(first, tmp_path):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "comparing.md").read_text(encoding="utf-8"), re.DOTALL)
     # The pause lets a checkpoint fall due, and leaves time for the kill.
-    (tmp_path / "paused.py").write_text(
-        "import os, time, transport\n"
-        "def record(iterate):\n"
-        "    time.sleep({2: 2.1, 3: 100}.get(iterate.iteration, 0) * ('PAUSE' in os.environ))\n"
-        "    return transport.record(iterate)\n"
-    )
-    keys = ["seed=[0]", "args.side=12", "args.sensors=4", "output.uncertainty=false", "output.record=paused.py:record"]
-    command = ["run", "transport.toml", *(word for key in keys + method for word in ("--set", key))]
+    script = "import os, time\n" + code[0].replace("def record(iterate):\n", f"def record(iterate):{PAUSE}")
+    (tmp_path / "compare.py").write_text(script)
+    (tmp_path / "studies").symlink_to(ROOT / "studies")
+    keys = ["seed=[0]", f'method=["{first}", "alternating"]', "max_iterations=8"]
+    command = ["run", "compare.py", *(word for key in keys for word in ("--set", key))]
     parvarpro(*command, "-o", "whole.nc")
-    process, deadline = start(BIN / "parvarpro", *command, env={"PAUSE": "1"}), time.monotonic() + 60
+    (tmp_path / "pause").touch()
+    process, deadline = start(BIN / "parvarpro", *command), time.monotonic() + 60
     while not any(saved_iterates(path) == 3 for path in tmp_path.glob("*.work/checkpoint-*")):
         if process.poll() is not None or time.monotonic() > deadline:
             break
         time.sleep(0.05)
     kill(process)
+    (tmp_path / "pause").unlink()
     assert list(tmp_path.glob("*.work/checkpoint-*"))
-    parvarpro(*command, "--ranks-per-case", 2, ranks=2)
-    whole, resumed = (xr.load_dataset(name).drop_vars(TIMINGS) for name in ("whole.nc", "transport.nc"))
-    assert (whole.pde_solves.diff("iteration") > 0).all() and resumed.warnings == whole.warnings
-    np.testing.assert_array_equal(resumed.pde_solves, whole.pde_solves)
-    np.testing.assert_allclose(resumed.y, whole.y, atol=1e-6)
+    parvarpro(*command, ranks=2)
+    whole, resumed = results("whole.nc"), results("compare.nc")
+    assert (whole.pde_solves.sel({"method": "alternating"}).diff("iteration") > 0).all()
+    xr.testing.assert_identical(resumed, whole)

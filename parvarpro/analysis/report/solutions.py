@@ -34,7 +34,7 @@ def _grid_axes(survey: Survey) -> list[str]:
     """The dimensions of x that span a signal, an image or a volume."""
     dataset = survey.cases.dataset
     dims = next((dataset[name].dims for name in ("x", "x_start", "x_true") if name in dataset), ())
-    return [dim for dim in dims if dim not in (*survey.cases.dims, *_AT_A_POINT)]
+    return [str(dim) for dim in dims if dim not in (*survey.cases.dims, *_AT_A_POINT)]
 
 
 def _of_case(survey: Survey, name: str, number: int) -> xr.DataArray:

@@ -231,7 +231,7 @@ class Survey:
     @cached_property
     def tightened_runs(self) -> np.ndarray:
         """For each setting, the number of runs in which some solve was tighter than its schedule asked for."""
-        return (self.tightened.any(axis=1)[self.members] & self.included).sum(axis=1)
+        return (np.asarray(self.tightened.any(axis=1))[self.members] & self.included).sum(axis=1)
 
     def first_panel_text(self, varied: str) -> str:
         """Where a figure against one dimension holds the others."""

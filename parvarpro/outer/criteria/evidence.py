@@ -23,6 +23,8 @@ from parvarpro.problem.lam_rules.base import PointwiseRule
 
 #: The least curvature over a parameter's size: a standard error of a thousand sizes.
 LEAST_CURVATURE = 1e-6
+# A parameter with a standard error of so many sizes is undetermined, however little it changes A.
+_MOST_SIZES = 30
 # Changes of the value are rounding up to this, and this much more for each datum.
 _RESOLUTION, _RESOLUTION_A_DATUM = 1e-7, 1e-12
 # Curvatures below this share of the largest are rounding.
@@ -78,8 +80,8 @@ class Evidence(Criterion):
     def flat_parameters(self, point: Point) -> list[str]:
         assert isinstance(point.model, FactoredModel)
         model, sizes = self.problem.model, self.sizes(point.y).copy()
-        natural = self._natural_sizes(point.y)
-        sizes[: len(natural)] = np.where(np.isfinite(natural) & (natural > 0), natural, sizes[: len(natural)])
+        natural, own = self._natural_sizes(point.y), sizes[: len(point.y)]
+        own[:] = np.where(natural > 0, np.minimum(natural, _MOST_SIZES * own), own)
         relative = point.model.R * sizes
         covariance = np.linalg.pinv(relative.T @ relative, rcond=_NUMERICAL_ZERO, hermitian=True)
         # A periodic parameter cannot run away, and is harmless where it is free, as the angle of a round shape is.

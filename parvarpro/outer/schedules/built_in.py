@@ -60,7 +60,7 @@ class Tight(Schedule):
 class Adaptive(Schedule):
     """ε_k = min(ε_{k−1} / 2, ε₀ √cos θ). The gradient's error goes as ε², and so stays a fixed share of it.
 
-    Where the step's error goes as ε itself, 0.3 ε₀ cos θ takes the place of the root. A slow method is spared the halving.
+    Where the step's error goes as ε itself, 0.3 ε₀ cos θ takes the place of the root. Slow methods forgo the halving.
     """
 
     name, is_adaptive = "adaptive", True

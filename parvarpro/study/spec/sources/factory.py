@@ -179,7 +179,7 @@ class FactorySource(Source):
             setattr(problem, name, getattr(settings, name))
         local = bind(problem, group, case.solver)
         local.notices += self.unused(case)
-        local.source, local.true_y = problem, None if settings.true_y is None else np.array(settings.true_y)
+        local.source, local.true_y = made, None if settings.true_y is None else np.array(settings.true_y)
         return local, case.solver
 
     def used_keys(self, case: Case) -> set[str]:
