@@ -22,8 +22,8 @@ from tests.support import without_uncertainty, write_study
 SIZES = {2: (128, (2, 4, 6)), 3: (24, (2, 3))}
 REGULARIZERS = ("gradient", "oracle-tv")
 PATIENT = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
-# The assumed network, and the prediction's image.
-LATENCY, BANDWIDTH, SIDE = 2e-6, 0.2e9, 32768
+# The assumed network, the prediction's image, and the pixels beyond each side of a block on which a rank also works.
+LATENCY, BANDWIDTH, SIDE, OVERLAP = 2e-6, 0.2e9, 32768, 20
 
 
 def counts(side, axes, ranks, *smoothing):
@@ -64,24 +64,22 @@ def memory():
 
 def cost_model():
     """The traffic is that of an inner rank of 16, with the prediction's own block."""
-    block = 512
+    block = SIDE // 64
     found = counts(4 * block, 2, 16, WEIGHTED["tv_smoothing"])
     for name, problem in zip(REGULARIZERS, (IMAGE, WEIGHTED), strict=True):
-        # Two ranks with a block each show what the halo of one side adds to the computing.
-        shapes = ([block, block], 1), ([2 * block, block], 2)
-        alone, paired = (seconds_an_iteration({**problem, "size": shape}, ranks)[0] for shape, ranks in shapes)
-        # The four sides of a block add four times what one side does.
-        extra, each = 4 * max(paired - alone, 0.0), found[name]
-        print(f"  {name}: {1e9 * alone / block**2:.0f} ns a pixel alone, {1e9 * paired / block**2:.0f} beside another")
+        # Both cores are busy, and these images do not fit the cache, as on a full node.
+        times = [2 * seconds_an_iteration({**problem, "size": n}, 2)[0] / n**2 for n in (1024, 1536)]
+        c, each = np.mean(times), found[name]
+        print(f"  {name}: c = {1e9 * c:.0f} ns a pixel, from {1e9 * min(times):.0f} to {1e9 * max(times):.0f}")
         print(f"    {each['bytes'] / 1e3:.0f} kB, {each['messages']:.0f} messages, {each['reductions']:.0f} reductions")
         for ranks in (64, 256, 1024, 4096):
             side = SIDE // math.isqrt(ranks)
-            computing = alone * (side / block) ** 2 + extra * side / block
-            latencies = each["messages"] + 2 * math.log2(ranks) * each["reductions"]
-            sending = LATENCY * latencies + each["bytes"] * side / block / BANDWIDTH
+            computing, halos = c * (side + 2 * OVERLAP) ** 2, each["bytes"] * side / block / BANDWIDTH
+            sending = LATENCY * (each["messages"] + 2 * math.log2(ranks) * each["reductions"]) + halos
+            shares = (c * side**2 / (computing + sending - spared) for spared in (0, halos / 2))
             print(
                 f"    predicted for {SIDE}² on {ranks:4} ranks: {1e3 * computing:4.0f} + {1e3 * sending:.1f} ms, "
-                f"efficiency {alone * (side / block) ** 2 / (computing + sending):.0%}"
+                "efficiency {:.0%}; {:.0%} if half of the halos stay within a node".format(*shares)
             )
 
 
