@@ -20,8 +20,8 @@ def disagrees(given: np.ndarray, estimate: np.ndarray) -> bool:
     return bool(np.linalg.norm(given - estimate) > _TOLERATED_DISAGREEMENT * np.linalg.norm(estimate) > 0)
 
 
-def mix_agrees(model: Model, y: np.ndarray, x: np.ndarray) -> bool:
-    """Whether the sensitivity predicts a central difference in a random direction."""
+def mix_agrees(model: Model, y: np.ndarray, x: np.ndarray, of_each: bool = False) -> bool:
+    """Whether the sensitivity predicts a central difference in a random direction, so well `of_each` that none errs."""
 
     def fitted(point: np.ndarray) -> np.ndarray:
         value = model.at(point)
@@ -30,10 +30,11 @@ def mix_agrees(model: Model, y: np.ndarray, x: np.ndarray) -> bool:
     U, size = model.sensitivity(y, x), np.linalg.norm(fitted(y))
     lengths = column_lengths(Group(), U)
     reach = np.divide(size, lengths * np.sqrt(len(y)), out=np.full(len(y), np.inf), where=lengths > 0)
+    tolerance = _TOLERATED_DISAGREEMENT / (len(y) if of_each else 1)
     for share in _MIX_SHARES:
         step = share * np.minimum(reach, np.maximum(np.abs(y), 1.0))
         step = np.minimum(step, np.minimum(y - model.lower, model.upper - y) / 2) * np.sign(probe(Group(), len(y)))
         estimate = (fitted(y + step) - fitted(y - step)) / 2
-        if np.linalg.norm(U @ step - estimate) <= _TOLERATED_DISAGREEMENT * np.linalg.norm(estimate):
+        if np.linalg.norm(U @ step - estimate) <= tolerance * np.linalg.norm(estimate):
             return True
     return False

@@ -16,12 +16,15 @@ from parvarpro.linalg.blocks import Batch
 from parvarpro.linalg.composite import Combination
 from parvarpro.linalg.matrices import Matrix
 from parvarpro.parallel.noise import probe
+from parvarpro.problem.colouring import TOLERATED_ERROR, Colouring, unequal_shares
 from parvarpro.problem.model import Affine, Model
 from parvarpro.problem.step_search import StepSearch, relative_differences
 
 V = TypeVar("V")
 Evaluate = Callable[[np.ndarray], Affine]
 
+# An error within this multiple of the precision is rounding.
+_ABOVE_ROUNDING = 100
 # Half the first difference of three values in a line, and their second difference.
 _DIFFERENCES = np.array([[-0.5, 0.0, 0.5], [1.0, -2.0, 1.0]])
 
@@ -47,6 +50,17 @@ class Values(Generic[V]):
     sample: Callable[[V], np.ndarray]
     #: Σ weight · (value − centre), from the weights, the centre and the values.
     combine: Callable[[Sequence[float], V, Sequence[V]], V]
+    #: What belongs to parameter j in a value, where parameters of one colour are shifted together.
+    part: Callable[[V, int], V] = lambda value, _: value
+    colours: Sequence[int] | None = None
+
+
+class Derivative(NamedTuple, Generic[V]):
+    """With the relative precision that the values proved to have, and the step that was taken."""
+
+    value: V
+    precision: float
+    step: float
 
 
 class Estimate(Affine):
@@ -59,37 +73,46 @@ class Estimate(Affine):
 @np.errstate(all="ignore")  # values that are not finite show in the differences
 def differences(
     model: Model, y: np.ndarray, chosen: Sequence[int], centre: V, values: Values[V], precision: float
-) -> list[tuple[V, float]]:
-    """The derivatives in the chosen parameters, each with the precision that the values proved to have.
+) -> list[Derivative[V]]:
+    """The derivatives in the chosen parameters.
 
     The searches for their steps advance together, so that one round takes a few calls to NumPy for all of them.
     """
-    point, lower, upper, middle = y.tolist(), model.lower.tolist(), model.upper.tolist(), values.sample(centre)
+    point, lower, upper = y.tolist(), model.lower.tolist(), model.upper.tolist()
     searches = [(j, StepSearch(point[j], upper[j] - lower[j], precision)) for j in chosen]
-    found: dict[int, tuple[V, float]] = {}
+    found: dict[int, Derivative[V]] = {}
+    centres = {j: values.part(centre, j) for j in chosen}
+    middles = {j: values.sample(own) for j, own in centres.items()}
     while searches:
         # For each search: three samples in a line, and their two `_DIFFERENCES`.
-        block, tries = np.empty((5, len(searches), *middle.shape)), list[Any]()
+        block, tries = np.empty((5, len(searches), *middles[chosen[0]].shape)), dict[int, Any]()
+        together: dict[int, list[tuple[int, int, float, _Stencil]]] = {}
         for i, (j, search) in enumerate(searches):
             step = search.step
             stencil = _FORWARD if point[j] - step < lower[j] else _BACKWARD if point[j] + step > upper[j] else _CENTRAL
-            (near, far), (own, first, second) = stencil.shifts, stencil.places
+            together.setdefault(values.colours[j] if values.colours else j, []).append((i, j, step, stencil))
+        for members in together.values():
+            near, far = y.copy(), y.copy()
+            for _, j, step, stencil in members:
+                near[j], far[j] = point[j] + stencil.shifts[0] * step, point[j] + stencil.shifts[1] * step
             try:
-                others = values.evaluate(_shifted(y, j, near * step)), values.evaluate(_shifted(y, j, far * step))
-                block[own, i], block[first, i], block[second, i] = middle, *map(values.sample, others)
-                tries.append(([weight / step for weight in stencil.weights], centre, others))
+                both = values.evaluate(near), values.evaluate(far)
             except ModelError:
-                block[:3, i] = np.nan
-                tries.append(None)
+                block[:3, [i for i, *_ in members]] = np.nan
+                continue
+            for i, j, step, stencil in members:
+                others, (own, first, second) = (values.part(both[0], j), values.part(both[1], j)), stencil.places
+                block[own, i], block[first, i], block[second, i] = middles[j], *map(values.sample, others)
+                tries[j] = [weight / step for weight in stencil.weights], centres[j], others
         flat = block.reshape(5, -1)
         _DIFFERENCES.dot(flat[:3], flat[3:])
         sizes = np.maximum.reduce(np.abs(block, block), 3, initial=0.0)
         if model.group.size > 1:
             sizes = np.max(model.group.stacked(sizes), axis=0)
-        tried, searches = zip(searches, tries, relative_differences(sizes), strict=True), []
-        for (j, search), terms, shares in tried:
+        tried, searches = zip(searches, relative_differences(sizes), strict=True), []
+        for (j, search), shares in tried:
             if sum(shares) < math.inf:
-                found[j] = values.combine(*terms), search.precision
+                found[j] = Derivative(values.combine(*tries[j]), search.precision, search.step)
                 search.judge(*shares)
             elif j not in found:
                 search.retreat()
@@ -112,9 +135,9 @@ def central_difference(
     model: Model, y: np.ndarray, j: int, centre: Affine, evaluate: Evaluate, precision: float
 ) -> Estimate:
     """The derivative in one parameter, of the map whose value at y is `centre`."""
-    ((derivative, precision),) = differences(model, y, [j], centre, Values(evaluate, _sample, _combined), precision)
-    estimate = Estimate(derivative.operator, derivative.offset)
-    estimate.precision = precision
+    (found,) = differences(model, y, [j], centre, Values(evaluate, _sample, _combined), precision)
+    estimate = Estimate(found.value.operator, found.value.offset)
+    estimate.precision = found.precision
     return estimate
 
 
@@ -131,13 +154,38 @@ def tabulated_differences(
 ) -> np.ndarray:
     """The same for a small dense model, all at once. Its values and derivatives are in the form of `as_table`."""
     found = differences(model, y, range(len(y)), centre, Values(tabulate, np.asarray, _weighted_changes), precision)
-    return np.array([derivative for derivative, _ in found])
+    return np.array([each.value for each in found])
 
 
-def _shifted(y: np.ndarray, j: int, change: float) -> np.ndarray:
-    moved = y.copy()
-    moved[j] += change
-    return moved
+@np.errstate(all="ignore")
+def coloured_differences(
+    model: Model,
+    y: np.ndarray,
+    centre: np.ndarray,
+    tabulate: Callable[[np.ndarray], np.ndarray],
+    precision: float,
+    colouring: Colouring,
+) -> np.ndarray | None:
+    """The same for the `columns` of the colouring alone, and zero where those do not move. None if it does not hold."""
+    moves, colours, columns = colouring
+    is_moved = np.take_along_axis(moves, columns, 1)
+
+    def part(table: np.ndarray, j: int) -> np.ndarray:
+        return table[columns[j]] if is_moved[j, -1] else np.where(is_moved[j, :, None], table[columns[j]], 0.0)
+
+    values = Values(tabulate, np.asarray, _weighted_changes, part, colours)
+    try:
+        found = differences(model, y, range(len(y)), centre, values, precision)
+        shifts = unequal_shares(len(y)) * [each.step for each in found]
+        shifts = (moved := y + np.where(y + shifts > model.upper, -shifts, shifts)) - y
+        change = tabulate(moved) - centre
+    except ModelError:
+        return None
+    slopes, weights = np.array([each.value for each in found]), np.zeros((len(centre), columns.size))
+    weights[columns.ravel(), np.arange(columns.size)] = shifts.repeat(columns.shape[1])
+    errors = np.abs(change - weights @ slopes.reshape(columns.size, -1)).max(axis=1)
+    rounding = _ABOVE_ROUNDING * precision * np.abs(centre).max(axis=1)
+    return slopes if np.all(errors <= TOLERATED_ERROR * np.abs(change).max(axis=1) + rounding) else None
 
 
 def _weighted_changes(weights: Sequence[float], centre: Any, others: Sequence[Any]) -> Any:

@@ -2,20 +2,27 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from parvarpro.errors import ModelError
+from parvarpro.linalg.few_columns import FewColumns
 from parvarpro.linalg.matrices import Matrix
 from parvarpro.linalg.slopes import summed
 from parvarpro.parallel.group import Group
 from parvarpro.problem import one_sided
+from parvarpro.problem.colouring import Colouring, telling_shifts
 from parvarpro.problem.derivative_check import MOST_COMPARED, disagrees, mix_agrees
-from parvarpro.problem.differencing import Estimate, finite_differences, tabulated_differences
+from parvarpro.problem.differencing import Estimate, coloured_differences, finite_differences, tabulated_differences
 from parvarpro.problem.forms import Form
 from parvarpro.problem.model import Affine, Model, as_columns, as_table, slopes_of
 from parvarpro.problem.parameters import Parameter
 from parvarpro.problem.user_values import SMALL_ENTRIES, UserFunctions, UserValues
+
+# Parameters are differenced together where that leaves at least so many fewer evaluations of each kind.
+_LEAST_SAVED = 3
 
 
 class UserModel(Model):
@@ -23,6 +30,8 @@ class UserModel(Model):
 
     #: A(y0), if it is small and dense, and any offset is one vector.
     _small: Matrix | None = None
+    #: y0 and the map there, if that is dense at any size.
+    _dense_start: tuple[np.ndarray, Affine] | None = None
     _latest: tuple[bytes, Affine] | None = None
     _latest_derivatives: tuple[bytes, list[Affine]] | None = None
     _latest_tables: tuple[bytes, np.ndarray] | None = None
@@ -48,8 +57,8 @@ class UserModel(Model):
         self._latest, self.is_batched = (y0.tobytes(), first), self._values.form.batch is not None
         A, c, self.precision = first.operator, first.offset, self._values.precision
         is_small = self.has_derivatives and 0 < len(y0) * A.rows * A.columns <= SMALL_ENTRIES
-        if is_small and type(A) is Matrix and A.dense() is not None and (c is None or c.ndim == 1):
-            self._small = A
+        if type(A) is Matrix and A.dense() is not None and (c is None or c.ndim == 1):
+            self._small, self._dense_start = A if is_small else None, (y0, first)
         return self._values.form
 
     def counted_products(self) -> int | None:
@@ -82,7 +91,46 @@ class UserModel(Model):
         return self._latest_tables[1]
 
     def _estimated_tables(self, y: np.ndarray) -> np.ndarray:
-        return tabulated_differences(self, y, as_table(self.at(y)), self._values.tabulate, self._values.precision)
+        centre = as_table(self.at(y))
+        if (slopes := self._coloured_slopes(y)) is None or self._colouring is None:
+            return tabulated_differences(self, y, centre, self._values.tabulate, self._values.precision)
+        tables = np.zeros((len(y), *centre.shape))
+        tables[np.arange(len(y))[:, None], self._colouring.columns] = slopes
+        return tables
+
+    @cached_property
+    def _colouring(self) -> Colouring | None:
+        """That at y0, so that it does not depend on where a solve has resumed. None where it would not pay."""
+        if self._dense_start is None or len(y0 := self._dense_start[0]) <= _LEAST_SAVED:
+            return None
+        centre, moves = as_table(self._dense_start[1]), []
+        try:
+            with np.errstate(all="ignore"):
+                for shift in np.diag(telling_shifts(y0, self.lower, self.upper)):
+                    moves.append((self._values.tabulate(y0 + shift) != centre).any(axis=1))
+                    if np.count_nonzero([each.all() for each in moves]) > min(_LEAST_SAVED, len(y0) - _LEAST_SAVED):
+                        return None
+        except ModelError:
+            return None
+        found = Colouring.of(np.array(moves))
+        return found if found.count + _LEAST_SAVED <= len(y0) else None
+
+    def _coloured_slopes(self, y: np.ndarray) -> np.ndarray | None:
+        if self._colouring is None:
+            return None
+        centre, values = np.ascontiguousarray(as_table(self.at(y))), self._values
+        return coloured_differences(self, y, centre, values.tabulate, values.precision, self._colouring)
+
+    def _coloured_estimates(self, y: np.ndarray) -> list[Affine] | None:
+        if (slopes := self._coloured_slopes(y)) is None or self._colouring is None:
+            return None
+        A, has_offset, estimates = self.at(y).operator, self._functions.offset is not None, []
+        assert isinstance(A, Matrix)
+        for columns, rows in zip(self._colouring.columns, slopes, strict=True):
+            of_A = columns < A.columns
+            offset = rows[~of_A].sum(axis=0) if has_offset else None
+            estimates.append(Affine(FewColumns(A, columns[of_A], rows[of_A]), offset))
+        return estimates
 
     def _each_derivative(self, y: np.ndarray, copy: bool) -> Iterator[Affine]:
         if self._has_given_derivatives:
@@ -110,7 +158,7 @@ class UserModel(Model):
         if (key := y.tobytes()) not in self._recent_estimates:
             centre, values = self.at(y), self._values
             if not one_sided.pays(self, centre, values.precision):
-                return self.estimated_derivatives(y)
+                return iter(self._coloured_estimates(y) or self.estimated_derivatives(y))
             # The last iterate's are asked for again, perhaps after a look at one other point.
             self._recent_estimates = dict(list(self._recent_estimates.items())[-1:])
             found = one_sided.one_sided_differences(self, y, centre, values.evaluate, values.precision)
@@ -129,7 +177,9 @@ class UserModel(Model):
     def _sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int) -> np.ndarray | sp.csr_array:
         rows = self._values.rows
         if self.has_derivatives:
-            return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows, len(y))
+            key, latest = self._latest_derivatives or (None, [])
+            derivatives = latest if key == y.tobytes() else self._each_derivative(y, copy=False)
+            return as_columns((derivative(x) for derivative in derivatives), rows, len(y))
         given = self._values.sensitivity(y, x)
         if self._functions.offset is None:
             return given
@@ -149,10 +199,12 @@ class UserModel(Model):
     def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         functions, operator = self._functions, self.at(y).operator
         first = x[: operator.columns]
-        is_many = len(y) > MOST_COMPARED and len(x) == len(first) and not self.is_batched
-        if functions.sensitivity or (functions.derivatives and is_many):
+        is_single = len(x) == len(first) and not self.is_batched
+        if functions.sensitivity or (functions.derivatives and is_single and len(y) > MOST_COMPARED):
             return [] if mix_agrees(self, y, first) else ["one or more parameters"]
         if not self._has_given_derivatives or (operator.dense() is None and not self.is_batched):
+            return []
+        if self._small is None and is_single and mix_agrees(self, y, first, of_each=True):
             return []
         slopes: Iterable[Iterable[np.ndarray]]
         if len(x) == len(first) and (tables := self.stacked_derivatives(y)) is not None:

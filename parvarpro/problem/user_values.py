@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from parvarpro.errors import InputError, ModelError
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.blocks import Batch
+from parvarpro.linalg.few_columns import FewColumns
 from parvarpro.linalg.matrices import Foreign, Matrix, PetscMatrix, Tally, number_array
 from parvarpro.linalg.pairs import from_pairs, is_complex, real_form
 from parvarpro.linalg.slopes import of_operator
@@ -154,9 +156,11 @@ class UserValues:
             return tables
         return np.array([each.to_dense().T for each in self._derivative_operators(matrices, y, copy=True)])
 
+    @np.errstate(all="ignore")
     def _derivative_operators(self, matrices: Sequence[Any], y: np.ndarray, copy: bool) -> list[Operator]:
         return [
-            self._like_the_last(given)
+            self._few_columns(given)
+            or self._like_the_last(given)
             or self._operator(given, f"derivative {j} of A(y) at y = {format_vector(y)}", copy)
             for j, given in enumerate(matrices)
         ]
@@ -196,6 +200,19 @@ class UserValues:
         if self._is_plain(given) and _is_finite(given):
             return self._plain.with_values(self._real(given.copy()))
         return None
+
+    @cached_property
+    def _mix(self) -> np.ndarray:
+        return probe(self.group, self.rows)
+
+    def _few_columns(self, given: Any) -> Operator | None:
+        """The same for a real array that is zero in most columns. One product shows those, and any inf or NaN."""
+        if not self._is_plain(given) or given.ndim < 2 or self.form.has_complex_data:
+            return None
+        sums = self._mix.dot(given)
+        if 2 * len(used := sums.nonzero()[0]) > len(sums) or not _is_finite(sums):
+            return None
+        return FewColumns(self._plain, used, given.T[used])
 
     def _plain_offset(self, given: Any) -> np.ndarray | None:
         """A copy of a finite real vector that fits b, on one rank."""

@@ -1,6 +1,7 @@
 """The short cuts of a small fit give what SciPy gives, and what the general way gives."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -170,3 +171,68 @@ def test_a_solve_takes_one_thread_and_gives_the_others_back(monkeypatch):
         pv.solve(pv.Problem(pv.MatrixModel(decays), B), START, callback=lambda _: seen.append(threads()))
         assert threads() == before
     assert set(seen[0]) == {1}
+
+
+def peaks_with_counts(points, matrix=None, **keys):
+    """Six peaks on a line that has no coefficient. Returns the problem, the start, the true slopes and the calls."""
+    t, calls = np.linspace(0, 60, points), []
+
+    def shapes(y):
+        calls.append(y)
+        return np.exp(-0.5 * ((t[:, None] - y[:6]) / y[6:12]) ** 2)
+
+    true_y = np.r_[5 + 10 * np.arange(6), np.linspace(1, 2, 6), 0.01]
+    b = shapes(true_y) @ np.arange(1, 7) + true_y[12] * t + np.random.default_rng(0).normal(0, 0.01, points)
+    model = pv.MatrixModel(lambda y: (matrix or (lambda f, y: f(y)))(shapes, y), offset=lambda y: y[12] * t, **keys)
+    return pv.Problem(model, b), true_y + 0.2 * np.cos(np.arange(13)) * (true_y > 0.5), calls
+
+
+@pytest.mark.parametrize("points", [300, 3000])
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_parameters_of_different_columns_are_differenced_together(points, is_coupled):
+    def coupled(shapes, y):
+        """Away from the start, the first position also tilts the last peak."""
+        return shapes(y) + np.outer(np.arange(points), np.eye(6)[5]) * tilt(y) / points
+
+    def tilt(y):
+        return 0.01 * min(y[0] - 5.15, 0) ** 2
+
+    problem, y0, calls = peaks_with_counts(points, coupled if is_coupled else None)
+    result = pv.solve(problem, y0)
+    count, model = len(calls), problem.model
+    peer = least_squares(
+        lambda p: model.matrix(p[:13]) @ p[13:] + model.offset(p[:13]) - problem.b,
+        np.r_[result.y, result.x] * 1.001,
+        "3-point",
+        xtol=1e-14,
+        ftol=1e-14,
+        gtol=1e-14,
+    )
+    deviations = np.sqrt(np.diag(np.linalg.inv(peer.jac.T @ peer.jac)) * 2 * peer.cost / (points - 19))[:13]
+    assert result.status == "converged" and np.abs((result.y - peer.x[:13]) / deviations).max() < 1e-4
+    assert result.y_std == pytest.approx(deviations, rel=1e-5)
+    assert (count < 20 * (result.n_iterations + 1)) != is_coupled
+
+
+@pytest.mark.parametrize("factor", [1.0, 1.1, np.nan])
+def test_derivatives_with_one_column_each_are_still_checked(factor):
+    t = np.linspace(0, 60, 3000)
+
+    def slopes(y):
+        z = (t[:, None] - y[:6]) / y[6:12]
+        columns = np.exp(-0.5 * z**2) * z / y[6:12]
+        return [
+            *(columns * unit for unit in np.eye(6)),
+            *(columns * z * unit * (factor if unit[2] else 1) for unit in np.eye(6)),
+            np.zeros((3000, 6)),
+        ]
+
+    problem, y0, _ = peaks_with_counts(
+        3000, derivatives=slopes, offset_derivatives=lambda y: np.outer(np.eye(13)[12], t)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        result = pv.solve(problem, y0)
+    if factor == 1:
+        assert not result.warnings and result.y == pytest.approx(pv.solve(peaks_with_counts(3000)[0], y0).y, rel=1e-8)
+    else:
+        assert ("derivatives in y9 disagree" if factor > 1 else "inf or NaN") in result.message
