@@ -40,6 +40,7 @@ _HOMES = {
     "read_sinogram": "files.sinogram",
     "run_study": "study.api",
     "solve": "solving",
+    "solve_rows": "rows.api",
 }
 __all__ = [*_HOMES, "analysis"]
 

@@ -10,12 +10,20 @@ from functools import cached_property
 import numpy as np
 
 from parvarpro.inner.dense_factor import DenseFactor
+from parvarpro.linalg.lapack import dots
 from parvarpro.outer.reduced import ReducedProblem
 from parvarpro.outer.state import Point
 
 # A fit is poor if it leaves this share of the data's variation unexplained. So is one that leaves the smaller share, in
 # a residual whose neighbouring entries are this strongly correlated.
 _POOR_SHARE, _NOTABLE_SHARE, _CORRELATED = 0.5, 5e-4, 0.3
+
+
+def may_be_bettered(data: np.ndarray, misfit: np.ndarray, least_gain: np.ndarray) -> np.ndarray:
+    """`FitQuality.may_be_bettered` for many least-squares fits, with a row for each."""
+    squares, centred = dots(misfit, misfit), data - data.mean(axis=1, keepdims=True)
+    share, has_pattern = squares / dots(centred, centred), dots(misfit[:, 1:], misfit[:, :-1]) > _CORRELATED * squares
+    return (share > _POOR_SHARE) | (has_pattern & (share > _NOTABLE_SHARE) & (least_gain < squares))
 
 
 class FitQuality:

@@ -27,6 +27,11 @@ def is_narrow(matrix: np.ndarray) -> bool:
     return 0 < columns <= rows and columns <= _SMALL
 
 
+def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The inner products along the last axis."""
+    return (left[..., None, :] @ right[..., None])[..., 0, 0]
+
+
 def qr(matrix: np.ndarray, overwrite: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The economic factors."""
     if not is_narrow(matrix):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,9 @@ class MatrixModel(ForwardModel):
     invariances : int, default 0
         So many directions of y leave the fit unchanged, as any mix of a factor's columns does. They are then no reason
         for the status "degenerate", and the deviations of y are those across them.
+    vectorized : bool, default False
+        Whether the functions take many y at once, as an array of shape (k, r). `matrix` then returns (k, m, n),
+        `offset` returns (k, m), and each derivative has the shape of its function. It speeds up fits of many rows.
 
     See Also
     --------
@@ -74,6 +78,7 @@ class MatrixModel(ForwardModel):
         names: Sequence[str] | None = None,
         sensitivity: Callable[[np.ndarray, np.ndarray], Any] | None = None,
         invariances: int = 0,
+        vectorized: bool = False,
     ) -> None:
         functions = {"matrix": matrix, "derivatives": derivatives, "offset": offset}
         for name, function in {**functions, "offset_derivatives": offset_derivatives}.items():
@@ -87,7 +92,9 @@ class MatrixModel(ForwardModel):
             raise InputError("`sensitivity` takes the place of `derivatives`. Give one of the two.")
         if isinstance(invariances, bool) or not isinstance(invariances, int | np.integer) or invariances < 0:
             raise InputError(f"`invariances` must be a number of directions, 0 or more, not {invariances!r}.")
-        self.invariances = int(invariances)
+        if not isinstance(vectorized, bool | np.bool_) or (vectorized and sensitivity is not None):
+            raise InputError("`vectorized` must be True or False, and does not go with `sensitivity`.")
+        self.invariances, self.vectorized = int(invariances), bool(vectorized)
         self.matrix, self.derivatives, self.sensitivity = matrix, derivatives, sensitivity
         self.offset, self.offset_derivatives = offset, offset_derivatives
         self.names = None if names is None else checked_names(names)
@@ -99,6 +106,13 @@ class MatrixModel(ForwardModel):
             )
         return self.names or default_names(count)
 
+    def _for_one_y(self) -> tuple[Any, ...]:
+        """The matrix, its derivatives, the offset and its derivatives, as functions of one y."""
+        given = self.matrix, self.derivatives, self.offset, self.offset_derivatives
+        if not self.vectorized:
+            return given
+        return tuple(each and partial(_at_one_y, each, place % 2 == 1) for place, each in enumerate(given))
+
     def _stated_names(self, problem: Problem) -> list[str] | None:
         return self.names
 
@@ -106,8 +120,9 @@ class MatrixModel(ForwardModel):
         b, penalty = problem.b, problem._penalty()
         channels = b.shape[1] if b.ndim == 2 else 1
         placed = placement(problem.dm, problem.x_order, group, self._whole)
-        given = self.matrix, self.derivatives, self.offset, self.offset_derivatives
-        functions = UserFunctions(*given, self._whole, self.sensitivity, placed is not None and not self._whole)
+        matrix, derivatives, offset, of_offset = self._for_one_y()
+        takes_own_x = placed is not None and not self._whole
+        functions = UserFunctions(matrix, derivatives, offset, of_offset, self._whole, self.sensitivity, takes_own_x)
         form = Form(is_complex(b), column_offsets=None if placed is None else group.offsets(placed.share.count))
         base = UserModel(functions, group, b.shape, free_parameters(self._names(len(y0)), *box), form)
         if self.invariances and self.invariances >= len(y0):
@@ -175,7 +190,7 @@ class DistributedModel(MatrixModel):
 
     Parameters
     ----------
-    matrix, derivatives, offset, offset_derivatives, names, sensitivity, invariances
+    matrix, derivatives, offset, offset_derivatives, names, sensitivity, invariances, vectorized
         As for `MatrixModel`, but a matrix is this rank's rows, sparse or dense with all columns, or a PETSc Mat.
         `sensitivity` returns this rank's rows. It gets this rank's x under the problem's `dm` or `x_order`, and else
         the whole.
@@ -187,6 +202,19 @@ class DistributedModel(MatrixModel):
     """
 
     _whole = False
+
+
+def _at_one_y(function: Function, is_derivatives: bool, y: np.ndarray) -> np.ndarray:
+    """The value of a vectorized function. Derivatives may have their parameters before the axis of k, or after it."""
+    values = np.asarray(function(y[None]))
+    if is_derivatives and values.shape[:2] in ((1, len(y)), (len(y), 1)):
+        return values.reshape(len(y), *values.shape[2:])
+    if is_derivatives or values.ndim < 2 or len(values) != 1:
+        raise InputError(
+            f"A vectorized function returned the shape {values.shape} for a y of shape {(1, len(y))}. It must have a "
+            "value for each row of y along its first axis, and derivatives must be a list of such arrays."
+        )
+    return values[0]
 
 
 def _placement_of(first: Operator) -> Placement | None:

@@ -13,7 +13,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,17 +26,22 @@ from parvarpro.problem.settings import FitSettings
 # positive at the middle one cannot be.
 _FIRST_RELAXATION, _DECISIVE_RELAXATION, _LAST_RELAXATION = 1e-2, 1e-7, 1e-120
 # τ in counts: too small to show in a fit with few unknowns, and for many a dip that iterative solves can afford.
-_FINE_DIP, _COARSE_DIP, _FEW_UNKNOWNS = 1e-9, 1e-2, 512
+FINE_DIP, _COARSE_DIP, _FEW_UNKNOWNS = 1e-9, 1e-2, 512
 # A mean that is negative by less than this share of the largest count is rounding.
 _ROUNDING = 1e-13
 # ℓ″ vanishes under a zero. The weights keep this share of the information, taken at one count or more.
-_LEAST_CURVATURE = 0.1
+LEAST_CURVATURE = 0.1
 # The rules for λ take no mean to be much below this many counts, since the trace would follow its noise.
 _LEAST_SMOOTHED = 0.1
 # Data within this of whole numbers are counts. Other data count in units of at least the second share of their mean.
 _WHOLE, _LEAST_UNIT = 1e-6, 1e-4
 # A datum adds at most 1.2 to the deviance on average. Over this much, and so many deviations of the sum, is no chance.
 _OVERDISPERSED, _BEYOND_CHANCE = 1.5, 4.0
+
+
+def is_overdispersed(deviance: Any, count: Any) -> Any:
+    """Whether the deviance of so many data is too large for counts. It takes numbers as well as arrays."""
+    return deviance > _OVERDISPERSED * count + _BEYOND_CHANCE * np.sqrt(2 * np.maximum(count, 10))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +80,7 @@ class Poisson(Likelihood):
             unit = max(least, _LEAST_UNIT * group.sum(data.sum()) / problem.observations)
         is_small = problem.layout.size <= _FEW_UNKNOWNS * problem.layout.channels
         rounding = _ROUNDING * max(group.max_norm(data), unit)
-        dip = _FINE_DIP if is_small else _COARSE_DIP
+        dip = FINE_DIP if is_small else _COARSE_DIP
         return cls(group, data, unit, dip, rounding, knows_variance=is_whole or settings.absolute_weights)
 
     @cached_property
@@ -122,7 +127,7 @@ class Poisson(Likelihood):
     def _ordinary_squares(self, mean: np.ndarray) -> np.ndarray:
         above, _, ratio = self._parts(mean)
         observed = np.divide(ratio, above, out=np.zeros(len(mean)), where=self._counted)
-        return np.maximum(observed, _LEAST_CURVATURE / np.maximum(mean, self.unit))
+        return np.maximum(observed, LEAST_CURVATURE / np.maximum(mean, self.unit))
 
     def weights(self, mean: np.ndarray) -> np.ndarray:
         return np.sqrt(np.where(mean < self._knee, self._curvature, self._ordinary_squares(mean)))
@@ -170,7 +175,7 @@ class Poisson(Likelihood):
         if not (is_best and self.knows_variance):
             return
         count, deviance = self.group.sum(np.count_nonzero(self._counted | (mean > self.dip))), 2 * self.loss(mean)
-        if count and deviance > _OVERDISPERSED * count + _BEYOND_CHANCE * math.sqrt(2 * max(count, 10)):
+        if count and is_overdispersed(deviance, count):
             yield Notice(
                 "overdispersed",
                 f"the misfit is {deviance / count:.2g} times that of Poisson counts, so the deviations are too small",

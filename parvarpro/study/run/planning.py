@@ -33,6 +33,8 @@ from parvarpro.user_code.modules import Module
 _ID_BYTES = 16
 # About a screenful.
 _MOST_LISTED_CASES = 50
+# Rows are dealt in blocks of at most so many, and so that each rank can expect several.
+_LARGEST_BLOCK, _BLOCKS_A_RANK = 1024, 8
 # A dry run may be on a login node, so it builds no larger problem.
 _MOST_PLANNED_BYTES = 2e9
 
@@ -57,14 +59,22 @@ class Plan:
     stored_dependencies: list[Dependency]
     #: A time of day after that of every stored run and failure, which this run must outrank whatever its clocks say.
     not_before: float
+    #: The cases of one ticket. Only rows come more than one at a time.
+    block: int = 1
 
-    def case(self, ticket: int) -> tuple[int, bytes]:
-        """The number and the identity of the case at this place in the order of work."""
-        return int(self.numbers[ticket]), self.case_ids[_ID_BYTES * ticket : _ID_BYTES * (ticket + 1)]
+    @property
+    def tickets(self) -> int:
+        return -(-len(self.numbers) // self.block)
+
+    def cases(self, ticket: int) -> list[tuple[int, bytes]]:
+        """The numbers and the identities of the cases at this place in the order of work."""
+        places = range(len(self.numbers))[ticket * self.block : (ticket + 1) * self.block]
+        ids = [self.case_ids[_ID_BYTES * place : _ID_BYTES * (place + 1)] for place in places]
+        return list(zip(self.numbers[places.start : places.stop].tolist(), ids, strict=True))
 
     def describe(self, case_id: bytes) -> str:
         """The swept values of a planned case."""
-        cases = map(self.case, range(len(self.numbers)))
+        cases = (case for ticket in range(self.tickets) for case in self.cases(ticket))
         return next((self.study.describe(number) for number, each in cases if each == case_id), "an unknown case")
 
 
@@ -109,6 +119,7 @@ class Planner:
             warn(remark)
         for remark in other_versions(contents.runs, run["versions"]) if self._before else ():
             warn(remark)
+        self._deaths = deaths(store.folder, store.share)
         numbers = self._in_order(started := contents.checkpointed)
         case_ids = b"".join(manifest.case_ids[number] for number in numbers)
         moments = [*(entry.finished_at for entry in contents.failures.values()), *(r["started"] for r in contents.runs)]
@@ -116,9 +127,15 @@ class Planner:
         run |= {"started": max(run["started"], not_before), "shards": request.shard[1] if request.shard else 1}
         run |= {"argument_files": argument_files(study), "dependencies": study.dependencies}
         order, stored = np.array(numbers, dtype=np.int64), recorded_dependencies(contents.runs)
-        return Plan(
-            study, run, store.run_name(run["id"]), backend, order, case_ids, started, inputs, stored, not_before
-        )
+        name, block = store.run_name(run["id"]), self._block(len(numbers), len(ranks))
+        return Plan(study, run, name, backend, order, case_ids, started, inputs, stored, not_before, block)
+
+    def _block(self, cases: int, ranks: int) -> int:
+        """A row that may hang or crash is taken alone, so that the blame falls on it."""
+        is_watched = self._request.case_time_limit is not None or self._deaths.total() > ranks
+        if self.manifest.study.rows is None or is_watched:
+            return 1
+        return min(max(cases // (_BLOCKS_A_RANK * ranks), 1), _LARGEST_BLOCK)
 
     def count_left(self, entries: list[Entry | None]) -> int:
         """How many of the planned cases are still to do. A failure that was to be retried and was not reached is."""
@@ -139,7 +156,7 @@ class Planner:
 
     def _in_order(self, started: set[bytes]) -> list[int]:
         """Half-finished cases first, so that checkpoints never pile up; last those that seem to kill their process."""
-        case_ids, counts = self.manifest.case_ids, deaths(self._store.folder, self._store.share)
+        case_ids, counts = self.manifest.case_ids, self._deaths
         # One death is more likely a time limit than the case's fault.
         fatal = {n: count for n in self._before if (count := counts[case_ids[n]]) > 1}
         numbers = sorted(self._before, key=lambda number: (fatal.get(number, 0), case_ids[number] not in started))

@@ -56,6 +56,15 @@ class Recorder:
             write_arrays(None, 0)
         return is_written
 
+    def extend(self, outcomes: list[tuple[Record, list[np.ndarray]]]) -> bool:
+        """Stores many small records at once, for a group of one rank. True if it has."""
+
+        def write() -> None:
+            self._journal = self._journal or RunJournal(self._path)
+            self._journal.extend((self._dated(record), arrays) for record, arrays in outcomes)
+
+        return not self.error and self.guarding(write)
+
     def append_alone(self, record: Record) -> None:
         """For any rank, when the rest of its group is stuck."""
         with closing(RunJournal(self._path.with_name(f"{self._path.name}-{self._group.rank}"))) as own:

@@ -117,7 +117,7 @@ class Run:
     def _compute(self, plan: Plan) -> None:
         world, request, progress = self._world, self._request, self._progress
         size, queue = request.ranks_per_case, self._store.folder / f"{names.QUEUE}{plan.run_name}"
-        dispatch = open_dispatch(world, size, len(plan.numbers), queue)
+        dispatch = open_dispatch(world, size, plan.tickets, queue)
         comm = None if world.comm is None else world.comm.Split(world.rank // size, world.rank)
 
         stragglers = Stragglers(self._store.folder, plan, size, request.stall_warning)

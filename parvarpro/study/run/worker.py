@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,12 @@ from parvarpro.study.run.overrun import CaseClock, overrun_record
 from parvarpro.study.run.planning import Plan
 from parvarpro.study.run.recorder import Recorder
 from parvarpro.study.run.request import Request
-from parvarpro.study.run.row import RowSolve
+from parvarpro.study.run.row import Outcome, RowSolve, may_be_stepped, solve_block
 from parvarpro.study.run.stalls import StallReport
 from parvarpro.study.run.stopping import Abandoned, Stopper
 from parvarpro.study.spec.definition import Case
 from parvarpro.study.spec.problems import Problems
+from parvarpro.study.spec.sources.rows import RowSource
 from parvarpro.study.store.crashes import Marker
 from parvarpro.study.store.folder import Store
 from parvarpro.study.store.journal import Record
@@ -35,8 +37,8 @@ _CHECKPOINT_SECONDS = 2.0
 _CHECKPOINT_SHARE = 0.05
 # How often a group asks whether another wants to stop.
 _POLL_SECONDS = 0.2
-
-Outcome = tuple[Record, list[np.ndarray]]
+# A block of rows is to take about this long, since a kill loses it.
+_BLOCK_SECONDS = 0.25
 
 
 class Worker:
@@ -70,6 +72,8 @@ class Worker:
         self._inputs = InputGuard(plan, loaded, self._group, self.recorder, store.folder)
         self._flags = plan.study.output.flags
         self._polled, self._has_progressed, self._is_stopping = -math.inf, False, False
+        #: The rows of the next block.
+        self._block = 1
         #: How many cases this rank has stored.
         self.finished = 0
 
@@ -78,7 +82,7 @@ class Worker:
 
     def run(self) -> None:
         while not self._should_stop(0.0) and (ticket := self._claim()) is not None:
-            self._run_case(*self._plan.case(ticket))
+            self._run_ticket(self._plan.cases(ticket))
         # So that a fault in claiming stops the other groups too.
         self._should_stop(-math.inf)
         if self._solvers is not self._group:
@@ -103,27 +107,69 @@ class Worker:
         self._is_stopping = self._is_stopping or self._group.broadcast(is_due)
         return self._is_stopping
 
-    def _run_case(self, number: int, case_id: bytes) -> None:
+    def _run_ticket(self, cases: list[tuple[int, bytes]]) -> None:
+        """Rows with the same settings are tried together, in blocks that take a fraction of a second."""
+        study = self._plan.study
+        for _, alike in groupby(cases, lambda each: each[0] // study.shape[-1] if study.rows else each):
+            waiting = list(alike)
+            case = study.case(waiting[0][0])
+            is_stepped = self._group.size == 1 and may_be_stepped(case, study.output)
+            while waiting and not self._is_stopping:
+                block, waiting, started = waiting[: self._block], waiting[self._block :], time.monotonic()
+                left = self._run_block(case, block) if is_stepped else block
+                self._block = max(int(len(block) * _BLOCK_SECONDS / (time.monotonic() - started + 1e-9)), 1)
+                for place, (number, case_id) in enumerate(left):
+                    if not (place and self._should_stop(0.0)):
+                        self._run_case(number, case_id)
+                if waiting:
+                    self._should_stop(0.0)
+
+    def _begin_case(self, number: int, case_id: bytes) -> None:
         self._case_id, self._description = case_id, self._plan.study.describe(number)
         self._started_at, self._has_checkpoint = time.monotonic(), case_id in self._plan.started
+
+    def _run_block(self, case: Case, block: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
+        """Stores the rows that can be stepped together, and returns the others."""
+        study, source, (numbers, case_ids) = self._plan.study, self._problems.source(case), zip(*block, strict=True)
+        assert study.rows is not None and isinstance(source, RowSource)
+        rows, outcomes = study.rows.fitted[np.array(numbers) % study.shape[-1]].tolist(), list[Outcome | None]()
+        self._begin_case(*block[0])
+        failure = self._attempt(lambda: outcomes.extend(solve_block(source, case, rows, case_ids, study.output)))
+        if self._stopper.has_abandoned or self._clock.has_expired:
+            self._keep(case, failure)
+            return []
+        if not (solved := [each for each in outcomes if each]):
+            return block
+        if self._inputs.passes(case) and self.recorder.extend(solved):
+            self._count(len(solved))
+        self._has_progressed = True
+        return [each for each, outcome in zip(block, outcomes, strict=True) if outcome is None]
+
+    def _run_case(self, number: int, case_id: bytes) -> None:
+        self._begin_case(number, case_id)
         case = self._plan.study.case(number)
-        outcome = self._attempt(case)
+        self._keep(case, self._attempt(lambda: self._solve(case)))
+
+    def _keep(self, case: Case, outcome: Outcome | None) -> None:
         if outcome is not None and self._inputs.passes(case) and self.recorder.append(*outcome):
             if self._has_checkpoint:
-                self.recorder.guarding(lambda: self._store.checkpoint_path(case_id).unlink(missing_ok=True))
-            self.finished += 1
-            self._dispatch.count_finished()
-            self._show("")
+                self.recorder.guarding(lambda: self._store.checkpoint_path(self._case_id).unlink(missing_ok=True))
+            self._count(1)
         self._has_progressed = True
 
-    def _attempt(self, case: Case) -> Outcome | None:
+    def _count(self, finished: int) -> None:
+        self.finished += finished
+        self._dispatch.count_finished(finished)
+        self._show("")
+
+    def _attempt(self, solve: Callable[[], Outcome | None]) -> Outcome | None:
         """A result or a failure; None if the run is stopping."""
         solvers, clock = self._solvers, self._clock
         outcome: Outcome | None = None
         try:
             with solvers.agreeing(), clock.timing(solvers), self._stopper.abandonable(solvers.size == 1):
                 self._begin_step(0)
-                outcome = self._solve(case)
+                outcome = solve()
         except RanksOutOfStep as error:
             # The others are stuck, so this rank stores the failure itself before the job is ended.
             self.recorder.append_alone(self._failure(error.__cause__ or error))

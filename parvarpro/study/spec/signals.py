@@ -1,7 +1,6 @@
 """The signals of a study over rows: the file's array with its signal axis last, and which rows are worth a fit."""
 
 import math
-import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,11 @@ from parvarpro.errors import InputError
 from parvarpro.files.checks import describe_shape
 from parvarpro.files.masks import read_mask
 from parvarpro.files.stacks import Stack, read_stack
+from parvarpro.rows.maps import has_signal, map_axes
 from parvarpro.study.settings import ProblemSettings
 from parvarpro.study.spec.rows import EMPTY, FITTED, MASKED, RowGrid
-from parvarpro.variables import MAP_NAMES
 
-#: The axes of maps whose file does not name them, by their number.
-_PLAIN_NAMES = {1: ("row",), 2: ("row", "column")}
+_SLICE_VALUES = 1 << 20
 
 
 class Signals:
@@ -56,7 +54,10 @@ class Signals:
 
     def arguments(self, row: int) -> dict[str, Any]:
         """What a factory may take. The arrays are its own."""
-        index = tuple(map(int, np.unravel_index(row, self._values.shape[:-1])))
+        index: tuple[int, ...] = ()
+        for length in self._values.shape[-2::-1]:
+            row, position = divmod(row, length)
+            index = (position, *index)
         found = {"b": self._values[index].astype(self._type), "index": index}
         return found if self._coordinate is None else found | {"coordinate": self._coordinate.copy()}
 
@@ -82,14 +83,13 @@ class Signals:
     def _fates(self) -> tuple[np.ndarray, np.ndarray]:
         """That of each row, and whether it has values that are not finite."""
         shape = self._values.shape[:-1]
-        has_signal, has_gaps = np.zeros((2, *shape), dtype=bool)
+        is_live, has_gaps = np.zeros((2, *shape), dtype=bool)
         # A slice at a time, so that no second array of the file's size is needed.
-        for position, part in enumerate(self._values):
-            finite = np.isfinite(part)
-            # A dead or saturated pixel is flat. A model with a constant fits that exactly, at any y.
-            first = np.take_along_axis(part, finite.argmax(axis=-1)[..., None], -1)
-            has_signal[position], has_gaps[position] = (finite & (part != first)).any(axis=-1), ~finite.all(axis=-1)
-        fates = np.where(has_signal, FITTED, EMPTY).astype(np.uint8)
+        width = max(_SLICE_VALUES // self._values[0].size, 1)
+        for position in (slice(first, first + width) for first in range(0, shape[0], width)):
+            part = self._values[position]
+            is_live[position], has_gaps[position] = has_signal(part), ~np.isfinite(part).all(axis=-1)
+        fates = np.where(is_live, FITTED, EMPTY).astype(np.uint8)
         if self._mask is not None:
             names = tuple(self._stack.names[axis] for axis in self._others) if self._stack.names else ()
             coordinates = {
@@ -101,11 +101,5 @@ class Signals:
 
     def _names(self, taken: Collection[str]) -> dict[int, str]:
         """Those of the maps' axes, by the axes' numbers in the file."""
-        plain = _PLAIN_NAMES.get(len(self._others), [f"axis{axis}" for axis in self._others])
-        names: dict[int, str] = {}
-        for axis, default in zip(self._others, plain, strict=True):
-            name = self._stack.names[axis] if self._stack.names else default
-            while name in (*taken, *MAP_NAMES, *names.values()) or re.search("_(char|value|entry)$", name):
-                name += "_axis"
-            names[axis] = name
-        return names
+        given = [self._stack.names[axis] for axis in self._others] if self._stack.names else []
+        return dict(zip(self._others, map_axes(given, self._others, taken), strict=True))

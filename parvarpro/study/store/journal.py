@@ -105,6 +105,17 @@ class JournalWriter:
         self._file, self._synced, self._is_dirty = path.open("a+b"), time.monotonic(), False
 
     def append(self, record: Record, chunks: Chunks = ()) -> None:
+        self.extend([(record, chunks)])
+
+    def extend(self, records: Iterable[tuple[Record, Chunks]]) -> None:
+        for record, chunks in records:
+            self._write(record, chunks)
+        # Flushed, it survives a kill; synced, also a crash of the node, which is too slow to do for every tiny case.
+        self._file.flush()
+        self._is_dirty = True
+        self.sync_if_due()
+
+    def _write(self, record: Record, chunks: Chunks) -> None:
         facts = json.dumps({**record.facts, "table": record.table.shape}).encode()
         length = record.table.nbytes + sum(_array_bytes(record.facts).values())
         stamps = (record.status, record.flags, record.seconds, record.finished_at)
@@ -122,10 +133,6 @@ class JournalWriter:
             self._file.write(data)
             crc = zlib.crc32(data, crc)
         self._file.write(_CRC.pack(crc))
-        # Flushed, it survives a kill; synced, also a crash of the node, which is too slow to do for every tiny case.
-        self._file.flush()
-        self._is_dirty = True
-        self.sync_if_due()
 
     def sync_if_due(self) -> None:
         if self._is_dirty and time.monotonic() - self._synced > _SYNC_SECONDS:
@@ -158,8 +165,8 @@ class RunJournal(JournalWriter):
             make_folder(self._path.parent)
             super().__init__(self._path)
 
-    def append(self, record: Record, chunks: Chunks = ()) -> None:
-        super().append(record, chunks)
+    def extend(self, records: Iterable[tuple[Record, Chunks]]) -> None:
+        super().extend(records)
         self._keep_in_place()
 
     def _keep_in_place(self) -> None:

@@ -18,8 +18,8 @@ class Dispatch(Protocol):
     def claim(self) -> int | None:
         """A ticket that no other group gets, counted from 0; None if none is left."""
 
-    def count_finished(self) -> None:
-        """Notes one more case as finished."""
+    def count_finished(self, count: int = 1) -> None:
+        """Notes so many more cases as finished."""
 
     def finished(self) -> int:
         """How many cases all groups have finished, at least."""

@@ -124,8 +124,8 @@ class FileQueues:
         self._held = [queue + place * self._groups for place in range(first, first + count)]
         return True
 
-    def count_finished(self) -> None:
-        self._finished += 1
+    def count_finished(self, count: int = 1) -> None:
+        self._finished += count
         if time.monotonic() - self._published_at > self._interval:
             self._publish_finished()
 

@@ -53,8 +53,8 @@ class Counters:
         ticket = self._add(_CLAIMED, 1)
         return ticket if ticket < self._tickets else None
 
-    def count_finished(self) -> None:
-        self._add(_FINISHED, 1)
+    def count_finished(self, count: int = 1) -> None:
+        self._add(_FINISHED, count)
 
     def finished(self) -> int:
         return self._add(_FINISHED, 0)

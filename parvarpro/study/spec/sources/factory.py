@@ -88,13 +88,15 @@ class Factory:
     def make(self, case: Case, group: Group) -> tuple[Problem, Any]:
         """The problem, and the start that came with it, if any."""
         with group.agreeing(), contextlib.chdir(case.folder):
-            made = self.function(**self._arguments(case, group.comm))
-            problem, y0 = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
-            if not isinstance(problem, Problem):
-                raise InputError(
-                    f"{self.name} returned a {type(problem).__name__}; it must return a parvarpro.Problem, "
-                    "or `problem, y0`."
-                )
+            return self._checked(self.function(**self._arguments(case, group.comm)))
+
+    def _checked(self, made: Any) -> tuple[Problem, Any]:
+        problem, y0 = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"{self.name} returned a {type(problem).__name__}; "
+                "it must return a parvarpro.Problem, or `problem, y0`."
+            )
         return problem, y0
 
     def started(self, case: Case, y0: Any, group: Group) -> Case:
@@ -164,7 +166,7 @@ class FactorySource(Source):
         problem, y0 = factory.make(case, group)
         return self._bound(problem, factory.started(case, y0, group), group)
 
-    def _bound(self, made: Problem, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
+    def _with_keys(self, made: Problem, case: Case) -> Problem:
         """What the factory made, with the study's keys in the place of its own."""
         settings, problem = case.problem, copy.copy(made)
         if settings.lam is not None:
@@ -177,9 +179,12 @@ class FactorySource(Source):
             problem.prior = make_prior(settings)
         for name in settings.given(*CONDITION_KEYS):
             setattr(problem, name, getattr(settings, name))
-        local = bind(problem, group, case.solver)
+        return problem
+
+    def _bound(self, made: Problem, case: Case, group: Group) -> tuple[LocalProblem, SolverSettings]:
+        local, true_y = bind(self._with_keys(made, case), group, case.solver), case.problem.true_y
         local.notices += self.unused(case)
-        local.source, local.true_y = made, None if settings.true_y is None else np.array(settings.true_y)
+        local.source, local.true_y = made, None if true_y is None else np.array(true_y)
         return local, case.solver
 
     def used_keys(self, case: Case) -> set[str]:

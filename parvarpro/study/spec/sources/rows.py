@@ -1,6 +1,9 @@
 """A user's own problem for each signal in a file: `rows = "stack.npy"` beside a factory."""
 
+import contextlib
+import copy
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +16,7 @@ from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group, describe
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.problem import Problem
-from parvarpro.study.settings import ROW_KEYS
+from parvarpro.study.settings import CONDITION_KEYS, ROW_KEYS
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
 from parvarpro.study.spec.signals import Signals
@@ -52,6 +55,21 @@ class RowFactory(Factory):
         assert case.row is not None
         self._row = signals.arguments(case.row)
         return self.make(case, group)
+
+    def make_rows(self, case: Case, rows: Sequence[int], signals: Signals) -> Iterator[tuple[int, Problem, Any]]:
+        """The same for each of these rows that does not fail, with its place among them."""
+        self._row, names = {}, [name for name in signals.arguments(0) if self.takes(name)]
+        shared = self._arguments(case, Group().comm)
+        is_constant = all(isinstance(value, str | int | float | None) for value in shared.values())
+        with contextlib.chdir(case.folder):
+            for place, row in enumerate(rows):
+                own = signals.arguments(row)
+                own = {name: own[name] for name in names} | (shared if is_constant else copy.deepcopy(shared))
+                try:
+                    made = self._checked(self.function(**own))
+                except Exception:
+                    continue
+                yield place, *made
 
 
 class RowSource(FactorySource):
@@ -114,6 +132,19 @@ class RowSource(FactorySource):
         factory = self._factory(case.problem.factory)
         problem, y0 = factory.make_row(case, group, self._read(case))
         return self._bound(problem, factory.started(case, y0, group), group)
+
+    def plain_problems(self, case: Case, rows: Sequence[int]) -> Iterator[tuple[int, Problem, np.ndarray]]:
+        """Those of the rows under the case's settings, with their places and starts. Any with a fault is left out."""
+        factory, given = self._factory(case.problem.factory), np.array(case.solver.y0, dtype=float)
+        if any(self.unused(case)) or factory.takes("comm"):
+            return
+        is_changed = bool(case.problem.model_fields_set & {"lam", "noise_level", "prior", *CONDITION_KEYS})
+        for place, made, y0 in factory.make_rows(case, rows, self._read(case)):
+            try:
+                start = np.array(factory.started(case, y0, Group()).solver.y0) if case.solver.y0 is None else given
+            except InputError:
+                continue
+            yield place, self._with_keys(made, case) if is_changed else made, start
 
     def footprint(self, study: Study, ranks: int) -> tuple[float, str] | None:
         remedy = "Each rank holds the file's array: use fewer ranks a node, or crop or split the file."
