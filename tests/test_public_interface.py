@@ -16,7 +16,8 @@ from parvarpro.study.slurm_settings import SlurmSettings
 from tests.support import ROOT
 
 MODEL = (
-    "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None, invariances=0)"
+    "(matrix, derivatives=None, *, offset=None, offset_derivatives=None, names=None, sensitivity=None, invariances=0, "
+    "vectorized=False)"
 )
 SIGNATURES = {
     "BlurModel": "(psf='gaussian', *, channels=None, **settings)",
@@ -41,6 +42,7 @@ SIGNATURES = {
     "read_sinogram": "(path, slice=None, *, angle_unit='degrees')",
     "run_study": "(study, output=None, *, overrides=None, ranks_per_case=1, backend='auto', time_limit=None, "
     "retry_failed=False, overwrite=False, quiet=False, comm=None, case_time_limit=None, stall_warning=None)",
+    "solve_rows": "(model, rows, y0, L=None, lam=None, *, weights=None, comm=None, backend='auto', **keywords)",
     "solve": "(problem, y0, *, comm=None, backend='auto', callback=None, diagnostics=False, **settings)",
 }
 ANALYSIS = {
@@ -364,6 +366,7 @@ def test_what_models_and_problems_show():
             "offset",
             "offset_derivatives",
             "sensitivity",
+            "vectorized",
         ]
     scan = pv.TomographyModel([0, 60, 120])
     assert public(scan) == ["geometry"] and scan.geometry([4.0], 9)._fields == ("angles", "shifts", "centre")

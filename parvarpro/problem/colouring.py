@@ -36,7 +36,7 @@ class Colouring(NamedTuple):
         return cls(moves, colours, np.argsort(~moves, axis=1, kind="stable")[:, :width])
 
     @property
-    def count(self) -> int:
+    def colour_count(self) -> int:
         return max(self.colours) + 1
 
 

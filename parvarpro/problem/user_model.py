@@ -113,7 +113,7 @@ class UserModel(Model):
         except ModelError:
             return None
         found = Colouring.of(np.array(moves))
-        return found if found.count + _LEAST_SAVED <= len(y0) else None
+        return found if found.colour_count + _LEAST_SAVED <= len(y0) else None
 
     def _coloured_slopes(self, y: np.ndarray) -> np.ndarray | None:
         if self._colouring is None:

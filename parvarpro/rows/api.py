@@ -16,7 +16,6 @@ from parvarpro.notices import joined_codes
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group, describe
 from parvarpro.parallel.launch import one_thread
-from parvarpro.problem.matrix_model import MatrixModel
 from parvarpro.problem.problem import ForwardModel, Problem, real_array
 from parvarpro.problem.settings import PenaltySettings
 from parvarpro.rows import together
@@ -97,7 +96,7 @@ def solve_rows(
         raise InputError(f"rows has shape {data.shape}. Give a table or a stack, with each signal along its last axis.")
     starts = np.atleast_1d(real_array(y0, "y0"))
     starts = _by_row(starts, (*data.shape[:-1], starts.shape[-1]), "y0")
-    own = {key: keywords.pop(key) for key in _PROBLEM_KEYS & keywords.keys()} | {"L": L, "lam": lam}
+    own: dict[str, Any] = {"L": L, "lam": lam} | {key: keywords.pop(key) for key in _PROBLEM_KEYS & keywords.keys()}
     settings = SolverSettings.checked({"y0": starts[0], **keywords}, "solve_rows")
     flat, is_known = data.reshape(len(starts), -1), np.isfinite(data).reshape(len(starts), -1)
     given = None if weights is None else _by_row(real_array(weights, "weights"), data.shape, "weights")
@@ -144,12 +143,11 @@ def _together(
     """The results of those rows that can be stepped together, and the numbers of the others."""
     started = time.perf_counter()
     with np.errstate(all="ignore"):
-        if (table := together.first_table(example, starts[rows[0]], settings)) is None:
+        if (plain := together.plain_row(example, starts[rows[0]], settings)) is None:
             return [], rows
-    assert isinstance(example.model, MatrixModel)
     own = slice(None) if len(rows) == len(data) else rows
     weights = None if weights is None else weights[own]
-    fits = together.stepped(example, [example.model], data[own], weights, starts[own], settings, table[None])
+    fits = together.stepped([plain], data[own], weights, starts[own], settings)
     numbers = {
         "y_final": fits.y,
         "x_final": fits.x,
@@ -176,7 +174,7 @@ def _alone(model: ForwardModel, b: np.ndarray, y0: np.ndarray, keys: dict, setti
                 last = dict(zip(HISTORY, result._rows[-1][len(y0) :], strict=False))
                 found |= {name: last[name] for name in _NUMBERS if name in last}
                 found |= {"noise_estimate": result.noise_estimate, "y_final": result.y[None], "y_std": result.y_std}
-                found |= {"x_final": result.x.reshape(1, -1), "x_std": np.reshape(result.x_std, (1, -1))}
+                found |= {"x_final": result.x.reshape(1, -1), "x_std": np.asarray(result.x_std, float).reshape(1, -1)}
             return values | found
     except Exception as error:
         return {"status": "failed", "message": describe(error), "warnings": "exception"}
@@ -208,6 +206,6 @@ def _maps(parts: list[Part], rows: Any, shape: tuple[int, ...], names: list[str]
         coords[axis] = axis, rows[given].values, rows[given].attrs
     attributes = {"format_version": FORMAT_VERSION, "map_dimensions": json.dumps(axes)}
     maps = xr.Dataset(variables, coords | {"parameter": names}, attributes)
-    for name, variable in maps.data_vars.items():
-        variable.attrs["long_name"] = _LONG_NAMES.get(str(name), name)
+    for name in variables:
+        maps[name].attrs["long_name"] = _LONG_NAMES.get(name, name)
     return maps

@@ -111,7 +111,7 @@ class Slopes(NamedTuple):
         steps: np.ndarray,
         colouring: Colouring,
     ) -> "Slopes":
-        moved, in_colour = y + steps, np.arange(colouring.count)[:, None] == colouring.colours
+        moved, in_colour = y + steps, np.arange(colouring.colour_count)[:, None] == colouring.colours
         changes = [evaluate(np.where(members, moved, y)) for members in in_colour]
         for change in changes:
             change -= centre

@@ -25,7 +25,7 @@ from parvarpro.rows.losses import RowLoss
 from parvarpro.rows.models import STEP, RowModels, Slopes
 
 # Rows are stepped in blocks whose tables have about so many entries, and so stay in the cache.
-_BLOCK_ENTRIES = 1 << 16
+_BLOCK_ENTRIES = 1 << 17
 # A row that needs more steps, or more shortenings of one, is no easy case.
 _MOST_STEPS, _MOST_SHORTENINGS, _SHORTENING = 40, 6, 0.25
 # The least gains of a step, and of one that is longer than a parameter, as in the safeguarded step.
@@ -56,9 +56,9 @@ class RowFits(NamedTuple):
     steps: np.ndarray
 
     @classmethod
-    def empty(cls, rows: int, parameters: int, unknowns: int) -> "RowFits":
-        vectors = (np.full((rows, length), np.nan) for length in (parameters, unknowns) * 2)
-        return cls(np.zeros(rows, bool), *vectors, np.full(rows, np.nan), np.zeros(rows, int))
+    def empty(cls, y0: np.ndarray, unknowns: int) -> "RowFits":
+        y, x, rows = np.full(y0.shape, np.nan), np.full((len(y0), unknowns), np.nan), len(y0)
+        return cls(np.zeros(rows, bool), y, x, y.copy(), x.copy(), np.full(rows, np.nan), np.zeros(rows, int))
 
 
 class _Points(NamedTuple):
@@ -103,7 +103,7 @@ class Stepping:
         self._models, self._loss, self._y0, self._settings, self._x_box = models, loss, y0, settings, x_box
         self._box, self._n = settings.box(y0.shape[1]), shape[0] - models.has_offset
         self._block = max(_BLOCK_ENTRIES // math.prod(shape), 1)
-        self._fits = RowFits.empty(*y0.shape, self._n)
+        self._fits = RowFits.empty(y0, self._n)
         #: By row and parameter: the change that alters A by its own size, and the length of the latest step.
         self._sizes, self._latest = np.where(y0 == 0, 1.0, np.abs(y0)), np.zeros_like(y0)
         #: Whether a row's steps have been those that the ordinary solver would take.
@@ -158,7 +158,7 @@ class Stepping:
         curvature[:, n:, n:] += C @ _inverses(grams[:, :n, :n]) @ C.transpose(0, 2, 1)
         step = (_inverses(curvature) @ gradient)[:, :, 0]
         promised, dy = (step * gradient[:, :, 0]).sum(axis=1) / 2, step[:, n:]
-        # The last step is taken unjudged, and leaves about the share of itself that it is of the one before.
+        # The last step is taken unjudged, once the fall from the one before promises that it leaves less than xtol.
         lengths, before = np.abs(dy), self._latest[rows]
         rate = np.fmin((lengths / self._sizes[rows]).max(axis=1) / (before / self._sizes[rows]).max(axis=1), 1.0)
         variance = self._loss.variances(rows, value, len(K[0]))
@@ -219,12 +219,13 @@ class Stepping:
         is_sure &= np.all((np.abs(final - y0) > _UNMOVED * y_std) & (final > self._box[0]) & (final < self._box[1]), 1)
         is_sure &= np.all((x > self._x_box[0]) & (x < self._x_box[1]), axis=1) & loss.is_plausible(rows, mean, value)
         is_sure &= slopes.predict(partial(self._models.at, rows), y, tables)
-        # Steps other than the ordinary solver's may have let like terms change places.
+        # Steps other than the ordinary solver's may have let like terms change places, or a width its sign.
         are_alike = np.equal.outer(colouring.colours, colouring.colours)
         has_crossed = (final[:, :, None] > final[:, None]) != (y0[:, :, None] > y0[:, None])
-        is_sure &= self._is_ordinary[rows] | ~(has_crossed & are_alike).any(axis=(1, 2))
-        roots = 1.0 if loss.squared_weights is None else np.sqrt(loss.squared_weights[rows])
-        of_x = _grams(K[:, :n], None if loss.squared_weights is None else roots**2, mean)[0]
+        is_sure &= self._is_ordinary[rows] | ~((has_crossed & are_alike).any(axis=2) | (final * y0 < 0)).any(axis=1)
+        given = None if loss.squared_weights is None else loss.squared_weights[rows]
+        roots, of_x = 1.0 if given is None else np.sqrt(given), grams[:, :n, :n]
+        of_x = of_x if loss.is_quadratic else _grams(K[:, :n], given, mean)[0]
         gains = x**2 / np.diagonal(_inverses(of_x), axis1=1, axis2=2)
         is_moved = colouring.moves[:, :n].any(axis=0)
         least_gain = gains[:, is_moved].min(axis=1) if is_moved.any() else np.zeros(len(rows))

@@ -1,6 +1,7 @@
 """From users' problems to the rows that are stepped together."""
 
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,44 +18,49 @@ from parvarpro.rows.stepping import RowFits, Stepping
 MESSAGE = "the step is below xtol"
 
 
-def first_table(problem: Problem, y0: np.ndarray, settings: SolverSettings) -> np.ndarray | None:
-    """The model's table at the start, if the problem can be stepped with others. The caller silences overflow."""
-    if not may_step_together(problem, settings):
+class PlainRow(NamedTuple):
+    """A problem that can be stepped with others, with its start and its model's table there."""
+
+    problem: Problem
+    model: MatrixModel
+    y0: np.ndarray
+    table: np.ndarray
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal for those that can be stepped together."""
+        problem, model = self.problem, self.model
+        parts = model.offset is None, model.vectorized, problem.weights is None, problem.absolute_weights
+        bounds = (side.tobytes() for side in checked_bounds(problem.x_bounds) or ())
+        return self.table.shape, len(self.y0), tuple(model.names or ()), problem.likelihood, *parts, *bounds
+
+    @np.errstate(all="ignore")
+    def is_unchanged(self) -> bool:
+        return (table := table_at(self.model, self.y0)) is not None and np.array_equal(table, self.table)
+
+
+def plain_row(problem: Problem, y0: np.ndarray, settings: SolverSettings) -> PlainRow | None:
+    """None if the problem has to be solved alone. The caller silences overflow."""
+    if not (isinstance(model := problem.model, MatrixModel) and may_step_together(problem, settings)):
         return None
-    assert isinstance(problem.model, MatrixModel)
-    table, names = table_at(problem.model, y0), problem.model.names
-    is_named = names is None or len(names) == len(y0)
-    return table if table is not None and is_named and suits_stepping(table.shape, len(problem.b), len(y0)) else None
-
-
-def kind_of(problem: Problem, table: np.ndarray, y0: np.ndarray) -> Hashable:
-    """Equal for problems that can be stepped together."""
-    assert isinstance(problem.model, MatrixModel)
-    model, sides = problem.model, checked_bounds(problem.x_bounds) or ()
-    parts = model.offset is None, model.vectorized, problem.weights is None, problem.absolute_weights
-    bounds = (side.tobytes() for side in sides)
-    return table.shape, len(y0), tuple(model.names or ()), problem.likelihood, *parts, *bounds
+    table, is_named = table_at(model, y0), model.names is None or len(model.names) == len(y0)
+    is_fit = table is not None and is_named and suits_stepping(table.shape, len(problem.b), len(y0))
+    return PlainRow(problem, model, y0, table) if is_fit and table is not None else None
 
 
 def stepped(
-    example: Problem,
-    models: Sequence[MatrixModel],
-    data: np.ndarray,
-    weights: np.ndarray | None,
-    y0: np.ndarray,
-    settings: SolverSettings,
-    tables: np.ndarray,
+    rows: Sequence[PlainRow], data: np.ndarray, weights: np.ndarray | None, y0: np.ndarray, settings: SolverSettings
 ) -> RowFits:
-    """The fits of rows of the example's kind, with one model for all or one for each.
+    """The fits of these data, with one of the `rows` for all, or one of the same kind for each.
 
-    `tables` holds the `first_table` of one row, or of each. A model that no longer gives it is left out: it reads
-    something that the making of a later row has changed.
+    A model that no longer gives its table is left out: it reads something that the making of a later row has changed.
     """
-    shape, is_counts = tables.shape[1:], example._fit_settings().likelihood == "poisson"
-    loss, box = (RowPoisson if is_counts else RowLoss)(data, weights, example.absolute_weights), (-np.inf, np.inf)
-    unknowns = shape[0] - (models[0].offset is not None)
-    lower, upper = (np.asarray(side, float) for side in checked_bounds(example.x_bounds) or box)
+    example, model, _, table = rows[0]
+    loss = (RowPoisson if example.likelihood == "poisson" else RowLoss)(data, weights, example.absolute_weights)
+    unknowns = len(table) - (model.offset is not None)
+    lower, upper = (np.asarray(side) for side in checked_bounds(example.x_bounds) or (-np.inf, np.inf))
     if not {lower.shape, upper.shape} <= {(), (unknowns,)}:
-        return RowFits.empty(*y0.shape, unknowns)
-    stepping = Stepping(RowModels(models, shape), loss, y0, settings, shape, (lower, upper))
-    return stepping.run(tables if len(tables) == len(data) else None)
+        return RowFits.empty(y0, unknowns)
+    models = RowModels([each.model for each in rows], table.shape)
+    expected = np.array([each.table for each in rows]) if len(rows) == len(data) else None
+    return Stepping(models, loss, y0, settings, table.shape, (lower, upper)).run(expected)

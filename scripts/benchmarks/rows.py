@@ -1,112 +1,82 @@
-"""What a study over rows costs beyond its fits. docs/many-fits.md has the figures."""
+"""Many small fits, beside a script that steps all rows at once in NumPy. docs/performance.md has the figures."""
 
-import runpy
+import contextlib
 import tempfile
-import time
 import warnings
-from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
 import parvarpro as pv
-from parvarpro.study.run.row import RowSolve
-from parvarpro.study.run.status import status_report
-from parvarpro.study.store.folder import Store
-from scripts.benchmarks.measuring import require
+from scripts.benchmarks.measuring import in_turns, require
 
-MODEL = """
-import numpy as np
-import parvarpro as pv
+T, START, BLOCK = np.linspace(0, 10, 120), np.array([0.3, 2.0]), 512
 
-t = np.linspace(0, 10, 120)
-model = pv.MatrixModel(lambda y: np.column_stack([np.exp(-np.outer(t, y)), np.ones(len(t))]))
+
+def terms(y):
+    """Two decays and a constant, for one y or for many."""
+    return np.exp(-T[:, None] * np.concatenate([y, np.zeros_like(y[..., :1])], axis=-1)[..., None, :])
+
+
+MODELS = {"vectorized": pv.MatrixModel(terms, vectorized=True), "plain": pv.MatrixModel(terms)}
+
 
 def make(b):
-    return pv.Problem(model, b)
-"""
-STUDY = """
-[problem]
-factory = "model.py:make"
-rows = "stack.npy"
-signal_axis = -1
-[solver]
-y0 = [0.3, 2.0]
-[output]
-solution = true
-uncertainty = true
-"""
+    return pv.Problem(MODELS["vectorized"], b)
 
 
-def _write(folder, shape):
-    """Two decays and a constant in each row."""
-    t, random = np.linspace(0, 10, 120), np.random.default_rng(0)
-    slow, fast = random.uniform(0.4, 0.6, (*shape, 1)), random.uniform(2.5, 3.5, (*shape, 1))
-    stack = 2 * np.exp(-slow * t) + np.exp(-fast * t) + 0.2 + 0.005 * random.standard_normal((*shape, len(t)))
-    np.save(folder / "stack.npy", stack)
-    (folder / "model.py").write_text(MODEL)
-    (folder / "study.toml").write_text(STUDY)
-    return stack
+def script(b, is_counts):
+    """Kaufman's steps with analytic derivatives and Fisher's weights, for the rows that still move."""
+    y, weights = np.tile(START, (len(b), 1)), 1 / np.maximum(b, 1) if is_counts else np.ones_like(b)
+    x, deviations, moving = np.empty((len(b), 3)), np.empty_like(y), np.arange(len(b))
+    for _ in range(50):
+        data, K = b[moving], np.ones((len(moving), 5, len(T)))
+        A = K[:, :3]
+        np.exp(-y[moving, :, None] * T, out=K[:, :2])
+        weighted = A * weights[moving, None]
+        own = np.linalg.solve(weighted @ A.transpose(0, 2, 1), weighted @ data[..., None])
+        mean, K[:, 3:] = (own.transpose(0, 2, 1) @ A)[:, 0], -T * A[:, :2] * own[:, :2]
+        if is_counts:
+            weights[moving] = 1 / mean
+        weighted = K * weights[moving, None]
+        inverse = np.linalg.inv(weighted @ K.transpose(0, 2, 1))
+        step = (inverse @ (weighted @ (data - mean)[..., None]))[:, 3:, 0]
+        variance = 1.0 if is_counts else np.sum((data - mean) ** 2, axis=1, keepdims=True) / (len(T) - 5)
+        x[moving], deviations[moving] = own[..., 0], np.sqrt(variance * inverse[:, [3, 4], [3, 4]])
+        longest = np.abs(step / y[moving]).max(axis=1)
+        y[moving] += step / np.maximum(2 * longest, 1)[:, None]
+        if not len(moving := moving[longest > 1e-8]):
+            break
+    return np.hstack([y, deviations])
 
 
-def _timed(task):
-    start = time.process_time()
-    return task(), time.process_time() - start
-
-
-def _run(folder, overwrite=True):
-    return pv.run_study(folder / "study.toml", folder / "maps.nc", overwrite=overwrite, quiet=True)
-
-
-def beside_a_loop(shape=(25, 20), repeats=5):
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        stack, make = _write(folder, shape), runpy.run_path(str(folder / "model.py"))["make"]
-
-        def loop():
-            results = (pv.solve(make(b), [0.3, 2.0]) for b in stack.reshape(-1, stack.shape[-1]))
-            return np.array([[*each.y, *each.y_std, *each.x, *each.x_std] for each in results])
-
-        ratios = []
-        for _ in range(repeats):
-            (plain, plain_seconds), (maps, seconds) = _timed(loop), _timed(lambda: _run(folder))
-            ratios.append(seconds / plain_seconds)
-    ours = np.concatenate([maps[name] for name in ("y_final", "y_std", "x_final", "x_std")], axis=-1)
-    require(np.allclose(ours.reshape(plain.shape), plain, rtol=1e-9), "the maps and the loop")
-    print(
-        f"  {len(plain):,} rows: the loop takes {1e3 * plain_seconds / len(plain):.1f} ms per row, and the study "
-        f"{np.median(ratios):.2f} times that ({min(ratios):.2f} to {max(ratios):.2f})"
-    )
-
-
-def at_scale(shape=(400, 250)):
-    """Every row is built and stored, but gets the first row's result, which leaves the study's own work."""
-    solve, first = RowSolve.run, []
-
-    def repeat_first(self, *arguments):
-        first[:] = first or solve(self, *arguments)
-        first[0].case_id = self._case_id
-        return tuple(first)
-
-    with tempfile.TemporaryDirectory() as name, patch.object(RowSolve, "run", repeat_first):
-        folder, count = Path(name), np.prod(shape)
-        _write(folder, shape)
-        tasks = {
-            "planning, building, journal, merge and summary": lambda: _run(folder),
-            "running the finished study again": lambda: _run(folder, overwrite=False),
-            "status": lambda: status_report(Store(folder / "maps.nc")),
-            "report": lambda: pv.analysis.write_report(folder / "maps.nc", folder / "report"),
-        }
-        for what, task in tasks.items():
-            seconds = _timed(task)[1]
-            print(f"  {count:,} rows, {what}: {seconds:.1f} s, {1e3 * seconds / count:.3f} ms per row")
-        print(f"  the dataset: {(folder / 'maps.nc').stat().st_size / 1e6:.0f} MB")
+def compare(count, likelihood):
+    random = np.random.default_rng(0)
+    rates = random.uniform([0.4, 2.5], [0.6, 3.5], (count, 2))
+    mean = (terms(rates) @ random.uniform([1500, 1000, 20], [2500, 2000, 60], (count, 3))[..., None])[..., 0]
+    b = random.poisson(mean).astype(float) if likelihood == "poisson" else random.normal(mean, 10)
+    problem = {"factory": make, "rows": "rows.npy", "signal_axis": 1, "likelihood": likelihood}
+    study = {"problem": problem, "solver": {"y0": START}, "output": {"solution": True, "uncertainty": True}}
+    blocks = np.array_split(b, -(-count // BLOCK))
+    tasks = {
+        "script": lambda: np.vstack([script(block, likelihood == "poisson") for block in blocks]),
+        **{name: lambda m=model: pv.solve_rows(m, b, START, likelihood=likelihood) for name, model in MODELS.items()},
+        "study": lambda: pv.run_study(study, overwrite=True, quiet=True),
+    }
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        np.save("rows.npy", b)
+        seconds, found = in_turns(tasks, 3)
+    peer, expected = seconds.pop("script"), found.pop("script")
+    for name, maps in found.items():
+        require(np.allclose(np.hstack([maps.y_final, maps.y_std]), expected, rtol=1e-5), name)
+    ratios = ", ".join(f"{name} {each / peer:.1f}" for name, each in seconds.items())
+    print(f"  {count:,} {likelihood} rows: the script takes {peer:.2f} s; times that: {ratios}")
 
 
 def rows():
     with warnings.catch_warnings(action="ignore"):
-        beside_a_loop()
-        at_scale()
+        for count in (2000, 20_000):
+            for likelihood in ("gaussian", "poisson"):
+                compare(count, likelihood)
 
 
 PARTS = {"rows": rows}

@@ -11,11 +11,11 @@ import numpy as np
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import State
 from parvarpro.plan.rows import has_plain_settings
-from parvarpro.problem.problem import Problem
 from parvarpro.rows import together
 from parvarpro.study.run.case import CaseSolve
 from parvarpro.study.settings import OutputSettings
 from parvarpro.study.spec.definition import Case
+from parvarpro.study.spec.sources.base import Source
 from parvarpro.study.spec.sources.rows import RowSource
 from parvarpro.study.store.journal import STATUSES, Record
 from parvarpro.variables import HISTORY, INNER_STATUSES
@@ -36,28 +36,27 @@ class RowSolve(CaseSolve):
         return record, arrays
 
 
-def may_be_stepped(case: Case, output: OutputSettings) -> bool:
+def may_be_stepped(source: Source, case: Case, output: OutputSettings) -> bool:
     """Whether the settings allow rows like this one to be stepped together."""
-    return case.row is not None and has_plain_settings(case.solver) and not (output.fit or output.profile_intervals)
+    is_plain = has_plain_settings(case.solver) and not (output.fit or output.profile_intervals)
+    return isinstance(source, RowSource) and is_plain and source.may_step(case)
 
 
 def solve_block(
     source: RowSource, case: Case, rows: Sequence[int], case_ids: Sequence[bytes], output: OutputSettings
 ) -> list[Outcome | None]:
-    """The outcomes of those rows under the case's settings. None for each that is left to `RowSolve`."""
-    started, outcomes = time.perf_counter(), list[Outcome | None]([None] * len(rows))
-    kinds: dict[Hashable, list[tuple[int, Problem, np.ndarray, np.ndarray]]] = {}
-    with np.errstate(all="ignore"):
-        for place, problem, y0 in source.plain_problems(case, rows):
-            if (table := together.first_table(problem, y0, case.solver)) is not None:
-                kinds.setdefault(together.kind_of(problem, table, y0), []).append((place, problem, y0, table))
+    """The outcomes of the first of those rows under the case's settings. None for each that is left to `RowSolve`."""
+    started, kinds = time.perf_counter(), dict[Hashable, dict[int, together.PlainRow]]()
+    outcomes: list[Outcome | None] = []
+    for place, plain in enumerate(source.plain_rows(case, rows)):
+        outcomes.append(None)
+        if plain is not None:
+            kinds.setdefault(plain.kind, {})[place] = plain
     for members in kinds.values():
-        places, problems, starts, tables = zip(*members, strict=True)
-        found = _outcomes(problems, np.array(starts), np.array(tables), case.solver, output)
-        for place, outcome in zip(places, found, strict=True):
+        for place, outcome in zip(members, _outcomes(list(members.values()), case.solver, output), strict=True):
             outcomes[place] = outcome
-    seconds = (time.perf_counter() - started) / len(rows)
-    for case_id, outcome in zip(case_ids, outcomes, strict=True):
+    seconds = (time.perf_counter() - started) / len(outcomes)
+    for case_id, outcome in zip(case_ids, outcomes, strict=False):
         if outcome is not None:
             outcome[0].case_id, outcome[0].seconds = case_id, seconds
             outcome[0].facts |= {} if case.problem.true_y is None else {"y_true": case.problem.true_y}
@@ -65,11 +64,11 @@ def solve_block(
 
 
 def _outcomes(
-    problems: Sequence[Any], starts: np.ndarray, tables: np.ndarray, settings: SolverSettings, output: OutputSettings
+    members: list[together.PlainRow], settings: SolverSettings, output: OutputSettings
 ) -> list[Outcome | None]:
-    example, data = problems[0], np.array([each.b for each in problems])
-    weights = None if example.weights is None else np.array([each.weights for each in problems])
-    fits = together.stepped(example, [each.model for each in problems], data, weights, starts, settings, tables)
+    problems, starts = [each.problem for each in members], np.array([each.y0 for each in members])
+    weights = None if problems[0].weights is None else np.array([each.weights for each in problems])
+    fits = together.stepped(members, np.array([each.b for each in problems]), weights, starts, settings)
     last = dict.fromkeys(HISTORY, math.nan) | {"lam_used": 0.0, "inner_status": INNER_STATUSES.index("converged")}
     columns: dict[str, Any] = last | {"objective": fits.objective, "criterion_value": fits.objective}
     rows = np.column_stack([fits.y, *np.broadcast_arrays(*columns.values())])[:, None]
@@ -80,7 +79,7 @@ def _outcomes(
         "warnings": "",
         "traceback": "",
         "schedule_used": "exact",
-        "parameters": example.model._names(starts.shape[1]),
+        "parameters": members[0].model._names(starts.shape[1]),
         "arrays": {name: {"index": fits.x.shape[1]} for name in names},
     }
     own = [{"steps": steps} for steps in fits.steps.tolist()]

@@ -113,11 +113,12 @@ class Worker:
         for _, alike in groupby(cases, lambda each: each[0] // study.shape[-1] if study.rows else each):
             waiting = list(alike)
             case = study.case(waiting[0][0])
-            is_stepped = self._group.size == 1 and may_be_stepped(case, study.output)
+            is_stepped = self._group.size == 1 and may_be_stepped(self._problems.source(case), case, study.output)
             while waiting and not self._is_stopping:
-                block, waiting, started = waiting[: self._block], waiting[self._block :], time.monotonic()
-                left = self._run_block(case, block) if is_stepped else block
-                self._block = max(int(len(block) * _BLOCK_SECONDS / (time.monotonic() - started + 1e-9)), 1)
+                block, started = waiting[: self._block], time.monotonic()
+                count, left = self._run_block(case, block) if is_stepped else (len(block), block)
+                self._block = max(int(count * _BLOCK_SECONDS / (time.monotonic() - started + 1e-9)), 1)
+                del waiting[:count]
                 for place, (number, case_id) in enumerate(left):
                     if not (place and self._should_stop(0.0)):
                         self._run_case(number, case_id)
@@ -128,8 +129,8 @@ class Worker:
         self._case_id, self._description = case_id, self._plan.study.describe(number)
         self._started_at, self._has_checkpoint = time.monotonic(), case_id in self._plan.started
 
-    def _run_block(self, case: Case, block: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
-        """Stores the rows that can be stepped together, and returns the others."""
+    def _run_block(self, case: Case, block: list[tuple[int, bytes]]) -> tuple[int, list[tuple[int, bytes]]]:
+        """Steps the block's first rows together. Returns their number, and those of them that are not stored."""
         study, source, (numbers, case_ids) = self._plan.study, self._problems.source(case), zip(*block, strict=True)
         assert study.rows is not None and isinstance(source, RowSource)
         rows, outcomes = study.rows.fitted[np.array(numbers) % study.shape[-1]].tolist(), list[Outcome | None]()
@@ -137,13 +138,13 @@ class Worker:
         failure = self._attempt(lambda: outcomes.extend(solve_block(source, case, rows, case_ids, study.output)))
         if self._stopper.has_abandoned or self._clock.has_expired:
             self._keep(case, failure)
-            return []
-        if not (solved := [each for each in outcomes if each]):
-            return block
-        if self._inputs.passes(case) and self.recorder.extend(solved):
-            self._count(len(solved))
-        self._has_progressed = True
-        return [each for each, outcome in zip(block, outcomes, strict=True) if outcome is None]
+            return len(block), []
+        if solved := [each for each in outcomes if each]:
+            if self._inputs.passes(case) and self.recorder.extend(solved):
+                self._count(len(solved))
+            self._has_progressed = True
+        outcomes = outcomes or [None] * len(block)
+        return len(outcomes), [each for each, outcome in zip(block, outcomes, strict=False) if outcome is None]
 
     def _run_case(self, number: int, case_id: bytes) -> None:
         self._begin_case(number, case_id)

@@ -40,6 +40,8 @@ _DOUBLES_IN_A_FLOAT = 4
 _OUTGROWN = 4
 # The last axes of x. Those before them are matched by their order, where cases differ.
 _MATCHED_BY_NAME = ("part", "dataset")
+# Arrays are copied in small pieces, so that the merging rank needs no more memory than the others.
+_ARRAY_BYTES = 1 << 21
 _STATUS_WIDTH = max(map(len, STATUSES + INNER_STATUSES))
 
 
@@ -269,12 +271,12 @@ class _Writer:
             # Any case with a result stands for those that differ from it in the solver only.
             numbers = np.where(has_result, numbers, -1).max(axis=tuple(np.flatnonzero(np.logical_not(kept))))
         numbers = np.asarray(numbers)
-        for box, first, cases in netcdf.blocks(numbers.shape, BLOCK_BYTES // (DOUBLE * math.prod(shape))):
+        for box, first, cases in netcdf.blocks(numbers.shape, _ARRAY_BYTES // (DOUBLE * math.prod(shape))):
             entries = [self._entries[number] if number >= 0 else None for number in numbers.flat[first : first + cases]]
             arrays = [entry and self._find_array(entry, name) for entry in entries]
             # Only as much is written as the block's largest array needs.
             rows, *inner = np.max([[0] * len(shape), *(array[2] for array in arrays if array)], axis=0).tolist()
-            for (part,), start, count in netcdf.blocks((rows,), BLOCK_BYTES // (DOUBLE * max(math.prod(inner), 1))):
+            for (part,), start, count in netcdf.blocks((rows,), _ARRAY_BYTES // (DOUBLE * max(math.prod(inner), 1))):
                 values = np.full((cases, count, *inner), np.nan)
                 for target, array in zip(values, arrays, strict=True):
                     if array:

@@ -34,7 +34,7 @@ _SEAL = b"PVJ-seal"
 # A crash of the node costs the cases of this many seconds at most.
 _SYNC_SECONDS = 2.0
 _VALUE_BYTES = 8
-_CHUNK_BYTES = 1 << 22
+_CHUNK_BYTES, _READ_AHEAD_BYTES = 1 << 22, 1 << 14
 # Well below the usual limit of 1,024 for a process.
 _MOST_OPEN_FILES = 128
 #: A record's arrays in order, in pieces of any size; or what appends them to a file, and carries a CRC on over them.
@@ -251,17 +251,25 @@ class JournalReader:
 
     def __init__(self) -> None:
         self._files: dict[Path | None, int] = {}
+        #: The file, the offset and the bytes that were read last. Small records mostly follow one another.
+        self._ahead: tuple[Path | None, int, bytes] = None, 0, b""
 
     def _read(self, entry: Entry, offset: int, length: int) -> bytes:
+        path, start, held = self._ahead
+        if path is entry.path and start <= offset and offset + length <= start + len(held):
+            return held[offset - start : offset - start + length]
         if entry.path not in self._files:
             if len(self._files) >= _MOST_OPEN_FILES:
                 os.close(self._files.pop(next(iter(self._files))))
             self._files[entry.path] = os.open(str(entry.path), os.O_RDONLY)
-        return os.pread(self._files[entry.path], length, offset)
+        if length >= _READ_AHEAD_BYTES:
+            return os.pread(self._files[entry.path], length, offset)
+        self._ahead = entry.path, offset, os.pread(self._files[entry.path], _READ_AHEAD_BYTES, offset)
+        return self._ahead[2][:length]
 
     def record(self, entry: Entry, *, with_table: bool = True) -> Record:
         facts_length = _HEADER.unpack(self._read(entry, entry.offset, _HEADER.size))[-2]
-        facts = json.loads(self._read(entry, entry.offset + _HEADER.size, facts_length))
+        facts = json.loads(self._read(entry, entry.offset + _HEADER.size, facts_length).decode())
         record = Record(entry.case_id, entry.status, entry.flags, entry.seconds, facts, finished_at=entry.finished_at)
         offset, (rows, columns) = entry.offset + _HEADER.size + facts_length, facts["table"]
         if with_table:

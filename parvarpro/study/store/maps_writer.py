@@ -132,6 +132,7 @@ class _Writer:
     ) -> None:
         self._dataset, self._reader, self._extent = dataset, reader, extent
         self._dimensions = (*(axis.dimension for axis in study.axes[:-1]), *rows.sizes)
+        self._parameters = list(extent.parameters)
         self._vectors = sorted(extent.vectors | ({"y_std"} if study.output.uncertainty else set()))
         write_coordinate(dataset, "parameter", list(extent.parameters), long_name=LONG_NAMES["parameter"])
         for name, length in rows.sizes.items():
@@ -203,8 +204,9 @@ class _Writer:
         self, position: int, record: Record, vectors: dict[str, np.ndarray], numbers: dict[str, np.ndarray]
     ) -> None:
         facts, last = record.facts, record.table[-1].tolist()
-        places = [self._extent.parameters[name] for name in facts["parameters"]]
-        found = facts | dict(zip(HISTORY, last[len(places) :], strict=False)) | {"y_final": last[: len(places)]}
+        names, count = facts["parameters"], len(facts["parameters"])
+        places = slice(count) if names == self._parameters else [self._extent.parameters[name] for name in names]
+        found = facts | dict(zip(HISTORY, last[count:], strict=False)) | {"y_final": last[:count]}
         for name, values in vectors.items():
             values[position, places] = found.get(name, math.nan)
         for name, values in numbers.items():
@@ -212,6 +214,7 @@ class _Writer:
 
     def _fill_arrays(self, position: int, entry: Entry, record: Record, arrays: dict[str, np.ndarray]) -> None:
         for name, axes in record.facts["arrays"].items():
-            shape = shape_within(axes, self._extent.arrays[name])
+            is_whole = axes == self._extent.arrays[name] and len(axes) == 1
+            shape = list(axes.values()) if is_whole else shape_within(axes, self._extent.arrays[name])
             values = self._reader.values(entry, record.array_offsets[name], math.prod(shape))
             arrays[name][position][tuple(map(slice, shape))] = values.reshape(shape)

@@ -175,6 +175,7 @@ def test_blocks_of_any_size_give_the_same_file(tmp_path, monkeypatch):
     pv.run_study(study, tmp_path / "whole.nc", overrides={"seed": [0, 1, 2]})
     for module in (dataset_reader, dataset_writer):
         monkeypatch.setattr(module, "BLOCK_BYTES", 300)
+    monkeypatch.setattr(dataset_writer, "_ARRAY_BYTES", 300)
     pv.run_study(study, tmp_path / "pieces.nc")
     pv.run_study(study, tmp_path / "pieces.nc", overrides={"seed": [0, 1, 2]})
     xr.testing.assert_identical(results(tmp_path / "pieces.nc"), results(tmp_path / "whole.nc"))

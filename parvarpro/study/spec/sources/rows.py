@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel.group import Group, describe
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.problem import Problem
+from parvarpro.rows.together import PlainRow, plain_row
 from parvarpro.study.settings import CONDITION_KEYS, ROW_KEYS
 from parvarpro.study.spec.definition import Case, Study
 from parvarpro.study.spec.library import Library
@@ -34,6 +35,10 @@ class RowFactory(Factory):
     def __init__(self, loaded: UserFunction) -> None:
         super().__init__(loaded)
         self._row: dict[str, Any] = {}
+        #: What `make_rows` has made last, by row; and for some, a test that it has not changed since.
+        self._made: dict[int, tuple[Problem, Any] | Exception] = {}
+        self.is_unchanged: dict[int, Callable[[], bool]] = {}
+        self._latest: int | None = None
 
     def _arguments(self, case: Case, comm: Any) -> dict[str, Any]:
         return {name: value for name, value in self._row.items() if self.takes(name)} | super()._arguments(case, comm)
@@ -53,23 +58,30 @@ class RowFactory(Factory):
     def make_row(self, case: Case, group: Group, signals: Signals) -> tuple[Problem, Any]:
         """The problem, and the start that came with it, if any."""
         assert case.row is not None
-        self._row = signals.arguments(case.row)
+        if isinstance(made := self._made.pop(case.row, None), Exception):
+            raise made
+        # A later call may have changed something that this row's model reads.
+        if made and (case.row == self._latest or self.is_unchanged.get(case.row, bool)()):
+            return made
+        self._row, self._latest = signals.arguments(case.row), None
         return self.make(case, group)
 
-    def make_rows(self, case: Case, rows: Sequence[int], signals: Signals) -> Iterator[tuple[int, Problem, Any]]:
-        """The same for each of these rows that does not fail, with its place among them."""
-        self._row, names = {}, [name for name in signals.arguments(0) if self.takes(name)]
-        shared = self._arguments(case, Group().comm)
-        is_constant = all(isinstance(value, str | int | float | None) for value in shared.values())
+    def make_rows(
+        self, case: Case, rows: Sequence[int], signals: Signals
+    ) -> Generator[tuple[Problem, Any] | None, None, None]:
+        """The same for each of these rows; None where it fails. `make_row` then has no need to call it again."""
+        self._row, self._made, self.is_unchanged = {}, {}, {}
+        names, shared = [name for name in signals.arguments(0) if self.takes(name)], self._arguments(case, None)
+        is_constant = all(isinstance(value, str | int | float) for value in shared.values())
         with contextlib.chdir(case.folder):
-            for place, row in enumerate(rows):
-                own = signals.arguments(row)
+            for row in rows:
+                own, self._latest = signals.arguments(row), row
                 own = {name: own[name] for name in names} | (shared if is_constant else copy.deepcopy(shared))
                 try:
-                    made = self._checked(self.function(**own))
-                except Exception:
-                    continue
-                yield place, *made
+                    self._made[row] = made = self._checked(self.function(**own))
+                except Exception as error:
+                    self._made[row], made = error, None
+                yield made
 
 
 class RowSource(FactorySource):
@@ -133,18 +145,29 @@ class RowSource(FactorySource):
         problem, y0 = factory.make_row(case, group, self._read(case))
         return self._bound(problem, factory.started(case, y0, group), group)
 
-    def plain_problems(self, case: Case, rows: Sequence[int]) -> Iterator[tuple[int, Problem, np.ndarray]]:
-        """Those of the rows under the case's settings, with their places and starts. Any with a fault is left out."""
-        factory, given = self._factory(case.problem.factory), np.array(case.solver.y0, dtype=float)
-        if any(self.unused(case)) or factory.takes("comm"):
-            return
+    def may_step(self, case: Case) -> bool:
+        return not (any(self.unused(case)) or self._factory(case.problem.factory).takes("comm"))
+
+    def plain_rows(self, case: Case, rows: Sequence[int]) -> list[PlainRow | None]:
+        """The first of these rows under the case's settings, up to one that cannot be stepped with others."""
+        factory, found = self._factory(case.problem.factory), list[PlainRow | None]()
         is_changed = bool(case.problem.model_fields_set & {"lam", "noise_level", "prior", *CONDITION_KEYS})
-        for place, made, y0 in factory.make_rows(case, rows, self._read(case)):
-            try:
-                start = np.array(factory.started(case, y0, Group()).solver.y0) if case.solver.y0 is None else given
-            except InputError:
-                continue
-            yield place, self._with_keys(made, case) if is_changed else made, start
+        start, made_rows = np.array(case.solver.y0, dtype=float), factory.make_rows(case, rows, self._read(case))
+        with contextlib.closing(made_rows), np.errstate(all="ignore"):
+            for row, made in zip(rows, made_rows, strict=True):
+                found.append(None)
+                if made is None:
+                    continue
+                problem = self._with_keys(made[0], case) if is_changed else made[0]
+                if case.solver.y0 is None:
+                    try:
+                        start = np.array(factory.started(case, made[1], Group()).solver.y0)
+                    except InputError:
+                        break
+                if (plain := plain_row(problem, start, case.solver)) is None:
+                    break
+                found[-1], factory.is_unchanged[row] = plain, plain.is_unchanged
+        return found
 
     def footprint(self, study: Study, ranks: int) -> tuple[float, str] | None:
         remedy = "Each rank holds the file's array: use fewer ranks a node, or crop or split the file."
