@@ -57,7 +57,10 @@ class RowLoss:
 
 
 class RowPoisson(RowLoss):
-    """Σ μ − b + b log(b / μ) for whole counts, with weights of 0 and 1. It is NaN unless all means are positive."""
+    """Σ μ − b + b log(b / μ) for whole counts, with weights of 0 and 1.
+
+    It is infinite unless all means are positive. Until they are, a row is fitted by least squares with the weights 1/b.
+    """
 
     is_quadratic = False
 
@@ -80,7 +83,11 @@ class RowPoisson(RowLoss):
 
     def values(self, rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
         counts = self.data[rows]
-        return self._masked(rows, mean - counts + counts * np.log(self._least[rows] / mean)).sum(axis=1)
+        values = self._masked(rows, mean - counts + counts * np.log(self._least[rows] / mean)).sum(axis=1)
+        return np.where(self._is_impossible(rows, mean), np.inf, values)
+
+    def _is_impossible(self, rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        return self._masked(rows, mean <= 0).any(axis=1)
 
     def rounding(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         return _ROUNDING * (np.sqrt(self._squares[rows]) + values)
@@ -88,7 +95,10 @@ class RowPoisson(RowLoss):
     def weights_and_scores(self, rows: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ratio = self.data[rows] / mean
         weights = np.maximum(ratio / mean, LEAST_CURVATURE / np.maximum(mean, 1.0))
-        return self._masked(rows, weights), self._masked(rows, ratio - 1)
+        scores, early = ratio - 1, self._is_impossible(rows, mean)
+        weights[early] = 1 / self._least[rows[early]]
+        scores[early] = weights[early] * (self.data[rows[early]] - mean[early])
+        return self._masked(rows, weights), self._masked(rows, scores)
 
     def pulls(self, rows: np.ndarray, mean: np.ndarray, weights: np.ndarray | None, scores: np.ndarray) -> np.ndarray:
         return weights * mean + scores

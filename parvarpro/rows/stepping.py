@@ -128,7 +128,7 @@ class Stepping:
         return self._fits
 
     def _loss_allows(self, points: _Points) -> _Points:
-        return points.only(np.isfinite(points.value))
+        return points.only(~np.isnan(points.value))
 
     def _fitted(
         self, rows: np.ndarray, y: np.ndarray, tables: np.ndarray, weights: np.ndarray | None, pulls: np.ndarray
@@ -188,9 +188,10 @@ class Stepping:
             y = np.where(is_inside[:, None], old + step, old)
             own_weights = None if weights is None else weights[chosen]
             trial = self._fitted(rows, y, self._models.at(rows, y), own_weights, pulls[chosen])
-            least = np.where(np.all(np.abs(step) <= np.abs(old), axis=1), _LEAST_GAIN, _POOR_GAIN)
-            least = least * share * (2 - share) * promised[chosen] - self._loss.rounding(rows, points.value[chosen])
-            is_accepted = is_inside & (points.value[chosen] - trial.value >= least)
+            value, is_short = points.value[chosen], np.all(np.abs(step) <= np.abs(old), axis=1)
+            least = np.where(is_short, _LEAST_GAIN, _POOR_GAIN) * share * (2 - share) * promised[chosen]
+            has_gained = value - trial.value >= least - self._loss.rounding(rows, value)
+            is_accepted = is_inside & np.where(np.isinf(value), is_short & ~np.isnan(trial.value), has_gained)
             if found is None:
                 found = trial
             else:
