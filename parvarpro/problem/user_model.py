@@ -19,8 +19,10 @@ from parvarpro.problem.differencing import Estimate, coloured_differences, finit
 from parvarpro.problem.forms import Form
 from parvarpro.problem.model import Affine, Model, as_columns, as_table, slopes_of
 from parvarpro.problem.parameters import Parameter
-from parvarpro.problem.user_values import SMALL_ENTRIES, UserFunctions, UserValues
+from parvarpro.problem.user_values import UserFunctions, UserValues
 
+# With more entries in all derivatives, the arithmetic outweighs the calls to NumPy.
+_SMALL_ENTRIES = 100_000
 # Parameters are differenced together where that leaves at least so many fewer evaluations of each kind.
 _LEAST_SAVED = 3
 
@@ -56,7 +58,7 @@ class UserModel(Model):
         first = self._values.settle_form(y0, real_x)
         self._latest, self.is_batched = (y0.tobytes(), first), self._values.form.batch is not None
         A, c, self.precision = first.operator, first.offset, self._values.precision
-        is_small = self.has_derivatives and 0 < len(y0) * A.rows * A.columns <= SMALL_ENTRIES
+        is_small = self.has_derivatives and 0 < len(y0) * A.rows * A.columns <= _SMALL_ENTRIES
         if type(A) is Matrix and A.dense() is not None and (c is None or c.ndim == 1):
             self._small, self._dense_start = A if is_small else None, (y0, first)
         return self._values.form

@@ -26,8 +26,6 @@ from parvarpro.problem.model import Affine, as_table
 from parvarpro.problem.parameters import format_vector
 
 Function = Callable[[np.ndarray], Any]
-#: For more entries, the arithmetic outweighs the calls to NumPy and the checks.
-SMALL_ENTRIES = 100_000
 # What a model in plain Python raises where NumPy gives inf or NaN.
 _ARITHMETIC = (OverflowError, FloatingPointError, ZeroDivisionError)
 # A relative defect of linearity between these is noise. Below it is rounding, and above it a fault for check_model.
@@ -61,7 +59,7 @@ class UserValues:
     precision = sys.float_info.epsilon
     _columns: int | None = None
     _is_first = True
-    #: The shape and type of a small array that has passed the checks, which take longer than a small model does, and
+    #: The shape and type of an array that has passed the checks, which take longer than a small model does, and
     #: the operator that was made of it.
     _checked: tuple[tuple[int, ...], Any] | None = None
     _plain: Matrix
@@ -223,8 +221,7 @@ class UserValues:
         if getattr(given, "dtype", None) in _SINGLES:
             self.precision = float(np.finfo(np.float32).eps)
         operator = self._operator(given, f"A(y) at y = {format_vector(y)}")
-        is_small = type(given) is np.ndarray and given.size <= SMALL_ENTRIES
-        if is_small and given.dtype in _DOUBLES and type(operator) is Matrix and self.group.size == 1:
+        if type(given) is np.ndarray and given.dtype in _DOUBLES and type(operator) is Matrix and self.group.size == 1:
             self._checked, self._plain = (given.shape, given.dtype), operator
         return operator
 
