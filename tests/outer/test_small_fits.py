@@ -65,8 +65,7 @@ def test_the_iterates_are_those_of_the_general_way(monkeypatch, model, problem, 
         return pv.solve(pv.Problem(pv.MatrixModel(decays, **model), B, **problem), START, **settings)
 
     quick = solved()
-    monkeypatch.setattr("parvarpro.problem.user_model.SMALL_ENTRIES", 0)
-    monkeypatch.setattr("parvarpro.problem.user_values.SMALL_ENTRIES", 0)
+    monkeypatch.setattr("parvarpro.problem.user_model._SMALL_ENTRIES", 0)
     monkeypatch.setattr("parvarpro.inner.costs._TINY_ENTRIES", 0)
     monkeypatch.setattr("parvarpro.outer.local_model._WELL_CONDITIONED", 0)
     general = solved()
