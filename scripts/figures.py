@@ -38,7 +38,7 @@ def convergence() -> str:
 
 def fit() -> str:
     """What the README's own code draws."""
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+    *_, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
     subprocess.run([sys.executable, "-c", code], check=True)
     return "fit.png"
 

@@ -80,15 +80,24 @@ def test_the_examples_for_other_libraries_run(file, library, ranks, tmp_path):
     finish(start(sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path, ranks=ranks))
 
 
-def test_the_readme_fit_runs(tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", text(PAGES[0]), re.DOTALL)
-    told = finish(start(sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path)).stdout
-    assert told.startswith("converged") and (tmp_path / "fit.png").exists()
+def test_the_readme_examples_run(tmp_path):
+    operator, fit = (
+        finish(start(sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path)).stdout
+        for code in re.findall(r"```python\n(.*?)```", text(PAGES[0]), re.DOTALL)
+    )
+    time, deviation = map(float, re.findall(r"\[(.*?)\]", operator))
+    assert abs(time - 3) < 3 * deviation < 0.5
+    assert fit.startswith("converged") and (tmp_path / "fit.png").exists()
 
 
 def test_the_readme_commands_are_valid_and_name_files_that_exist():
     commands = re.findall(r"^parvarpro (\w.*?)(?: +#.*)?$", "".join(re.findall(r"```sh\n[^`]*", text(PAGES[0]))), re.M)
-    assert {make_parser().parse_args(shlex.split(each)).command for each in commands} == {"run", "report", "deblur"}
+    assert {make_parser().parse_args(shlex.split(each)).command for each in commands} == {
+        "new",
+        "run",
+        "report",
+        "deblur",
+    }
     paths = re.findall(r"\b(?:studies|scripts)/[\w.-]+", text(PAGES[0]))
     assert paths and [path for path in paths if not (ROOT / path).exists()] == []
 
