@@ -12,7 +12,9 @@ scatter s to a rival with scatter s′ is n log(s′ / s), where n counts the in
 Over a short range the two laws look alike. So a slow descent is called geometric only if the data speak clearly against
 the power law, and a steep one algebraic only if they speak clearly for it.
 
-The thresholds are heuristic. tests/analysis/test_fitting.py holds them to sequences whose law is known.
+The thresholds are heuristic. tests/analysis/test_fitting.py holds them to sequences whose law is known. At least 99% of
+the rates are within 5% under noise of 5%, and as many exponents under noise of 2%. Under noise of 30%, 95% of the rates
+are.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""MATLAB's .mat files: versions 4 to 7 through SciPy, and 7.3, which is HDF5. A struct's field is `name.field`."""
+"""MATLAB's .mat files: versions 4 to 7 through SciPy, and 7.3, which is HDF5. A struct's field is `name.field`.
+
+Before 7.3, the shape of a sparse or logical variable is checked only after loading, and the number of sparse entries is
+not limited.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,7 @@
-"""PNG and JPEG images: upright, with the values that they store. Also what they share with TIFF."""
+"""PNG and JPEG images: upright, with the values that they store. Also what they share with TIFF.
+
+A palette gives its colours, or a grey image if they are all grey. No gamma is undone here.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

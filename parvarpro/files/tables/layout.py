@@ -2,6 +2,10 @@
 
 A line above the data is skipped only if it is clearly words. Whatever may be a damaged row stays in the table, where it
 is reported.
+
+Lines like `1,5` are two columns below a header of two names, or if ten or more rows count up in even steps. They are
+one column if a value such as `1,05` shows it, or below a single name if the whole parts do not ascend. Otherwise they
+are refused.
 """
 
 import re

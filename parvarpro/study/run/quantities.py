@@ -57,7 +57,11 @@ class CaseIterate(Iterate):
     _counters: Counters = field(repr=False)
 
     def total(self, name: str, read: Callable[[], float]) -> float:
-        """The count of the counter that `read()` gives, as if the case had never been interrupted or recorded."""
+        """The count of the counter that `read()` gives, as if the case had never been interrupted or recorded.
+
+        It includes what the counter held at the first iterate. A case may lose a cache when it resumes, and then counts
+        the work of filling it again.
+        """
         return self._counters.total(name, read)
 
 
