@@ -133,6 +133,10 @@ def check_model(subject: MatrixModel | Problem, y: ArrayLike, *, comm: Any = Non
     -------
     ModelCheck
         True if all is well, and prints as a table. `adjoint_errors` and `derivative_errors` hold the relative errors.
+
+    Notes
+    -----
+    A model that rounds its values, to single precision for example, gets longer steps and a looser test.
     """
     settings = SolverSettings.checked({"y0": np.asarray(y)}, "check_model")
     point, group = np.array(settings.y0), Group(comm)

@@ -82,6 +82,15 @@ def solve(
     SettingWarning
         For each setting that had no effect.
 
+    Notes
+    -----
+    The iterate that `callback` receives has `iteration`, `y`, `x`, `objective`, `criterion_value`, `gradient_norm` and
+    `lam`.
+
+    Unless OMP_NUM_THREADS or the like is set, BLAS uses one thread during the solve, except under "exact" with 1,000
+    unknowns or more. For a dense model on one rank with no parameter held fixed, given derivatives are compared with
+    finite differences at the solution.
+
     Examples
     --------
     >>> t = np.linspace(0, 5, 100)

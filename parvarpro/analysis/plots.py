@@ -39,6 +39,10 @@ def plot_fit(result: "Result", axis: Any = None, *, label: str = "") -> "Figure"
     InputError
         If the result holds no fit, or `axis` does not have a number for each row.
 
+    Notes
+    -----
+    An image is drawn by its first channel, and a volume by its middle slice.
+
     Examples
     --------
     >>> plot_fit(solve(Problem(model, b), y0), t, label="time").savefig("fit.pdf")

@@ -98,6 +98,15 @@ class Result:
         From `deblur`: a row for each entry of y: the ends of a 90% interval with the doubt about the scene.
     psf : str or None
         From `deblur`: the name of the PSF if it is built in, with "auto" resolved.
+
+    Notes
+    -----
+    On several ranks, each has the whole of `fitted` and `residuals`, or its own rows for a `DistributedModel`. For a
+    `TomographyModel` with `binning`, each bin holds the fit of its group, and bins left over at the end hold NaN.
+
+    The deviations take the noise variance to be ‖W(b − Ax)‖² / `degrees_of_freedom`, unless the weights are absolute.
+    An entry of x that a rank-deficient A leaves open has an infinite `x_std`. Printing the result of a large linear
+    operator works out no deviation that would cost products.
     """
 
     x: np.ndarray

@@ -112,6 +112,14 @@ class Problem:
     ------
     InputError
         If the arrays do not fit together, or hold inf or NaN.
+
+    Notes
+    -----
+    With λ = 0 and a rank-deficient A, the schedule "exact" gives the x of least norm.
+
+    On a DMDA, the built-in regularizers wrap round only if all its directions are periodic. With several degrees of
+    freedom, x gets a last axis "component". Then, as under `x_order`, L must be "identity" or a matrix. Without `dm` or
+    `x_order`, a PETSc Mat that a DMDA has made still gives x the natural order.
     """
 
     #: What the user gave where the weight is 0, and b holds zeros.

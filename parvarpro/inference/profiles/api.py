@@ -80,6 +80,15 @@ def profile_intervals(
         If a lower minimum or a second one is found, an end cannot be, or the result was warned of as biased. After a
         failed solve the ends are NaN.
 
+    Notes
+    -----
+    The solves always run to a minimum, whatever the result's tolerances and step rule were. λ is held at the result's
+    value, unless "marginal" found it with y; then it is chosen anew at each point. After a "degenerate" solve the ends
+    are NaN, unless the data merely leave a parameter undetermined.
+
+    The dataset's further attributes are `level`, `degrees_of_freedom`, `lam`, and the codes and text of its doubts in
+    `warnings` and `message`.
+
     Examples
     --------
     >>> t = np.linspace(0, 5, 50)
