@@ -4,7 +4,6 @@ HDF5 has none for these, and opens a file with a zeroed heap in an endless loop.
 file, where HDF5 does not look, and are checked before it gets the file. A program that changes the file drops the list.
 """
 
-import mmap
 import os
 import re
 import struct
@@ -12,6 +11,7 @@ import zlib
 from pathlib import Path
 
 _SIGNATURE = re.compile(rb"GCOL\x01\0\0\0(.{8})", re.DOTALL)
+_SIGNATURE_BYTES, _WINDOW_BYTES = 16, 1 << 20
 #: A heap's place, length and CRC; and after all of those, their number and a mark.
 _HEAP, _END, _MARK = struct.Struct("<QQI"), struct.Struct("<I8s"), b"PV-heaps"
 
@@ -19,10 +19,13 @@ _HEAP, _END, _MARK = struct.Struct("<QQI"), struct.Struct("<I8s"), b"PV-heaps"
 def seal(path: Path) -> None:
     """For a file that HDF5 has closed."""
     with path.open("r+b") as file:
-        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-            spans = [(heap.start(), int.from_bytes(heap[1], "little")) for heap in _SIGNATURE.finditer(content)]
-            spans = [(start, size) for start, size in spans if start + size <= len(content)]
-            heaps = [_HEAP.pack(start, size, zlib.crc32(content[start : start + size])) for start, size in spans]
+        length, heaps = os.fstat(file.fileno()).st_size, []
+        # A window at a time, since a mapped file would count as this rank's memory.
+        for first in range(0, length, _WINDOW_BYTES):
+            for heap in _SIGNATURE.finditer(os.pread(file.fileno(), _WINDOW_BYTES + _SIGNATURE_BYTES - 1, first)):
+                start, size = first + heap.start(), int.from_bytes(heap[1], "little")
+                if start + size <= length:
+                    heaps.append(_HEAP.pack(start, size, zlib.crc32(os.pread(file.fileno(), size, start))))
         file.seek(0, os.SEEK_END)
         file.write(b"".join(heaps) + _END.pack(len(heaps), _MARK))
 
