@@ -1,10 +1,12 @@
 """Removing a blur that is known by now.
 
 A rule for λ is quick only for plain least squares with one weight. So it runs on the data with their gaps filled in,
-and the last solve then leaves those pixels out, keeps x above zero, and takes the data as counts.
+and the last solve then leaves those pixels out, keeps x above zero, and takes the data as counts. In an image or a
+volume under an L without weights, that solve is the `Splitting`.
 """
 
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,18 +15,22 @@ import numpy as np
 from parvarpro.imaging.deblur.adaptive import AdaptiveWeights
 from parvarpro.imaging.deblur.estimation import Estimate, Observation
 from parvarpro.imaging.deblur.settings import DeblurSettings
+from parvarpro.imaging.deblur.splitting import Splitting, can_split
 from parvarpro.imaging.family import BlurFamily
 from parvarpro.imaging.geometry import Geometry, channel_count, data_grid
 from parvarpro.imaging.problem import blur_problem
 from parvarpro.inference.driver import Solve
 from parvarpro.inference.result import Iterate, Result
 from parvarpro.linalg.blocks import repeated
+from parvarpro.linalg.differences import Regularizer
+from parvarpro.notices import Notice
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.plan.choosing import make_plan
 from parvarpro.problem.conditions import checked_bounds, impose
 from parvarpro.problem.local import LocalProblem
 from parvarpro.problem.settings import FitSettings, PenaltySettings
 from parvarpro.solving import solve_with_whole_x
+from parvarpro.variables import HISTORY, INNER_STATUSES
 
 # The likeliest λ takes the blur as known. A little more hardly raises the error, and damps the ringing of a wrong one.
 _CAUTION = 1.25
@@ -36,6 +42,8 @@ _STEPS, _TOLERANCE, _TV_TOLERANCE = 100, 1e-4, 1e-5
 _PASS_TOLERANCE = 1e-3
 # The margin of a volume takes hundreds of iterations more to settle, which lower the error by about 1%.
 _MARGIN_TOLERANCE = 2e-3
+# Data count as having at least this much noise, as a share of their deviation from the mean.
+_LEAST_NOISE = 1e-3
 # The solves in which saturated pixels are taken back, and the share of them that is not worth another.
 _SATURATION_ROUNDS, _FEW_SATURATED = 3, 0.05
 # Data of 1, 2 and 3 axes that are skewed more than this consist of peaks on a background.
@@ -78,9 +86,7 @@ class Restoration:
     def prediction(self) -> np.ndarray:
         """What the blur and the scene's spectrum make of the data, in their gaps too."""
         data, weights = self._observation.data, self._observation.weights
-        return self._solve(
-            self._problem(data, weights, "power-law", self._estimate.lam), self._tolerance("power-law")
-        ).fitted
+        return self._restored(data, weights, "power-law", self._estimate.lam).fitted
 
     def run(self, floors: np.ndarray) -> Restored:
         """`floors` holds the level of each saturated pixel, and -inf for the others."""
@@ -88,7 +94,7 @@ class Restoration:
         regularizer, is_poisson = self._regularizer(), settings.likelihood == "poisson"
         lam, notices = self._lam(regularizer), []
         if isinstance(lam, str) and (weights is not None or settings.nonnegative or is_poisson):
-            ruled = self._solve(self._problem(data, None, regularizer, lam), self._tolerance(regularizer)).result
+            ruled = self._restored(data, None, regularizer, lam).result
             lam, notices = ruled.lam, ruled.warnings
         if is_poisson and isinstance(settings.lam, str) and regularizer != "adaptive":
             # That λ is for a misfit in counts. The likelihood divides its square by the mean.
@@ -97,10 +103,7 @@ class Restoration:
         data, counted = np.where(is_saturated, floors, data), np.zeros(len(data), bool)
         # A saturated pixel counts only where the fit falls short of it.
         for _ in range(_SATURATION_ROUNDS):
-            problem = self._problem(data, None if weights is None else weights + counted, regularizer, lam)
-            fit = FitSettings(likelihood=settings.likelihood, absolute_weights=is_poisson)
-            impose(problem, fit, checked_bounds((0, None) if settings.nonnegative else None))
-            restored = self._solve(problem, self._tolerance(regularizer))
+            restored = self._restored(data, None if weights is None else weights + counted, regularizer, lam, True)
             short = restored.fitted < floors
             changed, total = self._group.sum([np.count_nonzero(short != counted), np.count_nonzero(is_saturated)])
             if changed <= _FEW_SATURATED * total:
@@ -142,18 +145,59 @@ class Restoration:
             problem.reweighting = AdaptiveWeights(self._family.geometry, self._observation, width, settings)
         return problem
 
-    def _solve(self, problem: LocalProblem, tolerance: float) -> Restored:
-        def watch(iterate: Iterate) -> None:
-            self._progress("restoring", iterate)
-
-        y = self._estimate.y
+    def _restored(
+        self, data: np.ndarray, weights: np.ndarray | None, regularizer: str, lam: float | str, is_last: bool = False
+    ) -> Restored:
+        """Only the last solve has the likelihood and the bound."""
+        settings, y, geometry = self._settings, self._estimate.y, self._family.geometry
+        problem = self._problem(data, weights, regularizer, lam)
+        if is_last:
+            fit = FitSettings(likelihood=settings.likelihood, absolute_weights=settings.likelihood == "poisson")
+            impose(problem, fit, checked_bounds((0, None) if settings.nonnegative else None))
         solver = {"y0": y, "bounds": (y, y), "max_iterations": _STEPS}
         checked = SolverSettings.model_validate(solver)
-        plan = make_plan(problem, checked, backend := self._settings.backend)
+        plan = make_plan(problem, checked, settings.backend)
         if plan.inner.word != "transform" and not (plan.weights and plan.weights.word == "splitting"):
-            checked = SolverSettings.model_validate(solver | {"schedule": "fixed", "eps0": tolerance})
-        result, x = solve_with_whole_x(Solve(problem, checked, backend), watch)
+            # A signal has a banded factor, which is exact and as quick.
+            is_fixed = geometry.data.ndim > 1 and not (problem.is_reweighted or isinstance(lam, str))
+            if is_fixed and can_split(geometry, self._family.kernel(y)):
+                return self._split(problem, data, weights)
+            checked = SolverSettings.model_validate(solver | {"schedule": "fixed", "eps0": self._tolerance(regularizer)})
+        result, x = solve_with_whole_x(Solve(problem, checked, settings.backend), self._watch)
         return Restored(result, repeated(self._family.at(y).operator, self._channels) @ x)
+
+    def _watch(self, iterate: Iterate) -> None:
+        self._progress("restoring", iterate)
+
+    def _split(self, problem: LocalProblem, data: np.ndarray, weights: np.ndarray | None) -> Restored:
+        group, y, lam, started = self._group, self._estimate.y, float(problem.lam), time.perf_counter()
+        size, loss = math.prod(self._observation.shape), problem.likelihood
+        noise = max(
+            group.norm(data) * math.sin(math.atan(self._estimate.noise_level)),
+            _LEAST_NOISE * group.norm(data - group.sum(data.sum()) / size),
+        )
+        assert isinstance(L := problem.regularizer, Regularizer)
+        splitting = Splitting(self._family.geometry, self._family.kernel(y), L, lam, noise / math.sqrt(size))
+        found = splitting.solve(data, weights, loss is not None, problem.x_bounds is not None)
+        mean = found.fitted if weights is None else weights * found.fitted
+        objective = found.penalty / 2 + (group.norm(mean - problem.data) ** 2 / 2 if loss is None else loss.loss(mean))
+        status, seconds = "converged" if found.has_settled else "max_iterations", time.perf_counter() - started
+        row = dict.fromkeys(HISTORY, math.nan) | {
+            "objective": objective,
+            "lam_used": lam,
+            "inner_iterations": found.sweeps,
+            "jacobian_iterations": 0,
+            "operator_products": 2 * found.sweeps,
+            "inner_status": INNER_STATUSES.index(status),
+            "seconds": seconds,
+        }
+        x, notices = problem.layout.shaped(found.x), list(problem.notices)
+        if not found.has_settled:
+            notices.append(Notice("unfinished-solves", f"x still moves after {found.sweeps} sweeps", "Try a larger lam."))
+        self._watch(Iterate(0, y, x, objective, math.nan, math.nan, lam, 2 * found.sweeps, None))
+        result = Result(x, y, status, "", (), objective, lam, wall_seconds=seconds, schedule="fixed", backend="numpy")
+        result._rows, result.warnings = [[*y, *row.values()]], notices
+        return Restored(result, found.fitted)
 
     def _tolerance(self, regularizer: str) -> float:
         geometry = self._family.geometry

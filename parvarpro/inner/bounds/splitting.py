@@ -11,12 +11,11 @@ are extrapolated: Fu, Zhang and Boyd (2020), "Anderson accelerated Douglas-Rachf
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
-from parvarpro.linalg.anderson import anderson_weights, extrapolated
+from parvarpro.linalg.anderson import accelerated
 from parvarpro.linalg.structure import Resolvent
 from parvarpro.parallel.group import Group
 
@@ -24,10 +23,6 @@ from parvarpro.parallel.group import Group
 SWEEPS = 8
 # ω. At 2 some errors would never fall.
 _RELAXATION = 1.95
-# The runs that are remembered, and the share below which their differences count as dependent.
-_MEMORY, _DEPENDENT = 5, 1e-5
-# An extrapolation is given up if the next run moves s by this many times the least move so far.
-_TOLERATED_GROWTH = 2.0
 # Beyond this κ₂(M), the bounds hold x more firmly than H's least eigenvalues do, and μ stays as it is there.
 _LARGEST_CONDITION = 1e3
 
@@ -50,26 +45,13 @@ def split_iterates(
     invert = resolvent.times(shift, _RELAXATION * shift)
     constant, z, work = invert(right / shift), np.empty_like(x), np.empty_like(x)
     s = x - gradient / shift * (((x == box[0]) & (gradient > 0)) | ((x == box[1]) & (gradient < 0)))
-    ends, moves = deque[np.ndarray](maxlen=_MEMORY + 1), deque[np.ndarray](maxlen=_MEMORY + 1)
-    least = math.inf
-    while True:
-        end = s.copy()
+
+    def run(end: np.ndarray) -> None:
         for _ in range(SWEEPS):
             np.minimum(np.maximum(end, box[0], out=z), box[1], out=z)
-            np.subtract(z, end, out=work)
-            work += z
+            np.add(np.subtract(z, end, out=work), z, out=work)
             end += invert(work)
             end += constant
-            z *= _RELAXATION
-            end -= z
-        size = group.norm(move := end - s)
-        if len(ends) > 1 and group.broadcast(size > _TOLERATED_GROWTH * least):
-            s = ends[-1]
-            ends.clear()
-            moves.clear()
-            continue
-        yield np.clip(end, *box)
-        least = min(least, size) if ends else size
-        ends.append(end)
-        moves.append(move)
-        s = extrapolated(ends, anderson_weights(group, moves, _DEPENDENT)) if len(ends) > 1 else end
+            end -= np.multiply(z, _RELAXATION, out=z)
+
+    return (np.clip(end, *box) for end in accelerated(group, run, s))
