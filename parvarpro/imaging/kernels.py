@@ -19,6 +19,21 @@ _FFT_FROM_TAPS = 256
 _ROUNDING = 1e-12
 
 
+class Waves:
+    """Tables of cos(ωj) and sin(ωj) at fixed frequencies, which a search keeps for all the kernels that it tries."""
+
+    def __init__(self, frequencies: np.ndarray) -> None:
+        self._frequencies, self._tables = frequencies, dict[np.ufunc, np.ndarray]()
+
+    def table(self, wave: np.ufunc, radius: int) -> np.ndarray:
+        """A row for each frequency, and a column for each j from −radius to radius."""
+        known = len(self._tables[wave]) // 2 if wave in self._tables else -1
+        if known < radius:
+            known = max(radius, 2 * known)
+            self._tables[wave] = wave(np.outer(np.arange(-known, known + 1), self._frequencies))
+        return self._tables[wave][known - radius : known + radius + 1].T
+
+
 class Kernel:
     """A kernel k with odd sides, whose centre is the offset zero. That of a signal has one column.
 
@@ -117,8 +132,10 @@ class Kernel:
         """
         if further:
             return self._powers_of_volume((down, across, *further))
-        phases = [np.outer(w, np.arange(-r, r + 1)) for w, r in zip((down, across), self.radius, strict=True)]
-        cosines = [np.cos(phase) for phase in phases]
+        return self._powers_of_image((Waves(down), Waves(across)))
+
+    def _powers_of_image(self, waves: Sequence[Waves]) -> list[np.ndarray]:
+        cosines = [each.table(np.cos, r) for each, r in zip(waves, self.radius, strict=True)]
         if self.terms:
             left, right = (np.array(factors).T for factors in zip(*self.terms, strict=True))
             return [((cosines[0] @ left) @ (cosines[1] @ right).T) ** 2]
@@ -129,7 +146,7 @@ class Kernel:
         even = moment(*cosines)
         if self.is_mirror_symmetric:
             return [even**2]
-        sines = [np.sin(phase) for phase in phases]
+        sines = [each.table(np.sin, r) for each, r in zip(waves, self.radius, strict=True)]
         odd = moment(*sines)
         powers = [(even - odd) ** 2, (even + odd) ** 2]
         if not self.is_centrosymmetric:
@@ -137,14 +154,13 @@ class Kernel:
             powers = [powers[0] + (second + first) ** 2, powers[1] + (second - first) ** 2]
         return powers
 
-    def power(self, down: np.ndarray, across: np.ndarray, periodic: bool) -> np.ndarray:
+    def power(self, down: Waves, across: Waves, periodic: bool) -> np.ndarray:
         """The symbol of AᵀA. A cosine stands for waves of both slants, and gets the mean of theirs."""
-        return self.mean_power((down, across), periodic)
+        return _mean_over_slants(self._powers_of_image((down, across)), periodic)
 
     def mean_power(self, frequencies: Sequence[np.ndarray], periodic: bool) -> np.ndarray:
-        """`power` for any number of axes."""
-        first, *mirrored = self.powers(*frequencies)
-        return first if periodic or not mirrored else sum(mirrored, first) / (1 + len(mirrored))
+        """`power` at frequencies along any number of axes."""
+        return _mean_over_slants(self.powers(*frequencies), periodic)
 
     def _powers_of_volume(self, frequencies: Sequence[np.ndarray]) -> list[np.ndarray]:
         # The columns of the table repeat a few frequencies of each further axis.
@@ -214,6 +230,11 @@ class Kernel:
         spectrum *= self._transforms[shape, is_turned]
         kept = (slice(max(old - new, 0), max(old, new)) for old, new in zip(source.shape, out.shape, strict=True))
         out[:] = fft.irfftn(spectrum, shape, axes, overwrite_x=True)[tuple(kept)]
+
+
+def _mean_over_slants(powers: list[np.ndarray], periodic: bool) -> np.ndarray:
+    first, *mirrored = powers
+    return first if periodic or not mirrored else sum(mirrored, first) / len(powers)
 
 
 def _toeplitz_block(taps: np.ndarray) -> np.ndarray:

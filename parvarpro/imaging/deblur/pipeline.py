@@ -108,7 +108,8 @@ class Deblurring:
             )
         curve = DisplayCurve.of(settings.gamma, self.white, bad.whole[~bad.all], self.group)
         light = curve.light(bad.whole)
-        smooth = filled(self._grid, light, bad.all, self._channels)
+        is_filled = curve.gamma == 1 and not self.group.any(bool(np.any(bad.all != bad.missing)))
+        smooth = light if is_filled else filled(self._grid, light, bad.all, self._channels)
         floors = known_floors(light, smooth, bad.saturated, self.group)
         observation, estimate = self._estimated(np.maximum(smooth, floors), floors, bad)
         if self.weights is not None and settings.likelihood != "poisson":

@@ -44,6 +44,8 @@ _PASS_TOLERANCE = 1e-3
 _MARGIN_TOLERANCE = 2e-3
 # Data count as having at least this much noise, as a share of their deviation from the mean.
 _LEAST_NOISE = 1e-3
+# A prediction is blurred again, which damps what is left of the error in x by about this factor.
+_PREDICTION_SLACK = 5.0
 # The solves in which saturated pixels are taken back, and the share of them that is not worth another.
 _SATURATION_ROUNDS, _FEW_SATURATED = 3, 0.05
 # Data of 1, 2 and 3 axes that are skewed more than this consist of peaks on a background.
@@ -161,15 +163,17 @@ class Restoration:
             # A signal has a banded factor, which is exact and as quick.
             is_fixed = geometry.data.ndim > 1 and not (problem.is_reweighted or isinstance(lam, str))
             if is_fixed and can_split(geometry, self._family.kernel(y)):
-                return self._split(problem, data, weights)
-            checked = SolverSettings.model_validate(solver | {"schedule": "fixed", "eps0": self._tolerance(regularizer)})
+                return self._split(problem, data, weights, 1.0 if is_last else _PREDICTION_SLACK)
+            checked = SolverSettings.model_validate(
+                solver | {"schedule": "fixed", "eps0": self._tolerance(regularizer)}
+            )
         result, x = solve_with_whole_x(Solve(problem, checked, settings.backend), self._watch)
         return Restored(result, repeated(self._family.at(y).operator, self._channels) @ x)
 
     def _watch(self, iterate: Iterate) -> None:
         self._progress("restoring", iterate)
 
-    def _split(self, problem: LocalProblem, data: np.ndarray, weights: np.ndarray | None) -> Restored:
+    def _split(self, problem: LocalProblem, data: np.ndarray, weights: np.ndarray | None, slack: float) -> Restored:
         group, y, lam, started = self._group, self._estimate.y, float(problem.lam), time.perf_counter()
         size, loss = math.prod(self._observation.shape), problem.likelihood
         noise = max(
@@ -177,7 +181,7 @@ class Restoration:
             _LEAST_NOISE * group.norm(data - group.sum(data.sum()) / size),
         )
         assert isinstance(L := problem.regularizer, Regularizer)
-        splitting = Splitting(self._family.geometry, self._family.kernel(y), L, lam, noise / math.sqrt(size))
+        splitting = Splitting(self._family.geometry, self._family.kernel(y), L, lam, slack * noise / math.sqrt(size))
         found = splitting.solve(data, weights, loss is not None, problem.x_bounds is not None)
         mean = found.fitted if weights is None else weights * found.fitted
         objective = found.penalty / 2 + (group.norm(mean - problem.data) ** 2 / 2 if loss is None else loss.loss(mean))
@@ -193,7 +197,9 @@ class Restoration:
         }
         x, notices = problem.layout.shaped(found.x), list(problem.notices)
         if not found.has_settled:
-            notices.append(Notice("unfinished-solves", f"x still moves after {found.sweeps} sweeps", "Try a larger lam."))
+            notices.append(
+                Notice("unfinished-solves", f"x still moves after {found.sweeps} sweeps", "Try a larger lam.")
+            )
         self._watch(Iterate(0, y, x, objective, math.nan, math.nan, lam, 2 * found.sweeps, None))
         result = Result(x, y, status, "", (), objective, lam, wall_seconds=seconds, schedule="fixed", backend="numpy")
         result._rows, result.warnings = [[*y, *row.values()]], notices

@@ -35,9 +35,10 @@ _SWEEPS, _RELAXATION = 4, 1.8
 # ν over the least eigenvalue; and the least that this is taken to be, where a tiny λ meets a zero of the blur.
 _BOUND_WEIGHT, _LEAST_EIGENVALUE = 4.0, 1e-10
 # x has settled when it has moved by less than these shares of the noise's deviation in it, on average and at any point.
-_MEAN_MOVE, _LARGEST_MOVE = 0.1, 2.0
-# The runs over which the move is taken, and the most that are made.
-_SPAN, _MOST_RUNS = 3, 1000
+_MEAN_MOVE, _LARGEST_MOVE = 0.1, 3.0
+# x is looked at whenever the runs have grown by this factor. Its move over so many looks spans half of all runs.
+_GROWTH, _SPAN = 1.2, 3
+_MOST_RUNS = 1000
 # Fourier waves join opposite edges, so the scene needs this many margins on each side to get from one to the other.
 _WRAPPED_MARGINS = 2
 
@@ -125,14 +126,17 @@ class Splitting:
             latest[0] = x
 
         start = [data, transform.filter(data, self._blur.conj() / (unit * gram))] if nonnegative else [data]
-        earlier, has_settled = deque[np.ndarray](maxlen=_SPAN), False
+        earlier, has_settled, looked_at = deque[np.ndarray](maxlen=_SPAN), False, 0
         for runs, state in enumerate(accelerated(group, run, np.concatenate(start)), 1):
+            if runs < _GROWTH * looked_at:
+                continue
+            looked_at = runs
             x = unit * np.maximum(state[count:], 0.0) if nonnegative else transform.backward(latest[0])
             if len(earlier) == _SPAN:
                 move = self._seen(x - earlier[0]).reshape(-1)
                 mean, largest = group.norm(move) / math.sqrt(self._data.size), group.max_norm(move)
                 has_settled = group.broadcast(max(mean / _MEAN_MOVE, largest / _LARGEST_MOVE) <= deviation)
-            if has_settled or runs == _MOST_RUNS:
+            if has_settled or runs >= _MOST_RUNS:
                 break
             earlier.append(x)
         coefficients = transform.forward(x)

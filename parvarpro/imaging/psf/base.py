@@ -110,7 +110,8 @@ class Psf(ABC):
         """The kernel followed by its derivatives, on a grid `oversampling` times finer than the pixels."""
         offsets = self.offsets(math.ceil(self.reach(y) * oversampling), oversampling)
         if len(self.shape) == 2 and self.separable:
-            line = self.profile(y, offsets[0], np.zeros((1, 1)))
+            values, slopes_of_values = self.profile(y, offsets[0], np.zeros((1, 1)))
+            line = values, slopes_of_values if derivatives else []
             down, across = ([part[:, 0] for part in self.scaled(line, (length,))] for length in self.shape)
             slopes = zip(down[1:], across[1:], strict=True)
             return [

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from scipy.optimize import minimize
 
 from parvarpro.errors import ModelError
+from parvarpro.imaging.kernels import Waves
 from parvarpro.imaging.psf.base import Psf
 from parvarpro.imaging.symbols import Symbols
 from parvarpro.linalg.differences import difference_symbol
@@ -118,6 +119,7 @@ class BinnedSpectrum:
         )
         mean = np.ix_(self._down == 0, self._across == 0)
         self._counts[mean] = self._power[mean] = 0.0
+        self._waves = Waves(self._down), Waves(self._across)
         self._squares = difference_symbol(self._down, self._across)
         # The factor of `power_law_symbol`'s reciprocal that no search changes.
         self._softened = (self._squares > 0) * np.exp(-(self._softness**2) * self._squares)
@@ -128,7 +130,7 @@ class BinnedSpectrum:
         """The blurred scene's power, relative to that of the noise at λ = 1."""
         if self._blur[0] != y.tobytes():
             kernel = self._psf.kernels(y, derivatives=False)[0]
-            self._blur = y.tobytes(), kernel.power(self._down, self._across, self._periodic)
+            self._blur = y.tobytes(), kernel.power(*self._waves, self._periodic)
         return self._blur[1] * self._softened * (self._squares + knee**2) ** (-self._slope / 2)
 
     def _value(self, signal: np.ndarray, lam: float) -> float:

@@ -72,7 +72,7 @@ class Survey:
     def passed(self, kernel: Kernel) -> np.ndarray:
         """The share of the power that it passes, at the periodogram's frequencies."""
         down, across = (*self.periodogram.axes, np.zeros(1))[:2]
-        return kernel.power(down, across, periodic=True).reshape(self.periodogram.power.shape)
+        return kernel.mean_power((down, across), periodic=True).reshape(self.periodogram.power.shape)
 
     def noise_under(self, kernel: Kernel) -> Noise:
         passed = self.passed(kernel)
