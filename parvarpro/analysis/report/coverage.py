@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import bdtr
 
 from parvarpro.analysis.coverage import KINDS, LEVEL, coverage_columns, stored_intervals
 from parvarpro.analysis.report.formats import Table
@@ -39,6 +38,8 @@ def findings(survey: Survey) -> Iterator[str]:
     if not stored_intervals(cases):
         yield "To see how often intervals cover the true y, set uncertainty or profile_intervals in [output]."
     for kind, found in _by_kind(survey, members):
+        from scipy.special import bdtr  # Slow to load, and few reports have intervals
+
         sizes, shares = found["members"], found["coverage"]
         places = np.flatnonzero(sizes.any(axis=0))
         if sizes.size <= MOST_PARAMETERS and len(members) == 1:

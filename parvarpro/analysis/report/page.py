@@ -1,7 +1,6 @@
 """Puts the findings, figures and tables on one page, and writes the files."""
 
 import base64
-import io
 import json
 import os
 import re
@@ -30,6 +29,7 @@ from parvarpro.analysis.report import (
 from parvarpro.analysis.report.drawing import STYLE, Picture
 from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.maps import MapReport
+from parvarpro.analysis.report.rendering import Renderer, rendering
 from parvarpro.analysis.report.survey import Survey
 from parvarpro.errors import InputError
 
@@ -68,7 +68,6 @@ SECTIONS_WITHOUT_Y: dict[str, list[Part]] = {
     "Cost": [tables.times, growth.figure, growth.table],
 }
 MOST_ROWS = 30
-DOTS_PER_INCH = 130
 #: The page shows a figure smaller than it is drawn, so that it stays sharp on dense screens.
 _PAGE_PIXELS_AN_INCH = 100
 _FILE_LIST = re.compile(r'<meta name="parvarpro-files" content="([^"]*)">')
@@ -80,9 +79,9 @@ def write_page(dataset: xr.Dataset, folder: Path, default_name: str, **choices: 
     parts, words = (_of_maps if holds_maps(dataset) else _of_cases)(dataset, choices)
     files: dict[str, bytes] = {}
     # A user's own matplotlibrc may ask for LaTeX or for fonts that break the layout.
-    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings(), rendering() as renderer:
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        sections = {title: [_rendered(item, files) for item in items] for title, items in parts.items()}
+        sections = {title: [_rendered(item, files, renderer) for item in items] for title, items in parts.items()}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("parvarpro.analysis"),
         autoescape=True,
@@ -128,7 +127,7 @@ def _sections(survey: Survey) -> dict[str, list[Part]]:
     return SECTIONS
 
 
-def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
+def _rendered(item: Picture | Table, files: dict[str, bytes], renderer: Renderer) -> dict[str, Any]:
     """What the template needs. The item's own files are added to `files`."""
     common = {"name": item.name, "title": item.title, "caption": item.caption.strip()}
     if isinstance(item, Table):
@@ -136,16 +135,7 @@ def _rendered(item: Picture | Table, files: dict[str, bytes]) -> dict[str, Any]:
         files[f"{item.name}.tex"] = item.latex().encode(errors="replace")
         rows = item.rows(MOST_ROWS)
         return {**common, "head": list(item.columns), "rows": rows, "is_text": item.is_text(), "total": len(item)}
-    # Laying out once, rather than for each format, saves a third of the time.
-    if engine := item.figure.get_layout_engine():
-        # Images keep their aspect, which one pass does not settle.
-        for _ in range(3 if any(axes.images for axes in item.figure.axes) else 1):
-            engine.execute(item.figure)
-    item.figure.set_layout_engine(None)
-    for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-        content = io.BytesIO()
-        item.figure.savefig(content, format=suffix, dpi=DOTS_PER_INCH, metadata=metadata)
-        files[f"{item.name}.{suffix}"] = content.getvalue()
+    files |= {f"{item.name}.{suffix}": content for suffix, content in renderer.files(item.figure).items()}
     image = base64.b64encode(files[f"{item.name}.png"]).decode()
     return {**common, "image": image, "width": round(_PAGE_PIXELS_AN_INCH * item.figure.get_figwidth())}
 

@@ -180,7 +180,8 @@ class Restoration:
             group.norm(data) * math.sin(math.atan(self._estimate.noise_level)),
             _LEAST_NOISE * group.norm(data - group.sum(data.sum()) / size),
         )
-        assert isinstance(L := problem.regularizer, Regularizer)
+        L = problem.regularizer
+        assert isinstance(L, Regularizer)
         splitting = Splitting(self._family.geometry, self._family.kernel(y), L, lam, slack * noise / math.sqrt(size))
         found = splitting.solve(data, weights, loss is not None, problem.x_bounds is not None)
         mean = found.fitted if weights is None else weights * found.fitted
