@@ -23,7 +23,7 @@ _TOLERATED_GROWTH = 2.0
 
 def anderson_weights(group: Group, residuals: Sequence[np.ndarray], dependent: float) -> np.ndarray:
     """γ, from distributed residuals. Differences that are dependent to the share `dependent` are left out."""
-    turns, last = np.empty((len(residuals) - 1, *residuals[-1].shape)), residuals[-1]
+    turns, last = np.empty((len(residuals) - 1, *residuals[-1].shape), residuals[-1].dtype), residuals[-1]
     for number, turn in enumerate(turns):
         np.subtract(residuals[number + 1], residuals[number], out=turn)
     unit = group.max_norm(last) or 1.0

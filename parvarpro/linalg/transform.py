@@ -45,18 +45,18 @@ class Transform:
         #: How many coefficients each stored one stands for: a real Fourier transform keeps half of them.
         self.multiplicity = 1.0 + (grid.periodic & (last > 0) & (2 * last < lengths[-1]))
 
-    def empty_table(self) -> np.ndarray:
+    def empty_table(self, real: type = float) -> np.ndarray:
         """One for coefficients, with the quickest layout. Its rows need not be adjacent."""
         rows, columns = self.shape
         gap = _GAP * (columns % _CRITICAL_STRIDE == 0 and self.group.size == 1)
-        return np.empty((rows, columns + gap), complex if self._grid.periodic else float)[:, :columns]
+        return np.empty((rows, columns + gap), complex if self._grid.periodic else real)[:, :columns]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         x = self._blocks.to_range(x)
         slab, fft, is_periodic = x.reshape(self._grid.block_shape), self._fft, self._grid.periodic
         along_rows, along_columns = (fft.rfftn, fft.fft) if is_periodic else (fft.dctn, fft.dct)
         if is_copied := self.group.size == 1 and not is_periodic:
-            slab = self.empty_table().reshape(slab.shape)
+            slab = self.empty_table(np.float32 if x.dtype == np.float32 else float).reshape(slab.shape)
             slab[:] = x.reshape(slab.shape)
         if self._grid.width > 1:
             slab = along_rows(slab, axes=self._row_axes, norm="ortho", overwrite_x=is_copied)
