@@ -39,6 +39,8 @@ _MEAN_MOVE, _LARGEST_MOVE = 0.1, 3.0
 # x is looked at whenever the runs have grown by this factor. Its move over so many looks spans half of all runs.
 _GROWTH, _SPAN = 1.2, 3
 _MOST_RUNS = 1000
+# Smaller gains count as zero, since their products would be subnormal numbers, which are slow.
+_NEGLIGIBLE = 1e-12
 # Fourier waves join opposite edges, so the scene needs this many margins on each side to get from one to the other.
 _WRAPPED_MARGINS = 2
 
@@ -103,13 +105,20 @@ class Splitting:
         deviation = self._noise * math.sqrt(transform.total(self._power / gram**2) / transform.size)
         mu, nu = math.sqrt(least), _BOUND_WEIGHT * least * nonnegative
         inverse = 1 / (mu * gram + (1 - mu) * penalty + nu)
-        data, placed = self._window.read(data).reshape(-1), np.zeros(self._grid.count)
+        # Single precision halves time and memory. It serves where its rounding, at its most amplified, is below the noise.
+        scale = group.max_norm(data) or 1.0
+        real = np.float32 if group.broadcast(np.finfo(np.float32).eps * scale < least * deviation) else np.float64
+        data, placed = self._window.read(data / scale).reshape(-1), np.zeros(self._grid.count)
         self._seen(placed)[:] = squares.reshape(self._data.block_shape) / (curvature * mu)
-        pull = (_pull_of_counts if are_counts else _pull_of_squares)(data, placed)
+        pull = _pull_of_counts(data, placed / scale, real) if are_counts else _pull_of_squares(data, placed, real)
         # t is held in the unit in which it counts as much as s does, for the extrapolation.
-        unit, count = math.sqrt(mu / nu) if nu else 1.0, len(data)
-        from_data, from_bound = mu * inverse * self._blur.conj(), nu * unit * inverse
-        to_data, latest = _RELAXATION * self._blur, [np.empty(0)]
+        unit, count, latest = math.sqrt(mu / nu) if nu else 1.0, len(data), [np.empty(0)]
+        from_data, from_bound, to_data = (
+            np.where(np.abs(table) > _NEGLIGIBLE, table, 0).astype(
+                np.promote_types(real, np.complex64) if np.iscomplexobj(table) else real
+            )
+            for table in (mu * inverse * self._blur.conj(), nu * unit * inverse, _RELAXATION * self._blur)
+        )
 
         def run(state: np.ndarray) -> None:
             s, t = state[:count], state[count:]
@@ -127,7 +136,7 @@ class Splitting:
 
         start = [data, transform.filter(data, self._blur.conj() / (unit * gram))] if nonnegative else [data]
         earlier, has_settled, looked_at = deque[np.ndarray](maxlen=_SPAN), False, 0
-        for runs, state in enumerate(accelerated(group, run, np.concatenate(start)), 1):
+        for runs, state in enumerate(accelerated(group, run, np.concatenate(start, dtype=real)), 1):
             if runs < _GROWTH * looked_at:
                 continue
             looked_at = runs
@@ -135,25 +144,26 @@ class Splitting:
             if len(earlier) == _SPAN:
                 move = self._seen(x - earlier[0]).reshape(-1)
                 mean, largest = group.norm(move) / math.sqrt(self._data.size), group.max_norm(move)
-                has_settled = group.broadcast(max(mean / _MEAN_MOVE, largest / _LARGEST_MOVE) <= deviation)
+                has_settled = group.broadcast(max(mean / _MEAN_MOVE, largest / _LARGEST_MOVE) <= deviation / scale)
             if has_settled or runs >= _MOST_RUNS:
                 break
             earlier.append(x)
+        x = scale * x.astype(float)
         coefficients = transform.forward(x)
         roughness = transform.total(self._penalty * squared_modulus(coefficients))
         fitted = transform.backward(coefficients * self._blur)
         return Split(self._seen(x).reshape(-1), self._seen(fitted).reshape(-1), roughness, runs * _SWEEPS, has_settled)
 
 
-def _pull_of_squares(data: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _pull_of_squares(data: np.ndarray, weights: np.ndarray, real: type) -> Callable[[np.ndarray], np.ndarray]:
     """v − s as a function of s, where f/μ = ½ Σ w (v − b)²."""
-    shares = weights / (1 + weights)
+    shares, data = (weights / (1 + weights)).astype(real), data.astype(real)
     return lambda s: shares * (data - s)
 
 
-def _pull_of_counts(data: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _pull_of_counts(data: np.ndarray, weights: np.ndarray, real: type) -> Callable[[np.ndarray], np.ndarray]:
     """The same where f/μ = Σ w (v − b log v), so that v is the positive root of v² − (s − w) v − wb."""
-    products, is_used = weights * data, weights > 0
+    products, weights, is_used = (weights * data).astype(real), weights.astype(real), weights > 0
 
     def pull(s: np.ndarray) -> np.ndarray:
         half = (s - weights) / 2
