@@ -41,6 +41,7 @@ _GROWTH, _SPAN = 1.2, 3
 _MOST_RUNS = 1000
 # Smaller gains count as zero, since their products would be subnormal numbers, which are slow.
 _NEGLIGIBLE = 1e-12
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 # Fourier waves join opposite edges, so the scene needs this many margins on each side to get from one to the other.
 _WRAPPED_MARGINS = 2
 
@@ -62,7 +63,7 @@ def can_split(geometry: Geometry, kernel: Kernel) -> bool:
 
 
 class Splitting:
-    """Its methods are collective. `noise` is the deviation of a typical datum."""
+    """Its methods are collective. `noise` is the root mean square of the data's noise."""
 
     def __init__(self, geometry: Geometry, kernel: Kernel, L: Regularizer, lam: float, noise: float) -> None:
         data, self._group = geometry.data, geometry.data.group
@@ -83,13 +84,15 @@ class Splitting:
         group, squares = self._group, np.ones(len(data)) if weights is None else weights**2
         used = group.sum(np.count_nonzero(squares))
         if are_counts:
-            curvature = used / (group.dot(squares, data) or 1.0)
+            curvature, noise = used / (group.dot(squares, data) or 1.0), self._noise
         else:
             curvature = math.exp(group.sum(np.log(squares[squares > 0]).sum()) / used)
+            # A few poor data may hold most of the noise, so take that of a datum with the typical weight.
+            noise = self._noise / math.sqrt(curvature * group.sum(np.sum(1 / squares[squares > 0])) / used)
         channels = round(group.sum(len(data)) / self._data.size)
         pairs = zip(np.split(data, channels), np.split(squares, channels), strict=True)
         x, fitted, penalties, sweeps, settled = zip(
-            *(self._of_channel(*pair, curvature, are_counts, nonnegative) for pair in pairs), strict=True
+            *(self._of_channel(*pair, curvature, noise, are_counts, nonnegative) for pair in pairs), strict=True
         )
         return Split(np.concatenate(x), np.concatenate(fitted), sum(penalties), sum(sweeps), all(settled))
 
@@ -97,17 +100,17 @@ class Splitting:
         return values.reshape(self._grid.block_shape)[self._visible]
 
     def _of_channel(
-        self, data: np.ndarray, squares: np.ndarray, curvature: float, are_counts: bool, nonnegative: bool
+        self, data: np.ndarray, squares: np.ndarray, curvature: float, noise: float, are_counts: bool, nonnegative: bool
     ) -> Split:
         group, transform, penalty = self._group, self._transform, self._penalty / curvature
         gram = np.maximum(self._power + penalty, _LEAST_EIGENVALUE)
         least = -group.max(-gram.min(initial=math.inf))
-        deviation = self._noise * math.sqrt(transform.total(self._power / gram**2) / transform.size)
+        deviation = noise * math.sqrt(transform.total(self._power / gram**2) / transform.size)
         mu, nu = math.sqrt(least), _BOUND_WEIGHT * least * nonnegative
         inverse = 1 / (mu * gram + (1 - mu) * penalty + nu)
-        # Single precision halves time and memory. It serves where its rounding, at its most amplified, is below the noise.
+        # Single precision halves time and memory, and serves where its amplified rounding stays below the noise.
         scale = group.max_norm(data) or 1.0
-        real = np.float32 if group.broadcast(np.finfo(np.float32).eps * scale < least * deviation) else np.float64
+        real = np.float32 if group.broadcast(_SINGLE_ROUNDING * scale < least * deviation) else np.float64
         data, placed = self._window.read(data / scale).reshape(-1), np.zeros(self._grid.count)
         self._seen(placed)[:] = squares.reshape(self._data.block_shape) / (curvature * mu)
         pull = _pull_of_counts(data, placed / scale, real) if are_counts else _pull_of_squares(data, placed, real)
