@@ -38,7 +38,7 @@ class Partition(NamedTuple):
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "Partition":
         lengths, columns = np.diff(matrix.indptr), matrix.shape[1]
-        filled = np.flatnonzero(lengths)
+        filled = np.flatnonzero(lengths > 0)
         firsts = matrix.indices[matrix.indptr[filled]]
         lasts = matrix.indices[matrix.indptr[filled + 1] - 1]
         if matrix.has_canonical_format and np.array_equal(lasts - firsts + 1, lengths[filled]):
@@ -209,26 +209,29 @@ class BlockFactor:
 def stacks(partition: Partition) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Transposed blocks of one width and about one height, with the numbers of their rows and of their columns."""
     matrix, row_blocks, column_blocks, heights, widths = partition
+    filled = np.flatnonzero(row_blocks >= 0)
+    row_blocks, lengths = row_blocks[filled], matrix.indptr[filled + 1] - matrix.indptr[filled]
     row_places, column_places = _places(row_blocks), _places(column_blocks)
-    kinds = np.where(heights > 0, widths + 1j * np.ceil(np.log2(np.maximum(heights, 1))), 0)
+    # Heights are told apart only where filling all blocks up to the tallest would more than double them.
+    is_even = heights.max(initial=0) * np.count_nonzero(heights) <= 2 * len(filled)
+    kinds = np.where(heights > 0, widths + 1j * (not is_even) * np.ceil(np.log2(np.maximum(heights, 1))), 0)
     for kind in np.unique(kinds[heights > 0]):
-        # The last entry answers for the rows of no block.
-        is_member = np.append(kinds == kind, False)
-        layers, height, width = is_member.cumsum() - 1, heights[is_member[:-1]].max(), int(kind.real)
+        is_member = kinds == kind
+        layers, height, width = is_member.cumsum() - 1, heights[is_member].max(), int(kind.real)
         own_rows, own_columns = (np.flatnonzero(is_member[each]) for each in (row_blocks, column_blocks))
         rows, columns = np.full((layers[-1] + 1, height), -1), np.empty((layers[-1] + 1, width), int)
-        rows[layers[row_blocks[own_rows]], row_places[own_rows]] = own_rows
+        rows[layers[row_blocks[own_rows]], row_places[own_rows]] = filled[own_rows]
         columns[layers[column_blocks[own_columns]], column_places[own_columns]] = own_columns
-        own = matrix if len(own_rows) == matrix.shape[0] else matrix[own_rows]
+        own = matrix if len(own_rows) == len(filled) else matrix[filled[own_rows]]
         column_starts = (layers[column_blocks] * width + column_places) * height
         blocks = np.zeros((len(rows), width, height))
-        blocks.reshape(-1)[column_starts[own.indices] + row_places[own_rows].repeat(np.diff(own.indptr))] = own.data
+        blocks.reshape(-1)[column_starts.take(own.indices) + row_places[own_rows].repeat(lengths[own_rows])] = own.data
         yield blocks, rows, columns
 
 
 def _places(labels: np.ndarray) -> np.ndarray:
     """Each entry's position among those with its label."""
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels + 1)
+    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
     places = np.empty(len(labels), int)
     places[order] = np.arange(len(labels)) - (counts.cumsum() - counts).repeat(counts)
     return places

@@ -3,7 +3,8 @@
     min over (δx, t) of ‖[M  US; 0  BS] [δx; t] − [ρ; c]‖,    δy = St.
 
 The diagonal S gives the border's columns one length, that of M's typical ones. The preconditioner is block diagonal:
-M's own for δx, brought to the same scale, and none for t. The first rank holds t and the rows of B.
+M's own for δx, brought to the same scale, and none for t. Where the plan says so, it is the whole inverse from
+`parvarpro.inner.elimination` instead. The first rank holds t and the rows of B.
 """
 
 import math
@@ -12,10 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parvarpro.inner.backends.base import Backend
+from parvarpro.inner.determinants import sparse_inverse_root
+from parvarpro.inner.elimination import Elimination
 from parvarpro.inner.methods.base import Method
 from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.solver import InnerSolver
 from parvarpro.linalg.base import Operator
+from parvarpro.linalg.slopes import is_operator
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply
 from parvarpro.parallel.noise import probe
@@ -87,7 +91,11 @@ class _Bordered(Operator):
 class BorderedSolver:
     """Works on the system that `inner` has loaded, with its matrix and its preconditioner, and counts its products."""
 
-    def __init__(self, inner: InnerSolver, backend: Backend, method: Method, max_iterations: int) -> None:
+    def __init__(
+        self, inner: InnerSolver, backend: Backend, method: Method, max_iterations: int, eliminates: bool = False
+    ) -> None:
+        self.eliminates = eliminates
+        self._elimination: Elimination | None = None
         self._inner, self._backend, self._method, self._limit = inner, backend, method, max_iterations
 
     def image(self, border: Border, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
@@ -101,7 +109,9 @@ class BorderedSolver:
     def solve(self, border: Border, residual: np.ndarray, below: np.ndarray, reduction: float) -> Correction:
         """Iterates from zero until the normal equations' residual has fallen by the factor `reduction`."""
         inner, M, group = self._inner, self._inner.operator(), self._inner.system.group
-        length, precondition = self._typical_length(M, inner.preconditioner())
+        length, precondition = inner.norm, self._whole_inverse(border)
+        if precondition is None:
+            length, precondition = self._typical_length(M, inner.preconditioner())
         operator = _Bordered(M, border, _BORDER_LENGTH * length / border.lengths)
         system, rhs = System(operator, None, 0.0), np.concatenate([residual, below if group.rank == 0 else []])
         size = group.norm(rhs)
@@ -116,6 +126,16 @@ class BorderedSolver:
             inner.system.products += system.products + 1
         z *= size
         return Correction(z[: M.columns], operator.step(z), iterations, not exhausted)
+
+    def _whole_inverse(self, border: Border) -> Apply | None:
+        inner, known = self._inner, self._elimination
+        if not (self.eliminates and inner.norm) or is_operator(border.U):
+            return None
+        if known is None or known.U is not border.U or known.system is not inner.system:
+            if (root := sparse_inverse_root(inner)) is None:
+                return None
+            known = self._elimination = Elimination(inner.system, root, border.U)
+        return known.inverse(border.diagonal, border.rows, border.lengths, _BORDER_LENGTH * inner.norm)
 
     @staticmethod
     def _typical_length(M: Operator, of_x: Apply | None) -> tuple[float, Apply | None]:

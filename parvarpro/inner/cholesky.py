@@ -6,11 +6,12 @@ sections 4.2, 4.3 and 11.1.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import blas, lapack
 
 # Added to the diagonal, relative to it, until a matrix that is singular to rounding has a factor.
 _SHIFTS = (1e-14, 1e-11, 1e-8, 1e-4)
@@ -20,6 +21,8 @@ _DENSE_SHARE = 0.03
 _BAND_FILL = 30
 # Rows that are made dense at a time.
 _BLOCK = 512
+# The columns of a banded factor that are applied at a time, and the right-hand sides from which that is quicker.
+_PANEL, _FEWEST_SHARING = 48, 4
 
 
 @dataclass
@@ -45,12 +48,14 @@ def bandwidth_of_gram(matrix: sp.csr_array) -> int:
 
 def lower_bands(symmetric: sp.sparray, bandwidth: int) -> np.ndarray:
     """LAPACK's banded form: entry (d, j) is element (j + d, j). Elements outside the band are dropped."""
-    entries = sp.coo_array(symmetric)
-    distance = entries.row - entries.col
-    kept = (distance >= 0) & (distance <= bandwidth)
-    bands = np.zeros((bandwidth + 1, symmetric.shape[0]), order="F")
-    bands[distance[kept], entries.col[kept]] = entries.data[kept]
-    return bands
+    # By symmetry, compressed rows and compressed columns are the same.
+    entries, count = symmetric if symmetric.format == "csc" else symmetric.tocsr(), symmetric.shape[0]
+    columns = np.arange(count).repeat(np.diff(entries.indptr))
+    distance = entries.indices - columns
+    kept = np.flatnonzero((distance >= 0) & (distance <= bandwidth))
+    bands = np.zeros((count, bandwidth + 1))
+    bands.reshape(-1)[columns[kept] * (bandwidth + 1) + distance[kept]] = entries.data[kept]
+    return bands.T
 
 
 def factor_bands(make_bands: Callable[[], np.ndarray]) -> Solve:
@@ -60,8 +65,40 @@ def factor_bands(make_bands: Callable[[], np.ndarray]) -> Solve:
         bands[0] = _shifted(bands[0], shift)
         factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
         if not failed:
-            return Solve(partial(_solved, lapack.dpbtrs, factor, 1), partial(np.square, factor[0]))
+            return Solve(_BandSolve(factor), partial(np.square, factor[0]))
     raise np.linalg.LinAlgError("MᵀM has no Cholesky factor")
+
+
+class _BandSolve:
+    """LAPACK reads a banded factor again for each right-hand side. Several share it, as a block bidiagonal matrix."""
+
+    def __init__(self, factor: np.ndarray) -> None:
+        self._factor, self._width = factor, len(factor) - 1
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
+        """For each panel of columns: its place, its triangle, and the rows below that which it reaches."""
+        width, count, blocks = self._width, self._factor.shape[1], []
+        # Element (i, j) of the factor lies at i + j · width. Outside the band, that is some other element.
+        whole = as_strided(self._factor, (count, count), (self._factor.itemsize, width * self._factor.itemsize))
+        inside = np.asfortranarray(~np.tri(width, _PANEL, _PANEL - width - 1, dtype=bool))
+        for start in range(0, count, _PANEL):
+            own = slice(start, start + _PANEL)
+            below = whole[own.stop : own.stop + width, own]
+            blocks.append((own, whole[own, own].copy("F"), below * inside[: len(below), : below.shape[1]]))
+        return blocks
+
+    def __call__(self, right: np.ndarray) -> np.ndarray:
+        if right.ndim == 1 or right.shape[1] < _FEWEST_SHARING or self._width < _PANEL:
+            return _solved(lapack.dpbtrs, self._factor, 1, right)
+        z = np.array(right, order="C")
+        for own, triangle, below in self._blocks:
+            blas.dtrsm(1.0, triangle, z[own].T, side=1, lower=1, trans_a=1, overwrite_b=1)
+            z[own.stop : own.stop + len(below)] -= below @ z[own]
+        for own, triangle, below in reversed(self._blocks):
+            z[own] -= below.T @ z[own.stop : own.stop + len(below)]
+            blas.dtrsm(1.0, triangle, z[own].T, side=1, lower=1, overwrite_b=1)
+        return z
 
 
 def _solved(routine: Callable, factor: np.ndarray, lower: int, right: np.ndarray) -> np.ndarray:

@@ -18,6 +18,12 @@ _SMALL_ENTRIES = 4e6
 _DENSE_COLUMNS, _DENSE_WORK, _FEW_COLUMNS = 2000, 2e10, 64
 # Operations of a quick sparse factor, and how many times slower those of a sparse product are.
 _SPARSE_WORK, _SPARSE_SLOWNESS = 1e10, 50
+# The products that iterating takes in a step, for x and the Jacobian, where M is well conditioned.
+_PRODUCTS_A_STEP = 100
+# Rows · parameters² of a Jacobian whose QR takes a noticeable time; and the most parameters whose Gram matrix is formed.
+_NOTICEABLE_WORK, _MOST_ELIMINATED = 1e7, 2000
+# The most entries of MᵀU, which is held as a dense matrix for that.
+_MOST_COUPLINGS = 3e7
 # Peak bytes for each entry of a dense matrix, of a sparse M, of MᵀM, and of its factor.
 _DENSE_BYTES, _MATRIX_BYTES, _GRAM_BYTES, _FACTOR_BYTES = 8.0, 40.0, 32.0, 12.0
 # Less memory than this is taken to fit without asking the machine.
@@ -50,6 +56,23 @@ def factors_quickly(system: System) -> bool:
 def has_quick_sparse_factor(system: System) -> bool:
     """Whether each part's MᵀM is formed and factored within a second or so, by its band."""
     return all(_sparse_work(part.system) <= _SPARSE_WORK for part in system.parts)
+
+
+def shares_factor(system: System) -> bool:
+    """Whether all channels have one sparse M, whose banded factor takes less time than iterating on each of them."""
+    if (single := system.channel) is system or system.channels == 1 or not single.assembled:
+        return False
+    iterating = system.channels * _PRODUCTS_A_STEP * _SPARSE_SLOWNESS * single.entry_count()
+    return _sparse_work(single) <= iterating and memory_needed(system) <= available_bytes() / 2
+
+
+def elimination_pays(system: System, parameters: int) -> bool:
+    """Whether M falls into many small blocks, and the Jacobian's Gram matrix is far quicker to form than its columns."""
+    (rows, columns), squares = system.shape, parameters**2
+    if rows * squares < _NOTICEABLE_WORK or parameters > _MOST_ELIMINATED or columns * squares > _DENSE_WORK:
+        return False
+    is_repeated = system.channels > 1 and system.channel.shape[1] <= _FEW_COLUMNS
+    return columns * parameters <= _MOST_COUPLINGS and (is_repeated or small_blocks(system) is not None)
 
 
 def _sparse_work(part: System) -> float:

@@ -1,6 +1,7 @@
 """log det MᵀM, the trace of A(MᵀM)⁻¹Aᵀ and a root of (MᵀM)⁻¹, from the factors of M's independent parts."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from parvarpro.errors import ModelError
 from parvarpro.inner.direct import DirectSolver
@@ -28,6 +29,16 @@ def factored_trace(system: System, solver: InnerSolver) -> float:
 def log_determinant(system: System, solver: InnerSolver | None = None) -> float:
     """2 Σ log |R_ii|, where RᵀR = MᵀM."""
     return sum(part.times * each.log_determinant() for each, part in _factors(system, solver))
+
+
+def sparse_inverse_root(solver: InnerSolver) -> sp.csr_array | None:
+    """R with RRᵀ = (MᵀM)⁺, if the solver holds the QR of each part on one rank."""
+    shares = solver.shares if isinstance(solver, DirectSolver) else []
+    roots = [(each.factor.inverse_root(), part.times) for each, part, _ in shares if isinstance(each, Orthogonal)]
+    if not roots or len(roots) < len(shares):
+        return None
+    blocks = [root if times == 1 else sp.kron(sp.identity(times), root, "csr") for root, times in roots]
+    return sp.csr_array(blocks[0] if len(blocks) == 1 else sp.block_diag(blocks))
 
 
 def inverse_roots(system: System, solver: InnerSolver) -> np.ndarray:

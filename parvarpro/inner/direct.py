@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,13 @@ class Share(NamedTuple):
 class DirectSolver(ExactSolver):
     """QR for small or dense problems, and a factor of MᵀM for large sparse ones."""
 
+    shares: Sequence[Share] = ()
+
     def load(self, system: System) -> None:
+        if self._holds(system):
+            self.shares = [share._replace(part=part) for share, part in zip(self.shares, system.parts, strict=True)]
+            self.shares[0].factorization.system, self.system = system.channel, system
+            return
         refuse_if_too_large(system)
         self.system, self._is_split = system, system.is_split
         self.shares = [Share(factorization_for(part.system)(part.system), part) for part in system.parts]
@@ -63,6 +70,13 @@ class DirectSolver(ExactSolver):
             return
         with system.counting_parts():
             self.norm = max(share.factorization.norm() for share in self.shares)
+
+    def _holds(self, system: System) -> bool:
+        """Whether it has this very matrix's sparse factor, as where a further stage starts at the last point."""
+        if len(self.shares) != 1 or type(held := self.shares[0].factorization) is not Seminormal or held.free is not None:
+            return False
+        old, new = held.system, system.channel
+        return old.A is new.A and old.L is new.L and old.lam == new.lam and self._is_split == system.is_split
 
     def take(self, system: System, shares: list[Share], norm: float) -> None:
         """Loads a system whose factorizations are at hand. Unknowns without one stay at zero."""

@@ -10,6 +10,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,10 @@ from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.linalg.lapack import is_narrow
 from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
+from parvarpro.parallel.noise import probe
+
+# Up to this condition number of MᵀM, the factor alone gives z to about twelve digits.
+_HARMLESS_CONDITION = 1e4
 
 
 class Factorization(ABC):
@@ -34,6 +39,7 @@ class Factorization(ABC):
     matrix: Any
     #: Marks over the whole x: the columns that are solved for, if the others are held at zero.
     free: np.ndarray | None = None
+    _norm: float | None = None
 
     def __init__(self, system: System) -> None:
         self.system, self._group = system, system.group
@@ -53,7 +59,9 @@ class Factorization(ABC):
         """That of MᵀM."""
 
     def norm(self) -> float:
-        return largest_singular_value(self.system)
+        if self._norm is None:
+            self._norm = largest_singular_value(self.system)
+        return self._norm
 
     def restricted(self, free: np.ndarray) -> Self:
         """The factorization of those columns alone."""
@@ -133,19 +141,34 @@ class Seminormal(Factorization):
             if self._group.rank == 0:
                 self._invert = factor_gram(matrix if self.free is None else matrix.sorted_indices())
 
+    @cached_property
+    def _condition(self) -> float:
+        """That of MᵀM, roughly, from two steps of inverse iteration. On several ranks it is not worked out."""
+        if self._group.size > 1:
+            return math.inf
+        with np.errstate(all="ignore"):
+            first = self._invert(probe(self._group, self.system.columns))
+            return self._group.norm(self._invert(first / self._group.norm(first))) * np.square(self.norm())
+
     def log_determinant(self) -> float:
         return self._group.broadcast(None if self._group.rank else self._invert.log_determinant())
 
     def solve(self, u: np.ndarray, w: np.ndarray | None) -> np.ndarray:
         # The normal equations square the condition number; refinement on the true residual wins the digits back.
         system, z, previous = self.system, np.zeros((len(u), self.system.columns)), math.inf
+        # For one vector, a look at the condition number would cost as much as it saves.
+        is_accurate = len(u) > 1 and self.free is None and self._condition < _HARMLESS_CONDITION
+        defect = system.adjoint_of_top(u)
         while True:
-            defect = self.gathered(system.adjoint_times(system.residual(z, u)) - (0.0 if w is None else w))
+            defect = self.gathered(defect if w is None else defect - w)
             defect = defect if self.free is None else defect[:, self.free]
             if not (size := self._group.broadcast(Group().norm(defect))) < previous / 2:
                 return z
             previous = size
             z += self.shared_out(None if self._group.rank else self._spread(self._invert(defect.T).T))
+            if is_accurate:
+                return z
+            defect = system.adjoint_times(system.residual(z, u))
 
 
 def factorization_for(part: System) -> type[Factorization]:

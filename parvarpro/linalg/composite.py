@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parvarpro.linalg.base import Offers, Operator, Run
+from parvarpro.linalg.base import Offers, Operator, Run, index_type
 from parvarpro.linalg.blocks import BlockDiagonal, Zero, repeated, spans
 from parvarpro.parallel.group import Group
 from parvarpro.parallel.pieces import Piece
@@ -36,6 +36,17 @@ class Weighted(Operator):
         self.base.apply_adjoint_block(self.weights * u, out)
 
     def sparse(self) -> sp.csr_array:
+        runs = self.base.runs()
+        if len(runs) == 1 and (block := runs[0].block.dense()) is not None:
+            # Right-hand sides with weights of their own often lack most of their data, whose rows then stay empty.
+            is_used, width = self.weights != 0, block.shape[1]
+            used, integers = np.flatnonzero(is_used), index_type(self.rows * width + self.columns)
+            channel, row = np.divmod(used.astype(integers), len(block))
+            pointers = np.zeros(self.rows + 1, integers)
+            np.cumsum(is_used, out=pointers[1:])
+            places = np.arange(self.columns, dtype=integers).reshape(-1, width).take(channel, axis=0)
+            entries = block.take(row, axis=0) * self.weights[used, None]
+            return sp.csr_array((entries.ravel(), places.ravel(), width * pointers), shape=(self.rows, self.columns))
         rows = self.base.sparse()
         entries = rows.data * np.repeat(self.weights, np.diff(rows.indptr))
         return sp.csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)

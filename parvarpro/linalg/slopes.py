@@ -17,6 +17,8 @@ from parvarpro.parallel.noise import probe
 
 # Products that estimate the lengths of an operator's columns, to about a quarter.
 _LENGTH_PROBES = 8
+# The squares of numbers within this range neither overflow nor underflow.
+_SAFE_RANGE = (1e-140, 1e140)
 
 
 def is_operator(U: Any) -> bool:
@@ -89,8 +91,12 @@ def column_lengths(group: Group, U: Any) -> np.ndarray:
         images = group.sum(np.array([U.T @ probe(group, U.shape[0], seed) for seed in range(_LENGTH_PROBES)]))
         return np.hypot.reduce(images, axis=0) / math.sqrt(_LENGTH_PROBES)
     if sp.issparse(U):
-        entries, local = sp.coo_array(U), np.zeros(U.shape[1])
-        np.hypot.at(local, entries.col, entries.data)
+        rows, local = U.tocsr(), np.zeros(U.shape[1])
+        sizes = np.abs(rows.data)
+        if _SAFE_RANGE[0] < sizes.min(initial=1.0, where=sizes > 0) and sizes.max(initial=1.0) < _SAFE_RANGE[1]:
+            local = np.sqrt(np.bincount(rows.indices, sizes**2, len(local)))
+        else:
+            np.hypot.at(local, rows.indices, sizes)
     else:
         local = np.hypot.reduce(U, axis=0, initial=0.0)
     return np.hypot.reduce(group.stacked(local), axis=0, initial=0.0)

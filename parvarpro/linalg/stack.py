@@ -144,6 +144,13 @@ class System(Operator):
             below *= self.lam
             out += below
 
+    def adjoint_of_top(self, top: np.ndarray) -> np.ndarray:
+        """Mᵀ[top; 0], for a block with the rows of A or all those of M."""
+        if self.group.any(top.shape[1] > self.A.rows):
+            return self.adjoint_times(top)
+        self.products += len(top)
+        return self.A.adjoint_times(top)
+
     def penalty_adjoint(self, u: np.ndarray) -> np.ndarray:
         """λLᵀ times the lower parts of a block with all rows of M."""
         if self._penalty is None:
@@ -153,8 +160,9 @@ class System(Operator):
     def residual(self, x: np.ndarray, top: np.ndarray) -> np.ndarray:
         """[top; 0] − Mx, for vectors or for blocks."""
         residual = self @ x
-        np.negative(residual, out=residual)
-        residual[..., : top.shape[-1]] += top
+        upper, lower = residual[..., : top.shape[-1]], residual[..., top.shape[-1] :]
+        np.subtract(top, upper, out=upper)
+        np.negative(lower, out=lower)
         return residual
 
     def reweighted(self, weights: np.ndarray) -> "System":

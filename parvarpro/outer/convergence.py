@@ -21,8 +21,9 @@ CONFIRMING_PRODUCT = 1e-4
 _RETRY_AFTER = 4
 # A step below xtol may change the fit by this many times xtol of the data.
 _FIT_SLACK = 10
-# With many parameters, the default tests also end a solve once a step would gain this share of the rounding.
-_BEYOND_ROUNDING = 1e-2
+# With many parameters, a solve also ends once a step would gain this share of the rounding; or so many variances for
+# each parameter, as a step of a ten-thousandth of a standard error does.
+_BEYOND_ROUNDING, _BEYOND_NOISE = 1e-2, 5e-9
 # The decrease, in variances, of a step of a hundredth of a standard error. Where a parameter is held on its way to
 # infinity, the others are no nearer than that to their limit, and further digits would mean nothing.
 _BESIDE_A_LIMIT = 5e-5
@@ -53,7 +54,9 @@ class Convergence:
         # A few parameters are polished to their last digits. For many that takes as long again as all before it.
         self._has_many = has_many
         self._is_left_to_us = not reduced.settings.given("xtol", "gtol")
-        self._stops_at_rounding = bool(self._has_many and self._is_left_to_us and reduced.schedule.is_adaptive)
+        settings = reduced.settings
+        wants_digits = any(getattr(settings, key) < type(settings).model_fields[key].default for key in ("xtol", "gtol"))
+        self._stops_early = has_many and not wants_digits and (reduced.schedule.is_adaptive or settings.schedule == "auto")
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
     def why_stationary(self, point: Point) -> str | None:
@@ -74,8 +77,11 @@ class Convergence:
         if point.held and self._is_left_to_us:
             is_settled = reduced.remaining_decrease(point) <= _BESIDE_A_LIMIT * reduced.criterion.variance(point)
             return "the step is below a hundredth of a standard error" if is_settled else None
-        if self._stops_at_rounding and reduced.remaining_decrease(point) <= _BEYOND_ROUNDING * point.resolution:
-            return "no step improves y beyond rounding"
+        if self._stops_early:
+            if (remaining := reduced.remaining_decrease(point)) <= _BEYOND_ROUNDING * point.resolution:
+                return "no step improves y beyond rounding"
+            if remaining <= _BEYOND_NOISE * len(point.y) * reduced.noise_variance(point):
+                return "the step is far below a standard error"
         return None
 
     def confirm(self, point: Point, control: Control, holds: Callable[[Point], bool]) -> Confirmation:

@@ -57,9 +57,12 @@ from parvarpro.user_code.functions import as_function
 
 # With this few unknowns in all, a joint solve to rounding costs next to nothing, and copes with any conditioning.
 _FEW_UNKNOWNS, _TO_ROUNDING = 64, 1e-14
+# A joint solve with the whole inverse mostly reaches this in one iteration. Near rounding it would drift along any
+# invariance.
+_ELIMINATED = 1e-6
 # The deviations solve for about so many, as a step counts them.
 _SPARE_RIGHT_SIDES = 10
-_ONE_SOLVE = {"joint": Joint, "full space": FullSpace}
+_ONE_SOLVE = {"joint": Joint, "eliminated": Joint, "full space": FullSpace}
 _VOLUMES: dict[str, type[FactoredVolume | ProbedVolume]] = {
     "factor": FactoredVolume,
     "sparse factor": SparseVolume,
@@ -75,7 +78,7 @@ def planned_loop(
     diagnostics: bool = False,
     inner: InnerSolver | None = None,
 ) -> tuple[Plan, OuterLoop]:
-    """The plan, and the loop that it describes. An iterative `inner` solver is used again. Collective."""
+    """The plan, and the loop that it describes. An `inner` solver of the same kind is used again. Collective."""
     started, y0 = time.perf_counter(), np.array(settings.y0, dtype=float)
     plan = make_plan(problem, settings, backend)
     problem, settings = estimation(problem, settings)
@@ -98,7 +101,7 @@ def _evaluator(
     """The inner solver, wrapped for any bounds on x and then for any likelihood."""
     if plan.inner.word == "transform":
         return TransformEvaluator(problem, settings, TransformSolver(partial(_general_solver, backend)))
-    inner: InnerSolver = DirectSolver()
+    inner: InnerSolver = used if plan.inner.word == "direct" and type(used) is DirectSolver else DirectSolver()
     method, limit = settings.inner_solver, settings.inner_max_iterations
     if plan.inner.word == "iterative" and used is not None and isinstance(used.unbounded, IterativeSolver):
         inner = used.unbounded
@@ -199,7 +202,10 @@ def _linearization(plan: Plan, evaluator: Evaluator) -> Linearization:
         return (SymbolicColumns if plan.jacobian.word == "symbols" else Columns)(evaluator)
     problem, settings, is_direct = evaluator.problem, evaluator.settings, plan.inner.word == "direct"
     engine = NumpyBackend() if is_direct else make_backend(plan.backend, problem.group)
-    solver = BorderedSolver(evaluator.inner, engine, METHODS[settings.inner_solver], settings.inner_max_iterations)
+    method, eliminates = METHODS[settings.inner_solver], plan.jacobian.word == "eliminated"
+    solver = BorderedSolver(evaluator.inner, engine, method, settings.inner_max_iterations, eliminates)
+    if eliminates:
+        return Joint(evaluator, solver, _ELIMINATED)
     is_small = problem.group.sum(problem.layout.columns) + len(problem.model.parameters) <= _FEW_UNKNOWNS
     return _ONE_SOLVE[plan.jacobian.word](evaluator, solver, _TO_ROUNDING if is_direct or is_small else math.inf)
 

@@ -13,7 +13,7 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.inner.backends.petsc_options import pc_option
-from parvarpro.inner.costs import SMALL_COLUMNS, factors_quickly, has_quick_sparse_factor, is_small
+from parvarpro.inner.costs import SMALL_COLUMNS, elimination_pays, factors_quickly, has_quick_sparse_factor, is_small, shares_factor
 from parvarpro.inner.diagonal import DiagonalSystem
 from parvarpro.inner.factorizations import factorization_for
 from parvarpro.inner.preconditioners.selection import evident_choice
@@ -140,7 +140,8 @@ class _Planner:
         way, reason = self._way_to_x()
         backend = "numpy" if way != "iterative" and backend == "auto" else resolve_backend(backend)
         jacobian, weights = self._jacobian(way), self._weights(way)
-        is_joint = jacobian.word == "joint" or (jacobian.word == "full space" and self._free >= MANY_PARAMETERS)
+        is_joint = jacobian.word in ("joint", "eliminated")
+        is_joint |= jacobian.word == "full space" and self._free >= MANY_PARAMETERS
         is_large = problem.layout.size >= _THREADED_FROM * problem.channels
         deviations = "printed" if not is_joint or count <= _PRINTED_PARAMETERS else "pickled"
         # Solves with a user's own large operator may each take hours.
@@ -162,7 +163,7 @@ class _Planner:
             weights=weights,
             jacobian=jacobian,
             step=Choice(settings.step, _STEPS[settings.step]),
-            acceleration=self._acceleration(is_joint),
+            acceleration=self._acceleration(is_joint and jacobian.word != "eliminated"),
             recoveries=self._recoveries(is_joint),
             backend=backend,
             checks=self._checks(),
@@ -238,10 +239,28 @@ class _Planner:
                 and has_quick_sparse_factor(self._system)
             ):
                 return "direct", "M has a narrow band, and its factor gives the determinant"
+            if self._shares_factor():
+                return "direct", "one banded factor serves all right-hand sides"
             return "iterative", "M is too large to factor quickly"
-        if self._joint_parameters() > most:
+        if self._joint_parameters() > most and not self._eliminates:
             return "iterative", "the joint step iterates anyway"
         return "direct", "M is small, or falls into small blocks"
+
+    def _shares_factor(self) -> bool:
+        """Whether the right-hand sides have one M, and factoring it is quicker than iterating on each."""
+        problem = self._problem
+        is_plain = not (problem.likelihood or problem.x_bounds or self._is_reweighted or problem.diagonalization)
+        is_free = not (self._asks_for_iteration() or self._joint_parameters() >= MANY_PARAMETERS or self._method.is_rival)
+        return is_plain and is_free and bool(problem.lam) and problem.group.size == 1 and shares_factor(self._system)
+
+    @cached_property
+    def _eliminates(self) -> bool:
+        """Whether the joint step is best found from the Gram matrix of the Jacobian."""
+        problem, system, count = self._problem, self._system, self._joint_parameters()
+        is_free = not (self._asks_for_iteration() or self._method.is_rival or self._is_scored)
+        if not is_free or count <= _MOST_SEARCHED or problem.x_bounds or problem.group.size > 1:
+            return False
+        return elimination_pays(system, len(self._y0))
 
     def _asks_for_iteration(self) -> bool:
         """Whether a setting or an option of PETSc's concerns iterative solves alone."""
@@ -337,6 +356,8 @@ class _Planner:
             return Choice("fixed x", "the derivatives with x held, which need no solve")
         if way == "transform" and settings.jacobian == "full":
             return Choice("symbols", "Golub and Pereyra's Jacobian, from the symbols without a solve")
+        if way == "direct" and self._eliminates:
+            return Choice("eliminated", f"Kaufman's step from its normal equations in the {count:,} parameters")
         if count and settings.outer_solver == "joint":
             return Choice("joint", "Kaufman's step from one solve, as given")
         if way != "transform" and count >= (_MOST_DIRECT_COLUMNS + 1 if way == "direct" else MANY_PARAMETERS):

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from parvarpro.linalg.base import Operator, index_type
 from parvarpro.linalg.blocks import repeated
 from parvarpro.linalg.composite import Weighted
-from parvarpro.linalg.slopes import stacked, weighted_rows
+from parvarpro.linalg.slopes import is_operator, stacked, summed, weighted_rows
 from parvarpro.notices import Notice
 from parvarpro.parallel.group import Group
 from parvarpro.problem.parameters import Parameter, format_names
@@ -170,6 +170,31 @@ class Model(ABC):
         return np.where(self._sizes > 0, self._sizes, np.abs(y)) if self._has_any_size else np.abs(y)
 
 
+def _slopes_of_table(model: Model, y: np.ndarray) -> np.ndarray | sp.csr_array | None:
+    """The derivative of each entry of `as_table`, with a column for each parameter. None if U is an operator."""
+    value = model.at(y)
+    rows, columns = value.operator.rows, value.operator.columns
+    if (tables := model.stacked_derivatives(y)) is not None:
+        return _thinned(tables.reshape(len(y), -1).T)
+    if model.has_derivatives:
+        height = rows * (columns + (value.offset is not None))
+        return as_columns((as_table(each).ravel() for each in model.derivatives(y)), height, len(y))
+    blocks = [model.sensitivity(y, unit) for unit in np.eye(columns + (value.offset is not None), columns)]
+    if any(map(is_operator, blocks)):
+        return None
+    if value.offset is not None:
+        blocks[:-1] = [summed(block, -blocks[-1]) for block in blocks[:-1]]
+    return whole if sp.issparse(whole := stacked(blocks)) else _thinned(whole)
+
+
+def _thinned(matrix: np.ndarray) -> np.ndarray | sp.csr_array:
+    """In the quicker of the two forms."""
+    if len(places := np.flatnonzero(matrix != 0)) > _DENSE_SHARE * matrix.size:
+        return matrix
+    rows, columns = np.divmod(places, matrix.shape[1])
+    return sp.csr_array((matrix[rows, columns], columns, rows.searchsorted(np.arange(len(matrix) + 1))), matrix.shape)
+
+
 class FittedModel(Model):
     """A model as it meets the data: repeated for each right-hand side, and weighted.
 
@@ -208,12 +233,33 @@ class FittedModel(Model):
         return tables if tables is None or self._flat_weights is None else tables * self._flat_weights
 
     def sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int = 0) -> np.ndarray | sp.csr_array:
+        if (U := self._combined_sensitivity(y, x.reshape(self._channels, -1))) is not None:
+            return U
         if self.has_derivatives and (self._channels > 1 or self._base.is_batched):
             # The derivatives are made once for all right-hand sides.
             return super().sensitivity(y, x)
         blocks = [self._base.sensitivity(y, part, number) for number, part in enumerate(x.reshape(self._channels, -1))]
         U = stacked(blocks)
         return U if self._weights is None else weighted_rows(np.resize(self._weights, U.shape[0]), U)
+
+    def _combined_sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array | None:
+        """U is linear in x. So with more right-hand sides than columns, theirs are combined from those of the columns."""
+        base, (channels, columns) = self._base, x.shape
+        value = base.at(y)
+        is_shared = value.operator.dense() is not None and (value.offset is None or value.offset.ndim == 1)
+        if not (is_shared and columns < channels and len(y) > _FEW_COLUMNS) or base.is_batched:
+            return None
+        if (slopes := _slopes_of_table(base, y)) is None:
+            return None
+        rows, x = value.operator.rows, x if value.offset is None else np.column_stack([x, np.ones(channels)])
+        weights = np.broadcast_to(1.0 if self._weights is None else self._weights, (channels, rows))
+        if not sp.issparse(slopes):
+            return (x @ slopes.reshape(x.shape[1], -1)).reshape(-1, len(y)) * weights.reshape(-1, 1)
+        is_used, width = weights != 0, x.shape[1]
+        channel, row = np.divmod(np.flatnonzero(is_used), rows)
+        entries, places = x[channel] * weights[channel, row, None], row[:, None] + rows * np.arange(width)
+        pointers = np.append(0, width * is_used.cumsum())
+        return sp.csr_array((entries.ravel(), places.ravel(), pointers), (weights.size, width * rows)) @ slopes
 
     @property
     def unfitted(self) -> Model:

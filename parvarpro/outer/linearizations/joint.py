@@ -107,7 +107,8 @@ class JointModel(LocalModel):
 
     @cached_property
     def column_norms(self) -> np.ndarray:
-        return np.hypot.reduce([self.lengths, self.root, column_lengths(Group(), self.rows)], axis=0)
+        norms = np.hypot(self.lengths, self.root)
+        return np.hypot(norms, column_lengths(Group(), self.rows)) if self.rows.shape[0] else norms
 
     def with_diagonal(self, gradient: np.ndarray, curvature: np.ndarray) -> "JointModel":
         root = np.sqrt(self.root**2 + curvature)
@@ -180,7 +181,8 @@ class JointModel(LocalModel):
             pull = np.divide(self.root * self.pull, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
             lengths = np.where(is_free, np.hypot(self.column_norms, damping), math.inf)
             residual = self.fit.solution.residual.copy()
-            residual[: self.U.shape[0]] -= self.U @ known
+            if known.any():
+                residual[: self.U.shape[0]] -= self.U @ known
             below = -np.concatenate([pull * is_free, self.values + self.rows @ known])
             found = self._correction(Border(self.U, diagonal, self.rows, lengths), residual, below, self.tolerance)
             self._solved[key] = self._measured(found.dx, np.where(is_free, found.dy, known))
@@ -249,7 +251,7 @@ class Joint(Linearization):
         self._solver, self._loosest, self._columns = solver, loosest, Columns(evaluator)
 
     def is_thorough(self, is_tightened: bool) -> bool:
-        return is_tightened
+        return is_tightened or self._solver.eliminates
 
     def thorough(self, free: np.ndarray) -> Linearization:
         """A few columns are worth their solves: where terms merge, M is too near singular for one solve to tell."""
