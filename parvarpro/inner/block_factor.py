@@ -82,7 +82,7 @@ def _has_small_blocks(L: Operator) -> bool:
     """The blocks of M are unions of those of L, which stays from one y to the next."""
     if L not in _penalties:
         widths = Partition.of(L.sparse()).widths
-        _penalties[L] = bool(np.sum(widths**3.0) <= _MOST_WORK)
+        _penalties[L] = bool(len(widths) > 1 and np.sum(widths**3.0) <= _MOST_WORK)
     return _penalties[L]
 
 

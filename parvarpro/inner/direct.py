@@ -73,7 +73,11 @@ class DirectSolver(ExactSolver):
 
     def _holds(self, system: System) -> bool:
         """Whether it has this very matrix's sparse factor, as where a further stage starts at the last point."""
-        if len(self.shares) != 1 or type(held := self.shares[0].factorization) is not Seminormal or held.free is not None:
+        if (
+            len(self.shares) != 1
+            or type(held := self.shares[0].factorization) is not Seminormal
+            or held.free is not None
+        ):
             return False
         old, new = held.system, system.channel
         return old.A is new.A and old.L is new.L and old.lam == new.lam and self._is_split == system.is_split

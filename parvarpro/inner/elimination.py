@@ -31,7 +31,9 @@ class Elimination:
         rows = system.sparse() if system.L is None else system.A.sparse()
         self.system, self.U, self._root, self._transposed = system, U, root, root.T
         columns = U.T.tocsr() if sp.issparse(U) else U.T
-        coupling, squares = (each.toarray() if sp.issparse(each) else each for each in (columns @ (rows @ root), columns @ U))
+        coupling, squares = (
+            each.toarray() if sp.issparse(each) else each for each in (columns @ (rows @ root), columns @ U)
+        )
         self._coupling = np.asfortranarray(coupling.T)
         #: The lower triangle of H without B.
         self._gram = blas.dsyrk(-1.0, self._coupling, 1.0, squares.T, trans=1, lower=1, overwrite_c=1)

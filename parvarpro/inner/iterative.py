@@ -18,14 +18,18 @@ from parvarpro.inner.energy_test import EnergyTest
 from parvarpro.inner.methods import METHODS
 from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.preconditioners.algebraic import Algebraic
+from parvarpro.inner.preconditioners.jacobi import Jacobi
 from parvarpro.inner.preconditioners.prior_inverse import prior_inverse
 from parvarpro.inner.preconditioners.selection import Preconditioning, choose
+from parvarpro.inner.preconditioners.sharpening import Sharpened
 from parvarpro.inner.ratio_test import RatioTest
 from parvarpro.inner.singular_values import largest_singular_value, smallest_singular_value
 from parvarpro.inner.solver import NEAR_FLOOR, ROUNDING, InnerSolver, Projection, Solution
 from parvarpro.linalg.base import Operator
+from parvarpro.linalg.matrices import Matrix
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, NearInverse, Preconditioner
+from parvarpro.parallel.noise import probe
 
 # The norm and the preconditioner are kept while A has moved by less than this share of its norm. Beyond it, a
 # preconditioner that is dear to make says for itself whether it still serves.
@@ -68,7 +72,9 @@ class IterativeSolver(InnerSolver):
         self._backend, self._method, self._limit = backend, METHODS[method], max_iterations
         self.precision = precision
         imposed, for_normal = backend.imposed_words()
-        left_out = {"prior": None} if preconditioner == "auto" and not keeps_setup else {}
+        left_out: dict[str, Any] = (
+            {"prior": None, "sharpening": Jacobi} if preconditioner == "auto" and not keeps_setup else {}
+        )
         self._preconditioning = Preconditioning(imposed or preconditioner, {**backend.preconditioners(), **left_out})
         self._normal_preconditioning = Preconditioning(for_normal, backend.preconditioners()) if for_normal else None
         self._precondition: Apply | None = None
@@ -80,7 +86,7 @@ class IterativeSolver(InnerSolver):
         if setup is None:
             self._backend.admit(system)
         elif setup.L is system.L and setup.lam == system.lam:
-            drift = group.broadcast(system.channel.A.distance_bound(setup.channel.A))
+            drift = group.broadcast(self._drift(system.channel.A, setup.channel.A))
         # By Weyl's inequality this is still a lower bound.
         norm = self._setup_norm - drift
         if drift == math.inf or drift > self._tolerated_drift:
@@ -92,6 +98,14 @@ class IterativeSolver(InnerSolver):
             self.setup_system = setup
         self.system, self.norm = system, norm
         self._backend.load(system, self._precondition, self._for_normal)
+
+    def _drift(self, A: Operator, earlier: Operator) -> float:
+        """A bound on their distance. Subtracting sparse matrices is dear, and two products mostly show that it is large."""
+        if type(A) is Matrix and A.group.size == 1 and A.dense() is None:
+            v = probe(A.group, A.columns)
+            if A.group.norm(A @ v - earlier @ v) > self._tolerated_drift * A.group.norm(v):
+                return math.inf
+        return A.distance_bound(earlier)
 
     def _set_up(self, system: System, norm: float) -> None:
         self._setup_norm, self._precondition, self._for_normal = norm, None, None
@@ -113,7 +127,7 @@ class IterativeSolver(InnerSolver):
             return values[0] / values[values > _NUMERICAL_ZERO * values[0]][-1]
         if precondition is None and columns <= _MOST_COLUMNS_FOR_KAPPA:
             precondition = Preconditioning(choose(system.parts[0].system)).build(system, self.norm)
-        is_dear = columns > _MANY_COLUMNS or isinstance(precondition, NearInverse)
+        is_dear = columns > _MANY_COLUMNS or isinstance(precondition, NearInverse | Sharpened)
         steps = _FEW_EIGEN_STEPS if is_dear and not thorough else _EIGEN_STEPS
         if precondition is None:
             steps *= _UNPRECONDITIONED_FACTOR

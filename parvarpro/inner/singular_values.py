@@ -102,7 +102,7 @@ def _has_converged(entries: list[float]) -> bool:
         return False
     alphas, betas = np.reshape(entries, (-1, 2)).T / max(entries)
     diagonal, couplings = alphas**2 + np.append(0.0, betas[:-1] ** 2), alphas * betas
-    values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings[:-1])
+    values, vectors, _ = scipy.linalg.lapack.dstev(diagonal, couplings[:-1])
     return bool(couplings[-1] * abs(vectors[-1, -1]) < _CONVERGED * values[-1])
 
 

@@ -92,10 +92,18 @@ class Matrix(Operator):
         return self.values if self.group.size == 1 and isinstance(self.values, np.ndarray) else None
 
     def norm_bound(self) -> float:
-        if self.group.size > 1 or self.values.size == 0:
-            return math.inf
-        sizes = abs(self.values)
-        return math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+        return math.inf if self.group.size > 1 or self.values.size == 0 else self._norm_bound
+
+    @cached_property
+    def _norm_bound(self) -> float:
+        values = self.values
+        if isinstance(values, np.ndarray):
+            sums = (sizes := abs(values)).sum(axis=0), sizes.sum(axis=1)
+        else:
+            rows = values.tocsr()
+            sizes = sp.csr_array((abs(rows.data), rows.indices, rows.indptr), shape=rows.shape)
+            sums = sizes.T @ np.ones(rows.shape[0]), sizes @ np.ones(rows.shape[1])
+        return math.sqrt(sums[0].max()) * math.sqrt(sums[1].max())
 
     def distance_bound(self, other: Operator) -> float:
         if not isinstance(other, Matrix) or self.group.size > 1 or self.dense() is not None:

@@ -55,8 +55,12 @@ class Convergence:
         self._has_many = has_many
         self._is_left_to_us = not reduced.settings.given("xtol", "gtol")
         settings = reduced.settings
-        wants_digits = any(getattr(settings, key) < type(settings).model_fields[key].default for key in ("xtol", "gtol"))
-        self._stops_early = has_many and not wants_digits and (reduced.schedule.is_adaptive or settings.schedule == "auto")
+        wants_digits = any(
+            getattr(settings, key) < type(settings).model_fields[key].default for key in ("xtol", "gtol")
+        )
+        self._stops_early = (
+            has_many and not wants_digits and (reduced.schedule.is_adaptive or settings.schedule == "auto")
+        )
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
     def why_stationary(self, point: Point) -> str | None:

@@ -13,7 +13,14 @@ import numpy as np
 from parvarpro.errors import InputError
 from parvarpro.inner.backends import resolve_backend
 from parvarpro.inner.backends.petsc_options import pc_option
-from parvarpro.inner.costs import SMALL_COLUMNS, elimination_pays, factors_quickly, has_quick_sparse_factor, is_small, shares_factor
+from parvarpro.inner.costs import (
+    SMALL_COLUMNS,
+    elimination_pays,
+    factors_quickly,
+    has_quick_sparse_factor,
+    is_small,
+    shares_factor,
+)
 from parvarpro.inner.diagonal import DiagonalSystem
 from parvarpro.inner.factorizations import factorization_for
 from parvarpro.inner.preconditioners.selection import evident_choice
@@ -250,7 +257,9 @@ class _Planner:
         """Whether the right-hand sides have one M, and factoring it is quicker than iterating on each."""
         problem = self._problem
         is_plain = not (problem.likelihood or problem.x_bounds or self._is_reweighted or problem.diagonalization)
-        is_free = not (self._asks_for_iteration() or self._joint_parameters() >= MANY_PARAMETERS or self._method.is_rival)
+        is_free = not (
+            self._asks_for_iteration() or self._joint_parameters() >= MANY_PARAMETERS or self._method.is_rival
+        )
         return is_plain and is_free and bool(problem.lam) and problem.group.size == 1 and shares_factor(self._system)
 
     @cached_property

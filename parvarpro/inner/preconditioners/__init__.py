@@ -10,6 +10,7 @@ from parvarpro.inner.preconditioners.jacobi import Jacobi
 from parvarpro.inner.preconditioners.multigrid import Multigrid
 from parvarpro.inner.preconditioners.offered import Spectral
 from parvarpro.inner.preconditioners.prior import Prior
+from parvarpro.inner.preconditioners.sharpening import Sharpening
 from parvarpro.linalg.structure import Preconditioner
 
 PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
@@ -20,4 +21,5 @@ PRECONDITIONERS: dict[str, type[Preconditioner] | None] = {
     "jacobi": Jacobi,
     "gamg": Algebraic,
     "prior": Prior,
+    "sharpening": Sharpening,
 }

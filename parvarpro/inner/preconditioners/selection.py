@@ -9,6 +9,7 @@ from parvarpro.inner.preconditioners import PRECONDITIONERS
 from parvarpro.inner.preconditioners.banded import is_narrow
 from parvarpro.inner.preconditioners.jacobi import column_spread
 from parvarpro.inner.preconditioners.payoff import multigrid_pays
+from parvarpro.inner.preconditioners.sharpening import may_sharpen
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner, on_block, structure_of
@@ -38,7 +39,9 @@ def choose(system: System, norm: float | None = None) -> str:
         return "prior" if norm is not None and has_prior else "none"
     if is_narrow(system):
         return "banded"
-    return "gamg" if norm is not None and multigrid_pays(system, norm) else "jacobi"
+    if norm is not None and multigrid_pays(system, norm):
+        return "gamg"
+    return "sharpening" if norm is not None and may_sharpen(system, norm) else "jacobi"
 
 
 class Preconditioning:
@@ -98,7 +101,7 @@ class Preconditioning:
         if (number, kind) not in self._kept:
             self._kept[number, kind] = kind()
         maker = self._in_use[number] = self._kept[number, kind]
-        maker.is_optional = self._choice == "auto" and word == "prior"
+        maker.is_optional = self._choice == "auto" and word in ("prior", "sharpening")
         if (precondition := maker.build(system, norm)) is not None or maker.is_optional:
             return precondition
         if word in PRECONDITIONERS:

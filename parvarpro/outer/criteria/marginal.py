@@ -75,8 +75,9 @@ class Marginal(Evidence):
             score = score._replace(volume=group.broadcast(self._volume.value(fit.system)))
         else:
             starts = origin.probes if origin and origin.score else ()
-            error = self._probe_error(len(starts)) / (origin.score.amplification if origin and origin.score else 1.0)
-            rows, probes, factor = self._volume.probed(fit, self._free, len(starts) or _FIRST_PROBES, error, starts)
+            count = len(starts) or self._first_probes
+            error = self._probe_error(count) / (origin.score.amplification if origin and origin.score else 1.0)
+            rows, probes, factor = self._volume.probed(fit, self._free, count, error, starts)
             score = score._replace(slopes=rows, amplification=factor)
             if starts and origin and origin.score:
                 step = np.append(fit.y - origin.y, math.log(fit.system.lam / origin.lam))
@@ -84,6 +85,10 @@ class Marginal(Evidence):
                 score = score._replace(volume=origin.score.volume + rise)
         fitting = squares / 2 if self.problem.absolute_weights else self._freedom * math.log(squares) / 2
         return Valued(fitting + score.volume, self.resolution, score, probes)
+
+    @property
+    def _first_probes(self) -> int:
+        return _FIRST_PROBES
 
     def _probe_error(self, count: int) -> float:
         return self._share * (_FIRST_PROBE_ERROR if count <= _FIRST_PROBES else _PROBE_ERROR)
@@ -220,6 +225,11 @@ class Marginal(Evidence):
 
 class JointMarginal(Marginal):
     """Serves with the joint step, to which V's slopes add a linear term. λ moves beside y, by MacKay's step."""
+
+    @property
+    def _first_probes(self) -> int:
+        """A hurried look starts near the minimum, where adding probes would take a second joint solve."""
+        return _JOINT_PROBES if self.is_hurried else _FIRST_PROBES
 
     def sizes_with_lam(self, y: np.ndarray) -> np.ndarray:
         """The natural sizes would take each derivative."""
