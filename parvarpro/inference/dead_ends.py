@@ -85,7 +85,8 @@ class DeadEnds:
             return math.inf if probe is None else probe.value - point.value
 
         if rise(_FAR * point.y[j]) <= _NO_RISE * variance:
-            return True
+            # From a start at zero, any value counts as far, even one that is too small to show.
+            return bool(self._y0[j]) or abs(rise(0.0)) > _NO_RISE * variance
         # Farther out the term may drown in rounding. Then the way back is level, although the start is not, as it
         # would be for a parameter that is merely small beside its error.
         is_level = bool(self._y0[j]) and abs(rise(point.y[j] / _FAR)) <= variance

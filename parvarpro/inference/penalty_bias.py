@@ -200,10 +200,11 @@ class PenaltyBias:
             lower[-1], upper[-1] = max(lower[-1], -_LONGEST_LAM_STEP), min(upper[-1], _LONGEST_LAM_STEP)
             step = point.model.step((lower, upper))
         found = _estimate(rival, point.y + step[:-1], point.lam * math.exp(step[-1]))
-        errors = self._errors(found)
-        if reduced.criterion.flat_parameters(point) or (errors > _NOTABLE and self._change(found.y) > _ONE_STEP):
-            return None
-        return found._replace(is_rough=self._group.broadcast(abs(step[-1]) > _SHORT_LAM_STEP or errors > _SIGNIFICANT))
+        is_rough = self._group.broadcast(abs(step[-1]) > _SHORT_LAM_STEP or self._errors(found) > _SIGNIFICANT)
+        # The noise of a few probes moves each of many parameters, which James and Stein's shrinkage takes back.
+        found = found._replace(y=point.y + reduced.criterion.signal_share(point) * step[:-1], is_rough=is_rough)
+        is_long = self._errors(found) > _NOTABLE and self._change(found.y) > _ONE_STEP
+        return None if is_long or reduced.criterion.flat_parameters(point) else found
 
     def _minimum(self, rival: Stage) -> Unbiased | None:
         try:

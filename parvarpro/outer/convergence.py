@@ -23,7 +23,7 @@ _RETRY_AFTER = 4
 _FIT_SLACK = 10
 # With many parameters, a solve also ends once a step would gain this share of the rounding; or so many variances for
 # each parameter, as a step of a ten-thousandth of a standard error does.
-_BEYOND_ROUNDING, _BEYOND_NOISE = 1e-2, 5e-9
+_BEYOND_ROUNDING, _BEYOND_NOISE = 1e-2, 5e-11
 # The decrease, in variances, of a step of a hundredth of a standard error. Where a parameter is held on its way to
 # infinity, the others are no nearer than that to their limit, and further digits would mean nothing.
 _BESIDE_A_LIMIT = 5e-5

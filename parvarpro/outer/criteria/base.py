@@ -95,6 +95,10 @@ class Criterion(ABC):
         """That of y at the minimum, where the criterion knows it without a further solve."""
         return None
 
+    def signal_share(self, point: Point) -> float:
+        """How much of the gradient's square is no noise of its estimate, where `covariance` cannot count that noise."""
+        return 1.0
+
     def measures(self, point: Point) -> Measures | None:
         """The point's misfit and penalty, if it has kept them."""
         return None

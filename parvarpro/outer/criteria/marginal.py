@@ -260,6 +260,15 @@ class JointMarginal(Marginal):
     def covariance(self, point: Point) -> None:
         return None
 
+    def signal_share(self, point: Point) -> float:
+        if len(slopes := _score(point).slopes) < 2:
+            return 1.0
+        norms = point.model.column_norms[: len(point.y)]
+        units = np.divide(self._free, norms, out=np.zeros(len(norms)), where=norms > 0)
+        noise = np.var(slopes[:, :-1] * units, axis=0, ddof=1).sum() / len(slopes)
+        square = np.sum((point.model.gradient[: len(norms)] * units) ** 2)
+        return self.problem.group.broadcast(float(1 - noise / square) if square > noise else 0.0)
+
     def flat_parameters(self, point: Point) -> list[str]:
         return []
 
