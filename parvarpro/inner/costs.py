@@ -20,7 +20,7 @@ _DENSE_COLUMNS, _DENSE_WORK, _FEW_COLUMNS = 2000, 2e10, 64
 _SPARSE_WORK, _SPARSE_SLOWNESS = 1e10, 50
 # The products that iterating takes in a step, for x and the Jacobian, where M is well conditioned.
 _PRODUCTS_A_STEP = 100
-# Rows · parameters² of a Jacobian whose QR takes a noticeable time; and the most parameters whose Gram matrix is formed.
+# Rows · parameters² of a Jacobian whose QR takes a noticeable time, and the most parameters of its Gram matrix.
 _NOTICEABLE_WORK, _MOST_ELIMINATED = 1e7, 2000
 # The most entries of MᵀU, which is held as a dense matrix for that.
 _MOST_COUPLINGS = 3e7
@@ -67,7 +67,7 @@ def shares_factor(system: System) -> bool:
 
 
 def elimination_pays(system: System, parameters: int) -> bool:
-    """Whether M falls into many small blocks, and the Jacobian's Gram matrix is far quicker to form than its columns."""
+    """Whether M falls into many small blocks, and the Jacobian's Gram matrix is far quicker than its columns."""
     (rows, columns), squares = system.shape, parameters**2
     if rows * squares < _NOTICEABLE_WORK or parameters > _MOST_ELIMINATED or columns * squares > _DENSE_WORK:
         return False

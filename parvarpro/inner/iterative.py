@@ -100,7 +100,7 @@ class IterativeSolver(InnerSolver):
         self._backend.load(system, self._precondition, self._for_normal)
 
     def _drift(self, A: Operator, earlier: Operator) -> float:
-        """A bound on their distance. Subtracting sparse matrices is dear, and two products mostly show that it is large."""
+        """A bound on their distance. Two products mostly show that it is large, in less time than a subtraction."""
         if type(A) is Matrix and A.group.size == 1 and A.dense() is None:
             v = probe(A.group, A.columns)
             if A.group.norm(A @ v - earlier @ v) > self._tolerated_drift * A.group.norm(v):

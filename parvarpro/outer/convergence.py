@@ -21,9 +21,9 @@ CONFIRMING_PRODUCT = 1e-4
 _RETRY_AFTER = 4
 # A step below xtol may change the fit by this many times xtol of the data.
 _FIT_SLACK = 10
-# With many parameters, a solve also ends once a step would gain this share of the rounding; or so many variances for
-# each parameter, as a step of a ten-thousandth of a standard error does.
-_BEYOND_ROUNDING, _BEYOND_NOISE = 1e-2, 5e-11
+# With many parameters, a solve also ends once a step would gain this share of the rounding. Some of them lie near zero,
+# so xtol also counts in standard errors, of which no smaller share than this is sought.
+_BEYOND_ROUNDING, _FINEST_SHARE = 1e-2, 1e-5
 # The decrease, in variances, of a step of a hundredth of a standard error. Where a parameter is held on its way to
 # infinity, the others are no nearer than that to their limit, and further digits would mean nothing.
 _BESIDE_A_LIMIT = 5e-5
@@ -54,13 +54,10 @@ class Convergence:
         # A few parameters are polished to their last digits. For many that takes as long again as all before it.
         self._has_many = has_many
         self._is_left_to_us = not reduced.settings.given("xtol", "gtol")
-        settings = reduced.settings
-        wants_digits = any(
-            getattr(settings, key) < type(settings).model_fields[key].default for key in ("xtol", "gtol")
-        )
-        self._stops_early = (
-            has_many and not wants_digits and (reduced.schedule.is_adaptive or settings.schedule == "auto")
-        )
+        settings, fields = reduced.settings, type(reduced.settings).model_fields
+        wants_digits = any(getattr(settings, key) < fields[key].default for key in ("xtol", "gtol"))
+        has_own_schedule = reduced.schedule.is_adaptive or settings.schedule == "auto"
+        self._stops_early = has_many and has_own_schedule and not wants_digits
         self.is_tested = reduced.settings.xtol > 0 or reduced.settings.gtol > 0
 
     def why_stationary(self, point: Point) -> str | None:
@@ -84,7 +81,7 @@ class Convergence:
         if self._stops_early:
             if (remaining := reduced.remaining_decrease(point)) <= _BEYOND_ROUNDING * point.resolution:
                 return "no step improves y beyond rounding"
-            if remaining <= _BEYOND_NOISE * len(point.y) * reduced.noise_variance(point):
+            if 2 * remaining <= max(settings.xtol, _FINEST_SHARE) ** 2 * len(point.y) * reduced.noise_variance(point):
                 return "the step is far below a standard error"
         return None
 

@@ -30,7 +30,8 @@ class Plan(NamedTuple):
     bounds, likelihood, weights : Choice or None
         What wraps that solver: for bounds on x, for a likelihood, and for an L whose weights follow x.
     jacobian : Choice
-        The source of the model in y: "columns", "symbols", "joint", "full space", "fixed x", "differences" or "none".
+        The source of the model in y: "columns", "symbols", "joint", "eliminated", "full space", "fixed x",
+        "differences" or "none".
     step, acceleration : Choice
         The rule for the steps in y, and when they are extrapolated.
     recoveries : tuple of str

@@ -243,7 +243,7 @@ class FittedModel(Model):
         return U if self._weights is None else weighted_rows(np.resize(self._weights, U.shape[0]), U)
 
     def _combined_sensitivity(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | sp.csr_array | None:
-        """U is linear in x. So with more right-hand sides than columns, theirs are combined from those of the columns."""
+        """U is linear in x. So many right-hand sides get theirs from those of A's few columns."""
         base, (channels, columns) = self._base, x.shape
         value = base.at(y)
         is_shared = value.operator.dense() is not None and (value.offset is None or value.offset.ndim == 1)

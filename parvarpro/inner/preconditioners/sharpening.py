@@ -6,7 +6,7 @@ reconstructions". With D the diagonal of MᵀM, and d and g the mean diagonals o
 
     D^(−½) (LᵀL / g + 2 d / ‖M‖² I) D^(−½).
 
-The second term gives the smoothest vector about twice the eigenvalue of a typical one. It needs no grid and no transform.
+The second term gives the smoothest vector about twice the eigenvalue of a typical one.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from parvarpro.linalg.stack import System
 from parvarpro.linalg.structure import Apply, Preconditioner
 
 _SMOOTHEST = 2.0
-# With fewer unknowns a solve takes milliseconds either way, and with d above this share of ‖M‖² there is little to gain.
+# With fewer unknowns a solve takes milliseconds either way. With d above this share of ‖M‖², little is gained.
 _FEWEST_COLUMNS, _FLAT_SPECTRUM = 1000, 0.04
 # The iterations in which it is compared with Jacobi's preconditioner.
 _TRIAL_ITERATIONS = 8

@@ -244,7 +244,7 @@ class Joint(Linearization):
     """One Krylov solve for each step, to a relative residual of at most `loosest`."""
 
     # The outer iteration is linear, and gains less than this factor a step anyway.
-    sufficient_tolerance = 1e-2
+    sufficient_tolerance = 3e-2
 
     def __init__(self, evaluator: Evaluator, solver: BorderedSolver, loosest: float) -> None:
         super().__init__(evaluator)
