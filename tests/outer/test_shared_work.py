@@ -26,7 +26,7 @@ def assert_minimum(problem, result, lam=0.0):
     assert result.plan.jacobian.word == "eliminated"
     value, x = dense_fit(problem, result.y, lam)
     np.testing.assert_allclose(result.x, x, atol=1e-9)
-    for step in 1e-5 * np.random.default_rng(0).standard_normal((3, len(result.y))):
+    for step in 1e-5 * np.random.default_rng(7).standard_normal((3, len(result.y))):
         up, down = (dense_fit(problem, result.y + sign * step, lam)[0] - value for sign in (1, -1))
         assert abs(up - down) < 0.02 * (up + down)
 

@@ -9,7 +9,7 @@ reconstructions". With D the diagonal of MᵀM, and d and g the mean diagonals o
 The second term gives the smoothest vector about twice the eigenvalue of a typical one.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _LAM_RANGE = 2.0
 
 def may_sharpen(system: System, norm: float) -> bool:
     """Whether a few singular values of a system with entries stand far above the others."""
-    if system.L is None or system.shape[1] < _FEWEST_COLUMNS or system.A.dense() is not None:
+    if system.L is None or system.channels > 1 or system.shape[1] < _FEWEST_COLUMNS or system.A.dense() is not None:
         return False
     return system.group.broadcast(_mean(system, gram_diagonal(system, norm)) < _FLAT_SPECTRUM)
 
@@ -39,7 +39,8 @@ def _mean(system: System, values: np.ndarray) -> float:
     return system.group.sum(float(values.sum())) / system.shape[1]
 
 
-class Sharpened(NamedTuple):
+@dataclass(frozen=True)
+class Sharpened:
     """The map, up to a factor."""
 
     L: Operator
@@ -54,7 +55,7 @@ class Sharpened(NamedTuple):
 class Sharpening(Preconditioner):
     """Where it is optional, it gives way to Jacobi's preconditioner if that does better on a random right-hand side."""
 
-    needs = "a regularizer, and the entries of A and L"
+    needs = "a regularizer, the entries of A and L, and the same weights for all right-hand sides"
 
     def build(self, system: System, norm: float) -> Apply | None:
         if (L := system.L) is None or not system.has_entries or system.channels > 1:
