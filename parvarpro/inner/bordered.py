@@ -25,7 +25,7 @@ from parvarpro.linalg.structure import Apply
 from parvarpro.parallel.noise import probe
 
 # Projecting out M's range shortens the border's columns, so they start this much longer than M's.
-_BORDER_LENGTH = 10.0
+_BORDER_LENGTH = 5.0
 # Recurrences that have brought the ratio this low have left the true residual.
 _LEAST_RATIO = 1e-15
 

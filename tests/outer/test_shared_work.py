@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 
 import parvarpro as pv
 from parvarpro.inner.cholesky import factor_bands, lower_bands
 from tests.many_parameters import Views
 from tests.own_models import LowRank, Sensors
+from tests.support import results, write_study
 
 
 def dense_fit(problem, y, lam=0.0):
@@ -115,3 +117,27 @@ def test_a_parameter_that_stays_near_its_start_at_zero_has_not_run_away():
     t = np.linspace(-1, 1, 50)
     b = 1 + 1e-5 * t + 0.1 * np.cos(9 * t)
     assert pv.solve(pv.Problem(pv.MatrixModel(lambda y: np.exp(y[0] * t)), b), [0.0]).status == "converged"
+
+
+FACTORIES = """
+from tests.many_parameters import Views
+from tests.own_models import LowRank, Sensors
+from tests.support import results, write_study
+def low_rank(seed): return LowRank(30, 120, 2, 0.4).problem("sensitivity")
+def sensors(seed): return Sensors(24, 6).problem()
+def views(seed): return Views(36, 40).problem("sensitivity")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "y0"), [("low_rank", LowRank(30, 120, 2, 0.4).y0.tolist()), ("sensors", [1.0]), ("views", [0.0] * 40)]
+)
+def test_a_resumed_case_is_identical(tmp_path, monkeypatch, name, y0):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(FACTORIES)
+    study = write_study(tmp_path / "s.toml", problem={"factory": f"model.py:{name}"}, solver={"y0": y0})
+    assert pv.run_study(study, "whole.nc", quiet=True).status == "converged"
+    with pytest.warns(pv.ConvergenceWarning, match="pending"):
+        assert any(pv.run_study(study, "s.nc", time_limit=0, quiet=True).status != "pending" for _ in range(30))
+    xr.testing.assert_identical(results("s.nc"), results("whole.nc"))

@@ -29,10 +29,11 @@ _LAM_RANGE = 2.0
 
 
 def may_sharpen(system: System, norm: float) -> bool:
-    """Whether a few singular values of a system with entries stand far above the others."""
+    """Whether a system with entries is far stronger on the constant vector than on a typical one."""
     if system.L is None or system.channels > 1 or system.shape[1] < _FEWEST_COLUMNS or system.A.dense() is not None:
         return False
-    return system.group.broadcast(_mean(system, gram_diagonal(system, norm)) < _FLAT_SPECTRUM)
+    on_constant = system.group.norm(system @ np.ones(system.columns) / norm) ** 2 / system.shape[1]
+    return system.group.broadcast(_mean(system, gram_diagonal(system, norm)) < _FLAT_SPECTRUM * on_constant)
 
 
 def _mean(system: System, values: np.ndarray) -> float:
