@@ -58,6 +58,11 @@ class DirectSolver(ExactSolver):
     shares: Sequence[Share] = ()
 
     def load(self, system: System) -> None:
+        self._factor(system)
+        # A resumed case must hold the same factor, or it would count other products.
+        self.setup_system = system if self._holds(system) else None
+
+    def _factor(self, system: System) -> None:
         if self._holds(system):
             self.shares = [share._replace(part=part) for share, part in zip(self.shares, system.parts, strict=True)]
             self.shares[0].factorization.system, self.system = system.channel, system

@@ -78,7 +78,7 @@ class InnerSolver(ABC):
 
     def setup_lams(self) -> list[float]:
         """The λ to load in turn at the y of `setup_system`, to bring a new solver to the state of this one."""
-        return []
+        return [] if self.setup_system is None else [self.setup_system.lam]
 
     def attained(self, tolerance: float) -> float:
         """The tolerance that a solve meets when it is asked for this one. NaN stands for an exact solve."""
