@@ -129,7 +129,9 @@ class UserModel(Model):
     def _sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int) -> np.ndarray | sp.csr_array:
         rows = self._values.rows
         if self.has_derivatives:
-            return as_columns((derivative(x) for derivative in self._each_derivative(y, copy=False)), rows, len(y))
+            # Given derivatives are all in memory at once anyway, and the last iterate's serve several x.
+            each = self.derivatives(y) if self._functions.derivatives else self._each_derivative(y, copy=False)
+            return as_columns((derivative(x) for derivative in each), rows, len(y))
         given = self._values.sensitivity(y, x)
         if self._functions.offset is None:
             return given
@@ -149,7 +151,7 @@ class UserModel(Model):
     def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         functions, operator = self._functions, self.at(y).operator
         first = x[: operator.columns]
-        is_many = len(y) > MOST_COMPARED and len(x) == len(first) and not self.is_batched
+        is_many = len(y) > MOST_COMPARED and not self.is_batched
         if functions.sensitivity or (functions.derivatives and is_many):
             return [] if mix_agrees(self, y, first) else ["one or more parameters"]
         if not self._has_given_derivatives or (operator.dense() is None and not self.is_batched):

@@ -155,9 +155,9 @@ class UserValues:
         return np.array([each.to_dense().T for each in self._derivative_operators(matrices, y, copy=True)])
 
     def _derivative_operators(self, matrices: Sequence[Any], y: np.ndarray, copy: bool) -> list[Operator]:
+        where = format_vector(y)
         return [
-            self._like_the_last(given)
-            or self._operator(given, f"derivative {j} of A(y) at y = {format_vector(y)}", copy)
+            self._like_the_last(given) or self._operator(given, f"derivative {j} of A(y) at y = {where}", copy)
             for j, given in enumerate(matrices)
         ]
 
