@@ -179,9 +179,10 @@ class UserModel(Model):
     def _sensitivity(self, y: np.ndarray, x: np.ndarray, channel: int) -> np.ndarray | sp.csr_array:
         rows = self._values.rows
         if self.has_derivatives:
-            key, latest = self._latest_derivatives or (None, [])
-            derivatives = latest if key == y.tobytes() else self._each_derivative(y, copy=False)
-            return as_columns((derivative(x) for derivative in derivatives), rows, len(y))
+            # Given derivatives are all in memory at once anyway, and the last iterate's serve several x.
+            is_kept = self._functions.derivatives or (self._latest_derivatives or [None])[0] == y.tobytes()
+            each = self.derivatives(y) if is_kept else self._each_derivative(y, copy=False)
+            return as_columns((derivative(x) for derivative in each), rows, len(y))
         given = self._values.sensitivity(y, x)
         if self._functions.offset is None:
             return given
@@ -201,8 +202,8 @@ class UserModel(Model):
     def wrong_derivatives(self, y: np.ndarray, x: np.ndarray) -> list[str]:
         functions, operator = self._functions, self.at(y).operator
         first = x[: operator.columns]
-        is_single = len(x) == len(first) and not self.is_batched
-        if functions.sensitivity or (functions.derivatives and is_single and len(y) > MOST_COMPARED):
+        is_single, is_many = len(x) == len(first) and not self.is_batched, len(y) > MOST_COMPARED
+        if functions.sensitivity or (functions.derivatives and is_many and not self.is_batched):
             return [] if mix_agrees(self, y, first) else ["one or more parameters"]
         if not self._has_given_derivatives or (operator.dense() is None and not self.is_batched):
             return []

@@ -156,10 +156,11 @@ class UserValues:
 
     @np.errstate(all="ignore")
     def _derivative_operators(self, matrices: Sequence[Any], y: np.ndarray, copy: bool) -> list[Operator]:
+        where = format_vector(y)
         return [
             self._few_columns(given)
             or self._like_the_last(given)
-            or self._operator(given, f"derivative {j} of A(y) at y = {format_vector(y)}", copy)
+            or self._operator(given, f"derivative {j} of A(y) at y = {where}", copy)
             for j, given in enumerate(matrices)
         ]
 
