@@ -136,7 +136,10 @@ class ScoringEvaluator(Evaluator):
             image = fit.system @ (target.x - x)
             size, noise = group.norm(image), ROUNDING * group.norm(fit.data)
             is_rounding = previous <= size < _SHORT_STEP * present.residual_norm + NEAR_FLOOR * noise
-            if group.broadcast(is_rounding or size <= _NEGLIGIBLE_STEP * present.residual_norm + noise):
+            # A short step leaves about the share of itself that it is of the one before.
+            is_short = size < min(_SHORT_STEP * present.residual_norm, previous) and previous < math.inf
+            left = size**2 / previous if is_short and math.isnan(fit.tolerance) else size
+            if group.broadcast(is_rounding or left <= _NEGLIGIBLE_STEP * present.residual_norm + noise):
                 x, status = target.x, self.inner.at_rounding
             else:
                 share, previous = self._searched(fit, loss, image), size
