@@ -34,10 +34,10 @@ def _is_installed() -> bool:
 
 
 @cache
-def compiled(module: str = "functions") -> Any:
+def compiled(module: str = "functions", package: str = __name__) -> Any:
     """That module of compiled code; None where numba does not work with this NumPy, or cannot reach PETSc."""
     try:
-        return import_module(f"{__name__}.{module}")
+        return import_module(f"{package}.{module}")
     except (ImportError, OSError, AttributeError):
         return None
 
