@@ -1,18 +1,14 @@
-"""The memory that a scan needs on each rank, nearly all of it for the matrix."""
+"""The memory that a scan needs on each rank."""
 
 import math
 
 from parvarpro.errors import InputError
 from parvarpro.parallel.memory import available_bytes, format_bytes
 from parvarpro.tomography.projector import Grids
-from parvarpro.tomography.rays import TAPS
 
-# Those of an entry with its row's number, and of a number.
-_ENTRY_BYTES, _DOUBLE = 12, 8
+_DOUBLE = 8
 # Vectors at the peak of a step: images for the views that are being built, and others of each kind.
 _BUILDING_IMAGES, _VECTORS = 30, 40
-# The pointers to the columns of a block of two views weigh this much beside its entries.
-_WITH_POINTERS = 1.06
 # Less than this is taken to fit without asking the machine.
 _HARMLESS_BYTES = 2**28
 
@@ -21,9 +17,9 @@ REMEDY = "Use binning, more nodes, or a smaller size if the object fits it."
 
 def bytes_a_rank(layout: Grids, ranks: int) -> float:
     """At the peak of a step, without the interpreter."""
-    pixels, views = math.ceil(layout.image.size / ranks), layout.sinogram.shape[0]
+    pixels = math.ceil(layout.image.size / ranks)
     vectors = _BUILDING_IMAGES * pixels + _VECTORS * (pixels + layout.sinogram.size / ranks)
-    return _WITH_POINTERS * _ENTRY_BYTES * TAPS * pixels * views + _DOUBLE * vectors
+    return layout.held_bytes(pixels) + _DOUBLE * vectors
 
 
 def refuse_if_too_large(layout: Grids) -> None:

@@ -1,26 +1,36 @@
 """A(y) and its derivatives as operators. Each rank holds a block of the image, and the data of some views.
 
-It has the matrix of its block in all views. The block's shadow covers few bins of each, and goes to the rank that has
-that view, which sums the shadows. Backends apply these operators as shells, so the entries are never copied.
+It projects its block in all views. The block's shadow covers few bins of each, and goes to the rank that has that view,
+which sums the shadows. Backends apply these operators as shells, so the entries are never copied.
+
+With numba, a product works out the weights as it goes, which is quicker than reading them from memory. Without it, or
+on a small scan, they are built as matrices of a few views, of which only so many are held.
 """
 
 import math
-from abc import abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from parvarpro.inner.compiled import compiled, is_on_offer
 from parvarpro.linalg.base import Operator
 from parvarpro.linalg.grid import Grid
-from parvarpro.tomography.rays import TAPS, Variable, view_matrix
+from parvarpro.tomography.rays import LANES, TAPS, Variable, view_matrix
 
 # Pixels times views in one block: enough to hide Python's overhead, and few enough to be built within the cache.
 _BLOCK_SIZE = 2**18
 # But a block has this many views, or its columns would be too short for a quick product.
 _LEAST_VIEWS = 2
+# Pixels times views from which a solve gains more by the sweep than it takes to load numba.
+_LEAST_SWEPT = 2**18
+# The bytes of a pixel in a view: three entries, their rows' numbers, and a share of the pointers.
+_HELD_BYTES = 38
+# The most bytes that a rank holds as matrices. Further views are built anew for each product.
+_MOST_HELD = 2**30
 # A ray's entries sum to its length in the image, but for a ripple below this factor.
 _RIPPLE = 1.05
 
@@ -38,6 +48,15 @@ class Grids(NamedTuple):
     def extended(self, margin: int) -> "Grids":
         """With so many further pixels on each side of the image."""
         return self._replace(image=self.image.extended(margin))
+
+    @property
+    def wants_sweep(self) -> bool:
+        """Whether the products are to need no matrix."""
+        return self.image.size * self.sinogram.shape[0] >= _LEAST_SWEPT and is_on_offer()
+
+    def held_bytes(self, pixels: int) -> int:
+        """Those of the matrices on a rank with so many pixels."""
+        return 0 if self.wants_sweep else min(_HELD_BYTES * pixels * self.sinogram.shape[0], _MOST_HELD)
 
     def runs(self, views: range) -> Iterator[slice]:
         """The views in runs, of which each is built at once. An empty block needs none."""
@@ -97,7 +116,7 @@ class Shadows:
 
 
 class ViewOperator(Operator):
-    """`gain` times the matrices of some blocks of views, and zero in the other rows."""
+    """`gain` times the rows of some views, and zero in the other rows."""
 
     has_entries = is_compact = True
 
@@ -106,9 +125,10 @@ class ViewOperator(Operator):
         self.rows, self.columns = layout.sinogram.count, layout.image.count
         self._beams, self._views = beams, range(layout.sinogram.shape[0])
         self._by: Variable | None = None
+        self.multiplies_blocks = layout.wants_sweep
 
-    @abstractmethod
-    def _blocks(self) -> Iterator[Block]: ...
+    def _blocks(self) -> Iterator[Block]:
+        return map(self._built, self.layout.runs(self._views))
 
     @cached_property
     def _shadows(self) -> Shadows:
@@ -116,33 +136,69 @@ class ViewOperator(Operator):
 
     def _built(self, run: slice) -> Block:
         image, (angles, offsets), shadows = self.layout.image, self._beams, self._shadows
-        pixels = _centred(image.positions, image)
-        matrix = view_matrix(pixels, shadows.width, angles[run], offsets[run] - shadows.firsts[run], self._by)
+        pixels = _places(image.shape, _ranges(image))
+        matrix = view_matrix(*pixels, shadows.width, angles[run], offsets[run] - shadows.firsts[run], self._by)
         return run, matrix, matrix.T
 
-    def _padded(self) -> np.ndarray:
-        return np.zeros((len(self._beams.angles), self._shadows.width + 2 * TAPS))
+    def _multiply(self, images: np.ndarray, padded: np.ndarray, is_adjoint: bool) -> None:
+        """Adds the products with a block of images to their shadows, or the reverse."""
+        if self.multiplies_blocks and (module := compiled("compiled", __package__)):
+            for first in range(0, len(images), LANES[-1]):
+                block = slice(first, first + LANES[-1])
+                self._sweep(module.sweep, images[block], padded[block], is_adjoint)
+            return
+        for run, matrix, transposed in self._blocks():
+            for image, shadow in zip(images, padded[:, run], strict=True):
+                if is_adjoint:
+                    image += transposed @ shadow.reshape(-1)
+                else:
+                    shadow += (matrix @ image).reshape(shadow.shape)
+
+    def _sweep(self, sweep: Callable[..., None], images: np.ndarray, padded: np.ndarray, is_adjoint: bool) -> None:
+        image, count, run = self.layout.image, len(images), slice(self._views.start, self._views.stop)
+        (order, u, v), lanes = _shuffled(image.shape, _ranges(image)), min(each for each in LANES if each >= count)
+        angles, offsets = self._beams.angles[run], self._beams.offsets[run] - self._shadows.firsts[run]
+        pixels, views = np.zeros((len(order), lanes)), np.zeros((len(angles), padded.shape[2], lanes))
+        if is_adjoint:
+            views[..., :count] = padded[:, run].transpose(1, 2, 0)
+        else:
+            pixels[:, :count] = images.take(order, axis=1).T
+        by = self._by is not None, self._by == "angle"
+        sweep(pixels, views, u, v, np.array(angles, float), np.array(offsets, float), *by, is_adjoint, (0,) * lanes)
+        if is_adjoint:
+            images[:, order] += pixels.T[:count]
+        else:
+            padded[:, run] += views.transpose(2, 0, 1)[:count]
+
+    def _padded(self, count: int) -> np.ndarray:
+        return np.zeros((count, len(self._beams.angles), self._shadows.width + 2 * TAPS))
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
-        padded = self._padded()
-        for run, matrix, _ in self._blocks():
-            padded[run] = (matrix @ x).reshape(-1, padded.shape[1])
-        out[:] = self._gain * self._shadows.summed(padded[:, TAPS:-TAPS])
+        self.apply_block(x[None], out[None])
 
     def apply_adjoint(self, u: np.ndarray, out: np.ndarray) -> None:
-        total, padded = np.zeros(self.columns), self._padded()
-        padded[:, TAPS:-TAPS] = self._gain * self._shadows.of(u)
-        for run, _, transposed in self._blocks():
-            total += transposed @ padded[run].reshape(-1)
-        out[:] = total
+        self.apply_adjoint_block(u[None], out[None])
+
+    def apply_block(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._multiply(x, padded := self._padded(len(x)), is_adjoint=False)
+        for shadow, data in zip(padded, out, strict=True):
+            data[:] = self._gain * self._shadows.summed(shadow[:, TAPS:-TAPS])
+
+    def apply_adjoint_block(self, u: np.ndarray, out: np.ndarray) -> None:
+        padded = self._padded(len(u))
+        for shadow, data in zip(padded, u, strict=True):
+            shadow[:, TAPS:-TAPS] = self._gain * self._shadows.of(data)
+        out[:] = 0.0
+        self._multiply(out, padded, is_adjoint=True)
 
     def sparse(self) -> sp.csr_array:
         image, sinogram, (angles, offsets) = self.layout.image, self.layout.sinogram, self._beams
         everywhere, parts = [*map(np.arange, image.shape)], [sp.csr_array((0, image.size))]
+        pixels = _places(image.shape, tuple(map(range, image.shape)))
         for view in range(sinogram.start, sinogram.stop):
             if view in self._views:
                 beam = angles[view : view + 1], offsets[view : view + 1]
-                matrix = view_matrix(_centred(everywhere, image), sinogram.width, *beam, self._by)
+                matrix = view_matrix(*pixels, sinogram.width, *beam, self._by)
                 parts.append(self._gain * matrix.tocsr()[TAPS:-TAPS])
             else:
                 parts.append(sp.csr_array((sinogram.width, image.size)))
@@ -157,15 +213,30 @@ class ViewOperator(Operator):
         return TAPS * self.layout.sinogram.table_shape[0] * self.layout.image.size
 
 
-def _centred(positions: list[np.ndarray], image: Grid) -> list[np.ndarray]:
-    return [each - (length - 1) / 2 for each, length in zip(positions, image.shape, strict=True)]
+def _ranges(image: Grid) -> tuple[range, ...]:
+    return tuple(range(part.start, part.stop) for part in image.box)
+
+
+@lru_cache(1)
+def _places(shape: tuple[int, ...], box: tuple[range, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each pixel of a box lies to the right of the axis, and above it."""
+    down, across = (np.array(part) - (length - 1) / 2 for part, length in zip(box, shape, strict=True))
+    return np.tile(across, len(down)), -down.repeat(len(across))
+
+
+@lru_cache(1)
+def _shuffled(shape: tuple[int, ...], box: tuple[range, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An order of the pixels, and their places in it. Neighbours would wait for each other to add to the same bins."""
+    u, v = _places(shape, box)
+    order = np.random.default_rng(0).permutation(len(u))
+    return order, u[order], v[order]
 
 
 class Store:
-    """The one matrix that all projectors of a problem share.
+    """The matrices that all projectors of a problem share.
 
     A solve keeps the operators of earlier iterates alive. Each takes the store over when it is applied, so the memory
-    stays that of one matrix, and only the blocks whose views have moved are built again.
+    stays that of one projector, and only the blocks whose views have moved are built again.
     """
 
     def __init__(self) -> None:
@@ -181,16 +252,17 @@ class Projector(ViewOperator):
         self._store = store
 
     def _blocks(self) -> Iterator[Block]:
-        store = self._store
+        store, runs = self._store, list(self.layout.runs(self._views))
+        kept = [run for run in runs if _HELD_BYTES * self.columns * run.stop <= _MOST_HELD]
         if (held := store.beams) is not self._beams:
             store.beams = None
-            for run in self.layout.runs(self._views):
+            for run in kept:
                 if held is None or any(
                     (old[run] != new[run]).any() for old, new in zip(held, self._beams, strict=True)
                 ):
                     store.blocks[run.start] = self._built(run)
             store.beams = self._beams
-        return iter(store.blocks.values())
+        return chain(store.blocks.values(), map(self._built, runs[len(kept) :]))
 
     def norm_bound(self) -> float:
         """The root of the largest sum of a column times that of a row."""
@@ -204,6 +276,3 @@ class Streamed(ViewOperator):
     def __init__(self, layout: Grids, beams: Beams, views: range, by: Variable | None, factor: float = 1.0) -> None:
         super().__init__(layout, beams, factor * layout.pixel)
         self._views, self._by = views, by
-
-    def _blocks(self) -> Iterator[Block]:
-        return (self._built(run) for run in self.layout.runs(self._views))

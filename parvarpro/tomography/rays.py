@@ -1,4 +1,4 @@
-"""The matrix of a few views: where each pixel falls on the detector, and what it gives to the bins there.
+"""Where each pixel falls on the detector and what it gives to the bins there, as a matrix or as a sweep without one.
 
 A pixel that lies u to the right of the axis of rotation and v above it falls at
 
@@ -16,8 +16,7 @@ reconstruction algorithms".
 """
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,58 +30,86 @@ TAPS = 3
 
 #: What the matrix is differentiated by: the angle in radians, or the offset in pixels.
 Variable = Literal["angle", "offset"]
-#: How far the rows of a block lie below the axis, and its columns to the right of it.
-Pixels = Sequence[np.ndarray]
+#: The numbers of vectors that a sweep can take at once.
+LANES = (1, 2, 4)
+# Weights that are worked out at a time, by a sweep and by NumPy, so that they stay in the cache.
+_CHUNK, _NUMPY_CHUNK = 512, 2**13
 
 
-def _tail(nearness: np.ndarray, is_slope: bool) -> np.ndarray:
+def tail(nearness: Any, is_slope: bool) -> Any:
     """K(1 − nearness), or its derivative in the nearness, for a nearness of at most ½."""
-    outer, inner = nearness + (_REACH - 1), nearness + (_REACH - 1 - _A)
-    for part in (outer, inner):
-        np.maximum(part, 0.0, out=part)
-        if not is_slope:
-            part *= part
-    outer -= inner
-    outer *= (1 if is_slope else 0.5) / (_A * _B)
-    return outer
+    outer, inner = np.maximum(nearness + (_REACH - 1), 0.0), np.maximum(nearness + (_REACH - 1 - _A), 0.0)
+    return (outer - inner) * (1 / (_A * _B) if is_slope else (outer + inner) * (0.5 / (_A * _B)))
 
 
-def _along(pixels: Pixels, right: np.ndarray, up: np.ndarray, offsets: np.ndarray | float) -> np.ndarray:
-    """u · right + v · up + offset, with a row for each pixel and a column for each view."""
-    down, across = (each[:, None] for each in pixels)
-    sums = np.tile(offsets - down * up, len(across))
-    sums += (across * right).reshape(-1)
-    return sums.reshape(-1, len(right))
+def footprint(u: Any, v: Any, cosine: Any, sine: Any, offset: Any, bins: int, is_slope: bool, by_angle: bool) -> Any:
+    """A pixel's first bin among the view's own and spare ones, and its three weights. For numbers or for arrays."""
+    place = u * cosine + v * sine + offset
+    nearest = np.rint(place)
+    below, above = tail(nearest - place, is_slope), tail(place - nearest, is_slope)
+    if is_slope:
+        lever = v * cosine - u * sine if by_angle else 1.0
+        below, above = -lever * below, lever * above
+    first = np.fmin(np.fmax(nearest + (TAPS - 1), 0.0), bins + float(TAPS))
+    return first, below, (0.0 if is_slope else 1.0) - below - above, above
 
 
 def view_matrix(
-    pixels: Pixels, bins: int, angles: np.ndarray, offsets: np.ndarray, by: Variable | None = None
+    u: np.ndarray, v: np.ndarray, bins: int, angles: np.ndarray, offsets: np.ndarray, by: Variable | None = None
 ) -> sp.csc_array:
     """The rows of these views, each with its spare ones, or their derivative.
 
     Every column has equally many entries, so the matrix is written down as it is stored, without any sorting.
     """
-    cosines, sines, padded, is_slope = np.cos(angles), np.sin(angles), bins + 2 * TAPS, by is not None
-    places = _along(pixels, cosines, sines, offsets)
-    nearest = np.rint(places)
-    places -= nearest
-    entries = np.empty((*places.shape, TAPS))
-    above, below = _tail(places, is_slope), _tail(np.negative(places, out=places), is_slope)
-    if is_slope:
-        below *= -1
-    if by == "angle":
-        levers = _along(pixels, -sines, cosines, 0.0)
-        above *= levers
-        below *= levers
-    entries[..., 0], entries[..., 2] = below, above
-    below += above
-    np.subtract(0.0 if is_slope else 1.0, below, out=entries[..., 1])
-
+    cosines, sines, offsets = (each[:, None] for each in (np.cos(angles), np.sin(angles), offsets))
+    padded = bins + 2 * TAPS
+    entries, step = np.empty((len(u), len(angles), TAPS)), _NUMPY_CHUNK // len(angles) + 1
     integers = index_type(max(entries.size, padded * len(angles)))
-    first = np.clip(nearest, 1 - TAPS, bins + 1, out=nearest).astype(integers).reshape(len(pixels[0]), -1)
-    first += np.tile(padded * np.arange(len(angles), dtype=integers) + (TAPS - 1), len(pixels[1]))
-    rows = np.empty((*first.shape, TAPS), integers)
-    for tap in range(TAPS):
-        np.add(first, tap, out=rows[..., tap])
+    rows, first_rows = np.empty(entries.shape, integers), padded * np.arange(len(angles), dtype=integers)[:, None]
+    for part in (slice(start, start + step) for start in range(0, len(u), step)):
+        first, *weights = footprint(u[part], v[part], cosines, sines, offsets, bins, by is not None, by == "angle")
+        first = first.astype(integers) + first_rows
+        for tap, weight in enumerate(weights):
+            entries[part, :, tap], rows[part, :, tap] = weight.T, (first + tap).T
     pointers = np.arange(0, entries.size + 1, TAPS * len(angles), dtype=integers)
-    return sp.csc_array((entries.reshape(-1), rows.reshape(-1), pointers), shape=(padded * len(angles), len(places)))
+    return sp.csc_array((entries.reshape(-1), rows.reshape(-1), pointers), shape=(padded * len(angles), len(u)))
+
+
+def add_rows(target: np.ndarray, i: Any, factors: tuple, source: np.ndarray, j: Any, lanes: tuple) -> None:
+    """Adds a sum of the rows from j on to row i. `lanes` is as long as a row, which tells the compiler that length."""
+    target[i] += np.dot(factors, source[j : j + len(factors)])
+
+
+def sweep(
+    image: np.ndarray,
+    views: np.ndarray,
+    u: np.ndarray,
+    v: np.ndarray,
+    angles: np.ndarray,
+    offsets: np.ndarray,
+    is_slope: bool,
+    by_angle: bool,
+    is_adjoint: bool,
+    lanes: tuple,
+) -> None:
+    """Adds the product of `view_matrix` with `image` to `views`, or that of its transpose with `views` to `image`.
+
+    The last axis of both runs over the vectors of a block, which share the weights. These loops are for numba.
+    """
+    cosines, sines, bins = np.cos(angles), np.sin(angles), views.shape[1] - 2 * TAPS
+    firsts, below, middle, above = np.empty(_CHUNK, np.int32), np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
+    for start in range(0, len(u), _CHUNK):
+        pixels, right, up = image[start : start + _CHUNK], u[start : start + _CHUNK], v[start : start + _CHUNK]
+        for j in range(len(angles)):
+            view, cosine, sine, offset = views[j], cosines[j], sines[j], offsets[j]
+            for k in range(len(right)):
+                firsts[k], below[k], middle[k], above[k] = footprint(
+                    right[k], up[k], cosine, sine, offset, bins, is_slope, by_angle
+                )
+            for k in range(len(right)):
+                first, weights = firsts[k], (below[k], middle[k], above[k])
+                if is_adjoint:
+                    add_rows(pixels, k, weights, view, first, lanes)
+                else:
+                    for tap in range(TAPS):
+                        add_rows(view, first + tap, (weights[tap],), pixels, k, lanes)
