@@ -109,7 +109,8 @@ class PenaltyBias:
 
     def _errors(self, found: Unbiased) -> float:
         """The distance from the stage's y in standard errors, less what the largest of many has by chance."""
-        errors = (np.abs(found.y - self._point.y) / np.maximum(found.deviations, TINY))[self._reduced.free]
+        deviations = np.maximum(found.deviations, self._reduced.problem.negligible_step or TINY)
+        errors = (np.abs(found.y - self._point.y) / deviations)[self._reduced.free]
         return self._group.broadcast(float(errors.max()) - math.sqrt(math.log(len(errors)) / 2))
 
     def _change(self, y: np.ndarray) -> float:
@@ -203,7 +204,9 @@ class PenaltyBias:
         errors = self._errors(found)
         if reduced.criterion.flat_parameters(point) or (errors > _NOTABLE and self._change(found.y) > _ONE_STEP):
             return None
-        return found._replace(is_rough=self._group.broadcast(abs(step[-1]) > _SHORT_LAM_STEP or errors > _SIGNIFICANT))
+        is_rough = abs(step[-1]) > _SHORT_LAM_STEP or errors > _SIGNIFICANT
+        matters = np.abs(step[:-1]).max() >= reduced.problem.negligible_step
+        return found._replace(is_rough=self._group.broadcast(bool(is_rough and matters)))
 
     def _minimum(self, rival: Stage) -> Unbiased | None:
         try:

@@ -79,6 +79,7 @@ class Uncertainty:
         self._y, self._prior, self._invariances = point.y, reduced.problem.prior, problem.model.invariances
         self._gauge = np.empty((0, self._count)) if problem.gauge is None else problem.gauge
         criterion, self._probes, self._widened = reduced.criterion, len(found.probes), widened
+        self._negligible_step = reduced.problem.negligible_step
         self._is_objective, self._tolerance = criterion.is_objective, _TOLERANCE
         self._known = criterion.covariance(found) if found.expansion and len(self._free) else None
         self._own_variance = criterion.residual_variance(found) if found.probes else math.nan
@@ -150,6 +151,8 @@ class Uncertainty:
         if self._known is None and len(free):
             y_cov[np.ix_(free, free)] = self._from_columns()
             y_cov = self._widened(y_cov)
+        # The steps may have ended this far from the minimum.
+        y_cov[free, free] += self._negligible_step**2
         y_cov[self._held, self._held] = math.inf
         return y_cov
 

@@ -8,6 +8,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from parvarpro.inner.solver import UNFINISHED
 from parvarpro.outer.evaluator import Fit
 from parvarpro.outer.local_model import is_within
@@ -30,6 +32,10 @@ _BESIDE_A_LIMIT = 5e-5
 _UNSEEN_ERROR = 0.3
 # With many parameters, each share of so many may gain the criterion's sufficient decrease.
 _PARAMETERS_A_SHARE = 4
+# Under a large residual, Gauss-Newton's step may cover only this share of the way to the minimum.
+_SHORTFALL = 0.5
+# Where y is wanted to a stated length only, so is log λ.
+_NEGLIGIBLE_LAM_STEP = 0.05
 
 
 class Confirmation(NamedTuple):
@@ -71,6 +77,10 @@ class Convergence:
             sufficient *= reduced.criterion.variance(point) * max(len(point.y) / _PARAMETERS_A_SHARE, 1)
             if reduced.remaining_decrease(point) <= sufficient:
                 return "the step is far below a standard error"
+        if length := reduced.problem.negligible_step:
+            step, count = np.abs(reduced.newton_step(point)), len(point.y)
+            if (step[:count] <= _SHORTFALL * length).all() and (step[count:] <= _NEGLIGIBLE_LAM_STEP).all():
+                return f"y is within about {length:g} of the minimum"
         if point.held and self._is_left_to_us:
             is_settled = reduced.remaining_decrease(point) <= _BESIDE_A_LIMIT * reduced.criterion.variance(point)
             return "the step is below a hundredth of a standard error" if is_settled else None

@@ -19,6 +19,8 @@ from parvarpro.outer.state import Control, Point
 
 # The relative residual at which the Jacobian's solves no longer show in the iterates, and the loosest that is of use.
 _TIGHT_JACOBIAN, _LOOSE_JACOBIAN = 1e-10, 1e-4
+# One that gives a step to a few percent, which does for a solve that ends at a negligible step.
+_ROUGH_JACOBIAN = 1e-2
 # The relative rounding of the prior's value.
 _PRIOR_ROUNDING = 1e-15
 # A solve may end this share short of a bound, since the rest of the way is below xtol.
@@ -104,6 +106,8 @@ class ReducedProblem:
             return _TIGHT_JACOBIAN
         if self.schedule.is_adaptive and (sufficient := way.sufficient_tolerance):
             return sufficient if control.max_tolerance == math.inf else _LOOSE_JACOBIAN
+        if self.problem.negligible_step:
+            return _ROUGH_JACOBIAN
         if self.schedule.is_adaptive and self.problem.model.guarantees.mild_cancellation:
             tolerance = control.eps0
         return max(min(_LOOSE_JACOBIAN, tolerance), _TIGHT_JACOBIAN)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -79,6 +80,8 @@ def planned_loop(
     started, y0 = time.perf_counter(), np.array(settings.y0, dtype=float)
     plan = make_plan(problem, settings, backend)
     problem, settings = estimation(problem, settings)
+    if problem.negligible_step and plan.stop is None:
+        problem = replace(problem, negligible_step=0.0)
     evaluator, weights = _evaluator(plan, problem, settings, backend, inner), _weight_rule(problem, y0)
     if weights is not None:
         evaluator.regularizer = weights.regularizer(None)

@@ -139,7 +139,7 @@ class _Planner:
         problem, settings, count = self._problem, self._settings, len(self._y0)
         way, reason = self._way_to_x()
         backend = "numpy" if way != "iterative" and backend == "auto" else resolve_backend(backend)
-        jacobian, weights = self._jacobian(way), self._weights(way)
+        jacobian, weights, stop = self._jacobian(way), self._weights(way), self._stop(way)
         is_joint = jacobian.word == "joint" or (jacobian.word == "full space" and self._free >= MANY_PARAMETERS)
         is_large = problem.layout.size >= _THREADED_FROM * problem.channels
         deviations = "printed" if not is_joint or count <= _PRINTED_PARAMETERS else "pickled"
@@ -162,7 +162,8 @@ class _Planner:
             weights=weights,
             jacobian=jacobian,
             step=Choice(settings.step, _STEPS[settings.step]),
-            acceleration=self._acceleration(is_joint),
+            acceleration=self._acceleration(is_joint, stop is not None),
+            stop=stop,
             recoveries=self._recoveries(is_joint),
             backend=backend,
             checks=self._checks(),
@@ -349,7 +350,14 @@ class _Planner:
         name = "Kaufman's" if kind == "kaufman" else "Golub and Pereyra's"
         return Choice("columns", f"{name} Jacobian, from a block of {self._free} right-hand side(s)")
 
-    def _acceleration(self, is_joint: bool) -> Choice:
+    def _stop(self, way: str) -> Choice | None:
+        """Further digits cost little after a factorization, and a prior may hold y more tightly."""
+        problem, given = self._problem, self._settings.given("xtol", "gtol", "jacobian_tolerance", *TOLERANCE_KEYS)
+        is_ours = way == "iterative" and self._free and not (given or self._keeps_iterates or problem.prior)
+        length = problem.negligible_step
+        return Choice("negligible", f"once a step is below {length:g}") if length and is_ours else None
+
+    def _acceleration(self, is_joint: bool, stops_early: bool) -> Choice:
         word = self._settings.acceleration
         if word == "none" or not (self._uses_jacobian and self._has_safeguard and self._free):
             return Choice("never", "")
@@ -357,6 +365,8 @@ class _Planner:
             return Choice("at a limit", "")
         if word == "anderson" or is_joint:
             return Choice("always", "Anderson's, at every step")
+        if stops_early and not self._is_scored:
+            return Choice("secant", "Anderson's, from the second step on")
         if self._keeps_iterates and self._problem.model.has_derivatives:
             return Choice("at a limit", "")
         return Choice("crawling", "Anderson's, if the steps crawl")

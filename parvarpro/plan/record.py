@@ -65,6 +65,8 @@ class Plan(NamedTuple):
     #: After a solve on several ranks, they are worked out "at once", or later by "one rank" or by "all ranks".
     deviations_by: str
     method: Choice = Choice("varpro", "variable projection")
+    #: Set where the steps end at a length that the application calls negligible.
+    stop: Choice | None = None
 
     def __str__(self) -> str:
         lines = {
@@ -80,6 +82,7 @@ class Plan(NamedTuple):
             "traces": self.determinant,
             "steps": None if self.jacobian.word == "none" else self.step,
             "acceleration": self.acceleration if self.acceleration.phrase else None,
+            "stop": self.stop,
             "recovery": Choice("", "; ".join(map(_RECOVERIES.__getitem__, self.recoveries)) or "none"),
             "bias of y": self.bias,
             "afterwards": self.afterwards,

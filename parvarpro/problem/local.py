@@ -100,6 +100,8 @@ class LocalProblem:
     better_start: Callable[[np.ndarray], np.ndarray | None] | None = None
     #: G, with a row for each change of y that x can make up for. ½‖Gy‖² is added to the criterion, which fixes them.
     gauge: np.ndarray | None = None
+    #: A change of any parameter that is too small to matter to the application. The plan says if the steps end there.
+    negligible_step: float = 0.0
     #: The user's `Problem`, where a study has one to shape its fit by.
     source: Any = None
 

@@ -39,6 +39,8 @@ from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
 _FIRST_PROBES, _LAST_PROBES, _MOST_PROBES, _TOLERATED_NOISE = 2, FEW_PROBES, 64, 1 / 12
 # ‖M(z − z*)‖² for a probe, at first and at the end; and for a column of K, as a share of its square.
 _FIRST_PROBE_ERROR, _PROBE_ERROR, _COLUMN_ERROR = 0.1, 0.02, 1e-3
+# The first of these for each datum, and the last, where a negligible step ends the solve long before a standard error.
+_ROUGH_PROBE_ERROR, _ROUGH_COLUMN_ERROR = 1e-3, 2e-2
 # With many parameters, the noise in each matters less than the products.
 _JOINT_PROBES = 4
 # y is near once the next step would lower f by less than this for each parameter.
@@ -86,6 +88,8 @@ class Marginal(Evidence):
         return Valued(fitting + score.volume, self.resolution, score, probes)
 
     def _probe_error(self, count: int) -> float:
+        if count <= _FIRST_PROBES and self.problem.negligible_step:
+            return self._share * max(_ROUGH_PROBE_ERROR * self.problem.observations, _FIRST_PROBE_ERROR)
         return self._share * (_FIRST_PROBE_ERROR if count <= _FIRST_PROBES else _PROBE_ERROR)
 
     def residual_variance(self, point: Point) -> float:
@@ -155,7 +159,8 @@ class Marginal(Evidence):
         starts = None if system.group.any(not is_warm) else np.array([earlier[j] for j in places])
         before = request.previous.score
         known = np.diag(before.curvature)[places] if before and len(before.curvature) else np.zeros(len(u))
-        errors = self._share * _COLUMN_ERROR * self.residual_variance(request.previous) * known
+        share = _ROUGH_COLUMN_ERROR if self.problem.negligible_step else _COLUMN_ERROR
+        errors = self._share * share * self.residual_variance(request.previous) * known
         z, columns, *_ = self.evaluator.approximate(u, starts, request.tolerance, errors, is_bounded=True)
         solutions = [np.empty(0)] * (len(fit.y) + 1)
         for j, solution in zip(places, z, strict=True):
@@ -197,6 +202,9 @@ class Marginal(Evidence):
         share = np.max(np.diag(noise)[judged] / np.maximum(np.diag(exact)[judged], TINY), initial=0.0)
         # Noise that is as large as the step may keep y from ever coming near.
         if remaining > _NEAR * (len(point.y) + 1 + share):
+            return count
+        # Few probes may agree by chance, so their noise counts as no less than it is as a rule.
+        if np.diag(np.maximum(noise, exact / count))[: len(point.y)].max(initial=0.0) < self.problem.negligible_step**2:
             return count
         is_noisy = share > _TOLERATED_NOISE and not self.is_hurried
         return max(min(2 * count, _MOST_PROBES) if is_noisy else count, _LAST_PROBES)

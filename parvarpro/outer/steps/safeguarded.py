@@ -69,7 +69,8 @@ class SafeguardedStep(StepRule):
         )
         if when == "crawling" and anderson.crawls(control.past, control.scales):
             control = control._replace(has_crawled=True)
-        if len(control.past) < _LEAST_MEMORY - is_eager or not (when == "always" or control.has_crawled):
+        least_memory = _LEAST_MEMORY - (is_eager or when == "secant")
+        if len(control.past) < least_memory or not (when != "crawling" or control.has_crawled):
             return None, control
         bolder, start = anderson.accelerated(control.past, control.scales, reduced.problem.group)
         promised, slack = point.model.decrease(step), _ROUNDING_SLACK * point.resolution
