@@ -36,6 +36,8 @@ _ORACLE_TV_SMOOTHING = 1e-6
 # A rule for λ starts where the penalty overtakes the data at this frequency, in radians a pixel: on the smooth side. A
 # scan at the start would take the geometry's misfit for signal, and choose a λ at which x makes up for any geometry.
 _FIRST_CROSSOVER = math.pi / 2
+# The grid of pixels alone moves the centre by about this share of a pixel, so further digits would mean nothing.
+_NEGLIGIBLE_PIXELS = 0.01
 _NO_MARGIN = Notice(
     "object-cut-off",
     "the object reaches the image's edge, so x and y may be biased",
@@ -101,7 +103,7 @@ class TomographyModel(ForwardModel):
 
     def _start(self, problem: Problem) -> np.ndarray:
         scan = Scan.of(self._settings, problem.b.shape)
-        centre = surveyed(scan, problem.b, _weights(problem)).centre if self._settings.centre is None else None
+        centre = surveyed(scan, problem.b, _weights(problem)).start if self._settings.centre is None else None
         return scan.y_of(scan.about(centre))
 
     def _stated_names(self, problem: Problem) -> list[str] | None:
@@ -187,6 +189,8 @@ class Survey(NamedTuple):
     margin: int = 0
     #: Whether the solve may add them.
     may_extend: bool = True
+    #: The start of an unknown centre, which is finer than `centre` if the object is whole.
+    start: float | None = None
 
 
 def surveyed(scan: Scan, sinogram: np.ndarray, weights: np.ndarray | None, layout: Grids | None = None) -> Survey:
@@ -194,7 +198,9 @@ def surveyed(scan: Scan, sinogram: np.ndarray, weights: np.ndarray | None, layou
     survey, angles = Survey(), scan.unit * scan.nominal.angles
     if "centre" in scan.unknown:
         centre = mirror_centre(angles, sinogram, weights)
-        survey = Survey(mass_centre(angles, sinogram, weights)) if centre is None else Survey(centre, True)
+        by_mass = mass_centre(angles, sinogram, weights, centre)
+        start = centre if by_mass is None else by_mass
+        survey = Survey(start if centre is None else centre, centre is not None, start=start)
     if layout is None:
         return survey
     data, weights = _binned(scan.binning, sinogram, weights)
@@ -219,7 +225,7 @@ def scan_problem(
 ) -> LocalProblem:
     """`sinogram` and `weights` are this rank's views, before binning. `truth` is its block, flattened."""
     visible, group, notices = layout.image, layout.image.group, []
-    centre, is_mirrored, margin, may_extend = group.broadcast(survey)
+    centre, is_mirrored, margin, may_extend, _ = group.broadcast(survey)
     # Few views see the margin, so it takes a penalty to settle it.
     if margin and (not may_extend or own_regularizer is not None or penalty.regularizer == "none" or not penalty.lam):
         margin, notices = 0, [_NO_MARGIN]
@@ -267,6 +273,7 @@ def scan_problem(
         notices=notices,
         x_scale=lambda: scale,
         gauge=gauge if len(gauge) else None,
+        negligible_step=_NEGLIGIBLE_PIXELS * scan.binning if scan.unknown == ("centre",) else 0.0,
     )
 
 

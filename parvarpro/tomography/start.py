@@ -13,8 +13,8 @@ that would show one ray have the likeness
 That is Fisher's transform of their correlation, with the standard error 1 / √(n − 3). A short overlap can match by
 chance, so the start is the c whose z has the highest lower bound. All sums over pairs are convolutions along t.
 
-On less than half a turn no views face each other. A whole object's centre of mass (u, v) then still shows c, since that
-of each view lies at c + u cos θ + v sin θ.
+A whole object's centre of mass (u, v) shows c too, since that of each view lies at c + u cos θ + v sin θ. This refines
+the lattice's c where the two agree, and takes its place on less than half a turn, where no views face each other.
 """
 
 import math
@@ -27,6 +27,8 @@ _WIDEST_MISS = math.radians(15)
 _MOST_PAIRS = 128
 # Standard errors between an estimate and its bound. They are many, since neighbouring readings are not independent.
 _CAUTION = 6.0
+# The bins by which the centre of opposite views may be off, from its lattice and from the views' miss.
+_MIRROR_ERROR = 1.0
 # So many readings at each end of their range are clipped, since one outlier could outweigh a whole overlap.
 _SPIKES = 0.02
 # Squares below this share of the data's squared range are the rounding of the transforms.
@@ -62,8 +64,8 @@ def mirror_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray 
     return 1 + int(np.where(is_alike, likeness - _CAUTION * error, -np.inf).round(6).argmax()) / 2
 
 
-def mass_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray | None) -> float | None:
-    """Like `mirror_centre`. None if the fit is too poor to tell the centre from the detector's middle."""
+def mass_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray | None, mirrored: float | None = None) -> float | None:
+    """Like `mirror_centre`. None unless the fit refines the `mirrored` centre, or else tells one from the middle."""
     bins, is_read = np.arange(sinogram.shape[1]), np.ones(sinogram.shape, bool) if weights is None else weights > 0
     used = np.flatnonzero(is_read.any(axis=1))
     views = np.reshape([np.interp(bins, bins[is_read[j]], sinogram[j, is_read[j]]) for j in used], (-1, len(bins)))
@@ -73,8 +75,12 @@ def mass_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray | 
     if not len(squares):
         return None
     error = math.sqrt(squares[0] / (len(used) - 3)) * np.linalg.norm(np.linalg.pinv(design)[0])
+    if mirrored is None:
+        is_told = _CAUTION * error < abs(fit[0] - bins.mean()) < bins.mean() - 1
+    else:
+        is_told = max(_CAUTION * error, abs(fit[0] - mirrored)) < _MIRROR_ERROR
     # Rounded, so that ranks on different hardware start alike.
-    return round(float(fit[0]), 2) if _CAUTION * error < abs(fit[0] - bins.mean()) < bins.mean() - 1 else None
+    return round(float(fit[0]), 3) if is_told else None
 
 
 def _facing(angles: np.ndarray) -> np.ndarray:

@@ -142,10 +142,12 @@ class TomographySource(Source):
             # A simulated object lies within its image.
             survey = surveyed(scan, np.concatenate(group.allgather(data)), None)
         survey = survey._replace(may_extend=not case.has_former_defaults)
-        solver = _with_start(case, scan, None if case.has_former_defaults else group.broadcast(survey.centre))
+        solver = _with_start(case, scan, None if case.has_former_defaults else group.broadcast(survey.start))
         penalty, box = settings.model_copy(update={"lam": resolved_lam(case)}), solver.box(len(scan.parameters))
         local = scan_problem(scan, layout, survey, penalty, box, data, weights, truth, make_prior(settings))
         local.true_y = true_y
+        if case.has_former_defaults:
+            local.negligible_step = 0.0
         local.notices += self.unused(case)
         return local, solver
 
