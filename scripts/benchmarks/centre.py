@@ -33,7 +33,7 @@ def by_study(data, lam, **keys):
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "b.npy"), data)
         problem = {"model": "tomography", "data": "b.npy", "angles": len(data), **keys} | ({"lam": lam} if lam else {})
-        run = pv.run_study(write_study(Path(folder, "s.toml"), problem=problem), quiet=True)
+        run = pv.run_study(write_study(Path(folder, "s.toml"), problem=problem), Path(folder, "s.nc"), quiet=True)
         return run.status.item(), run.y_final.values.ravel(), float(run.lam_used.values.ravel()[-1]), None
 
 
