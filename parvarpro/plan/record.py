@@ -33,6 +33,8 @@ class Plan(NamedTuple):
         The source of the model in y: "columns", "symbols", "joint", "full space", "fixed x", "differences" or "none".
     step, acceleration : Choice
         The rule for the steps in y, and when they are extrapolated.
+    stop : Choice or None
+        Set where the steps end at a length that the application calls negligible.
     recoveries : tuple of str
         What may be tried where the steps end badly: "restart", "limit" and "lam".
     backend : str
@@ -65,7 +67,6 @@ class Plan(NamedTuple):
     #: After a solve on several ranks, they are worked out "at once", or later by "one rank" or by "all ranks".
     deviations_by: str
     method: Choice = Choice("varpro", "variable projection")
-    #: Set where the steps end at a length that the application calls negligible.
     stop: Choice | None = None
 
     def __str__(self) -> str:

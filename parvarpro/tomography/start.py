@@ -64,7 +64,9 @@ def mirror_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray 
     return 1 + int(np.where(is_alike, likeness - _CAUTION * error, -np.inf).round(6).argmax()) / 2
 
 
-def mass_centre(angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray | None, mirrored: float | None = None) -> float | None:
+def mass_centre(
+    angles: np.ndarray, sinogram: np.ndarray, weights: np.ndarray | None, mirrored: float | None = None
+) -> float | None:
     """Like `mirror_centre`. None unless the fit refines the `mirrored` centre, or else tells one from the middle."""
     bins, is_read = np.arange(sinogram.shape[1]), np.ones(sinogram.shape, bool) if weights is None else weights > 0
     used = np.flatnonzero(is_read.any(axis=1))

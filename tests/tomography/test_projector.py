@@ -1,16 +1,20 @@
 """A(y) against line integrals that are known otherwise, and its derivatives against differences."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from skimage.transform import radon
 
 import parvarpro as pv
+from parvarpro.inner import compiled
 from parvarpro.inner.singular_values import largest_singular_value
 from parvarpro.linalg.grid import Grid
 from parvarpro.linalg.stack import System
 from parvarpro.parallel.group import Group
-from parvarpro.tomography import phantom, projector
-from parvarpro.tomography.projector import Beams
+from parvarpro.tomography import phantom, projector, rays
+from parvarpro.tomography.memory import bytes_a_rank
+from parvarpro.tomography.projector import Beams, Grids
 from tests.support import on_ranks
 from tests.tomography.scans import blank, bound, bumps, half_turn, sinogram
 
@@ -83,6 +87,11 @@ def products_agree_with_dense_algebra(comm, views, size=(2, 9), bins=8):
         local.model.at(other).operator @ own_x.ravel()
         np.testing.assert_allclose(whole(A @ own_x.ravel()), dense(y) @ x, atol=1e-12)
     np.testing.assert_allclose(whole(A.adjoint_times(own_u.ravel()))[numbers], dense(y).T @ u, atol=1e-12)
+    for count in (2, 3, 5):
+        scales = np.arange(count)[:, None] - 0.5
+        images, backs = A @ (scales * own_x.ravel()), A.adjoint_times(scales * own_u.ravel())
+        np.testing.assert_allclose([*map(whole, images)], scales * (dense(y) @ x), atol=1e-11)
+        np.testing.assert_allclose([whole(each)[numbers] for each in backs], scales * (dense(y).T @ u), atol=1e-11)
     np.testing.assert_allclose(A.to_dense()[:, numbers], dense(y), atol=1e-13)
     assert np.linalg.norm(dense(y), 2) <= A.norm_bound()
     slopes = [(dense(y + step) - dense(y - step)) / 2e-6 for step in 1e-6 * np.eye(len(y))]
@@ -99,10 +108,38 @@ def test_products_and_derivatives():
     products_agree_with_dense_algebra(None, 7)
 
 
+def test_views_beyond_the_memory_limit_are_built_for_each_product(monkeypatch):
+    monkeypatch.setattr(projector, "_MOST_HELD", 38 * 18 * 3)
+    products_agree_with_dense_algebra(None, 7)
+    local, y0 = bound(blank(pv.TomographyModel(40, size=(40, 40)), (40, 8)))
+    local.model.at(y0).operator @ np.ones(1600)
+    assert not local.model._store.blocks
+
+
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_the_sweep_needs_no_matrix(monkeypatch, is_compiled):
+    pytest.importorskip("numba")
+    monkeypatch.delenv(compiled.SWITCH, raising=False)
+    monkeypatch.setattr(projector, "_LEAST_SWEPT", 0)
+    monkeypatch.setattr(projector.ViewOperator, "_built", None)
+    if not is_compiled:
+        monkeypatch.setattr(projector, "compiled", lambda *_: rays)
+    products_agree_with_dense_algebra(None, 3, *[(23, 25), 30] * is_compiled)
+
+
+@pytest.mark.parametrize("switch", ["0", "1"])
+def test_a_large_scan_needs_little_memory(monkeypatch, switch):
+    monkeypatch.setenv(compiled.SWITCH, switch)
+    layout = Grids(*(Grid.in_slabs(Group(), shape) for shape in ((1024, 1024), (720, 1024))))
+    assert bytes_a_rank(layout, 1) < (1e9 if compiled.is_on_offer() else 2e9)
+
+
 def on_blocks(comm):
     """A tiny image; then a rank without a view, and blocks whose shadows are narrower than the detector."""
-    products_agree_with_dense_algebra(comm, 7, (3, 2))
-    products_agree_with_dense_algebra(comm, 3, (14, 15), 26)
+    for least in (projector._LEAST_SWEPT, 0):
+        with mock.patch.object(projector, "_LEAST_SWEPT", least):
+            products_agree_with_dense_algebra(comm, 7, (3, 2))
+            products_agree_with_dense_algebra(comm, 3, (14, 15), 26)
 
 
 def test_products_and_derivatives_on_blocks():
