@@ -109,7 +109,8 @@ class PenaltyBias:
 
     def _errors(self, found: Unbiased) -> float:
         """The distance from the stage's y in standard errors, less what the largest of many has by chance."""
-        errors = (np.abs(found.y - self._point.y) / np.maximum(found.deviations, TINY))[self._reduced.free]
+        deviations = np.maximum(found.deviations, self._reduced.problem.negligible_step or TINY)
+        errors = (np.abs(found.y - self._point.y) / deviations)[self._reduced.free]
         return self._group.broadcast(float(errors.max()) - math.sqrt(math.log(len(errors)) / 2))
 
     def _change(self, y: np.ndarray) -> float:
@@ -200,7 +201,8 @@ class PenaltyBias:
             lower[-1], upper[-1] = max(lower[-1], -_LONGEST_LAM_STEP), min(upper[-1], _LONGEST_LAM_STEP)
             step = point.model.step((lower, upper))
         found = _estimate(rival, point.y + step[:-1], point.lam * math.exp(step[-1]))
-        is_rough = self._group.broadcast(abs(step[-1]) > _SHORT_LAM_STEP or self._errors(found) > _SIGNIFICANT)
+        is_rough = abs(step[-1]) > _SHORT_LAM_STEP or self._errors(found) > _SIGNIFICANT
+        is_rough = self._group.broadcast(bool(is_rough and np.abs(step[:-1]).max() >= reduced.problem.negligible_step))
         # The noise of a few probes moves each of many parameters, which James and Stein's shrinkage takes back.
         found = found._replace(y=point.y + reduced.criterion.signal_share(point) * step[:-1], is_rough=is_rough)
         is_long = self._errors(found) > _NOTABLE and self._change(found.y) > _ONE_STEP

@@ -34,6 +34,8 @@ class Plan(NamedTuple):
         "differences" or "none".
     step, acceleration : Choice
         The rule for the steps in y, and when they are extrapolated.
+    stop : Choice or None
+        Set where the steps end at a length that the application calls negligible.
     recoveries : tuple of str
         What may be tried where the steps end badly: "restart", "limit" and "lam".
     backend : str
@@ -66,6 +68,7 @@ class Plan(NamedTuple):
     #: After a solve on several ranks, they are worked out "at once", or later by "one rank" or by "all ranks".
     deviations_by: str
     method: Choice = Choice("varpro", "variable projection")
+    stop: Choice | None = None
 
     def __str__(self) -> str:
         lines = {
@@ -81,6 +84,7 @@ class Plan(NamedTuple):
             "traces": self.determinant,
             "steps": None if self.jacobian.word == "none" else self.step,
             "acceleration": self.acceleration if self.acceleration.phrase else None,
+            "stop": self.stop,
             "recovery": Choice("", "; ".join(map(_RECOVERIES.__getitem__, self.recoveries)) or "none"),
             "bias of y": self.bias,
             "afterwards": self.afterwards,
