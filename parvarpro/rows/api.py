@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import time
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -125,7 +126,7 @@ def solve_rows(
 
 def _by_row(values: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
     try:
-        return np.broadcast_to(values, shape).reshape(-1, shape[-1])
+        return np.broadcast_to(values, shape).reshape(math.prod(shape[:-1]), shape[-1])
     except ValueError:
         raise InputError(
             f"{name} has shape {values.shape}. Give one vector for all rows, or an array of shape {shape}."
@@ -183,7 +184,7 @@ def _alone(model: ForwardModel, b: np.ndarray, y0: np.ndarray, keys: dict, setti
 def _maps(parts: list[Part], rows: Any, shape: tuple[int, ...], names: list[str]) -> "xr.Dataset":
     import xarray as xr
 
-    count, x = int(np.prod(shape)), next((each["x_final"] for _, each in parts if "x_final" in each), np.empty((1, 0)))
+    count, x = math.prod(shape), next((each["x_final"] for _, each in parts if "x_final" in each), np.empty((1, 0)))
     flat = {name: np.full(count, text, dtype=object) for name, text in _TEXTS.items()}
     flat |= {name: np.full(count, np.nan) for name in _NUMBERS}
     flat |= {name: np.full((count, len(names)), np.nan) for name in ("y_final", "y_std")}

@@ -87,7 +87,7 @@ class RowPoisson(RowLoss):
         return np.where(self._is_impossible(rows, mean), np.inf, values)
 
     def _is_impossible(self, rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        return self._masked(rows, mean <= 0).any(axis=1)
+        return np.asarray(self._masked(rows, mean <= 0).any(axis=1))
 
     def rounding(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         return _ROUNDING * (np.sqrt(self._squares[rows]) + values)
