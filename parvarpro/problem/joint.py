@@ -46,7 +46,8 @@ class JointProblem(Problem):
 
     Notes
     -----
-    A result's `x`, `x_std`, `fitted` and `residuals` are lists, with an array for each dataset.
+    A result's `x`, `x_std`, `fitted` and `residuals` are lists, with an array for each dataset. Its `lam` is the
+    largest of the datasets'.
 
     Examples
     --------

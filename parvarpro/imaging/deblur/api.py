@@ -60,6 +60,12 @@ def deblur(
         If the blur or the restoration is doubtful.
     SettingWarning
         With the count of the pixels that were left out, and for each setting that had no effect.
+
+    Notes
+    -----
+    Under `boundary="auto"`, an image gets "reflect", or "unknown" if the blur is slanted or the noise is too weak to
+    hide the border. A signal gets the likeliest of all four. Clusters of bad pixels are searched for only under PSFs
+    that draw no star into a streak. A volume is not checked for a soft scene.
     """
     settings = DeblurSettings.checked({"psf": psf, **options}, "deblur")
     group, file = Group(comm), DataFile(data) if isinstance(data, str | os.PathLike) else None

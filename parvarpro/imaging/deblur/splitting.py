@@ -11,7 +11,8 @@ splitting, with the states s for Kx and t for x, is
 
 It costs one pair of transforms, and another for the bound. With the typical curvature of f as the unit, μ is the
 geometric mean of the extreme eigenvalues of KᵀK + λ²LᵀL, as in `parvarpro.inner.bounds.splitting`. The sweeps end when
-the visible x moves by far less than the deviation that the noise gives it.
+the visible x moves by far less than the deviation that the noise gives it. Inside a large masked region, x is
+an extrapolation that is not iterated to its end.
 """
 
 import math

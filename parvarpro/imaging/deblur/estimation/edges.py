@@ -3,6 +3,9 @@
 A Gaussian's spectrum has no zeros, so the power alone cannot tell it from a soft scene. The shapes of the steepest
 edges, lines and points can. The spectrum's σ is the first guess, and the network corrects it until it is content.
 That takes some of them to be sharp in the scene, which a second network checks.
+
+The networks were fitted to drawn scenes, and to no photograph. Photographs did guide which scenes are drawn, and the
+spectrum's shares in the final σ.
 """
 
 import math
