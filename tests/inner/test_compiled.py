@@ -63,7 +63,7 @@ def test_products_along_diagonals_are_those_of_scipy(pattern, rows, columns, see
     M = Diagonals.of(values)
     for matrix, is_adjoint in ((values, False), (values.T, True)):
         x, out = rng.standard_normal(matrix.shape[1]), np.empty(matrix.shape[0])
-        multiply(M.runs, M.entries, x, out, is_adjoint)
+        multiply(M.runs.astype(int), M.entries, x, out, is_adjoint)
         np.testing.assert_allclose(out, matrix @ x, rtol=0, atol=1e-13)
 
 

@@ -67,8 +67,8 @@ def test_the_maps_are_those_of_a_loop(function, y0, noise, keys, settings, alone
     rows, model = made(function, 30, noise), pv.MatrixModel(function, vectorized=True)
     maps = quietly(pv.solve_rows, model, rows, y0, **keys, **settings)
     assert 2 < len(alone) < 24
-    for b, (_, found) in zip(rows, maps.groupby("row"), strict=True):
-        result, found = quietly(pv.solve, pv.Problem(model, b, **keys), y0, **settings), found.squeeze("row")
+    for row, b in enumerate(rows):
+        result, found = quietly(pv.solve, pv.Problem(model, b, **keys), y0, **settings), maps.isel(row=row)
         assert (found.status, found.warnings) == (result.status, " ".join(each.code for each in result.warnings))
         if result.status == "converged":
             assert np.all(np.abs(found.y_final - result.y) <= 1e-5 * result.y_std + 1e-8 * np.abs(result.y))

@@ -152,7 +152,7 @@ def test_a_module_that_a_function_imports_runs_as_it_is_in_memory(tmp_path, monk
         ({"problem": BLUR, "sweep": {"seed": range(10**30)}}, "limit"),
         ({"problem": {"factory": decay, "args": {"rate": abs}}}, "cannot be stored"),
         ({"problem": BLUR, "output": {"record": 3}}, r"f\(iterate\)"),
-        ({"problem": BLUR, "output": {"record": dict}}, "one argument"),
+        ({"problem": BLUR, "output": {"record": lambda: 1}}, "one argument"),
         ({"problem": {"zzzz_width": 1}}, r"nearest names are (\w+, ){3}\w+\.$"),
     ],
 )
