@@ -23,7 +23,7 @@ from parvarpro.analysis.report.formats import Table
 from parvarpro.analysis.report.survey import Survey, spread
 from parvarpro.analysis.report.wording import KEY_DIGITS, listed, shown, span
 
-_MOST_TICKS = 5
+_MOST_TICKS, _MARGIN = 5, 1.15
 
 
 def _fitted(growth: Growth) -> dict[int, str]:
@@ -49,6 +49,11 @@ def _draw(axes: Axes, survey: Survey, size: Size, growth: Growth, quantity: int)
             axes.plot(ends, factor * ends**exponent, color=style["color"], linewidth=THIN_LINE_WIDTH)
     for which in "xy":
         logarithmic(axes, which)
+    if axes.lines:
+        # The axis spans at least the factor that the sizes do, so that a level count looks level.
+        low, high = axes.dataLim.intervaly
+        room = max(np.sqrt(size.values.max() / size.values.min() * low / high), _MARGIN)
+        axes.set_ylim(low / room, high * room)
     axes.xaxis.set_major_locator(FixedLocator(spread(np.unique(size.values).tolist(), _MOST_TICKS)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: shown(value)))
 
