@@ -19,7 +19,8 @@ def read_text(path: Path) -> str:
             f"{path}: {size:,} bytes are too many: the limit for text is {MAX_TEXT_BYTES:,}. Save the data as .npy."
         )
     # Older versions of the library turn empty bytes into the text "b''".
-    text = UnicodeDammit(read_bytes(path) or "", user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+    content = read_bytes(path)
+    text = (content and UnicodeDammit(content, user_encodings=["utf-8", "cp1252"]).unicode_markup) or ""
     if "\0" in text:
         raise InputError(
             f"{path}: is neither text nor in a known format: it holds zero bytes, as a damaged file or UTF-16 without "
