@@ -89,7 +89,9 @@ class DeadEnds:
             return bool(self._y0[j]) or abs(rise(0.0)) > _NO_RISE * variance
         # Farther out the term may drown in rounding. Then the way back is level, although the start is not, as it
         # would be for a parameter that is merely small beside its error.
-        is_level = bool(self._y0[j]) and abs(rise(point.y[j] / _FAR)) <= variance
+        # The slope shows that too, where terms cancel so nearly that no iterative probe does.
+        is_flat = self._group.broadcast((_FAR * point.model.column_norms[j] * point.y[j]) ** 2 <= _NO_RISE * variance)
+        is_level = bool(self._y0[j]) and (is_flat or abs(rise(point.y[j] / _FAR)) <= variance)
         return is_level and not reduced.inward(point.y)[j] and abs(rise(self._y0[j])) > _CLEAR_CHANGE * variance
 
     def merger(self, has_converged: bool = False) -> str | None:

@@ -1,5 +1,7 @@
 """Poisson's and Huber's likelihoods and absolute weights, against SciPy on all unknowns at once."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit, least_squares, minimize_scalar
@@ -235,3 +237,13 @@ def test_huber_warns_of_a_fill_value(size):
 def test_the_size_of_an_outlier_does_not_widen_a_profile_interval():
     near, far = (pv.profile_intervals(each, pv.solve(each, 1.5)) for each in map(with_outlier, (100, 2e7)))
     assert [far.lower.item(), far.upper.item()] == pytest.approx([near.lower.item(), near.upper.item()], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_lifetime_that_runs_off_under_iterative_solves_is_noticed(monkeypatch):
+    """Another scale of the joint solve sends the steps towards a straight line, where two terms cancel."""
+    monkeypatch.setattr("parvarpro.inner.bordered._BORDER_LENGTH", 10.0)
+    problem, keys = pv.Problem(MODEL, OUTLYING, likelihood="huber"), {"schedule": "adaptive", "outer_solver": "joint"}
+    with warnings.catch_warnings(action="ignore"):
+        result = pv.solve(problem, [1, 2], backend="numpy", **keys)
+    assert result.status == "converged" and np.sort(result.y) == pytest.approx(pv.solve(problem, [1, 2]).y, rel=1e-3)
