@@ -48,7 +48,7 @@ class Evidence(Criterion):
         self.resolution = (
             _RESOLUTION + max(_RESOLUTION_A_DATUM, self.problem.model.precision) * self.problem.observations
         )
-        self._sizes = b"", np.empty(0)
+        self._sizes = self._natural = b"", np.empty(0)
 
     def sizes_with_lam(self, y: np.ndarray) -> np.ndarray:
         """Those of y, and that of log λ."""
@@ -66,7 +66,10 @@ class Evidence(Criterion):
         model, sizes = self.problem.model, super().sizes(y)
         if model.has_size.all():
             return sizes
-        return np.where(model.has_size, sizes, natural_sizes(model, y, self.problem.group.max_norm(self.problem.data)))
+        if self._natural[0] != y.tobytes():
+            natural = natural_sizes(model, y, self.problem.group.max_norm(self.problem.data))
+            self._natural = y.tobytes(), np.where(model.has_size, sizes, natural)
+        return self._natural[1]
 
     def sizes(self, y: np.ndarray) -> np.ndarray:
         return self.sizes_with_lam(y)[: len(y) + self.includes_lam]

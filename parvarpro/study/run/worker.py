@@ -109,8 +109,10 @@ class Worker:
 
     def _run_ticket(self, cases: list[tuple[int, bytes]]) -> None:
         """Rows with the same settings are tried together, in blocks that take a fraction of a second."""
-        study = self._plan.study
-        for _, alike in groupby(cases, lambda each: each[0] // study.shape[-1] if study.rows else each):
+        if (study := self._plan.study).rows is None:
+            self._run_case(*cases[0])
+            return
+        for _, alike in groupby(cases, lambda each: each[0] // study.shape[-1]):
             waiting = list(alike)
             case = study.case(waiting[0][0])
             is_stepped = self._group.size == 1 and may_be_stepped(self._problems.source(case), case, study.output)
