@@ -5,8 +5,6 @@ minimum puts some term to better use. Without column j, and with the others fitt
 rise by x_j² / (AᵀA)⁻¹_jj. So where each term explains more than the whole residual holds, none gains by moving.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from parvarpro.inner.dense_factor import DenseFactor
@@ -19,11 +17,21 @@ from parvarpro.outer.state import Point
 _POOR_SHARE, _NOTABLE_SHARE, _CORRELATED = 0.5, 5e-4, 0.3
 
 
+def _unexplained(data: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+    """The share of the data's variation that is left in the misfit. The last two axes are the channels and the data."""
+    centred = data - np.add.reduce(data, axis=-1, keepdims=True) / data.shape[-1]
+    variation = dots(centred, centred).sum(axis=-1)
+    return dots(misfit, misfit).sum(axis=-1) / np.where(variation == 0, np.inf, variation)
+
+
+def _has_pattern(misfit: np.ndarray) -> np.ndarray:
+    return dots(misfit[..., 1:], misfit[..., :-1]).sum(axis=-1) > _CORRELATED * dots(misfit, misfit).sum(axis=-1)
+
+
 def may_be_bettered(data: np.ndarray, misfit: np.ndarray, least_gain: np.ndarray) -> np.ndarray:
     """`FitQuality.may_be_bettered` for many least-squares fits, with a row for each."""
-    squares, centred = dots(misfit, misfit), data - data.mean(axis=1, keepdims=True)
-    share, has_pattern = squares / dots(centred, centred), dots(misfit[:, 1:], misfit[:, :-1]) > _CORRELATED * squares
-    return (share > _POOR_SHARE) | (has_pattern & (share > _NOTABLE_SHARE) & (least_gain < squares))
+    share, is_weak = _unexplained(data[:, None], misfit[:, None]), least_gain < dots(misfit, misfit)
+    return (share > _POOR_SHARE) | (_has_pattern(misfit[:, None]) & (share > _NOTABLE_SHARE) & is_weak)
 
 
 class FitQuality:
@@ -41,18 +49,11 @@ class FitQuality:
 
     def _share(self, data: np.ndarray) -> float:
         """That of the variation of these data which the fit leaves unexplained."""
-        misfit, whole = self._whole(data - self._mean), self._whole(data)
-        whole -= np.add.reduce(whole, axis=1, keepdims=True) / whole.shape[1]
-        return self._group.broadcast(float(np.vdot(misfit, misfit)) / (float(np.vdot(whole, whole)) or np.inf))
-
-    @cached_property
-    def _has_pattern(self) -> bool:
-        misfit = self._misfit
-        return self._group.broadcast(bool(np.vdot(misfit[:, 1:], misfit[:, :-1]) > _CORRELATED * self._squares))
+        return self._group.broadcast(float(_unexplained(self._whole(data), self._whole(data - self._mean))))
 
     def is_poor(self) -> bool:
         """Whether the residual holds much of the data, or a plain pattern. Lone outliers count as the loss has them."""
-        if self._has_pattern:
+        if self._group.broadcast(bool(_has_pattern(self._misfit))):
             return self._share(self._problem.data) > _NOTABLE_SHARE
         return self._share(self._reduced.evaluator.tamed_data(self._mean)) > _POOR_SHARE
 

@@ -58,7 +58,8 @@ def first_verdict(ending: Ending, state: State, is_safeguarded: bool, trusts_der
         where = format_vector(state.point.y)
         message = f"no step from y = {where} lowers the criterion, although its gradient is not zero"
         remedy = "Test the derivatives with check_model; the model may also be noisy, not smooth, or undefined nearby."
-        remedy = "Try another y0, a prior, or a model with fewer parameters." if trusts_derivatives else remedy
+        if trusts_derivatives:
+            remedy = "Try another y0, a prior, or a model with fewer parameters."
         return Verdict("failed", Notice("stalled", message, remedy))
     message, remedy = f"not converged after {steps} steps", "Raise max_iterations, or start from this y."
     if state.control.refuted_tolerance < math.inf:

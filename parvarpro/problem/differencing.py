@@ -18,13 +18,11 @@ from parvarpro.linalg.matrices import Matrix
 from parvarpro.parallel.noise import probe
 from parvarpro.problem.colouring import TOLERATED_ERROR, Colouring, unequal_shares
 from parvarpro.problem.model import Affine, Model
-from parvarpro.problem.step_search import StepSearch, relative_differences
+from parvarpro.problem.step_search import ABOVE_ROUNDING, StepSearch, relative_differences
 
 V = TypeVar("V")
 Evaluate = Callable[[np.ndarray], Affine]
 
-# An error within this multiple of the precision is rounding.
-_ABOVE_ROUNDING = 100
 # Half the first difference of three values in a line, and their second difference.
 _DIFFERENCES = np.array([[-0.5, 0.0, 0.5], [1.0, -2.0, 1.0]])
 
@@ -184,7 +182,7 @@ def coloured_differences(
     slopes, weights = np.array([each.value for each in found]), np.zeros((len(centre), columns.size))
     weights[columns.ravel(), np.arange(columns.size)] = shifts.repeat(columns.shape[1])
     errors = np.abs(change - weights @ slopes.reshape(columns.size, -1)).max(axis=1)
-    rounding = _ABOVE_ROUNDING * precision * np.abs(centre).max(axis=1)
+    rounding = ABOVE_ROUNDING * precision * np.abs(centre).max(axis=1)
     return slopes if np.all(errors <= TOLERATED_ERROR * np.abs(change).max(axis=1) + rounding) else None
 
 

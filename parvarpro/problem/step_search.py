@@ -20,7 +20,7 @@ _COARSEST_PRECISION = 1e-3
 # A step stays within this share of |y_j|, or this multiple of η^(1/3) where y_j is near zero.
 _LONGEST_SHARE, _LONGEST_NEAR_ZERO = 1e-2, 20
 # A second difference shows curvature if it exceeds these multiples of the precision and of its expected size.
-_ABOVE_ROUNDING, _ABOVE_EXPECTED = 100, 30
+ABOVE_ROUNDING, _ABOVE_EXPECTED = 100, 30
 # A step is too short, or is cut after it has left the model's domain, by this factor.
 _FAR_OFF = 100
 # One try changes the step by a factor between these.
@@ -58,7 +58,7 @@ class StepSearch:
     def judge(self, change: float, bend: float) -> None:
         """Takes the `relative_differences` of this step."""
         ideal, step = self._ideal, self.step
-        if bend > _ABOVE_ROUNDING * self.precision and bend > _ABOVE_EXPECTED * ideal * change:
+        if bend > ABOVE_ROUNDING * self.precision and bend > _ABOVE_EXPECTED * ideal * change:
             if bend < _COARSEST_PRECISION:
                 self._largest_bend = max(bend, self._largest_bend)
             self._has_shrunk, self.noise = True, self._largest_bend

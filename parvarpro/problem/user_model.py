@@ -93,11 +93,11 @@ class UserModel(Model):
         return self._latest_tables[1]
 
     def _estimated_tables(self, y: np.ndarray) -> np.ndarray:
-        centre = as_table(self.at(y))
-        if (slopes := self._coloured_slopes(y)) is None or self._colouring is None:
+        centre, colouring = as_table(self.at(y)), self._colouring
+        if colouring is None or (slopes := self._coloured_slopes(y, centre, colouring)) is None:
             return tabulated_differences(self, y, centre, self._values.tabulate, self._values.precision)
         tables = np.zeros((len(y), *centre.shape))
-        tables[np.arange(len(y))[:, None], self._colouring.columns] = slopes
+        tables[np.arange(len(y))[:, None], colouring.columns] = slopes
         return tables
 
     @cached_property
@@ -117,18 +117,17 @@ class UserModel(Model):
         found = Colouring.of(np.array(moves))
         return found if found.colour_count + _LEAST_SAVED <= len(y0) else None
 
-    def _coloured_slopes(self, y: np.ndarray) -> np.ndarray | None:
-        if self._colouring is None:
-            return None
-        centre, values = np.ascontiguousarray(as_table(self.at(y))), self._values
-        return coloured_differences(self, y, centre, values.tabulate, values.precision, self._colouring)
+    def _coloured_slopes(self, y: np.ndarray, centre: np.ndarray, colouring: Colouring) -> np.ndarray | None:
+        values = self._values
+        return coloured_differences(self, y, np.ascontiguousarray(centre), values.tabulate, values.precision, colouring)
 
     def _coloured_estimates(self, y: np.ndarray) -> list[Affine] | None:
-        if (slopes := self._coloured_slopes(y)) is None or self._colouring is None:
+        value, colouring = self.at(y), self._colouring
+        if colouring is None or (slopes := self._coloured_slopes(y, as_table(value), colouring)) is None:
             return None
-        A, has_offset, estimates = self.at(y).operator, self._functions.offset is not None, []
+        A, has_offset, estimates = value.operator, value.offset is not None, []
         assert isinstance(A, Matrix)
-        for columns, rows in zip(self._colouring.columns, slopes, strict=True):
+        for columns, rows in zip(colouring.columns, slopes, strict=True):
             of_A = columns < A.columns
             offset = rows[~of_A].sum(axis=0) if has_offset else None
             estimates.append(Affine(FewColumns(A, columns[of_A], rows[of_A]), offset))

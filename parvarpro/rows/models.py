@@ -54,9 +54,9 @@ class RowModels:
         self._is_vectorized = self.is_shared and first.vectorized
         self._functions = [each._for_one_y()[::2] for each in (models[:1] if self.is_shared else models)]
 
-    def at(self, rows: np.ndarray, y: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def at(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The tables of the rows with those numbers, each at its own y."""
-        out = np.empty((len(y), *self._shape)) if out is None else out
+        out = np.empty((len(y), *self._shape))
         targets = [out[:, : self._shape[0] - self.has_offset].transpose(0, 2, 1), out[:, -1]][: 1 + self.has_offset]
         for kind, target in enumerate(targets):
             if self._is_vectorized:

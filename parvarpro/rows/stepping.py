@@ -20,6 +20,7 @@ import numpy as np
 from parvarpro.inference.fit_quality import may_be_bettered
 from parvarpro.linalg.lapack import dots
 from parvarpro.outer.settings import SolverSettings
+from parvarpro.outer.steps.safeguarded import LEAST_GAIN, POOR_GAIN
 from parvarpro.problem.colouring import Colouring
 from parvarpro.rows.losses import RowLoss
 from parvarpro.rows.models import STEP, RowModels, Slopes
@@ -28,8 +29,6 @@ from parvarpro.rows.models import STEP, RowModels, Slopes
 _BLOCK_ENTRIES = 1 << 17
 # A row that needs more steps, or more shortenings of one, is no easy case.
 _MOST_STEPS, _MOST_SHORTENINGS, _SHORTENING = 40, 6, 0.25
-# The least gains of a step, and of one that is longer than a parameter, as in the safeguarded step.
-_LEAST_GAIN, _POOR_GAIN = 1e-4, 0.25
 # The differences' own noise moves y by less than this many standard errors.
 _FINEST_STEP = 1e-7
 # The largest factor by which the other unknowns may inflate a variance, since the normal equations lose its digits.
@@ -120,15 +119,12 @@ class Stepping:
             is_fit = self._loss.suits[rows] & np.all((points.y > self._box[0]) & (points.y < self._box[1]), axis=1)
             if expected is not None:
                 is_fit &= np.all(np.abs(tables - expected[rows]) <= _ROUNDED_FIT * np.abs(tables), axis=(1, 2))
-            points = self._loss_allows(points.only(is_fit))
+            points = points.only(is_fit & ~np.isnan(points.value))
             for number in range(min(_MOST_STEPS, self._settings.max_iterations)):
                 if not len(points.rows):
                     break
                 points = self._advanced(points, colouring, number)
         return self._fits
-
-    def _loss_allows(self, points: _Points) -> _Points:
-        return points.only(~np.isnan(points.value))
 
     def _fitted(
         self, rows: np.ndarray, y: np.ndarray, tables: np.ndarray, weights: np.ndarray | None, pulls: np.ndarray
@@ -189,7 +185,7 @@ class Stepping:
             own_weights = None if weights is None else weights[chosen]
             trial = self._fitted(rows, y, self._models.at(rows, y), own_weights, pulls[chosen])
             value, is_short = points.value[chosen], np.all(np.abs(step) <= np.abs(old), axis=1)
-            least = np.where(is_short, _LEAST_GAIN, _POOR_GAIN) * share * (2 - share) * promised[chosen]
+            least = np.where(is_short, LEAST_GAIN, POOR_GAIN) * share * (2 - share) * promised[chosen]
             has_gained = value - trial.value >= least - self._loss.rounding(rows, value)
             is_accepted = is_inside & np.where(np.isinf(value), is_short & ~np.isnan(trial.value), has_gained)
             if found is None:
@@ -202,7 +198,7 @@ class Stepping:
             self._is_ordinary[points.rows[waiting]] = False
         assert found is not None
         found.value[waiting] = np.nan
-        return self._loss_allows(found)
+        return found.only(~np.isnan(found.value))
 
     def _conclude(
         self, points: _Points, slopes: Slopes, K: np.ndarray, step: np.ndarray, colouring: Colouring, steps: int

@@ -23,7 +23,7 @@ from parvarpro.outer.steps import anderson
 from parvarpro.outer.steps.base import Ending, Step, StepRule, Stop
 
 # Moré's gains: below the first a step is rejected, below the second the region shrinks, and above the third it grows.
-_LEAST_GAIN, _POOR_GAIN, _GOOD_GAIN = 1e-4, 0.25, 0.75
+LEAST_GAIN, POOR_GAIN, _GOOD_GAIN = 1e-4, 0.25, 0.75
 # The radius after a step that left the model's domain, and after one that was rejected, as shares of its length.
 _AFTER_FAILURE, _AFTER_REJECTION = 0.1, 0.25
 # A step below this share of every parameter changes nothing.
@@ -77,7 +77,7 @@ class SafeguardedStep(StepRule):
         with suppress(ModelError):
             fit, trial = reduced.trial(point, np.clip(bolder, *room), tolerance, start=start)
             is_judged = promised > slack
-            least = (_LEAST_GAIN if is_eager else _POOR_GAIN) * promised if is_judged else -slack
+            least = (LEAST_GAIN if is_eager else POOR_GAIN) * promised if is_judged else -slack
             if point.value - trial.value > least:
                 if reduced.is_static or not is_judged:
                     trial = reduced.expanded(fit, trial, point, control)
@@ -107,7 +107,7 @@ class SafeguardedStep(StepRule):
                     fit, trial = self._against_steepest_descent(point, control, step, trial, room, tolerance)
                 # A step longer than the parameter itself may have crossed a pole, so it must deliver on its promise.
                 is_long = not is_within(step, 1.0, sizes)
-                if gain > (_POOR_GAIN if is_long else _LEAST_GAIN):
+                if gain > (POOR_GAIN if is_long else LEAST_GAIN):
                     if reduced.is_static:
                         trial = reduced.expanded(fit, trial, point, control)
                     if not (is_long and _reaches_plateau(point, trial)):
@@ -191,7 +191,7 @@ class SafeguardedStep(StepRule):
 
 
 def _resized(control: Control, length: float, gain: float) -> Control:
-    if gain < _POOR_GAIN:
+    if gain < POOR_GAIN:
         return control._replace(radius=length / 2)
     return control._replace(radius=2 * length) if gain > _GOOD_GAIN and 2 * length > control.radius else control
 
