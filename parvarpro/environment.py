@@ -9,9 +9,8 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-NETWORK_VARIABLE = "MPIR_CVAR_CH4_NETMOD"
 # MPICH reads each of its settings under all of these prefixes.
-_NETWORK_ALIASES = (NETWORK_VARIABLE, "MPICH_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD")
+_NETWORK_VARIABLES = ("MPIR_CVAR_CH4_NETMOD", "MPICH_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD")
 
 
 def set_defaults() -> None:
@@ -19,13 +18,23 @@ def set_defaults() -> None:
     # Datasets are only ever replaced whole, so HDF5's locks protect nothing, and where they fail so would every read.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     mpi = sys.modules.get("mpi4py.MPI")
-    if risks_a_hang() and not (mpi and mpi.Is_initialized()):
-        os.environ[NETWORK_VARIABLE] = "ofi"
+    if not (mpi and mpi.Is_initialized()):
+        os.environ.update(missing_network_settings())
 
 
-def risks_a_hang() -> bool:
-    """Whether the `mpich` wheel would use UCX between nodes. Over TCP that often hangs, and libfabric does not."""
-    return _spans_nodes() and not any(map(os.environ.get, _NETWORK_ALIASES)) and _uses_the_mpich_wheel()
+def missing_network_settings() -> dict[str, str]:
+    """The variables that keep the `mpich` wheel from hanging between nodes, of those that are not set.
+
+    UCX, its default, often hangs over TCP. With libfabric it prefers the provider `sockets`, under which MPI_Init hangs
+    in a few starts of a hundred on busy nodes. Ruling out that one leaves `tcp` and those for fast networks.
+    """
+    if not (_spans_nodes() and _uses_the_mpich_wheel()):
+        return {}
+    network = next(filter(None, map(os.environ.get, _NETWORK_VARIABLES)), None)
+    settings = {} if network else {_NETWORK_VARIABLES[0]: "ofi"}
+    if (network or "ofi").lower() == "ofi" and not os.environ.get("FI_PROVIDER"):
+        settings["FI_PROVIDER"] = "^sockets"
+    return settings
 
 
 def _spans_nodes() -> bool:

@@ -68,11 +68,11 @@ def require_matching_launcher(comm: Any, reason: str | None) -> None:
 
 def network_remark() -> str | None:
     """A warning for a program that started MPI before this package could choose the network."""
-    if not environment.risks_a_hang():
+    if not (settings := environment.missing_network_settings()):
         return None
     return (
-        "MPI was started before parvarpro was imported, so the mpich wheel uses UCX between nodes, which can hang. "
-        f"Import parvarpro first, or set {environment.NETWORK_VARIABLE}=ofi."
+        "MPI was started before parvarpro was imported, so the mpich wheel uses a network between nodes that can hang. "
+        f"Import parvarpro first, or set {' and '.join(map('='.join, settings.items()))}."
     )
 
 

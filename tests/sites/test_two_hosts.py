@@ -69,25 +69,24 @@ def test_an_output_that_one_host_cannot_see_is_refused(hosts, tmp_path):
 
 @needs_the_wheel
 @pytest.mark.parametrize(
-    ("imports", "chosen", "used", "warned"),
-    [("parvarpro, mpi4py.MPI", "", "ofi", 0), ("parvarpro, mpi4py.MPI", "ucx", "ucx", 0), ("mpi4py.MPI", "", "", 2)],
+    ("imports", "variables", "provider", "remedy"),
+    [
+        ("parvarpro, mpi4py.MPI", {}, "tcp", None),
+        ("parvarpro, mpi4py.MPI", {"MPICH_CH4_NETMOD": "ofi"}, "tcp", None),
+        ("parvarpro, mpi4py.MPI", {"FI_PROVIDER": "sockets"}, "sockets", None),
+        ("parvarpro, mpi4py.MPI", {"MPIR_CVAR_CH4_NETMOD": "ucx"}, None, None),
+        ("mpi4py.MPI", {}, None, "MPIR_CVAR_CH4_NETMOD=ofi and FI_PROVIDER=^sockets"),
+    ],
 )
-def test_the_network_is_chosen_unless_the_user_has_or_it_is_too_late(hosts, imports, chosen, used, warned):
-    program = (
-        f"import os, {imports}; from parvarpro.parallel.launch import network_remark; "
-        "print(f\"<{os.environ.get('MPIR_CVAR_CH4_NETMOD', '')}> {network_remark()}\", flush=True)"
-    )
-    variables = {"MPIR_CVAR_CH4_NETMOD": chosen} if chosen else {}
+def test_the_network_is_chosen_unless_the_user_has_or_it_is_too_late(hosts, imports, variables, provider, remedy):
+    """MPICH itself tells which of libfabric's providers it uses. Under `sockets`, a few starts of a hundred hang."""
+    program = f"import os, {imports}; from parvarpro.parallel.launch import network_remark; print(network_remark())"
     # UCX may hang as it ends, so the processes leave without it.
-    job = start(
-        *hosts.mpiexec(2),
-        sys.executable,
-        "-c",
-        f"{program}; mpi4py.MPI.COMM_WORLD.Barrier(); os._exit(0)",
-        env=variables,
-    )
-    told = finish(job, expect=None, timeout=60).stdout
-    assert (told.count(f"<{used}>"), told.count("Import parvarpro first")) == (2, warned)
+    ending = "mpi4py.MPI.COMM_WORLD.Barrier(); os._exit(0)"
+    command = (*hosts.mpiexec(2), sys.executable, "-u", "-c", f"{program}; {ending}")
+    told = finish(start(*command, env={"MPIR_CVAR_DEBUG_SUMMARY": "1", **variables}), expect=None, timeout=60).stdout
+    assert re.findall(r"libfabric provider: (\w+)", told) == [provider] * bool(provider), told
+    assert re.findall(r"Import parvarpro first, or set (.*?)\.", told) == [remedy] * 2 * bool(remedy), told
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ from parvarpro.study.store.provenance import mpi_name
 
 _REBUILD = "Build PETSc and mpi4py against the same MPI library (docs/clusters.md)."
 _NETWORK = (
-    "If it works on one node, MPI's network is at fault: try MPIR_CVAR_CH4_NETMOD=ofi with MPICH, or "
-    "OMPI_MCA_pml=ob1 with Open MPI, and tell the site."
+    "If it works on one node, MPI's network is at fault: try MPIR_CVAR_CH4_NETMOD=ofi and FI_PROVIDER=^sockets with "
+    "MPICH, or OMPI_MCA_pml=ob1 with Open MPI, and tell the site."
 )
 
 
