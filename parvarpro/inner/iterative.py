@@ -114,6 +114,21 @@ class IterativeSolver(InnerSolver):
         if self._normal_preconditioning is not None:
             self._for_normal = self._normal_preconditioning.build(system, norm) or np.copy
 
+    def _earlier_space(self) -> NearInverse | None:
+        """The search space in use, if it was made at another y."""
+        inverse, setup = self._for_normal or self._precondition, self.setup_system
+        if not isinstance(inverse, NearInverse) or setup is None:
+            return None
+        return None if np.array_equal(np.asarray(setup.y), np.asarray(self.system.y)) else inverse
+
+    def _patience(self, right_sides: int, limit: int) -> int:
+        """The limit on iterations, or the fewer that prove an earlier search space outworn."""
+        return min(space.patience(right_sides), limit) if (space := self._earlier_space()) else limit
+
+    def _renew(self) -> None:
+        self.setup_system = None
+        self.load(self.system)
+
     def setup_lams(self) -> list[float]:
         return [] if self.setup_system is None else [self.setup_system.lam, *self._preconditioning.grown_at()]
 
@@ -144,8 +159,13 @@ class IterativeSolver(InnerSolver):
             floor = max(self.rounding_floor(best, data_norm) / _RESTART_GAIN, _LEAST_TARGET)
             gain = _PROBING_GAIN if _OUT_OF_REACH * tolerance < best.ratio < _LEAST_TARGET else _RESTART_GAIN
             target = max(tolerance, min(floor, best.ratio / gain))
-            improved, taken, missed = self._improve(best, data, data_norm, target, self._limit - iterations)
+            patience = self._patience(1, left := self._limit - iterations)
+            improved, taken, missed = self._improve(best, data, data_norm, target, patience)
             iterations += taken
+            if missed and patience < left:
+                self._renew()
+                best = min(best, improved, key=lambda each: each.residual_norm)
+                continue
             exhausted = bool(missed) or iterations >= self._limit
             if not (improved.ratio < best.ratio / 2 or improved.residual_norm < best.residual_norm / 2):
                 stalls += 1 if improved.ratio < 2 * target else _MOST_STALLS
@@ -202,24 +222,29 @@ class IterativeSolver(InnerSolver):
             defects /= lengths[:, None]
             solve, inverse = self._backend.normal_cg, self._for_normal or self._precondition
             solve = partial(normal_cg, system, inverse) if isinstance(inverse, NearInverse) else solve
-            corrections, iterations, unfinished = solve(defects, goals[chosen] / lengths, self._limit)
+            limit = self._patience(len(defects), self._limit)
+            corrections, iterations, unfinished = solve(defects, goals[chosen] / lengths, limit)
             corrections *= lengths[:, None]
             z[chosen] += corrections
+            if unfinished and limit < self._limit:
+                self._renew()
+                return self.project(u, w, z, tolerance).after(iterations)
         return Projection(z, system.residual(z, u), iterations, unfinished)
 
     def approximate(self, u: np.ndarray, starts: np.ndarray | None, tolerance: float, errors: np.ndarray) -> Projection:
-        system, inverse = self.system, self._for_normal or self._precondition
+        system = self.system
         if not errors.all():
             return super().approximate(u, starts, tolerance, errors)
-        near, may_renew = inverse if isinstance(inverse, NearInverse) else None, self.setup_system not in (None, system)
-        if near and starts is None and may_renew and near.is_outworn(system, len(u)):
-            self.setup_system = None
-            self.load(system)
-            return self.approximate(u, starts, tolerance, errors)
+        if starts is None and (space := self._earlier_space()) and space.is_outworn(system, len(u)):
+            self._renew()
+        inverse, limit = self._for_normal or self._precondition, self._patience(len(u), self._limit)
         defects = system.adjoint_times(u if starts is None else system.residual(starts, u))
-        reductions, test = np.full(len(u), self.precision), EnergyTest(errors, near is not None)
-        z, iterations, unfinished = normal_cg(system, inverse, defects, reductions, self._limit, test)
+        reductions, test = np.full(len(u), self.precision), EnergyTest(errors, isinstance(inverse, NearInverse))
+        z, iterations, unfinished = normal_cg(system, inverse, defects, reductions, limit, test)
         z += 0.0 if starts is None else starts
+        if unfinished and limit < self._limit:
+            self._renew()
+            return self.approximate(u, z, tolerance, errors).after(iterations)
         return Projection(z, system.residual(z, u), iterations, unfinished)
 
     def prior_solve(self, L: Operator) -> Apply | None:

@@ -57,6 +57,10 @@ class Projection(NamedTuple):
     iterations: int = 0
     unfinished: int = 0
 
+    def after(self, iterations: int) -> "Projection":
+        """With those of an earlier attempt added."""
+        return self._replace(iterations=self.iterations + iterations)
+
 
 class InnerSolver(ABC):
     """Solves with the system that was loaded last. Every method is collective."""

@@ -32,6 +32,10 @@ class NearInverse(ABC):
     def is_outworn(self, system: System, right_sides: int) -> bool:
         """Whether a new one would repay its products in the solves for so many right-hand sides of this system."""
 
+    @abstractmethod
+    def patience(self, right_sides: int) -> int:
+        """The iterations in which a block of that size, for another system, has wasted the products of a new one."""
+
     def __call__(self, v: np.ndarray) -> np.ndarray:
         return self.of_block(v[None])[0]
 

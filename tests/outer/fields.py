@@ -213,6 +213,27 @@ class BlockyCooling(Cooling):
         return image
 
 
+class BandPass(Field):
+    """The slopes of a field, up to the wavenumber y. Below it, the data outweigh the prior evenly."""
+
+    true_y, start = np.array([1.5]), np.array([2.0])
+
+    def __init__(self, side):
+        super().__init__(side, side**2)
+
+    def pair(self, y, j):
+        powers = (sum(self.waves) / y[0] ** 2) ** 6
+        gains = (
+            np.sqrt(sum(self.waves) + 0.01) / (1 + powers) * (1.0 if j is None else 12 * powers / (1 + powers) / y[0])
+        )
+
+        def filtered(images):
+            spectra = fft.dctn(images.reshape(-1, *gains.shape), axes=(1, 2), norm="ortho")
+            return fft.idctn(gains * spectra, axes=(1, 2), norm="ortho").reshape(len(spectra), -1)
+
+        return filtered, filtered
+
+
 def placed(values, is_seen):
     images = np.zeros((*values.shape[:-1], *is_seen.shape))
     images[..., is_seen] = values

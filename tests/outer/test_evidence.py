@@ -1,6 +1,7 @@
 """y, λ and their uncertainty by default, against the likelihood of the data's dense covariance."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,9 +10,14 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import parvarpro as pv
+from parvarpro.inference.driver import Solve
+from parvarpro.inner.iterative import IterativeSolver
+from parvarpro.outer.settings import SolverSettings
 from parvarpro.parallel import petsc
+from parvarpro.parallel.group import Group
+from parvarpro.plan.binding import bind
 from tests.inner.sparse_models import differences
-from tests.outer.fields import Cooling, Layer, Plume
+from tests.outer.fields import BandPass, Cooling, Layer, Plume
 from tests.support import on_ranks
 
 pytestmark = pytest.mark.filterwarnings("error::parvarpro.ConvergenceWarning")
@@ -67,6 +73,41 @@ def test_datasets_add_their_likelihoods():
 def test_the_products_do_not_grow_with_the_mesh():
     coarse, fine = (pv.solve((f := Plume(side, 40)).problem(f.data()), f.start).operator_products for side in (24, 72))
     assert fine < 1.5 * coarse
+
+
+@pytest.mark.parametrize(("field", "noise"), [(BandPass(24), 0.01), (Layer(22), 1e-6)])
+def test_a_level_spectrum_and_clean_data_take_few_products(field, noise):
+    """The first needs a search space that shows no gain until its end, and the second one that is renewed in time.
+
+    Otherwise each takes over 170,000.
+    """
+    result = pv.solve(field.problem(b := field.data(1, noise)), field.start)
+    assert field.products == result.operator_products < 30_000
+    assert distance(field, b, result) < 1
+
+
+def test_a_solve_that_renews_its_search_space_resumes_identically():
+    field, settings = Layer(22), SolverSettings(y0=2.0)
+    problem = field.problem(field.data(1, 1e-6))
+
+    def run(saved=None):
+        states = []
+        Solve(bind(problem, Group(), settings), settings, "numpy").run(saved, lambda state: states.append(state))
+        return states
+
+    with mock.patch.object(IterativeSolver, "_renew", autospec=True, side_effect=IterativeSolver._renew) as spy:
+        states = run()
+    assert spy.call_count > 1
+    for saved in states[1:-1:3]:
+        assert np.array_equal(run(saved)[-1].point.x, states[-1].point.x)
+
+
+@pytest.mark.slow
+def test_short_steps_under_probes_do_not_spoil_the_curvature():
+    """If they do, the noise of the probes seems large, and eight times as many are solved for."""
+    field = BandPass(72)
+    result = pv.solve(field.problem(field.data(1)), field.start)
+    assert abs(result.y - field.true_y) < 2 * result.y_std and result.operator_products < 50_000
 
 
 def test_data_too_few_to_show_their_noise_still_give_y():

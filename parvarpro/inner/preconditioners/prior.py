@@ -9,6 +9,9 @@ That one search space serves every right-hand side, other λ and nearby y. It gr
 (2011), "Fast algorithms for Bayesian uncertainty quantification in large-scale linear inverse problems based on
 low-rank partial Hessian approximations".
 
+With τ the trace of B⁻¹AᵀA outside V, and t its largest eigenvalue there, about τ/t further vectors lower t by the
+factor e. That holds where the eigenvalues fall evenly, and it foresees the end of a level stretch, as a band-pass has.
+
 Where A is mild, as a slight blur is, there are too many such directions, and plain iterations are quicker.
 """
 
@@ -35,12 +38,14 @@ _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 0.01
 # With more columns, the set-up of B takes longer than solves that need no more iterations than the trial.
 _MANY_COLUMNS = 50_000
 # The space may have this many vectors for each plain iteration of a solve, and must save this factor of them.
-_VECTORS_AN_ITERATION, _LEAST_SAVING = 4, 2
+_VECTORS_AN_ITERATION, _LEAST_SAVING = 8, 2
+# A space with this many entries is taken to double an iteration's time. Beyond so many columns, products slow down too.
+_ENTRIES_A_PRODUCT, _QUICK_COLUMNS = 5e6, 10_000
 # The solves that a space is expected to serve. Each vector must repay its products in them.
 _SOLVES = 30
 # A right-hand side is solved for about so often, and a step has at least so many.
 _SOLVES_A_SIDE, _RIGHT_SIDES = 5, 3
-# The decay of the spectrum is judged from so many blocks on.
+# The rest of the spectrum is judged from so many blocks on.
 _LEAST_BLOCKS = 4
 # The largest eigenvalue that a change of A adds, over its mean within the space.
 _PEAK_OF_CHANGE = 25.0
@@ -53,12 +58,15 @@ class _SearchSpace(NearInverse):
         """`plain` is the number of iterations that a solve would take at least without a preconditioner."""
         self._norm, self._trial, self._first_lam, self._square = norm, plain, system.lam, 0.0
         self.lam, self._A, self._prior, self._group = system.lam, system.A, prior, system.group
-        self._L = system.L
+        self._L, self._columns = system.L, system.shape[1]
         self._most = max(min(_MOST_VECTORS, _MOST_ENTRIES * system.group.size // system.shape[1]), _BLOCK)
         # Pages that are never written take no memory.
         self._room, self._T = np.empty((self._most + _BLOCK, system.columns)), np.zeros((self._most + _BLOCK,) * 2)
         self.basis, self._last, self._tops = self._room[:0], slice(0, 0), list[float]()
         self._images = np.array([system.A.probe(seed) for seed in range(_BLOCK)])
+        # The part of B⁻¹Aᵀw outside the space, for a further random w. Its energy estimates τ.
+        self._outside, self._trace = prior.exact(system.A.adjoint_times(system.A.probe(_BLOCK)[None])), math.inf
+        system.products += 1
 
     @property
     def condition(self) -> float:
@@ -71,15 +79,25 @@ class _SearchSpace(NearInverse):
         seen = self._norm**2 * self._square / (self.condition * self.lam**2)
         return max(self._trial * max(self._first_lam / self.lam, 1.0), _iterations(seen))
 
+    @property
+    def saving(self) -> float:
+        """The time of plain iterations over that of its own."""
+        return self.plain_iterations / (_iterations(self.condition) * self._slowness(len(self.basis)))
+
+    def _slowness(self, size: float) -> float:
+        """The time of an iteration with a space of that size, over that of its products. Timing it would not repeat."""
+        return 1 + size * min(self._columns, _QUICK_COLUMNS) / _ENTRIES_A_PRODUCT
+
     def _pays_to_grow(self) -> bool:
-        tops, size = self._tops, len(self.basis)
-        if size >= min(self._most, _VECTORS_AN_ITERATION * self.plain_iterations) or (tops and not tops[-1] > 0):
+        tops, size, budget = self._tops, len(self.basis), _VECTORS_AN_ITERATION * self.plain_iterations
+        if size >= min(self._most, budget) or (tops and not tops[-1] > 0):
             return False
         if len(tops) < _LEAST_BLOCKS:
             return True
-        span = max(len(tops) // 4, 2)
-        next_condition = 1 + (self.condition - 1) * (tops[-1] / tops[-1 - span]) ** (1 / span)
-        return _SOLVES * (_iterations(self.condition) - _iterations(next_condition)) > _BLOCK
+        further = max(self._trace / tops[-1], 1.0)
+        next_condition = 1 + (self.condition - 1) * math.exp(-_BLOCK / further)
+        is_repaid = _SOLVES * (_iterations(self.condition) - _iterations(next_condition)) > _BLOCK
+        return is_repaid and (size + further) * self._slowness(size + further) < budget
 
     def grow(self) -> int:
         """For as long as that pays at its λ. Returns the number of products."""
@@ -94,7 +112,9 @@ class _SearchSpace(NearInverse):
             self._room[own], T[own, own] = new, group.sum(self._images @ self._images.T)
             T[own, self._last] = group.sum(new @ pulled.T) if size else 0.0
             tops.append(group.broadcast(float(np.linalg.eigvalsh(T[own, own])[-1])))
-            self._square = group.broadcast(group.dot(new.ravel(), new.ravel()) / len(new))
+            self._outside = outside = self._outside - group.sum(self._prior.times(self._outside) @ new.T) @ new
+            sums = group.sum([np.vdot(new, new) / len(new), np.vdot(outside, self._prior.times(outside))])
+            self._square, self._trace = group.broadcast(tuple(map(float, sums)))
             self.basis, self._last = self._room[: own.stop], own
         if (size := len(self.basis)) > before or not size:
             values, self._axes = group.broadcast(tuple(np.linalg.eigh(T[:size, :size])) if group.rank == 0 else None)
@@ -137,6 +157,9 @@ class _SearchSpace(NearInverse):
         further = _SOLVES_A_SIDE * right_sides * (_iterations(worn) - _iterations(self.condition))
         return self._group.broadcast(not further < size)
 
+    def patience(self, right_sides: int) -> int:
+        return math.ceil(_iterations(self.condition) + len(self.basis) / max(right_sides, _RIGHT_SIDES))
+
     def of_block(self, block: np.ndarray) -> np.ndarray:
         V, prior, total = self.basis, self._prior, self._group.sum
         inside = total(block @ V.T)
@@ -163,7 +186,7 @@ class Prior(Preconditioner):
             return None
         space = _SearchSpace(system, prior_inverse(system.L, self._multigrid), norm, plain)
         system.products += space.grow()
-        if _LEAST_SAVING * _iterations(space.condition) > space.plain_iterations:
+        if space.saving < _LEAST_SAVING:
             return None
         self._space = space
         system.products += space.draw_sample()

@@ -49,6 +49,8 @@ _NEAR = 10.0
 _LEAST_SHARE, _MOST_SHARE, _SAFE_SHARE = 1e-6, 2.5, 0.5
 # A secant may change the curvature along its step by this factor.
 _SECANT_RANGE = 4.0
+# Over a step of fewer standard errors, the errors of the probes' solves outweigh the change of the gradient.
+_SHORTEST_SECANT = 0.5
 # The joint solve takes V's slopes as a term with this share of each column's length.
 _FAINT = 1e-4
 
@@ -295,7 +297,8 @@ def _with_secant(curvature: np.ndarray, gradient: np.ndarray, point: Point, prev
         return curvature
     step = np.append(point.y - previous.y, math.log(point.lam / previous.lam))
     change, expected = gradient - previous.score.gradient, curvature @ step
-    if not 0 < (energy := step @ expected) < 2 * _NEAR * len(step):
+    shortest = _SHORTEST_SECANT if point.probes else 0.0
+    if not shortest**2 < (energy := step @ expected) < 2 * _NEAR * len(step):
         return curvature
     ratio = step @ change / energy
     if (allowed := min(max(ratio, 1 / _SECANT_RANGE), _SECANT_RANGE)) != ratio:
