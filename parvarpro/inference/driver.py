@@ -18,7 +18,7 @@ from parvarpro.outer.loop import OuterLoop, Watch
 from parvarpro.outer.settings import SolverSettings
 from parvarpro.outer.state import Control, Point, State
 from parvarpro.plan.choosing import refuse_if_unfit
-from parvarpro.plan.criterion import has_cheap_values
+from parvarpro.plan.criterion import has_cheap_values, is_robust
 from parvarpro.plan.unused import unused_settings
 from parvarpro.problem.local import LocalProblem
 
@@ -83,17 +83,22 @@ class Solve:
 
     def _with_x(self, verdict: Verdict) -> Verdict:
         """Solves the user's own problem at the estimate's y, and records that as the last iterate."""
-        first, found, problem = self.last, self.estimate.state, self.problem
+        first, found = self.last, self.estimate.state
+        problem = self.problem.with_scale_held(self.estimate.loop.evaluator.scale)
         y = tuple(found.point.y.tolist())
         kept = self.settings.model_fields_set - _KEYS_OF_Y
         settings = self.settings.with_keys(kept, y0=y, bounds=(y, y), criterion="residual")
         if problem.lam == "marginal":
             problem = replace(problem, lam=found.point.lam)
         elif isinstance(problem.lam, str) and not has_cheap_values(problem, settings):
-            # The likelihood's λ and noise save a large problem the scans.
-            noise = found.noise_estimate if problem.noise_level is None else problem.noise_level
+            # The likelihood's λ and noise save a large problem the scans. That noise would leave out any outliers.
+            is_known = problem.noise_level is not None or is_robust(problem)
+            noise = problem.noise_level if is_known else found.noise_estimate
             problem = replace(problem, first_lam=found.point.lam, noise_level=noise)
         last = Stage(problem, settings, self.backend, self._diagnostics, self.estimate.loop.evaluator.inner)
+        if is_robust(problem):
+            # Pseudo-data that followed x would let the outliers back in as λ falls, and so lower it further.
+            last.loop.evaluator.approximate_at(found.point.y, found.point.x, for_good=True)
         own = last.run(x=found.point.x, noise_estimate=found.noise_estimate)
         is_new = self.estimate is not first and len(first.state.rows) <= self.settings.max_iterations
         last.loop.state, self.last = continued(first.state, last.state, is_new, self.estimate is first), last

@@ -43,7 +43,7 @@ class Adaptation:
 
     def _rescaled(self, fit: Fit, steps: int) -> float | None:
         """Lets the likelihood's scale follow this fit, and returns the scale unless it has come to rest."""
-        if scale := self.reduced.evaluator.next_scale(fit, steps):
+        if scale := self.reduced.evaluator.next_scale(fit, steps, self.reduced.criterion.absorbed_variance(fit)):
             self.reduced.evaluator.rescale(scale)
         return scale
 

@@ -150,8 +150,8 @@ class Evaluator:
         self.unfinished_solves += fit.solution.status in UNFINISHED
         return fit
 
-    def approximate_at(self, y: np.ndarray, x: np.ndarray) -> None:
-        """Says where `load_gaussian` is to approximate a likelihood."""
+    def approximate_at(self, y: np.ndarray, x: np.ndarray, for_good: bool = False) -> None:
+        """Says where `load_gaussian` is to approximate a likelihood. If `for_good`, later calls are ignored."""
 
     def gaussian_system(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
         """`system` for the rules for λ."""
@@ -187,7 +187,11 @@ class Evaluator:
     def rescale(self, scale: float) -> None:
         """Gives a robust loss this scale, unless that is NaN."""
 
-    def next_scale(self, fit: Fit, steps: int) -> float | None:
+    def excess(self, fit: Fit) -> float:
+        """The part of twice the objective that outliers add to the squares of the noise."""
+        return 0.0
+
+    def next_scale(self, fit: Fit, steps: int, absorbed: float) -> float | None:
         """The scale that follows from the fit after so many steps, or None where the scale stays."""
         return None
 

@@ -59,7 +59,7 @@ class ScoringEvaluator(Evaluator):
         self.likelihood = loss
         self._first_weights = self.likelihood.first_weights()
         self.data_norm = problem.group.norm(self._first_weights * problem.data)
-        self._gaussian = self._first_weights, problem.data
+        self._gaussian, self._keeps_gaussian = (self._first_weights, problem.data), False
 
     def reload(self, system: System) -> None:
         if system is not self._system:
@@ -174,9 +174,9 @@ class ScoringEvaluator(Evaluator):
                 break
         return high
 
-    def approximate_at(self, y: np.ndarray, x: np.ndarray) -> None:
-        if self.problem.lam:
-            mean = self.problem.model.at(y)(x)
+    def approximate_at(self, y: np.ndarray, x: np.ndarray, for_good: bool = False) -> None:
+        if self.problem.lam and not self._keeps_gaussian:
+            mean, self._keeps_gaussian = self.problem.model.at(y)(x), for_good
             self._gaussian = self.likelihood.smoothing_weights(mean), self.likelihood.pseudo_data(mean)
 
     def gaussian_system(self, y: np.ndarray, lam: float) -> tuple[System, np.ndarray]:
@@ -196,8 +196,16 @@ class ScoringEvaluator(Evaluator):
         if not math.isnan(scale):
             self.likelihood = self.likelihood.with_scale(scale)
 
-    def next_scale(self, fit: Fit, steps: int) -> float | None:
-        return self.likelihood.next_scale(fit.mean, steps)
+    def excess(self, fit: Fit) -> float:
+        if not (loss := self.likelihood).is_robust:
+            return 0.0
+        # The noise is that of the Gaussian problem with the same covariance, carried over to the fit's own weights.
+        weights, squares, _ = loss.information(fit.mean)
+        norm = self.problem.group.norm
+        return 2 * loss.loss(fit.mean) - squares * (norm(fit.weights) / norm(weights)) ** 2
+
+    def next_scale(self, fit: Fit, steps: int, absorbed: float) -> float | None:
+        return self.likelihood.next_scale(fit.mean, steps, absorbed)
 
     def noise_squares(self) -> float:
         return self.problem.observations if (squares := self.likelihood.noise_squares()) is None else squares

@@ -27,6 +27,8 @@ class Score(NamedTuple):
     curvature: np.ndarray = np.empty(0)
     #: By this factor the slopes are more sensitive to the probes' errors than their scatter shows.
     amplification: float = 1.0
+    #: What outliers add to twice the objective.
+    excess: float = 0.0
 
 
 class Point(NamedTuple):

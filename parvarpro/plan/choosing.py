@@ -40,6 +40,7 @@ from parvarpro.plan.criterion import (
     first_system,
     has_cheap_values,
     is_oracle,
+    is_robust,
 )
 from parvarpro.plan.record import Choice, Plan
 from parvarpro.problem.likelihoods.base import Likelihood
@@ -81,10 +82,10 @@ def refuse_if_unfit(
             f'method = "{settings.method}" minimizes the objective in x and y, and criterion = "{criterion}" has no x. '
             'Compare the methods under criterion = "residual", with a number for lam.'
         )
-    if likelihood is not None and not likelihood.has_evidence and criterion not in ("auto", "residual"):
+    if likelihood is not None and likelihood.is_robust and criterion == "gcv":
         raise InputError(
-            f'criterion = "{criterion}" is made for Gaussian noise or counts, and outliers would rule it. '
-            'Use criterion = "residual" with this likelihood, or give the outliers the weight 0.'
+            'criterion = "gcv" is made for Gaussian noise or counts, and outliers would rule it. '
+            'Use criterion = "marginal" with this likelihood, or give the outliers the weight 0.'
         )
     if diagnostics and (has_x_bounds or likelihood is not None):
         raise InputError(
@@ -193,7 +194,7 @@ class _Planner:
         if not self._is_scored:
             return None
         system, model = self._system, self._problem.model
-        if self._problem.diagonalization is not None:
+        if self._problem.diagonalization is not None and not is_robust(self._problem):
             return Choice("symbols", "that of a nearby problem, which a transform diagonalizes")
         # A likelihood's weights follow y, which the slopes of a determinant leave out and its values would not.
         if way == "direct" and self._problem.likelihood is None:

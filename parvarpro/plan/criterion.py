@@ -26,6 +26,11 @@ def is_oracle(problem: LocalProblem) -> bool:
     return isinstance(problem.regularizer, TotalVariation)
 
 
+def is_robust(problem: LocalProblem) -> bool:
+    """Whether the loss resists outliers. Its marginal likelihood then has a gradient, but no values."""
+    return problem.likelihood is not None and problem.likelihood.is_robust
+
+
 def free_count(problem: LocalProblem, settings: SolverSettings) -> int:
     lower, upper = settings.box(len(problem.model.parameters))
     return int(np.count_nonzero(np.maximum(lower, problem.model.lower) < np.minimum(upper, problem.model.upper)))
@@ -37,6 +42,8 @@ def first_system(problem: LocalProblem, y: np.ndarray) -> System:
 
 def has_cheap_values(problem: LocalProblem, settings: SolverSettings) -> bool:
     """Whether the marginal likelihood is best differentiated by differences of its values."""
+    if is_robust(problem):
+        return False
     system = first_system(problem, y0 := np.array(settings.y0, dtype=float))
     if problem.diagonalization is not None:
         is_plain = not (problem.is_reweighted or problem.likelihood or problem.x_bounds or factors_quickly(system))
@@ -61,8 +68,7 @@ def estimation(problem: LocalProblem, settings: SolverSettings) -> tuple[LocalPr
 
 
 def _wants_evidence(problem: LocalProblem, settings: SolverSettings) -> bool:
-    has_evidence = problem.likelihood is None or problem.likelihood.has_evidence
-    if not isinstance(problem.lam, str) or is_oracle(problem) or not has_evidence or settings.method != "varpro":
+    if not isinstance(problem.lam, str) or is_oracle(problem) or settings.method != "varpro":
         return False
     if free_count(problem, settings) and settings.max_iterations:
         return True

@@ -18,14 +18,14 @@ from scipy.sparse.linalg import LinearOperator
 
 import parvarpro as pv
 from scripts.benchmarks.measuring import require
-from tests.outer.fields import BlockyCooling, Cooling, Layer, Plume
+from tests.outer.fields import BandPass, BlockyCooling, Cooling, Layer, Plume
 
 SEEDS = 200
 
 
 def operators():
     print("At 72², with y and λ unknown. The distance is that to the exact likelihood's y, in its standard errors.")
-    for kind, seeds in ((Plume, 4), (Cooling, 4), (Layer, 1)):
+    for kind, seeds in ((Plume, 4), (Cooling, 4), (Layer, 1), (BandPass, 1)):
         for seed in range(seeds):
             field = kind(72)
             b, start = field.data(seed), time.process_time()

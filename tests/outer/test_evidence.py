@@ -86,9 +86,10 @@ def test_a_level_spectrum_and_clean_data_take_few_products(field, noise):
     assert distance(field, b, result) < 1
 
 
-def test_a_solve_that_renews_its_search_space_resumes_identically():
-    field, settings = Layer(22), SolverSettings(y0=2.0)
-    problem = field.problem(field.data(1, 1e-6))
+@pytest.mark.parametrize(("side", "noise", "likelihood"), [(22, 1e-6, "gaussian"), (14, 0.01, "huber")])
+def test_a_solve_that_renews_its_search_space_or_its_threshold_resumes_identically(side, noise, likelihood):
+    field, settings = Layer(side), SolverSettings(y0=2.0)
+    problem = field.problem(field.data(1, noise), likelihood=likelihood)
 
     def run(saved=None):
         states = []
@@ -97,7 +98,7 @@ def test_a_solve_that_renews_its_search_space_resumes_identically():
 
     with mock.patch.object(IterativeSolver, "_renew", autospec=True, side_effect=IterativeSolver._renew) as spy:
         states = run()
-    assert spy.call_count > 1
+    assert spy.call_count > 1 or states[1].likelihood_scale < states[0].likelihood_scale
     for saved in states[1:-1:3]:
         assert np.array_equal(run(saved)[-1].point.x, states[-1].point.x)
 
@@ -108,6 +109,19 @@ def test_short_steps_under_probes_do_not_spoil_the_curvature():
     field = BandPass(72)
     result = pv.solve(field.problem(field.data(1)), field.start)
     assert abs(result.y - field.true_y) < 2 * result.y_std and result.operator_products < 50_000
+
+
+@pytest.mark.parametrize("lam", [None, "gcv", "discrepancy"])
+def test_outliers_under_huber_leave_the_y_of_the_other_data(lam):
+    field, rng = Cooling(16, 0.5), np.random.default_rng(0)
+    clean, is_outlier = field.data(), rng.random(field.rows) < 0.04
+    b = clean + is_outlier * 10 * clean.std() * rng.standard_normal(field.rows)
+    result = pv.solve(field.problem(b, lam, likelihood="huber"), field.start)
+    y, deviations = field.likeliest(clean, field.true_y, np.array([0.02, 0.01]))
+    assert (result.status, result.plan.criterion.word, list(result.warnings)) == ("converged", "marginal", [])
+    assert np.all(np.abs(result.y - y) < 2 * deviations)
+    assert np.all((0.9 * deviations < result.y_std) & (result.y_std < 1.6 * deviations))
+    assert result.huber_threshold == pytest.approx(1.345 * 0.01 * clean.std(), rel=0.35)
 
 
 def test_data_too_few_to_show_their_noise_still_give_y():

@@ -185,7 +185,7 @@ def test_bad_keys_are_refused(keys, words):
 
 def test_combinations_without_sense_are_told():
     with pytest.raises(pv.InputError, match="outliers would rule"):
-        pv.solve(pv.Problem(MODEL, OUTLYING, lam=0.1, likelihood="huber"), [1, 2], criterion="marginal")
+        pv.solve(pv.Problem(MODEL, OUTLYING, lam=0.1, likelihood="huber"), [1, 2], criterion="gcv")
     with pytest.warns(pv.SettingWarning, match="huber_threshold has no effect"):
         pv.solve(pv.Problem(MODEL, COUNTS, huber_threshold=1), [0.3, 5])
 

@@ -103,6 +103,10 @@ class Criterion(ABC):
         """The point's misfit and penalty, if it has kept them."""
         return None
 
+    def absorbed_variance(self, fit: Fit) -> float:
+        """The part of the noise's variance that x has fitted, if the criterion tells it."""
+        return 0.0
+
     def residual_variance(self, point: Point) -> float:
         """The criterion's own estimate of the noise's variance; NaN if it has none."""
         return math.nan

@@ -15,6 +15,9 @@ information REML", with one term replaced by another of equal expectation. The l
 
 Where V's slopes come from probes, V itself is unknown. It is then carried along the steps by the trapezoidal rule,
 which lets the safeguard judge them. A few probes serve until y is near, and more are added for the last steps.
+
+Under a robust loss with the score ψ, A has the weights w² = ψ/r, and σ² takes Σψ² mean(w²) / mean(ψ′)² in place of the
+squared misfit, so that no outlier inflates it. The rest of the loss is carried along with V.
 """
 
 import math
@@ -72,9 +75,9 @@ class Marginal(Evidence):
         self.sufficient_decrease = 5e-3 if self.is_relative else 5e-7
 
     def value(self, fit: Fit, origin: Point | None) -> Valued:
-        squares, group = max(2 * fit.objective, TINY), self.problem.group
-        penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
-        score, probes = Score(0.0, penalty), tuple[np.ndarray, ...]()
+        excess, group = 0.0 if self.problem.absolute_weights else self.evaluator.excess(fit), self.problem.group
+        squares = max(2 * fit.objective - excess, TINY)
+        score, probes = Score(0.0, self._penalty(fit), excess=excess), tuple[np.ndarray, ...]()
         if isinstance(self._volume, FactoredVolume):
             score = score._replace(volume=group.broadcast(self._volume.value(fit.system)))
         else:
@@ -86,9 +89,16 @@ class Marginal(Evidence):
             if starts and origin and origin.score:
                 step = np.append(fit.y - origin.y, math.log(fit.system.lam / origin.lam))
                 rise = (rows.mean(axis=0) + origin.score.slopes.mean(axis=0)) @ step / 2
+                rise += (excess - origin.score.excess) / 2 / self.residual_variance(origin)
                 score = score._replace(volume=origin.score.volume + rise)
         fitting = squares / 2 if self.problem.absolute_weights else self._freedom * math.log(squares) / 2
         return Valued(fitting + score.volume, self.resolution, score, probes)
+
+    def _penalty(self, fit: Fit) -> float:
+        return self.problem.group.norm(fit.solution.residual[len(fit.data) :]) ** 2
+
+    def absorbed_variance(self, fit: Fit) -> float:
+        return self._penalty(fit) / self._freedom
 
     @property
     def _first_probes(self) -> int:
@@ -100,12 +110,13 @@ class Marginal(Evidence):
         return self._share * (_FIRST_PROBE_ERROR if count <= _FIRST_PROBES else _PROBE_ERROR)
 
     def residual_variance(self, point: Point) -> float:
-        return 1.0 if self.problem.absolute_weights else max(2 * point.objective, TINY) / self._freedom
+        squares = 2 * point.objective - (point.score.excess if point.score else 0.0)
+        return 1.0 if self.problem.absolute_weights else max(squares, TINY) / self._freedom
 
     def measures(self, point: Point) -> Measures | None:
         if point.score is None:
             return None
-        misfit, nullity = 2 * point.objective - point.score.penalty, self._tikhonov.nullity
+        misfit, nullity = 2 * point.objective - point.score.penalty - point.score.excess, self._tikhonov.nullity
         return Measures(point.lam, misfit, point.score.penalty, math.nan, self.problem.observations, 0, nullity)
 
     def expand(self, fit: Fit, point: Point, request: Request) -> Point:
@@ -128,7 +139,7 @@ class Marginal(Evidence):
         # Far from the minimum, the logarithm's downward curvature in y would only make the steps overshoot.
         distant = np.append(gradient[moving[:-1]], 0.0)
         taken = np.outer(fitting, fitting) - np.outer(distant, distant)
-        taken *= 0.0 if self.problem.absolute_weights else 1 / self._freedom
+        taken *= 0.0 if self.problem.absolute_weights else 1 / (self._freedom + max(score.excess, 0.0) / variance)
         sizes = self.sizes_with_lam(point.y)[moving]
         kaufman = (kaufman - taken) * np.outer(sizes, sizes)
         further = ((cross + cross.T) / 2 / variance - taken) * np.outer(sizes, sizes)

@@ -54,8 +54,8 @@ class Likelihood(ABC):
     scale: float = math.nan
     is_rescaled: bool = False
 
-    #: Whether the marginal likelihood and cross-validation can judge y under it.
-    has_evidence: ClassVar[bool] = True
+    #: Whether outliers may make up most of the loss, which then says nothing of the noise's variance.
+    is_robust: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -119,8 +119,11 @@ class Likelihood(ABC):
         """Those about the last means. `is_best` says that they are a minimum, and that no penalty holds them back."""
         return iter(())
 
-    def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
-        """The scale after so many steps in y have led to these means; None where it stays."""
+    def next_scale(self, mean: np.ndarray, steps: int, absorbed: float) -> float | None:
+        """The scale after so many steps in y have led to these means; None where it stays.
+
+        `absorbed` is the part of the noise's variance that x has fitted, where the criterion tells it.
+        """
         return None
 
     def with_scale(self, scale: float) -> Self:

@@ -59,8 +59,8 @@ class ByDataset(Likelihood):
         return cls(problem.group, problem.data, parts, counts, recounted, scale=scale, is_rescaled=bool(rescaled))
 
     @property
-    def has_evidence(self) -> bool:  # type: ignore[override]
-        return all(part.has_evidence for part in self.parts)
+    def is_robust(self) -> bool:  # type: ignore[override]
+        return any(part.is_robust for part in self.parts)
 
     def _each(self, mean: np.ndarray) -> Iterator[tuple[Likelihood, np.ndarray]]:
         return zip(self.parts, (mean[span] for span in spans([len(part.data) for part in self.parts])), strict=True)
@@ -116,7 +116,7 @@ class ByDataset(Likelihood):
             for notice in part.doubts_of_fit(own, is_best):
                 yield Notice(notice.code, f"in dataset {number}, {notice.message}", notice.remedy)
 
-    def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
+    def next_scale(self, mean: np.ndarray, steps: int, absorbed: float) -> float | None:
         following = [(part, own) for part, own in self._each(mean) if isinstance(part, Huber) and part.is_rescaled]
         if not following:
             return None
@@ -127,7 +127,7 @@ class ByDataset(Likelihood):
             observations=sum(part.observations for part in parts),
             freedom=sum(part.freedom for part in parts) + self.recounted,
         )
-        return pooled.next_scale(np.concatenate(means), steps)
+        return pooled.next_scale(np.concatenate(means), steps, absorbed)
 
     def with_scale(self, scale: float) -> Self:
         parts = [part.with_scale(scale) if part.is_rescaled else part for part in self.parts]

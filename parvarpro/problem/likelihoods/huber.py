@@ -7,7 +7,8 @@ squares, with the variance mean(ψ²) / mean(ψ′)².
 
 Unless it is given, δ is 1.345 s, where s = median |r| / 0.6745 follows the fit. Without regularization, the median
 leaves out as many of the smallest residuals as there are unknowns, since the fit could make those vanish: Hill and
-Holland (1977), "Two robust alternatives to least-squares regression".
+Holland (1977), "Two robust alternatives to least-squares regression". Under the marginal likelihood, s² gains
+the variance that x has fitted, λ²‖Lx‖² / m. Otherwise δ and λ would drive each other to zero.
 """
 
 import math
@@ -36,6 +37,8 @@ _LEAST_THRESHOLD = 1e-12
 _SWAMPING = 1e6
 # δ stays once it would change by less than this share, which moves y by about a millionth of its deviation.
 _AT_REST = 1e-5
+# That share under the marginal likelihood, which wants y to a tenth of its deviation.
+_ROUGHLY_AT_REST = 0.02
 # After so many steps its moves are damped more and more, since a median can chase the fit in a cycle.
 _UNDAMPED_STEPS = 30
 
@@ -47,7 +50,7 @@ class Huber(Likelihood):
     observations: int
     freedom: int
 
-    has_evidence = False
+    is_robust = True
 
     @classmethod
     def of(cls, problem: Observed, settings: FitSettings) -> Self:
@@ -93,15 +96,15 @@ class Huber(Likelihood):
                 "If it is a fill value, give it the weight 0.",
             )
 
-    def next_scale(self, mean: np.ndarray, steps: int) -> float | None:
+    def next_scale(self, mean: np.ndarray, steps: int, absorbed: float) -> float | None:
         if not self.is_rescaled:
             return None
         sizes, group = np.abs(self.data - mean), self.group
         # Counted from the largest, since data of weight 0 have no residual.
         middle = sum(_largest(group, sizes, rank) for rank in ((self.freedom + 1) // 2, self.freedom // 2 + 1)) / 2
         least = _LEAST_THRESHOLD * group.max_norm(self.pseudo_data(mean))
-        found = max(EFFICIENT_THRESHOLD * middle / _MEDIAN, least)
-        if not found or abs(found - self.scale) < _AT_REST * found + least:
+        found = max(EFFICIENT_THRESHOLD * math.hypot(middle / _MEDIAN, math.sqrt(absorbed)), least)
+        if not found or abs(found - self.scale) < (_ROUGHLY_AT_REST if absorbed else _AT_REST) * found + least:
             return None
         share = _UNDAMPED_STEPS / max(steps, _UNDAMPED_STEPS)
         return group.broadcast(found**share * self.scale ** (1 - share))
