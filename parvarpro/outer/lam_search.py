@@ -19,6 +19,8 @@ from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
 
 # The λ that rules may choose, relative to the one that gives A and λL the same norm. Below, x is all rounding.
 _RANGE = np.array([1e-8, 1e4])
+# Iterative probes solve normal equations, whose condition is squared. Below this range they would never finish.
+_PROBED_RANGE = np.array([1e-6, 1e4])
 # A λ within this factor of an end has run into it.
 _AT_END = 1.01
 # A smaller change of log λ leaves λ as it is. Newton's method stops at a tenth of it.
@@ -46,10 +48,11 @@ _DIGITS = 12
 class LamSearch:
     """The rule is the problem's, if it has one. `moving_weights` says that L follows x.
 
-    With `guesses`, λ starts without a scan, whose solves would cost more than the steps that they save.
+    With `guesses`, λ starts without a scan, whose solves would cost more than the steps that they save. `probes` says
+    that the slopes of the criterion come from iterative probes.
     """
 
-    def __init__(self, tikhonov: Tikhonov, y0: np.ndarray, moving_weights: bool, guesses: bool) -> None:
+    def __init__(self, tikhonov: Tikhonov, y0: np.ndarray, moving_weights: bool, guesses: bool, probes: bool) -> None:
         self._problem = problem = tikhonov.evaluator.problem
         assert tikhonov.evaluator.regularizer is not None
         self._tikhonov, self._y0, self._first_regularizer = tikhonov, y0, tikhonov.evaluator.regularizer
@@ -57,16 +60,19 @@ class LamSearch:
         #: Whether a scan knows best. An application's own first λ is a better guide, and so are the weights of "tv".
         self.is_scanned, self._guesses = problem.first_lam is None and not (moving_weights or guesses), guesses
         # Under moving weights, a solve tighter than the iterate's would cost more than all before it, and tell no more.
-        self._tightens = not moving_weights
+        self._tightens, self._probes = not moving_weights, probes
 
     @cached_property
     def range(self) -> np.ndarray:
         top, bottom = self._tikhonov.norms(self._y0, self._first_regularizer)
-        return _RANGE * (top / bottom if top and bottom else 1.0)
+        return (_PROBED_RANGE if self._probes else _RANGE) * (top / bottom if top and bottom else 1.0)
 
     def has_run_out(self, point: Point, known: Measures | None) -> bool:
         """Whether the rule has taken λ to an end of its range, or to the level stretch before one."""
         if (rule := self.rule) is None:
+            return False
+        # Probes stop λ before a level stretch, so only data without noise take it down to the end. Those determine y.
+        if self._probes and self._problem.group.broadcast(bool(point.lam <= self.range[0] * _AT_END)):
             return False
         tolerance = _SCAN_TOLERANCE if self._tightens else max(_SCAN_TOLERANCE, point.tolerance)
         curve = self._curve(rule, point.y, tolerance, point.x, self._tikhonov.is_diagonal(point.y))

@@ -183,7 +183,8 @@ def _reduced_problem(plan: Plan, evaluator: Evaluator, y0: np.ndarray) -> Reduce
     if plan.lam.word != "fixed" or kind.rule is not None:
         tikhonov = Tikhonov(evaluator)
         for_rules = Tikhonov(evaluator, is_gaussian=True) if plan.likelihood else tikhonov
-        lam_search = LamSearch(for_rules, y0, plan.weights is not None, guesses=plan.determinant is not None)
+        probes = plan.determinant is not None and (plan.determinant.word, plan.inner.word) == ("probes", "iterative")
+        lam_search = LamSearch(for_rules, y0, plan.weights is not None, plan.determinant is not None, probes)
     function = as_function("schedule", settings.schedule)
     schedule = UserSchedule(function, problem.group) if function else SCHEDULES[plan.schedule.word]
     is_rescaled = problem.likelihood is not None and problem.likelihood.is_rescaled

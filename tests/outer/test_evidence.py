@@ -124,6 +124,14 @@ def test_outliers_under_huber_leave_the_y_of_the_other_data(lam):
     assert result.huber_threshold == pytest.approx(1.345 * 0.01 * clean.std(), rel=0.35)
 
 
+@pytest.mark.parametrize(("field", "error"), [(Cooling(24, 0.6), 1e-4), (Plume(24, 40), 0.02)])
+def test_data_without_noise_give_y(field, error):
+    """Their likelihood rises down to λ = 0, where no probe could be solved for."""
+    result = pv.solve(field.problem(field.data(0, 0.0)), field.start)
+    assert result.status == "converged" and result.operator_products < 30_000
+    assert result.y == pytest.approx(field.true_y, abs=error) and np.all(result.y_std < 5 * error)
+
+
 def test_data_too_few_to_show_their_noise_still_give_y():
     field = Plume(24, 20)
     result = pv.solve(field.problem(b := field.data()), field.start)
