@@ -246,6 +246,8 @@ class PenaltyBias:
         if (found := self.refined()) is None:
             return y_cov
         bias = found.y - self._point.y
+        # Where x fits all the data, the objective knows no variance of its own.
+        y_cov = np.where(np.isnan(y_cov), 0.0, y_cov)
         return y_cov + np.outer(bias, bias) + np.diag(np.fmax(found.deviations**2 - np.diag(y_cov), 0.0))
 
 

@@ -19,8 +19,8 @@ from parvarpro.problem.lam_rules.marginal import MarginalLikelihood
 
 # The λ that rules may choose, relative to the one that gives A and λL the same norm. Below, x is all rounding.
 _RANGE = np.array([1e-8, 1e4])
-# Iterative probes solve normal equations, whose condition is squared. Below this range they would never finish.
-_PROBED_RANGE = np.array([1e-6, 1e4])
+# The likelihood's gradient comes from normal equations, whose condition is squared. Below this range it is rounding.
+_SCORED_RANGE = np.array([1e-6, 1e4])
 # A λ within this factor of an end has run into it.
 _AT_END = 1.01
 # A smaller change of log λ leaves λ as it is. Newton's method stops at a tenth of it.
@@ -49,7 +49,7 @@ class LamSearch:
     """The rule is the problem's, if it has one. `moving_weights` says that L follows x.
 
     With `guesses`, λ starts without a scan, whose solves would cost more than the steps that they save. `probes` says
-    that the slopes of the criterion come from iterative probes.
+    that the slopes of the criterion come from probes.
     """
 
     def __init__(self, tikhonov: Tikhonov, y0: np.ndarray, moving_weights: bool, guesses: bool, probes: bool) -> None:
@@ -65,7 +65,7 @@ class LamSearch:
     @cached_property
     def range(self) -> np.ndarray:
         top, bottom = self._tikhonov.norms(self._y0, self._first_regularizer)
-        return (_PROBED_RANGE if self._probes else _RANGE) * (top / bottom if top and bottom else 1.0)
+        return (_SCORED_RANGE if self._guesses else _RANGE) * (top / bottom if top and bottom else 1.0)
 
     def has_run_out(self, point: Point, known: Measures | None) -> bool:
         """Whether the rule has taken λ to an end of its range, or to the level stretch before one."""

@@ -183,7 +183,7 @@ def _reduced_problem(plan: Plan, evaluator: Evaluator, y0: np.ndarray) -> Reduce
     if plan.lam.word != "fixed" or kind.rule is not None:
         tikhonov = Tikhonov(evaluator)
         for_rules = Tikhonov(evaluator, is_gaussian=True) if plan.likelihood else tikhonov
-        probes = plan.determinant is not None and (plan.determinant.word, plan.inner.word) == ("probes", "iterative")
+        probes = plan.determinant is not None and plan.determinant.word == "probes"
         lam_search = LamSearch(for_rules, y0, plan.weights is not None, plan.determinant is not None, probes)
     function = as_function("schedule", settings.schedule)
     schedule = UserSchedule(function, problem.group) if function else SCHEDULES[plan.schedule.word]

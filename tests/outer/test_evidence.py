@@ -1,5 +1,6 @@
 """y, λ and their uncertainty by default, against the likelihood of the data's dense covariance."""
 
+import warnings
 from functools import cache
 from unittest import mock
 
@@ -130,6 +131,35 @@ def test_data_without_noise_give_y(field, error):
     result = pv.solve(field.problem(field.data(0, 0.0)), field.start)
     assert result.status == "converged" and result.operator_products < 30_000
     assert result.y == pytest.approx(field.true_y, abs=error) and np.all(result.y_std < 5 * error)
+
+
+@pytest.mark.parametrize(("field", "form"), [(Cooling(16, 0.4), "matrix"), (Layer(16), "dense")])
+def test_full_steps_find_the_likeliest_y_too(field, form):
+    b = field.data()
+    result = pv.solve(pv.Problem(pv.MatrixModel(getattr(field, form)), b, field.L), field.start, step="full")
+    assert distance(field, b, result) < 1
+
+
+def test_a_trial_step_to_a_huge_operator_is_only_rejected():
+    field, points = Layer(16), []
+
+    def matrix(y):
+        points.extend({y[0]} - {*points} if abs(y[0] - 2) > 0.01 else ())
+        return field.matrix(y) * (1e170 if points[:1] == [y[0]] else 1.0)
+
+    problem = pv.Problem(pv.MatrixModel(matrix, field.derivatives), b := field.data(), field.L)
+    with warnings.catch_warnings(action="ignore"):
+        assert distance(field, b, pv.solve(problem, 2.0)) < 1
+
+
+@pytest.mark.filterwarnings("ignore::parvarpro.ConvergenceWarning")
+def test_y_has_a_deviation_where_a_given_lam_lets_x_fit_all_data():
+    field = Cooling(12, 0.12)
+    b, model = field.data(), pv.MatrixModel(field.dense)
+    likeliest = pv.solve(pv.Problem(model, b, field.L), field.start)
+    result = pv.solve(pv.Problem(model, b, field.L, 1e-9), field.true_y, bounds=([3.9, 1.4], [4.1, 1.6]))
+    assert result.degrees_of_freedom < 0.5
+    assert np.all(result.y_std > 0.9 * np.hypot(result.y - likeliest.y, likeliest.y_std))
 
 
 def test_data_too_few_to_show_their_noise_still_give_y():

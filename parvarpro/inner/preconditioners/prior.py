@@ -21,6 +21,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parvarpro.errors import ModelError
 from parvarpro.inner.methods.cg import normal_cg
 from parvarpro.inner.preconditioners.algebraic import Algebraic
 from parvarpro.inner.preconditioners.gram import GramPreconditioner
@@ -49,6 +50,8 @@ _SOLVES_A_SIDE, _RIGHT_SIDES = 5, 3
 _LEAST_BLOCKS = 4
 # The largest eigenvalue that a change of A adds, over its mean within the space.
 _PEAK_OF_CHANGE = 25.0
+# Lanczos takes fourth powers of A, which overflow beyond this norm, as they may at a wild trial step.
+_LARGEST_NORM = 1e60
 
 
 class _SearchSpace(NearInverse):
@@ -149,10 +152,12 @@ class _SearchSpace(NearInverse):
     def is_outworn(self, system: System, right_sides: int) -> bool:
         system.products += 1
         image, norm, size = system.A @ self._sample, self._group.norm, max(len(self.basis), 1)
+        if not norm(image) < _LARGEST_NORM * norm(self._sample):
+            return True
         # The trace of (A − A₀)(MᵀM)⁻¹(A − A₀)ᵀ, which the space does not know of, grows about as λ falls.
         change = norm(image - self._image) ** 2 * max(self._sample_lam / system.lam, 1.0)
         # A weaker A leaves small eigenvalues as well. The least is about the square of their mean.
-        weakening = max(norm(self._image) / (norm(image) or 1.0), 1.0) ** 4
+        weakening = min(max(norm(self._image) / (norm(image) or 1.0), 1.0), _LARGEST_NORM) ** 4
         worn = (self.condition + _PEAK_OF_CHANGE * change / size) * weakening
         further = _SOLVES_A_SIDE * right_sides * (_iterations(worn) - _iterations(self.condition))
         return self._group.broadcast(not further < size)
@@ -181,6 +186,10 @@ class Prior(Preconditioner):
         self._space, self._first_lam, self.grown_at = None, system.lam, math.nan
         if system.L is None or not system.L.has_entries or system.channels > 1:
             return None
+        if norm > _LARGEST_NORM:
+            if self.is_optional:
+                return None
+            raise ModelError(f'A(y) has the norm {norm:.0e}, too large for the preconditioner "prior"; rescale it')
         plain = _plain_iterations(system) if self.is_optional else math.inf
         if plain <= (_TRIAL_ITERATIONS if system.shape[1] > _MANY_COLUMNS else _BLOCK):
             return None

@@ -133,6 +133,8 @@ class Marginal(Evidence):
         score, variance, count = _score(point), self.residual_variance(point), len(point.y)
         moving, group = np.append(np.flatnonzero(request.free), count), self.problem.group
         factor, cross, z = self._kaufman(fit, request)
+        if group.any(not all(np.isfinite(each).all() for each in (factor, cross, score.slopes))):
+            raise ModelError("the slopes of the marginal likelihood are inf or NaN")
         gradient, kaufman = np.zeros(count + 1), factor[:-1, :-1].T @ factor[:-1, :-1] / variance
         gradient[moving] = fitting = -factor[:-1, -1] @ factor[:-1, :-1] / variance
         gradient += score.slopes.mean(axis=0)

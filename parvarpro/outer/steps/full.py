@@ -9,5 +9,7 @@ class FullStep(StepRule):
 
     def take(self, state: State, tolerance: float) -> Step:
         reduced, point = self._reduced, state.point
-        step = point.model.step(reduced.room(point, reduced.user_box))
+        # The paper's objective sets no limit. A likelihood does, as it levels off where Newton's step would lead.
+        scales, longest = reduced.criterion.trust_region(point, state.control.scales)
+        step = point.model.step(reduced.room(point, reduced.user_box), longest, scales)
         return Step(*reduced.trial(point, step, tolerance, reduced.user_box), point, state.control)
