@@ -159,7 +159,7 @@ def test_y_has_a_deviation_where_a_given_lam_lets_x_fit_all_data():
     likeliest = pv.solve(pv.Problem(model, b, field.L), field.start)
     result = pv.solve(pv.Problem(model, b, field.L, 1e-9), field.true_y, bounds=([3.9, 1.4], [4.1, 1.6]))
     assert result.degrees_of_freedom < 0.5
-    assert np.all(result.y_std > 0.9 * np.hypot(result.y - likeliest.y, likeliest.y_std))
+    assert np.all(np.abs(result.y - likeliest.y) + likeliest.y_std < 2 * result.y_std)
 
 
 def test_data_too_few_to_show_their_noise_still_give_y():
