@@ -1,6 +1,7 @@
 """`parvarpro submit` on a real SLURM."""
 
 import re
+import sys
 
 import pytest
 import xarray as xr
@@ -17,7 +18,7 @@ from tests.study.slurm.studies import (
     make_study,
     wait_for_cases,
 )
-from tests.support import in_process, parvarpro, results
+from tests.support import finish, in_process, parvarpro, results, start
 
 pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("slurm")]
 
@@ -155,3 +156,31 @@ def test_a_refusal_by_sbatch_is_passed_on_and_costs_no_results(cluster, tmp_path
     assert "invalid partition" in done.stderr.lower()
     assert done.stdout == ""
     assert [path.read_bytes() for path in tmp_path.glob("study.nc*")] == before and len(before) == len(options)
+
+
+SCRIPT = """
+import numpy as np
+import parvarpro as pv
+
+T = np.linspace(0, 4, 30)
+
+
+def make(rate):
+    with open("begun.txt", "a") as log:
+        print(rate, 0, file=log)
+    return pv.Problem(pv.MatrixModel(lambda y: np.exp(-y[0] * T)), np.exp(-rate * T)), 2.5
+
+
+print(pv.run_study({"problem": {"factory": make}, "sweep": {"args.rate": range(1, 5)}}, quiet=True).y_final.size)
+"""
+
+
+def test_a_script_is_submitted_and_then_finds_its_cases_stored(cluster, tmp_path):
+    (script := tmp_path / "rates.py").write_text(SCRIPT)
+    (job,) = submit(cluster, script, "--set", "slurm.tasks=2")
+    assert outcome(cluster.wait(job)[0]) == ("COMPLETED", "0:0", 0), logs(tmp_path)
+    dataset, calls = xr.load_dataset(tmp_path / "study.nc"), begun(tmp_path)
+    assert (dataset.attrs["slurm_job_id"], dataset.attrs["ranks"]) == (job, 2)
+    assert dataset.y_final.values.ravel() == pytest.approx([1, 2, 3, 4])
+    assert finish(start(sys.executable, script, cwd=tmp_path)).stdout.split() == ["4"]
+    assert begun(tmp_path) == calls
