@@ -177,8 +177,7 @@ class PenaltyBias:
 
     def _rival(self, y: np.ndarray, lam: float | None, is_near: bool, **keys: object) -> Stage:
         """The likelihood's stage. Near the last point, it keeps any weights that L has there."""
-        loop = self._stage.loop
-        problem = loop.problem.with_scale_held(loop.evaluator.scale)
+        loop, problem = self._stage.loop, self._stage.loop.problem
         # A prior was weighed against the misfit, and is now weighed against a log-likelihood.
         variance = 1.0 if problem.absolute_weights else self._reduced.criterion.variance(self._point)
         prior = problem.prior and ScaledPrior(problem.prior, 1 / (variance or 1.0))

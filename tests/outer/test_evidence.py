@@ -162,6 +162,16 @@ def test_y_has_a_deviation_where_a_given_lam_lets_x_fit_all_data():
     assert np.all(np.abs(result.y - likeliest.y) + likeliest.y_std < 2 * result.y_std)
 
 
+@pytest.mark.slow
+def test_a_threshold_that_has_collapsed_with_y_is_found_anew():
+    field, rng = Layer(12), np.random.default_rng(1)
+    clean, model = field.data(), pv.MatrixModel(field.dense)
+    b = clean + (rng.random(field.rows) < 0.04) * clean.std() * rng.standard_normal(field.rows)
+    result = pv.solve(pv.Problem(model, b, field.L, 0.002, likelihood="huber"), field.start)
+    assert (result.status, [each.code for each in result.warnings]) == ("converged", ["recovered"])
+    assert abs(result.y - field.true_y) < 2 * result.y_std < 0.2 * field.true_y
+
+
 def test_data_too_few_to_show_their_noise_still_give_y():
     field = Plume(24, 20)
     result = pv.solve(field.problem(b := field.data()), field.start)
