@@ -87,21 +87,33 @@ def test_a_level_spectrum_and_clean_data_take_few_products(field, noise):
     assert distance(field, b, result) < 1
 
 
-@pytest.mark.parametrize(("side", "noise", "likelihood"), [(22, 1e-6, "gaussian"), (14, 0.01, "huber")])
-def test_a_solve_that_renews_its_search_space_or_its_threshold_resumes_identically(side, noise, likelihood):
-    field, settings = Layer(side), SolverSettings(y0=2.0)
-    problem = field.problem(field.data(1, noise), likelihood=likelihood)
+def states_after_resuming_identically(likelihood):
+    field, settings = Layer(16), SolverSettings(y0=2.0)
+    problem = field.problem(field.data(), likelihood=likelihood)
 
     def run(saved=None):
         states = []
         Solve(bind(problem, Group(), settings), settings, "numpy").run(saved, lambda state: states.append(state))
         return states
 
-    with mock.patch.object(IterativeSolver, "_renew", autospec=True, side_effect=IterativeSolver._renew) as spy:
-        states = run()
-    assert spy.call_count > 1 or states[1].likelihood_scale < states[0].likelihood_scale
-    for saved in states[1:-1:3]:
+    states = run()
+    assert len(states) > 2
+    for saved in states[1:-1:2]:
         assert np.array_equal(run(saved)[-1].point.x, states[-1].point.x)
+    return states
+
+
+def test_a_solve_that_renews_its_search_space_midway_resumes_identically():
+    with (
+        mock.patch("parvarpro.inner.preconditioners.prior._SearchSpace.patience", return_value=2),
+        mock.patch.object(IterativeSolver, "_renew", autospec=True, side_effect=IterativeSolver._renew) as spy,
+    ):
+        states_after_resuming_identically("gaussian")
+    assert spy.called
+
+
+def test_a_solve_whose_threshold_follows_the_likelihood_resumes_identically():
+    assert len({state.likelihood_scale for state in states_after_resuming_identically("huber")}) > 1
 
 
 @pytest.mark.slow
