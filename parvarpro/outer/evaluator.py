@@ -59,6 +59,10 @@ class Fit(NamedTuple):
         """b − Ax."""
         return self.solution.residual[: len(self.data)]
 
+    def penalty(self) -> float:
+        """λ²‖Lx‖². Collective."""
+        return self.system.group.norm(self.solution.residual[len(self.data) :]) ** 2
+
 
 class Linearized(NamedTuple):
     """The Gaussian problem that has the covariance of a solution."""

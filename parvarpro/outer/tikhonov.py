@@ -105,7 +105,7 @@ class Tikhonov:
         if self.is_diagonal(fit.y):
             return self.from_symbols(fit.y, system.lam, needs)
         misfit, system = self.evaluator.measured(fit)
-        penalty = group.norm(fit.solution.residual[len(fit.data) :]) ** 2
+        penalty = fit.penalty()
         statistic, unknowns = (math.nan, system.shape[1]) if needs is None else self._statistic(fit, system, needs)
         statistic = group.broadcast(statistic)
         counts = self._problem.observations, unknowns, self.nullity

@@ -110,7 +110,7 @@ class Transposer:
     """Turns slabs of whole rows into slabs of whole columns, and back."""
 
     def __init__(self, group: Group, row_offsets: np.ndarray, columns: int) -> None:
-        self._group, self._row_offsets = group, row_offsets
+        self._group = group
         self._column_offsets = split_evenly(columns, group.size)
         self.columns = slice(*self._column_offsets[group.rank : group.rank + 2])
         own_rows = row_offsets[group.rank + 1] - row_offsets[group.rank]

@@ -152,12 +152,12 @@ class _SearchSpace(NearInverse):
     def is_outworn(self, system: System, right_sides: int) -> bool:
         system.products += 1
         image, norm, size = system.A @ self._sample, self._group.norm, max(len(self.basis), 1)
-        if not norm(image) < _LARGEST_NORM * norm(self._sample):
+        if not (length := norm(image)) < _LARGEST_NORM * norm(self._sample):
             return True
         # The trace of (A − A₀)(MᵀM)⁻¹(A − A₀)ᵀ, which the space does not know of, grows about as λ falls.
         change = norm(image - self._image) ** 2 * max(self._sample_lam / system.lam, 1.0)
         # A weaker A leaves small eigenvalues as well. The least is about the square of their mean.
-        weakening = min(max(norm(self._image) / (norm(image) or 1.0), 1.0), _LARGEST_NORM) ** 4
+        weakening = min(max(norm(self._image) / (length or 1.0), 1.0), _LARGEST_NORM) ** 4
         worn = (self.condition + _PEAK_OF_CHANGE * change / size) * weakening
         further = _SOLVES_A_SIDE * right_sides * (_iterations(worn) - _iterations(self.condition))
         return self._group.broadcast(not further < size)

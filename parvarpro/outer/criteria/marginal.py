@@ -77,7 +77,7 @@ class Marginal(Evidence):
     def value(self, fit: Fit, origin: Point | None) -> Valued:
         excess, group = 0.0 if self.problem.absolute_weights else self.evaluator.excess(fit), self.problem.group
         squares = max(2 * fit.objective - excess, TINY)
-        score, probes = Score(0.0, self._penalty(fit), excess=excess), tuple[np.ndarray, ...]()
+        score, probes = Score(0.0, fit.penalty(), excess=excess), tuple[np.ndarray, ...]()
         if isinstance(self._volume, FactoredVolume):
             score = score._replace(volume=group.broadcast(self._volume.value(fit.system)))
         else:
@@ -94,11 +94,8 @@ class Marginal(Evidence):
         fitting = squares / 2 if self.problem.absolute_weights else self._freedom * math.log(squares) / 2
         return Valued(fitting + score.volume, self.resolution, score, probes)
 
-    def _penalty(self, fit: Fit) -> float:
-        return self.problem.group.norm(fit.solution.residual[len(fit.data) :]) ** 2
-
     def absorbed_variance(self, fit: Fit) -> float:
-        return self._penalty(fit) / self._freedom
+        return fit.penalty() / self._freedom
 
     @property
     def _first_probes(self) -> int:
@@ -133,7 +130,7 @@ class Marginal(Evidence):
         score, variance, count = _score(point), self.residual_variance(point), len(point.y)
         moving, group = np.append(np.flatnonzero(request.free), count), self.problem.group
         factor, cross, z = self._kaufman(fit, request)
-        if group.any(not all(np.isfinite(each).all() for each in (factor, cross, score.slopes))):
+        if not (np.isfinite(cross).all() and np.isfinite(score.slopes).all()):
             raise ModelError("the slopes of the marginal likelihood are inf or NaN")
         gradient, kaufman = np.zeros(count + 1), factor[:-1, :-1].T @ factor[:-1, :-1] / variance
         gradient[moving] = fitting = -factor[:-1, -1] @ factor[:-1, :-1] / variance
